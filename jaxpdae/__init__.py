@@ -1,0 +1,86 @@
+"""Partial differential-algebraic equations in JAX: solve, analyse, differentiate, sweep, fit."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._errors import ProblemError, SolveError
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from ._analysis.analyze import analyze
+    from ._analysis.report import Analysis
+    from ._analysis.stability import Stability, stability
+    from ._converge import Convergence, converge
+    from ._files.problems import load
+    from ._files.solutions import load_solution
+    from ._fitting.fit import fit
+    from ._fitting.result import Experiment, Fit
+    from ._pdepe import pdepe
+    from ._problem.problem import Problem
+    from ._problem.table import Table
+    from ._solve import solve
+    from ._solving.solution import Solution
+    from ._stepping.status import Status
+    from ._sweeping.result import Sweep
+    from ._sweeping.sweep import load_sweep, sweep
+
+# Imported on first use, so that `jaxpdae --help` does not wait for JAX.
+_HOMES = {
+    "Analysis": "_analysis.report",
+    "Convergence": "_converge",
+    "Experiment": "_fitting.result",
+    "Fit": "_fitting.result",
+    "Problem": "_problem.problem",
+    "Solution": "_solving.solution",
+    "Stability": "_analysis.stability",
+    "Status": "_stepping.status",
+    "Sweep": "_sweeping.result",
+    "Table": "_problem.table",
+    "analyze": "_analysis.analyze",
+    "converge": "_converge",
+    "fit": "_fitting.fit",
+    "load": "_files.problems",
+    "load_solution": "_files.solutions",
+    "load_sweep": "_sweeping.sweep",
+    "pdepe": "_pdepe",
+    "solve": "_solve",
+    "stability": "_analysis.stability",
+    "sweep": "_sweeping.sweep",
+}
+
+__all__ = [
+    "Analysis",
+    "Convergence",
+    "Experiment",
+    "Fit",
+    "Problem",
+    "ProblemError",
+    "Solution",
+    "SolveError",
+    "Stability",
+    "Status",
+    "Sweep",
+    "Table",
+    "__version__",
+    "analyze",
+    "converge",
+    "fit",
+    "load",
+    "load_solution",
+    "load_sweep",
+    "pdepe",
+    "solve",
+    "stability",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxpdae' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,138 @@
+"""Block-banded matrices stored by their structurally nonzero diagonals."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Entry = tuple[int, int, int]
+"""(i, j, s): row i at node k meets column j at node k + s."""
+
+WRITTEN_OUT_ENTRIES = 100
+"""Above this many diagonals they share one array, which keeps the program short."""
+
+
+def shift(values: Array, offset: int, periodic: bool = False) -> Array:
+    """Return values[..., k + offset], wrapped round or filled with zeros."""
+    if offset == 0:
+        return values
+    if periodic:
+        return jnp.roll(values, -offset, axis=-1)
+    # Not .at[].set: XLA:CPU miscompiles an overlapping in-place shift (openxla/xla#49176).
+    widths = [(0, 0, 0)] * (values.ndim - 1) + [(-offset, offset, 0)]
+    return lax.pad(values, jnp.zeros((), values.dtype), widths)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Banded:
+    """A matrix acting on arrays of shape (size, nodes).
+
+    `values[e][k]` is the coefficient `entries[e]` in the row of node k. Unless the matrix is
+    periodic, coefficients that would reach outside the nodes are zero.
+    """
+
+    values: tuple[Array, ...] | Array
+    entries: tuple[Entry, ...] = field(metadata={"static": True})
+    size: int = field(metadata={"static": True})
+    periodic: bool = field(default=False, metadata={"static": True})
+
+    @classmethod
+    def of(cls, diagonals: Mapping[Entry, Array], size: int, periodic: bool = False) -> "Banded":
+        return cls(tuple(diagonals.values()), tuple(diagonals), size, periodic)
+
+    @property
+    def reach(self) -> int:
+        return max([1, *(abs(s) for _, _, s in self.entries)])
+
+    @property
+    def written_out(self) -> bool:
+        return isinstance(self.values, tuple)
+
+    def diagonals(self) -> dict[Entry, Array]:
+        return {entry: self.values[e] for e, entry in enumerate(self.entries)}
+
+    def gather(self, entries: Sequence[Entry]) -> Array:
+        """Return the given diagonals as one array (entries, nodes), absent ones as zeros."""
+        where = {entry: e for e, entry in enumerate(self.entries)}
+        stacked = jnp.stack(self.values) if self.written_out else jnp.asarray(self.values)
+        index = np.array([where.get(entry, len(where)) for entry in entries])
+        return jnp.pad(stacked, ((0, 1), (0, 0)))[index]
+
+    def blocks(self) -> Array:
+        """Return dense blocks of shape (2 reach + 1, size, size, nodes)."""
+        n, offsets = self.size, range(-self.reach, self.reach + 1)
+        wanted = [(i, j, s) for s in offsets for i in range(n) for j in range(n)]
+        return self.gather(wanted).reshape(len(offsets), n, n, -1)
+
+    def __matmul__(self, vector: Array) -> Array:
+        if not self.written_out:
+            offsets = range(-self.reach, self.reach + 1)
+            shifted = jnp.stack([shift(vector, s, self.periodic) for s in offsets])
+            return jnp.sum(self.blocks() * shifted[:, None], axis=(0, 2))
+        rows = [jnp.zeros_like(vector[0])] * self.size
+        for (i, j, s), value in self.diagonals().items():
+            rows[i] = rows[i] + value * shift(vector[j], s, self.periodic)
+        return jnp.stack(rows)
+
+    def __mul__(self, factor: Array | complex) -> "Banded":
+        return jax.tree.map(lambda value: value * factor, self)
+
+    def __add__(self, other: "Banded") -> "Banded":
+        if not (self.entries and other.entries):
+            return self if self.entries else other
+        entries = tuple(dict.fromkeys(self.entries + other.entries))
+        if not (self.written_out and other.written_out):
+            values = self.gather(entries) + other.gather(entries)
+            return replace(self, values=values, entries=entries)
+        total = self.diagonals()
+        for entry, value in other.diagonals().items():
+            total[entry] = total[entry] + value if entry in total else value
+        dtype = jnp.result_type(*total.values())
+        return self.of({e: v.astype(dtype) for e, v in total.items()}, self.size, self.periodic)
+
+
+def fold(blocks: Array) -> Array:
+    """Turn periodic blocks (offsets, n, n, m) into plain ones (offsets, 2n, 2n, ceil(m/2)).
+
+    Node k is paired with node m - 1 - k, which brings the corners next to the diagonal. An odd
+    count is made even by a node with an identity row.
+    """
+    width, n, _, nodes = blocks.shape
+    reach, half = width // 2, (nodes + 1) // 2
+    position = jnp.arange(half)
+    identity = jnp.eye(n, dtype=blocks.dtype)[None, :, :, None]
+    identity = jnp.pad(identity, ((reach, reach), (0, 0), (0, 0), (0, 0)))
+    second = jnp.concatenate([blocks[..., half:][..., ::-1], identity], axis=-1)[..., :half]
+    rows = []
+    for side, part in enumerate((blocks[..., :half], second)):
+        node = nodes - 1 - position if side else position
+        target = (node[None] + jnp.arange(-reach, reach + 1)[:, None]) % nodes
+        far = target >= half
+        offset = jnp.where(far, nodes - 1 - target, target) - position[None]
+        if side:
+            filler = (node < half)[None]
+            far, offset = far | filler, jnp.where(filler, 0, offset)
+        lands = offset[None] == jnp.arange(-reach, reach + 1)[:, None, None]
+        halves = [
+            jnp.where((lands & (far == bool(h))[None])[:, :, None, None], part[None], 0).sum(1)
+            for h in (0, 1)
+        ]
+        rows.append(jnp.concatenate(halves, axis=2))
+    return jnp.concatenate(rows, axis=1)
+
+
+def fold_vector(vector: Array) -> Array:
+    """Order a vector (n, m) as `fold` orders the matrix."""
+    nodes = vector.shape[1]
+    half = (nodes + 1) // 2
+    second = jnp.pad(vector[:, half:][:, ::-1], ((0, 0), (0, 2 * half - nodes)))
+    return jnp.concatenate([vector[:, :half], second])
+
+
+def unfold_vector(folded: Array, nodes: int) -> Array:
+    n = folded.shape[0] // 2
+    return jnp.concatenate([folded[:n], folded[n:, : nodes // 2][:, ::-1]], axis=1)

@@ -1,0 +1,29 @@
+"""Orderings and matchings of small sparsity patterns."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+
+def reachable(edges: np.ndarray) -> np.ndarray:
+    """Return the reflexive, transitive closure of a square boolean matrix."""
+    closure = edges | np.eye(len(edges), dtype=bool)
+    for k in range(len(edges)):
+        closure |= np.outer(closure[:, k], closure[k])
+    return closure
+
+
+def components(edges: np.ndarray) -> list[tuple[int, ...]]:
+    """Return the strongly connected components, each after those it points to."""
+    closure = reachable(edges)
+    found = {tuple(np.flatnonzero(row).tolist()) for row in closure & closure.T}
+    return sorted(found, key=lambda group: (closure[group[0]].sum(), group))
+
+
+def best_matching(weight: np.ndarray) -> dict[int, int]:
+    """Match rows to columns: as many as possible, then the heaviest. -inf forbids a pair."""
+    allowed = np.isfinite(weight)
+    if not allowed.any():
+        return {}
+    bonus = 1 + 2 * np.abs(weight[allowed]).sum()
+    rows, columns = linear_sum_assignment(np.where(allowed, weight + bonus, 0), maximize=True)
+    return {int(i): int(j) for i, j in zip(rows, columns, strict=True) if allowed[i, j]}

@@ -1,0 +1,64 @@
+"""What this package knows of XLA's habits."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+
+
+def one_kernel(loop: Callable[..., T], *args: Any) -> T:
+    """Run `loop` so that XLA:CPU compiles it as one function, not op by op.
+
+    The hint is undocumented, so JAXPDAE_ONE_KERNEL=0 turns it off. The loop must hold no
+    LAPACK call, scatter or callback.
+    """
+    if os.environ.get("JAXPDAE_ONE_KERNEL") == "0":
+        return loop(*args)
+
+    def tagged(*args: Any) -> T:
+        result = jax.jit(loop)(*args)
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    return lax.platform_dependent(*args, cpu=tagged, default=loop)
+
+
+def unless(good: Array, result: T, repair: Callable[[], T]) -> T:
+    """Return `result` if `good`, else `repair()`.
+
+    A loop of at most one pass, because under vmap `lax.cond` would always pay for the repair.
+    """
+
+    def run(state: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.ones_like(state[0]), repair()
+
+    return lax.while_loop(lambda state: ~state[0], run, (good, result))[1]
+
+
+def scratch(shapes: T) -> T:
+    """Return arrays that will be written before they are read, without paying to fill them."""
+    return jax.tree.map(lambda a: lax.empty(a.shape, a.dtype), shapes)
+
+
+def reciprocal(z: Array) -> Array:
+    """Return 1/z. XLA's complex division is several times slower than this."""
+    if not jnp.iscomplexobj(z):
+        return 1 / z
+    scale = 1 / (z.real**2 + z.imag**2)
+    return lax.complex(z.real * scale, -z.imag * scale)
+
+
+def magnitude(z: Array) -> Array:
+    """Return a cheap norm of each entry."""
+    return jnp.abs(z.real) + jnp.abs(z.imag) if jnp.iscomplexobj(z) else jnp.abs(z)
+
+
+def singular_below(nodes: int, dtype: Any) -> float:
+    """Return the share of its terms below which a pivot is rounding error."""
+    eps = float(jnp.finfo(dtype).eps)
+    return min(4 * nodes * eps, eps**0.5 / 8)

@@ -1,0 +1,1 @@
+"""Three constructors that lead to one pointwise form. Knows nothing of grids."""

@@ -1,0 +1,142 @@
+"""Which outputs of a traced function can depend on which inputs, for any values.
+
+This reads the program, not sample values, so an entry that only happens to be zero is kept.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import or_
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+
+class Fact(NamedTuple):
+    """What is known of an array: for each element, the inputs it depends on as a bit set."""
+
+    sources: np.ndarray
+    zero: np.ndarray
+
+
+_ELEMENTWISE = frozenset(
+    "abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp "
+    "convert_element_type copy copy_p cos cosh div eq erf erfc exp exp2 expm1 floor ge gt "
+    "integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt "
+    "select_n sign sin sinh sqrt square stop_gradient sub tan tanh".split()
+)
+_SWITCHES = frozenset("lt le gt ge sign floor ceil round rem".split())
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
+
+
+def _broadcast(a: np.ndarray, shape: Sequence[int], broadcast_dimensions: Any, **_: Any) -> Any:
+    spread = [1] * len(shape)
+    for axis, length in zip(broadcast_dimensions, a.shape, strict=True):
+        spread[axis] = length
+    return np.broadcast_to(a.reshape(spread), shape)
+
+
+def _slice(a: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
+
+
+_REARRANGE: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "slice": _slice,
+    "squeeze": lambda a, dimensions: np.squeeze(a, tuple(dimensions)),
+    "reshape": lambda a, new_sizes, dimensions, **_: a.transpose(
+        dimensions or range(a.ndim)
+    ).reshape(new_sizes),
+    "transpose": lambda a, permutation: a.transpose(permutation),
+    "rev": lambda a, dimensions: np.flip(a, tuple(dimensions)),
+    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "stack": lambda *parts, axis: np.stack(parts, axis),
+    "unstack": lambda a, axis: [np.take(a, [k], axis).squeeze(axis) for k in range(a.shape[axis])],
+    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
+}
+
+
+def _fact(sources: Any, zero: Any, shape: Sequence[int]) -> Fact:
+    zero = np.broadcast_to(zero, shape)
+    return Fact(np.where(zero, np.array(0, object), np.array(sources, object)), zero)
+
+
+def _constant(value: Any) -> Fact:
+    known = not isinstance(value, jax.core.Tracer) and np.dtype(np.result_type(value)).kind in "fiub"
+    return _fact(0, np.asarray(value) == 0 if known else False, np.shape(value))
+
+
+def _union(sources: np.ndarray) -> int:
+    return int(reduce(or_, sources.ravel().tolist(), 0))
+
+
+class Reader:
+    """Propagates facts through a program, and notes which inputs reach a jump."""
+
+    def __init__(self) -> None:
+        self.switching = 0
+
+    def read(self, closed: Any, inputs: Sequence[Fact]) -> list[Fact]:
+        program = closed.jaxpr
+        known = dict(zip(program.constvars, map(_constant, closed.consts), strict=True))
+        known.update(zip(program.invars, inputs, strict=True))
+
+        def get(atom: Any) -> Fact:
+            return _constant(np.asarray(atom.val)) if isinstance(atom, Literal) else known[atom]
+
+        for equation in program.eqns:
+            facts = self._apply(equation, [get(atom) for atom in equation.invars])
+            known.update(zip(equation.outvars, facts, strict=True))
+        return [get(atom) for atom in program.outvars]
+
+    def _apply(self, equation: Any, facts: list[Fact]) -> list[Fact]:
+        name, params = equation.primitive.name, equation.params
+        shapes = [out.aval.shape for out in equation.outvars]
+        if name in _CALLS:
+            return self.read(params.get("jaxpr") or params["call_jaxpr"], facts)
+        if name in _ELEMENTWISE:
+            sources = reduce(or_, [f.sources for f in facts])
+            if name in _SWITCHES:
+                self.switching |= _union(np.array(sources, object))
+            zero: Any = False
+            if name == "mul":
+                zero = facts[0].zero | facts[1].zero
+            elif name in ("div", "neg", "convert_element_type", "copy"):
+                zero = facts[0].zero
+            elif name in ("add", "add_any", "sub"):
+                zero = facts[0].zero & facts[1].zero
+            return [_fact(sources, zero, shapes[0])]
+        if name in _REARRANGE:
+            moved = [_REARRANGE[name](*parts, **params) for parts in zip(*facts, strict=True)]
+            pairs = zip(*moved, strict=True) if equation.primitive.multiple_results else [moved]
+            return [_fact(*pair, shape) for pair, shape in zip(pairs, shapes, strict=True)]  # type: ignore[call-arg]
+        if name == "dot_general" and facts[0].zero.ndim == 2 and facts[1].zero.ndim == 1:
+            if params["dimension_numbers"] == (((1,), (0,)), ((), ())):
+                a, b = facts
+                terms = _fact(a.sources | b.sources, a.zero | b.zero, a.zero.shape)
+                return [_fact([_union(r) for r in terms.sources], terms.zero.all(1), shapes[0])]
+        everything = reduce(or_, [_union(f.sources) for f in facts], 0)
+        return [_fact(everything, False, shape) for shape in shapes]
+
+
+def depends(closed: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return a boolean matrix (outputs, inputs), and the inputs that reach a jump."""
+    inputs = closed.jaxpr.invars
+    reader = Reader()
+    facts = reader.read(closed, [_fact(1 << k, False, v.aval.shape) for k, v in enumerate(inputs)])
+    sets = [*(_union(fact.sources) for fact in facts), reader.switching]
+    table = np.array([[bits >> k & 1 for k in range(len(inputs))] for bits in sets], dtype=bool)
+    return table[:-1], table[-1]
+
+
+def pattern(function: Callable[..., Any], point: Any, params: Any) -> tuple[Any, Any]:
+    """Return `point` with each slot a boolean matrix (outputs, entries), and with jump flags."""
+    table, switching = depends(jax.make_jaxpr(function)(point, params))
+    leaves, tree = jax.tree.flatten(point)
+    places = jax.tree.unflatten(tree, range(len(leaves)))
+    columns = [None if at is None else np.array(at, dtype=int) for at in places]
+    return (
+        type(point)(*(None if at is None else table[:, at] for at in columns)),
+        type(point)(*(None if at is None else switching[at] for at in columns)),
+    )

@@ -1,0 +1,83 @@
+"""Equations as text, and as pointwise functions, lowered to the one form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from .._errors import ProblemError
+from .expressions import evaluate, walk
+from .form import Point, Values
+from .setting import Setting, listed, vector
+from .syntax import Node, node
+from .table import Table
+
+
+def _is_flux(current: Node) -> bool:
+    if current.op not in ("dx", "dxx", "div") or "field" not in current.uses:
+        return False
+    return current.op == "div" or current.args[0].op != "field"
+
+
+def from_text(setting: Setting, equations: Any) -> dict[str, Any]:
+    source, n = setting.source, len(setting.fields)
+    texts = listed(equations, f"{source}, equations")
+    if len(texts) != n:
+        raise ProblemError(
+            f"{source}: {len(texts)} equation(s) for {n} field(s). Give one for each field; "
+            "boundary equations go in [boundary]."
+        )
+    for name, value in setting.parameters.items():
+        if not isinstance(value, float | Table):
+            raise ProblemError(
+                f"{source}, [parameters]: '{name}' must be one number, or a jaxpdae.Table."
+            )
+    roots = [setting.parse(text, f"equation {i + 1}", equation=True) for i, text in enumerate(texts)]
+    outer = [found for found in walk(roots, stop=_is_flux) if _is_flux(found)]
+    inner = [node("dx", *f.args) if f.op == "dxx" else f.args[0] for f in outer]
+    return {
+        "labels": tuple(texts),
+        "residual": lambda point, params: evaluate(roots, point, params, setting.power, outer),
+        "flux": lambda point, params: evaluate(inner, point, params, setting.power),
+        "radial": tuple(found.op == "div" for found in outer),
+    }
+
+
+def from_callables(
+    setting: Setting, residual: Callable[..., Any], flux: Callable[..., Any] | None
+) -> dict[str, Any]:
+    n = len(setting.fields)
+
+    def pointwise(p: Point, params: Any) -> Values:
+        return vector(residual, p.t, p.x, p.u, p.ut, p.ux, p.uxx, params)
+
+    def fluxes(p: Point, params: Any) -> Values:
+        return vector(flux, p.t, p.x, p.u, p.ux, params) if flux else ()
+
+    def total(point: Point, params: Any) -> Values:
+        values = pointwise(point, params)
+        return tuple(r + w for r, w in zip(values, point.w, strict=True)) if flux else values
+
+    probe = Point(0.0, 0.0, *[(0.0,) * n] * 4)
+    for name, function, given in (("residual", pointwise, residual), ("flux", fluxes, flux)):
+        if given is None:
+            continue
+        try:
+            count = len(jax.eval_shape(function, probe, setting.parameters))
+        except TypeError as error:
+            raise ProblemError(
+                f"{setting.source}: '{name}' cannot be traced by JAX: {str(error).splitlines()[0]} "
+                "The signatures are residual(t, x, u, u_t, u_x, u_xx, params) and "
+                "flux(t, x, u, u_x, params); use jax.numpy in them."
+            ) from error
+        if count != n:
+            raise ProblemError(
+                f"{setting.source}: '{name}' returns {count} value(s) for {n} field(s). "
+                "Return one for each field."
+            )
+    return {
+        "labels": tuple(f"residual(...)[{i}]" for i in range(n)),
+        "residual": total,
+        "flux": fluxes,
+        "radial": (True,) * n if flux else (),
+    }

@@ -1,0 +1,211 @@
+"""Names in a problem, and the evaluation of parsed expressions with JAX."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._errors import ProblemError, unknown
+from .form import Point, Values, along, along_x
+from .syntax import ARITY, COMPARISONS, OPERATORS, UNARY, Node, Parser, normalise, number
+from .table import Table
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    name: getattr(jnp, name) for name in [*UNARY, "atan2", "mod"] if hasattr(jnp, name)
+} | {
+    "ln": jnp.log,
+    "erf": lax.erf,
+    "erfc": lax.erfc,
+    "sech": lambda a: 2 * jnp.exp(-jnp.abs(a)) / (1 + jnp.exp(-2 * jnp.abs(a))),
+    "neg": operator.neg,
+    "where": lambda test, a, b: jnp.where(test != 0, a, b),
+    "<": lambda a, b: jnp.where(a < b, 1.0, 0.0),
+    "<=": lambda a, b: jnp.where(a <= b, 1.0, 0.0),
+    ">": lambda a, b: jnp.where(a > b, 1.0, 0.0),
+    ">=": lambda a, b: jnp.where(a >= b, 1.0, 0.0),
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": lambda a, b: a / b if isinstance(b, float) and b else jnp.divide(a, b),
+    "&": lambda a, b: jnp.where((a != 0) & (b != 0), 1.0, 0.0),
+    "|": lambda a, b: jnp.where((a != 0) | (b != 0), 1.0, 0.0),
+    "min": jnp.minimum,
+    "max": jnp.maximum,
+}
+_BUILT_IN = {
+    "t": Node("t", uses=frozenset("t")),
+    "x": Node("x", uses=frozenset("x")),
+    "pi": number(math.pi),
+    "π": number(math.pi),
+}
+_FORBIDDEN = {
+    "field": "a field",
+    "dt": "a time derivative of a field",
+    "dxx": "a second derivative of a field",
+    "x": "x",
+    "t": "t",
+}
+
+
+class Scope:
+    """The names that expressions of one problem may use."""
+
+    def __init__(
+        self, source: str, fields: Sequence[str], parameters: Any, definitions: Mapping[str, Any]
+    ) -> None:
+        self.source = source
+        self.names = dict(_BUILT_IN)
+        for j, name in enumerate(fields):
+            self._declare(name, "fields", Node("field", value=j, uses=frozenset({"field"})))
+        for name, value in parameters.items() if isinstance(parameters, Mapping) else ():
+            uses = frozenset(value.axis if isinstance(value, Table) else "")
+            self._declare(name, "[parameters]", Node("parameter", value=name, uses=uses))
+        for name in definitions:
+            self._declare(name, "[definitions]", Node("pending"))
+        self._define({normalise(name): text for name, text in definitions.items()})
+
+    def _declare(self, name: Any, place: str, meaning: Node) -> None:
+        if not isinstance(name, str) or not normalise(name).isidentifier():
+            raise ProblemError(
+                f"{self.source}, {place}: {name!r} cannot be a name. Use letters, digits and '_', "
+                "and start with a letter."
+            )
+        if normalise(name) in self.names or name in OPERATORS:
+            raise ProblemError(
+                f"{self.source}, {place}: the name '{name}' is already taken. Choose another."
+            )
+        self.names[normalise(name)] = meaning
+
+    def _define(self, texts: dict[str, Any]) -> None:
+        """Parse each definition after those it uses, without recursion."""
+        for first in texts:
+            path = [first]
+            while path:
+                name, place = path[-1], f"[definitions] {path[-1]}"
+                needs = [n for n in self._mentions(texts[name], place) if self._pending(n)]
+                if not needs:
+                    if self._pending(name):
+                        self.names[name] = self.parse(texts[name], place)
+                    path.pop()
+                elif needs[0] in path:
+                    circle = " -> ".join([*path[path.index(needs[0]) :], needs[0]])
+                    raise ProblemError(
+                        f"{self.source}, [definitions]: circular definition {circle}. "
+                        "Make one of them a field with its own equation."
+                    )
+                else:
+                    path.append(needs[0])
+
+    def _pending(self, name: str) -> bool:
+        return name in self.names and self.names[name].op == "pending"
+
+    def _mentions(self, text: Any, place: str) -> list[str]:
+        if not isinstance(text, str):
+            return []
+        tokens = Parser(text, f"{self.source}, {place}", self._lookup).tokens
+        return [word for kind, word, _ in tokens if kind == "name"]
+
+    def _lookup(self, name: str) -> Node:
+        if name in self.names:
+            return self.names[name]
+        if name in ARITY:
+            raise LookupError(f"'{name}' is a function. Write {name}(...).")
+        stem, _, suffix = name.rpartition("_")
+        if stem in self.names and suffix in ("t", "x", "xx"):
+            raise LookupError(f"unknown name '{name}'. Did you mean 'd{suffix}({stem})'?")
+        raise LookupError(unknown("name", name, self.names))
+
+    def parse(
+        self, text: Any, place: str, forbid: Sequence[str] = (), equation: bool = False
+    ) -> Node:
+        place = f"{self.source}, {place}"
+        if not isinstance(text, str):
+            if equation or isinstance(text, bool) or not hasattr(text, "__float__"):
+                wanted = "an equation" if equation else "a number or an expression"
+                raise ProblemError(f"{place}: expected {wanted} in quotes, not {text!r:.60}.")
+            if not abs(text) < 1e308:
+                raise ProblemError(f"{place}: the value is not finite. Give a finite number.")
+            return number(text)
+        parser = Parser(text, place, self._lookup)
+        result = parser.equation() if equation else parser.expression()
+        for what in forbid:
+            if what in result.uses:
+                raise ProblemError(f"{place}: {_FORBIDDEN[what]} cannot be used here. Remove it.")
+        return result
+
+
+def walk(roots: Sequence[Node], stop: Callable[[Node], bool] = lambda _: False) -> Iterator[Node]:
+    """Visit each node once, and not the arguments of those where `stop` holds."""
+    seen, stack = set(), list(roots)[::-1]
+    while stack:
+        current = stack.pop()
+        if current not in seen:
+            seen.add(current)
+            yield current
+            stack.extend(() if stop(current) else current.args[::-1])
+
+
+def jump_times(roots: Sequence[Node]) -> list[Node]:
+    """Find the b of each comparison such as `t < b` in which b depends on parameters alone."""
+    pairs = [n.args for n in walk(roots) if n.op in COMPARISONS]
+    return [b for pair in pairs for a, b in (pair, pair[::-1]) if a.op == "t" and not b.uses]
+
+
+def evaluate(
+    roots: Sequence[Node],
+    point: Point,
+    params: Any,
+    power: int = 0,
+    fluxes: Sequence[Node] = (),
+) -> Values:
+    """Evaluate at a point. Derivatives listed in `fluxes` are read from `point.w`."""
+    known: dict[Node, Any] = dict(zip(fluxes, point.w, strict=False))
+
+    def value(current: Node) -> Any:
+        if current not in known:
+            known[current] = compute(current)
+        return known[current]
+
+    def compute(current: Node) -> Any:
+        op, args = current.op, current.args
+        if op == "number":
+            return current.value
+        if op in ("t", "x"):
+            return getattr(point, op)
+        if op == "field":
+            return point.u[current.value]
+        if op == "parameter":
+            found = params[current.value]
+            return found(getattr(point, found.axis)) if current.uses else found
+        if op in OPERATORS:
+            return derivative(op, args[0], point, params, power)
+        if op == "pow":
+            whole = args[1].op == "number" and args[1].value.is_integer() and args[1].value**2 < 1e4
+            return jnp.power(value(args[0]), int(args[1].value) if whole else value(args[1]))
+        if op == "chain":
+            total = value(args[0])
+            for sign, arg in zip(current.value, args[1:], strict=True):
+                total = _FUNCTIONS[sign](total, value(arg))
+            return total
+        return _FUNCTIONS[op](*[value(arg) for arg in args])
+
+    return tuple(jnp.asarray(value(root), float) for root in roots)
+
+
+def derivative(op: str, inner: Node, point: Point, params: Any, power: int) -> Any:
+    """Apply an operator exactly, by the chain rule."""
+    if inner.op == "field" and op != "div":
+        return getattr(point, "u" + op[1:])[inner.value]
+
+    def plain(at: Point) -> Any:
+        return evaluate([inner], at, params, power)[0]
+
+    if op == "dt":
+        return along(plain, point, t=1.0, **({"u": point.ut} if point.ut else {}))[1]
+    if op == "dxx":
+        return along_x(lambda at: derivative("dx", inner, at, params, power), point)[1]
+    value, slope = along_x(plain, point)
+    return slope + power * value / point.x if op == "div" and power else slope

@@ -1,0 +1,118 @@
+"""The one form that every problem takes.
+
+Each equation is a pointwise residual R_i(t, x, u, u_t, u_x, u_xx, w) = 0, linear in u_t, where
+w_k is the x-derivative or the divergence of a pointwise flux F_k(t, x, u, u_x).
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+SIDES = ("left", "right")
+GEOMETRIES = {"slab": 0, "cylinder": 1, "sphere": 2}
+
+Values = tuple[Any, ...]
+
+
+class Point(NamedTuple):
+    """Scalars at one place: one for each field, and in `w` one for each flux."""
+
+    t: Any
+    x: Any
+    u: Values
+    ut: Values = ()
+    ux: Values = ()
+    uxx: Values = ()
+    w: Values = ()
+    frozen: Values | None = None  # the state in the coefficients of the matrix form, if not u
+
+
+Pointwise = Callable[[Point, Any], Values]
+Profile = Callable[[Any, Array, Any], Array]
+"""(t, nodes, params) -> values at the nodes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    labels: tuple[str, ...] = ()
+    residual: Pointwise = lambda point, params: ()
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    name: str
+    fields: tuple[str, ...]
+    labels: tuple[str, ...]  # of the equations, for messages
+    residual: Pointwise
+    flux: Pointwise
+    radial: tuple[bool, ...]  # for each flux: under div, not under dx
+    boundary: tuple[Conditions, Conditions]
+    x: tuple[float, float]
+    t: tuple[float, float]
+    power: int  # m in x^-m (x^m F)_x
+    periodic: bool
+    initial: Mapping[int, Profile]
+    guess: Mapping[int, Profile]
+    exact: Mapping[int, Profile]
+    grading: Callable[[Array], Array] | None = None
+    breaks: tuple[Callable[[Any], Any], ...] = ()  # times at which data jump, from the parameters
+    matrix_form: bool = False
+    partition: Pointwise | None = None  # the user's L2 u
+    zero_boundary: bool = False  # the matrix form's default, u = 0 at both ends
+    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def size(self) -> int:
+        return len(self.fields)
+
+    def describe(self, row: int) -> str:
+        return f'equation {row + 1} ("{self.labels[row]}")'
+
+    def zero_point(self) -> Point:
+        zero = jnp.zeros(())
+        return Point(zero, zero, *[(zero,) * self.size] * 4, (zero,) * len(self.radial))
+
+    def strong(self, point: Point, params: Any) -> Values:
+        """Return the residual with the fluxes differentiated exactly."""
+        flux, slope = along_x(lambda at: self.flux(at, params), point)
+        w = tuple(
+            d + self.power * f / point.x if radial and self.power else d
+            for f, d, radial in zip(flux, slope, self.radial, strict=True)
+        )
+        return self.residual(point._replace(w=w), params)
+
+
+def along(function: Callable[[Point], Any], point: Point, **direction: Any) -> tuple[Any, Any]:
+    """Return the value of `function` and its derivative in a direction given by slot."""
+    moving = {name: getattr(point, name) for name in direction}
+    moving, direction = jax.tree.map(lambda a: jnp.asarray(a, float), (moving, direction))
+    return jax.jvp(lambda slots: function(point._replace(**slots)), (moving,), (direction,))
+
+
+def along_x(function: Callable[[Point], Any], point: Point) -> tuple[Any, Any]:
+    """Return the value of `function` and its total x-derivative."""
+    direction: dict[str, Any] = {"x": 1.0}
+    if point.ux:
+        direction["u"] = point.ux
+    if point.uxx:
+        direction["ux"] = point.uxx
+    return along(function, point, **direction)
+
+
+def partial_derivative(function: Callable[[Point], Any], point: Point, slot: str, j: int) -> Any:
+    """Differentiate by one scalar, so that the others stay symbolic zeros."""
+    values = getattr(point, slot)
+
+    def moved(value: Array) -> Any:
+        return function(point._replace(**{slot: replaced(values, j, value)}))
+
+    start = jnp.asarray(values[j], float)
+    return jax.jvp(moved, (start,), (jnp.ones_like(start),))[1]
+
+
+def replaced(values: Sequence[Any], j: int, value: Any) -> Values:
+    return (*values[:j], value, *values[j + 1 :])

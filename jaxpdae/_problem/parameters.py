@@ -1,0 +1,67 @@
+"""Checking parameters and overriding their defaults."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._errors import ProblemError, unknown
+from .table import Table
+
+
+def _leaf(value: Any, place: str, path: tuple[Any, ...]) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if type(value) is float and math.isfinite(value):
+        return value
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number | np.ndarray | Array):
+        hint = " Expressions belong in [definitions]." if isinstance(value, str) else ""
+        raise ProblemError(f"{place}: '{name}' must be a number, not {value!r:.40}.{hint}")
+    if not np.all(np.abs(np.asarray(value)) < math.inf) or (type(value) is int and value**2 > 1e300):
+        raise ProblemError(f"{place}: '{name}' is not finite. Give a finite number.")
+    return float(value) if np.ndim(value) == 0 else value
+
+
+def checked_parameters(params: Any, place: str) -> Any:
+    if isinstance(params, Mapping):
+        params = dict(params)
+    checked = jax.tree_util.tree_map_with_path(lambda path, v: _leaf(v, place, path), params)
+    return {name: checked[name] for name in params} if isinstance(params, dict) else checked
+
+
+def overridden(defaults: Any, params: Any, source: str) -> Any:
+    """Return the defaults with `params` in their place: by name for a mapping, else whole."""
+    if params is None:
+        return defaults
+    place = f"{source}, params"
+    if not isinstance(defaults, dict):
+        return _like(defaults, checked_parameters(params, place), place)
+    if not isinstance(params, Mapping):
+        raise ProblemError(f"{place}: expected a mapping from names to values.")
+    merged = dict(defaults)
+    for name, value in params.items():
+        if name not in defaults:
+            raise ProblemError(f"{place}: {unknown('parameter', name, defaults)}")
+        default = defaults[name]
+        if isinstance(default, Table) and not isinstance(value, Table):
+            value = Table(values=value, **{default.axis: default.points})
+        value = checked_parameters({name: value}, place)[name]
+        merged[name] = _like(default, value, f"{place} '{name}'")
+    return merged
+
+
+def _like(default: Any, value: Any, place: str) -> Any:
+    if type(default) is float and type(value) is float:
+        return value
+    shapes = [jax.tree.map(np.shape, tree) for tree in (default, value)]
+    flat = [jax.tree.flatten(tree) for tree in shapes]
+    if flat[0] != flat[1]:
+        raise ProblemError(
+            f"{place}: expected the shape of the default, {shapes[0]!r:.80}, but found "
+            f"{shapes[1]!r:.80}. For many values of one parameter use sweep."
+        )
+    return value

@@ -1,0 +1,162 @@
+"""The public `Problem` and its constructors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._errors import ProblemError
+from . import matrices
+from .equations import from_callables, from_text
+from .expressions import Scope
+from .form import SIDES, Form
+from .setting import Setting, section
+
+Section = Mapping[str, Any] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """A system of equations with its domain, boundary equations and initial data.
+
+    Build one with `jaxpdae.load` or a `from_...` constructor, and keep it: compiled programs
+    are cached on it.
+    """
+
+    _form: Form
+    _scope: Scope
+    parameters: Any
+    """The default parameters."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """Defaults for the options of `solve`."""
+    text: str | None = None
+    """The problem as a problem file, where it can be written as one."""
+
+    @property
+    def name(self) -> str:
+        return self._form.name
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return self._form.fields
+
+    def __repr__(self) -> str:
+        return f"Problem({self.name!r}, fields={list(self.fields)})"
+
+    @classmethod
+    def from_equations(
+        cls,
+        *,
+        fields: Sequence[str] = (),
+        equations: Sequence[str] = (),
+        domain: Section = None,
+        boundary: Section = None,
+        initial: Section = None,
+        parameters: Section = None,
+        definitions: Section = None,
+        guess: Section = None,
+        exact: Section = None,
+        solve: Section = None,
+        name: str = "problem",
+        **misspelt: Any,
+    ) -> "Problem":
+        """Build a problem from the keys of a problem file."""
+        given = {key: value for key, value in locals().items() if key in KEYS}
+        return from_keys(given | misspelt, str(name))
+
+    @classmethod
+    def from_matrices(
+        cls,
+        A: Any,
+        B: Any = None,
+        C: Any = None,
+        D: Any = None,
+        f: Any = None,
+        *,
+        conservative: Any = None,
+        partition: Section = None,
+        fields: Sequence[str] | None = None,
+        domain: Section = None,
+        boundary: Section = None,
+        initial: Section = None,
+        parameters: Any = None,
+        definitions: Section = None,
+        guess: Section = None,
+        exact: Section = None,
+        solve: Section = None,
+        name: str = "problem",
+    ) -> "Problem":
+        """Build A u_t + B u_xx + C[u] u_x + (conservative[u] u)_x + D u = f.
+
+        Each matrix, and f, holds numbers or expressions, or is a function whose arguments are
+        named from `t`, `x`, `u` and `params`. `partition` gives the B, C and D of the splitting's
+        L2. Fields are u1, u2, ... and vanish at both ends, unless stated.
+        """
+        if fields is None:
+            sized = [m for m in (A, B, C, D, f) if hasattr(m, "__len__")]
+            if not sized:
+                raise ProblemError(f"{name}: name the fields, with fields=[...].")
+            fields = [f"u{j + 1}" for j in range(len(sized[0]))]
+        setting = Setting(name, fields, parameters, definitions, domain)
+        given = {"A": A, "B": B, "C": C, "D": D, "f": f}
+        lowered = matrices.from_matrices(setting, given, conservative, partition)
+        if boundary is None and not setting.periodic:
+            boundary = dict.fromkeys(SIDES, [f"{field} = 0" for field in setting.fields])
+            lowered["zero_boundary"] = True
+        form = setting.form(name, boundary, initial, guess, exact, **lowered)
+        return cls(form, setting.scope, setting.parameters, section(solve, f"{name}, [solve]"))
+
+    @classmethod
+    def from_functions(
+        cls,
+        residual: Callable[..., Any],
+        flux: Callable[..., Any] | None = None,
+        *,
+        fields: Sequence[str],
+        domain: Section = None,
+        boundary: Section = None,
+        initial: Section = None,
+        parameters: Any = None,
+        guess: Section = None,
+        exact: Section = None,
+        solve: Section = None,
+        name: str = "problem",
+    ) -> "Problem":
+        """Build residual(t, x, u, u_t, u_x, u_xx, params) + div(flux(t, x, u, u_x, params)) = 0.
+
+        t and x are scalars, and u and its derivatives have one entry for each field. A side of
+        `boundary` is a list of equations or a function (t, u, u_x, params) returning residuals.
+        `parameters` is any pytree of arrays.
+        """
+        setting = Setting(name, fields, parameters, None, domain)
+        lowered = from_callables(setting, residual, flux)
+        form = setting.form(name, boundary, initial, guess, exact, **lowered)
+        return cls(form, setting.scope, setting.parameters, section(solve, f"{name}, [solve]"))
+
+
+KEYS = (
+    "name fields equations parameters definitions domain boundary initial guess exact solve"
+).split()
+
+
+def from_keys(given: Mapping[str, Any], source: str, text: str | None = None) -> Problem:
+    """Build a problem from the contents of a file; messages name `source`."""
+    get = section(given, source, KEYS).get
+    name = get("name", source)
+    if not isinstance(name, str):
+        raise ProblemError(f"{source}: the name must be text in quotes.")
+    parameters = section(get("parameters"), f"{source}, [parameters]")
+    setting = Setting(source, get("fields", ()), parameters, get("definitions"), get("domain"))
+    lowered = from_text(setting, get("equations", ()))
+    data = (get(key) for key in ("boundary", "initial", "guess", "exact"))
+    form = setting.form(name, *data, **lowered)  # type: ignore[call-arg]
+    options = section(get("solve"), f"{source}, [solve]")
+    return Problem(form, setting.scope, setting.parameters, options, text or _as_text(given))
+
+
+def _as_text(given: Mapping[str, Any]) -> str | None:
+    import tomli_w
+
+    try:
+        return tomli_w.dumps({key: value for key, value in given.items() if value is not None})
+    except TypeError:  # functions, arrays and tables have no place in a file
+        return None

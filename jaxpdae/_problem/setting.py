@@ -1,0 +1,213 @@
+"""What the three constructors share: names, domain, boundary equations and initial data."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import ProblemError, unknown
+from .expressions import Scope, evaluate, jump_times
+from .form import GEOMETRIES, SIDES, Conditions, Form, Point, Profile, Values
+from .parameters import checked_parameters
+from .syntax import Node
+from .table import Table
+
+MAX_FIELDS = 256
+MAX_DEFINITIONS = 2000
+
+
+def section(value: Any, place: str, keys: Iterable[str] | None = None) -> dict[str, Any]:
+    """Check that `value` is a mapping with no other keys than `keys`."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise ProblemError(f"{place}: expected names with values, but found {value!r:.60}.")
+    for key in value:
+        if keys is not None and key not in keys:
+            raise ProblemError(f"{place}: {unknown('key', key, keys)}")
+    return dict(value)
+
+
+def listed(value: Any, place: str) -> list[Any]:
+    if isinstance(value, str):
+        return [value]
+    if not isinstance(value, Sequence | np.ndarray):
+        raise ProblemError(f"{place}: expected a list in [...], but found {value!r:.60}.")
+    return list(value)
+
+
+def vector(function: Callable[..., Any], *args: Any) -> Values:
+    """Call a user's function with arrays for tuples, and return its result as scalars."""
+    result = function(*(jnp.stack(a) if type(a) is tuple else a for a in args[:-1]), args[-1])
+    if isinstance(result, list | tuple):
+        return tuple(jnp.asarray(value, float).reshape(()) for value in result)
+    return tuple(jnp.asarray(result, float).reshape(-1))
+
+
+class Setting:
+    """Checks and converts everything but the equations."""
+
+    def __init__(
+        self,
+        source: str,
+        fields: Any,
+        parameters: Any,
+        definitions: Any,
+        domain: Any,
+    ) -> None:
+        self.source = source
+        self.fields = tuple(listed(fields, f"{source}, fields"))
+        definitions = section(definitions, f"{source}, [definitions]")
+        if not 0 < len(self.fields) <= MAX_FIELDS:
+            raise ProblemError(f"{source}, fields: list between 1 and {MAX_FIELDS} names.")
+        if len(definitions) > MAX_DEFINITIONS:
+            raise ProblemError(f"{source}, [definitions]: the limit is {MAX_DEFINITIONS}.")
+        place = f"{source}, [parameters]"
+        self.parameters = checked_parameters({} if parameters is None else parameters, place)
+        self.scope = Scope(source, self.fields, self.parameters, definitions)
+        self.parsed: list[Node] = []
+
+        place = f"{source}, [domain]"
+        self.domain = section(domain, place, ("x", "t", "geometry", "periodic", "grading"))
+        self.x, self.t = self._interval("x"), self._interval("t")
+        geometry = self.domain.get("geometry", "slab")
+        if not isinstance(geometry, str) or geometry not in GEOMETRIES:
+            raise ProblemError(f"{place}: {unknown('geometry', geometry, GEOMETRIES)}")
+        self.power, self.periodic = GEOMETRIES[geometry], self.domain.get("periodic", False)
+        if not isinstance(self.periodic, bool):
+            raise ProblemError(f"{place}: periodic must be true or false, without quotes.")
+        if self.power and (self.periodic or self.x[0] < 0):
+            raise ProblemError(
+                f"{place}: in a {geometry} x is a radius. It cannot be negative or periodic."
+            )
+
+    def _interval(self, axis: str) -> tuple[float, float]:
+        place = f"{self.source}, [domain] {axis}"
+        if axis not in self.domain:
+            raise ProblemError(f"{place}: missing. Give its ends, such as {axis} = [0, 1].")
+        ends = listed(self.domain[axis], place)
+        if len(ends) != 2:
+            raise ProblemError(f"{place}: give two ends, such as {axis} = [0, 1].")
+        constants = Scope(self.source, (), {}, {})
+        nodes = [constants.parse(end, f"[domain] {axis}", ("x", "t")) for end in ends]
+        start, end = (
+            n.value if n.op == "number" else float(evaluate([n], Point(0, 0, ()), {})[0])
+            for n in nodes
+        )
+        if not (start < end and math.isfinite(end - start)):
+            raise ProblemError(
+                f"{place}: [{start:g}, {end:g}] is empty or reversed. Give the smaller end first."
+            )
+        return start, end
+
+    def parse(
+        self, text: Any, place: str, forbid: Sequence[str] = (), equation: bool = False
+    ) -> Node:
+        self.parsed.append(self.scope.parse(text, place, forbid, equation))
+        return self.parsed[-1]
+
+    def conditions(self, given: Any, side: str) -> Conditions:
+        if callable(given):
+
+            def residual(point: Point, params: Any) -> Values:
+                return vector(given, point.t, point.u, point.ux, params)
+
+            zeros = (0.0,) * len(self.fields)
+            point = Point(0.0, 0.0, zeros, ux=zeros)
+            count = len(jax.eval_shape(residual, point, self.parameters))
+            return Conditions(tuple(f"{side}(...)[{k}]" for k in range(count)), residual)
+        texts = listed(given, f"{self.source}, [boundary] {side}")
+        nodes = []
+        for k, text in enumerate(texts):
+            place = f"[boundary] {side}, equation {k + 1}"
+            nodes.append(self.parse(text, place, ("dt", "dxx"), equation=True))
+            if "field" not in nodes[-1].uses:
+                raise ProblemError(f"{self.source}, {place}: it holds no field. Name one.")
+        return Conditions(tuple(texts), lambda at, params: evaluate(nodes, at, params, self.power))
+
+    def profiles(self, given: Any, title: str) -> dict[int, Profile]:
+        given = section(given, f"{self.source}, [{title}]", self.fields)
+        return {self.fields.index(n): self._profile(v, title, n) for n, v in given.items()}
+
+    def _profile(self, given: Any, title: str, name: str) -> Profile:
+        place = f"[{title}] {name}"
+        if isinstance(given, Table):
+            return lambda t, x, params: given(x)
+        if callable(given):
+            if title == "exact":
+                return _at_nodes(lambda t, x, params: given(t, x, params))
+            return _at_nodes(lambda t, x, params: given(x, params))
+        if isinstance(given, list | tuple | np.ndarray | Array) and np.size(given) > 1:
+            return _from_array(given, f"{self.source}, {place}")
+        parsed = self.scope.parse(given, place, ("field",))
+        return _at_nodes(lambda t, x, p: evaluate([parsed], Point(t, x, ()), p, self.power)[0])
+
+    def form(
+        self, name: str, boundary: Any, initial: Any, guess: Any, exact: Any, **equations: Any
+    ) -> Form:
+        boundary = section(boundary, f"{self.source}, [boundary]", SIDES)
+        left, right = (self.conditions(boundary.get(side, ()), side) for side in SIDES)
+        if self.periodic and left.labels + right.labels:
+            raise ProblemError(
+                f"{self.source}, [boundary]: a periodic domain has no boundary. "
+                "Remove the conditions, or 'periodic'."
+            )
+        return Form(
+            name=name,
+            fields=self.fields,
+            boundary=(left, right),
+            x=self.x,
+            t=self.t,
+            power=self.power,
+            periodic=self.periodic,
+            initial=self.profiles(initial, "initial"),
+            guess=self.profiles(guess, "guess"),
+            exact=self.profiles(exact, "exact"),
+            grading=self._grading(),
+            breaks=tuple(of_parameters(time) for time in jump_times(self.parsed)),
+            **equations,
+        )
+
+    def _grading(self) -> Callable[[Array], Array] | None:
+        if "grading" not in self.domain:
+            return None
+        scope = Scope(self.source, (), {"s": 0.0}, {})
+        parsed = scope.parse(self.domain["grading"], "[domain] grading", ("x", "t"))
+        return lambda s: evaluate([parsed], Point(0, 0, ()), {"s": s})[0]
+
+
+def of_parameters(parsed: Node) -> Callable[[Any], Any]:
+    return lambda params: evaluate([parsed], Point(0.0, 0.0, ()), params)[0]
+
+
+def _at_nodes(scalar: Callable[..., Any]) -> Profile:
+    return lambda t, x, params: jax.vmap(lambda at: jnp.asarray(scalar(t, at, params), float))(x)
+
+
+def _from_array(given: Any, place: str) -> Profile:
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise ProblemError(f"{place}: expected an expression, or a list of numbers.") from None
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise ProblemError(f"{place}: the values are not one row of finite numbers.")
+    return NodalValues(values, place)
+
+
+class NodalValues:
+    """Initial values given at the nodes, which ties them to one grid."""
+
+    def __init__(self, values: np.ndarray, place: str) -> None:
+        self.values, self.place = values, place
+
+    def __call__(self, t: Any, x: Array, params: Any) -> Array:
+        if len(x) != len(self.values):
+            raise ProblemError(
+                f"{self.place}: {len(self.values)} values, but the grid has {len(x)} nodes. "
+                f"Use grid={len(self.values) - 1}, or give a jaxpdae.Table, which suits any grid."
+            )
+        return jnp.asarray(self.values, float)

@@ -1,0 +1,238 @@
+"""The expression language: a parser that knows only what is allowed."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from .._errors import ProblemError, unknown
+
+MAX_LENGTH = 20_000
+MAX_NESTING = 60
+MAX_EXPANDED = 200_000
+
+UNARY = (
+    "sin cos tan asin acos atan arcsin arccos arctan sinh cosh tanh asinh acosh atanh arcsinh "
+    "arccosh arctanh sech exp expm1 log ln log1p log2 log10 sqrt cbrt erf erfc abs sign floor ceil"
+).split()
+OPERATORS = ("dt", "dx", "dxx", "div")
+ARITY = dict.fromkeys([*UNARY, *OPERATORS], 1) | {"min": 2, "max": 2, "atan2": 2, "mod": 2}
+ARITY["where"] = 3
+COMPARISONS = ("<", "<=", ">", ">=")
+
+_LOOKALIKES = str.maketrans(
+    dict.fromkeys("−–—‐‑", "-")
+    | dict.fromkeys("×·⋅∗", "*")
+    | {"²": "^2", "³": "^3", "≤": "<=", "≥": ">=", "\u200b": "", "\ufeff": ""}
+)
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[<>=]=|\S))"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """An expression. Definitions are shared, not copied, so nodes compare by identity."""
+
+    op: str
+    args: tuple["Node", ...] = ()
+    value: Any = None
+    size: int = 1
+    depth: int = 1
+    uses: frozenset[str] = frozenset()  # of "t", "x", "field" and the operators applied to fields
+
+
+def node(op: str, *args: Node, value: Any = None) -> Node:
+    uses = frozenset().union(*(a.uses for a in args))
+    if op in OPERATORS and "field" in uses:
+        uses |= {op}
+    size = 1 + sum(a.size for a in args) * (2 if op in OPERATORS else 1)
+    return Node(op, args, value, size, 1 + max((a.depth for a in args), default=0), uses)
+
+
+def number(value: float) -> Node:
+    return Node("number", value=float(value))
+
+
+def normalise(text: str) -> str:
+    """Map what word processors and PDFs make of signs and letters back to one spelling."""
+    return unicodedata.normalize("NFKC", text.translate(_LOOKALIKES))
+
+
+class Parser:
+    """Parses one text. `lookup` returns the node for a name, or raises `LookupError(message)`."""
+
+    def __init__(self, text: str, place: str, lookup: Callable[[str], Node]) -> None:
+        self.place, self.lookup, self.nesting, self.position = place, lookup, 0, 0
+        if len(text) > MAX_LENGTH:
+            raise ProblemError(
+                f"{place}: longer than {MAX_LENGTH} characters. Split it into definitions."
+            )
+        self.text = normalise(text).strip()
+        self.tokens = [
+            (m.lastgroup, m[m.lastgroup or 0], m.start(m.lastgroup or 0))
+            for m in _TOKEN.finditer(self.text)
+        ] + [("end", "", len(self.text))]
+
+    def expression(self) -> Node:
+        result = self._logical()
+        self._finish()
+        return result
+
+    def equation(self) -> Node:
+        """Parse `left = right` into left - right."""
+        left = self._logical()
+        if not self._take("=", "=="):
+            self._finish()
+            self._fail("missing '='. Write an equation, such as '... = 0'.")
+        right = self._logical()
+        self._finish()
+        return self._checked(node("chain", left, right, value=("-",)))
+
+    def _fail(self, cause: str) -> NoReturn:
+        column = self.tokens[self.position][2]
+        start = max(0, column - 60)
+        shown = "".join(c if c.isprintable() else " " for c in self.text[start : column + 30])
+        raise ProblemError(f"{self.place}: {cause}\n  {shown}\n  {' ' * (column - start)}^")
+
+    def _take(self, *signs: str) -> str | None:
+        kind, text, _ = self.tokens[self.position]
+        if kind != "sign" or text not in signs:
+            return None
+        self.position += 1
+        return text
+
+    def _finish(self, closing: bool = False) -> None:
+        kind, text, _ = self.tokens[self.position]
+        if self._take(")") if closing else kind == "end":
+            return
+        if kind == "end" or (closing and text == "="):
+            self._fail("unbalanced brackets: a '(' is never closed. Add ')'.")
+        if text == ")":
+            self._fail("unbalanced brackets: this ')' was never opened. Remove it or add '('.")
+        if kind != "sign" or text == "(":
+            before = self.tokens[self.position - 1][1]
+            self._fail(f"missing operator. For a product write '{before}*{text}'.")
+        if text in ("=", "=="):
+            self._fail("unexpected '='. An equation has one, and an expression has none.")
+        self._fail(f"unexpected {text!r}. The operators are + - * / ^ < <= > >= & |.")
+
+    def _checked(self, result: Node) -> Node:
+        if result.size > MAX_EXPANDED or result.depth > 3 * MAX_NESTING:
+            self._fail(
+                f"too large with its definitions written out (limits: {MAX_EXPANDED} operations, "
+                f"{3 * MAX_NESTING} levels). Simplify it, or make a part of it a field."
+            )
+        return result
+
+    def _chain(self, operand: Callable[[], Node], *signs: str) -> Node:
+        args, seen = [operand()], []
+        while sign := self._take(*signs):
+            seen.append(sign)
+            args.append(operand())
+        return self._checked(node("chain", *args, value=tuple(seen))) if seen else args[0]
+
+    def _logical(self) -> Node:
+        return self._chain(lambda: self._chain(self._comparison, "&"), "|")
+
+    def _comparison(self) -> Node:
+        left, tests = self._sum(), []
+        while sign := self._take(*COMPARISONS):
+            right = self._sum()
+            tests.append(node(sign, left, right))
+            left = right
+        if len(tests) > 1:
+            return node("chain", *tests, value=("&",) * (len(tests) - 1))
+        return tests[0] if tests else left
+
+    def _sum(self) -> Node:
+        return self._chain(lambda: self._chain(self._signed, "*", "/"), "+", "-")
+
+    def _signed(self) -> Node:
+        self.nesting += 1
+        if self.nesting > MAX_NESTING:
+            self._fail(f"nested more than {MAX_NESTING} deep. Split it into definitions.")
+        if sign := self._take("-", "+"):
+            result = self._signed()
+            if sign == "-":
+                result = number(-result.value) if result.op == "number" else node("neg", result)
+        else:
+            result = self._atom()
+            if self._take("**", "^"):
+                result = self._power(result, self._signed())
+        self.nesting -= 1
+        return self._checked(result)
+
+    def _power(self, base: Node, exponent: Node) -> Node:
+        if base.op != "number" or exponent.op != "number":
+            return node("pow", base, exponent)
+        try:
+            return number(math.pow(base.value, exponent.value))
+        except (OverflowError, ValueError):
+            self._fail("this power is not a finite real number. Check the base and the exponent.")
+
+    def _atom(self) -> Node:
+        kind, text, _ = self.tokens[self.position]
+        if self._take("("):
+            result = self._logical()
+            self._finish(closing=True)
+            return result
+        if kind == "number":
+            if not math.isfinite(float(text)):
+                self._fail("this number is too large. The limit is about 1e308.")
+            result = number(float(text))
+        elif kind != "name":
+            self._fail(f"expected a number, a name or '(', but found {text or 'the end'!r}.")
+        elif self.tokens[self.position + 1][1] == "(":
+            return self._call(text)
+        else:
+            try:
+                result = self.lookup(text)
+            except LookupError as error:
+                self._fail(error.args[0])
+        self.position += 1
+        return result
+
+    def _call(self, name: str) -> Node:
+        if name not in ARITY:
+            try:
+                self.lookup(name)
+            except LookupError:
+                self._fail(unknown("function", name, ARITY))
+            self._fail(f"'{name}' is not a function. Write '{name}' alone, or '{name}*(...)'.")
+        self.position += 2
+        args = [self._logical()]
+        while self._take(","):
+            args.append(self._logical())
+        self._finish(closing=True)
+        if name in ("min", "max") and len(args) > 1:
+            return node("chain", *args, value=(name,) * (len(args) - 1))
+        if len(args) != ARITY[name]:
+            self._fail(f"'{name}' takes {ARITY[name]} argument(s), but has {len(args)}.")
+        return self._derivative(name, args[0]) if name in OPERATORS else node(name, *args)
+
+    def _derivative(self, name: str, inner: Node) -> Node:
+        if name == "dt" and "dt" in inner.uses:
+            self._fail(
+                "second time derivative. Add a field v with the equation 'dt(u) = v', "
+                "and write dt(v)."
+            )
+        if "dt" in inner.uses or (name == "dt" and inner.uses & set(OPERATORS)):
+            self._fail(
+                "mixed derivative in t and x. Add a field v with the equation 'v = dx(u)', "
+                "and write dt(v)."
+            )
+        first = bool(inner.uses & {"dx", "div"})
+        if "dxx" in inner.uses or (first and name == "dxx"):
+            self._fail(
+                "third derivative in x. Add a field v with the equation 'v = dxx(u)', "
+                "and write dx(v)."
+            )
+        if name == "dx" and inner.op == "dx":
+            return node("dxx", inner.args[0])
+        result = node(name, inner)
+        uses = result.uses | {"dxx"} if first else result.uses
+        return Node(name, (inner,), None, result.size, result.depth, uses)

@@ -1,0 +1,57 @@
+"""Tabulated functions of x or t."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import ProblemError
+
+
+@jax.tree_util.register_pytree_node_class
+class Table:
+    """A piecewise linear function, `Table(x=points, values=...)` or `Table(t=points, values=...)`.
+
+    Use it as a parameter. In equations its name stands for its value at x or t; in pointwise
+    functions, call it. Only the values are leaves, so they can be differentiated and fitted.
+    """
+
+    def __init__(self, *, values: Any, x: Any = None, t: Any = None) -> None:
+        if (x is None) == (t is None):
+            raise ProblemError("Table: give the points as either x=... or t=...")
+        points = np.asarray(t if x is None else x, dtype=float)
+        if points.ndim != 1 or len(points) < 2 or not np.all(np.diff(points) > 0):
+            raise ProblemError("Table: the points must be two or more increasing numbers.")
+        if np.shape(values) != points.shape:
+            raise ProblemError(f"Table: {len(points)} points, but values of {np.shape(values)}.")
+        self.axis = "t" if x is None else "x"
+        self._points = points.tobytes()
+        self.values = values if isinstance(values, Array) else np.asarray(values, dtype=float)
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.frombuffer(self._points)
+
+    def __call__(self, at: Any) -> Array:
+        points, values = self.points, jnp.asarray(self.values)
+        gaps = np.diff(points)
+        if np.ptp(gaps) > 1e-10 * gaps[0]:
+            return jnp.interp(at, points, values)
+        position = (at - float(points[0])) / float(gaps.mean())
+        cell = jnp.clip(jnp.floor(position), 0, len(gaps) - 1).astype(jnp.int32)
+        return values[cell] + (position - cell) * (values[cell + 1] - values[cell])
+
+    def __repr__(self) -> str:
+        return f"Table({self.axis}={self.points}, values={self.values})"
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[str, bytes]]:
+        return (self.values,), (self.axis, self._points)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[str, bytes], leaves: tuple[Any]) -> "Table":
+        table = cls.__new__(cls)
+        table.axis, table._points = static
+        (table.values,) = leaves
+        return table

@@ -1,0 +1,78 @@
+"""The public `solve`: a run, and an explanation if it fails."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+
+from ._errors import ProblemError, SolveError
+from ._problem.parameters import overridden
+from ._problem.problem import Problem
+from ._solving.options import DEFAULTS
+from ._solving.plan import check_tables, plan_for
+from ._solving.run import run
+from ._solving.solution import Solution
+from ._stepping.status import Status
+
+
+def solve(
+    problem: Problem,
+    params: Any = None,
+    *,
+    grid: Any = None,
+    times: Any = None,
+    method: str | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float | Mapping[str, float] | None = None,
+    convection: str | Sequence[str] | None = None,
+    breaks: Sequence[float | str] | None = None,
+    event: str | Callable[..., Any] | None = None,
+    initial: Solution | None = None,
+    max_steps: int | None = None,
+    linear_solver: str | None = None,
+    throw: bool = True,
+    progress: Callable[[float], None] | None = None,
+    **misspelt: Any,
+) -> Solution:
+    """Solve a problem once. Works under `jit`, `vmap`, `grad` and `jacfwd` with traced `params`.
+
+    An option left at None comes from the problem's `[solve]` table, or else has the default below.
+
+    Args:
+        params: overrides of the problem's parameters.
+        grid: the number of intervals (200), or the nodes with both ends.
+        times: the times to save, or their number (51). The run ends at the last.
+        method: "auto", "rodas5p", "radau", "splitting" or "linearly-implicit".
+        dt: a fixed step. Without it rodas5p and radau adapt, and the paper's two schemes take
+            twice as many steps as there are intervals.
+        rtol: the relative tolerance of a step (1e-6).
+        atol: the absolute one, for all fields or by name (rtol/100 times each field's size).
+        convection: "auto", "upwind", "central", "forward" or "backward"; or one an equation.
+        breaks: times at which data jump, as numbers or expressions of the parameters.
+        event: stop where `event(t, x, u, params)` crosses zero, with u of shape (nodes, fields);
+            or where an expression's largest value over the nodes does.
+        initial: a solution to continue from.
+        max_steps: the limit for adaptive runs (100,000).
+        linear_solver: "auto", "sweep", "cyclic" or "pivoted".
+        throw: raise `SolveError` if a run on concrete values fails.
+        progress: called now and then during a long run, with the share that is done.
+    """
+    options = {key: value for key, value in locals().items() if key in DEFAULTS}
+    plan = plan_for(problem, options | misspelt)
+    merged = overridden(problem.parameters, params, problem.name)
+    if params is not None:
+        check_tables(problem._form, params, plan.times[-1])
+    solution = run(plan, merged, progress)
+    if not throw or isinstance(solution.status, jax.core.Tracer):
+        return solution
+    status = Status(int(solution.status))
+    if status in (Status.OK, Status.EVENT):
+        return solution
+
+    from ._analysis.diagnosis import diagnose
+
+    mistake, findings = diagnose(plan, solution)
+    if mistake:
+        raise ProblemError(f"{problem.name}, {mistake}")
+    raise SolveError("\n  ".join([f"{problem.name}: {solution.message}", *findings]), solution)

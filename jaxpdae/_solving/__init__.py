@@ -1,0 +1,1 @@
+"""Options in, `Solution` out."""

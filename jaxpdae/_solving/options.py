@@ -1,0 +1,125 @@
+"""The options of `solve`: their defaults, and what is wrong with them."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import ProblemError, unknown
+from .._linalg.solver import SOLVERS
+from .._problem.problem import Problem
+from .._stepping.methods import METHODS
+
+DEFAULTS: dict[str, Any] = {
+    "grid": 200,
+    "times": 51,
+    "method": "auto",
+    "dt": None,
+    "rtol": None,
+    "atol": None,
+    "convection": "auto",
+    "breaks": (),
+    "event": None,
+    "initial": None,
+    "max_steps": 100_000,
+    "linear_solver": "auto",
+}
+MAX_OUTPUT = 500_000_000
+"""Numbers in the frames of one run."""
+
+MAX_FIXED_STEPS = 1_000_000_000
+
+_warned: list[bool] = []
+
+
+def in_double() -> bool:
+    return bool(jnp.result_type(float) == jnp.float64)
+
+
+def merged(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the defaults, overridden by the problem's own and then by those given."""
+    if not isinstance(problem, Problem):
+        raise ProblemError(
+            f"expected a jaxpdae.Problem, not {problem!r:.40}. Use jaxpdae.load for a name or path."
+        )
+    if not in_double() and not _warned:
+        _warned.append(True)
+        warnings.warn(
+            "jaxpdae is running in float32, with loose tolerances. For float64 run first: "
+            'jax.config.update("jax_enable_x64", True)',
+            stacklevel=4,
+        )
+    options = dict(DEFAULTS)
+    for place, source in ((f"{problem.name}, [solve]: ", problem.options), ("", given)):
+        for key, value in source.items():
+            if key not in DEFAULTS:
+                raise ProblemError(place + unknown("option", key, DEFAULTS))
+            if value is not None:
+                options[key] = value
+    for key, choices in (("method", ("auto", *METHODS)), ("linear_solver", SOLVERS)):
+        if not isinstance(options[key], str) or options[key] not in choices:
+            raise ProblemError(unknown(key, options[key], choices))
+    for key in ("dt", "rtol", "max_steps"):
+        if options[key] is not None:
+            options[key] = positive(key, options[key])
+    if options["max_steps"] % 1 or options["max_steps"] > MAX_FIXED_STEPS:
+        raise ProblemError(f"max_steps: expected a whole number up to {MAX_FIXED_STEPS:,}.")
+    least = 10 * float(jnp.finfo(jnp.result_type(float)).eps)
+    if options["rtol"] is not None and not least <= options["rtol"] < 1:
+        raise ProblemError(f"rtol: {options['rtol']:g} is out of reach. Choose from {least:.0e} to 1.")
+    return options
+
+
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, jax.core.Tracer):
+        raise ProblemError(f"{name}: it sets the shape of the run, so it cannot be traced.")
+    try:
+        number = math.nan if isinstance(value, bool | str) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise ProblemError(f"{name}: expected a positive, finite number, not {value!r:.40}.")
+    return number
+
+
+def absolute_tolerance(fields: tuple[str, ...], atol: Any) -> np.ndarray:
+    """Return one value a field; zero stands for one that is set from the initial state."""
+    if atol is None:
+        return np.zeros(len(fields))
+    if isinstance(atol, Mapping):
+        for name in (name for name in atol if name not in fields):
+            raise ProblemError(f"atol: {unknown('field', name, fields)}")
+        return np.array([positive("atol", atol[n]) if n in atol else 0.0 for n in fields])
+    return np.full(len(fields), positive("atol", atol))
+
+
+def output_times(times: Any, start: float, end: float, open_ended: bool) -> np.ndarray:
+    """An integer is a number of evenly spaced frames."""
+    if isinstance(times, int | np.integer) and not isinstance(times, bool):
+        if not 2 <= times <= MAX_OUTPUT // 50:
+            raise ProblemError(
+                f"times: an integer counts frames, from 2 to {MAX_OUTPUT // 50:,}. "
+                f"For one time write [{times}]."
+            )
+        if start >= end:
+            raise ProblemError(f"times: the run starts at the end, t = {end:g}. Give later times.")
+        return np.linspace(start, end, times)
+    try:
+        found = np.atleast_1d(np.array(times, dtype=float))
+    except (TypeError, ValueError, OverflowError):
+        raise ProblemError("times: expected a list of numbers, not traced by JAX.") from None
+    if found.ndim != 1 or not len(found) or not np.isfinite(found).all():
+        raise ProblemError("times: expected one row of finite numbers.")
+    if not np.all(found[1:] > found[:-1]):
+        raise ProblemError("times: they must increase. Sort them, and drop repeats.")
+    slack = (1e-12 if in_double() else 1e-6) * max(abs(start), abs(end))
+    if found[0] < start - slack or (found[-1] > end + slack and not open_ended):
+        raise ProblemError(
+            f"times: [{found[0]:g}, {found[-1]:g}] leaves the time span [{start:g}, {end:g}]. "
+            "Change the times, or the problem's domain."
+        )
+    return np.maximum(found, start)

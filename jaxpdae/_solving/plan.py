@@ -1,0 +1,200 @@
+"""From a problem and options to a program and the numbers that it runs on."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import ProblemError
+from .._problem.expressions import evaluate
+from .._problem.form import Form, Point
+from .._problem.problem import Problem
+from .._problem.setting import NodalValues, listed, of_parameters
+from .._problem.table import Table
+from .._space.grid import make_mesh, make_nodes
+from .._space.rows import convection_choices
+from .._space.system import System, system_for
+from .._stepping.freedom import initial_freedom
+from .._stepping.methods import METHODS, choose_method
+from .options import (
+    MAX_FIXED_STEPS,
+    MAX_OUTPUT,
+    absolute_tolerance,
+    in_double,
+    merged,
+    output_times,
+)
+from .program import Numbers, Program
+
+WORK_A_SLICE = 8_000_000
+"""Unknowns times solves between two returns to Python, which shows progress and hears Ctrl-C."""
+
+_PLANS_KEPT = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    problem: Problem
+    options: dict[str, Any]
+    program: Program
+    numbers: Numbers
+    nodes: np.ndarray
+    times: np.ndarray
+    budget: int
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+
+def default_solver(batch: int = 1) -> str:
+    """On a GPU a sweep along the nodes pays only when many members fill each launch."""
+    return "sweep" if jax.default_backend() == "cpu" or batch >= 4096 else "cyclic"
+
+
+def checked_system(problem: Problem, options: Mapping[str, Any], continued: bool = False) -> System:
+    form, method = problem._form, options["method"]
+    paper = method in METHODS and METHODS[method].error_order is None
+    system = system_for(form, problem.parameters, convection_choices(options["convection"], form.size), paper)
+    choose_method(system, method)
+    if system.closure.complaints:
+        raise ProblemError(f"{form.name}, [boundary]: " + "\n  ".join(system.closure.complaints))
+    if not continued and (complaint := initial_freedom(system, form.initial).complaint):
+        raise ProblemError(f"{form.name}, [initial]: {complaint}")
+    return system
+
+
+def nodes_for(problem: Problem, options: Mapping[str, Any], given: Mapping[str, Any]) -> np.ndarray:
+    """Without a stated grid, values given at nodes bring their own."""
+    form, grid = problem._form, options["grid"]
+    if given.get("grid") is None:
+        if options["initial"] is not None:
+            grid = np.asarray(options["initial"].x)
+        elif "grid" not in problem.options:
+            arrays = [p for p in form.initial.values() if isinstance(p, NodalValues)]
+            grid = len(arrays[0].values) - 1 if arrays else grid
+    return make_nodes(form, grid)
+
+
+def _fingerprint(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(map(_fingerprint, value))
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.shape, str(value.dtype), np.asarray(value).tobytes()
+    if isinstance(value, Mapping):
+        return _fingerprint(list(value.items()))
+    return type(value), value
+
+
+def plan_for(problem: Problem, given: Mapping[str, Any]) -> Plan:
+    """Check everything that can be checked before compiling. Recent plans are kept."""
+    if not isinstance(problem, Problem) or given.get("initial") is not None:
+        return _make_plan(problem, given)
+    try:
+        key = (in_double(), _fingerprint(given))
+        hash(key)
+    except TypeError:
+        return _make_plan(problem, given)
+    plans = problem._form.cache.setdefault("plans", {})
+    plan = plans.get(key) or _make_plan(problem, given)
+    plans[key] = plan
+    if len(plans) > _PLANS_KEPT:
+        plans.pop(next(iter(plans)), None)
+    return plan
+
+
+def _make_plan(problem: Problem, given: Mapping[str, Any]) -> Plan:
+    options = merged(problem, given)
+    form, previous = problem._form, options["initial"]
+    if previous is not None and getattr(previous, "fields", None) != form.fields:
+        raise ProblemError("initial: expected a Solution with the same fields, to continue from.")
+    if previous is not None and isinstance(previous.t_end, jax.core.Tracer):
+        if previous.options["event"] is not None:
+            raise ProblemError("initial: under a transform, a run cannot continue from an event.")
+        start = float(previous.t[-1])
+    else:
+        start = form.t[0] if previous is None else float(previous.t_end)
+    times = output_times(options["times"], start, form.t[1], previous is not None)
+    if np.ndim(options["grid"]) == 0 and isinstance(options["grid"], int):
+        _check_size(len(times), options["grid"], form.size)
+    nodes = nodes_for(problem, options, given)
+    _check_size(len(times), len(nodes), form.size)
+    check_tables(form, problem.parameters, times[-1])
+    atol = absolute_tolerance(form.fields, options["atol"])
+    event = _event(problem, options["event"])
+    stated, fixed_breaks = _breaks(problem, options["breaks"])
+    system = checked_system(problem, options, previous is not None)
+
+    method, dt = choose_method(system, options["method"]), options["dt"]
+    if dt is None and METHODS[method].error_order is None:
+        dt = (form.t[1] - form.t[0]) / (2 * (len(nodes) - 1))
+    budget = max(1, WORK_A_SLICE // (len(nodes) * form.size * METHODS[method].cost))
+    max_steps, scan_length = int(options["max_steps"]), None
+    rtol = options["rtol"] or (1e-6 if in_double() else 1e-3)
+    breaks = (*form.breaks, *stated) if form.breaks or stated or fixed_breaks else None
+    if dt is not None:
+        if (times[-1] - start) / dt > MAX_FIXED_STEPS:
+            raise ProblemError(f"dt: {dt:g} would take over {MAX_FIXED_STEPS:,} steps. Raise it.")
+        max_steps = max(1, math.ceil((times[-1] - start) / dt - 1e-9))
+        max_steps += len(breaks or ()) + len(fixed_breaks)
+        scan_length = math.ceil(max_steps / math.ceil(max_steps / budget))
+        rtol = 1e-10 if in_double() else 1e-5  # for Newton's method within a step
+    solver = default_solver() if options["linear_solver"] == "auto" else options["linear_solver"]
+    key = ("program", method, solver, max_steps, scan_length, breaks, event)
+    if key not in system.cache:
+        system.cache[key] = Program(system, *key[1:])
+
+    scalars = (times, start, dt or 0.0, rtol, atol, fixed_breaks)
+    with jax.ensure_compile_time_eval():
+        dtype = jnp.result_type(float)
+        arrays = (make_mesh(form, nodes), *(np.asarray(a, dtype) for a in scalars))
+        arrays = jax.device_put(jax.tree.map(lambda a: a.astype(dtype), arrays))
+    values = None if previous is None else previous._final_on(nodes).T
+    options |= {"method": method, "dt": dt, "rtol": None if dt else rtol}
+    return Plan(problem, options, system.cache[key], Numbers(*arrays, values), nodes, times, budget)  # type: ignore[call-arg]
+
+
+def _check_size(frames: int, nodes: int, fields: int) -> None:
+    if frames * nodes * fields > MAX_OUTPUT:
+        raise ProblemError(
+            f"the output would hold {frames * nodes * fields:.3g} numbers, over the limit of "
+            f"{MAX_OUTPUT:.0e}. Ask for fewer times, or a coarser grid."
+        )
+
+
+def check_tables(form: Form, params: Any, end: float) -> None:
+    for table in jax.tree.leaves(params, is_leaf=lambda leaf: isinstance(leaf, Table)):
+        if isinstance(table, Table):
+            low, high = form.x if table.axis == "x" else (form.t[0], end)
+            slack = 1e-9 * (high - low)
+            if table.points[0] > low + slack or table.points[-1] < high - slack:
+                raise ProblemError(
+                    f"{form.name}: a Table covers {table.axis} in [{table.points[0]:g}, "
+                    f"{table.points[-1]:g}], but the run needs [{low:g}, {high:g}]. Extend it."
+                )
+
+
+def _breaks(problem: Problem, given: Any) -> tuple[list[Callable[[Any], Any]], list[float]]:
+    stated, numbers = [], []
+    for time in listed(np.asarray(given) if isinstance(given, jax.Array) else given, "breaks"):
+        parsed = problem._scope.parse(time, "breaks", ("field", "x", "t"))
+        if parsed.op == "number":
+            numbers.append(parsed.value)
+        else:
+            stated.append(problem._form.cache.setdefault(("break", time), of_parameters(parsed)))
+    return stated, numbers
+
+
+def _event(problem: Problem, given: Any) -> Callable[..., Any] | None:
+    """An expression stops the run when its largest value over the nodes crosses zero."""
+    if given is None or callable(given):
+        return given
+    parsed = problem._scope.parse(given, "event", ("dt", "dxx"))
+    if parsed.uses & {"dx", "div"}:
+        raise ProblemError("event: an expression cannot hold derivatives. Give a function.")
+
+    def largest(t: Any, x: Any, u: Any, params: Any) -> Any:
+        return jax.vmap(lambda x, u: evaluate([parsed], Point(t, x, tuple(u)), params)[0])(x, u).max()
+
+    return problem._form.cache.setdefault(("event", given), largest)

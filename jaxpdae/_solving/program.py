@@ -1,0 +1,196 @@
+"""The compiled parts of a run: beginning, advancing and finishing."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._space.assembly import Data
+from .._space.grid import REACH, Mesh
+from .._space.inflow import conditions_fit
+from .._space.system import System
+from .._stepping import adjoint
+from .._stepping.initial import consistent
+from .._stepping.loop import Inputs, Loop, State, resolution
+from .._stepping.methods import METHODS
+from .._stepping.status import Status
+from .._stepping.step import Tolerance
+
+
+class Numbers(NamedTuple):
+    """What may change from run to run without compiling again, parameters aside."""
+
+    mesh: Mesh
+    times: Any
+    start: Any
+    dt: Any  # zero for adaptive steps
+    rtol: Any
+    atol: Any  # (fields,), zero where automatic
+    breaks: Any
+    values: Any  # (fields, nodes) to continue from, or None
+
+
+class Outcome(NamedTuple):
+    u: Array  # (times, nodes, fields)
+    u_end: Array
+    t_end: Array
+    status: Array
+    stats: dict[str, Array]
+
+
+def all_nodes(system: System, u: Array) -> Array:
+    """Turn (..., fields, unknown nodes) into (..., nodes, fields), both ends included."""
+    u = jnp.concatenate([u, u[..., :1]], axis=-1) if system.form.periodic else u
+    return jnp.swapaxes(u, -1, -2)
+
+
+def initial_state(system: System, solver: str) -> Callable[..., tuple[Array, Array]]:
+    """Return (params, mesh, t, values or None) -> (consistent state, corrections (2, fields))."""
+    form = system.form
+
+    def find(params: Any, mesh: Mesh, t: Any, values: Any) -> tuple[Array, Array]:
+        given = frozenset(form.initial if values is None else range(form.size))
+        x = mesh["x"][REACH:-REACH]
+        if values is None:
+            nodes = jnp.append(x, form.x[1]) if form.periodic else x
+            profiles = {**form.guess, **form.initial}
+            columns = [profiles[j](t, nodes, params) if j in profiles else 0 * nodes for j in range(form.size)]
+            values = jnp.stack(columns)
+        values = values[:, : len(x)]
+        u = consistent(system, given, solver)(Data(params, mesh), t, values)
+        moved = jnp.abs(lax.stop_gradient(u - values))
+        moved *= np.array([j in given for j in range(form.size)])[:, None]
+        return u, jnp.stack([moved[:, 1:-1].max(axis=1), jnp.maximum(moved[:, 0], moved[:, -1])])
+
+    if ("initial state", solver) not in system.cache:
+        system.cache["initial state", solver] = jax.jit(find)
+    return system.cache["initial state", solver]
+
+
+def _field_scales(u: Array) -> Array:
+    """A field that starts at zero, or at rounding level, borrows the scale of the others."""
+    size = jnp.max(jnp.abs(u), axis=1)
+    largest = jnp.max(size)
+    borrowed = jnp.where(largest > 0, jnp.minimum(largest, 1.0), 1.0)
+    return jnp.where(size > jnp.finfo(u.dtype).eps ** 0.75 * borrowed, size, borrowed)
+
+
+class Program:
+    """One method on one system. Its functions are compiled once for each shape."""
+
+    def __init__(
+        self,
+        system: System,
+        method: str,
+        solver: str,
+        max_steps: int,
+        scan_length: int | None,
+        breaks: tuple[Callable[[Any], Any], ...] | None,
+        event: Callable[..., Any] | None,
+    ) -> None:
+        self.system, self.method, self.solver, self.breaks = system, method, solver, breaks
+        key = ("stepper", method, solver, scan_length is None)
+        if key not in system.cache:
+            system.cache[key] = METHODS[method].build(system, solver, scan_length is None)
+
+        def watched(data: Data, t: Array, u: Array) -> Array:
+            assert event is not None
+            x = data.mesh["x"][REACH:-REACH]
+            x = jnp.append(x, system.form.x[1]) if system.form.periodic else x
+            return jnp.asarray(event(t, x, all_nodes(system, u), data.params), float).reshape(())
+
+        everything = frozenset(range(system.size))
+        self.loop = Loop(
+            METHODS[method],
+            system.cache[key],
+            max_steps,
+            scan_length,
+            restore=None if breaks is None else consistent(system, everything, solver),
+            event=watched if event else None,
+            autonomous=system.structure.autonomous,
+        )
+        self.whole = jax.jit(self._whole)
+        self.begin = jax.jit(self._begin)
+        self.advance = jax.jit(self._advance, donate_argnums=3)
+        self.finish = jax.jit(self._finish_state)
+
+    def _knots(self, params: Any, numbers: Numbers) -> Array:
+        start, end = numbers.start, numbers.times[-1]
+        if self.breaks is None:
+            return jnp.stack([start, end])
+        stated = jnp.array([time(params) for time in self.breaks], float)
+        knots = jnp.concatenate([stated, numbers.breaks])
+        knots = jnp.append(jnp.sort(jnp.clip(knots, start, end)), end)
+        # Times that differ only by rounding become one.
+        close = 16 * resolution(jnp.append(knots, start))
+        last_near = jnp.sum(knots[None] <= knots[:, None] + close, axis=1) - 1
+        knots = jnp.where(knots < start + close, start, knots[last_near])
+        return jnp.concatenate([start[None], knots[:-1], end[None]])
+
+    def _inputs(self, params: Any, numbers: Numbers, u0: Array) -> Inputs:
+        data, span = Data(params, numbers.mesh), numbers.times[-1] - numbers.start
+        u = lax.stop_gradient(u0)
+        fit = conditions_fit(self.system, lax.stop_gradient(data), numbers.start, u, surplus=True)
+        status = jnp.where(fit, Status.RUNNING, Status.CONDITIONS)
+        status = jnp.where(jnp.isfinite(u).all(), status, Status.INITIAL_VALUES)
+        atol = jnp.where(numbers.atol > 0, numbers.atol, 1e-2 * numbers.rtol * _field_scales(u))
+        # Data that vary in time are looked at often enough for a pulse to be noticed.
+        longest = span if self.system.structure.autonomous else span / 10
+        first = jnp.minimum(span * numbers.rtol**0.25, longest)
+        return Inputs(
+            data,
+            self._knots(params, numbers),
+            numbers.times,
+            u0,
+            Tolerance(numbers.rtol, atol[:, None]),
+            jnp.where(numbers.dt > 0, numbers.dt, first),
+            longest,
+            status,
+        )
+
+    def _begin(self, params: Any, numbers: Numbers, u0: Array) -> tuple[Inputs, State]:
+        inputs = self._inputs(params, numbers, u0)
+        return inputs._replace(data=None, times=None), self.loop.start(inputs)  # type: ignore[arg-type]
+
+    def _advance(self, params: Any, numbers: Numbers, inputs: Inputs, state: State, budget: Any) -> State:
+        inputs = inputs._replace(data=Data(params, numbers.mesh), times=numbers.times)
+        return self.loop.advance(inputs, state, budget)
+
+    def _whole(self, params: Any, numbers: Numbers) -> Outcome:
+        params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
+        find = initial_state(self.system, self.solver)
+        u0, corrections = find(params, numbers.mesh, numbers.start, numbers.values)
+        result = adjoint.run(self.loop, self._inputs(params, numbers, u0))
+        return self._finish(params, numbers, u0, corrections, result)
+
+    def _finish_state(self, params: Any, numbers: Numbers, u0: Array, corrections: Array, state: State) -> Outcome:
+        return self._finish(params, numbers, u0, corrections, adjoint.result_of(state))
+
+    def _finish(
+        self, params: Any, numbers: Numbers, u0: Array, corrections: Array, result: adjoint.Result
+    ) -> Outcome:
+        system, times, status = self.system, numbers.times, result.counts[0]
+        frames, t_end = result.frames, result.reached
+        frames = jnp.where((times <= numbers.start)[:, None, None], u0[None], frames)
+        data, t, u, seen = lax.stop_gradient((Data(params, numbers.mesh), t_end, result.u, frames))
+        if system.closure.hyperbolic:
+            fit = jax.vmap(lambda t, u: conditions_fit(system, data, t, u, False))(times, seen)
+            broken = ~fit.all() & (status != Status.CONDITIONS)
+            since = times[jnp.argmin(fit)]
+            status, t_end = jnp.where(broken, Status.INFLOW, status), jnp.where(broken, since, t_end)
+            frames = jnp.where((broken & (times >= since))[:, None, None], jnp.nan, frames)
+        # At a break the state belongs to the time just before it.
+        t = t if self.breaks is None else t - resolution(times)
+        residual = jnp.max(jnp.abs(system.constraints.residual(data, t, u)))
+        stats = {
+            "steps": result.counts[1],
+            "rejected": result.counts[2],
+            "constraint_residual": residual,
+            "initial_correction": corrections[0],
+            "boundary_correction": corrections[1],
+        }
+        u_all, u_end = all_nodes(system, frames), all_nodes(system, result.u)
+        return Outcome(u_all, u_end, t_end, status.astype(jnp.int32), stats)

@@ -1,0 +1,91 @@
+"""Running a plan, with or without traced values."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from .._space.assembly import Data
+from .._stepping.status import Status
+from .plan import Plan, plan_for
+from .program import Outcome, initial_state
+from .solution import Origin, Solution
+
+
+def is_traced(tree: Any) -> bool:
+    """Say whether a transform is at work, through these values or around the call."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        return True
+    with jax.core.eval_context():
+        plain = jax.extend.core.get_opaque_trace_state()
+    return bool(jax.extend.core.get_opaque_trace_state() != plain)
+
+
+def strongly_typed(params: Any) -> Any:
+    """Give all leaves one type, so that 1, 1.0 and np.float64(1) share a compiled program."""
+    dtype = jnp.result_type(float)
+
+    def typed(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return jnp.asarray(leaf, dtype) if leaf.ndim == 0 or leaf.dtype.kind == "f" else leaf
+        leaf = np.asarray(leaf)
+        return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+
+    return jax.tree.map(typed, params)
+
+
+def _in_slices(plan: Plan, params: Any, progress: Callable[[float], None] | None) -> Outcome:
+    program, numbers = plan.program, plan.numbers
+    params = jax.device_put(params)
+    find = initial_state(program.system, program.solver)
+    u0, corrections = find(params, numbers.mesh, numbers.start, numbers.values)
+    inputs, state = program.begin(params, numbers, u0)
+    while True:
+        state = program.advance(params, numbers, inputs, state, plan.budget)
+        status = int(state.status)
+        if status != Status.RUNNING:
+            break
+        if progress:
+            start = float(numbers.start)
+            progress((float(state.t) - start) / (plan.times[-1] - start))
+    outcome = program.finish(params, numbers, u0, corrections, state)
+    if status == Status.NOT_FINITE:
+        # Finite equations on both sides of the failed step leave only the linear system to blame.
+        at = (Data(params, numbers.mesh), state.t + state.h, state.carry.u)
+        rows = program.system.equations
+        parts = jax.tree.leaves((rows.residual(*at), rows.jacobian("u", *at)))
+        if plan.options["dt"] and all(np.abs(part).max() < 1e100 for part in parts):
+            outcome = outcome._replace(status=jnp.int32(Status.SINGULAR))
+    return outcome
+
+
+def origin_of(plan: Plan) -> Origin:
+    problem = plan.problem
+    if "origin" not in plan.cache:
+        options = {k: v for k, v in plan.options.items() if k not in ("grid", "times", "initial")}
+        again = partial(rerun, problem, plan.options | {"grid": plan.nodes})
+        plan.cache["origin"] = Origin(
+            problem.name, problem.fields, plan.times, plan.nodes, options, problem.text, again
+        )
+    return plan.cache["origin"]
+
+
+def run(plan: Plan, params: Any, progress: Callable[[float], None] | None = None) -> Solution:
+    params = strongly_typed(params)
+    if is_traced((params, plan.numbers.values)):
+        outcome = plan.program.whole(params, plan.numbers)
+    else:
+        outcome = _in_slices(plan, params, progress)
+    return solution_of(plan, params, outcome)
+
+
+def solution_of(plan: Plan, params: Any, outcome: Outcome) -> Solution:
+    return Solution(*outcome[:4], params, outcome.stats, origin_of(plan))  # type: ignore[call-arg]
+
+
+def rerun(problem: Any, options: dict[str, Any], params: Any, times: np.ndarray) -> Solution:
+    return run(plan_for(problem, options | {"times": times}), params)

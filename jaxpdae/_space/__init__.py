@@ -1,0 +1,1 @@
+"""Grids, stencils and boundary rows: a problem as a semi-discrete system."""

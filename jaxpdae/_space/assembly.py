@@ -1,0 +1,204 @@
+"""From stencils at one node to residuals and banded Jacobians over the grid.
+
+A stencil is traced once, on scalars. Its program shows which neighbours and fields it touches,
+and autodiff of that program, mapped over the nodes, gives the diagonals.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from .._linalg.banded import WRITTEN_OUT_ENTRIES, Banded, Entry, shift
+from .._problem.dependence import depends
+from .grid import REACH, Mesh
+from .local import Local
+from .rows import INSIDE, LEFT, RIGHT, Stencil
+
+ROW_BY_ROW = 8
+"""Up to this many rows each is differentiated alone; more share array operations."""
+
+_OFFSETS = range(-REACH, REACH + 1)
+_MESH = ("x", "h", "1/h", "face", "area", "1/width", "1/volume", "left share", "exists")
+
+Key = tuple[str, Any, int]
+"""An input of a stencil: (state, field, offset), ("mesh", name, offset) or ("scalar", leaf, 0)."""
+
+
+class Data(NamedTuple):
+    """What a run depends on besides the state."""
+
+    params: Any
+    mesh: Mesh
+
+
+class Program(NamedTuple):
+    """Some rows of one site, with everything removed that they do not need."""
+
+    slots: tuple[int, ...]
+    closed: Any
+    keys: list[Key]
+    touches: np.ndarray  # (slots, keys)
+
+
+def _trace(
+    stencils: Mapping[int, Stencil], size: int, params: Any, frozen: bool
+) -> tuple[Any, list[Key]]:
+    leaves, tree = jax.tree.flatten(params)
+    keys: list[Key] = [("scalar", k, 0) for k in range(len(leaves) + 1)]
+    keys += [("mesh", name, s) for name in _MESH for s in _OFFSETS]
+    keys += [(state, j, s) for state in ("u", "ut", "held") for j in range(size) for s in _OFFSETS]
+
+    def rows(*inputs: Array) -> list[Array]:
+        value = dict(zip(keys, inputs, strict=True))
+        mesh = {name: {s: value["mesh", name, s] for s in _OFFSETS} for name in _MESH}
+        u, ut, held = (
+            {s: tuple(value[state, j, s] for j in range(size)) for s in _OFFSETS}
+            for state in ("u", "ut", "held")
+        )
+        given = tree.unflatten(inputs[1 : len(leaves) + 1])
+        local = Local(inputs[0], given, mesh, u, ut, held, frozen)
+        return [jnp.asarray(stencil(local), float) for stencil in stencils.values()]
+
+    scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    shapes = [scalar, *leaves, *[scalar] * (len(keys) - len(leaves) - 1)]
+    return jax.make_jaxpr(rows)(*shapes), keys
+
+
+def _pruned(closed: Any, keys: list[Key], slots: Sequence[int], wanted: Sequence[int]) -> Program:
+    jaxpr, used = dce_jaxpr(closed.jaxpr, [slot in wanted for slot in slots])
+    consts = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    pruned = ClosedJaxpr(jaxpr, [consts[var] for var in jaxpr.constvars])
+    kept = [key for key, use in zip(keys, used, strict=True) if use]
+    return Program(tuple(wanted), pruned, kept, depends(pruned)[0])
+
+
+class Operator:
+    """Rows over the grid. `stencils[site][slot]` may be absent, which gives a row of zeros.
+
+    `params` gives only shapes. States have shape (size, nodes).
+    """
+
+    def __init__(
+        self,
+        stencils: Mapping[int, Mapping[int, Stencil]],
+        size: int,
+        params: Any,
+        periodic: bool,
+        frozen: bool = False,
+    ) -> None:
+        self.size, self.periodic = size, periodic
+        self.sites = (INSIDE,) if periodic else (LEFT, INSIDE, RIGHT)
+        self.whole: dict[int, Program] = {}
+        self.parts: list[tuple[int, Program]] = []
+        for site, rows in ((site, stencils[site]) for site in self.sites if stencils.get(site)):
+            closed, keys = _trace(rows, size, params, frozen)
+            whole = self.whole[site] = _pruned(closed, keys, list(rows), list(rows))
+            if size > ROW_BY_ROW:
+                self.parts.append((site, whole))
+            else:
+                self.parts += [
+                    (site, _pruned(whole.closed, whole.keys, whole.slots, [slot])) for slot in rows
+                ]
+        # Jitted so that each is traced once, however often a step calls it.
+        self.residual = jax.jit(self._residual, inline=True)
+        self.jacobian = jax.jit(self._jacobian, static_argnums=0, inline=True)
+
+    def _span(self, site: int, nodes: int) -> tuple[int, int]:
+        if self.periodic:
+            return 0, nodes
+        return ((0, 1), (1, nodes - 1), (nodes - 1, nodes))[site]
+
+    def _mapped(self, function: Any, site: int, keys: list[Key], data: Data, t: Any, states: Any) -> Any:
+        """Apply a function of a stencil's inputs at each node of a site."""
+        nodes = states["u"].shape[1]
+        start, stop = self._span(site, nodes)
+        scalars = [jnp.asarray(t, float), *jax.tree.leaves(data.params)]
+        inputs = []
+        for kind, which, s in keys:
+            if kind == "scalar":
+                inputs.append(scalars[which])
+            elif kind == "mesh":
+                inputs.append(lax.slice(data.mesh[which], [start + s + REACH], [stop + s + REACH]))
+            elif states[kind] is None:
+                inputs.append(jnp.zeros(()))
+            else:
+                row = lax.index_in_dim(states[kind], which, keepdims=False)
+                inside = start + s >= 0 and stop + s <= nodes
+                row, s = (row, s) if inside else (shift(row, s, self.periodic), 0)
+                inputs.append(lax.slice(row, [start + s], [stop + s]))
+        axes = [None if k == "scalar" or not a.ndim else 0 for (k, _, _), a in zip(keys, inputs, strict=True)]
+        return jax.vmap(lambda a: function(*a), in_axes=(axes,), axis_size=stop - start)(inputs)
+
+    def _joined(self, segments: Mapping[int, Array], nodes: int) -> Array:
+        spans = {site: self._span(site, nodes) for site in self.sites}
+        return jnp.concatenate(
+            [segments[site] if site in segments else jnp.zeros(b - a) for site, (a, b) in spans.items()]
+        )
+
+    def _residual(
+        self, data: Data, t: Any, u: Array, ut: Array | None = None, held: Array | None = None
+    ) -> Array:
+        states = {"u": u, "ut": ut, "held": held}
+        rows: list[dict[int, Array]] = [{} for _ in range(self.size)]
+        for site, program in self.whole.items():
+            values = self._mapped(jaxpr_as_fun(program.closed), site, program.keys, data, t, states)
+            for slot, value in zip(program.slots, values, strict=True):
+                rows[slot][site] = value
+        return jnp.stack([self._joined(row, u.shape[1]) for row in rows])
+
+    def _jacobian(
+        self,
+        by: str,
+        data: Data,
+        t: Any,
+        u: Array,
+        ut: Array | None = None,
+        held: Array | None = None,
+    ) -> Banded:
+        """Differentiate by "u" or "ut"."""
+        states, nodes = {"u": u, "ut": ut, "held": held}, u.shape[1]
+        segments: dict[Entry, dict[int, Any]] = {}
+        blocks: dict[int, Array] = {}
+        for site, program in self.parts:
+            active = [k for k, key in enumerate(program.keys) if key[0] == by and program.touches[:, k].any()]
+            if not active:
+                continue
+            found = self._mapped(_gradients(program, active), site, program.keys, data, t, states)
+            if self.size > ROW_BY_ROW:
+                stacked = jnp.stack(found).reshape(len(active), len(found[0]), -1)
+                blocks[site] = stacked.transpose(2, 0, 1).reshape(-1, len(found[0]))
+            for r, a in np.argwhere(program.touches[:, active]).tolist():
+                _, j, s = program.keys[active[a]]
+                value = r * len(active) + a if blocks else found[a]
+                segments.setdefault((program.slots[r], j, s), {})[site] = value
+        if not blocks:
+            diagonals = {entry: self._joined(parts, nodes) for entry, parts in segments.items()}
+            return Banded.of(diagonals, self.size, self.periodic)
+        columns = []
+        for site in self.sites:
+            start, stop = self._span(site, nodes)
+            block = jnp.pad(blocks.get(site, jnp.zeros((0, stop - start))), ((0, 1), (0, 0)))
+            columns.append(block[np.array([p.get(site, len(block) - 1) for p in segments.values()])])
+        values = jnp.concatenate(columns, axis=1)
+        few = len(segments) <= WRITTEN_OUT_ENTRIES
+        return Banded(tuple(values) if few else values, tuple(segments), self.size, self.periodic)
+
+
+def _gradients(program: Program, active: list[int]) -> Any:
+    def gradients(*inputs: Array) -> tuple[Array, ...]:
+        def rows(*moving: Array) -> list[Array]:
+            changed = dict(zip(active, moving, strict=True))
+            return jaxpr_as_fun(program.closed)(*(changed.get(k, a) for k, a in enumerate(inputs)))
+
+        values, pullback = jax.vjp(rows, *(inputs[k] for k in active))
+        if len(values) == 1:
+            return pullback([jnp.ones_like(values[0])])
+        return jax.vmap(pullback)(list(jnp.eye(len(values))))
+
+    return gradients

@@ -1,0 +1,163 @@
+"""Difference formulas at the two end nodes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._linalg.graphs import components
+from .._linalg.small import solve_small
+from .._problem.dependence import pattern
+from .._problem.form import Point, Values, along, partial_derivative, replaced
+from .closure import End
+from .local import Local, blend
+from .stencils import face_flux, inner_point, nodal_flux, sliver
+from .structure import Structure
+
+_NEWTON_STEPS = 30
+
+
+class EndStencil:
+    """The formulas at one end. `inward` is +1 at the left and -1 at the right."""
+
+    def __init__(self, structure: Structure, end: End, side: int, params: Any) -> None:
+        self.structure, self.end, self.side = structure, end, side
+        self.inward, self.first, self.second = (1, 0, 1) if side == 0 else (-1, -1, -2)
+        self.conditions = structure.form.boundary[side].residual
+
+        def sensitivity(point: Point, params: Any) -> Values:
+            direction = tuple(float(j in end.gives_slope) for j in range(len(point.u)))
+            return along(lambda at: self.conditions(at, params), point, ux=direction)[1]
+
+        self.nonlinear = pattern(sensitivity, structure.form.zero_point(), params)[0].ux
+
+    def _extrapolated(self, local: Local, near: Values, far: Values) -> Values:
+        """Carry values at the middles of the first two intervals to the end node."""
+        h = local.mesh["h"]
+        return blend(near, far, -h[self.first] / (h[self.first] + h[self.second]))
+
+    def one_sided(self, local: Local) -> Values:
+        return self._extrapolated(local, local.slope(self.first), local.slope(self.second))
+
+    def from_inside(self, local: Local, near: Values, far: Values) -> Values:
+        """Carry values at the first two inner nodes to the end node."""
+        return blend(near, far, -local.mesh["h"][self.first] * local.mesh["1/h"][self.second])
+
+    def slopes(self, local: Local, second_order: bool = True) -> Values:
+        """Return u_x: from the conditions where they give it, and one-sided elsewhere."""
+
+        def compute() -> Values:
+            slopes = self.one_sided(local) if second_order else local.slope(self.first)
+            fields, rows = list(self.end.gives_slope), list(self.end.gives_slope.values())
+            for group in components(self.end.slopes[np.ix_(rows, fields)]) if rows else ():
+                slopes = self._solved(local, slopes, [fields[k] for k in group])
+            return slopes
+
+        return local.once(("slopes", second_order), compute)
+
+    def _solved(self, local: Local, slopes: Values, fields: list[int]) -> Values:
+        rows = [self.end.gives_slope[j] for j in fields]
+
+        def conditions(point: Point) -> Values:
+            values = self.conditions(point, local.params)
+            return tuple(values[k] for k in rows)
+
+        def newton(slopes: Values) -> Values:
+            point = Point(local.t, local.mesh["x"][0], local.u[0], ux=slopes)
+            columns = [partial_derivative(conditions, point, "ux", j) for j in fields]
+            matrix, rhs = list(zip(*columns, strict=True)), conditions(point)
+            if len(fields) == 1:
+                # A degenerate flux, such as u u_x = 0 at u = 0, holds for any slope.
+                matrix = [(jnp.where((matrix[0][0] == 0) & (rhs[0] == 0), 1.0, matrix[0][0]),)]
+            for j, (step,) in zip(fields, solve_small(matrix, [[r] for r in rhs]), strict=True):
+                slopes = replaced(slopes, j, slopes[j] - step)
+            return slopes
+
+        if self.nonlinear[np.ix_(rows, fields)].any():
+            return _fixed_point(newton, slopes, fields)
+        for j in fields:
+            slopes = replaced(slopes, j, jnp.zeros(()))
+        return newton(slopes)
+
+    def condition(self, local: Local, k: int) -> Any:
+        def compute() -> Values:
+            point = Point(local.t, local.mesh["x"][0], local.u[0], ux=self.slopes(local))
+            return self.conditions(point, local.params)
+
+        return local.once("conditions", compute)[k]
+
+    def balance(self, local: Local, outer: Any, inner: Any, radial: bool) -> Any:
+        """Return the divergence over the half cell of a flux given at the end and at the face."""
+        mesh = local.mesh
+        if not radial:
+            return self.inward * (inner - outer) * mesh["1/width"][0]
+        through = mesh["x"][0] ** self.structure.form.power * outer
+        return self.inward * (mesh["area"][self.first] * inner - through) * mesh["1/volume"][0]
+
+    def equation(self, local: Local, row: int, lean: float, second_order: bool) -> Any:
+        structure, form = self.structure, self.structure.form
+        open_slope = any(
+            j not in self.end.gives_slope for j in np.flatnonzero(structure.order[row] == 2)
+        )
+        # A row that no condition closes gets no help from stability: it needs full accuracy.
+        extrapolate = structure.needs(row) == 0 and (open_slope or not structure.differential[row])
+        extrapolate &= second_order or open_slope
+
+        def compute() -> Values:
+            slopes = self.slopes(local, second_order or extrapolate)
+            x = local.mesh["x"][0]
+            if self.end.origin:
+                slopes = tuple(
+                    jnp.zeros(()) if i not in self.end.replaces and structure.needs(i) == 2 else g
+                    for g, i in zip(slopes, np.argsort(structure.lead).tolist(), strict=True)
+                )
+            if extrapolate:
+                near, far = (inner_point(structure, local, "central", self.inward * k) for k in (1, 2))
+                uxx = self.from_inside(local, near.uxx, far.uxx)
+                w = self.from_inside(local, near.w, far.w)
+            else:
+                pairs = zip(slopes, local.slope(self.first), strict=True)
+                uxx = tuple(self.balance(local, *pair, False) for pair in pairs)  # type: ignore[call-arg]
+                outer = nodal_flux(structure, local, 0, slopes, self._off_origin(local, x))
+                inner = face_flux(structure, local, self.first, lean)
+                w = tuple(
+                    self.balance(local, a, b, radial and form.power > 0)
+                    for a, b, radial in zip(outer, inner, form.radial, strict=True)
+                )
+            if structure.jumps[row]:
+                x = x + self.inward * sliver(local, self.first)
+            elif form.x[self.side] == 0:
+                # Just beside zero, a term such as u_x/x takes its limit.
+                x = self._off_origin(local, x)
+                slopes = tuple(g + x * bend for g, bend in zip(slopes, uxx, strict=True))
+            point = Point(local.t, x, local.u[0], local.ut[0], slopes, uxx, w, local.frozen_at(0))
+            return form.residual(point, local.params)
+
+        key = ("equations", lean, second_order, extrapolate, bool(structure.jumps[row]))
+        return local.once(key, compute)[row]
+
+    def _off_origin(self, local: Local, x: Any) -> Any:
+        if self.structure.form.x[self.side] != 0:
+            return x
+        return self.inward * local.mesh["h"][self.first] * jnp.finfo(jnp.result_type(float)).eps
+
+
+def _fixed_point(newton: Callable[[Values], Values], slopes: Values, fields: list[int]) -> Values:
+    """Iterate to convergence; NaN if there is none. The last steps carry the derivatives."""
+
+    def step(values: Values, _: None) -> tuple[Values, None]:
+        return newton(values), None
+
+    slopes = jax.tree.map(lambda a: jnp.asarray(a, float), slopes)
+    found = lax.stop_gradient(lax.scan(step, slopes, length=_NEWTON_STEPS)[0])
+    for j in fields:
+        slopes = replaced(slopes, j, found[j])
+    slopes = newton(newton(slopes))
+    tolerance = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+    for j in fields:
+        settled = jnp.abs(slopes[j] - found[j]) <= tolerance * (1 + jnp.abs(found[j]))
+        slopes = replaced(slopes, j, jnp.where(settled, slopes[j], jnp.nan))
+    return slopes

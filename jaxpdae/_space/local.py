@@ -1,0 +1,63 @@
+"""What a stencil sees from one node."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._problem.form import Values
+
+Window = dict[int, Values]
+"""Offset from the node -> one scalar for each field."""
+
+
+@dataclass(frozen=True)
+class Local:
+    t: Any
+    params: Any
+    mesh: dict[str, dict[int, Any]]
+    u: Window
+    ut: Window
+    held: Window  # a second state that is not differentiated
+    frozen: bool = False  # coefficients are taken from `held`
+    memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def but(self, **changes: Any) -> "Local":
+        return replace(self, **changes)
+
+    def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """Share work among the rows of a node."""
+        if key not in self.memo:
+            self.memo[key] = compute()
+        return self.memo[key]
+
+    def rate_of(self, stencil: Callable[["Local"], Any], **direction: Any) -> Any:
+        """Differentiate a stencil in a direction given for any of t, u and ut."""
+        start = {name: getattr(self, name) for name in direction}
+        direction = jax.tree.map(lambda a: jnp.asarray(a, float), direction)
+        return jax.jvp(lambda moved: stencil(self.but(**moved)), (start,), (direction,))[1]
+
+    @property
+    def coefficients(self) -> "Local":
+        """The same place, with the state that coefficients are taken from."""
+        return self.once("held", lambda: self.but(u=self.held)) if self.frozen else self
+
+    def slope(self, s: int) -> Values:
+        """Return the difference quotient between the nodes s and s + 1."""
+        pairs, scale = zip(self.u[s], self.u[s + 1], strict=True), self.mesh["1/h"][s]
+        return self.once(("slope", s), lambda: tuple((b - a) * scale for a, b in pairs))
+
+    def between(self, s: int, share: float) -> Values:
+        """Return the fields `share` of the way from node s to node s + 1."""
+        return blend(self.u[s], self.u[s + 1], share)
+
+    def frozen_at(self, s: int, share: float = 0.0) -> Values | None:
+        return self.coefficients.between(s, share) if self.frozen else None
+
+
+def blend(a: Values, b: Values, share: Any) -> Values:
+    if isinstance(share, float) and share in (0.0, 1.0):
+        return b if share else a
+    return tuple(p + share * (q - p) for p, q in zip(a, b, strict=True))

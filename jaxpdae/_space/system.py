@@ -1,0 +1,83 @@
+"""The semi-discrete system R(t, u, u_t) = 0 that time stepping works on."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._linalg.small import pencil_index
+from .._problem.form import Form
+from .assembly import Operator
+from .closure import find_closure
+from .rows import INSIDE, Row, Rows, Stencil
+from .structure import find_structure
+
+
+class System:
+    """Independent of the grid and of the parameters' values, which arrive as `Data`."""
+
+    def __init__(
+        self, form: Form, defaults: Any, convection: tuple[str, ...], paper_setting: bool
+    ) -> None:
+        self.original, self.defaults = form, defaults
+        self.structure = find_structure(form, defaults)
+        self.form, self.size = self.structure.form, form.size
+        self.closure = find_closure(self.structure, defaults, paper_setting)
+        self.rows = Rows(self.structure, self.closure, convection, defaults)
+        self.cache: dict[Any, Any] = {}
+
+    def operator(
+        self,
+        stencils: Mapping[int, Mapping[int, Stencil]],
+        frozen: bool = False,
+        size: int | None = None,
+    ) -> Operator:
+        shapes = jax.tree.map(_shape, self.defaults)
+        return Operator(stencils, size or self.size, shapes, self.form.periodic, frozen)
+
+    def part(self, choose: Callable[[int, Row], bool], frozen: bool = False) -> Operator:
+        """Return the rows for which `choose(slot, row)` holds, and zeros for the others."""
+        stencils = {
+            site: {slot: row.stencil for slot, row in enumerate(rows) if choose(slot, row)}
+            for site, rows in self.rows.sites.items()
+        }
+        return self.operator(stencils, frozen)
+
+    @cached_property
+    def equations(self) -> Operator:
+        return self.part(lambda slot, row: True)
+
+    @cached_property
+    def constraints(self) -> Operator:
+        return self.part(lambda slot, row: not row.differential)
+
+    def pencil(self, site: int) -> tuple[np.ndarray, np.ndarray]:
+        rows = self.rows.sites[site]
+        return np.array([row.mass for row in rows]), np.array([row.spatial for row in rows])
+
+    @cached_property
+    def site_index(self) -> dict[int, int]:
+        """The generic index of the rows at each site; 3 stands for higher or undetermined."""
+        return {site: pencil_index(*self.pencil(site))[0] for site in self.rows.sites}
+
+    @property
+    def index(self) -> int:
+        inside = self.site_index[INSIDE]
+        return max(inside, min(2, max(self.site_index.values())))
+
+
+def _shape(value: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(np.shape(value), jax.numpy.result_type(value))
+
+
+def system_for(form: Form, defaults: Any, convection: tuple[str, ...], paper_method: bool) -> System:
+    """Return the system, built once for each choice of formulas and precision."""
+    paper_formulas = "auto" not in convection
+    paper_setting = form.zero_boundary or (form.matrix_form and (paper_method or paper_formulas))
+    key = ("system", convection, paper_setting, jax.numpy.result_type(float))
+    if key not in form.cache:
+        with jax.core.eval_context():
+            form.cache[key] = System(form, defaults, convection, paper_setting)
+    return form.cache[key]

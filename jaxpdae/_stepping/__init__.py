@@ -1,0 +1,1 @@
+"""Consistent initial values, the methods, step control and the time loop."""

@@ -1,0 +1,170 @@
+"""Derivatives of the time loop.
+
+Forward mode runs the loop on tangents. Reverse mode replays only the accepted steps, backwards,
+from checkpoints that take memory like the square root of the number of steps.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from .._linalg.kernel import scratch
+from .linear_map import linear_map
+from .loop import Carry, Inputs, Loop, Piece, State
+
+FREE_BYTES = 2**23
+"""States up to this size in all are kept, so that a short run is not computed twice."""
+
+
+class Result(NamedTuple):
+    frames: Array
+    u: Array
+    reached: Array
+    counts: Array  # status, steps, rejected
+
+
+def result_of(state: State) -> Result:
+    counts = jnp.stack([state.status, state.steps, state.rejected])
+    return Result(state.frames, state.carry.u, state.carry.reached, counts)
+
+
+class Tape(NamedTuple):
+    """Each array has one spare entry at its end, which takes the writes that do not count."""
+
+    t: Array  # where each step starts
+    saved: Array  # how many frames were saved before it
+    checkpoints: Carry  # before the first step of each stretch
+    stretch: Carry  # before each step of the last stretch
+
+
+def _put(buffers: Any, values: Any, index: Any) -> Any:
+    return jax.tree.map(lambda b, v: lax.dynamic_update_index_in_dim(b, v, index, 0), buffers, values)
+
+
+def _get(buffers: Any, index: Any) -> Any:
+    return jax.tree.map(lambda b: lax.dynamic_index_in_dim(b, index, keepdims=False), buffers)
+
+
+def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
+    first, limit = loop.start(inputs), loop.max_steps
+    length = max(math.isqrt(limit) + 1, min(limit, FREE_BYTES // inputs.u0.nbytes))
+    count = -(-limit // length)
+
+    def buffers(value: Any, rows: int) -> Any:
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((rows + 1, *a.shape), a.dtype), value)
+        return scratch(shapes)
+
+    def attempt(both: tuple[State, Tape]) -> tuple[State, Tape]:
+        old, tape = both
+        new = loop.attempt(inputs, old)
+        taken, (stretch, place) = new.steps > old.steps, divmod(old.steps, length)
+        return new, Tape(
+            *_put((tape.t, tape.saved), (new.t, new.saved), new.steps),
+            _put(tape.checkpoints, old.carry, jnp.where(taken & (place == 0), stretch, count)),
+            _put(tape.stretch, old.carry, jnp.where(taken, place, length)),
+        )
+
+    marks = _put(buffers((first.t, first.saved), limit), (first.t, first.saved), 0)
+    tape = Tape(*marks, buffers(first.carry, count), buffers(first.carry, length))  # type: ignore[call-arg]
+    last, tape = loop.repeat(attempt, lambda both: both[0], (first, tape))
+    return result_of(last), tape
+
+
+def _pull_back(
+    loop: Loop,
+    rebuild: Callable[[Any], Inputs],
+    active: list[Array],
+    tape: Tape,
+    steps: Array,
+    cotangents: Sequence[Array],
+) -> list[Array]:
+    frames, length = cotangents[0], len(tape.stretch.reached) - 1
+
+    def take(k: Array, active: list[Array], carry: Carry) -> tuple[Carry, Piece, Array]:
+        inputs = rebuild(active)
+        return *loop.take(inputs, _get(tape.t, k), _get(tape.t, k + 1), carry)[0], inputs.times
+
+    def step_back(k: Array, before: Carry, total: Any, after: Carry) -> tuple[Any, Carry]:
+        (_, piece, times), pull = jax.vjp(partial(take, k), active, before)
+
+        def frame(f: Array, sums: Any) -> Any:
+            pull_frame = jax.vjp(lambda piece, times: piece.at(_get(times, f)), piece, times)[1]
+            return jax.tree.map(jnp.add, sums, pull_frame(_get(frames, f)))
+
+        zeros = jax.tree.map(jnp.zeros_like, (piece, times))
+        seen = lax.fori_loop(_get(tape.saved, k), _get(tape.saved, k + 1), frame, zeros)
+        part, earlier = pull((after, *seen))
+        return jax.tree.map(jnp.add, total, part), earlier
+
+    def stretch_back(done: Array, carry: tuple[Carry, Any, Carry]) -> tuple[Carry, Any, Carry]:
+        states, total, after = carry
+        stretch = stretches - 1 - done
+        first = stretch * length
+        count = jnp.minimum(steps - first, length)
+
+        def replay(i: Array, states: Carry) -> Carry:
+            return _put(states, take(first + i, active, _get(states, i))[0], i + 1)
+
+        def back(i: Array, sums: tuple[Any, Carry]) -> tuple[Any, Carry]:
+            return step_back(first + count - 1 - i, _get(states, count - 1 - i), *sums)
+
+        if len(tape.checkpoints.reached) > 2:
+            states = _put(states, _get(tape.checkpoints, stretch), 0)
+            states = lax.fori_loop(0, jnp.where(done > 0, count - 1, 0), replay, states)
+        return states, *lax.fori_loop(0, count, back, (total, after))
+
+    stretches = (steps + length - 1) // length
+    memory = jnp.zeros_like(cotangents[1]) if loop.method.remembers else None
+    carry = (tape.stretch, [jnp.zeros_like(a) for a in active], Carry(cotangents[1], memory, cotangents[2]))
+    _, total, first = lax.fori_loop(0, stretches, stretch_back, carry)
+    (part,) = jax.vjp(lambda a: loop.start(rebuild(a)).carry, active)[1](first)
+    return jax.tree.map(jnp.add, total, part)
+
+
+def _plain(loop: Loop, inputs: Inputs) -> Result:
+    return result_of(loop.advance(inputs, loop.start(inputs)))
+
+
+run = jax.custom_jvp(_plain, nondiff_argnums=(0,))
+"""Run the loop to its end, differentiably in both modes."""
+
+
+def _run_jvp(loop: Loop, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Result, Result]:
+    moving = {
+        k: tangent
+        for k, tangent in enumerate(jax.tree.leaves(tangents[0]))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+    result, tape = _record(loop, primals[0])
+    fixed, layout = jax.tree.flatten((primals[0], tape, result.counts[1]))
+    places = list(moving)
+
+    def opened(fixed: Sequence[Array]) -> tuple[Any, ...]:
+        inputs, tape, steps = layout.unflatten(fixed)
+        leaves, tree = jax.tree.flatten(inputs)
+
+        def rebuild(active: Sequence[Array]) -> Inputs:
+            changed = dict(zip(places, active, strict=True))
+            return tree.unflatten([changed.get(k, leaf) for k, leaf in enumerate(leaves)])
+
+        return rebuild, [leaves[k] for k in places], tape, steps
+
+    def forward(fixed: Sequence[Array], directions: Sequence[Array]) -> list[Array]:
+        rebuild, active, _, _ = opened(fixed)
+        return jax.jvp(lambda a: list(_plain(loop, rebuild(a))[:3]), (active,), (list(directions),))[1]
+
+    def backward(fixed: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+        return _pull_back(loop, *opened(fixed), cotangents)  # type: ignore[call-arg]
+
+    pushed = linear_map(forward, backward, fixed, list(moving.values()), result[:3])
+    return result, Result(*pushed, np.zeros(3, jax.dtypes.float0))  # type: ignore[call-arg,arg-type]
+
+
+run.defjvp(_run_jvp, symbolic_zeros=True)

@@ -1,0 +1,25 @@
+"""The paper's unsplit scheme: (A + tau L_h[u]) (u_new - u)/tau = f(t + tau) - L_h[u] u."""
+
+from typing import Any
+
+from jax import Array
+
+from .._linalg.solver import Factored
+from .._space.assembly import Data
+from .._space.system import System
+from .step import Method, Step, Stepper
+
+
+def _build(system: System, solver: str, adaptive: bool) -> Stepper:
+    # The matrix form freezes its coefficients; elsewhere L_h is the Jacobian.
+    rows = system.part(lambda slot, row: True, frozen=system.form.matrix_form)
+
+    def step(data: Data, t: Array, h: Array, u: Array, *_: Any) -> Step:
+        at = (data, t + h, u, None, u)
+        matrix = rows.jacobian("u", *at) + rows.jacobian("ut", *at) * (1 / h)
+        return Step(Factored(matrix, solver, once=True).solve(-rows.residual(*at)))
+
+    return step
+
+
+LINEARLY_IMPLICIT = Method(_build)

@@ -1,0 +1,230 @@
+"""The one time loop that all methods share, with its step control."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._space.assembly import Data
+from .event import locate
+from .status import Status
+from .step import Method, Step, Stepper, Tolerance, dense
+
+T = TypeVar("T")
+
+
+class Inputs(NamedTuple):
+    data: Data
+    knots: Array  # the start, the break times and the end, in order
+    times: Array  # of the frames
+    u0: Array
+    tolerance: Tolerance
+    dt: Array  # the fixed step, or the first one to try
+    longest: Array  # step
+    status: Array  # RUNNING, unless the start has already failed
+
+
+class Carry(NamedTuple):
+    """What one step hands to the next, and what derivatives flow through."""
+
+    u: Array
+    memory: Any
+    reached: Array
+
+
+class Piece(NamedTuple):
+    """The dense output of one step."""
+
+    t: Array
+    h: Array
+    u: Array
+    change: Array
+    bends: tuple[Array, ...]
+
+    def at(self, time: Array) -> Array:
+        return dense(self.u, self.change, self.bends, (time - self.t) / self.h)
+
+
+class State(NamedTuple):
+    carry: Carry
+    frames: Array
+    t: Array
+    h: Array
+    since_knot: Array
+    saved: Array
+    steps: Array
+    rejected: Array
+    status: Array
+    trend: Array  # two numbers that step control remembers
+
+
+def resolution(knots: Array) -> Array:
+    """Return a time span that is just above rounding error."""
+    return 4 * jnp.finfo(knots.dtype).eps * lax.stop_gradient(jnp.max(jnp.abs(knots)))
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    method: Method
+    stepper: Stepper
+    max_steps: int
+    scan_length: int | None  # fixed steps run as scans of this length; None for adaptive ones
+    restore: Callable[..., Array] | None  # makes the state consistent after a break
+    event: Callable[..., Array] | None  # (data, t, u) -> scalar
+    autonomous: bool
+
+    def start(self, inputs: Inputs) -> State:
+        u, t, zero = inputs.u0, lax.stop_gradient(inputs.knots[0]), jnp.zeros((), jnp.int32)
+        carry = Carry(u, jnp.zeros_like(u) if self.method.remembers else None, inputs.knots[0])
+        frames = jnp.full((len(inputs.times), *u.shape), jnp.nan, u.dtype)
+        empty = (inputs.status == Status.RUNNING) & (t >= inputs.knots[-1])
+        status = jnp.where(empty, Status.OK, inputs.status).astype(jnp.int32)
+        trend = jnp.zeros(2, u.dtype)
+        return State(carry, frames, t, inputs.dt, zero, zero, zero, zero, status, trend)
+
+    def take(
+        self, inputs: Inputs, t0: Array, t1: Array, carry: Carry, estimate: bool = False
+    ) -> tuple[tuple[Carry, Piece], tuple[Step, Any]]:
+        """Step from t0 to t1. Given those, it makes no decisions, so it can be replayed."""
+        data, u, memory = inputs.data, carry.u, carry.memory
+        start, end, early, late = t0, t1, 0.0, 0.0
+        if self.restore is not None:
+            k, low, high = _segment(inputs.knots, t0)
+            # The steps move with the break times, which gives the derivatives by those.
+            moves = [inputs.knots[k + i] - knot for i, knot in enumerate((low, high))]
+            start, end = (t + moves[0] + (t - low) / (high - low) * (moves[1] - moves[0]) for t in (t0, t1))
+            # Data are read just inside the segment, never on the far side of a jump.
+            margin, restore = resolution(inputs.knots), self.restore
+            early, late = jnp.where(t0 == low, margin, 0), jnp.where(t1 == high, margin, 0)
+            u = lax.cond((t0 == low) & (k > 0), lambda: restore(data, start + margin, u), lambda: u)
+        h = end - start
+        step = self.stepper(data, start + early, h - early - late, u, memory, inputs.tolerance, estimate)
+        piece = Piece(start, h, u, step.change, step.bends)
+        if self.event is None:
+            return (Carry(u + step.change, step.memory, end), piece), (step, False)
+
+        def watched(data: Data, piece: Piece) -> Callable[[Array], Array]:
+            event = self.event
+            assert event is not None
+            return lambda s: event(data, piece.t + s * piece.h, dense(*piece[2:], s))  # type: ignore[call-arg]
+
+        s, crossed = locate(watched(data, piece), watched(*lax.stop_gradient((data, piece))))
+        after = Carry(dense(u, step.change, step.bends, s), step.memory, start + s * h)
+        return (after, piece), (step, crossed)
+
+    def attempt(self, inputs: Inputs, state: State) -> State:
+        """Try one step. A state that has stopped comes back unchanged."""
+        _, low, high = _segment(inputs.knots, state.t)
+        adaptive = self.scan_length is None
+        if adaptive:
+            room = high - state.t
+            t1 = state.t + jnp.where(room < 2 * state.h, room / 2, state.h)
+            t1 = jnp.where(room < 1.1 * state.h, high, t1)
+        else:
+            t1 = low + (state.since_knot + 1) * state.h
+            t1 = jnp.where(high - t1 < 1e-9 * state.h + 4 * resolution(inputs.knots), high, t1)
+        (carry, piece), (step, crossed) = self.take(inputs, state.t, t1, state.carry, adaptive)
+        judge = self._adapt if adaptive else self._watch
+        accept, failure, h, trend = judge(inputs, state, t1 - state.t, *lax.stop_gradient((carry, step)))
+        running = state.status == Status.RUNNING
+        accept &= running
+
+        steps = state.steps + accept
+        status = jnp.where(steps >= self.max_steps, Status.MAX_STEPS, failure)
+        status = jnp.where(accept & (t1 >= inputs.knots[-1]), Status.OK, status)
+        status = jnp.where(accept & crossed, Status.EVENT, status)
+        until = jnp.where(crossed, lax.stop_gradient(carry.reached), t1)
+        frames, saved = _save(inputs.times, state, piece, jnp.where(accept, until, -jnp.inf))
+        return State(
+            jax.tree.map(lambda new, old: jnp.where(accept, new, old), carry, state.carry),
+            frames,
+            jnp.where(accept, t1, state.t),
+            h,
+            jnp.where(accept & (t1 == high), 0, state.since_knot + accept),
+            saved,
+            steps,
+            state.rejected + (running & ~accept),
+            jnp.where(running, status, state.status).astype(jnp.int32),
+            trend,
+        )
+
+    def _adapt(
+        self, inputs: Inputs, state: State, h: Array, carry: Carry, step: Step
+    ) -> tuple[Array, ...]:
+        assert self.method.error_order is not None
+        finite = jnp.isfinite(step.error)
+        error = jnp.where(finite & step.converged, step.error, jnp.where(finite, 100.0, jnp.inf))
+        accept, after_rejection = error <= 1, state.trend[0] > 0
+        factor = 0.9 * (error + 1e-12) ** (-1 / self.method.error_order)
+        # A second rejection means that the error is not yet in its asymptotic range.
+        factor = jnp.where(after_rejection & ~accept, jnp.minimum(factor, 0.3), factor)
+        factor = jnp.clip(factor, 0.1, jnp.where(after_rejection, 1.0, 8.0))
+        following = jnp.minimum(h * factor, inputs.longest)
+        eps = jnp.finfo(h.dtype).eps
+        smallest = 16 * eps * (jnp.abs(state.t) + eps * inputs.longest)
+        cause = jnp.where(finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
+        failure = jnp.where((following < smallest) & (factor < 1), cause, Status.RUNNING)
+        return accept, failure, lax.stop_gradient(following), jnp.stack([~accept, False]).astype(h.dtype)
+
+    def _watch(
+        self, inputs: Inputs, state: State, h: Array, carry: Carry, step: Step
+    ) -> tuple[Array, ...]:
+        size, move = jnp.sum(carry.u**2), jnp.sum(step.change**2)
+        before, earlier = state.trend
+        # An implicit step can pass through a pole: fast growth, then a sudden fall.
+        fell = (before > 1.2 * earlier) & (size < before) & (move > 0.1 * before)
+        fell &= (state.since_knot > 1) & self.autonomous
+        failure = jnp.select(
+            [~jnp.isfinite(size), ~jnp.asarray(step.converged), fell],
+            [Status.NOT_FINITE, Status.NEWTON, Status.UNRESOLVED],
+            Status.RUNNING,
+        )
+        return failure == Status.RUNNING, failure, state.h, jnp.stack([size, before])
+
+    def repeat(
+        self, body: Callable[[T], T], state_of: Callable[[T], State], value: T, budget: Any = None
+    ) -> T:
+        """Apply `body` until the run stops, or for one slice of the work if there is a budget."""
+
+        def running(value: T) -> Array:
+            return state_of(value).status == Status.RUNNING
+
+        if self.scan_length is None:
+            if budget is None:
+                return lax.while_loop(running, body, value)
+            counted = lax.while_loop(
+                lambda c: running(c[1]) & (c[0] < budget), lambda c: (c[0] + 1, body(c[1])), (0, value)
+            )
+            return counted[1]
+
+        def scan(value: T) -> T:
+            return lax.scan(lambda v, _: (body(v), None), value, length=self.scan_length)[0]
+
+        if budget is not None or self.scan_length >= self.max_steps:
+            return scan(value)
+        return lax.while_loop(running, scan, value)
+
+    def advance(self, inputs: Inputs, state: State, budget: Any = None) -> State:
+        return self.repeat(lambda s: self.attempt(inputs, s), lambda s: s, state, budget)
+
+
+def _segment(knots: Array, t: Array) -> tuple[Any, Array, Array]:
+    knots = lax.stop_gradient(knots)
+    k = jnp.sum(knots[1:-1] <= t) if len(knots) > 2 else 0
+    return k, knots[k], knots[k + 1]
+
+
+def _save(times: Array, state: State, piece: Piece, until: Array) -> tuple[Array, Array]:
+    def due(progress: tuple[Array, Array]) -> Array:
+        k = progress[1]
+        return (k < len(times)) & (lax.dynamic_index_in_dim(times, k, keepdims=False) <= until)
+
+    def write(progress: tuple[Array, Array]) -> tuple[Array, Array]:
+        frames, k = progress
+        frame = piece.at(lax.dynamic_index_in_dim(times, k, keepdims=False))
+        return lax.dynamic_update_index_in_dim(frames, frame, k, 0), k + 1
+
+    return lax.while_loop(due, write, (state.frames, state.saved))

@@ -1,0 +1,35 @@
+"""The methods by name, and which suits a system."""
+
+from .._errors import ProblemError
+from .._space.system import System
+from .linearly_implicit import LINEARLY_IMPLICIT
+from .radau import RADAU
+from .rodas import RODAS5P
+from .splitting import SPLITTING
+
+METHODS = {
+    "splitting": SPLITTING,
+    "linearly-implicit": LINEARLY_IMPLICIT,
+    "rodas5p": RODAS5P,
+    "radau": RADAU,
+}
+
+
+def choose_method(system: System, name: str) -> str:
+    """Resolve "auto", and refuse a method that would be wrong for the system."""
+    if system.index > 2:
+        raise ProblemError(
+            f"{system.form.name}: the time index is 3 or higher, or the equations are dependent. "
+            "No method here is reliable for that. Differentiate a constraint by t yourself to "
+            "lower the index, and check that no equation repeats the others."
+        )
+    reason = None
+    if system.index == 2:
+        reason = "time index 2"
+    elif system.structure.mass_varies and name != "splitting":
+        reason = "a mass matrix that depends on t or on the fields"
+    if name == "auto":
+        return "radau" if reason else "rodas5p"
+    if reason and name in ("rodas5p", "splitting"):
+        raise ProblemError(f"method '{name}' is not valid for {reason}. Use 'radau' or 'auto'.")
+    return name
