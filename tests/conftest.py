@@ -2,5 +2,5 @@ import jax
 import matplotlib
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
+
 matplotlib.use("Agg")

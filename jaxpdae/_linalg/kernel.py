@@ -40,9 +40,8 @@ def unless(good: Array, result: T, repair: Callable[[], T]) -> T:
     return lax.while_loop(lambda state: ~state[0], run, (good, result))[1]
 
 
-def scratch(shapes: T) -> T:
-    """Return arrays that will be written before they are read, without paying to fill them."""
-    return jax.tree.map(lambda a: lax.empty(a.shape, a.dtype), shapes)
+def zeros_like(shapes: T) -> T:
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
 
 
 def reciprocal(z: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from . import cyclic, pivoted, sweep, thomas
 from .banded import Banded, fold, fold_vector, unfold_vector
-from .kernel import scratch, unless
+from .kernel import zeros_like, unless
 
 SOLVERS = ("auto", "sweep", "cyclic", "pivoted")
 
@@ -86,7 +86,7 @@ def _factor(matrix: Banded, solver: str, once: bool) -> Solve:
         method = cyclic if solver == "cyclic" else thomas
         blocks, safe = method.factor(_blocks(matrix))
         fast = _unfolded(method.solve, blocks, matrix.periodic)
-    kept = None if once else unless(safe, scratch(jax.eval_shape(pivot)), pivot)
+    kept = None if once else unless(safe, zeros_like(jax.eval_shape(pivot)), pivot)
 
     def solve(rhs: Array, transposed: bool) -> Array:
         def repair() -> Array:

@@ -67,6 +67,7 @@ def origin_of(plan: Plan) -> Origin:
     problem = plan.problem
     if "origin" not in plan.cache:
         options = {k: v for k, v in plan.options.items() if k not in ("grid", "times", "initial")}
+        options["continued"] = plan.options["initial"] is not None
         again = partial(rerun, problem, plan.options | {"grid": plan.nodes})
         plan.cache["origin"] = Origin(
             problem.name, problem.fields, plan.times, plan.nodes, options, problem.text, again

@@ -161,7 +161,7 @@ class Operator:
         ut: Array | None = None,
         held: Array | None = None,
     ) -> Banded:
-        """Differentiate by "u" or "ut"."""
+        """Differentiate by "u", "ut" or "held"."""
         states, nodes = {"u": u, "ut": ut, "held": held}, u.shape[1]
         segments: dict[Entry, dict[int, Any]] = {}
         blocks: dict[int, Array] = {}

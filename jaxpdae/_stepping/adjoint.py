@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._linalg.kernel import scratch
+from .._linalg.kernel import zeros_like
 from .linear_map import linear_map
 from .loop import Carry, Inputs, Loop, Piece, State
 
@@ -59,7 +59,7 @@ def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
 
     def buffers(value: Any, rows: int) -> Any:
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((rows + 1, *a.shape), a.dtype), value)
-        return scratch(shapes)
+        return zeros_like(shapes)
 
     def attempt(both: tuple[State, Tape]) -> tuple[State, Tape]:
         old, tape = both

@@ -1,0 +1,1 @@
+"""Indices, well-posedness and the convergence conditions of the paper."""

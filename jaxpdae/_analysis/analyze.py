@@ -1,0 +1,101 @@
+"""The public `analyze`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import quoted
+from .._problem.parameters import overridden
+from .._problem.problem import Problem
+from .._solving.options import merged
+from .._solving.plan import nodes_for
+from .._solving.run import strongly_typed
+from .._space.system import System, system_for
+from .._stepping.freedom import initial_freedom
+from . import posedness
+from .derivative_array import Linearisation, linearise
+from .report import Analysis
+from .space_index import spatial_index
+from .state import State, given_state, linearised, starting_state
+from .time_index import is_singular, pointwise_index, rate_operator, smallest_singular
+
+
+def analyze(problem: Problem, params: Any = None, *, grid: Any = None, state: Any = None) -> Analysis:
+    """Find the indices of a problem, and whether its data make it well posed.
+
+    The analysis holds at the consistent initial state, or at `state`: a `Solution`, an array
+    (nodes, fields), or a mapping from every field to an expression.
+    """
+    options = merged(problem, {"grid": grid})
+    form = problem._form
+    values = strongly_typed(overridden(problem.parameters, params, problem.name))
+    nodes = nodes_for(problem, options, {"grid": grid})
+    system = system_for(form, problem.parameters, ("auto",) * form.size, paper_method=False)
+    if state is None:
+        return examine(system, values, starting_state(system, values, nodes))
+    return examine(system, values, given_state(form, values, nodes, state))
+
+
+def examine(system: System, params: Any, state: State) -> Analysis:
+    form, names = system.original, system.form.fields
+    x, symbol = linearised(form, params, state)
+    conditions, errors = posedness.count_conditions(system, params, state)
+    warnings = posedness.growth_warnings(system, x, symbol) + posedness.floating_fields(system, symbol)
+
+    index, borderline, local = pointwise_index(symbol, form.x[1] - form.x[0])
+    if sum(other != index for other in local) > 2:
+        warnings.append("the time index is not the same everywhere; the commonest is reported.")
+    operator = rate_operator(system, params, state, state.x)
+    smallest, vector = smallest_singular(operator)
+    singular = index > 1
+    if index == 1 and system.index < 2 and not system.closure.complaints:
+        singular, doubt = is_singular(system, params, state)
+        borderline |= doubt
+        if singular:
+            index = 3
+            moving = np.flatnonzero(np.abs(vector).max(axis=0) > 1e-3)
+            rows = ", ".join(form.describe(system.structure.own.index(j)) for j in moving)
+            errors.append(
+                f"the operator P is singular at this state: {rows} and the boundary conditions "
+                f"leave {quoted(names[j] for j in moving)} undetermined."
+            )
+    elif index > 2:
+        errors.append("the time index is 3 or higher, or the equations depend on each other.")
+
+    freedom = initial_freedom(system, form.initial) if system.index < 3 else None
+    if freedom and freedom.complaint:
+        errors.append(freedom.complaint)
+    elif not state.consistent and not errors:
+        errors.append("no consistent initial values were found; the analysis uses the guesses.")
+    space = spatial_index(x, symbol, form.t[1] - form.t[0])
+
+    def at_point(at: float, u: Any, u_x: Any, u_tx: Any) -> Linearisation:
+        jet = state.jets()[np.argmin(np.abs(state.x - at))]
+        for row, given in ((0, u), (2, u_x)):
+            jet[row] = jet[row] if given is None else given
+        return linearise(form, params, state.t, float(at), jet, jet[1] if u_tx is None else u_tx)
+
+    return Analysis(
+        name=form.name,
+        time_index=index if index < 3 else None,
+        spatial_index=space.index,
+        borderline=bool(borderline),
+        equations=form.labels,
+        equation_types=posedness.equation_types(system),
+        free_fields=freedom.free if freedom else None,
+        given_fields=[names[j] for j in sorted(form.initial)],
+        computed_fields=[names[j] for j in freedom.computed] if freedom else [],
+        admissible=bool(freedom and not freedom.complaint),
+        conditions=conditions,
+        degenerate_at=space.degenerate_at,
+        corner_mismatches=posedness.corner_mismatches(system, params, state),
+        errors=errors,
+        warnings=warnings,
+        smallest_singular_value=smallest,
+        x=state.x,
+        P=operator.matrix,
+        kernel=vector if singular else None,
+        S0=space.S0,
+        S1=space.S1,
+        _linearise=at_point,
+    )

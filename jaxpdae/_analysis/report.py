@@ -1,0 +1,89 @@
+"""What `analyze` returns."""
+
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .derivative_array import Linearisation
+from .posedness import Conditions
+
+
+def index_text(index: int | None) -> str:
+    return "higher or undetermined" if index is None else str(index)
+
+
+def paragraph(text: str, mark: str = "-") -> str:
+    return textwrap.fill(text, 88, initial_indent=f"  {mark} ", subsequent_indent="    ")
+
+
+@dataclass(frozen=True, repr=False)
+class Analysis:
+    """Indices and well-posedness. An index of None means higher than 2, or undetermined."""
+
+    name: str
+    time_index: int | None
+    spatial_index: int | None
+    borderline: bool
+    """A rank was too close to call, so the time index is in doubt."""
+    equations: tuple[str, ...]
+    equation_types: list[str]
+    free_fields: int | None
+    given_fields: list[str]
+    computed_fields: list[str]
+    admissible: bool
+    conditions: dict[str, Conditions]
+    degenerate_at: list[float]
+    """Places where the spatial index does not hold."""
+    corner_mismatches: list[str]
+    errors: list[str]
+    warnings: list[str]
+    smallest_singular_value: float
+    """Of P, with rows and columns scaled."""
+    x: np.ndarray
+    P: Any
+    """The operator in P u_t = F as a SciPy sparse matrix, unknowns numbered node by node."""
+    kernel: np.ndarray | None
+    """Where P is singular, a vector (nodes, fields) that it maps to zero."""
+    S0: np.ndarray
+    S1: np.ndarray
+    """S0 B S1^-1 = diag(I, 0)."""
+    _linearise: Callable[..., Linearisation] = field(compare=False)
+
+    def linearisation(self, x: float, u: Any = None, u_x: Any = None, u_tx: Any = None) -> Linearisation:
+        """Return A, B, C, D, C1, M and the derivative arrays at x; by default at the state."""
+        return self._linearise(x, u, u_x, u_tx)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return everything but the arrays, ready for JSON."""
+        plain = {k: v for k, v in vars(self).items() if k not in ("x", "P", "kernel", "S0", "S1", "_linearise")}
+        return plain | {"conditions": {side: c._asdict() for side, c in self.conditions.items()}}
+
+    def __repr__(self) -> str:
+        places = ", ".join(f"{x:.4g}" for x in self.degenerate_at[:6])
+        places += ", ..." * (len(self.degenerate_at) > 6)
+        lines = [
+            self.name,
+            f"  time index     {index_text(self.time_index)}{' (borderline)' * self.borderline}",
+            f"  spatial index  {index_text(self.spatial_index)}" + f", except at x = {places}" * bool(places),
+            f"  P              {'regular' if self.kernel is None else 'singular'}; smallest scaled "
+            f"singular value {self.smallest_singular_value:.3g}",
+            "\nEquations",
+        ]
+        pairs = enumerate(zip(self.equation_types, self.equations, strict=True), 1)
+        lines += [f"  {i}  {kind:<11} {text}" for i, (kind, text) in pairs]
+        lines += [
+            "\nInitial values",
+            f"  free fields    {'unknown' if self.free_fields is None else self.free_fields}",
+            f"  given          {', '.join(self.given_fields) or 'none'} ({'not ' * (not self.admissible)}admissible)",
+            f"  computed       {', '.join(self.computed_fields) or 'none'}",
+            "\nBoundary conditions",
+        ]
+        for side, (fewest, most, given) in self.conditions.items():
+            lines.append(f"  {side:<15}{given} given, {fewest}{f' to {most}' * (most != fewest)} needed")
+        notes = (("Errors", self.errors), ("Warnings", self.warnings), ("Corners", self.corner_mismatches))
+        for title, texts in notes:
+            lines += [f"\n{title}", *map(paragraph, texts)] if texts else []
+        return "\n".join(lines if any(texts for _, texts in notes) else [*lines, "\nNothing is amiss."])

@@ -1,0 +1,239 @@
+"""The paper's convergence conditions (its section 4.1), evaluated."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, splu, svds
+
+from .._errors import ProblemError
+from .._problem.parameters import overridden
+from .._problem.problem import Problem
+from .._solving.options import merged, positive
+from .._solving.plan import nodes_for, plan_for
+from .._solving.run import run, strongly_typed
+from .._space.assembly import Data
+from .._space.grid import cell_volumes, make_mesh
+from .._space.rows import convection_choices
+from .._space.symbol import Symbol, symbols
+from .._space.system import System, system_for
+from .report import paragraph
+from .state import State, given_state, sparse, starting_state
+
+
+@dataclass(frozen=True, repr=False)
+class Stability:
+    """Norms are spectral, and maxima over k. None marks what does not apply; `notes` says why."""
+
+    dt: float
+    h: float
+    cfl: float
+    """The classical number: dt/h times the largest wave speed."""
+    notes: list[str]
+    C0: np.ndarray | None = None
+    G0: np.ndarray | None = None
+    """The matrices G0k = A/dt - C0/h + D + lambda_k B, shape (intervals - 1, n, n)."""
+    regular: bool | None = None
+    norm_inverse: float | None = None
+    norm_inverse_A: float | None = None
+    norm_inverse_B: float | None = None
+    delta0: float | None = None
+    """The left side of the paper's sufficient condition, which asks for delta0 < 1."""
+    inverse_bound: float | None = None
+    """|G0^-1|/(1 - delta0), a bound on the inverse of the step matrix, if delta0 < 1."""
+    error_factors: dict[str, float] | None = None
+    """The computable factors in the bound on the global error."""
+    growth: np.ndarray | None = None
+    """The norm of H^m ... H^1 at a few steps along the run, the last among them."""
+    truncation_error: float | None = None
+    """The largest norm of the scheme's residual on `[exact]`, over the steps."""
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether the sufficient condition holds. If not, the scheme may well converge anyway."""
+        return self.delta0 is not None and self.delta0 < 1
+
+    def to_dict(self) -> dict[str, Any]:
+        values = {key: value for key, value in vars(self).items() if key != "G0"}
+        plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}
+        return plain | {"guaranteed": self.guaranteed}
+
+    def __repr__(self) -> str:
+        rows = {
+            "CFL number": self.cfl,
+            "|G0k^-1|": self.norm_inverse,
+            "|G0k^-1 A|": self.norm_inverse_A,
+            "|G0k^-1 B|": self.norm_inverse_B,
+            "delta0": self.delta0,
+            "bound on |G^-1|": self.inverse_bound,
+            "largest |H^m...H^1|": None if self.growth is None else self.growth.max(),
+            "truncation error": self.truncation_error,
+        }
+        lines = [f"Convergence conditions for dt = {self.dt:g}, h = {self.h:g}"]
+        lines += [f"  {name:<21}{value:.6g}" for name, value in rows.items() if value is not None]
+        if self.delta0 is not None:
+            verdict = "holds" if self.guaranteed else "fails: convergence is not guaranteed by it"
+            lines.append(f"  The sufficient condition delta0 < 1 {verdict}.")
+        return "\n".join([*lines, *map(paragraph, self.notes)])
+
+
+def _norm(matrices: np.ndarray) -> float:
+    return float(np.linalg.norm(matrices, 2, axis=(-2, -1)).max())
+
+
+def _matrix_form(system: System, params: Any, state: State) -> tuple[Symbol, Symbol, bool]:
+    """Linearise at the state and at u = 0, with u_x = 0; say if that fits the paper's form."""
+    jets = np.zeros((len(state.x), 4, system.size))
+    x = np.where(state.x == 0, 1e-300, state.x)
+    at_zero, at_half, at_state = (
+        symbols(system.original, params, state.t, x, jets + np.eye(4)[0][:, None] * share * state.u[:, None])[0]
+        for share in (0.0, 0.5, 1.0)
+    )
+    pairs = [(getattr(at_state, m), getattr(at_zero, m)[:1]) for m in "ABD"]
+    pairs.append((at_state.C + at_zero.C[:1], 2 * at_half.C))
+    fits = all(np.abs(a - b).max() <= 1e-6 * np.abs(a).max() for a, b in pairs)
+    return at_state, at_zero.at(0), fits
+
+
+def _fastest_wave(system: System, symbol: Symbol) -> float:
+    rows = np.flatnonzero(system.structure.differential)
+    block = np.ix_(range(len(symbol.A)), rows, [system.structure.own[i] for i in rows])
+    speeds = np.linalg.pinv(symbol.A[block]) @ np.nan_to_num(symbol.C[block])
+    return float(np.abs(np.linalg.eigvals(speeds)).max(initial=0.0))
+
+
+def _conditions(now: Symbol, zero: Symbol, c0: np.ndarray, dt: float, h: float) -> dict[str, Any]:
+    count = len(now.C) - 1
+    eigenvalues = -4 / h**2 * np.sin(np.arange(1, count) * np.pi / (2 * count)) ** 2
+    g0 = zero.A / dt - c0 / h + zero.D + eigenvalues[:, None, None] * zero.B
+    if np.linalg.cond(g0 / np.maximum(np.abs(g0).max(axis=2, keepdims=True), 1e-300)).max() > 1e14:
+        return {"C0": c0, "G0": g0, "regular": False}
+    inverse, convection = np.linalg.inv(g0), now.C[1:-1]
+    size = _norm(inverse)
+    delta0 = size * (_norm(convection - c0) + _norm(convection[:-1])) / h
+    factors = {"G0k^-1 A": _norm(inverse @ zero.A), "G0k^-1 B": _norm(inverse @ zero.B)}
+    factors["G0^-1 E3, at most"] = size * _norm(convection)
+    if delta0 < 1:
+        factors["1/(1 - delta0)"] = 1 / (1 - delta0)
+    return {
+        "C0": c0,
+        "G0": g0,
+        "regular": True,
+        "norm_inverse": size,
+        "norm_inverse_A": factors["G0k^-1 A"],
+        "norm_inverse_B": factors["G0k^-1 B"],
+        "delta0": delta0,
+        "inverse_bound": size / (1 - delta0) if delta0 < 1 else None,
+        "error_factors": factors,
+    }
+
+
+def _growth(system: System, data: Data, times: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """H^m = G^-m (A/dt - C~[u^(m+1)]/h) carries an error through step m; the run stands for v."""
+    frozen, dt = system.part(lambda slot, row: True, frozen=True), times[1] - times[0]
+
+    @jax.jit
+    def matrices(t: Any, old: Any, new: Any) -> Any:
+        mass = frozen.jacobian("ut", data, t, old, None, old) * (1 / dt)
+        step = frozen.jacobian("u", data, t, old, None, old) + mass
+        if not system.form.matrix_form:
+            return step, mass
+        change = frozen.jacobian("held", data, t, new, None, old)
+        return step, mass + change * -1.0
+
+    steps = []
+    for m in range(len(times) - 1):
+        step, right = (sparse(a, frames.shape[2]) for a in matrices(times[m + 1], *frames[m : m + 2]))
+        steps.append((splu(step.tocsc()), right))
+
+    def product(count: int) -> LinearOperator:
+        def forward(v: np.ndarray) -> np.ndarray:
+            for factors, right in steps[:count]:
+                v = factors.solve(right @ v)
+            return v
+
+        def backward(v: np.ndarray) -> np.ndarray:
+            for factors, right in steps[:count][::-1]:
+                v = right.T @ factors.solve(v, "T")
+            return v
+
+        return LinearOperator(steps[0][1].shape, forward, backward, dtype=float)
+
+    counts = np.unique(np.geomspace(1, len(steps), 6).round().astype(int))
+    start = np.random.default_rng(0).normal(size=frames[0].size)
+    return np.array([svds(product(c), 1, tol=1e-3, v0=start, return_singular_vectors=False)[0] for c in counts])
+
+
+def _truncation(system: System, data: Data, times: np.ndarray, nodes: np.ndarray) -> float:
+    form = system.original
+    x = jnp.asarray(nodes[:-1] if form.periodic else nodes)
+    rows, dt = system.part(lambda slot, row: True, frozen=form.matrix_form), times[1] - times[0]
+
+    def defect(t: Any) -> Any:
+        old, new = (jnp.stack([form.exact[j](at, x, data.params) for j in range(form.size)]) for at in (t - dt, t))
+        alpha = rows.residual(data, t, new, (new - old) / dt, old)[:, 1:-1]
+        return jnp.sqrt(jnp.sum(alpha**2 * cell_volumes(nodes, 0)[None, 1 : len(x) - 1]))
+
+    return float(jax.lax.map(defect, jnp.asarray(times[1:])).max())
+
+
+_LONGEST_RUN = 2_000_000
+
+
+def stability(
+    problem: Problem,
+    params: Any = None,
+    *,
+    grid: Any = None,
+    dt: float | None = None,
+    C0: Any = None,
+    state: Any = None,
+    convection: Any = None,
+    growth: bool = True,
+) -> Stability:
+    """Evaluate the conditions under which the paper proves its unsplit scheme convergent.
+
+    `C0` is the constant part of C[u]: by default C[0], or "mean" for C at the mean state.
+    `state` is as for `analyze`. `growth=False` skips the run along which the H^m are multiplied.
+    """
+    options = merged(problem, {"grid": grid, "convection": convection})
+    form, n = problem._form, len(problem.fields)
+    values = strongly_typed(overridden(problem.parameters, params, problem.name))
+    nodes = nodes_for(problem, options, {"grid": grid})
+    h, span = float(np.diff(nodes).min()), form.t[1] - form.t[0]
+    dt = span / (2 * (len(nodes) - 1)) if dt is None else positive("dt", dt)
+    system = system_for(form, problem.parameters, convection_choices(options["convection"], n), True)
+    at = starting_state(system, values, nodes) if state is None else given_state(form, values, nodes, state)
+    now, zero, fits = _matrix_form(system, values, at)
+    notes, found = [], {}
+    if not fits or form.periodic or np.ptp(np.diff(nodes)) > 1e-6 * h:
+        notes.append(
+            "G0k, delta0 and the error bound do not apply: they need constant A, B and D, a C[u] "
+            "that is linear in u, a uniform grid and two ends."
+        )
+    else:
+        c0 = zero.C if C0 is None else now.C.mean(axis=0) if isinstance(C0, str) and C0 == "mean" else C0
+        if np.size(c0) != n * n or isinstance(c0, str):
+            raise ProblemError(f'C0: expected a {n} by {n} matrix, or "mean".')
+        found = _conditions(now, zero, np.reshape(c0, (n, n)).astype(float), dt, h)
+        notes += [] if found["regular"] else ["Some G0k is singular. Try another C0 or dt."]
+
+    data, count = Data(values, make_mesh(form, nodes)), max(1, int(span / dt + 1e-9))
+    times = form.t[0] + min(dt, span) * np.arange(min(count, _LONGEST_RUN // len(nodes) // n + 1, 2000) + 1)
+    if len(form.exact) == n:
+        found["truncation_error"] = _truncation(system, data, times, nodes)
+    if growth and at.consistent:
+        scheme = {"method": "linearly-implicit", "dt": dt, "convection": convection}
+        solution = run(plan_for(problem, scheme | {"grid": nodes, "times": times}), values)
+        frames = np.swapaxes(solution.u, 1, 2)[:, :, : len(nodes) - form.periodic]
+        if solution.ok:
+            found["growth"] = _growth(system, data, times, frames)
+        if not solution.ok or len(times) <= count:
+            notes.append(f"The run for H^m stopped early. {solution.message}")
+        if found.get("regular") and solution.ok:
+            rate = State(at.t, nodes, np.diff(solution.u[:2], axis=0)[0] / dt, True, at.stated)
+            moving = _matrix_form(system, values, rate)[0].C - zero.C
+            found["error_factors"]["G0^-1 E4, at most"] = found["norm_inverse"] * _norm(moving)
+    return Stability(dt, h, dt / h * _fastest_wave(system, now), notes, **found)

@@ -1,0 +1,97 @@
+"""The state that is analysed, and the equations linearised about it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from .._errors import ProblemError, unknown
+from .._linalg.banded import Banded
+from .._problem.form import Form
+from .._problem.setting import Setting
+from .._solving.plan import default_solver
+from .._solving.program import all_nodes, initial_state
+from .._solving.solution import Solution
+from .._space.grid import make_mesh
+from .._space.symbol import Symbol, stated_values, symbols
+from .._space.system import System
+from .._stepping.freedom import initial_freedom
+
+SAMPLES = 201
+
+
+@dataclass(frozen=True)
+class State:
+    t: float
+    x: np.ndarray
+    u: np.ndarray  # (nodes, fields)
+    consistent: bool  # False if the constraints could not be solved, and guesses stand in
+    stated: np.ndarray  # as the user gave them; NaN where not
+
+    def on(self, x: np.ndarray) -> np.ndarray:
+        return np.stack([np.interp(x, self.x, column) for column in self.u.T], axis=1)
+
+    def jets(self) -> np.ndarray:
+        """Return u, u_t (as zero), u_x and u_xx, shape (nodes, 4, fields)."""
+        slope = np.gradient(self.u, self.x, axis=0, edge_order=2)
+        bend = np.gradient(slope, self.x, axis=0, edge_order=2)
+        return np.stack([self.u, 0 * self.u, slope, bend], axis=1)
+
+
+def given_state(form: Form, params: Any, nodes: np.ndarray, state: Any) -> State:
+    """Read a `Solution` (its end), an array (nodes, fields), or a mapping like `[initial]`."""
+    t = form.t[0]
+    if isinstance(state, Solution):
+        t, u = float(state.t_end), np.asarray(state._final_on(nodes))
+    elif isinstance(state, dict):
+        for name in (name for name in form.fields if name not in state):
+            raise ProblemError(f"state: give all fields; {unknown('or missing field', name, state)}")
+        setting = Setting("state", form.fields, params, None, {"x": form.x, "t": form.t})
+        profiles = setting.profiles(state, "state")
+        u = np.stack([profiles[j](t, jnp.asarray(nodes), params) for j in range(form.size)], 1)
+    else:
+        u = np.asarray(state, dtype=float)
+    if u.shape != (len(nodes), form.size) or not np.isfinite(u).all():
+        raise ProblemError(f"state: expected finite values of shape {(len(nodes), form.size)}.")
+    return State(t, nodes, u, True, u)
+
+
+def starting_state(system: System, params: Any, nodes: np.ndarray) -> State:
+    form = system.original
+    stated = stated_values(form, params, nodes)
+    given = np.where([j in form.initial for j in range(form.size)], stated, np.nan)
+    if system.index < 3 and not system.closure.complaints:
+        if not initial_freedom(system, form.initial).complaint:
+            mesh = {name: jnp.asarray(a) for name, a in make_mesh(form, nodes).items()}
+            u = initial_state(system, default_solver())(params, mesh, np.array(form.t[0]), None)[0]
+            if np.isfinite(u).all():
+                return State(form.t[0], nodes, np.asarray(all_nodes(system, u)), True, given)
+    filler = 0.7 + 0.2 * np.sin(3 * np.linspace(0, 1, len(nodes))[:, None] + np.arange(form.size))
+    return State(form.t[0], nodes, np.where(np.isfinite(stated), stated, filler), False, given)
+
+
+def linearised(form: Form, params: Any, state: State) -> tuple[np.ndarray, Symbol]:
+    """Return a bounded number of places, both ends among them, and the symbol there."""
+    picks = np.rint(np.linspace(0, len(state.x) - 1, SAMPLES)).astype(int)
+    x = state.x[picks].copy()
+    x[x == 0] = 1e-12 * (state.x[1] - state.x[0])  # beside the origin of a radius
+    symbol = symbols(form, params, state.t, x, state.jets()[picks])[0]
+    finite = np.isfinite(symbol.A + symbol.spatial(1.0)).all(axis=(1, 2))
+    keep = finite & np.append(True, np.diff(picks) > 0)
+    if not keep.any():
+        raise ProblemError(
+            f"{form.name}: the equations are not finite at this state. Check [initial] and [guess]."
+        )
+    return state.x[picks][keep], Symbol(*(array[keep] for array in symbol))
+
+
+def sparse(matrix: Banded, nodes: int) -> scipy.sparse.csr_array:
+    """Return a SciPy matrix whose unknowns are numbered node by node."""
+    n, k = matrix.size, np.arange(nodes)
+    total = scipy.sparse.csr_array((n * nodes, n * nodes))
+    for (i, j, s), value in matrix.diagonals().items():
+        place = (k * n + i, (k + s) % nodes * n + j)
+        total += scipy.sparse.csr_array((np.asarray(value, dtype=float), place), shape=total.shape)
+    return total

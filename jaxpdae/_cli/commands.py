@@ -1,0 +1,231 @@
+"""The commands."""
+
+import json
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import jaxpdae
+
+from .._errors import ProblemError, SolveError, unknown
+from .._files.atomic import PICTURES, SOLUTIONS, check_writable
+from .._files.models import model_files
+from .._files.progress import progress_bar
+from . import arguments as shared
+from .arguments import assignments, number, series, solve_options
+from .runtime import join_hosts, prepare
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None, no_args_is_help=True)
+
+
+def printable(text: Any) -> str:
+    """Keep a file's control characters away from the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in str(text))
+
+
+def say(text: Any) -> None:
+    print(printable(text))
+
+
+def say_json(value: Any) -> None:
+    def finite(text: str) -> float | None:
+        return float(text) if math.isfinite(float(text)) else None
+
+    print(json.dumps(json.loads(json.dumps(value), parse_constant=finite), indent=2))
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        say(f"jaxpdae {jaxpdae.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
+    """Solve, analyse, sweep and fit partial differential-algebraic equations."""
+
+
+def _begin(given: dict[str, Any]) -> tuple[Any, dict[str, float], dict[str, Any]]:
+    """Return the problem, its parameters and the options, having checked the picture's path."""
+    params, options = assignments("--set", given["set_"], number), solve_options(given)
+    if given.get("plot"):
+        check_writable(given["plot"], PICTURES)
+    prepare(given.get("float32", False), given["cache"])
+    return jaxpdae.load(given["problem"]), params, options
+
+
+@app.command()
+def solve(
+    problem: shared.ProblemName,
+    set_: shared.Set = None,
+    grid: shared.Grid = None,
+    method: shared.Method = None,
+    dt: shared.Dt = None,
+    rtol: shared.Rtol = None,
+    atol: shared.Atol = None,
+    convection: shared.Convection = None,
+    times: shared.Times = None,
+    max_steps: shared.MaxSteps = None,
+    event: Annotated[str | None, Option(help="Stop when this expression's maximum crosses zero.")] = None,
+    out: Annotated[Path | None, Option(help="Save the solution (.nc, .npz or .csv).")] = None,
+    plot: shared.Plot = None,
+    float32: shared.Float32 = False,
+    cache: shared.Cache = True,
+) -> None:
+    """Solve a problem once."""
+    model, params, options = _begin(locals())
+    from .summary import summary
+
+    if out:
+        check_writable(out, SOLUTIONS)
+    failure = None
+    try:
+        with progress_bar("solve", 1.0) as show:
+            solution = jaxpdae.solve(model, params, progress=show, **options)
+    except SolveError as error:
+        solution, failure = error.solution, error
+    if failure is None:
+        say(summary(model, solution))
+    # The frames up to a failure are worth keeping; an empty run must not replace a good file.
+    if failure is None or solution.stats["steps"] > 0:
+        if out:
+            solution.save(out)
+        if plot:
+            solution.plot(plot)
+    if failure:
+        raise failure
+
+
+@app.command()
+def analyze(
+    problem: shared.ProblemName,
+    set_: shared.Set = None,
+    grid: shared.Grid = None,
+    dt: Annotated[float | None, Option(help="Add the paper's convergence conditions for this step.")] = None,
+    as_json: shared.Json = False,
+    cache: shared.Cache = True,
+) -> None:
+    """Report the indices, and the data that a problem needs."""
+    model, params, _ = _begin(locals())
+    theory = None if dt is None else jaxpdae.stability(model, params, grid=grid, dt=dt)
+    analysis = jaxpdae.analyze(model, params, grid=grid)
+    if as_json:
+        say_json(analysis.to_dict() | ({"stability": theory.to_dict()} if theory else {}))
+    else:
+        say(f"{analysis}\n\n{theory}" if theory else analysis)
+
+
+@app.command()
+def converge(
+    problem: shared.ProblemName,
+    grids: Annotated[str, Option(help="Numbers of intervals.")] = "20,40,80,160",
+    set_: shared.Set = None,
+    method: shared.Method = None,
+    dt: Annotated[float | None, Option(help="Fixed step on the first grid; shrinks with it.")] = None,
+    rtol: shared.Rtol = None,
+    atol: shared.Atol = None,
+    convection: shared.Convection = None,
+    cache: shared.Cache = True,
+) -> None:
+    """Refine the grid and report the observed orders."""
+    model, params, options = _begin(locals())
+    say(jaxpdae.converge(model, params, grids=series(grids), **options))
+
+
+@app.command()
+def sweep(
+    problem: shared.ProblemName,
+    vary: Annotated[list[str] | None, Option(metavar="NAME=VALUES", help="a,b,c or first:last:count[:log].")] = None,
+    table: Annotated[Path | None, Option(help="A data file with one parameter set a row.")] = None,
+    zipped: Annotated[bool, Option("--zip", help="Pair the values instead of crossing them.")] = False,
+    reduce: Annotated[list[str] | None, Option(metavar="KIND:FIELD", help="Keep only final, max, min or integral.")] = None,
+    out: Annotated[Path | None, Option(help="A folder for the results; resumes if it exists.")] = None,
+    set_: shared.Set = None,
+    grid: shared.Grid = None,
+    method: shared.Method = None,
+    dt: shared.Dt = None,
+    rtol: shared.Rtol = None,
+    atol: shared.Atol = None,
+    convection: shared.Convection = None,
+    times: shared.Times = None,
+    max_steps: shared.MaxSteps = None,
+    chunk: Annotated[int | None, Option(help="Members at a time on each core or device.")] = None,
+    linear_solver: Annotated[str | None, Option(help="auto, sweep, cyclic or pivoted.")] = None,
+    slurm: Annotated[bool, Option("--slurm", help="Share the work among a Slurm job's tasks.")] = False,
+    coordinator: Annotated[str | None, Option(metavar="HOST:PORT", help="Process 0's address.")] = None,
+    processes: Annotated[int | None, Option(help="How many processes share the work.")] = None,
+    process: Annotated[int | None, Option(help="This one's number, from 0.")] = None,
+    plot: shared.Plot = None,
+    float32: shared.Float32 = False,
+    cache: shared.Cache = True,
+) -> None:
+    """Solve for many parameter sets."""
+    given, values = dict(locals()), assignments("--vary", vary, series)
+    if bool(values) == bool(table):
+        raise ProblemError("sweep: give either --vary NAME=VALUES or --table FILE.")
+    reports = join_hosts(slurm, coordinator, processes, process)
+    model, params, options = _begin(given)
+    from .summary import parameter_table, sweep_summary
+
+    values = parameter_table(table, model) if table else values
+    if plot and len(values) > 2:
+        raise ProblemError("--plot: a sweep is drawn over one or two parameters. Vary fewer.")
+    product = not (zipped or table)
+    runs = jaxpdae.sweep(model, values, product=product, reduce=reduce or None, params=params, out=out, chunk=chunk, **options)
+    if reports:
+        say(sweep_summary(runs))
+        if plot:
+            runs.plot(plot)
+    if runs.failures:
+        raise typer.Exit(1)
+
+
+@app.command()
+def fit(
+    problem: shared.ProblemName,
+    data: Annotated[list[Path], Argument(help="Data files with the columns t, x and fields.")],
+    start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Fit this; a,b for several starts.")] = None,
+    bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Bound a parameter.")] = None,
+    log: Annotated[list[str] | None, Option(metavar="NAME", help="Fit on a log scale.")] = None,
+    iterations: Annotated[int | None, Option(help="At most this many.")] = None,
+    set_: shared.Set = None,
+    grid: shared.Grid = None,
+    method: shared.Method = None,
+    dt: shared.Dt = None,
+    rtol: shared.Rtol = None,
+    atol: shared.Atol = None,
+    convection: shared.Convection = None,
+    as_json: shared.Json = False,
+    plot: shared.Plot = None,
+    cache: shared.Cache = True,
+) -> None:
+    """Fit parameters to measurements."""
+    model, params, options = _begin(locals())
+    starts = {n: v if len(v) > 1 else v[0] for n, v in assignments("--start", start, series).items()}
+    limits = assignments("--bounds", bounds, shared.interval)
+    best = jaxpdae.fit(model, data, starts, bounds=limits, log=log, iterations=iterations, params=params, **options)
+    if as_json:
+        say_json({key: getattr(best, key) for key in ("params", "stderr", "converged", "reason", "cost", "warnings")})
+    else:
+        say(best)
+    if plot:
+        best.plot(plot)
+    if not best.converged:
+        raise typer.Exit(1)
+
+
+@app.command()
+def models(name: Annotated[str | None, Argument(help="Print this model's file.")] = None) -> None:
+    """List the built-in models, or print one to start from."""
+    texts = {key: path.read_text(encoding="utf-8") for key, path in model_files().items()}
+    if name is None:
+        say("\n".join(f"{key:<22}{text.splitlines()[0].lstrip('# ')}" for key, text in texts.items()))
+    elif name in texts:
+        say(texts[name].rstrip())
+    else:
+        raise ProblemError(unknown("model", name, texts))

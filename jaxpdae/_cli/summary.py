@@ -1,0 +1,58 @@
+"""What the commands print of solutions and sweeps, and read of parameter tables."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._converge import exact_values
+from .._errors import ProblemError
+from .._files.tables import read_columns
+from .._problem.problem import Problem
+from .._solving.solution import Solution
+from .._sweeping.result import Sweep
+
+_MOST_ROWS = 40
+
+
+def summary(problem: Problem, solution: Solution) -> str:
+    stats, exact, final = solution.stats, exact_values(problem, solution), np.asarray(solution.u_end)
+    lines = [
+        f"{solution.name}: {solution.message}",
+        f"  {stats['method']}, {len(solution.x) - 1} intervals, {stats['steps']} steps, "
+        f"{stats['rejected']} rejected, constraint residual {stats['constraint_residual']:.1e}",
+        f"  {'at the end':<12}{'min':>14}{'max':>14}" + f"{'max error':>14}" * bool(exact),
+    ]
+    for name, values in zip(solution.fields, final.T, strict=True):
+        error = f"{np.abs(values - exact[name]).max():14.2e}" if name in exact else ""
+        lines.append(f"  {name:<12}{values.min():14.6g}{values.max():14.6g}{error}")
+    for key, place in (("initial_correction", "inside"), ("boundary_correction", "at an end")):
+        for name, change, values in zip(solution.fields, np.asarray(stats[key]), final.T, strict=True):
+            if change > 1e-9 * np.abs(values).max():
+                lines.append(f"  To be consistent, the initial {name} moved by {change:.3g} {place}.")
+    return "\n".join(lines)
+
+
+def sweep_summary(runs: Sweep) -> str:
+    if runs.u is None:
+        results = {name: values for name, values in runs.reduced.items() if values.ndim == 1}
+    else:
+        results = {f"final max {name}": runs[name][:, -1].max(axis=1) for name in runs.fields}
+    columns = runs.params | results
+    lines = [repr(runs), "".join(f"{name:>16}" for name in columns)]
+    for k in range(min(len(runs), _MOST_ROWS)):
+        lines.append("".join(f"{values[k]:16.7g}" for values in columns.values()))
+    if len(runs) > _MOST_ROWS:
+        lines.append(f"... and {len(runs) - _MOST_ROWS} more; --out keeps them all.")
+    return "\n".join(lines)
+
+
+def parameter_table(path: Path, problem: Problem) -> dict[str, Any]:
+    columns, lines, ignored = read_columns(path, list(problem.parameters))
+    for name, values in columns.items():
+        if np.isnan(values).any():
+            raise ProblemError(f"{path}, line {lines[np.isnan(values)][0]}: '{name}' is missing. Fill it in.")
+    if ignored:
+        print(f"{path}: ignored the column(s) {ignored}.", file=sys.stderr)
+    return columns

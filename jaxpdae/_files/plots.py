@@ -1,0 +1,108 @@
+"""Pictures of solutions, sweeps and fits."""
+
+import os
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from .._errors import ProblemError
+from .atomic import PICTURES, atomically
+
+Target = str | os.PathLike[str] | None
+_MOST_PANELS = 12
+
+
+def _plain(name: Any) -> str:
+    """Keep matplotlib from reading a user's name as mathematics."""
+    return "".join(c for c in str(name)[:80] if c.isprintable()).replace("$", r"\$")
+
+
+def _panels(title: str, rows: int, columns: int, path: Target) -> tuple[Figure, Any]:
+    size = (max(5.5, 3.9 * columns), 3.0 * rows + 0.4)
+    if path is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=size, layout="constrained")
+    else:
+        figure = Figure(figsize=size, layout="constrained")
+    figure.suptitle(_plain(title))
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def _finished(figure: Figure, path: Target) -> Figure:
+    if path is not None:
+        with atomically(path, PICTURES) as draft:
+            figure.savefig(draft, dpi=100)
+    return figure
+
+
+def _map(axes: Any, x: Any, y: Any, values: Any, labels: tuple[str, str, str]) -> None:
+    mesh = axes.pcolormesh(x, y, np.ma.masked_invalid(values), shading="nearest", rasterized=True)
+    axes.set(xlabel=_plain(labels[0]), ylabel=_plain(labels[1]))
+    axes.figure.colorbar(mesh, ax=axes, label=_plain(labels[2]))
+
+
+def plot_solution(solution: Any, path: Target) -> Figure:
+    names, t = solution.fields[:_MOST_PANELS], solution.t
+    title = solution.name + f" (first {len(names)} fields)" * (len(names) < len(solution.fields))
+    figure, axes = _panels(title, 1 + (len(t) > 1), len(names), path)
+    computed = np.flatnonzero(np.isfinite(solution.u).all(axis=(1, 2)))
+    shown = np.unique(computed[np.linspace(0, len(computed) - 1, 6).astype(int)]) if len(computed) else []
+    thin, coarse = (slice(None, None, max(1, len(a) // 1000)) for a in (t, solution.x))
+    for column, name in zip(axes.T, names, strict=True):
+        values = np.asarray(solution[name])
+        for k, shade in zip(shown, np.linspace(0, 0.9, len(shown)), strict=True):
+            column[0].plot(solution.x, values[k], color=colormaps["viridis"](shade), label=f"t = {t[k]:.3g}")
+        column[0].set(xlabel="x", ylabel=_plain(name))
+        if len(t) > 1:
+            _map(column[1], solution.x[coarse], t[thin], values[thin, coarse], ("x", "t", name))
+    handles = axes[0, 0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=3 if len(names) == 1 else 6, frameon=False)
+    return _finished(figure, path)
+
+
+def plot_sweep(title: str, data: Any, varied: list[str], path: Target) -> Figure:
+    """Draw each result that is one number a member over one or two parameters."""
+    names = list(data.data_vars)[:_MOST_PANELS]
+    if not names or len(varied) > 2:
+        raise ProblemError("a sweep is drawn over one or two parameters, for one number a member.")
+    figure, axes = _panels(title, 1, len(names), path)
+    for panel, name in zip(axes[0], names, strict=True):
+        values = data[name]
+        if len(varied) == 1:
+            ordered = values.sortby(varied[0])
+            panel.plot(ordered[varied[0]], ordered, ".-")
+            panel.set(xlabel=_plain(varied[0]), ylabel=_plain(name))
+        elif values.ndim == 2:
+            ordered = values.sortby(varied)
+            _map(panel, ordered[varied[0]], ordered[varied[1]], ordered.values.T, (varied[0], varied[1], name))
+        else:
+            dots = panel.scatter(data[varied[0]], data[varied[1]], c=values)
+            panel.set(xlabel=_plain(varied[0]), ylabel=_plain(varied[1]))
+            figure.colorbar(dots, ax=panel, label=_plain(name))
+    return _finished(figure, path)
+
+
+def plot_fit(title: str, points: dict[str, np.ndarray], path: Target) -> Figure:
+    """Draw data as dots and the model as lines, along whichever of x and t has more values."""
+    names = list(dict.fromkeys(points["field"]))[:_MOST_PANELS]
+    figure, axes = _panels(f"{title}: data (dots) and fitted model (lines)", 2, len(names), path)
+    along, across = sorted("xt", key=lambda axis: -len(np.unique(points[axis])))
+    low, high = points[across].min(), points[across].max()
+    for (top, bottom), name in zip(axes.T, names, strict=True):
+        mine = {key: values[points["field"] == name] for key, values in points.items()}
+        groups = np.unique(np.stack([mine["experiment"], mine[across]], axis=1), axis=0)
+        for experiment, level in groups if len(groups) <= 50 else ():
+            line = np.flatnonzero((mine["experiment"] == experiment) & (mine[across] == level))
+            line = line[np.argsort(mine[along][line])]
+            colour = colormaps["viridis"]((level - low) / ((high - low) or 1))
+            top.plot(mine[along][line], mine["model"][line], color=colour)
+        for panel, key in ((top, "observed"), (bottom, "residual")):
+            dots = panel.scatter(mine[along], mine[key], c=mine[across], s=12, vmin=low, vmax=high)
+        top.set(xlabel=along, ylabel=_plain(name))
+        bottom.set(xlabel=along, ylabel="weighted residual")
+        bottom.axhline(0, color="grey", linewidth=0.8)
+    figure.colorbar(dots, ax=axes, label=across)
+    return _finished(figure, path)

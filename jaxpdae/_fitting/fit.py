@@ -1,0 +1,205 @@
+"""The public `fit`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import ProblemError, SolveError, quoted
+from .._files.progress import progress_bar
+from .._problem.parameters import overridden
+from .._problem.problem import Problem
+from .._problem.setting import NodalValues
+from .._solve import solve
+from .._solving.options import in_double, merged, positive
+from .._solving.plan import Plan, plan_for
+from .._solving.run import strongly_typed
+from .misfit import model_for
+from .observations import Observations, read_observations
+from .optimizers import descend, levenberg_marquardt
+from .result import Experiment, Fit
+from .uncertainty import uncertainty
+from .unknowns import Unknowns
+
+_LARGEST_JACOBIAN = 200
+"""Unknowns beyond which no standard errors are computed after an optax run."""
+
+
+def fit(
+    problem: Problem,
+    data: Any,
+    start: Any,
+    *,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    log: Any = None,
+    optimizer: Any = None,
+    iterations: int | None = None,
+    params: Any = None,
+    check_grid: bool = True,
+    progress: bool | None = None,
+    **options: Any,
+) -> Fit:
+    """Find the parameters that fit measurements best, by least squares.
+
+    Args:
+        data: a path, or a mapping or data frame with the columns t, x, fields and optional
+            `<field>_sigma`; or a list of those, or of `Experiment`s, that share the parameters.
+        start: the parameters to fit, with starting values; a list gives several starts.
+        bounds: (low, high) by name; None is no bound.
+        log: the names to fit on a log scale, or True for all.
+        optimizer: an optax optimiser, in place of Levenberg-Marquardt.
+        iterations: at most this many (100, or 1000 for optax).
+        params: overrides of the parameters that are not fitted.
+        check_grid: solve once on a grid twice as fine, and warn if the estimates would move.
+        progress: show a bar; by default on a terminal.
+        options: those of `solve`, except `times`.
+    """
+    merged(problem, options)
+    if "times" in options:
+        raise ProblemError("fit: the times come from the data. Leave out 'times'.")
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise ProblemError("optimizer: expected an optax optimiser, such as optax.adam(0.01).")
+    limit = int(positive("iterations", iterations)) if iterations is not None else 1000 if optimizer else 100
+    unknowns = Unknowns(problem, start, bounds, log)
+    given = data if isinstance(data, list | tuple) and data else [data]
+    experiments = [one if isinstance(one, Experiment) else Experiment(one) for one in given]
+    problems = [one.problem or problem for one in experiments]
+    seen = [read_observations(one.data, p._form) for one, p in zip(experiments, problems, strict=True)]
+    fixed = [_fixed(p, params, one, unknowns) for one, p in zip(experiments, problems, strict=True)]
+    plans = [plan_for(p, options | {"times": np.unique(o.t)}) for p, o in zip(problems, seen, strict=True)]
+    model, settings = model_for(plans, unknowns), _settings(plans, fixed, seen)
+
+    observed, sigma = (np.concatenate([getattr(o, key) for o in seen]) for key in ("value", "sigma"))
+    weighted = not np.isnan(sigma).all()
+    if weighted and np.isnan(sigma).any():
+        raise ProblemError("data: give standard deviations for every experiment, or for none.")
+    sigma = np.nan_to_num(sigma, nan=1.0)
+    accuracy = max(plan.options["rtol"] or (1e-10 if in_double() else 1e-4) for plan in plans)
+    latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+    def evaluate(zs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, jacobians = map(np.asarray, model.with_jacobians(zs, settings))
+        found = (values - observed) / sigma, jacobians / sigma[:, None]
+        latest.clear()
+        latest.update({z.tobytes(): (r, j) for z, r, j in zip(zs, *found, strict=True)})
+        return found
+
+    with progress_bar("fit", limit, "iterations", progress) as show:
+        box = (unknowns.starts, unknowns.low, unknowns.high, limit)
+        if optimizer is None:
+            noise = accuracy * float(np.linalg.norm(observed / sigma))
+            search = levenberg_marquardt(evaluate, *box, noise, show)
+        else:
+            search = descend(lambda z: (model(z, settings) - observed) / sigma, optimizer, *box, show)
+    best = int(np.argmin(search.cost))
+    z = search.z[best]
+    values = _values(unknowns, z)
+    if not np.isfinite(search.cost[best]):
+        _explain_failure(plans, fixed, unknowns, values, options)
+
+    warnings = [note for o in seen for note in o.notes]
+    on_bound = (z <= unknowns.low) | (z >= unknowns.high)
+    if on_bound.any():
+        names = quoted(np.array(unknowns.labels)[on_bound][:8])
+        warnings.append(f"{names} ended on a bound, where standard errors do not hold. Widen it.")
+    if optimizer is not None and len(z) > _LARGEST_JACOBIAN:
+        residuals = (np.asarray(model.values(z, settings)) - observed) / sigma
+        stderr, correlation = np.full(len(z), np.nan), np.empty((0, 0))
+        warnings.append(f"standard errors are not computed for over {_LARGEST_JACOBIAN} unknowns.")
+    else:
+        if z.tobytes() not in latest:
+            evaluate(search.z)
+        residuals, jacobian = latest[z.tobytes()]
+        jacobian = np.nan_to_num(jacobian) / np.where(unknowns.log, values, 1.0)
+        found = uncertainty(jacobian, residuals, weighted, unknowns.labels, max(1e-7, accuracy / 10))
+        stderr, correlation = found.stderr, found.correlation
+        warnings += found.warnings
+        if check_grid and (finer := _finer(plans, options)):
+            change = np.asarray(model_for(finer, unknowns).values(z, _settings(finer, fixed, seen)))
+            shift = found.pseudoinverse @ (residuals - (change - observed) / sigma)
+            warnings += _grid_warnings(unknowns.labels, shift, stderr)
+
+    points = {
+        "experiment": np.concatenate([np.full(len(o.t), k) for k, o in enumerate(seen)]),
+        "t": np.concatenate([o.t for o in seen]),
+        "x": np.concatenate([o.x for o in seen]),
+        "field": np.concatenate([np.array(p.fields)[o.field] for p, o in zip(problems, seen, strict=True)]),
+        "observed": observed,
+        "model": observed + sigma * residuals,
+        "residual": residuals,
+    }
+    return Fit(
+        problem.name,
+        unknowns.report(values),
+        unknowns.report(stderr),
+        unknowns.labels,
+        correlation,
+        bool(search.converged[best]),
+        search.reasons[best],
+        warnings,
+        points,
+        history={
+            "cost": np.array([cost[best] for _, cost in search.history]),
+            "params": np.array([_values(unknowns, zs[best]) for zs, _ in search.history]),
+        },
+        starts=[
+            {"params": unknowns.report(_values(unknowns, end)), "cost": float(cost), "converged": bool(ok)}
+            for end, cost, ok in zip(*search[:3], strict=True)
+        ],
+    )
+
+
+def _values(unknowns: Unknowns, z: np.ndarray) -> np.ndarray:
+    return np.exp(z, out=z.copy(), where=unknowns.log)
+
+
+def _fixed(problem: Problem, params: Any, experiment: Experiment, unknowns: Unknowns) -> Any:
+    for name in (name for name in experiment.params or () if name in unknowns.order):
+        raise ProblemError(f"fit: '{name}' is both fitted and fixed by an experiment. Choose one.")
+    shared = overridden(problem.parameters, params, problem.name)
+    return strongly_typed(overridden(shared, experiment.params, problem.name))
+
+
+def _settings(plans: list[Plan], fixed: list[Any], seen: list[Observations]) -> Any:
+    return jax.device_put(
+        [
+            (known, plan.numbers, plan.nodes, np.searchsorted(plan.times, o.t), o.x, o.field)
+            for plan, known, o in zip(plans, fixed, seen, strict=True)
+        ]
+    )
+
+
+def _finer(plans: list[Plan], options: dict[str, Any]) -> list[Plan]:
+    """Halve the intervals and any fixed step; not possible for values given at the nodes."""
+    if any(isinstance(p, NodalValues) for plan in plans for p in plan.problem._form.initial.values()):
+        return []
+    finer = []
+    for plan in plans:
+        count, dt = len(plan.nodes), plan.options["dt"]
+        nodes = np.interp(np.arange(2 * count - 1) / 2, np.arange(count), plan.nodes)
+        finer.append(plan_for(plan.problem, options | {"grid": nodes, "times": plan.times, "dt": dt and dt / 2}))
+    return finer
+
+
+def _grid_warnings(labels: list[str], shift: np.ndarray, stderr: np.ndarray) -> list[str]:
+    if not np.isfinite(shift).all():
+        return ["the solve fails on a finer grid, so the estimates are in doubt."]
+    return [
+        f"a grid twice as fine moves '{labels[k]}' by {shift[k]:.2g}, more than its standard "
+        "error. Refine the grid."
+        for k in np.flatnonzero(np.abs(shift) > stderr)[:8]
+    ]
+
+
+def _explain_failure(
+    plans: list[Plan], fixed: list[Any], unknowns: Unknowns, values: np.ndarray, options: Any
+) -> None:
+    fitted = unknowns.report(values)
+    for plan, known in zip(plans, fixed, strict=True):
+        params = {n: fitted.get(n, v) for n, v in known.items()} if unknowns.by_name else fitted
+        try:
+            solve(plan.problem, params, times=plan.times, **options | {"throw": True})
+        except SolveError as error:
+            raise SolveError(f"The fit cannot begin; try another start. {error}", error.solution) from None
+    raise SolveError("The fit cannot begin: the model or its derivatives are not finite at the start.")

@@ -1,0 +1,82 @@
+"""Measurements, from a file or from columns, checked against the problem."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import ProblemError, quoted
+from .._files.tables import Columns, match_name, read_columns
+from .._problem.form import Form
+
+
+class Observations(NamedTuple):
+    """One entry for each measured value."""
+
+    t: np.ndarray
+    x: np.ndarray
+    field: np.ndarray
+    value: np.ndarray
+    sigma: np.ndarray  # NaN where none is given
+    notes: list[str]
+
+
+def _from_columns(data: Any, names: list[str]) -> Columns:
+    if not hasattr(data, "keys") and not hasattr(data, "columns"):
+        raise ProblemError("data: expected a path, or a mapping or data frame of columns.")
+    values, ignored = {}, []
+    for key in data.columns if hasattr(data, "columns") else data:
+        name = match_name(key, names)
+        if name is None:
+            ignored.append(str(key))
+            continue
+        if name in values:
+            raise ProblemError(f"data: two columns are '{name}'. Rename one.")
+        try:
+            values[name] = np.asarray(data[key], dtype=float)
+        except (TypeError, ValueError):
+            raise ProblemError(f"data: column '{key}' is not all numbers. Use NaN for gaps.") from None
+    if not {"t", "x"} <= set(values):
+        raise ProblemError("data: the columns 't' and 'x' are needed. Add what is missing.")
+    try:
+        arrays = [a.ravel() for a in np.broadcast_arrays(*values.values())]
+    except ValueError:
+        raise ProblemError("data: the columns differ in length. Use NaN for gaps.") from None
+    return Columns(dict(zip(values, arrays, strict=True)), np.arange(len(arrays[0])), ignored)
+
+
+def read_observations(data: Any, form: Form) -> Observations:
+    names = ["t", "x", *form.fields, *(f"{name}_sigma" for name in form.fields)]
+    from_file = isinstance(data, str | os.PathLike)
+    columns, lines, ignored = read_columns(data, names, "tx") if from_file else _from_columns(data, names)
+    source = str(data) if from_file else "data"
+
+    def refuse(bad: np.ndarray, cause: str) -> None:
+        if bad.any():
+            more = f" ({bad.sum() - 1} more like it)" * int(bad.sum() > 1)
+            raise ProblemError(f"{source}, {'line' if from_file else 'row'} {lines[bad][0]}: {cause}{more}")
+
+    present = {name: ~np.isnan(columns[name]) for name in form.fields if name in columns}
+    used = np.any([np.zeros(len(lines), bool), *present.values()], axis=0)
+    if not used.any():
+        raise ProblemError(f"{source}: no values of {quoted(form.fields)}. Head a column by a field's name.")
+    for axis, (low, high) in (("t", form.t), ("x", form.x)):
+        at, slack = columns[axis], 1e-9 * (high - low)
+        refuse(used & np.isnan(at), f"a measurement has no {axis}. Fill it in.")
+        outside = used & ((at < low - slack) | (at > high + slack))
+        first = at[outside][0] if outside.any() else low
+        refuse(outside, f"{axis} = {first:g} is outside the domain [{low:g}, {high:g}]. Check the units.")
+        columns[axis] = np.clip(at, low, high)
+    parts = []
+    for name, has in present.items():
+        refuse(np.isinf(columns[name]), f"'{name}' is infinite. Correct it, or write NaN.")
+        sigma = columns.get(f"{name}_sigma", np.full(len(lines), np.nan))
+        if any(f"{other}_sigma" in columns for other in present):
+            bad = has & ~((sigma > 0) & (sigma < np.inf))
+            refuse(bad, f"'{name}_sigma' must be positive. Give it for every measurement, or for none.")
+        field = np.full(len(lines), form.fields.index(name))
+        parts.append([a[has] for a in (columns["t"], columns["x"], field, columns[name], sigma)])
+    notes = [f"{source}: ignored the column(s) {quoted(ignored)}."] if ignored else []
+    if not used.all():
+        notes.append(f"{source}: {np.sum(~used)} row(s) hold no measurement, the first being {lines[~used][0]}.")
+    return Observations(*map(np.concatenate, zip(*parts, strict=True)), notes)  # type: ignore[call-arg]

@@ -1,0 +1,78 @@
+"""MATLAB's calling convention, as a thin layer over `Problem.from_functions`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._errors import ProblemError
+from ._problem.dependence import pattern
+from ._problem.form import GEOMETRIES, SIDES, Point
+from ._problem.problem import Problem
+from ._solve import solve
+
+
+def pdepe(
+    m: int,
+    pdefun: Callable[..., Any],
+    icfun: Callable[..., Any],
+    bcfun: Callable[..., Any],
+    xmesh: Any,
+    tspan: Any,
+    **options: Any,
+) -> Array:
+    """Solve c u_t = x^-m (x^m f)_x + s, with p + q f = 0 at each end.
+
+    `c, f, s = pdefun(x, t, u, dudx)`, `u0 = icfun(x)` and
+    `pl, ql, pr, qr = bcfun(xl, ul, xr, ur, t)`, all written with `jax.numpy`. The result is
+    indexed (time, node, component). Further options are those of `solve`.
+    """
+    x, t = np.asarray(xmesh, dtype=float), np.asarray(tspan, dtype=float)
+    if m not in (0, 1, 2):
+        raise ProblemError(f"pdepe: m must be 0 (slab), 1 (cylinder) or 2 (sphere), not {m!r}.")
+    if x.ndim != 1 or t.ndim != 1 or min(len(x), len(t)) < 2:
+        raise ProblemError("pdepe: xmesh and tspan must each be a row of increasing numbers.")
+    start = np.array([np.ravel(icfun(at)) for at in x], dtype=float)
+    n = start.shape[1]
+
+    def columns(values: Any) -> list[list[Any]]:
+        """Split into scalars, so that a literal zero stays one."""
+        parts = (v if isinstance(v, list | tuple) else list(jnp.ravel(jnp.asarray(v))) for v in values)
+        return [[jnp.asarray(a, float).reshape(()) for a in part] * (n // len(part)) for part in parts]
+
+    def residual(t: Any, x: Any, u: Any, ut: Any, ux: Any, uxx: Any, _: Any) -> list[Any]:
+        c, _, s = columns(pdefun(x, t, u, ux))
+        return [s[i] - c[i] * ut[i] for i in range(n)]
+
+    def flux(t: Any, x: Any, u: Any, ux: Any, _: Any) -> list[Any]:
+        return columns(pdefun(x, t, u, ux))[1]
+
+    def condition(side: int) -> Any:
+        def rows(t: Any, u: Any, ux: Any, _: Any) -> list[Any]:
+            p, q = columns(bcfun(x[0], u, x[-1], u, t))[2 * side : 2 * side + 2]
+            f = flux(t, x[-side], u, ux, None)
+            return [p[i] + q[i] * f[i] if with_flux[i] else p[i] for i in range(n)]
+
+        # As in MATLAB, an entry of q is either always zero or never.
+        q = columns(bcfun(x[0], start[0], x[-1], start[-1], t[0]))[2 * side + 1]
+        with_flux = [bool(entry != 0) for entry in q]
+        probe = Point(0.0, 0.0, (0.0,) * n, ux=(0.0,) * n)
+        holds = pattern(lambda p, _: rows(p.t, jnp.stack(p.u), jnp.stack(p.ux), _), probe, 0)[0]
+        # "0 + 1 f = 0" for a component without a flux says nothing.
+        kept = np.flatnonzero((holds.u | holds.ux).any(axis=1))
+        return lambda *args: [rows(*args)[i] for i in kept]
+
+    fields = [f"u{i + 1}" for i in range(n)]
+    sides = [side for side in (0, 1) if side or m == 0 or x[0] > 0]
+    problem = Problem.from_functions(
+        residual,
+        flux,
+        fields=fields,
+        domain={"x": [x[0], x[-1]], "t": [t[0], t[-1]], "geometry": list(GEOMETRIES)[m]},
+        boundary={SIDES[side]: condition(side) for side in sides},
+        initial=dict(zip(fields, start.T, strict=True)),
+        name="pdepe",
+    )
+    return solve(problem, grid=x, times=t, **options).u

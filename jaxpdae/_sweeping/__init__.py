@@ -1,0 +1,1 @@
+"""One problem for many parameter sets, on all cores, devices and hosts."""

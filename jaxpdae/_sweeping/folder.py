@@ -1,0 +1,71 @@
+"""A sweep's folder: a manifest, the parameter values, and one file for each finished chunk."""
+
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import ProblemError
+from .._files.atomic import atomically, check_writable
+from .._files.solutions import check_version
+from .._version import __version__
+
+FORMAT_VERSION = 1
+
+Arrays = dict[str, np.ndarray]
+
+
+class Folder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+
+    def manifest(self) -> dict[str, Any]:
+        try:
+            manifest = json.loads((self.path / "sweep.json").read_text(encoding="utf-8"))
+            version = manifest["format_version"]
+        except (OSError, ValueError, KeyError, TypeError):
+            raise ProblemError(
+                f"{self.path}: not a sweep folder, as it has no readable sweep.json. Choose another."
+            ) from None
+        check_version(version, FORMAT_VERSION, self.path)
+        return manifest
+
+    def claim(self, identity: dict[str, Any], chunk: int, axes: Arrays) -> int:
+        """Start the folder, or check that it holds this very sweep. Return its chunk size."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ProblemError(f"{self.path}: cannot be made: {error.strerror}. Choose another.") from None
+        check_writable(self.path / "sweep.json")
+        if all(entry.name.startswith(".") for entry in self.path.iterdir()):
+            header = {"format_version": FORMAT_VERSION, "jaxpdae_version": __version__, "chunk": chunk}
+            with atomically(self.path / "sweep.json") as draft:
+                draft.write_text(json.dumps(header | identity, indent=1), encoding="utf-8")
+        stored = self.manifest()
+        for key, value in json.loads(json.dumps(identity)).items():
+            if stored.get(key) != value:
+                raise ProblemError(
+                    f"{self.path}: holds a different sweep (it differs in: {key}). "
+                    "Choose another folder, or remove this one."
+                )
+        if self.read("axes") is None:
+            self.write("axes", axes)
+        return int(stored["chunk"])
+
+    def write(self, name: str | int, arrays: Arrays) -> None:
+        with atomically(self._file(name)) as draft:
+            np.savez(draft, **arrays)  # type: ignore[arg-type]
+
+    def read(self, name: str | int) -> Arrays | None:
+        """Return None for a file that is missing or damaged, so that it is made again."""
+        try:
+            with self._file(name).open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                return dict(stored)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def _file(self, name: str | int) -> Path:
+        return self.path / (f"{name}.npz" if isinstance(name, str) else f"chunk-{name:06d}.npz")

@@ -1,0 +1,54 @@
+"""Turning each run into a few numbers, on the device."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._errors import ProblemError, unknown
+from .._solving.solution import Solution
+from .._space.grid import cell_volumes
+
+KINDS = ("final", "max", "min", "integral")
+
+
+def reducer_for(reduce: Any, fields: tuple[str, ...], power: int) -> Callable[[Solution], Any] | None:
+    if reduce is None or callable(reduce):
+        return reduce
+    texts = [reduce] if isinstance(reduce, str) else reduce
+    if not isinstance(texts, Sequence) or not texts:
+        raise ProblemError('reduce: expected a function of a Solution, or text such as "max:u".')
+    wanted = []
+    for text in texts:
+        kind, _, name = str(text).replace("(", ":").replace("=", ":").rstrip(")").partition(":")
+        if kind not in KINDS:
+            raise ProblemError(f"reduce: {unknown('kind', kind, KINDS)} Write kind:field.")
+        if name and name not in fields:
+            raise ProblemError(f"reduce: {unknown('field', name, fields)}")
+        wanted += [(kind, field) for field in ([name] if name else fields)]
+    return Named(tuple(wanted), power)
+
+
+@dataclass(frozen=True)
+class Named:
+    wanted: tuple[tuple[str, str], ...]  # (kind, field)
+    power: int
+
+    def __call__(self, solution: Solution) -> dict[str, Any]:
+        return {f"{kind}_{name}": self._one(solution, kind, name) for kind, name in self.wanted}
+
+    def _one(self, solution: Solution, kind: str, name: str) -> Any:
+        final = solution.u_end[:, solution.fields.index(name)]
+        if kind == "final":
+            return final
+        if kind == "integral":
+            return jnp.sum(final * jnp.asarray(cell_volumes(solution.x, self.power), final.dtype))
+        # Frames after an event are NaN.
+        frames = jnp.where(jnp.isnan(solution[name]), final[None], solution[name])
+        return frames.max() if kind == "max" else frames.min()
+
+
+def is_named(reducer: Any) -> bool:
+    """Say whether the names of the results tell all there is to know of the reducer."""
+    return reducer is None or isinstance(reducer, Named)

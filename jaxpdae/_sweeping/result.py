@@ -1,0 +1,127 @@
+"""What `sweep` returns."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import unknown
+from .._solving.solution import field_index
+from .._stepping.status import Status
+from .members import Members
+
+
+def named_leaves(tree: Any, root: str) -> dict[str, Any]:
+    """Flatten a pytree into arrays named by their paths; a bare array is called `root`."""
+    pairs = jax.tree_util.tree_flatten_with_path(tree)[0]
+    return {jax.tree_util.keystr(path, simple=True, separator=".") or root: leaf for path, leaf in pairs}
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    name: str
+    fields: tuple[str, ...]
+    t: np.ndarray
+    x: np.ndarray
+    varied: tuple[str, ...]
+    product: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """Results with one row a member. In a product the last parameter varies fastest."""
+
+    status: Any
+    t_end: Any
+    u: Any
+    """(members, times, nodes, fields), or None if the runs were reduced."""
+    reduced: Any
+    """What `reduce` returned, with a leading axis of members; NaN for those that failed."""
+    _columns: list[Any]
+    _layout: Layout = field(metadata={"static": True})
+
+    @property
+    def _members(self) -> Members:
+        return Members(dict(zip(self._layout.varied, self._columns, strict=True)), self._layout.product)
+
+    @property
+    def t(self) -> np.ndarray:
+        return self._layout.t
+
+    @property
+    def x(self) -> np.ndarray:
+        return self._layout.x
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return self._layout.fields
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Each member's values of the varied parameters."""
+        return self._members.take(np.arange(len(self)))
+
+    @property
+    def ok(self) -> Any:
+        return (self.status == Status.OK) | (self.status == Status.EVENT)
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """How many members failed, by cause."""
+        codes, counts = np.unique(np.asarray(self.status)[~np.asarray(self.ok)], return_counts=True)
+        return {Status(code).name.lower(): int(n) for code, n in zip(codes, counts, strict=True)}
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __getitem__(self, name: str) -> Any:
+        if self.u is not None:
+            return self.u[..., field_index(self.fields, name)]
+        results = named_leaves(self.reduced, "value")
+        if name not in results:
+            raise KeyError(unknown("result", name, results))
+        return results[name]
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, jax.core.Tracer):
+            return f"Sweep of {self._layout.name}: {len(self)} traced members"
+        causes = "".join(f", {count} {cause}" for cause, count in self.failures.items())
+        return f"Sweep of {self._layout.name}: {len(self)} members, {int(np.sum(self.ok))} ok{causes}"
+
+    def to_xarray(self) -> Any:
+        """Return a dataset with the parameters as coordinates, and as dimensions in a product."""
+        import xarray
+
+        product, shape = self._layout.product, self._members.shape
+        dims = tuple(self._members.values) if product else ("member",)
+        coords: dict[str, Any] = {"t": self.t, "x": self.x}
+        for parameter, value in self._members.values.items():
+            for name, leaf in named_leaves({parameter: value}, "").items():
+                name += " values" * (leaf.ndim > 1)
+                own = [f"{name} axis {k}" for k in range(1, leaf.ndim)]
+                coords[name] = ((parameter if product else "member", *own), np.asarray(leaf))
+        results = named_leaves(self.reduced, "value") if self.u is None else {n: self[n] for n in self.fields}
+        known = {(len(self.x),): ("x",), (len(self.t), len(self.x)): ("t", "x")}
+        if len(self.t) != len(self.x):
+            known[len(self.t),] = ("t",)
+        variables = {}
+        for name, values in [*results.items(), ("status", self.status), ("t_end", self.t_end)]:
+            own = known.get(values.shape[1:], [f"{name} axis {k}" for k in range(1, values.ndim)])  # type: ignore[assignment]
+            name += " of the run" * (name in variables or name in coords)
+            variables[name] = ((*dims, *own), np.reshape(values, shape + values.shape[1:]))
+        return xarray.Dataset(variables, coords, {"name": self._layout.name, "members": math.prod(shape)})
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw a line over one parameter or a map over two. Profiles show as their final mean."""
+        from .._files.plots import plot_sweep
+
+        data = self.to_xarray().drop_vars(["status", "t_end"]).isel(t=-1)
+        mean = data.integrate("x") / (self.x[-1] - self.x[0])
+        labels = {n: f"mean of {n}" + " at the end" * (self.u is not None) for n in data.data_vars if "x" in data[n].dims}
+        data = data.drop_vars(list(labels)).assign({label: mean[n] for n, label in labels.items()})
+        scalars = [n for n in data.data_vars if not any(" axis " in str(d) for d in data[n].dims)]
+        return plot_sweep(self._layout.name, data[scalars], list(self._members.values), path)

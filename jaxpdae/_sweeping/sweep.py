@@ -1,0 +1,227 @@
+"""The public `sweep`."""
+
+import hashlib
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .._errors import ProblemError
+from .._files.progress import progress_bar
+from .._files.solutions import encoded
+from .._problem.parameters import overridden
+from .._problem.problem import Problem
+from .._solving.options import merged, positive
+from .._solving.plan import Plan, default_solver, plan_for
+from .._solving.run import is_traced, origin_of, strongly_typed
+from .._stepping.status import Status
+from . import chunks
+from .folder import Arrays, Folder
+from .members import Members, members_of
+from .reducers import is_named, reducer_for
+from .result import Layout, Sweep, named_leaves
+
+
+def sweep(
+    problem: Problem,
+    values: Any,
+    *,
+    product: bool = False,
+    reduce: Any = None,
+    params: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    chunk: int | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Sweep:
+    """Solve for many parameter sets, with the options of `solve`. Works under `jit` and `grad`.
+
+    Args:
+        values: a list of values for each varied parameter; zipped, or crossed with `product`.
+        reduce: a function from a `Solution` to a pytree of arrays, or names such as "max:u".
+        params: overrides of the parameters that are not varied.
+        out: a folder that keeps finished chunks, from which a stopped sweep resumes.
+        chunk: members run at a time by each core or device; by default sized to the memory.
+        devices: this process's devices to use; by default all.
+        progress: show a bar; by default on a terminal.
+    """
+    options.pop("throw", None)
+    known = merged(problem, options)
+    members = members_of(problem, values, product)
+    devices = tuple(jax.local_devices() if devices is None else devices)
+    if known["linear_solver"] == "auto":
+        options["linear_solver"] = default_solver(min(len(members) // len(devices), chunk or 2**60))
+    plan = plan_for(problem, options)
+    fixed = strongly_typed(overridden(problem.parameters, params, problem.name))
+    reducer = reducer_for(reduce, problem.fields, problem._form.power)
+    layout = Layout(problem.name, problem.fields, plan.times, plan.nodes, tuple(members.values), product)
+
+    if is_traced((fixed, members.values)):
+        if out is not None:
+            raise ProblemError("sweep: under jit or grad nothing can be written. Leave out 'out'.")
+        run = chunks.compiled(plan, reducer, devices[:1])
+        results = run(fixed, plan.numbers, members.take(np.arange(len(members))))
+    else:
+        folder = None if out is None else Folder(out)
+        size = None if chunk is None else max(1, int(positive("chunk", chunk)))
+        results = _in_chunks(plan, fixed, members, reducer, folder, size, devices, progress)
+    parts = (results.get(key) for key in ("status", "t_end", "u", "reduced"))
+    return Sweep(*parts, list(members.values.values()), layout)  # type: ignore[call-arg]
+
+
+def _in_chunks(
+    plan: Plan,
+    fixed: Any,
+    members: Members,
+    reducer: Any,
+    folder: Folder | None,
+    size: int | None,
+    devices: tuple[Any, ...],
+    progress: bool | None,
+) -> chunks.Results:
+    count, hosts, host = len(members), jax.process_count(), jax.process_index()
+    member = (chunks.member_function(plan, reducer), fixed, plan.numbers, members.take(np.array(0)))
+    shapes = jax.eval_shape(*member)
+    needed = count * chunks.size_in_bytes(shapes)
+    if needed > 0.6 * chunks.free_memory():
+        raise ProblemError(
+            f"sweep: the results of {count:,} members would take {needed / 2**30:,.1f} GiB, but "
+            f"{chunks.free_memory() / 2**30:.1f} GiB are free. Keep a few numbers of each with "
+            "reduce= (--reduce), or save fewer times."
+        )
+    on_cpu = devices[0].platform == "cpu"
+    threads = max(1, chunks.cpu_count() // len(devices)) if on_cpu and len(devices) == 1 else 1
+    workers = threads * len(devices) * hosts
+    size = min(size or chunks.chunk_size(plan, count, workers, devices[0]), count) * len(devices)
+    if hosts > 1:
+        size = int(multihost_utils.broadcast_one_to_all(np.int32(size)))
+    if folder:
+        axes = {"t": plan.times, "x": plan.nodes} | named_leaves({"values": members.values}, "")
+        size = folder.claim(_identity(plan, fixed, members, reducer, member), size, axes)
+    results = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), shapes)
+    columns, done = named_leaves(results, ""), 0
+    padded = -(-size // len(devices)) * len(devices)
+    numbers = jax.device_get(plan.numbers) if len(devices) > 1 else jax.device_put(plan.numbers, devices[0])
+
+    def inputs(k: int) -> tuple[Any, ...]:
+        return fixed, numbers, members.take(np.minimum(k * size + np.arange(padded), count - 1))
+
+    def compute(k: int) -> tuple[int, Arrays]:
+        with jax.enable_x64(double):
+            found = named_leaves(program(*inputs(k)), "")
+        arrays = {name: np.asarray(a)[: min(size, count - k * size)] for name, a in found.items()}
+        if folder:
+            folder.write(k, arrays)
+        return k, arrays
+
+    def keep(k: int, arrays: Arrays) -> None:
+        nonlocal done
+        for name, column in columns.items():
+            column[k * size : (k + 1) * size] = arrays[name]
+        done += hosts * len(arrays["status"])
+
+    missing = []
+    for k in range(host, -(-count // size), hosts):
+        stored = folder.read(k) if folder else None
+        if stored:
+            keep(k, stored)
+        else:
+            missing.append(k)
+    with progress_bar("sweep", count - done, "members", progress and host == 0) as show:
+        if missing:
+            double, resumed = jnp.result_type(float) == jnp.float64, done
+            program = chunks.compiled(plan, reducer, devices).lower(*inputs(0)).compile()
+            for k, arrays in _in_threads(compute, missing, threads):
+                keep(k, arrays)
+                show(done - resumed)
+    if hosts > 1:
+        _share(columns, size, hosts)
+    return results
+
+
+def _in_threads(work: Callable[[int], Any], tasks: Iterable[int], threads: int) -> Iterator[Any]:
+    """Keep all threads busy, with a bounded number of results waiting."""
+    pool = ThreadPoolExecutor(threads)
+    waiting: deque[Future[Any]] = deque()
+    try:
+        for task in tasks:
+            waiting.append(pool.submit(work, task))
+            if len(waiting) >= 16 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _share(columns: Arrays, size: int, hosts: int) -> None:
+    """Give every process all results, one round of chunks at a time."""
+    count = len(columns["status"])
+    for first in range(0, count, size * hosts):
+        mine = np.minimum(first + jax.process_index() * size + np.arange(size), count - 1)
+        everyone = multihost_utils.process_allgather({n: c[mine] for n, c in columns.items()}, tiled=True)
+        for name, column in columns.items():
+            column[first : first + size * hosts] = everyone[name][: count - first]
+
+
+def _digest(tree: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        digest.update(np.ascontiguousarray(leaf).tobytes())
+    return digest.hexdigest()
+
+
+def _identity(plan: Plan, fixed: Any, members: Members, reducer: Any, member: tuple[Any, ...]) -> dict[str, Any]:
+    """Describe a sweep well enough to tell it from any other."""
+    problem, (function, *args) = plan.problem, member
+    options = {k: v for k, v in origin_of(plan).options.items() if k != "linear_solver"}
+    shapes = named_leaves(jax.eval_shape(function, *args), "")
+    identity = {
+        "name": problem.name,
+        "fields": problem.fields,
+        "problem": problem.text,
+        "parameters": encoded(fixed),
+        "options": encoded(options),
+        "varied": list(members.values),
+        "product": members.product,
+        "values": _digest(members.values),
+        "grid, times or starting state": _digest((plan.nodes, plan.times, plan.numbers.values)),
+        "results": {name: [list(a.shape), str(a.dtype)] for name, a in shapes.items()},
+    }
+    if problem.text is None or callable(options["event"]) or not is_named(reducer):
+        # Python functions have no text, so their traced program stands in for it.
+        traced = jax.jit(function).lower(*args).as_text()
+        identity["functions"] = hashlib.sha256(traced.encode()).hexdigest()
+    return identity
+
+
+def load_sweep(path: str | os.PathLike[str]) -> Sweep:
+    """Open a sweep's folder. Members that have not been run yet have the status RUNNING."""
+    folder = Folder(path)
+    manifest, axes = folder.manifest(), folder.read("axes")
+    if axes is None:
+        raise ProblemError(f"{path}: axes.npz is missing or damaged. Run the sweep again to mend it.")
+    values = {name: _subtree(axes, f"values.{name}") for name in manifest["varied"]}
+    count, size = len(Members(values, manifest["product"])), manifest["chunk"]
+    columns = {
+        name: np.full((count, *shape), np.nan if dtype.startswith("float") else Status.RUNNING, dtype)
+        for name, (shape, dtype) in manifest["results"].items()
+    }
+    for k in range(-(-count // size)):
+        for name, array in (folder.read(k) or {}).items():
+            columns[name][k * size : (k + 1) * size] = array
+    layout = Layout(manifest["name"], tuple(manifest["fields"]), axes["t"], axes["x"], tuple(values), manifest["product"])
+    parts = (_subtree(columns, key) for key in ("status", "t_end", "u", "reduced"))
+    return Sweep(*parts, list(values.values()), layout)  # type: ignore[call-arg]
+
+
+def _subtree(arrays: Arrays, root: str) -> Any:
+    below = {name[len(root) + 1 :]: a for name, a in arrays.items() if name.startswith(f"{root}.")}
+    return arrays[root] if root in arrays else below or None

@@ -1,0 +1,96 @@
+"""Derivatives of solves against central differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import make
+
+import jaxpdae
+from jaxpdae._stepping import adjoint
+
+START = np.array([0.7, 1.3])
+
+
+def coupled():
+    """Parameters in an equation, a boundary condition and the initial constraint."""
+    equations = ["dt(u) = a*dxx(u) - u*v", "v + v^3 = b*u"]
+    ends = ["u = b*t + 1"], ["dx(u) = 0"]
+    return make("u v", equations, *ends, {"v": "0.7 + a*x"}, t=0.1, parameters={"a": 1, "b": 1})
+
+
+def index_two():
+    equations = ["dt(u) = a*dxx(u) + v + u^2", "u = sin(x + b*t)"]
+    return make("u v", equations, initial={}, t=0.1, parameters={"a": 1, "b": 1})
+
+
+def loss_of(problem, **options):
+    def loss(p):
+        solution = jaxpdae.solve(problem, {"a": p[0], "b": p[1]}, grid=8, times=4, **options)
+        return jnp.sum(solution.u**2)
+
+    return loss
+
+
+def differences(function, at=START, h=1e-4):
+    return np.array([(function(at + h * e) - function(at - h * e)) / (2 * h) for e in np.eye(len(at))])
+
+
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [
+        (coupled, {"method": "splitting", "dt": 0.01}),
+        (coupled, {"method": "linearly-implicit", "dt": 0.01}),
+        (coupled, {"method": "rodas5p", "dt": 0.01}),
+        (coupled, {"method": "radau", "rtol": 1e-8}),
+        (index_two, {"method": "radau", "dt": 0.01}),
+    ],
+)
+def test_reverse_mode(build, options):
+    both = jax.jit(jax.value_and_grad(loss_of(build(), **options)))
+    np.testing.assert_allclose(both(START)[1], differences(lambda p: both(p)[0]), rtol=1e-6)
+
+
+def test_hessian_and_forward_mode_with_adaptive_steps():
+    problem = make("u", ["dt(u) = a*dxx(u) - u^2"], ["u = b"], ["u = 0"], {"u": "b*(1 - x)"}, t=0.1, parameters={"a": 1, "b": 1})
+    loss = loss_of(problem, rtol=1e-9)
+    forward = jax.jit(jax.jacfwd(loss))
+    np.testing.assert_allclose(forward(START), differences(loss), rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.hessian(loss))(START), differences(forward), rtol=1e-5)
+
+
+def test_checkpoints_batches_and_rejected_steps(monkeypatch):
+    monkeypatch.setattr(adjoint, "FREE_BYTES", 0)
+    # Long trial steps leave the domain of the square root.
+    problem = make("u", ["dt(u) = -a*sqrt(u)^2"], initial={"u": "b"}, t=3, parameters={"a": 1, "b": 1})
+
+    def final(p):
+        options = {"grid": 4, "rtol": 1e-10, "atol": 1e-30, "max_steps": 2500}
+        solution = jaxpdae.solve(problem, {"a": p[0], "b": p[1]}, **options)
+        return solution["u"][-1, 0], solution.stats["steps"]
+
+    points = np.array([[1.0, 2.0], [6.0, 1.0]])
+    found, steps = jax.jit(jax.vmap(jax.grad(final, has_aux=True)))(points)
+    a, b = points.T
+    np.testing.assert_allclose(found, np.exp(-3 * a)[:, None] * np.stack([-3 * b, b**0], 1), rtol=1e-7)
+    assert steps.min() > 51 and steps[0] != steps[1]
+
+
+def test_a_coefficient_field_and_a_network():
+    table = jaxpdae.Table(x=np.linspace(0, 1, 5), values=np.linspace(1, 2, 5))
+    problem = jaxpdae.Problem.from_functions(
+        lambda t, x, u, ut, ux, uxx, p: ut - p["out"] @ jnp.tanh(p["in"] * u[0]),
+        lambda t, x, u, ux, p: -p["D"](x) * ux,
+        fields=["u"],
+        parameters={"D": table, "in": np.array([0.5, -1.0]), "out": np.array([[1.0, 0.3]])},
+        domain={"x": [0, 1], "t": [0, 0.1]},
+        boundary={"left": ["u = 0"], "right": ["u = 0"]},
+        initial={"u": lambda x, p: jnp.sin(jnp.pi * x)},
+    )
+
+    def loss(p):
+        params = {"D": p[:5], "in": p[5:7], "out": p[None, 7:]}
+        return jaxpdae.solve(problem, params, grid=8, method="linearly-implicit").u.sum()
+
+    both, at = jax.jit(jax.value_and_grad(loss)), np.linspace(1, 2, 9)
+    np.testing.assert_allclose(both(at)[1], differences(lambda p: both(p)[0], at), rtol=1e-6)

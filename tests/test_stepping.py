@@ -1,0 +1,132 @@
+"""Orders in time, step control, breaks, events and initial values."""
+
+import jax
+import numpy as np
+import pytest
+from problems import blow_up, error, heat, make
+
+import jaxpdae
+
+
+def logistic(mass="1"):
+    """No space dependence, so that only the time error is left."""
+    exact = {"u": "1/(1 + exp(-t))", "v": "1/(1 + exp(-t))^2 + sin(3*t)"}
+    equations = [f"{mass}*dt(u) = {mass}*(u - v + sin(3*t))", "v = u^2 + sin(3*t)"]
+    return make("u v", equations, initial={"u": 0.5}, t=2, exact=exact)
+
+
+@pytest.mark.parametrize(("method", "mass"), [("rodas5p", "1"), ("radau", "(1 + u + t)")])
+def test_fifth_order(method, mass):
+    problem = logistic(mass)
+    runs = [jaxpdae.solve(problem, grid=4, method=method, dt=dt) for dt in (1 / 8, 1 / 16)]
+    orders = np.log2(error(problem, runs[0]) / error(problem, runs[1]))
+    np.testing.assert_allclose(orders, 5, atol=0.4)
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "radau"])
+def test_error_follows_the_tolerance_between_steps_too(method):
+    problem, errors = logistic(), []
+    for rtol in (1e-3, 1e-5, 1e-7, 1e-9):
+        run = jaxpdae.solve(problem, grid=4, method=method, rtol=rtol, times=201)
+        errors.append(np.abs(run["v"][:, 0] - (1 + np.exp(-run.t)) ** -2 - np.sin(3 * run.t)).max())
+        assert errors[-1] < 5 * rtol
+    assert errors == sorted(errors, reverse=True)
+    assert jaxpdae.solve(problem, grid=4, method=method, rtol=1e-9, times=2).stats["steps"] == run.stats["steps"]
+
+
+def test_blow_up_ends_with_the_frames_so_far():
+    with pytest.raises(jaxpdae.SolveError, match="blow up") as caught:
+        jaxpdae.solve(blow_up(), grid=40, times=101)
+    solution = caught.value.solution
+    assert 0.02 < solution.t_end < 0.03 and solution.stats["steps"] < 2000
+    assert np.isfinite(solution.u[:3]).all() and np.isnan(solution.u[3:]).all()
+
+
+def test_fixed_steps_do_not_pass_a_pole_quietly():
+    assert not jaxpdae.solve(blow_up(), grid=40, method="splitting", dt=1e-3, throw=False).ok
+
+
+def test_a_jump_in_the_load_keeps_the_differential_part():
+    equations = ["dt(p) + dt(e) = -p", "e = p - where(t < start, 0, 2)"]
+    problem = make("p e", equations, initial={"p": 0}, parameters={"start": 0.3})
+    solution = jaxpdae.solve(problem, grid=4, times=[0.3, 0.3001, 1], rtol=1e-9)
+    np.testing.assert_allclose(solution["p"][:, 0], [0, np.exp(-0.00005), np.exp(-0.35)], atol=1e-8)
+    slope = jax.grad(lambda s: jaxpdae.solve(problem, {"start": s}, grid=4)["p"][-1, 0])(0.3)
+    assert slope == pytest.approx(np.exp(-0.35) / 2, rel=1e-5)
+
+
+def test_event_and_continuation():
+    problem = make("u", ["dt(u) = k*u"], initial={"u": "1 + x"}, parameters={"k": 1.0})
+    options = {"grid": 4, "event": "u - 3", "rtol": 1e-10}
+    stopped = jaxpdae.solve(problem, **options)
+    assert stopped.status == jaxpdae.Status.EVENT and np.isnan(stopped.u[-1]).all()
+    assert stopped.t_end == pytest.approx(np.log(1.5), rel=1e-9)
+    slope = jax.grad(lambda k: jaxpdae.solve(problem, {"k": k}, **options).t_end)(1.0)
+    assert slope == pytest.approx(-np.log(1.5), rel=1e-7)
+    later = jaxpdae.solve(problem, initial=stopped, times=[2.0], rtol=1e-10)
+    np.testing.assert_allclose(later["u"][0], np.exp(2) * (1 + later.x), rtol=1e-8)
+
+
+def test_given_all_fields_the_algebraic_ones_are_corrected():
+    problem = make("u v", ["dt(u) = -v", "v^3 + v = 2*u"], initial={"u": 1, "v": 7})
+    solution = jaxpdae.solve(problem, grid=4)
+    np.testing.assert_allclose(solution.u[0], 1)
+    np.testing.assert_allclose(solution.stats["initial_correction"], [0, 6])
+
+
+def test_a_mass_that_vanishes_in_part_of_the_domain():
+    equations = ["max(x - 0.5, 0)*dt(u) = dxx(u) + max(x - 0.5, 0)*x"]
+    initial = {"u": "where(x < 0.4, 5, x)"}
+    problem = make("u", equations, ["u = 0"], ["u = 1 + t"], initial, exact={"u": "x*(1 + t)"})
+    solution = jaxpdae.solve(problem, grid=20)
+    np.testing.assert_allclose(solution["u"], np.outer(1 + solution.t, solution.x), atol=1e-7)
+
+
+def test_refusals():
+    with pytest.raises(jaxpdae.ProblemError, match="too few are given.*Add 'v'"):
+        jaxpdae.solve(make("u v", ["dt(u) = v", "dt(v) = -u"], initial={"u": 1}))
+    with pytest.raises(jaxpdae.ProblemError, match="index is 3 or higher"):
+        jaxpdae.solve(make("u v w", ["dt(u) = v", "dt(v) = w", "u = sin(t)"], initial={}))
+    with pytest.raises(jaxpdae.ProblemError, match="not valid for time index 2"):
+        jaxpdae.solve(jaxpdae.load("coil"), method="rodas5p")
+
+
+def test_new_values_are_not_traced_again():
+    problem, traced = heat(), []
+    jaxpdae.solve(problem, grid=8)
+
+    def listen(event, duration, **_):
+        traced.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        jaxpdae.solve(problem, {"k": 2}, grid=8, rtol=1e-8)
+        jaxpdae.solve(problem, {"k": np.float64(3)}, grid=8)
+        assert traced == []
+        jax.jit(lambda a: a + 1)(1.0)
+        assert traced
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_the_program_does_not_grow_with_the_grid():
+    problem = jaxpdae.load("plasma")
+
+    def program(grid):
+        options = {"grid": grid, "method": "splitting", "dt": 0.1, "times": 2}
+        traced = jax.jit(lambda b: jaxpdae.solve(problem, {"b0": b}, **options).u).trace(0.02)
+        assert "scan" in str(traced.jaxpr)
+        return traced.lower().as_text()
+
+    small, large = program(100), program(1000)
+    assert small.count("\n") == large.count("\n")
+    assert "xla_cpu_small_call" in large
+    assert not any(f"{a}x{b}" in large for a in (1001, 4004) for b in (1001, 4004))
+
+
+def test_float32():
+    with jax.enable_x64(False):
+        problem = heat()
+        solution = jaxpdae.solve(problem, grid=50)
+        assert solution.u.dtype == np.float32
+        assert error(problem, solution).max() < 5e-4

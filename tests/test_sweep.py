@@ -1,0 +1,102 @@
+"""Sweeps in one process."""
+
+import jax
+import numpy as np
+import pytest
+from problems import blow_up, heat
+
+import jaxpdae
+
+FIXED = {"grid": 10, "times": 3, "method": "splitting", "dt": 0.01}
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return heat(parameters={"k": 1.0, "a": 1.0}, initial={"u": "a*sin(pi*x)"})
+
+
+@pytest.mark.parametrize("solver", ["sweep", "cyclic"])
+def test_members_equal_single_solves(problem, solver, tmp_path):
+    values = {"k": np.linspace(0.5, 2, 7), "a": [1, 2, 3]}
+    runs = jaxpdae.sweep(problem, values, product=True, chunk=10, linear_solver=solver, **FIXED)
+    data = runs.to_xarray()
+    assert data["u"].dims == ("k", "a", "t", "x")
+    for m, (k, a) in enumerate(zip(*runs.params.values(), strict=True)):
+        single = jaxpdae.solve(problem, {"k": k, "a": a}, **FIXED)["u"]
+        np.testing.assert_allclose(runs["u"][m], single, atol=1e-10)
+        np.testing.assert_allclose(data["u"].sel(k=k, a=a), single, atol=1e-10)
+    assert runs.plot(tmp_path / "map.png").axes[0].get_xlabel() == "k"
+
+
+def test_bad_members_spoil_no_others():
+    problem = blow_up()
+    runs = jaxpdae.sweep(problem, {"a": [1, np.nan, 50, 2, 60]}, grid=10, reduce="max:u")
+    assert runs.ok.tolist() == [True, False, False, True, False]
+    assert runs.failures == {"initial_values": 1, "step_too_small": 2}
+    np.testing.assert_allclose(runs["max_u"], [1, np.nan, np.nan, 2, np.nan])
+
+
+def test_under_grad(problem):
+    def total(a):
+        return jaxpdae.sweep(problem, {"a": a}, reduce="integral:u", **FIXED)["integral_u"].sum()
+
+    one = jaxpdae.solve(problem, **FIXED)
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(np.arange(3.0)), np.trapezoid(one["u"][-1], one.x))
+
+
+def test_folder_resumes_and_refuses_strangers(problem, tmp_path):
+    values, options = {"k": np.linspace(1, 2, 5)}, FIXED | {"out": tmp_path, "chunk": 2}
+    first = jaxpdae.sweep(problem, values, **options)
+    kept = (tmp_path / "chunk-000000.npz").stat().st_mtime_ns
+    (tmp_path / "chunk-000001.npz").write_bytes(b"damaged")
+    assert jaxpdae.load_sweep(tmp_path).failures == {"running": 2}
+    np.testing.assert_array_equal(jaxpdae.sweep(problem, values, **options).u, first.u)
+    np.testing.assert_array_equal(jaxpdae.load_sweep(tmp_path).u, first.u)
+    assert (tmp_path / "chunk-000000.npz").stat().st_mtime_ns == kept
+    with pytest.raises(jaxpdae.ProblemError, match="different sweep"):
+        jaxpdae.sweep(problem, values, params={"a": 2}, **options)
+
+
+def test_too_large_a_result_is_refused(problem):
+    many = np.linspace(1, 2, 10**5)
+    with pytest.raises(jaxpdae.ProblemError, match="GiB.*reduce="):
+        jaxpdae.sweep(problem, {"k": many, "a": many}, product=True, **FIXED)
+
+
+@pytest.mark.parametrize("job", ["solve", "sweep", "gradient"])
+def test_export_for_cuda(problem, job):
+    options = {"grid": 37, "times": 2, "linear_solver": "cyclic"}
+
+    def one(k):
+        return jaxpdae.solve(problem, {"k": k[0]}, **options).u.sum()
+
+    function = {
+        "solve": one,
+        "gradient": jax.grad(one),
+        "sweep": lambda k: jaxpdae.sweep(problem, {"k": k}, **options).u,
+    }[job]
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(np.ones(3)).mlir_module()
+    assert not any(word in text for word in ("callback", "lapack", "xla_cpu"))
+    assert not long_scans(jax.make_jaxpr(function)(np.ones(3)).jaxpr)
+    options["linear_solver"] = "sweep"
+    assert long_scans(jax.make_jaxpr(lambda k: one(k))(np.ones(3)).jaxpr)
+
+
+def long_scans(jaxpr):
+    """Count loops over the grid, apart from those of the fallback for bad pivots."""
+    count = 0
+    for equation in jaxpr.eqns:
+        if "bad_pivots" not in str(equation.source_info.name_stack):
+            count += equation.primitive.name == "scan" and equation.params["length"] >= 36
+            count += sum(map(long_scans, jax.extend.core.jaxprs_in_params(equation.params)))
+    return count
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(jax.default_backend() != "gpu", reason="needs a GPU")
+@pytest.mark.parametrize("solver", ["sweep", "cyclic"])
+def test_gpu_matches_cpu(solver):
+    problem, values = jaxpdae.load("plasma"), {"b0": np.linspace(0.01, 0.05, 33)}
+    options = {"grid": 80, "method": "splitting", "linear_solver": solver}
+    on_cpu = jaxpdae.sweep(problem, values, devices=jax.devices("cpu"), **options)
+    np.testing.assert_allclose(jaxpdae.sweep(problem, values, **options).u, on_cpu.u, atol=1e-10)
