@@ -50,7 +50,11 @@ def exact_values(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
 
 
 def converge(
-    problem: Problem, params: Any = None, *, grids: Sequence[Any] = (20, 40, 80, 160), **options: Any
+    problem: Problem,
+    params: Any = None,
+    *,
+    grids: Sequence[Any] = (20, 40, 80, 160),
+    **options: Any,
 ) -> Convergence:
     """Solve on finer and finer grids, with the options of `solve`.
 
@@ -66,7 +70,11 @@ def converge(
     options["rtol"] = known["rtol"] or (1e-8 if in_double() else 1e-4)
     options.setdefault("times", [problem._form.t[1]])
     runs = [
-        solve(problem, params, **options | {"grid": grid, "dt": known["dt"] and known["dt"] * counts[0] / count})
+        solve(
+            problem,
+            params,
+            **options | {"grid": grid, "dt": known["dt"] and known["dt"] * counts[0] / count},
+        )
         for grid, count in zip(grids, counts, strict=True)
     ]
     has_exact = len(problem._form.exact) == len(problem.fields)

@@ -39,8 +39,12 @@ def pdepe(
 
     def columns(values: Any) -> list[list[Any]]:
         """Split into scalars, so that a literal zero stays one."""
-        parts = (v if isinstance(v, list | tuple) else list(jnp.ravel(jnp.asarray(v))) for v in values)
-        return [[jnp.asarray(a, float).reshape(()) for a in part] * (n // len(part)) for part in parts]
+        parts = (
+            v if isinstance(v, list | tuple) else list(jnp.ravel(jnp.asarray(v))) for v in values
+        )
+        return [
+            [jnp.asarray(a, float).reshape(()) for a in part] * (n // len(part)) for part in parts
+        ]
 
     def residual(t: Any, x: Any, u: Any, ut: Any, ux: Any, uxx: Any, _: Any) -> list[Any]:
         c, _, s = columns(pdefun(x, t, u, ux))

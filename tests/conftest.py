@@ -1,5 +1,10 @@
-import jax
-import matplotlib
+import os
+
+# Most of the suite's time is the compiler's, and the problems are small.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+import jax  # noqa: E402
+import matplotlib  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 

@@ -21,7 +21,9 @@ def test_plasma():
     at = analysis.linearisation(0.3, u=[1, 2, 3, 4], u_x=[5, 6, 7, 8], u_tx=[1, 2, 0, 3])
     np.testing.assert_allclose(at.C1, [[6, 5, 0, 0], [0, 6, 0, 0], [0, 0, -8, 0], [0] * 4])
     array = at.derivative_array(2)
-    np.testing.assert_allclose(array[0, 8:, :4], [[4, 2, 0, 0], [0, 4, 0, 0], [0, 0, -6, 0], [0] * 4])
+    np.testing.assert_allclose(
+        array[0, 8:, :4], [[4, 2, 0, 0], [0, 4, 0, 0], [0, 0, -6, 0], [0] * 4]
+    )
     np.testing.assert_allclose(array[:, 4:8, :4], at.M)
 
 
@@ -111,17 +113,26 @@ def test_norms_for_the_plasma_problem(grid, power, expected):
     u3 = 0.2 * np.exp(u4 - u4[0])
     state = np.stack([u3 + 4 * np.pi**2 * u4, 0.4 * x * (x - 0.5), u3, u4], axis=1)
     found = jaxpdae.stability(jaxpdae.load("plasma"), grid=grid, dt=dt, state=state, growth=False)
-    values = [found.norm_inverse, found.norm_inverse_A / dt, found.norm_inverse_B / dt, found.delta0]
+    values = [
+        found.norm_inverse,
+        found.norm_inverse_A / dt,
+        found.norm_inverse_B / dt,
+        found.delta0,
+    ]
     np.testing.assert_allclose(values, expected, rtol=1e-4)
     assert "not guaranteed" in str(found)
 
 
 def test_the_scalar_example():
     problem = jaxpdae.load("convection-diffusion")
-    coarse, fine = (jaxpdae.stability(problem, grid=n, dt=0.1 / n, convection="forward") for n in (20, 40))
+    coarse, fine = (
+        jaxpdae.stability(problem, grid=n, dt=0.1 / n, convection="forward") for n in (20, 40)
+    )
     assert coarse.guaranteed and coarse.delta0 <= 4 * 0.1 == pytest.approx(coarse.cfl)
     assert coarse.truncation_error / fine.truncation_error == pytest.approx(2, abs=0.2)
     shift = np.eye(19, k=1)
-    step = np.eye(19) + 0.005 * (400 * (2 * np.eye(19) - shift - shift.T) - 80 * (shift - np.eye(19)))
+    step = np.eye(19) + 0.005 * (
+        400 * (2 * np.eye(19) - shift - shift.T) - 80 * (shift - np.eye(19))
+    )
     dense = np.linalg.norm(np.linalg.matrix_power(np.linalg.inv(step), 40), 2)
     assert coarse.growth[-1] == pytest.approx(dense, rel=1e-3)

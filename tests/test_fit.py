@@ -14,7 +14,9 @@ DATA = {"t": T, "x": X, "u": 2 * np.sin(np.pi * X) * np.exp(-0.7 * np.pi**2 * T)
 @pytest.fixture(scope="module")
 def problem():
     equations, parameters = ["dt(u) = c*sqrt(k)^2*dxx(u)"], {"k": 1.0, "a": 1.0, "c": 1.0}
-    return make("u", equations, ["u = 0"], ["u = 0"], {"u": "a*sin(pi*x)"}, 0.1, parameters=parameters)
+    return make(
+        "u", equations, ["u = 0"], ["u = 0"], {"u": "a*sin(pi*x)"}, 0.1, parameters=parameters
+    )
 
 
 def test_standard_errors_match_the_analytic_jacobian(problem, tmp_path):
@@ -43,7 +45,9 @@ def test_warnings_and_a_start_that_fails(problem):
 def test_experiments_share_parameters_under_optax(problem):
     experiments = [jaxpdae.Experiment(DATA | {"u": DATA["u"] * a / 2}, {"a": a}) for a in (1, 3)]
     options = {"grid": 8, "method": "linearly-implicit", "dt": 1e-3}
-    best = jaxpdae.fit(problem, experiments, {"k": 2.0}, log=True, optimizer=optax.adam(0.1), **options)
+    best = jaxpdae.fit(
+        problem, experiments, {"k": 2.0}, log=True, optimizer=optax.adam(0.1), **options
+    )
     assert best.converged and best.params["k"] == pytest.approx(0.7, rel=0.03)
     assert "grid twice as fine moves 'k'" in best.warnings[0]
 

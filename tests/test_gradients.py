@@ -33,7 +33,9 @@ def loss_of(problem, **options):
 
 
 def differences(function, at=START, h=1e-4):
-    return np.array([(function(at + h * e) - function(at - h * e)) / (2 * h) for e in np.eye(len(at))])
+    return np.array(
+        [(function(at + h * e) - function(at - h * e)) / (2 * h) for e in np.eye(len(at))]
+    )
 
 
 @pytest.mark.parametrize(
@@ -52,7 +54,15 @@ def test_reverse_mode(build, options):
 
 
 def test_hessian_and_forward_mode_with_adaptive_steps():
-    problem = make("u", ["dt(u) = a*dxx(u) - u^2"], ["u = b"], ["u = 0"], {"u": "b*(1 - x)"}, t=0.1, parameters={"a": 1, "b": 1})
+    problem = make(
+        "u",
+        ["dt(u) = a*dxx(u) - u^2"],
+        ["u = b"],
+        ["u = 0"],
+        {"u": "b*(1 - x)"},
+        t=0.1,
+        parameters={"a": 1, "b": 1},
+    )
     loss = loss_of(problem, rtol=1e-9)
     forward = jax.jit(jax.jacfwd(loss))
     np.testing.assert_allclose(forward(START), differences(loss), rtol=1e-6)
@@ -62,7 +72,9 @@ def test_hessian_and_forward_mode_with_adaptive_steps():
 def test_checkpoints_batches_and_rejected_steps(monkeypatch):
     monkeypatch.setattr(adjoint, "FREE_BYTES", 0)
     # Long trial steps leave the domain of the square root.
-    problem = make("u", ["dt(u) = -a*sqrt(u)^2"], initial={"u": "b"}, t=3, parameters={"a": 1, "b": 1})
+    problem = make(
+        "u", ["dt(u) = -a*sqrt(u)^2"], initial={"u": "b"}, t=3, parameters={"a": 1, "b": 1}
+    )
 
     def final(p):
         options = {"grid": 4, "rtol": 1e-10, "atol": 1e-30, "max_steps": 2500}
@@ -72,7 +84,9 @@ def test_checkpoints_batches_and_rejected_steps(monkeypatch):
     points = np.array([[1.0, 2.0], [6.0, 1.0]])
     found, steps = jax.jit(jax.vmap(jax.grad(final, has_aux=True)))(points)
     a, b = points.T
-    np.testing.assert_allclose(found, np.exp(-3 * a)[:, None] * np.stack([-3 * b, b**0], 1), rtol=1e-7)
+    np.testing.assert_allclose(
+        found, np.exp(-3 * a)[:, None] * np.stack([-3 * b, b**0], 1), rtol=1e-7
+    )
     assert steps.min() > 51 and steps[0] != steps[1]
 
 

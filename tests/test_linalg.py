@@ -65,8 +65,7 @@ def test_matches_dense(solver, seed, kind):
     check(*random_matrix(seed, kind=kind), solver)
 
 
-@pytest.mark.parametrize("solver", ["pivoted", "cyclic"])
-@pytest.mark.parametrize("seed", [4, 5])
+@pytest.mark.parametrize(("solver", "seed"), [("pivoted", 4), ("sweep", 5), ("cyclic", 5)])
 def test_periodic(solver, seed):
     check(*random_matrix(seed, periodic=True), solver)
 

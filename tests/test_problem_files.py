@@ -78,7 +78,9 @@ def test_bad_options(options, problem=heat()):  # noqa: B008
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_windows_files_with_greek_names(tmp_path, encoding):
-    text = GOOD.replace("k = 0.5", "λ = −0.5\nlambda = 2").replace("k*", "−λ*").replace("\n", "\r\n")
+    text = (
+        GOOD.replace("k = 0.5", "λ = −0.5\nlambda = 2").replace("k*", "−λ*").replace("\n", "\r\n")
+    )
     (tmp_path / "model.toml").write_bytes(text.encode(encoding))
     assert jaxpdae.load(tmp_path / "model.toml").parameters == {"λ": -0.5, "lambda": 2}
 
@@ -107,7 +109,11 @@ def test_values_match_numpy(text):
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=500)
-@given(st.integers(0, len(GOOD)), st.integers(0, 6), st.text(max_size=3) | st.sampled_from(list('()[]"=,^1')))
+@given(
+    st.integers(0, len(GOOD)),
+    st.integers(0, 6),
+    st.text(max_size=3) | st.sampled_from(list('()[]"=,^1')),
+)
 def test_damage_raises_only_problem_errors(tmp_path_factory, at, cut, insert):
     path = tmp_path_factory.getbasetemp() / "damaged.toml"
     path.write_text(GOOD[:at] + insert + GOOD[at + cut :], encoding="utf-8")

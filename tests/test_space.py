@@ -14,7 +14,16 @@ def transport():
     definitions = {"a": "sin(2*(x - t)) + 2", "b": "exp(x)*cos(t)"}
     equations = ["dt(u) + u*dx(u) = dt(a) + a*dx(a)", "dx(v) = u*v + dx(b) - a*b"]
     exact = {"u": "a", "v": "b"}
-    return make("u v", equations, ["u = a", "v = b"], [], {"u": "a"}, 0.3, definitions=definitions, exact=exact)
+    return make(
+        "u v",
+        equations,
+        ["u = a", "v = b"],
+        [],
+        {"u": "a"},
+        0.3,
+        definitions=definitions,
+        exact=exact,
+    )
 
 
 def nonlinear_flux():
@@ -23,7 +32,17 @@ def nonlinear_flux():
     ends = ["u*dx(u) + u^4 = a*dx(a) + a^4"], ["dx(u) + dx(u)^3 = b + b^3"]
     domain = {"geometry": "cylinder", "grading": "exp(s)"}
     exact = {"u": "a", "v": "b"}
-    return make("u v", equations, *ends, {"u": "a"}, 0.1, (1, 2), domain, definitions=definitions, exact=exact)
+    return make(
+        "u v",
+        equations,
+        *ends,
+        {"u": "a"},
+        0.1,
+        (1, 2),
+        domain,
+        definitions=definitions,
+        exact=exact,
+    )
 
 
 def mixed_form():
@@ -89,7 +108,9 @@ def test_many_coupled_fields():
 def test_evaluate_between_nodes_and_frames():
     solution = jaxpdae.solve(heat(), times=[0.1])
     decay = np.exp(-(np.pi**2) * 0.0123)
-    assert solution.evaluate(0.0123, 0.3141)[0] == pytest.approx(decay * np.sin(0.3141 * np.pi), abs=1e-5)
+    assert solution.evaluate(0.0123, 0.3141)[0] == pytest.approx(
+        decay * np.sin(0.3141 * np.pi), abs=1e-5
+    )
     assert solution.evaluate(0.0123, 0.0, 1)[0] == pytest.approx(decay * np.pi, abs=1e-4)
 
 
@@ -110,7 +131,12 @@ def test_pdepe_with_an_elliptic_component_in_a_cylinder():
     ("equation", "left", "right", "message"),
     [
         ("dt(u) = dxx(u)", ["u = 0"], [], "'u' has a second derivative .* none on the right"),
-        ("dt(u) = dxx(u)", ["u = 0", "dx(u) = 1"], ["u = 0"], "left condition .* on 'u' is surplus"),
+        (
+            "dt(u) = dxx(u)",
+            ["u = 0", "dx(u) = 1"],
+            ["u = 0"],
+            "left condition .* on 'u' is surplus",
+        ),
         ("dx(u) = u", [], [], "'u' has a first derivative"),
         ("dt(u) + dx(u) = 0", [], ["u = 0"], "1 wave.* of 'u' enter on the left, but 0"),
     ],

@@ -31,7 +31,10 @@ def test_error_follows_the_tolerance_between_steps_too(method):
         errors.append(np.abs(run["v"][:, 0] - (1 + np.exp(-run.t)) ** -2 - np.sin(3 * run.t)).max())
         assert errors[-1] < 5 * rtol
     assert errors == sorted(errors, reverse=True)
-    assert jaxpdae.solve(problem, grid=4, method=method, rtol=1e-9, times=2).stats["steps"] == run.stats["steps"]
+    assert (
+        jaxpdae.solve(problem, grid=4, method=method, rtol=1e-9, times=2).stats["steps"]
+        == run.stats["steps"]
+    )
 
 
 def test_blow_up_ends_with_the_frames_so_far():

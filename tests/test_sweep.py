@@ -41,7 +41,9 @@ def test_under_grad(problem):
         return jaxpdae.sweep(problem, {"a": a}, reduce="integral:u", **FIXED)["integral_u"].sum()
 
     one = jaxpdae.solve(problem, **FIXED)
-    np.testing.assert_allclose(jax.jit(jax.grad(total))(np.arange(3.0)), np.trapezoid(one["u"][-1], one.x))
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(total))(np.arange(3.0)), np.trapezoid(one["u"][-1], one.x)
+    )
 
 
 def test_folder_resumes_and_refuses_strangers(problem, tmp_path):

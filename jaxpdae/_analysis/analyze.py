@@ -20,7 +20,9 @@ from .state import State, given_state, linearised, starting_state
 from .time_index import is_singular, pointwise_index, rate_operator, smallest_singular
 
 
-def analyze(problem: Problem, params: Any = None, *, grid: Any = None, state: Any = None) -> Analysis:
+def analyze(
+    problem: Problem, params: Any = None, *, grid: Any = None, state: Any = None
+) -> Analysis:
     """Find the indices of a problem, and whether its data make it well posed.
 
     The analysis holds at the consistent initial state, or at `state`: a `Solution`, an array
@@ -40,7 +42,9 @@ def examine(system: System, params: Any, state: State) -> Analysis:
     form, names = system.original, system.form.fields
     x, symbol = linearised(form, params, state)
     conditions, errors = posedness.count_conditions(system, params, state)
-    warnings = posedness.growth_warnings(system, x, symbol) + posedness.floating_fields(system, symbol)
+    warnings = posedness.growth_warnings(system, x, symbol) + posedness.floating_fields(
+        system, symbol
+    )
 
     index, borderline, local = pointwise_index(symbol, form.x[1] - form.x[0])
     if sum(other != index for other in local) > 2:

@@ -48,7 +48,9 @@ def linearise(form: Form, params: Any, t: float, x: float, jet: Any, u_tx: Any) 
     """`jet` has shape (4, fields) and holds u, u_t, u_x and u_xx."""
 
     def coefficients(jet: Any) -> Any:
-        return jax.jacfwd(lambda z: jnp.stack(form.strong(Point(t, x, *map(tuple, z)), params)))(jet)
+        return jax.jacfwd(lambda z: jnp.stack(form.strong(Point(t, x, *map(tuple, z)), params)))(
+            jet
+        )
 
     jet = jnp.asarray(jet, float)
     jets = jnp.stack([jet, jet.at[2].set(0), jet.at[2].set(jnp.asarray(u_tx, float))])

@@ -21,7 +21,10 @@ def diagnose(plan: Plan, solution: Solution) -> tuple[str | None, list[str]]:
         stated = stated_values(form, params, plan.nodes)
         for j in (j for j in form.initial if not np.isfinite(stated[:, j]).all()):
             at = plan.nodes[np.argmin(np.isfinite(stated[:, j]))]
-            return f"[initial] {form.fields[j]}: not finite at x = {at:g}. Check the expression.", []
+            return (
+                f"[initial] {form.fields[j]}: not finite at x = {at:g}. Check the expression.",
+                [],
+            )
         state = starting_state(system, params, plan.nodes)
     if status in (Status.CONDITIONS, Status.INFLOW):
         complaints = count_conditions(system, params, state)[1]
@@ -31,11 +34,15 @@ def diagnose(plan: Plan, solution: Solution) -> tuple[str | None, list[str]]:
     findings = []
     if solution.stats["steps"] > 0:
         node, j = np.unravel_index(np.argmax(np.abs(u)), u.shape)
-        findings.append(f"The largest value then is {form.fields[j]} = {u[node, j]:.3g}, at x = {plan.nodes[node]:.4g}.")
+        findings.append(
+            f"The largest value then is {form.fields[j]} = {u[node, j]:.3g}, at x = {plan.nodes[node]:.4g}."
+        )
         if status == Status.MAX_STEPS or abs(u[node, j]) > 1e8:
             return None, findings
     try:
         analysis = examine(system, params, state)
     except ProblemError as error:
         return None, [*findings, str(error)]
-    return None, findings + [text[0].upper() + text[1:] for text in analysis.errors + analysis.warnings]
+    return None, findings + [
+        text[0].upper() + text[1:] for text in analysis.errors + analysis.warnings
+    ]

@@ -30,8 +30,10 @@ def equation_types(system: System) -> list[str]:
 
 def _carries_waves(system: System, i: int) -> bool:
     return any(i in group.rows for group in system.structure.waves()) and not any(
-        not system.structure.differential[k] and not system.structure.is_ode_in_x(k)
-        and system.structure.needs(k) == 1 and system.structure.lead[k] == system.structure.own[i]
+        not system.structure.differential[k]
+        and not system.structure.is_ode_in_x(k)
+        and system.structure.needs(k) == 1
+        and system.structure.lead[k] == system.structure.own[i]
         for k in range(system.size)
     )
 
@@ -53,7 +55,9 @@ def count_conditions(
         return {side: Conditions(0, 0, 0) for side in SIDES}, []
     by_waves = {i for group in closure.hyperbolic for i in group.rows}
     needs = [structure.needs(i) for i in range(form.size) if i not in by_waves]
-    bounds = [[needs.count(2) * (not end.origin), len(needs) - needs.count(0)] for end in closure.ends]
+    bounds = [
+        [needs.count(2) * (not end.origin), len(needs) - needs.count(0)] for end in closure.ends
+    ]
     complaints = list(closure.complaints)
     data = Data(params, make_mesh(form, state.x))
     for group, side, fewest, given, most in wave_counts(system, data, state.t, state.u.T):
@@ -82,7 +86,9 @@ def corner_mismatches(system: System, params: Any, state: State) -> list[str]:
     found = []
     for side, symbol in enumerate(end.at(side) for side, end in enumerate(ends)):
         # Slopes come from differences, so they are only as good as the grid.
-        slack = 1e-6 * np.abs(symbol.D) @ size[0] + np.abs(symbol.C) @ (1e-6 * size[2] + h[side] * size[3])
+        slack = 1e-6 * np.abs(symbol.D) @ size[0] + np.abs(symbol.C) @ (
+            1e-6 * size[2] + h[side] * size[3]
+        )
         for k in np.flatnonzero(np.abs(symbol.residual) > slack + 1e-300):
             found.append(
                 f'the initial values miss the {SIDES[side]} condition "{form.boundary[side].labels[k]}" '
@@ -102,13 +108,17 @@ def growth_warnings(system: System, x: np.ndarray, symbol: Symbol) -> list[str]:
             rows = 1 / np.maximum(np.abs(spatial).max(axis=1) + np.abs(at.A).max(axis=1), 1e-300)
             values = scipy.linalg.eigvals(-spatial * rows[:, None], at.A * rows[:, None])
             values = values[np.argsort(np.abs(values))[: system.structure.differential.sum()]]
-            real = np.where(np.isfinite(values) & (values.real > 1e-6 * np.abs(values)), values.real, 0)
+            real = np.where(
+                np.isfinite(values) & (values.real > 1e-6 * np.abs(values)), values.real, 0
+            )
             rates.append(real.max(initial=0.0))
         if rates[1] > 5 * rates[0] > 0 and rates[1] * duration > 1 and system.index < 2:
             second = rates[1] > 50 * rates[0]
             rows_at = [
-                i for i in range(form.size)
-                if system.structure.differential[i] and system.structure.order[i].max() >= 1 + second
+                i
+                for i in range(form.size)
+                if system.structure.differential[i]
+                and system.structure.order[i].max() >= 1 + second
             ]
             own = system.structure.own
             suspects = [i for i in rows_at if at.A[i, own[i]] * at.B[i, own[i]] > 0] or rows_at
@@ -116,7 +126,8 @@ def growth_warnings(system: System, x: np.ndarray, symbol: Symbol) -> list[str]:
             return [
                 f"{cause} near x = {x[k]:.4g} in {quoted(form.fields[own[i]] for i in suspects)}: "
                 "short waves grow without bound, so the problem is ill-posed. Check the signs in "
-                + ", ".join(form.describe(i) for i in suspects) + "."
+                + ", ".join(form.describe(i) for i in suspects)
+                + "."
             ]
     return []
 
@@ -128,7 +139,11 @@ def floating_fields(system: System, symbol: Symbol) -> list[str]:
     for i in np.flatnonzero(~structure.differential):
         j = structure.own[i]
         pinned = any(end.values[:, j].any() for end in system.closure.ends)
-        if structure.order[i, j] > 0 and not pinned and not symbol.D[:, ~structure.differential, j].any():
+        if (
+            structure.order[i, j] > 0
+            and not pinned
+            and not symbol.D[:, ~structure.differential, j].any()
+        ):
             if not structure.mass[:, j].any():
                 found.append(
                     f"'{form.fields[j]}' is fixed only up to a constant by {form.describe(i)}. "

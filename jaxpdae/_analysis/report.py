@@ -52,13 +52,19 @@ class Analysis:
     """S0 B S1^-1 = diag(I, 0)."""
     _linearise: Callable[..., Linearisation] = field(compare=False)
 
-    def linearisation(self, x: float, u: Any = None, u_x: Any = None, u_tx: Any = None) -> Linearisation:
+    def linearisation(
+        self, x: float, u: Any = None, u_x: Any = None, u_tx: Any = None
+    ) -> Linearisation:
         """Return A, B, C, D, C1, M and the derivative arrays at x; by default at the state."""
         return self._linearise(x, u, u_x, u_tx)
 
     def to_dict(self) -> dict[str, Any]:
         """Return everything but the arrays, ready for JSON."""
-        plain = {k: v for k, v in vars(self).items() if k not in ("x", "P", "kernel", "S0", "S1", "_linearise")}
+        plain = {
+            k: v
+            for k, v in vars(self).items()
+            if k not in ("x", "P", "kernel", "S0", "S1", "_linearise")
+        }
         return plain | {"conditions": {side: c._asdict() for side, c in self.conditions.items()}}
 
     def __repr__(self) -> str:
@@ -67,7 +73,8 @@ class Analysis:
         lines = [
             self.name,
             f"  time index     {index_text(self.time_index)}{' (borderline)' * self.borderline}",
-            f"  spatial index  {index_text(self.spatial_index)}" + f", except at x = {places}" * bool(places),
+            f"  spatial index  {index_text(self.spatial_index)}"
+            + f", except at x = {places}" * bool(places),
             f"  P              {'regular' if self.kernel is None else 'singular'}; smallest scaled "
             f"singular value {self.smallest_singular_value:.3g}",
             "\nEquations",
@@ -82,8 +89,16 @@ class Analysis:
             "\nBoundary conditions",
         ]
         for side, (fewest, most, given) in self.conditions.items():
-            lines.append(f"  {side:<15}{given} given, {fewest}{f' to {most}' * (most != fewest)} needed")
-        notes = (("Errors", self.errors), ("Warnings", self.warnings), ("Corners", self.corner_mismatches))
+            lines.append(
+                f"  {side:<15}{given} given, {fewest}{f' to {most}' * (most != fewest)} needed"
+            )
+        notes = (
+            ("Errors", self.errors),
+            ("Warnings", self.warnings),
+            ("Corners", self.corner_mismatches),
+        )
         for title, texts in notes:
             lines += [f"\n{title}", *map(paragraph, texts)] if texts else []
-        return "\n".join(lines if any(texts for _, texts in notes) else [*lines, "\nNothing is amiss."])
+        return "\n".join(
+            lines if any(texts for _, texts in notes) else [*lines, "\nNothing is amiss."]
+        )

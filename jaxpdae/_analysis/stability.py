@@ -88,7 +88,13 @@ def _matrix_form(system: System, params: Any, state: State) -> tuple[Symbol, Sym
     jets = np.zeros((len(state.x), 4, system.size))
     x = np.where(state.x == 0, 1e-300, state.x)
     at_zero, at_half, at_state = (
-        symbols(system.original, params, state.t, x, jets + np.eye(4)[0][:, None] * share * state.u[:, None])[0]
+        symbols(
+            system.original,
+            params,
+            state.t,
+            x,
+            jets + np.eye(4)[0][:, None] * share * state.u[:, None],
+        )[0]
         for share in (0.0, 0.5, 1.0)
     )
     pairs = [(getattr(at_state, m), getattr(at_zero, m)[:1]) for m in "ABD"]
@@ -145,7 +151,9 @@ def _growth(system: System, data: Data, times: np.ndarray, frames: np.ndarray) -
 
     steps = []
     for m in range(len(times) - 1):
-        step, right = (sparse(a, frames.shape[2]) for a in matrices(times[m + 1], *frames[m : m + 2]))
+        step, right = (
+            sparse(a, frames.shape[2]) for a in matrices(times[m + 1], *frames[m : m + 2])
+        )
         steps.append((splu(step.tocsc()), right))
 
     def product(count: int) -> LinearOperator:
@@ -163,7 +171,9 @@ def _growth(system: System, data: Data, times: np.ndarray, frames: np.ndarray) -
 
     counts = np.unique(np.geomspace(1, len(steps), 6).round().astype(int))
     start = np.random.default_rng(0).normal(size=frames[0].size)
-    return np.array([svds(product(c), 1, tol=1e-3, v0=start, return_singular_vectors=False)[0] for c in counts])
+    return np.array(
+        [svds(product(c), 1, tol=1e-3, v0=start, return_singular_vectors=False)[0] for c in counts]
+    )
 
 
 def _truncation(system: System, data: Data, times: np.ndarray, nodes: np.ndarray) -> float:
@@ -172,7 +182,10 @@ def _truncation(system: System, data: Data, times: np.ndarray, nodes: np.ndarray
     rows, dt = system.part(lambda slot, row: True, frozen=form.matrix_form), times[1] - times[0]
 
     def defect(t: Any) -> Any:
-        old, new = (jnp.stack([form.exact[j](at, x, data.params) for j in range(form.size)]) for at in (t - dt, t))
+        old, new = (
+            jnp.stack([form.exact[j](at, x, data.params) for j in range(form.size)])
+            for at in (t - dt, t)
+        )
         alpha = rows.residual(data, t, new, (new - old) / dt, old)[:, 1:-1]
         return jnp.sqrt(jnp.sum(alpha**2 * cell_volumes(nodes, 0)[None, 1 : len(x) - 1]))
 
@@ -204,8 +217,14 @@ def stability(
     nodes = nodes_for(problem, options, {"grid": grid})
     h, span = float(np.diff(nodes).min()), form.t[1] - form.t[0]
     dt = span / (2 * (len(nodes) - 1)) if dt is None else positive("dt", dt)
-    system = system_for(form, problem.parameters, convection_choices(options["convection"], n), True)
-    at = starting_state(system, values, nodes) if state is None else given_state(form, values, nodes, state)
+    system = system_for(
+        form, problem.parameters, convection_choices(options["convection"], n), True
+    )
+    at = (
+        starting_state(system, values, nodes)
+        if state is None
+        else given_state(form, values, nodes, state)
+    )
     now, zero, fits = _matrix_form(system, values, at)
     notes, found = [], {}
     if not fits or form.periodic or np.ptp(np.diff(nodes)) > 1e-6 * h:
@@ -214,14 +233,22 @@ def stability(
             "that is linear in u, a uniform grid and two ends."
         )
     else:
-        c0 = zero.C if C0 is None else now.C.mean(axis=0) if isinstance(C0, str) and C0 == "mean" else C0
+        c0 = (
+            zero.C
+            if C0 is None
+            else now.C.mean(axis=0)
+            if isinstance(C0, str) and C0 == "mean"
+            else C0
+        )
         if np.size(c0) != n * n or isinstance(c0, str):
             raise ProblemError(f'C0: expected a {n} by {n} matrix, or "mean".')
         found = _conditions(now, zero, np.reshape(c0, (n, n)).astype(float), dt, h)
         notes += [] if found["regular"] else ["Some G0k is singular. Try another C0 or dt."]
 
     data, count = Data(values, make_mesh(form, nodes)), max(1, int(span / dt + 1e-9))
-    times = form.t[0] + min(dt, span) * np.arange(min(count, _LONGEST_RUN // len(nodes) // n + 1, 2000) + 1)
+    times = form.t[0] + min(dt, span) * np.arange(
+        min(count, _LONGEST_RUN // len(nodes) // n + 1, 2000) + 1
+    )
     if len(form.exact) == n:
         found["truncation_error"] = _truncation(system, data, times, nodes)
     if growth and at.consistent:

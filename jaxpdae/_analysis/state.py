@@ -47,7 +47,9 @@ def given_state(form: Form, params: Any, nodes: np.ndarray, state: Any) -> State
         t, u = float(state.t_end), np.asarray(state._final_on(nodes))
     elif isinstance(state, dict):
         for name in (name for name in form.fields if name not in state):
-            raise ProblemError(f"state: give all fields; {unknown('or missing field', name, state)}")
+            raise ProblemError(
+                f"state: give all fields; {unknown('or missing field', name, state)}"
+            )
         setting = Setting("state", form.fields, params, None, {"x": form.x, "t": form.t})
         profiles = setting.profiles(state, "state")
         u = np.stack([profiles[j](t, jnp.asarray(nodes), params) for j in range(form.size)], 1)

@@ -9,15 +9,20 @@ from typer import Argument, Option
 
 from .._errors import ProblemError
 
-ProblemName = Annotated[str, Argument(metavar="PROBLEM", help="A problem file, or a built-in model.")]
-Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Override a parameter.")]
+ProblemName = Annotated[
+    str, Argument(metavar="PROBLEM", help="A problem file, or a built-in model.")
+]
+Set = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Override a parameter.")
+]
 Grid = Annotated[int | None, Option(help="Number of intervals.")]
 Method = Annotated[str | None, Option(help="auto, rodas5p, radau, splitting or linearly-implicit.")]
 Dt = Annotated[float | None, Option(help="Fixed time step.")]
 Rtol = Annotated[float | None, Option(help="Relative tolerance.")]
 Atol = Annotated[float | None, Option(help="Absolute tolerance.")]
 Convection = Annotated[
-    str | None, Option(help="auto, upwind, central, forward or backward; or a list, one an equation.")
+    str | None,
+    Option(help="auto, upwind, central, forward or backward; or a list, one an equation."),
 ]
 Times = Annotated[str | None, Option(help="Times to save: a,b,c or first:last:count.")]
 MaxSteps = Annotated[int | None, Option(help="Limit on adaptive steps.")]

@@ -18,7 +18,12 @@ from . import arguments as shared
 from .arguments import assignments, number, series, solve_options
 from .runtime import join_hosts, prepare
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None, no_args_is_help=True)
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    no_args_is_help=True,
+)
 
 
 def printable(text: Any) -> str:
@@ -45,7 +50,9 @@ def _version(wanted: bool) -> None:
 
 @app.callback()
 def main(
-    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
 ) -> None:
     """Solve, analyse, sweep and fit partial differential-algebraic equations."""
 
@@ -71,7 +78,9 @@ def solve(
     convection: shared.Convection = None,
     times: shared.Times = None,
     max_steps: shared.MaxSteps = None,
-    event: Annotated[str | None, Option(help="Stop when this expression's maximum crosses zero.")] = None,
+    event: Annotated[
+        str | None, Option(help="Stop when this expression's maximum crosses zero.")
+    ] = None,
     out: Annotated[Path | None, Option(help="Save the solution (.nc, .npz or .csv).")] = None,
     plot: shared.Plot = None,
     float32: shared.Float32 = False,
@@ -106,7 +115,9 @@ def analyze(
     problem: shared.ProblemName,
     set_: shared.Set = None,
     grid: shared.Grid = None,
-    dt: Annotated[float | None, Option(help="Add the paper's convergence conditions for this step.")] = None,
+    dt: Annotated[
+        float | None, Option(help="Add the paper's convergence conditions for this step.")
+    ] = None,
     as_json: shared.Json = False,
     cache: shared.Cache = True,
 ) -> None:
@@ -126,7 +137,9 @@ def converge(
     grids: Annotated[str, Option(help="Numbers of intervals.")] = "20,40,80,160",
     set_: shared.Set = None,
     method: shared.Method = None,
-    dt: Annotated[float | None, Option(help="Fixed step on the first grid; shrinks with it.")] = None,
+    dt: Annotated[
+        float | None, Option(help="Fixed step on the first grid; shrinks with it.")
+    ] = None,
     rtol: shared.Rtol = None,
     atol: shared.Atol = None,
     convection: shared.Convection = None,
@@ -140,11 +153,20 @@ def converge(
 @app.command()
 def sweep(
     problem: shared.ProblemName,
-    vary: Annotated[list[str] | None, Option(metavar="NAME=VALUES", help="a,b,c or first:last:count[:log].")] = None,
+    vary: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUES", help="a,b,c or first:last:count[:log].")
+    ] = None,
     table: Annotated[Path | None, Option(help="A data file with one parameter set a row.")] = None,
-    zipped: Annotated[bool, Option("--zip", help="Pair the values instead of crossing them.")] = False,
-    reduce: Annotated[list[str] | None, Option(metavar="KIND:FIELD", help="Keep only final, max, min or integral.")] = None,
-    out: Annotated[Path | None, Option(help="A folder for the results; resumes if it exists.")] = None,
+    zipped: Annotated[
+        bool, Option("--zip", help="Pair the values instead of crossing them.")
+    ] = False,
+    reduce: Annotated[
+        list[str] | None,
+        Option(metavar="KIND:FIELD", help="Keep only final, max, min or integral."),
+    ] = None,
+    out: Annotated[
+        Path | None, Option(help="A folder for the results; resumes if it exists.")
+    ] = None,
     set_: shared.Set = None,
     grid: shared.Grid = None,
     method: shared.Method = None,
@@ -156,8 +178,12 @@ def sweep(
     max_steps: shared.MaxSteps = None,
     chunk: Annotated[int | None, Option(help="Members at a time on each core or device.")] = None,
     linear_solver: Annotated[str | None, Option(help="auto, sweep, cyclic or pivoted.")] = None,
-    slurm: Annotated[bool, Option("--slurm", help="Share the work among a Slurm job's tasks.")] = False,
-    coordinator: Annotated[str | None, Option(metavar="HOST:PORT", help="Process 0's address.")] = None,
+    slurm: Annotated[
+        bool, Option("--slurm", help="Share the work among a Slurm job's tasks.")
+    ] = False,
+    coordinator: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Process 0's address.")
+    ] = None,
     processes: Annotated[int | None, Option(help="How many processes share the work.")] = None,
     process: Annotated[int | None, Option(help="This one's number, from 0.")] = None,
     plot: shared.Plot = None,
@@ -176,7 +202,16 @@ def sweep(
     if plot and len(values) > 2:
         raise ProblemError("--plot: a sweep is drawn over one or two parameters. Vary fewer.")
     product = not (zipped or table)
-    runs = jaxpdae.sweep(model, values, product=product, reduce=reduce or None, params=params, out=out, chunk=chunk, **options)
+    runs = jaxpdae.sweep(
+        model,
+        values,
+        product=product,
+        reduce=reduce or None,
+        params=params,
+        out=out,
+        chunk=chunk,
+        **options,
+    )
     if reports:
         say(sweep_summary(runs))
         if plot:
@@ -189,8 +224,12 @@ def sweep(
 def fit(
     problem: shared.ProblemName,
     data: Annotated[list[Path], Argument(help="Data files with the columns t, x and fields.")],
-    start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Fit this; a,b for several starts.")] = None,
-    bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Bound a parameter.")] = None,
+    start: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Fit this; a,b for several starts.")
+    ] = None,
+    bounds: Annotated[
+        list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Bound a parameter.")
+    ] = None,
     log: Annotated[list[str] | None, Option(metavar="NAME", help="Fit on a log scale.")] = None,
     iterations: Annotated[int | None, Option(help="At most this many.")] = None,
     set_: shared.Set = None,
@@ -206,11 +245,20 @@ def fit(
 ) -> None:
     """Fit parameters to measurements."""
     model, params, options = _begin(locals())
-    starts = {n: v if len(v) > 1 else v[0] for n, v in assignments("--start", start, series).items()}
+    starts = {
+        n: v if len(v) > 1 else v[0] for n, v in assignments("--start", start, series).items()
+    }
     limits = assignments("--bounds", bounds, shared.interval)
-    best = jaxpdae.fit(model, data, starts, bounds=limits, log=log, iterations=iterations, params=params, **options)
+    best = jaxpdae.fit(
+        model, data, starts, bounds=limits, log=log, iterations=iterations, params=params, **options
+    )
     if as_json:
-        say_json({key: getattr(best, key) for key in ("params", "stderr", "converged", "reason", "cost", "warnings")})
+        say_json(
+            {
+                key: getattr(best, key)
+                for key in ("params", "stderr", "converged", "reason", "cost", "warnings")
+            }
+        )
     else:
         say(best)
     if plot:
@@ -224,7 +272,11 @@ def models(name: Annotated[str | None, Argument(help="Print this model's file.")
     """List the built-in models, or print one to start from."""
     texts = {key: path.read_text(encoding="utf-8") for key, path in model_files().items()}
     if name is None:
-        say("\n".join(f"{key:<22}{text.splitlines()[0].lstrip('# ')}" for key, text in texts.items()))
+        say(
+            "\n".join(
+                f"{key:<22}{text.splitlines()[0].lstrip('# ')}" for key, text in texts.items()
+            )
+        )
     elif name in texts:
         say(texts[name].rstrip())
     else:

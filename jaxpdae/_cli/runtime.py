@@ -28,7 +28,9 @@ def prepare(float32: bool, cache: bool) -> None:
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
 
 
-def join_hosts(slurm: bool, coordinator: str | None, processes: int | None, process: int | None) -> bool:
+def join_hosts(
+    slurm: bool, coordinator: str | None, processes: int | None, process: int | None
+) -> bool:
     """Join the other processes, if any. Return whether this is the one that reports."""
     import jax
 

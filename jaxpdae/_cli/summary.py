@@ -17,7 +17,11 @@ _MOST_ROWS = 40
 
 
 def summary(problem: Problem, solution: Solution) -> str:
-    stats, exact, final = solution.stats, exact_values(problem, solution), np.asarray(solution.u_end)
+    stats, exact, final = (
+        solution.stats,
+        exact_values(problem, solution),
+        np.asarray(solution.u_end),
+    )
     lines = [
         f"{solution.name}: {solution.message}",
         f"  {stats['method']}, {len(solution.x) - 1} intervals, {stats['steps']} steps, "
@@ -28,9 +32,13 @@ def summary(problem: Problem, solution: Solution) -> str:
         error = f"{np.abs(values - exact[name]).max():14.2e}" if name in exact else ""
         lines.append(f"  {name:<12}{values.min():14.6g}{values.max():14.6g}{error}")
     for key, place in (("initial_correction", "inside"), ("boundary_correction", "at an end")):
-        for name, change, values in zip(solution.fields, np.asarray(stats[key]), final.T, strict=True):
+        for name, change, values in zip(
+            solution.fields, np.asarray(stats[key]), final.T, strict=True
+        ):
             if change > 1e-9 * np.abs(values).max():
-                lines.append(f"  To be consistent, the initial {name} moved by {change:.3g} {place}.")
+                lines.append(
+                    f"  To be consistent, the initial {name} moved by {change:.3g} {place}."
+                )
     return "\n".join(lines)
 
 
@@ -52,7 +60,9 @@ def parameter_table(path: Path, problem: Problem) -> dict[str, Any]:
     columns, lines, ignored = read_columns(path, list(problem.parameters))
     for name, values in columns.items():
         if np.isnan(values).any():
-            raise ProblemError(f"{path}, line {lines[np.isnan(values)][0]}: '{name}' is missing. Fill it in.")
+            raise ProblemError(
+                f"{path}, line {lines[np.isnan(values)][0]}: '{name}' is missing. Fill it in."
+            )
     if ignored:
         print(f"{path}: ignored the column(s) {ignored}.", file=sys.stderr)
     return columns

@@ -14,14 +14,18 @@ SOLUTIONS = (".nc", ".npz", ".csv")
 
 def _draft_for(path: Path, suffixes: Sequence[str]) -> Path:
     if suffixes and path.suffix.lower() not in suffixes:
-        raise ProblemError(f"{path}: unknown format. End the name with one of {', '.join(suffixes)}.")
+        raise ProblemError(
+            f"{path}: unknown format. End the name with one of {', '.join(suffixes)}."
+        )
     if path.is_dir():
         raise ProblemError(f"{path}: this is a folder. Name a file.")
     draft = path.with_name(f".draft-{uuid.uuid4().hex}{path.suffix.lower()}")
     try:
         draft.touch()
     except OSError as error:
-        raise ProblemError(f"{path}: cannot be written: {error.strerror}. Check the folder.") from None
+        raise ProblemError(
+            f"{path}: cannot be written: {error.strerror}. Check the folder."
+        ) from None
     return draft
 
 

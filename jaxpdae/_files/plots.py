@@ -49,17 +49,25 @@ def plot_solution(solution: Any, path: Target) -> Figure:
     title = solution.name + f" (first {len(names)} fields)" * (len(names) < len(solution.fields))
     figure, axes = _panels(title, 1 + (len(t) > 1), len(names), path)
     computed = np.flatnonzero(np.isfinite(solution.u).all(axis=(1, 2)))
-    shown = np.unique(computed[np.linspace(0, len(computed) - 1, 6).astype(int)]) if len(computed) else []
+    shown = (
+        np.unique(computed[np.linspace(0, len(computed) - 1, 6).astype(int)])
+        if len(computed)
+        else []
+    )
     thin, coarse = (slice(None, None, max(1, len(a) // 1000)) for a in (t, solution.x))
     for column, name in zip(axes.T, names, strict=True):
         values = np.asarray(solution[name])
         for k, shade in zip(shown, np.linspace(0, 0.9, len(shown)), strict=True):
-            column[0].plot(solution.x, values[k], color=colormaps["viridis"](shade), label=f"t = {t[k]:.3g}")
+            column[0].plot(
+                solution.x, values[k], color=colormaps["viridis"](shade), label=f"t = {t[k]:.3g}"
+            )
         column[0].set(xlabel="x", ylabel=_plain(name))
         if len(t) > 1:
             _map(column[1], solution.x[coarse], t[thin], values[thin, coarse], ("x", "t", name))
     handles = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=3 if len(names) == 1 else 6, frameon=False)
+    figure.legend(
+        *handles, loc="outside lower center", ncols=3 if len(names) == 1 else 6, frameon=False
+    )
     return _finished(figure, path)
 
 
@@ -77,7 +85,13 @@ def plot_sweep(title: str, data: Any, varied: list[str], path: Target) -> Figure
             panel.set(xlabel=_plain(varied[0]), ylabel=_plain(name))
         elif values.ndim == 2:
             ordered = values.sortby(varied)
-            _map(panel, ordered[varied[0]], ordered[varied[1]], ordered.values.T, (varied[0], varied[1], name))
+            _map(
+                panel,
+                ordered[varied[0]],
+                ordered[varied[1]],
+                ordered.values.T,
+                (varied[0], varied[1], name),
+            )
         else:
             dots = panel.scatter(data[varied[0]], data[varied[1]], c=values)
             panel.set(xlabel=_plain(varied[0]), ylabel=_plain(varied[1]))

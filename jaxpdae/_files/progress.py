@@ -7,7 +7,9 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(title: str, total: float, unit: str = "", show: bool | None = None) -> Iterator[Callable[[float], None]]:
+def progress_bar(
+    title: str, total: float, unit: str = "", show: bool | None = None
+) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the amount done so far."""
     if not (sys.stderr.isatty() if show is None else show):
         yield lambda done: None

@@ -26,7 +26,12 @@ FORMAT_VERSION = 1
 def encoded(value: Any) -> Any:
     """Turn parameters or options into plain JSON values. Functions leave only their name."""
     if isinstance(value, Table):
-        return {"$table": {value.axis: value.points.tolist(), "values": np.asarray(value.values).tolist()}}
+        return {
+            "$table": {
+                value.axis: value.points.tolist(),
+                "values": np.asarray(value.values).tolist(),
+            }
+        }
     if isinstance(value, Mapping):
         return {str(key): encoded(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -93,7 +98,9 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
                 writer = csv.writer(file)
                 writer.writerow(["t", "x", *solution.fields])
                 for t, frame in zip(solution.t, u, strict=True):
-                    writer.writerows(np.column_stack([0 * solution.x + t, solution.x, frame]).tolist())
+                    writer.writerows(
+                        np.column_stack([0 * solution.x + t, solution.x, frame]).tolist()
+                    )
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -107,10 +114,17 @@ def _read(path: Path) -> dict[str, Any]:
     data = xarray.load_dataset(path, engine="h5netcdf")
     check_version(data.attrs["format_version"], FORMAT_VERSION, path)
     u = np.stack([data[name].values for name in json.loads(data.attrs["fields"])], axis=-1)
-    return data.attrs | {"t": data["t"].values, "x": data["x"].values, "u": u, "u_end": data["final state"].values}
+    return data.attrs | {
+        "t": data["t"].values,
+        "x": data["x"].values,
+        "u": u,
+        "u_end": data["final state"].values,
+    }
 
 
-def _solve_again(text: str, name: str, options: dict[str, Any], params: Any, times: Any) -> Solution:
+def _solve_again(
+    text: str, name: str, options: dict[str, Any], params: Any, times: Any
+) -> Solution:
     return rerun(parse_problem(text, name), options, params, times)
 
 
@@ -121,7 +135,8 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     try:
         found = _read(Path(path))
         fields, params, options, stats = (
-            json.loads(found[key], object_hook=decoded) for key in ("fields", "parameters", "options", "stats")
+            json.loads(found[key], object_hook=decoded)
+            for key in ("fields", "parameters", "options", "stats")
         )
         text, again = str(found["problem"]) or None, None
         if text and not isinstance(options["event"], dict) and not options["continued"]:

@@ -40,7 +40,10 @@ def match_name(cell: str, names: Collection[str]) -> str | None:
 def _cells(line: str, delimiter: str) -> list[str]:
     line = " ".join(line.split()) if delimiter == " " else line
     try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+        return [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        ]
     except csv.Error:
         return [line]
 
@@ -54,7 +57,9 @@ def _header(
         bare = line.lstrip().lstrip("#%/!") if line.lstrip().startswith(_COMMENTS) else line
         options = []
         for delimiter in ";\t, ":
-            cells = _cells(re.sub(r"\s*[(\[][^)\]]*[)\]]", "", bare) if delimiter == " " else bare, delimiter)
+            cells = _cells(
+                re.sub(r"\s*[(\[][^)\]]*[)\]]", "", bare) if delimiter == " " else bare, delimiter
+            )
             matched = {match_name(cell, names) for cell in cells} - {None}
             if matched and matched >= set(required):
                 options.append((len(matched), delimiter, cells))
@@ -103,7 +108,13 @@ def read_columns(
         for name, cell in zip(matched, cells, strict=False):
             if name:
                 row.append(_number(cell, f"{place}, column '{name}'"))
-                mark = "grouped" if _GROUPED.fullmatch(cell) else "," if "," in cell else "." * ("." in cell)
+                mark = (
+                    "grouped"
+                    if _GROUPED.fullmatch(cell)
+                    else ","
+                    if "," in cell
+                    else "." * ("." in cell)
+                )
                 marks.setdefault(mark, (number, cell))
         table.append(row)
         numbers.append(number)
@@ -124,7 +135,11 @@ def _number(cell: str, place: str) -> float:
     text = normalise(cell)
     if text.lower() in _MISSING:
         return math.nan
-    value = float(re.sub("[dD]", "e", text).replace(",", ".")) if _NUMBER.fullmatch(text) else math.inf
+    value = (
+        float(re.sub("[dD]", "e", text).replace(",", ".")) if _NUMBER.fullmatch(text) else math.inf
+    )
     if not math.isfinite(value):
-        raise ProblemError(f"{place}: {cell[:40]!r} is not a finite number. Correct it, or write NaN.")
+        raise ProblemError(
+            f"{place}: {cell[:40]!r} is not a finite number. Correct it, or write NaN."
+        )
     return value

@@ -60,17 +60,30 @@ def fit(
         raise ProblemError("fit: the times come from the data. Leave out 'times'.")
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise ProblemError("optimizer: expected an optax optimiser, such as optax.adam(0.01).")
-    limit = int(positive("iterations", iterations)) if iterations is not None else 1000 if optimizer else 100
+    limit = (
+        int(positive("iterations", iterations))
+        if iterations is not None
+        else 1000
+        if optimizer
+        else 100
+    )
     unknowns = Unknowns(problem, start, bounds, log)
     given = data if isinstance(data, list | tuple) and data else [data]
     experiments = [one if isinstance(one, Experiment) else Experiment(one) for one in given]
     problems = [one.problem or problem for one in experiments]
-    seen = [read_observations(one.data, p._form) for one, p in zip(experiments, problems, strict=True)]
+    seen = [
+        read_observations(one.data, p._form) for one, p in zip(experiments, problems, strict=True)
+    ]
     fixed = [_fixed(p, params, one, unknowns) for one, p in zip(experiments, problems, strict=True)]
-    plans = [plan_for(p, options | {"times": np.unique(o.t)}) for p, o in zip(problems, seen, strict=True)]
+    plans = [
+        plan_for(p, options | {"times": np.unique(o.t)})
+        for p, o in zip(problems, seen, strict=True)
+    ]
     model, settings = model_for(plans, unknowns), _settings(plans, fixed, seen)
 
-    observed, sigma = (np.concatenate([getattr(o, key) for o in seen]) for key in ("value", "sigma"))
+    observed, sigma = (
+        np.concatenate([getattr(o, key) for o in seen]) for key in ("value", "sigma")
+    )
     weighted = not np.isnan(sigma).all()
     if weighted and np.isnan(sigma).any():
         raise ProblemError("data: give standard deviations for every experiment, or for none.")
@@ -91,7 +104,9 @@ def fit(
             noise = accuracy * float(np.linalg.norm(observed / sigma))
             search = levenberg_marquardt(evaluate, *box, noise, show)
         else:
-            search = descend(lambda z: (model(z, settings) - observed) / sigma, optimizer, *box, show)
+            search = descend(
+                lambda z: (model(z, settings) - observed) / sigma, optimizer, *box, show
+            )
     best = int(np.argmin(search.cost))
     z = search.z[best]
     values = _values(unknowns, z)
@@ -112,7 +127,9 @@ def fit(
             evaluate(search.z)
         residuals, jacobian = latest[z.tobytes()]
         jacobian = np.nan_to_num(jacobian) / np.where(unknowns.log, values, 1.0)
-        found = uncertainty(jacobian, residuals, weighted, unknowns.labels, max(1e-7, accuracy / 10))
+        found = uncertainty(
+            jacobian, residuals, weighted, unknowns.labels, max(1e-7, accuracy / 10)
+        )
         stderr, correlation = found.stderr, found.correlation
         warnings += found.warnings
         if check_grid and (finer := _finer(plans, options)):
@@ -124,7 +141,9 @@ def fit(
         "experiment": np.concatenate([np.full(len(o.t), k) for k, o in enumerate(seen)]),
         "t": np.concatenate([o.t for o in seen]),
         "x": np.concatenate([o.x for o in seen]),
-        "field": np.concatenate([np.array(p.fields)[o.field] for p, o in zip(problems, seen, strict=True)]),
+        "field": np.concatenate(
+            [np.array(p.fields)[o.field] for p, o in zip(problems, seen, strict=True)]
+        ),
         "observed": observed,
         "model": observed + sigma * residuals,
         "residual": residuals,
@@ -144,7 +163,11 @@ def fit(
             "params": np.array([_values(unknowns, zs[best]) for zs, _ in search.history]),
         },
         starts=[
-            {"params": unknowns.report(_values(unknowns, end)), "cost": float(cost), "converged": bool(ok)}
+            {
+                "params": unknowns.report(_values(unknowns, end)),
+                "cost": float(cost),
+                "converged": bool(ok),
+            }
             for end, cost, ok in zip(*search[:3], strict=True)
         ],
     )
@@ -172,13 +195,19 @@ def _settings(plans: list[Plan], fixed: list[Any], seen: list[Observations]) -> 
 
 def _finer(plans: list[Plan], options: dict[str, Any]) -> list[Plan]:
     """Halve the intervals and any fixed step; not possible for values given at the nodes."""
-    if any(isinstance(p, NodalValues) for plan in plans for p in plan.problem._form.initial.values()):
+    if any(
+        isinstance(p, NodalValues) for plan in plans for p in plan.problem._form.initial.values()
+    ):
         return []
     finer = []
     for plan in plans:
         count, dt = len(plan.nodes), plan.options["dt"]
         nodes = np.interp(np.arange(2 * count - 1) / 2, np.arange(count), plan.nodes)
-        finer.append(plan_for(plan.problem, options | {"grid": nodes, "times": plan.times, "dt": dt and dt / 2}))
+        finer.append(
+            plan_for(
+                plan.problem, options | {"grid": nodes, "times": plan.times, "dt": dt and dt / 2}
+            )
+        )
     return finer
 
 
@@ -201,5 +230,9 @@ def _explain_failure(
         try:
             solve(plan.problem, params, times=plan.times, **options | {"throw": True})
         except SolveError as error:
-            raise SolveError(f"The fit cannot begin; try another start. {error}", error.solution) from None
-    raise SolveError("The fit cannot begin: the model or its derivatives are not finite at the start.")
+            raise SolveError(
+                f"The fit cannot begin; try another start. {error}", error.solution
+            ) from None
+    raise SolveError(
+        "The fit cannot begin: the model or its derivatives are not finite at the start."
+    )

@@ -25,8 +25,12 @@ class Model:
 
     def __call__(self, z: Array, settings: list[tuple[Any, ...]]) -> Array:
         fitted, parts = self.unknowns.unflatten(self.unknowns.values(z)), []
-        for program, (fixed, numbers, nodes, frame, x, field) in zip(self.programs, settings, strict=True):
-            params = {n: fitted.get(n, v) for n, v in fixed.items()} if self.unknowns.by_name else fitted
+        for program, (fixed, numbers, nodes, frame, x, field) in zip(
+            self.programs, settings, strict=True
+        ):
+            params = (
+                {n: fitted.get(n, v) for n, v in fixed.items()} if self.unknowns.by_name else fitted
+            )
             outcome = program.whole(params, numbers)
             values = interpolate(nodes, outcome.u, frame, x)[jnp.arange(len(x)), field]
             parts.append(jnp.where(outcome.status <= Status.EVENT, values, jnp.nan))

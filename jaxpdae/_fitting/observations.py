@@ -35,7 +35,9 @@ def _from_columns(data: Any, names: list[str]) -> Columns:
         try:
             values[name] = np.asarray(data[key], dtype=float)
         except (TypeError, ValueError):
-            raise ProblemError(f"data: column '{key}' is not all numbers. Use NaN for gaps.") from None
+            raise ProblemError(
+                f"data: column '{key}' is not all numbers. Use NaN for gaps."
+            ) from None
     if not {"t", "x"} <= set(values):
         raise ProblemError("data: the columns 't' and 'x' are needed. Add what is missing.")
     try:
@@ -48,24 +50,33 @@ def _from_columns(data: Any, names: list[str]) -> Columns:
 def read_observations(data: Any, form: Form) -> Observations:
     names = ["t", "x", *form.fields, *(f"{name}_sigma" for name in form.fields)]
     from_file = isinstance(data, str | os.PathLike)
-    columns, lines, ignored = read_columns(data, names, "tx") if from_file else _from_columns(data, names)
+    columns, lines, ignored = (
+        read_columns(data, names, "tx") if from_file else _from_columns(data, names)
+    )
     source = str(data) if from_file else "data"
 
     def refuse(bad: np.ndarray, cause: str) -> None:
         if bad.any():
             more = f" ({bad.sum() - 1} more like it)" * int(bad.sum() > 1)
-            raise ProblemError(f"{source}, {'line' if from_file else 'row'} {lines[bad][0]}: {cause}{more}")
+            raise ProblemError(
+                f"{source}, {'line' if from_file else 'row'} {lines[bad][0]}: {cause}{more}"
+            )
 
     present = {name: ~np.isnan(columns[name]) for name in form.fields if name in columns}
     used = np.any([np.zeros(len(lines), bool), *present.values()], axis=0)
     if not used.any():
-        raise ProblemError(f"{source}: no values of {quoted(form.fields)}. Head a column by a field's name.")
+        raise ProblemError(
+            f"{source}: no values of {quoted(form.fields)}. Head a column by a field's name."
+        )
     for axis, (low, high) in (("t", form.t), ("x", form.x)):
         at, slack = columns[axis], 1e-9 * (high - low)
         refuse(used & np.isnan(at), f"a measurement has no {axis}. Fill it in.")
         outside = used & ((at < low - slack) | (at > high + slack))
         first = at[outside][0] if outside.any() else low
-        refuse(outside, f"{axis} = {first:g} is outside the domain [{low:g}, {high:g}]. Check the units.")
+        refuse(
+            outside,
+            f"{axis} = {first:g} is outside the domain [{low:g}, {high:g}]. Check the units.",
+        )
         columns[axis] = np.clip(at, low, high)
     parts = []
     for name, has in present.items():
@@ -73,10 +84,14 @@ def read_observations(data: Any, form: Form) -> Observations:
         sigma = columns.get(f"{name}_sigma", np.full(len(lines), np.nan))
         if any(f"{other}_sigma" in columns for other in present):
             bad = has & ~((sigma > 0) & (sigma < np.inf))
-            refuse(bad, f"'{name}_sigma' must be positive. Give it for every measurement, or for none.")
+            refuse(
+                bad, f"'{name}_sigma' must be positive. Give it for every measurement, or for none."
+            )
         field = np.full(len(lines), form.fields.index(name))
         parts.append([a[has] for a in (columns["t"], columns["x"], field, columns[name], sigma)])
     notes = [f"{source}: ignored the column(s) {quoted(ignored)}."] if ignored else []
     if not used.all():
-        notes.append(f"{source}: {np.sum(~used)} row(s) hold no measurement, the first being {lines[~used][0]}.")
+        notes.append(
+            f"{source}: {np.sum(~used)} row(s) hold no measurement, the first being {lines[~used][0]}."
+        )
     return Observations(*map(np.concatenate, zip(*parts, strict=True)), notes)  # type: ignore[call-arg]

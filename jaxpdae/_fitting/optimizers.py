@@ -23,12 +23,16 @@ class Search(NamedTuple):
 
 
 def _cost(residuals: np.ndarray, *others: np.ndarray) -> np.ndarray:
-    usable = np.all([np.isfinite(a).reshape(len(a), -1).all(axis=1) for a in (residuals, *others)], axis=0)
+    usable = np.all(
+        [np.isfinite(a).reshape(len(a), -1).all(axis=1) for a in (residuals, *others)], axis=0
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         return np.where(usable, np.sum(residuals**2, axis=1) / 2, np.inf)
 
 
-def _damped_step(jacobian: np.ndarray, r: np.ndarray, free: np.ndarray, damping: np.ndarray) -> np.ndarray:
+def _damped_step(
+    jacobian: np.ndarray, r: np.ndarray, free: np.ndarray, damping: np.ndarray
+) -> np.ndarray:
     size = np.linalg.norm(jacobian, axis=0)
     size = np.where(size > 0, size, 1.0)
     stacked = np.vstack([jacobian * free, np.diag(damping)]) / size
@@ -60,7 +64,11 @@ def levenberg_marquardt(
             gain = np.linalg.norm(jacobian[k] @ _damped_step(jacobian[k], r[k], free, 0 * z[k]))
             share = gain / max(np.linalg.norm(r[k]), 1e-300)
             stalled = damping[k] > 1e6
-            if share < 1e-5 or gain < 1e-3 * noise or (damping[k] > 1 and (gain < noise or share < 1e-3)):
+            if (
+                share < 1e-5
+                or gain < 1e-3 * noise
+                or (damping[k] > 1 and (gain < noise or share < 1e-3))
+            ):
                 converged[k], reasons[k] = True, "a further step would not change the misfit"
             elif stalled:
                 reasons[k] = _STALLED
@@ -109,18 +117,30 @@ def descend(
         cost, slope = jax.value_and_grad(relative)(z, unit)
         good = jnp.isfinite(cost) & jnp.isfinite(slope).all()
         slope = jnp.where(good, slope, 0)
-        extra = {"value": cost, "grad": slope, "value_fn": lambda z: relative(jnp.clip(z, low, high), unit)}
+        extra = {
+            "value": cost,
+            "grad": slope,
+            "value_fn": lambda z: relative(jnp.clip(z, low, high), unit),
+        }
         update, moved = optimizer.update(slope, state, z, **extra)
         state = jax.tree.map(lambda new, old: jnp.where(good, new, old), moved, state)
         following = jnp.where(good, jnp.clip(z + update, low, high), (z + safe) / 2)
         blocked = ((z <= low) & (slope > 0)) | ((z >= high) & (slope < 0))
-        seen = (jnp.where(good, cost * unit, jnp.inf), jnp.linalg.norm(jnp.where(blocked, 0, slope)))
+        seen = (
+            jnp.where(good, cost * unit, jnp.inf),
+            jnp.linalg.norm(jnp.where(blocked, 0, slope)),
+        )
         return (following, jnp.where(good, z, safe), state, unit), seen
 
     unit = _cost(np.asarray(jax.jit(lambda z: jax.lax.map(residuals, z))(starts)))
     best, lowest = starts.copy(), unit.copy()
     first = jnp.asarray(starts)
-    carry = (first, first, jax.vmap(optimizer.init)(first), jnp.asarray(np.where(unit > 0, unit, 1.0)))
+    carry = (
+        first,
+        first,
+        jax.vmap(optimizer.init)(first),
+        jnp.asarray(np.where(unit > 0, unit, 1.0)),
+    )
     carry = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), carry)
     step = jax.jit(lambda carry: jax.lax.map(iterate, carry))
     converged, history, steepest = np.zeros(len(starts), bool), [], 0 * best[:, 0]
@@ -130,10 +150,15 @@ def descend(
         cost, slope = np.asarray(cost), np.asarray(slope)
         better, steepest = cost < lowest, np.maximum(steepest, slope)
         best[better], lowest[better] = z[better], cost[better]
-        converged = np.where(cost <= lowest, np.isfinite(cost) & (slope <= 1e-5 * steepest), converged)
+        converged = np.where(
+            cost <= lowest, np.isfinite(cost) & (slope <= 1e-5 * steepest), converged
+        )
         history.append((best.copy(), lowest.copy()))
         show(iteration + 1)
         if (converged | ~np.isfinite(unit)).all():
             break
-    reasons = ["the gradient has vanished" if c else f"stopped after {iterations} iterations" for c in converged]
+    reasons = [
+        "the gradient has vanished" if c else f"stopped after {iterations} iterations"
+        for c in converged
+    ]
     return Search(best, lowest, converged, reasons, history)

@@ -61,10 +61,16 @@ class Fit:
         return plot_fit(self.name, self.points, path)
 
     def __repr__(self) -> str:
-        values, errors = (np.hstack(list(map(np.ravel, jax.tree.leaves(t)))) for t in (self.params, self.stderr))
-        lines = [f"Fit of {self.name}: {'converged' if self.converged else 'NOT converged'} ({self.reason})"]
+        values, errors = (
+            np.hstack(list(map(np.ravel, jax.tree.leaves(t)))) for t in (self.params, self.stderr)
+        )
+        lines = [
+            f"Fit of {self.name}: {'converged' if self.converged else 'NOT converged'} ({self.reason})"
+        ]
         rows = list(zip(self.labels, values, errors, strict=True))
         lines += [f"  {name:<12} {value:.6g} +- {error:.2g}" for name, value, error in rows[:20]]
         lines += [f"  ... and {len(rows) - 20} more"] * (len(rows) > 20)
-        lines.append(f"  {len(self.residuals)} measurements, rms weighted residual {np.sqrt(np.mean(self.residuals**2)):.3g}")
+        lines.append(
+            f"  {len(self.residuals)} measurements, rms weighted residual {np.sqrt(np.mean(self.residuals**2)):.3g}"
+        )
         return "\n".join([*lines, *(paragraph(text, "!") for text in self.warnings)])

@@ -31,12 +31,16 @@ def uncertainty(
     lost = np.linalg.norm(right[~kept], axis=0) > 1e-2
     with np.errstate(invalid="ignore", divide="ignore"):
         stderr = np.where(lost, np.inf, spread / size * variance**0.5)
-        correlation = np.where(lost[:, None] | lost[None], np.nan, root @ root.T / np.outer(spread, spread))
+        correlation = np.where(
+            lost[:, None] | lost[None], np.nan, root @ root.T / np.outer(spread, spread)
+        )
 
     warnings, names = [], np.array(labels)
     tied = lost | (np.abs(np.nan_to_num(correlation - np.eye(columns))) > 0.999).any(axis=1)
     if tied.sum() == 1:
-        warnings.append(f"the data do not determine {quoted(names[tied])}. Fix it, or measure more.")
+        warnings.append(
+            f"the data do not determine {quoted(names[tied])}. Fix it, or measure more."
+        )
     elif tied.any():
         warnings.append(
             f"{quoted(names[tied][:8])} cannot be told apart by these data: only a combination "

@@ -29,20 +29,28 @@ class Unknowns:
             name = jax.tree_util.keystr(path, simple=True, separator=".").removesuffix(".0")
             self.labels += [f"{name}[{k}]" for k in range(leaf.size)] if np.ndim(leaf) else [name]
             owners += [getattr(path[0], "key", None) if path else None] * np.size(leaf)
-        values = np.array([np.concatenate([np.ravel(a) for a in jax.tree.leaves(one)]) for one in starts])
+        values = np.array(
+            [np.concatenate([np.ravel(a) for a in jax.tree.leaves(one)]) for one in starts]
+        )
 
         bounds = {} if bounds is None else bounds
         names = self.order if log is True else [log] if isinstance(log, str) else log or ()
         if not isinstance(bounds, Mapping) or not isinstance(names, Collection):
-            raise ProblemError("fit: give bounds as {name: (low, high)}, and log as a list of names.")
+            raise ProblemError(
+                "fit: give bounds as {name: (low, high)}, and log as a list of names."
+            )
         for name in (name for name in [*bounds, *names] if name not in self.order):
             raise ProblemError(f"bounds or log: {unknown('fitted parameter', name, self.order)}")
         low, high = np.array([_interval(name, bounds.get(name)) for name in owners]).T
         self.log = np.array([name in names for name in owners])
         for k in np.flatnonzero(((values < low) | (values > high)).any(axis=0)):
-            raise ProblemError(f"start: '{self.labels[k]}' lies outside its bounds. Move it inside.")
+            raise ProblemError(
+                f"start: '{self.labels[k]}' lies outside its bounds. Move it inside."
+            )
         for k in np.flatnonzero(self.log & (values <= 0).any(axis=0)):
-            raise ProblemError(f"start: '{self.labels[k]}' is on a log scale, so it must be positive.")
+            raise ProblemError(
+                f"start: '{self.labels[k]}' is on a log scale, so it must be positive."
+            )
         with np.errstate(divide="ignore"):
             self.starts, self.low, self.high = (
                 np.where(self.log, np.log(np.maximum(a, 0)), a) for a in (values, low, high)
@@ -56,10 +64,16 @@ class Unknowns:
             return list(start)
         if not isinstance(start, Mapping) or not start:
             raise ProblemError("start: give a starting value for each parameter to fit.")
-        several = [n for n, v in start.items() if type(problem.parameters.get(n)) is float and np.ndim(v) == 1]
+        several = [
+            n
+            for n, v in start.items()
+            if type(problem.parameters.get(n)) is float and np.ndim(v) == 1
+        ]
         counts = {len(start[name]) for name in several} or {1}
         if len(counts) > 1 or 0 in counts:
-            raise ProblemError("start: the lists of starting values differ in length, or are empty.")
+            raise ProblemError(
+                "start: the lists of starting values differ in length, or are empty."
+            )
         return [dict(start) | {n: float(start[n][k]) for n in several} for k in range(counts.pop())]
 
     def _checked(self, problem: Problem, start: Any) -> Any:
@@ -71,7 +85,10 @@ class Unknowns:
 
     def unflatten(self, values: Any) -> Any:
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
-        leaves = [values[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], self.shapes, strict=False)]
+        leaves = [
+            values[a:b].reshape(shape)
+            for a, b, shape in zip(ends, ends[1:], self.shapes, strict=False)
+        ]
         return self.tree.unflatten(leaves)
 
     def report(self, values: np.ndarray) -> Any:

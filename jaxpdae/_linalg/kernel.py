@@ -37,7 +37,8 @@ def unless(good: Array, result: T, repair: Callable[[], T]) -> T:
     def run(state: tuple[Array, T]) -> tuple[Array, T]:
         return jnp.ones_like(state[0]), repair()
 
-    return lax.while_loop(lambda state: ~state[0], run, (good, result))[1]
+    with jax.named_scope("bad_pivots"):
+        return lax.while_loop(lambda state: ~state[0], run, (good, result))[1]
 
 
 def zeros_like(shapes: T) -> T:

@@ -74,7 +74,9 @@ def eliminate(
         if not rows:
             continue
         share = {i: abs(reduced[i, column]) / terms[i, column] for i in rows}
-        best = max(rows, key=lambda i: (i in prefer, weight[i] * abs(reduced[i, column]) * share[i]))
+        best = max(
+            rows, key=lambda i: (i in prefer, weight[i] * abs(reduced[i, column]) * share[i])
+        )
         borderline |= share[best] < DOUBTFUL
         pivots[best] = column
         for i in (i for i in rows if i != best):

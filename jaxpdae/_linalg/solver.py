@@ -10,9 +10,13 @@ from jax import Array, lax
 
 from . import cyclic, pivoted, sweep, thomas
 from .banded import Banded, fold, fold_vector, unfold_vector
-from .kernel import zeros_like, unless
+from .kernel import unless, zeros_like
 
 SOLVERS = ("auto", "sweep", "cyclic", "pivoted")
+
+UNAIDED = "unaided sweep"
+"""The sweep with no fallback: a bad pivot gives NaN. It halves the time to compile and to run,
+and serves callers that can repeat a failed run with "sweep"."""
 
 WRITTEN_OUT_WORK = 400
 """Multiplications a node above which the written-out sweep takes too long to compile."""
@@ -33,7 +37,9 @@ class Factored:
 
     def __init__(self, matrix: Banded, solver: str = "sweep", once: bool = False) -> None:
         self.matrix = matrix
-        self.apply = _factor(lax.stop_gradient(matrix), _choose(matrix, solver), once)
+        self.apply = _factor(
+            lax.stop_gradient(matrix), _choose(matrix, solver), once, solver != UNAIDED
+        )
 
     def solve(self, rhs: Array) -> Array:
         """Solve A x = rhs. Derivatives of any order reuse the factors."""
@@ -67,7 +73,7 @@ def _unfolded(solve: Callable[..., Array], factors: Any, periodic: bool) -> Solv
     )
 
 
-def _factor(matrix: Banded, solver: str, once: bool) -> Solve:
+def _factor(matrix: Banded, solver: str, once: bool, aided: bool) -> Solve:
     def pivot() -> pivoted.Factors:
         return _pivot(matrix)
 
@@ -86,6 +92,8 @@ def _factor(matrix: Banded, solver: str, once: bool) -> Solve:
         method = cyclic if solver == "cyclic" else thomas
         blocks, safe = method.factor(_blocks(matrix))
         fast = _unfolded(method.solve, blocks, matrix.periodic)
+    if not aided:
+        return lambda rhs, transposed: jnp.where(safe, fast(rhs, transposed), jnp.nan)
     kept = None if once else unless(safe, zeros_like(jax.eval_shape(pivot)), pivot)
 
     def solve(rhs: Array, transposed: bool) -> Array:

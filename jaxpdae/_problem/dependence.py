@@ -63,7 +63,9 @@ def _fact(sources: Any, zero: Any, shape: Sequence[int]) -> Fact:
 
 
 def _constant(value: Any) -> Fact:
-    known = not isinstance(value, jax.core.Tracer) and np.dtype(np.result_type(value)).kind in "fiub"
+    known = (
+        not isinstance(value, jax.core.Tracer) and np.dtype(np.result_type(value)).kind in "fiub"
+    )
     return _fact(0, np.asarray(value) == 0 if known else False, np.shape(value))
 
 

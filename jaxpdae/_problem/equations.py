@@ -32,7 +32,9 @@ def from_text(setting: Setting, equations: Any) -> dict[str, Any]:
             raise ProblemError(
                 f"{source}, [parameters]: '{name}' must be one number, or a jaxpdae.Table."
             )
-    roots = [setting.parse(text, f"equation {i + 1}", equation=True) for i, text in enumerate(texts)]
+    roots = [
+        setting.parse(text, f"equation {i + 1}", equation=True) for i, text in enumerate(texts)
+    ]
     outer = [found for found in walk(roots, stop=_is_flux) if _is_flux(found)]
     inner = [node("dx", *f.args) if f.op == "dxx" else f.args[0] for f in outer]
     return {

@@ -183,7 +183,9 @@ def evaluate(
         if op in OPERATORS:
             return derivative(op, args[0], point, params, power)
         if op == "pow":
-            whole = args[1].op == "number" and args[1].value.is_integer() and args[1].value**2 < 1e4
+            whole = (
+                args[1].op == "number" and args[1].value.is_integer() and args[1].value ** 2 < 1e4
+            )
             return jnp.power(value(args[0]), int(args[1].value) if whole else value(args[1]))
         if op == "chain":
             total = value(args[0])

@@ -31,7 +31,9 @@ def _coefficient(setting: Setting, given: Any, name: str, shape: tuple[int, ...]
             if len(entries) != shape[0] or any(len(row) != shape[0] for row in rows):
                 raise TypeError
         except TypeError:
-            raise ProblemError(f"{place}: expected the shape {shape}, to match the fields.") from None
+            raise ProblemError(
+                f"{place}: expected the shape {shape}, to match the fields."
+            ) from None
         for index in np.ndindex(shape):
             array[index] = rows[index[0] if len(shape) == 2 else 0][index[-1]]
         return array

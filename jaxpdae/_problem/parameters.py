@@ -18,10 +18,14 @@ def _leaf(value: Any, place: str, path: tuple[Any, ...]) -> Any:
     if type(value) is float and math.isfinite(value):
         return value
     name = jax.tree_util.keystr(path, simple=True, separator=".")
-    if isinstance(value, bool) or not isinstance(value, int | float | np.number | np.ndarray | Array):
+    if isinstance(value, bool) or not isinstance(
+        value, int | float | np.number | np.ndarray | Array
+    ):
         hint = " Expressions belong in [definitions]." if isinstance(value, str) else ""
         raise ProblemError(f"{place}: '{name}' must be a number, not {value!r:.40}.{hint}")
-    if not np.all(np.abs(np.asarray(value)) < math.inf) or (type(value) is int and value**2 > 1e300):
+    if not np.all(np.abs(np.asarray(value)) < math.inf) or (
+        type(value) is int and value**2 > 1e300
+    ):
         raise ProblemError(f"{place}: '{name}' is not finite. Give a finite number.")
     return float(value) if np.ndim(value) == 0 else value
 

@@ -70,7 +70,9 @@ def merged(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
         raise ProblemError(f"max_steps: expected a whole number up to {MAX_FIXED_STEPS:,}.")
     least = 10 * float(jnp.finfo(jnp.result_type(float)).eps)
     if options["rtol"] is not None and not least <= options["rtol"] < 1:
-        raise ProblemError(f"rtol: {options['rtol']:g} is out of reach. Choose from {least:.0e} to 1.")
+        raise ProblemError(
+            f"rtol: {options['rtol']:g} is out of reach. Choose from {least:.0e} to 1."
+        )
     return options
 
 

@@ -56,7 +56,9 @@ def default_solver(batch: int = 1) -> str:
 def checked_system(problem: Problem, options: Mapping[str, Any], continued: bool = False) -> System:
     form, method = problem._form, options["method"]
     paper = method in METHODS and METHODS[method].error_order is None
-    system = system_for(form, problem.parameters, convection_choices(options["convection"], form.size), paper)
+    system = system_for(
+        form, problem.parameters, convection_choices(options["convection"], form.size), paper
+    )
     choose_method(system, method)
     if system.closure.complaints:
         raise ProblemError(f"{form.name}, [boundary]: " + "\n  ".join(system.closure.complaints))
@@ -195,6 +197,8 @@ def _event(problem: Problem, given: Any) -> Callable[..., Any] | None:
         raise ProblemError("event: an expression cannot hold derivatives. Give a function.")
 
     def largest(t: Any, x: Any, u: Any, params: Any) -> Any:
-        return jax.vmap(lambda x, u: evaluate([parsed], Point(t, x, tuple(u)), params)[0])(x, u).max()
+        return jax.vmap(lambda x, u: evaluate([parsed], Point(t, x, tuple(u)), params)[0])(
+            x, u
+        ).max()
 
     return problem._form.cache.setdefault(("event", given), largest)

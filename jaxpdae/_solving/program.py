@@ -1,6 +1,7 @@
-"""The compiled parts of a run: beginning, advancing and finishing."""
+"""A run as a compiled program: whole, or a slice of its steps at a time."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._linalg.solver import UNAIDED
 from .._space.assembly import Data
 from .._space.grid import REACH, Mesh
 from .._space.inflow import conditions_fit
@@ -41,6 +43,13 @@ class Outcome(NamedTuple):
     stats: dict[str, Array]
 
 
+Progress = tuple[Array, Array, State]
+"""The initial state, its corrections, and the state of the loop."""
+
+PIVOTS_IN_DOUBT = (Status.NOT_FINITE, Status.INITIAL_VALUES)
+"""Endings of an unaided run that the fallback may cure."""
+
+
 def all_nodes(system: System, u: Array) -> Array:
     """Turn (..., fields, unknown nodes) into (..., nodes, fields), both ends included."""
     u = jnp.concatenate([u, u[..., :1]], axis=-1) if system.form.periodic else u
@@ -57,7 +66,10 @@ def initial_state(system: System, solver: str) -> Callable[..., tuple[Array, Arr
         if values is None:
             nodes = jnp.append(x, form.x[1]) if form.periodic else x
             profiles = {**form.guess, **form.initial}
-            columns = [profiles[j](t, nodes, params) if j in profiles else 0 * nodes for j in range(form.size)]
+            columns = [
+                profiles[j](t, nodes, params) if j in profiles else 0 * nodes
+                for j in range(form.size)
+            ]
             values = jnp.stack(columns)
         values = values[:, : len(x)]
         u = consistent(system, given, solver)(Data(params, mesh), t, values)
@@ -111,11 +123,18 @@ class Program:
             restore=None if breaks is None else consistent(system, everything, solver),
             event=watched if event else None,
             autonomous=system.structure.autonomous,
+            timid=solver == UNAIDED,
         )
         self.whole = jax.jit(self._whole)
-        self.begin = jax.jit(self._begin)
-        self.advance = jax.jit(self._advance, donate_argnums=3)
-        self.finish = jax.jit(self._finish_state)
+        self.slice = jax.jit(self._slice)
+        self._settings = (max_steps, scan_length, breaks, event)
+
+    @cached_property
+    def unaided(self) -> "Program":
+        """The same run without the fallback for bad pivots, to be tried first."""
+        if self.solver != "sweep":
+            return self
+        return Program(self.system, self.method, UNAIDED, *self._settings)
 
     def _knots(self, params: Any, numbers: Numbers) -> Array:
         start, end = numbers.start, numbers.times[-1]
@@ -151,23 +170,28 @@ class Program:
             status,
         )
 
-    def _begin(self, params: Any, numbers: Numbers, u0: Array) -> tuple[Inputs, State]:
-        inputs = self._inputs(params, numbers, u0)
-        return inputs._replace(data=None, times=None), self.loop.start(inputs)  # type: ignore[arg-type]
+    def begin(self, params: Any, numbers: Numbers) -> Progress:
+        find = initial_state(self.system, self.solver)
+        u0, corrections = find(params, numbers.mesh, numbers.start, numbers.values)
+        return u0, corrections, self.loop.start(self._inputs(params, numbers, u0))
 
-    def _advance(self, params: Any, numbers: Numbers, inputs: Inputs, state: State, budget: Any) -> State:
-        inputs = inputs._replace(data=Data(params, numbers.mesh), times=numbers.times)
-        return self.loop.advance(inputs, state, budget)
+    def _slice(
+        self, params: Any, numbers: Numbers, so_far: Progress, budget: Any
+    ) -> tuple[Progress, Outcome]:
+        """Take up to `budget` steps. Progress that is all zeros stands for the beginning."""
+        fresh = so_far[2].status != Status.RUNNING
+        u0, corrections, state = lax.cond(
+            fresh, lambda: self.begin(params, numbers), lambda: so_far
+        )
+        state = self.loop.advance(self._inputs(params, numbers, u0), state, budget)
+        outcome = self._finish(params, numbers, u0, corrections, adjoint.result_of(state))
+        return (u0, corrections, state), outcome
 
     def _whole(self, params: Any, numbers: Numbers) -> Outcome:
         params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
-        find = initial_state(self.system, self.solver)
-        u0, corrections = find(params, numbers.mesh, numbers.start, numbers.values)
+        u0, corrections, _ = self.begin(params, numbers)
         result = adjoint.run(self.loop, self._inputs(params, numbers, u0))
         return self._finish(params, numbers, u0, corrections, result)
-
-    def _finish_state(self, params: Any, numbers: Numbers, u0: Array, corrections: Array, state: State) -> Outcome:
-        return self._finish(params, numbers, u0, corrections, adjoint.result_of(state))
 
     def _finish(
         self, params: Any, numbers: Numbers, u0: Array, corrections: Array, result: adjoint.Result
@@ -178,9 +202,12 @@ class Program:
         data, t, u, seen = lax.stop_gradient((Data(params, numbers.mesh), t_end, result.u, frames))
         if system.closure.hyperbolic:
             fit = jax.vmap(lambda t, u: conditions_fit(system, data, t, u, False))(times, seen)
-            broken = ~fit.all() & (status != Status.CONDITIONS)
+            broken = ~fit.all() & (status != Status.CONDITIONS) & (status != Status.RUNNING)
             since = times[jnp.argmin(fit)]
-            status, t_end = jnp.where(broken, Status.INFLOW, status), jnp.where(broken, since, t_end)
+            status, t_end = (
+                jnp.where(broken, Status.INFLOW, status),
+                jnp.where(broken, since, t_end),
+            )
             frames = jnp.where((broken & (times >= since))[:, None, None], jnp.nan, frames)
         # At a break the state belongs to the time just before it.
         t = t if self.breaks is None else t - resolution(times)

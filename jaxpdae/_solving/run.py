@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._space.assembly import Data
+from .._stepping.loop import State
 from .._stepping.status import Status
 from .plan import Plan, plan_for
-from .program import Outcome, initial_state
+from .program import PIVOTS_IN_DOUBT, Outcome, Program
 from .solution import Origin, Solution
 
 
@@ -38,27 +39,36 @@ def strongly_typed(params: Any) -> Any:
     return jax.tree.map(typed, params)
 
 
-def _in_slices(plan: Plan, params: Any, progress: Callable[[float], None] | None) -> Outcome:
-    program, numbers = plan.program, plan.numbers
-    params = jax.device_put(params)
-    find = initial_state(program.system, program.solver)
-    u0, corrections = find(params, numbers.mesh, numbers.start, numbers.values)
-    inputs, state = program.begin(params, numbers, u0)
+def _in_slices(
+    plan: Plan, program: Program, params: Any, progress: Callable[[float], None] | None
+) -> tuple[State, Outcome]:
+    numbers = plan.numbers
+    if "blank" not in plan.cache:
+        shapes = jax.eval_shape(program.begin, params, numbers)
+        plan.cache["blank"] = jax.device_put(
+            jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+        )
+    so_far = plan.cache["blank"]
     while True:
-        state = program.advance(params, numbers, inputs, state, plan.budget)
-        status = int(state.status)
-        if status != Status.RUNNING:
-            break
+        so_far, outcome = program.slice(params, numbers, so_far, plan.budget)
+        if int(outcome.status) != Status.RUNNING:
+            return so_far[2], outcome
         if progress:
             start = float(numbers.start)
-            progress((float(state.t) - start) / (plan.times[-1] - start))
-    outcome = program.finish(params, numbers, u0, corrections, state)
-    if status == Status.NOT_FINITE:
+            progress((float(outcome.t_end) - start) / (plan.times[-1] - start))
+
+
+def _concretely(plan: Plan, params: Any, progress: Callable[[float], None] | None) -> Outcome:
+    program, numbers = plan.program, plan.numbers
+    state, outcome = _in_slices(plan, program.unaided, params, progress)
+    if int(outcome.status) in PIVOTS_IN_DOUBT and program.unaided is not program:
+        state, outcome = _in_slices(plan, program, params, progress)
+    if int(outcome.status) == Status.NOT_FINITE and plan.options["dt"]:
         # Finite equations on both sides of the failed step leave only the linear system to blame.
         at = (Data(params, numbers.mesh), state.t + state.h, state.carry.u)
         rows = program.system.equations
         parts = jax.tree.leaves((rows.residual(*at), rows.jacobian("u", *at)))
-        if plan.options["dt"] and all(np.abs(part).max() < 1e100 for part in parts):
+        if all(np.abs(part).max() < 1e100 for part in parts):
             outcome = outcome._replace(status=jnp.int32(Status.SINGULAR))
     return outcome
 
@@ -80,7 +90,7 @@ def run(plan: Plan, params: Any, progress: Callable[[float], None] | None = None
     if is_traced((params, plan.numbers.values)):
         outcome = plan.program.whole(params, plan.numbers)
     else:
-        outcome = _in_slices(plan, params, progress)
+        outcome = _concretely(plan, params, progress)
     return solution_of(plan, params, outcome)
 
 

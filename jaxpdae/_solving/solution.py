@@ -100,7 +100,9 @@ class Solution:
         return self.u[..., field_index(self.fields, name)]
 
     def __repr__(self) -> str:
-        return f"Solution({self.name!r}, fields={list(self.fields)}, {self.u.shape}: {self.message})"
+        return (
+            f"Solution({self.name!r}, fields={list(self.fields)}, {self.u.shape}: {self.message})"
+        )
 
     def evaluate(self, t: Any, x: Any, derivative: int = 0) -> Array:
         """Return the fields, or their first or second x-derivative, at t and x broadcast together.
@@ -114,15 +116,21 @@ class Solution:
             raise ProblemError("evaluate: t cannot be traced. Give it as numbers.")
         slack = 1e-9 * (self.x[-1] - self.x[0])
         if not isinstance(x, jax.core.Tracer):
-            if not np.all((np.asarray(x) >= self.x[0] - slack) & (np.asarray(x) <= self.x[-1] + slack)):
-                raise ProblemError(f"evaluate: x leaves the domain [{self.x[0]:g}, {self.x[-1]:g}].")
+            if not np.all(
+                (np.asarray(x) >= self.x[0] - slack) & (np.asarray(x) <= self.x[-1] + slack)
+            ):
+                raise ProblemError(
+                    f"evaluate: x leaves the domain [{self.x[0]:g}, {self.x[-1]:g}]."
+                )
         shape = np.broadcast_shapes(np.shape(t), np.shape(x))
         times = np.broadcast_to(np.asarray(t, dtype=float), shape).ravel()
         frame = np.rint(np.interp(times, self.t, np.arange(len(self.t)))).astype(int)
         frames = self.u
         if not np.allclose(self.t[frame], times, rtol=0, atol=1e-13 * np.abs(self.t).max()):
             if self._origin.rerun is None:
-                raise ProblemError("evaluate: this solution cannot be solved again. Use a saved time.")
+                raise ProblemError(
+                    "evaluate: this solution cannot be solved again. Use a saved time."
+                )
             wanted, frame = np.unique(times, return_inverse=True)
             frames = self._origin.rerun(self.params, wanted).u
         points = jnp.broadcast_to(jnp.asarray(x, float), shape).ravel()

@@ -114,7 +114,9 @@ class Operator:
             return 0, nodes
         return ((0, 1), (1, nodes - 1), (nodes - 1, nodes))[site]
 
-    def _mapped(self, function: Any, site: int, keys: list[Key], data: Data, t: Any, states: Any) -> Any:
+    def _mapped(
+        self, function: Any, site: int, keys: list[Key], data: Data, t: Any, states: Any
+    ) -> Any:
         """Apply a function of a stencil's inputs at each node of a site."""
         nodes = states["u"].shape[1]
         start, stop = self._span(site, nodes)
@@ -132,13 +134,19 @@ class Operator:
                 inside = start + s >= 0 and stop + s <= nodes
                 row, s = (row, s) if inside else (shift(row, s, self.periodic), 0)
                 inputs.append(lax.slice(row, [start + s], [stop + s]))
-        axes = [None if k == "scalar" or not a.ndim else 0 for (k, _, _), a in zip(keys, inputs, strict=True)]
+        axes = [
+            None if k == "scalar" or not a.ndim else 0
+            for (k, _, _), a in zip(keys, inputs, strict=True)
+        ]
         return jax.vmap(lambda a: function(*a), in_axes=(axes,), axis_size=stop - start)(inputs)
 
     def _joined(self, segments: Mapping[int, Array], nodes: int) -> Array:
         spans = {site: self._span(site, nodes) for site in self.sites}
         return jnp.concatenate(
-            [segments[site] if site in segments else jnp.zeros(b - a) for site, (a, b) in spans.items()]
+            [
+                segments[site] if site in segments else jnp.zeros(b - a)
+                for site, (a, b) in spans.items()
+            ]
         )
 
     def _residual(
@@ -166,7 +174,11 @@ class Operator:
         segments: dict[Entry, dict[int, Any]] = {}
         blocks: dict[int, Array] = {}
         for site, program in self.parts:
-            active = [k for k, key in enumerate(program.keys) if key[0] == by and program.touches[:, k].any()]
+            active = [
+                k
+                for k, key in enumerate(program.keys)
+                if key[0] == by and program.touches[:, k].any()
+            ]
             if not active:
                 continue
             found = self._mapped(_gradients(program, active), site, program.keys, data, t, states)
@@ -184,7 +196,9 @@ class Operator:
         for site in self.sites:
             start, stop = self._span(site, nodes)
             block = jnp.pad(blocks.get(site, jnp.zeros((0, stop - start))), ((0, 1), (0, 0)))
-            columns.append(block[np.array([p.get(site, len(block) - 1) for p in segments.values()])])
+            columns.append(
+                block[np.array([p.get(site, len(block) - 1) for p in segments.values()])]
+            )
         values = jnp.concatenate(columns, axis=1)
         few = len(segments) <= WRITTEN_OUT_ENTRIES
         return Banded(tuple(values) if few else values, tuple(segments), self.size, self.periodic)

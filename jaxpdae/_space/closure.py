@@ -47,7 +47,9 @@ def find_closure(structure: Structure, params: Any, paper_setting: bool) -> Clos
         return Closure((left, right), [], [], False)
     if paper_setting and all(_prescribes_all(end) for end in ends):
         for end in ends:
-            end.replaces = {i: int(np.argmax(end.values[:, j])) for i, j in enumerate(structure.own)}
+            end.replaces = {
+                i: int(np.argmax(end.values[:, j])) for i, j in enumerate(structure.own)
+            }
             end.served = set(range(n))
         return Closure((left, right), [], [], True)
 

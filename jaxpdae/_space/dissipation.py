@@ -82,7 +82,8 @@ def _rough_slope(local: Local, s: int, j: int) -> Any:
     def three(source: Local) -> tuple[Any, Any, Any]:
         middle = source.slope(s)[j]
         a, c = (
-            jnp.where(local.mesh["exists"][k] > 0, source.slope(k)[j], middle) for k in (s - 1, s + 1)
+            jnp.where(local.mesh["exists"][k] > 0, source.slope(k)[j], middle)
+            for k in (s - 1, s + 1)
         )
         return a, middle, c
 
@@ -105,7 +106,9 @@ def face_dissipation(
         ]
         # The ends count too, or a jump through zero speed would stand still.
         mass, bound = _viscosities(structure, group, points, local.params)
-        slopes = [local.slope(s)[j] if first_order else _rough_slope(local, s, j) for j in group.fields]
+        slopes = [
+            local.slope(s)[j] if first_order else _rough_slope(local, s, j) for j in group.fields
+        ]
         fluxes = {}
         for a, i in enumerate(group.rows):
             strength = bound * h / 2

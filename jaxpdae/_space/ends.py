@@ -115,7 +115,9 @@ class EndStencil:
                     for g, i in zip(slopes, np.argsort(structure.lead).tolist(), strict=True)
                 )
             if extrapolate:
-                near, far = (inner_point(structure, local, "central", self.inward * k) for k in (1, 2))
+                near, far = (
+                    inner_point(structure, local, "central", self.inward * k) for k in (1, 2)
+                )
                 uxx = self.from_inside(local, near.uxx, far.uxx)
                 w = self.from_inside(local, near.w, far.w)
             else:

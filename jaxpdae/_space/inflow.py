@@ -31,13 +31,19 @@ def _faster_than(speeds: list[list[Any]], threshold: Any) -> Array:
     return changes
 
 
-def wave_counts(system: System, data: Data, t: Any, u: Array) -> list[tuple[Any, int, Any, int, Any]]:
+def wave_counts(
+    system: System, data: Data, t: Any, u: Array
+) -> list[tuple[Any, int, Any, int, Any]]:
     """Return (group, side, fewest conditions needed, conditions given, most allowed)."""
     form, structure, counts = system.form, system.structure, []
     slow = STANDING * (form.x[1] - form.x[0]) / (form.t[1] - form.t[0])
     for side, (node, inward) in enumerate(((0, 1), (-1, -1))):
         end = system.closure.ends[side]
-        slope = (u[:, node + inward] - u[:, node]) * inward * data.mesh["1/h"][node * 2 + inward * REACH]
+        slope = (
+            (u[:, node + inward] - u[:, node])
+            * inward
+            * data.mesh["1/h"][node * 2 + inward * REACH]
+        )
         point = Point(t, form.x[side], tuple(u[:, node]), ux=tuple(slope))
         for group in () if end.origin else system.closure.hyperbolic:
             speeds = solve_small(*wave_matrices(structure, group, point, data.params))

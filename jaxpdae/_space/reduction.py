@@ -35,7 +35,9 @@ def reduce_rows(
     mixing = np.tile(np.eye(form.size), (len(matrices), 1, 1))
     for k, sample in enumerate(matrices):
         try:
-            weights = np.linalg.solve(sample[np.ix_(rows, columns)].T, sample[changed][:, columns].T)
+            weights = np.linalg.solve(
+                sample[np.ix_(rows, columns)].T, sample[changed][:, columns].T
+            )
         except np.linalg.LinAlgError:
             continue
         terms = np.abs(weights.T) @ np.abs(sample[np.ix_(rows, columns)])

@@ -98,7 +98,9 @@ class Rows:
         lean = LEAN[self.formula(i)] if structure.needs(i) == 2 else 0.5
         value = stencil.equation(local, i, lean, second_order)
         if self._dissipates(i) and is_conservative(structure, i):
-            flux = face_dissipation(structure, local, self.groups[i], stencil.first, choice == "upwind")
+            flux = face_dissipation(
+                structure, local, self.groups[i], stencil.first, choice == "upwind"
+            )
             value += stencil.balance(local, 0.0, flux[i], is_radial(structure, i))
         return value
 

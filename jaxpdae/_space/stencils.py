@@ -96,7 +96,9 @@ def interval_equation(structure: Structure, local: Local, s: int, share: float, 
         volume = h * sum(a**k * b ** (m - k) for k in range(m + 1)) / (m + 1)
         fluxes = (nodal_flux(structure, local, k, slope) for k in (s, s + 1))
         w = tuple(
-            (b**m * right - a**m * left) / volume if radial and m else (right - left) * mesh["1/h"][s]
+            (b**m * right - a**m * left) / volume
+            if radial and m
+            else (right - left) * mesh["1/h"][s]
             for left, right, radial in zip(*fluxes, form.radial, strict=True)
         )
         zeros = (jnp.zeros(()),) * form.size

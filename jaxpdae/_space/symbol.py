@@ -51,7 +51,9 @@ def symbols(form: Form, params: Any, t: Any, x: Any, jets: Any) -> tuple[Symbol,
     cuts = np.cumsum([form.size, len(form.boundary[0].labels)])
     inner, left, right = (
         Symbol(part[:, :, 1], part[:, :, 3], part[:, :, 2], part[:, :, 0], residual)
-        for part, residual in zip(np.split(jacobian, cuts, 1), np.split(values, cuts, 1), strict=True)
+        for part, residual in zip(
+            np.split(jacobian, cuts, 1), np.split(values, cuts, 1), strict=True
+        )
     )
     return inner, left, right
 
@@ -63,7 +65,9 @@ def stated_values(form: Form, params: Any, x: np.ndarray) -> np.ndarray:
     if "stated" not in form.cache:
         form.cache["stated"] = jax.jit(
             lambda params, x: {
-                j: profile(form.t[0], x, params) for j, profile in profiles.items() if j not in nodal
+                j: profile(form.t[0], x, params)
+                for j, profile in profiles.items()
+                if j not in nodal
             }
         )
     values = np.full((len(x), form.size), np.nan)

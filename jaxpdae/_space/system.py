@@ -72,7 +72,9 @@ def _shape(value: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(np.shape(value), jax.numpy.result_type(value))
 
 
-def system_for(form: Form, defaults: Any, convection: tuple[str, ...], paper_method: bool) -> System:
+def system_for(
+    form: Form, defaults: Any, convection: tuple[str, ...], paper_method: bool
+) -> System:
     """Return the system, built once for each choice of formulas and precision."""
     paper_formulas = "auto" not in convection
     paper_setting = form.zero_boundary or (form.matrix_form and (paper_method or paper_formulas))

@@ -45,7 +45,9 @@ class Tape(NamedTuple):
 
 
 def _put(buffers: Any, values: Any, index: Any) -> Any:
-    return jax.tree.map(lambda b, v: lax.dynamic_update_index_in_dim(b, v, index, 0), buffers, values)
+    return jax.tree.map(
+        lambda b, v: lax.dynamic_update_index_in_dim(b, v, index, 0), buffers, values
+    )
 
 
 def _get(buffers: Any, index: Any) -> Any:
@@ -122,7 +124,11 @@ def _pull_back(
 
     stretches = (steps + length - 1) // length
     memory = jnp.zeros_like(cotangents[1]) if loop.method.remembers else None
-    carry = (tape.stretch, [jnp.zeros_like(a) for a in active], Carry(cotangents[1], memory, cotangents[2]))
+    carry = (
+        tape.stretch,
+        [jnp.zeros_like(a) for a in active],
+        Carry(cotangents[1], memory, cotangents[2]),
+    )
     _, total, first = lax.fori_loop(0, stretches, stretch_back, carry)
     (part,) = jax.vjp(lambda a: loop.start(rebuild(a)).carry, active)[1](first)
     return jax.tree.map(jnp.add, total, part)
@@ -158,7 +164,9 @@ def _run_jvp(loop: Loop, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tup
 
     def forward(fixed: Sequence[Array], directions: Sequence[Array]) -> list[Array]:
         rebuild, active, _, _ = opened(fixed)
-        return jax.jvp(lambda a: list(_plain(loop, rebuild(a))[:3]), (active,), (list(directions),))[1]
+        return jax.jvp(
+            lambda a: list(_plain(loop, rebuild(a))[:3]), (active,), (list(directions),)
+        )[1]
 
     def backward(fixed: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
         return _pull_back(loop, *opened(fixed), cotangents)  # type: ignore[call-arg]

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def locate(value: Callable[[Array], Array], frozen: Callable[[Array], Array]) -> tuple[Array, Array]:
+def locate(
+    value: Callable[[Array], Array], frozen: Callable[[Array], Array]
+) -> tuple[Array, Array]:
     """Return the first s in (0, 1] at which `value` crosses zero (else 1), and whether it does.
 
     `frozen` is `value` without derivatives. The result has those of the implicit function.

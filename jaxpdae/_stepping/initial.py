@@ -36,7 +36,9 @@ def _kept(row: Row, may_vanish: bool, local: Local) -> Any:
 def _with_rates(row: Row, differentiated: bool, local: Local) -> Any:
     """Evaluate a row, or its time derivative, where the unknowns are u followed by u_t."""
     n = len(row.mass)
-    u, ut = ({s: part(z) for s, z in local.u.items()} for part in (lambda z: z[:n], lambda z: z[n:]))
+    u, ut = (
+        {s: part(z) for s, z in local.u.items()} for part in (lambda z: z[:n], lambda z: z[n:])
+    )
     inner = local.once("split", lambda: local.but(u=u, ut=ut))
     return inner.rate_of(row.stencil, t=1.0, u=ut) if differentiated else row.stencil(inner)
 
@@ -47,7 +49,9 @@ def _selected(system: System, site: int, given: frozenset[int]) -> dict[int, Ste
 
     def extrapolated(j: int, local: Local) -> Any:
         end = system.rows.ends[site]
-        return local.u[0][j] - end.from_inside(local, local.u[end.inward], local.u[2 * end.inward])[j]
+        return (
+            local.u[0][j] - end.from_inside(local, local.u[end.inward], local.u[2 * end.inward])[j]
+        )
 
     stencils: dict[int, Stencil] = {
         j: partial(_pinned if j in given or j >= system.size or site == INSIDE else extrapolated, j)
@@ -55,7 +59,9 @@ def _selected(system: System, site: int, given: frozenset[int]) -> dict[int, Ste
     }
     # A row stays in its own place where it can, which keeps the diagonal strong.
     at_home = np.array([[j % system.size == slot for j in unknowns] for slot, _ in labels], float)
-    weight = np.where(symbol[:, unknowns] != 0, at_home.reshape(len(labels), len(unknowns)), -np.inf)
+    weight = np.where(
+        symbol[:, unknowns] != 0, at_home.reshape(len(labels), len(unknowns)), -np.inf
+    )
     for r, column in best_matching(weight).items():
         row, differentiated = rows[labels[r][0]], labels[r][1]
         stencil = partial(_with_rates, row, differentiated) if with_rates else row.stencil
@@ -72,7 +78,9 @@ def consistent(system: System, given: frozenset[int], solver: str) -> Callable[.
     if system.index < 2 and given >= set(np.flatnonzero(structure.mass.any(axis=0))):
         stencils = {
             site: {
-                slot: partial(_kept, row, structure.mass_may_vanish) if row.differential else row.stencil
+                slot: partial(_kept, row, structure.mass_may_vanish)
+                if row.differential
+                else row.stencil
                 for slot, row in enumerate(rows)
             }
             for site, rows in sites.items()

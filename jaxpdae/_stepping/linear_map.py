@@ -21,7 +21,11 @@ _primitive.multiple_results = True
 
 
 def linear_map(
-    forward: Map, backward: Map, fixed: Sequence[Array], linear: Sequence[Array], like: Sequence[Any]
+    forward: Map,
+    backward: Map,
+    fixed: Sequence[Array],
+    linear: Sequence[Array],
+    like: Sequence[Any],
 ) -> list[Array]:
     """Return forward(fixed, linear), shaped `like`; reverse mode calls `backward`."""
     outputs = tuple(jax.typeof(a).update(weak_type=False) for a in like)

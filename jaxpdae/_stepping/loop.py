@@ -75,6 +75,7 @@ class Loop:
     restore: Callable[..., Array] | None  # makes the state consistent after a break
     event: Callable[..., Array] | None  # (data, t, u) -> scalar
     autonomous: bool
+    timid: bool  # stop at the first step that is not finite, instead of trying a shorter one
 
     def start(self, inputs: Inputs) -> State:
         u, t, zero = inputs.u0, lax.stop_gradient(inputs.knots[0]), jnp.zeros((), jnp.int32)
@@ -83,6 +84,7 @@ class Loop:
         empty = (inputs.status == Status.RUNNING) & (t >= inputs.knots[-1])
         status = jnp.where(empty, Status.OK, inputs.status).astype(jnp.int32)
         trend = jnp.zeros(2, u.dtype)
+        carry = jax.tree.map(lambda a: a.astype(u.dtype), carry)
         return State(carry, frames, t, inputs.dt, zero, zero, zero, zero, status, trend)
 
     def take(
@@ -95,13 +97,17 @@ class Loop:
             k, low, high = _segment(inputs.knots, t0)
             # The steps move with the break times, which gives the derivatives by those.
             moves = [inputs.knots[k + i] - knot for i, knot in enumerate((low, high))]
-            start, end = (t + moves[0] + (t - low) / (high - low) * (moves[1] - moves[0]) for t in (t0, t1))
+            start, end = (
+                t + moves[0] + (t - low) / (high - low) * (moves[1] - moves[0]) for t in (t0, t1)
+            )
             # Data are read just inside the segment, never on the far side of a jump.
             margin, restore = resolution(inputs.knots), self.restore
             early, late = jnp.where(t0 == low, margin, 0), jnp.where(t1 == high, margin, 0)
             u = lax.cond((t0 == low) & (k > 0), lambda: restore(data, start + margin, u), lambda: u)
         h = end - start
-        step = self.stepper(data, start + early, h - early - late, u, memory, inputs.tolerance, estimate)
+        step = self.stepper(
+            data, start + early, h - early - late, u, memory, inputs.tolerance, estimate
+        )
         piece = Piece(start, h, u, step.change, step.bends)
         if self.event is None:
             return (Carry(u + step.change, step.memory, end), piece), (step, False)
@@ -128,7 +134,9 @@ class Loop:
             t1 = jnp.where(high - t1 < 1e-9 * state.h + 4 * resolution(inputs.knots), high, t1)
         (carry, piece), (step, crossed) = self.take(inputs, state.t, t1, state.carry, adaptive)
         judge = self._adapt if adaptive else self._watch
-        accept, failure, h, trend = judge(inputs, state, t1 - state.t, *lax.stop_gradient((carry, step)))
+        accept, failure, h, trend = judge(
+            inputs, state, t1 - state.t, *lax.stop_gradient((carry, step))
+        )
         running = state.status == Status.RUNNING
         accept &= running
 
@@ -166,8 +174,15 @@ class Loop:
         eps = jnp.finfo(h.dtype).eps
         smallest = 16 * eps * (jnp.abs(state.t) + eps * inputs.longest)
         cause = jnp.where(finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
-        failure = jnp.where((following < smallest) & (factor < 1), cause, Status.RUNNING)
-        return accept, failure, lax.stop_gradient(following), jnp.stack([~accept, False]).astype(h.dtype)
+        failure = jnp.where(
+            ((following < smallest) & (factor < 1)) | (~finite & self.timid), cause, Status.RUNNING
+        )
+        return (
+            accept,
+            failure,
+            lax.stop_gradient(following),
+            jnp.stack([~accept, False]).astype(h.dtype),
+        )
 
     def _watch(
         self, inputs: Inputs, state: State, h: Array, carry: Carry, step: Step
@@ -196,7 +211,9 @@ class Loop:
             if budget is None:
                 return lax.while_loop(running, body, value)
             counted = lax.while_loop(
-                lambda c: running(c[1]) & (c[0] < budget), lambda c: (c[0] + 1, body(c[1])), (0, value)
+                lambda c: running(c[1]) & (c[0] < budget),
+                lambda c: (c[0] + 1, body(c[1])),
+                (0, value),
             )
             return counted[1]
 

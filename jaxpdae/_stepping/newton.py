@@ -57,7 +57,8 @@ def find_root(rows: Operator, data: Data, t: Any, held: Array, spare: Array, sol
         return jnp.where(done, z, jnp.nan)
 
     root = iterate(
-        lambda z: rows.residual(*lax.stop_gradient((data, t, z, None, held))), lax.stop_gradient(held)
+        lambda z: rows.residual(*lax.stop_gradient((data, t, z, None, held))),
+        lax.stop_gradient(held),
     )
 
     def tangent(product: Any, b: Array) -> Array:

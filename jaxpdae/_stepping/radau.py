@@ -116,7 +116,9 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
             return _iterate(lambda z: inverse(b - product(z), transposed), 0 * b, relative, 60)[0]
 
         def tangent(product: Any, b: Array) -> Array:
-            return lax.custom_linear_solve(product, b, partial(linear, False), partial(linear, True))
+            return lax.custom_linear_solve(
+                product, b, partial(linear, False), partial(linear, True)
+            )
 
         guess = width * nodes[:, None, None] * at[3][None]
         z, left = lax.custom_root(defect, guess, newton, tangent, has_aux=True)

@@ -26,7 +26,9 @@ from .step import Method, Step, Stepper
 def _mass_only(stencil: Stencil, local: Local) -> Any:
     """Return A u/tau: the row's mass terms alone. The step arrives in the place of u_t."""
     state = local.but(u=local.held)
-    scaled = {s: tuple(a * b for a, b in zip(local.u[s], local.ut[s], strict=True)) for s in local.u}
+    scaled = {
+        s: tuple(a * b for a, b in zip(local.u[s], local.ut[s], strict=True)) for s in local.u
+    }
     return state.rate_of(stencil, ut=scaled)
 
 
@@ -47,7 +49,9 @@ def _by_rows(system: System) -> tuple[dict, dict, dict]:
     first, left, second = {}, {}, {}
     for site, rows in system.rows.sites.items():
         left[site] = {slot: completion(slot, row) for slot, row in enumerate(rows)}
-        first[site] = {j: left[site][j] if r.differential else r.stencil for j, r in enumerate(rows)}
+        first[site] = {
+            j: left[site][j] if r.differential else r.stencil for j, r in enumerate(rows)
+        }
         second[site] = {slot: row.stencil for slot, row in enumerate(rows) if row.differential}
     return first, left, second
 
@@ -58,7 +62,9 @@ def _by_partition(system: System) -> tuple[dict, dict, dict]:
     assert partition is not None
 
     def second(i: int, local: Local) -> Any:
-        return partition(inner_point(system.structure, local, system.rows.formula(i)), local.params)[i]
+        return partition(
+            inner_point(system.structure, local, system.rows.formula(i)), local.params
+        )[i]
 
     def first(site: int, row: Row, local: Local) -> Any:
         rate = tuple(

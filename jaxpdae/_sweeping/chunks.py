@@ -13,6 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .._solving.plan import Plan
+from .._solving.program import Program
 from .._solving.run import solution_of
 
 Results = dict[str, Any]
@@ -33,17 +34,21 @@ def free_memory(device: Any = None) -> int:
 
 def cpu_count() -> int:
     process = psutil.Process()
-    return len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count() or 1
+    return (
+        len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count() or 1
+    )
 
 
 def size_in_bytes(shapes: Any) -> int:
     return sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(shapes))
 
 
-def member_function(plan: Plan, reduce: Callable[..., Any] | None) -> Callable[..., Results]:
+def member_function(
+    plan: Plan, program: Program, reduce: Callable[..., Any] | None
+) -> Callable[..., Results]:
     def member(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Results:
         params = fixed | varied
-        solution = solution_of(plan, params, plan.program.whole(params, numbers))
+        solution = solution_of(plan, params, program.whole(params, numbers))
         ending = {"status": solution.status, "t_end": solution.t_end}
         if reduce is None:
             return ending | {"u": solution.u}
@@ -86,18 +91,24 @@ class Batcher:
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
 
 
-def compiled(plan: Plan, reduce: Any, devices: tuple[Any, ...]) -> Any:
+def compiled(plan: Plan, program: Program, reduce: Any, devices: tuple[Any, ...]) -> Any:
     """Return (fixed, numbers, varied) -> results, jitted once for a plan and reducer."""
-    key = ("sweep", reduce, devices)
+    key = ("sweep", program, reduce, devices)
     if key not in plan.cache:
-        same_steps = plan.program.loop.scan_length is not None and plan.program.loop.method.cost == 1
+        same_steps = (
+            plan.program.loop.scan_length is not None and plan.program.loop.method.cost == 1
+        )
         lanes = None if devices[0].platform != "cpu" else LANES if same_steps else 1
-        function: Any = Batcher(member_function(plan, reduce), lanes).__call__
+        function: Any = Batcher(member_function(plan, program, reduce), lanes).__call__
         if len(devices) > 1:
             whole, split = PartitionSpec(), PartitionSpec("members")
             mesh = Mesh(np.array(devices), ("members",))
             function = jax.shard_map(
-                function, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+                function,
+                mesh=mesh,
+                in_specs=(whole, whole, split),
+                out_specs=split,
+                check_vma=False,
             )
         plan.cache[key] = jax.jit(function)
     return plan.cache[key]

@@ -38,10 +38,16 @@ class Folder:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise ProblemError(f"{self.path}: cannot be made: {error.strerror}. Choose another.") from None
+            raise ProblemError(
+                f"{self.path}: cannot be made: {error.strerror}. Choose another."
+            ) from None
         check_writable(self.path / "sweep.json")
         if all(entry.name.startswith(".") for entry in self.path.iterdir()):
-            header = {"format_version": FORMAT_VERSION, "jaxpdae_version": __version__, "chunk": chunk}
+            header = {
+                "format_version": FORMAT_VERSION,
+                "jaxpdae_version": __version__,
+                "chunk": chunk,
+            }
             with atomically(self.path / "sweep.json") as draft:
                 draft.write_text(json.dumps(header | identity, indent=1), encoding="utf-8")
         stored = self.manifest()

@@ -63,7 +63,9 @@ def members_of(problem: Problem, values: Any, product: bool) -> Members:
                 )
         checked[name], lengths[name] = tree.unflatten(leaves), len(leaves[0])
     if not product and len(set(lengths.values())) > 1:
-        raise ProblemError(f"sweep: the lengths {lengths} differ. Make them equal, or use product=True.")
+        raise ProblemError(
+            f"sweep: the lengths {lengths} differ. Make them equal, or use product=True."
+        )
     if math.prod(lengths.values()) > 2**60 and product:
         raise ProblemError("sweep: the product has too many members. Take fewer values.")
     return Members(checked, product)

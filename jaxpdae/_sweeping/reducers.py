@@ -13,7 +13,9 @@ from .._space.grid import cell_volumes
 KINDS = ("final", "max", "min", "integral")
 
 
-def reducer_for(reduce: Any, fields: tuple[str, ...], power: int) -> Callable[[Solution], Any] | None:
+def reducer_for(
+    reduce: Any, fields: tuple[str, ...], power: int
+) -> Callable[[Solution], Any] | None:
     if reduce is None or callable(reduce):
         return reduce
     texts = [reduce] if isinstance(reduce, str) else reduce

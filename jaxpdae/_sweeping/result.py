@@ -17,7 +17,9 @@ from .members import Members
 def named_leaves(tree: Any, root: str) -> dict[str, Any]:
     """Flatten a pytree into arrays named by their paths; a bare array is called `root`."""
     pairs = jax.tree_util.tree_flatten_with_path(tree)[0]
-    return {jax.tree_util.keystr(path, simple=True, separator=".") or root: leaf for path, leaf in pairs}
+    return {
+        jax.tree_util.keystr(path, simple=True, separator=".") or root: leaf for path, leaf in pairs
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,9 @@ class Sweep:
 
     @property
     def _members(self) -> Members:
-        return Members(dict(zip(self._layout.varied, self._columns, strict=True)), self._layout.product)
+        return Members(
+            dict(zip(self._layout.varied, self._columns, strict=True)), self._layout.product
+        )
 
     @property
     def t(self) -> np.ndarray:
@@ -90,7 +94,9 @@ class Sweep:
         if isinstance(self.status, jax.core.Tracer):
             return f"Sweep of {self._layout.name}: {len(self)} traced members"
         causes = "".join(f", {count} {cause}" for cause, count in self.failures.items())
-        return f"Sweep of {self._layout.name}: {len(self)} members, {int(np.sum(self.ok))} ok{causes}"
+        return (
+            f"Sweep of {self._layout.name}: {len(self)} members, {int(np.sum(self.ok))} ok{causes}"
+        )
 
     def to_xarray(self) -> Any:
         """Return a dataset with the parameters as coordinates, and as dimensions in a product."""
@@ -104,7 +110,11 @@ class Sweep:
                 name += " values" * (leaf.ndim > 1)
                 own = [f"{name} axis {k}" for k in range(1, leaf.ndim)]
                 coords[name] = ((parameter if product else "member", *own), np.asarray(leaf))
-        results = named_leaves(self.reduced, "value") if self.u is None else {n: self[n] for n in self.fields}
+        results = (
+            named_leaves(self.reduced, "value")
+            if self.u is None
+            else {n: self[n] for n in self.fields}
+        )
         known = {(len(self.x),): ("x",), (len(self.t), len(self.x)): ("t", "x")}
         if len(self.t) != len(self.x):
             known[len(self.t),] = ("t",)
@@ -113,7 +123,9 @@ class Sweep:
             own = known.get(values.shape[1:], [f"{name} axis {k}" for k in range(1, values.ndim)])  # type: ignore[assignment]
             name += " of the run" * (name in variables or name in coords)
             variables[name] = ((*dims, *own), np.reshape(values, shape + values.shape[1:]))
-        return xarray.Dataset(variables, coords, {"name": self._layout.name, "members": math.prod(shape)})
+        return xarray.Dataset(
+            variables, coords, {"name": self._layout.name, "members": math.prod(shape)}
+        )
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw a line over one parameter or a map over two. Profiles show as their final mean."""
@@ -121,7 +133,11 @@ class Sweep:
 
         data = self.to_xarray().drop_vars(["status", "t_end"]).isel(t=-1)
         mean = data.integrate("x") / (self.x[-1] - self.x[0])
-        labels = {n: f"mean of {n}" + " at the end" * (self.u is not None) for n in data.data_vars if "x" in data[n].dims}
+        labels = {
+            n: f"mean of {n}" + " at the end" * (self.u is not None)
+            for n in data.data_vars
+            if "x" in data[n].dims
+        }
         data = data.drop_vars(list(labels)).assign({label: mean[n] for n, label in labels.items()})
         scalars = [n for n in data.data_vars if not any(" axis " in str(d) for d in data[n].dims)]
         return plot_sweep(self._layout.name, data[scalars], list(self._members.values), path)

@@ -2,13 +2,13 @@
 
 import hashlib
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
@@ -17,8 +17,9 @@ from .._files.progress import progress_bar
 from .._files.solutions import encoded
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
-from .._solving.options import merged, positive
+from .._solving.options import in_double, merged, positive
 from .._solving.plan import Plan, default_solver, plan_for
+from .._solving.program import PIVOTS_IN_DOUBT
 from .._solving.run import is_traced, origin_of, strongly_typed
 from .._stepping.status import Status
 from . import chunks
@@ -61,12 +62,14 @@ def sweep(
     plan = plan_for(problem, options)
     fixed = strongly_typed(overridden(problem.parameters, params, problem.name))
     reducer = reducer_for(reduce, problem.fields, problem._form.power)
-    layout = Layout(problem.name, problem.fields, plan.times, plan.nodes, tuple(members.values), product)
+    layout = Layout(
+        problem.name, problem.fields, plan.times, plan.nodes, tuple(members.values), product
+    )
 
     if is_traced((fixed, members.values)):
         if out is not None:
             raise ProblemError("sweep: under jit or grad nothing can be written. Leave out 'out'.")
-        run = chunks.compiled(plan, reducer, devices[:1])
+        run = chunks.compiled(plan, plan.program, reducer, devices[:1])
         results = run(fixed, plan.numbers, members.take(np.arange(len(members))))
     else:
         folder = None if out is None else Folder(out)
@@ -87,7 +90,12 @@ def _in_chunks(
     progress: bool | None,
 ) -> chunks.Results:
     count, hosts, host = len(members), jax.process_count(), jax.process_index()
-    member = (chunks.member_function(plan, reducer), fixed, plan.numbers, members.take(np.array(0)))
+    member = (
+        chunks.member_function(plan, plan.program.unaided, reducer),
+        fixed,
+        plan.numbers,
+        members.take(np.array(0)),
+    )
     shapes = jax.eval_shape(*member)
     needed = count * chunks.size_in_bytes(shapes)
     if needed > 0.6 * chunks.free_memory():
@@ -108,14 +116,27 @@ def _in_chunks(
     results = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), shapes)
     columns, done = named_leaves(results, ""), 0
     padded = -(-size // len(devices)) * len(devices)
-    numbers = jax.device_get(plan.numbers) if len(devices) > 1 else jax.device_put(plan.numbers, devices[0])
+    numbers = (
+        jax.device_get(plan.numbers)
+        if len(devices) > 1
+        else jax.device_put(plan.numbers, devices[0])
+    )
+
+    double, compiling = in_double(), threading.Lock()
 
     def inputs(k: int) -> tuple[Any, ...]:
         return fixed, numbers, members.take(np.minimum(k * size + np.arange(padded), count - 1))
 
     def compute(k: int) -> tuple[int, Arrays]:
-        with jax.enable_x64(double):
-            found = named_leaves(program(*inputs(k)), "")
+        for program in dict.fromkeys([plan.program.unaided, plan.program]):
+            with jax.enable_x64(double):
+                with compiling:
+                    run = (
+                        chunks.compiled(plan, program, reducer, devices).lower(*inputs(k)).compile()
+                    )
+                found = named_leaves(run(*inputs(k)), "")
+            if not np.isin(found["status"], PIVOTS_IN_DOUBT).any():
+                break
         arrays = {name: np.asarray(a)[: min(size, count - k * size)] for name, a in found.items()}
         if folder:
             folder.write(k, arrays)
@@ -135,12 +156,10 @@ def _in_chunks(
         else:
             missing.append(k)
     with progress_bar("sweep", count - done, "members", progress and host == 0) as show:
-        if missing:
-            double, resumed = jnp.result_type(float) == jnp.float64, done
-            program = chunks.compiled(plan, reducer, devices).lower(*inputs(0)).compile()
-            for k, arrays in _in_threads(compute, missing, threads):
-                keep(k, arrays)
-                show(done - resumed)
+        resumed = done
+        for k, arrays in _in_threads(compute, missing, threads):
+            keep(k, arrays)
+            show(done - resumed)
     if hosts > 1:
         _share(columns, size, hosts)
     return results
@@ -166,7 +185,9 @@ def _share(columns: Arrays, size: int, hosts: int) -> None:
     count = len(columns["status"])
     for first in range(0, count, size * hosts):
         mine = np.minimum(first + jax.process_index() * size + np.arange(size), count - 1)
-        everyone = multihost_utils.process_allgather({n: c[mine] for n, c in columns.items()}, tiled=True)
+        everyone = multihost_utils.process_allgather(
+            {n: c[mine] for n, c in columns.items()}, tiled=True
+        )
         for name, column in columns.items():
             column[first : first + size * hosts] = everyone[name][: count - first]
 
@@ -178,7 +199,9 @@ def _digest(tree: Any) -> str:
     return digest.hexdigest()
 
 
-def _identity(plan: Plan, fixed: Any, members: Members, reducer: Any, member: tuple[Any, ...]) -> dict[str, Any]:
+def _identity(
+    plan: Plan, fixed: Any, members: Members, reducer: Any, member: tuple[Any, ...]
+) -> dict[str, Any]:
     """Describe a sweep well enough to tell it from any other."""
     problem, (function, *args) = plan.problem, member
     options = {k: v for k, v in origin_of(plan).options.items() if k != "linear_solver"}
@@ -207,17 +230,28 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
     folder = Folder(path)
     manifest, axes = folder.manifest(), folder.read("axes")
     if axes is None:
-        raise ProblemError(f"{path}: axes.npz is missing or damaged. Run the sweep again to mend it.")
+        raise ProblemError(
+            f"{path}: axes.npz is missing or damaged. Run the sweep again to mend it."
+        )
     values = {name: _subtree(axes, f"values.{name}") for name in manifest["varied"]}
     count, size = len(Members(values, manifest["product"])), manifest["chunk"]
     columns = {
-        name: np.full((count, *shape), np.nan if dtype.startswith("float") else Status.RUNNING, dtype)
+        name: np.full(
+            (count, *shape), np.nan if dtype.startswith("float") else Status.RUNNING, dtype
+        )
         for name, (shape, dtype) in manifest["results"].items()
     }
     for k in range(-(-count // size)):
         for name, array in (folder.read(k) or {}).items():
             columns[name][k * size : (k + 1) * size] = array
-    layout = Layout(manifest["name"], tuple(manifest["fields"]), axes["t"], axes["x"], tuple(values), manifest["product"])
+    layout = Layout(
+        manifest["name"],
+        tuple(manifest["fields"]),
+        axes["t"],
+        axes["x"],
+        tuple(values),
+        manifest["product"],
+    )
     parts = (_subtree(columns, key) for key in ("status", "t_end", "u", "reduced"))
     return Sweep(*parts, list(values.values()), layout)  # type: ignore[call-arg]
 

@@ -1,0 +1,279 @@
+"""Time jaxpdae against its peers and against itself. Every figure is a ratio within this run.
+
+    python experiments/benchmark.py [PART ...]
+
+The parts are listed at the end of this file; "peers", "scaling" and "fit" need the bench extra.
+"""
+
+import gc
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import peers
+from common import PAPER_FORMULAS, PICTURES, seconds
+from matplotlib.figure import Figure
+
+import jaxpdae
+
+PLASMA = jaxpdae.load("plasma")
+ADAPTIVE = {"grid": 320, "times": [1.0], "convection": PAPER_FORMULAS}
+SPLITTING = ADAPTIVE | {"method": "splitting"}
+MODELS = {"plasma": (PAPER_FORMULAS, 1.0), "pnp": ("central", 0.05), "poroelastic": ("auto", 1.0)}
+TRUTH = np.array([0.02, 1.0])
+
+Contender = Callable[[float], Any]
+
+
+def splitting() -> None:
+    start = np.asarray(jaxpdae.solve(PLASMA, **SPLITTING | {"times": [0.0, 1.0]}).u[0])
+    ours = partial(jaxpdae.solve, PLASMA, **SPLITTING)
+    gap = np.abs(peers.numpy_splitting(start) - ours().u[0]).max()
+    assert gap < 1e-4, gap
+    a, b = seconds(ours), seconds(partial(peers.numpy_splitting, start))
+    print(
+        f"splitting: {1e3 * a:.1f} ms; NumPy and LAPACK take {b / a:.1f}x (results {gap:.0e} apart)"
+    )
+
+
+def _contenders(model: str, grid: int) -> tuple[dict[str, Contender], np.ndarray]:
+    import numba
+
+    problem, (convection, end) = jaxpdae.load(model), MODELS[model]
+    solve = partial(jaxpdae.solve, problem, grid=grid, convection=convection, times=[0.0, end])
+    reference, tiny = solve(rtol=1e-10), 1e-6 / grid**2
+    y0 = np.asarray(reference.u[0])
+    rate = np.asarray(solve(times=[0.0, tiny]).u[1] - y0) / tiny
+
+    def ida(residual: Any, tol: float) -> Any:
+        return peers.ida(residual, model, reference.x, y0, rate, [0.0, end], tol, TRUTH)[0]
+
+    found = {"jaxpdae": lambda tol: solve(rtol=tol).u_end}
+    found["IDA, Numba"] = partial(ida, numba.njit(peers.LOOPS[model]))
+    if model == "plasma":
+        found["IDA, NumPy"] = partial(ida, peers.plasma)
+    return found, np.asarray(reference.u[1])
+
+
+def _curve(run: Contender, reference: np.ndarray, goal: float) -> np.ndarray:
+    """Return rows of (error, seconds) for tighter and tighter tolerances, until the goal is met."""
+    rows = []
+    for tol in 10 ** -np.arange(2, 11, 0.5):
+        rows.append((np.abs(run(tol) - reference).max(), seconds(partial(run, tol), 5)))
+        if rows[-1][0] < goal:
+            return np.array(rows)
+    raise AssertionError(f"no agreement with the reference: {rows[-1][0]:.1e}")
+
+
+def _time_for(curve: np.ndarray, error: float) -> float:
+    return curve[curve[:, 0] < error, 1].min()
+
+
+def against_peers() -> None:
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    for axes, model in zip(figure.subplots(1, 3), MODELS, strict=True):
+        found, reference = _contenders(model, 320)
+        curves = {name: _curve(run, reference, 1e-8) for name, run in found.items()}
+        for name, curve in curves.items():
+            axes.loglog(curve[:, 0], 1e3 * curve[:, 1], "o-", label=name)
+            ratios = [_time_for(curve, e) / _time_for(curves["jaxpdae"], e) for e in (1e-6, 1e-8)]
+            print(
+                f"{model}, {name}: {1e3 * _time_for(curve, 1e-6):.1f} ms; {ratios[0]:.2f}x at 1e-6, {ratios[1]:.2f}x at 1e-8"
+            )
+        axes.set(title=model, xlabel="error in time", ylabel="milliseconds")
+        axes.legend()
+    figure.savefig(PICTURES / "work-precision.png")
+
+
+def against_dense_peers() -> None:
+    start = time.perf_counter()
+    y0 = np.asarray(jaxpdae.solve(PLASMA, **ADAPTIVE | {"times": [0.0, 1.0]}).u[0])
+    first = time.perf_counter() - start
+    found, reference = _contenders("plasma", 320)
+    ours = _time_for(_curve(found["jaxpdae"], reference, 1e-6), 1e-6)
+    others = {f"Diffrax {n}": peers.diffrax_plasma(y0, n) for n in ("Kvaerno5", "Tsit5")}
+    for name, run in (others | {"tinydiffeq": peers.tinydiffeq_plasma(y0)}).items():
+        start = time.perf_counter()
+        run(1e-3).block_until_ready()
+        theirs = time.perf_counter() - start
+        ratio = _time_for(_curve(run, reference, 1e-6), 1e-6) / ours
+        print(f"{name}: {ratio:.0f}x at 1e-6; first call {theirs:.1f} s against {first:.1f} s")
+
+
+def scaling() -> None:
+    figure, grids = Figure(figsize=(11, 3.4), layout="constrained"), (100, 1000, 10_000)
+    for axes, model in zip(figure.subplots(1, 3), MODELS, strict=True):
+        times: dict[str, list[float]] = {"jaxpdae": [], "IDA, Numba": []}
+        for grid in grids:
+            found, reference = _contenders(model, grid)
+            for name, row in times.items():
+                row.append(_time_for(_curve(found[name], reference, 1e-6), 1e-6))
+        print(
+            model,
+            "IDA with Numba takes",
+            (np.divide(*list(times.values())[::-1])).round(2),
+            "at",
+            grids,
+        )
+        for name, row in times.items():
+            axes.loglog(grids, row, "o-", label=name)
+        axes.set(title=model, xlabel="intervals", ylabel="seconds for an error of 1e-6")
+        axes.legend()
+    figure.savefig(PICTURES / "scaling.png")
+
+
+def _peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def _first_and_warm(work: Callable[[], Any]) -> str:
+    start = time.perf_counter()
+    work()
+    return f"first call {time.perf_counter() - start:.1f} s, warm {1e3 * seconds(work, 3):.1f} ms"
+
+
+def nodes() -> None:
+    for grid in (1000, 10_000, 100_000, 1_000_000):
+        work = partial(jaxpdae.solve, PLASMA, **ADAPTIVE | {"grid": grid, "dt": 0.25})
+        print(
+            f"{grid} intervals, 4 steps: {_first_and_warm(work)}, peak {_peak_megabytes():.0f} MB"
+        )
+
+
+def fields() -> None:
+    for n in (2, 4, 8, 16, 32):
+        names = [f"u{j}" for j in range(n)]
+        problem = jaxpdae.Problem.from_equations(
+            fields=names,
+            equations=[f"dt({u}) = dxx({u}) - {u}*total" for u in names],
+            definitions={"total": " + ".join(names)},
+            domain={"x": [0, 1], "t": [0, 0.1]},
+            boundary=dict.fromkeys(["left", "right"], [f"{u} = 0" for u in names]),
+            initial=dict.fromkeys(names, "sin(pi*x)"),
+        )
+        print(
+            f"{n} fields, 10 steps:",
+            _first_and_warm(partial(jaxpdae.solve, problem, dt=0.01, times=2)),
+        )
+
+
+def _gradient_ratio(problem: Any, params: dict[str, Any], options: dict[str, Any]) -> str:
+    def loss(p: Any) -> Any:
+        return (jaxpdae.solve(problem, p, **options).u ** 2).sum()
+
+    both = seconds(partial(jax.jit(jax.value_and_grad(loss)), params))
+    return f"{both / seconds(partial(jaxpdae.solve, problem, params, **options)):.1f}x one solve"
+
+
+def gradients() -> None:
+    import tomllib
+
+    keys = tomllib.loads(PLASMA.text)
+    keys["parameters"]["b0"] = jaxpdae.Table(x=np.linspace(0, 1, 1000), values=np.full(1000, 0.02))
+    field = jaxpdae.Problem.from_equations(**keys)
+    for name, options in (("splitting", SPLITTING), ("adaptive", ADAPTIVE)):
+        print(
+            name,
+            "gradient, 2 parameters:",
+            _gradient_ratio(PLASMA, {"b0": 0.02, "d1": 1.0}, options),
+        )
+        print(
+            name,
+            "gradient, 1000 parameters:",
+            _gradient_ratio(field, {"b0": np.full(1000, 0.02)}, options),
+        )
+
+
+def long_gradient() -> None:
+    slope = jax.grad(lambda b: jaxpdae.solve(PLASMA, {"b0": b}, dt=1e-5, **SPLITTING)["u1"].sum())(
+        0.02
+    )
+    print(f"gradient through 100,000 steps: {slope:.4f}, peak {_peak_megabytes():.0f} MB")
+
+
+def sweeps() -> None:
+    values = {"b0": np.linspace(0.015, 0.025, 1024)}
+    for name, options in (("splitting", SPLITTING), ("adaptive", ADAPTIVE)):
+        member = seconds(partial(jaxpdae.sweep, PLASMA, values, **options), 1) / 1024
+        print(
+            f"{name} sweep: a member takes {member / seconds(partial(jaxpdae.solve, PLASMA, **options)):.2f}x one solve"
+        )
+
+
+def sweep_memory() -> None:
+    for count in (10_000, 100_000):
+        values = {"b0": np.linspace(0.01, 0.05, count)}
+        jaxpdae.sweep(PLASMA, values, reduce="integral:u1", **SPLITTING | {"grid": 20})
+        gc.collect()
+        print(f"{count} reduced members: peak {_peak_megabytes():.0f} MB")
+
+
+def fit() -> None:
+    import numba
+    from scipy.optimize import least_squares
+
+    times = [0.0, 0.25, 0.5, 0.75, 1.0]
+    truth, residual = (
+        jaxpdae.solve(PLASMA, **ADAPTIVE | {"times": times}),
+        numba.njit(peers.plasma_loop),
+    )
+    u, inner = np.asarray(truth.u), slice(32, 320, 32)
+    data = {
+        "t": truth.t[1:, None],
+        "x": truth.x[inner],
+        "u1": u[1:, inner, 0],
+        "u2": u[1:, inner, 1],
+    }
+    options = {"grid": 320, "convection": PAPER_FORMULAS, "check_grid": False, "log": True}
+
+    def misfit(z: np.ndarray) -> np.ndarray:
+        frames = peers.ida(
+            residual, "plasma", truth.x, u[0], (u[1] - u[0]) / 0.25, times, 1e-6, np.exp(z)
+        )
+        return (frames - u[1:])[:, inner, :2].ravel()
+
+    ours = partial(jaxpdae.fit, PLASMA, data, {"b0": 0.05, "d1": 0.5}, **options)
+    theirs = partial(least_squares, misfit, np.log([0.05, 0.5]), diff_step=1e-3)
+    print("fitted:", ours().params, np.exp(theirs().x))
+    print(f"fit: least_squares around IDA with Numba takes {seconds(theirs) / seconds(ours):.2f}x")
+
+
+def float32() -> None:
+    with jax.enable_x64(False):
+        for name, options in (("splitting", SPLITTING), ("adaptive", ADAPTIVE)):
+            single = np.asarray(jaxpdae.solve(PLASMA, **options).u)
+            with jax.enable_x64(True):
+                exact = np.asarray(jaxpdae.solve(PLASMA, **options).u)
+            print(f"float32, {name}: {np.abs(single - exact).max():.1e} from float64")
+
+
+PARTS = {
+    "splitting": splitting,
+    "peers": against_peers,
+    "dense-peers": against_dense_peers,
+    "scaling": scaling,
+    "nodes": nodes,
+    "fields": fields,
+    "gradients": gradients,
+    "long-gradient": long_gradient,
+    "sweeps": sweeps,
+    "sweep-memory": sweep_memory,
+    "fit": fit,
+    "float32": float32,
+}
+
+if __name__ == "__main__":
+    if len(sys.argv) == 2:
+        PARTS[sys.argv[1]]()
+    else:
+        print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}", flush=True)
+        # A process each, so that first calls and peak memory are their own.
+        for part in sys.argv[1:] or PARTS:
+            subprocess.run([sys.executable, Path(__file__), part], check=False)

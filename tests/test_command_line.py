@@ -1,0 +1,155 @@
+"""The installed command, in processes of its own."""
+
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxpdae
+
+ROOT = Path(__file__).resolve().parents[1]
+MODEL = "convection-diffusion"
+SMALL = ["--grid", "8", "--method", "linearly-implicit", "--convection", "central"]
+SWEEP = ["sweep", MODEL, "--vary", "C0=-3:-1:23", "--chunk", "2", "--times", "0.1,0.2", *SMALL]
+
+
+@pytest.fixture
+def start(tmp_path):
+    started = []
+
+    def start(*args, **env):
+        env = (
+            os.environ
+            | {"PYTHONPATH": str(ROOT), "JAXPDAE_CACHE_DIR": str(tmp_path / "cache")}
+            | env
+        )
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        started.append(
+            subprocess.Popen(
+                [sys.executable, "-m", "jaxpdae", *args], cwd=tmp_path, env=env, **pipes
+            )
+        )
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def finish(process, code=0):
+    out, err = process.communicate(timeout=240)
+    assert process.returncode == code, err
+    assert "Traceback" not in err
+    return out, err
+
+
+def wait_for(path, process):
+    deadline = time.monotonic() + 240
+    while not path.exists():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    options = {
+        "grid": 8,
+        "times": [0.1, 0.2],
+        "method": "linearly-implicit",
+        "convection": "central",
+    }
+    problem = jaxpdae.load(MODEL)
+    return np.array(
+        [jaxpdae.solve(problem, {"C0": c}, **options).u for c in np.linspace(-3, -1, 23)]
+    )
+
+
+def test_help_does_not_import_jax(start):
+    out, err = finish(start("--help", PYTHONPROFILEIMPORTTIME="1"))
+    assert "analyze" in out and "typer" in err and not re.search(r"\| +jax\b", err)
+
+
+def test_the_wheel_works_and_a_second_run_compiles_nothing(start, tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+    )
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    assert (tmp_path / "site/jaxpdae/py.typed").exists()
+    wheel = {"PYTHONPATH": str(tmp_path / "site")}
+    assert "plasma" in finish(start("models", **wheel))[0]
+    assert (
+        "max error"
+        in finish(start("solve", MODEL, *SMALL, "--out", "a.nc", "--plot", "a.png", **wheel))[0]
+    )
+    assert jaxpdae.load_solution(tmp_path / "a.nc").ok and (tmp_path / "a.png").stat().st_size
+    cached = set((tmp_path / "cache").iterdir())
+    finish(start("solve", MODEL, *SMALL, "--set", "C0=-2", **wheel))
+    assert cached and set((tmp_path / "cache").iterdir()) == cached
+    for path in cached:
+        path.write_bytes(b"damaged")
+    assert finish(start("solve", MODEL, *SMALL, **wheel))[1] == ""
+
+
+def test_analyze_prints_json(start):
+    report = json.loads(
+        finish(start("analyze", MODEL, "--json", "--grid", "10", "--dt", "0.05"))[0]
+    )
+    assert (report["time_index"], report["spatial_index"]) == (0, 0)
+    assert report["stability"]["cfl"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        (["solve", "plasm"], "Did you mean 'plasma'"),
+        (["solve", "plasma", "--set", "b0"], "NAME=VALUE"),
+        (["solve", "plasma", "--out", "missing/run.nc"], "cannot be written"),
+    ],
+)
+def test_mistakes_exit_with_2(start, args, message):
+    assert message in finish(start(*args), 2)[1]
+
+
+def test_four_devices(start, tmp_path, expected):
+    flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=4"
+    finish(start(*SWEEP, "--out", "runs", XLA_FLAGS=flags))
+    assert json.loads((tmp_path / "runs/sweep.json").read_text())["chunk"] == 8
+    np.testing.assert_allclose(jaxpdae.load_sweep(tmp_path / "runs").u, expected, atol=1e-10)
+
+
+def test_two_processes_over_loopback(start, tmp_path, expected):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    shared = [*SWEEP, "--out", "runs", "--coordinator", address, "--processes", "2", "--process"]
+    first, second = start(*shared, "0"), start(*shared, "1")
+    assert "23 members, 23 ok" in finish(first)[0]
+    assert "members" not in finish(second)[0]
+    np.testing.assert_allclose(jaxpdae.load_sweep(tmp_path / "runs").u, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_sweep_resumes(start, tmp_path, how):
+    slow = [*SWEEP, "--dt", "1e-5", "--out"]
+    process = start(*slow, "runs")
+    wait_for(tmp_path / "runs/chunk-000000.npz", process)
+    process.send_signal(how)
+    finish(process, 130 if how == signal.SIGINT else -how)
+    assert 0 < jaxpdae.load_sweep(tmp_path / "runs").ok.sum() < 23
+    if how == signal.SIGKILL:
+        finish(start(*slow, "runs"))
+        finish(start(*slow, "whole"))
+        resumed, whole = (jaxpdae.load_sweep(tmp_path / name) for name in ("runs", "whole"))
+        assert resumed.ok.all() and np.array_equal(resumed.u, whole.u)
