@@ -85,7 +85,8 @@ def against_peers() -> None:
             axes.loglog(curve[:, 0], 1e3 * curve[:, 1], "o-", label=name)
             ratios = [_time_for(curve, e) / _time_for(curves["jaxpdae"], e) for e in (1e-6, 1e-8)]
             print(
-                f"{model}, {name}: {1e3 * _time_for(curve, 1e-6):.1f} ms; {ratios[0]:.2f}x at 1e-6, {ratios[1]:.2f}x at 1e-8"
+                f"{model}, {name}: {1e3 * _time_for(curve, 1e-6):.1f} ms; "
+                f"{ratios[0]:.2f}x at 1e-6, {ratios[1]:.2f}x at 1e-8"
             )
         axes.set(title=model, xlabel="error in time", ylabel="milliseconds")
         axes.legend()
@@ -202,9 +203,8 @@ def sweeps() -> None:
     values = {"b0": np.linspace(0.015, 0.025, 1024)}
     for name, options in (("splitting", SPLITTING), ("adaptive", ADAPTIVE)):
         member = seconds(partial(jaxpdae.sweep, PLASMA, values, **options), 1) / 1024
-        print(
-            f"{name} sweep: a member takes {member / seconds(partial(jaxpdae.solve, PLASMA, **options)):.2f}x one solve"
-        )
+        one = seconds(partial(jaxpdae.solve, PLASMA, **options))
+        print(f"{name} sweep: a member takes {member / one:.2f}x one solve")
 
 
 def sweep_memory() -> None:

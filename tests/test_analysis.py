@@ -129,7 +129,9 @@ def test_the_scalar_example():
         jaxpdae.stability(problem, grid=n, dt=0.1 / n, convection="forward") for n in (20, 40)
     )
     assert coarse.guaranteed and coarse.delta0 <= 4 * 0.1 == pytest.approx(coarse.cfl)
-    assert coarse.truncation_error / fine.truncation_error == pytest.approx(2, abs=0.2)
+    # The defect is largest in the first step, and the mode has decayed a little by its end.
+    decay = np.exp(-(np.pi**2 + 4) * 0.0025)
+    assert coarse.truncation_error / fine.truncation_error / decay == pytest.approx(2, abs=0.2)
     shift = np.eye(19, k=1)
     step = np.eye(19) + 0.005 * (
         400 * (2 * np.eye(19) - shift - shift.T) - 80 * (shift - np.eye(19))

@@ -7,7 +7,6 @@ import pytest
 from problems import make
 
 import jaxpdae
-from jaxpdae._stepping import adjoint
 
 START = np.array([0.7, 1.3])
 
@@ -69,8 +68,7 @@ def test_hessian_and_forward_mode_with_adaptive_steps():
     np.testing.assert_allclose(jax.jit(jax.hessian(loss))(START), differences(forward), rtol=1e-5)
 
 
-def test_checkpoints_batches_and_rejected_steps(monkeypatch):
-    monkeypatch.setattr(adjoint, "FREE_BYTES", 0)
+def test_checkpoints_batches_and_rejected_steps():
     # Long trial steps leave the domain of the square root.
     problem = make(
         "u", ["dt(u) = -a*sqrt(u)^2"], initial={"u": "b"}, t=3, parameters={"a": 1, "b": 1}

@@ -29,7 +29,7 @@ def transport():
 def nonlinear_flux():
     definitions = {"a": "2 + cos(x + t)", "b": "dx(a)"}
     equations = ["dt(u) - div(u*dx(u)) = dt(a) - div(a*dx(a))", "v = dx(u)"]
-    ends = ["u*dx(u) + u^4 = a*dx(a) + a^4"], ["dx(u) + dx(u)^3 = b + b^3"]
+    ends = ["u*dx(u) - u^4 = a*dx(a) - a^4"], ["dx(u) + dx(u)^3 = b + b^3"]
     domain = {"geometry": "cylinder", "grading": "exp(s)"}
     exact = {"u": "a", "v": "b"}
     return make(

@@ -33,9 +33,10 @@ def diagnose(plan: Plan, solution: Solution) -> tuple[str | None, list[str]]:
         return None, complaints
     findings = []
     if solution.stats["steps"] > 0:
-        node, j = np.unravel_index(np.argmax(np.abs(u)), u.shape)
+        node, j = divmod(int(np.argmax(np.abs(u))), form.size)
         findings.append(
-            f"The largest value then is {form.fields[j]} = {u[node, j]:.3g}, at x = {plan.nodes[node]:.4g}."
+            f"The largest value then is {form.fields[j]} = {u[node, j]:.3g}, "
+            f"at x = {plan.nodes[node]:.4g}."
         )
         if status == Status.MAX_STEPS or abs(u[node, j]) > 1e8:
             return None, findings

@@ -89,9 +89,10 @@ def corner_mismatches(system: System, params: Any, state: State) -> list[str]:
         slack = 1e-6 * np.abs(symbol.D) @ size[0] + np.abs(symbol.C) @ (
             1e-6 * size[2] + h[side] * size[3]
         )
-        for k in np.flatnonzero(np.abs(symbol.residual) > slack + 1e-300):
+        for k in np.flatnonzero(np.abs(symbol.residual) > slack + 1e-300).tolist():
             found.append(
-                f'the initial values miss the {SIDES[side]} condition "{form.boundary[side].labels[k]}" '
+                f"the initial values miss the {SIDES[side]} condition "
+                f'"{form.boundary[side].labels[k]}" '
                 f"by {abs(symbol.residual[k]):.3g}. The condition wins, and a thin layer forms."
             )
     return found
@@ -136,7 +137,7 @@ def floating_fields(system: System, symbol: Symbol) -> list[str]:
     """Find constraint fields that no constraint or condition pins down."""
     form, structure = system.form, system.structure
     found = []
-    for i in np.flatnonzero(~structure.differential):
+    for i in np.flatnonzero(~structure.differential).tolist():
         j = structure.own[i]
         pinned = any(end.values[:, j].any() for end in system.closure.ends)
         if (

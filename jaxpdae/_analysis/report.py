@@ -84,7 +84,8 @@ class Analysis:
         lines += [
             "\nInitial values",
             f"  free fields    {'unknown' if self.free_fields is None else self.free_fields}",
-            f"  given          {', '.join(self.given_fields) or 'none'} ({'not ' * (not self.admissible)}admissible)",
+            f"  given          {', '.join(self.given_fields) or 'none'} "
+            f"({'not ' * (not self.admissible)}admissible)",
             f"  computed       {', '.join(self.computed_fields) or 'none'}",
             "\nBoundary conditions",
         ]

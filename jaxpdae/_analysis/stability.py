@@ -105,7 +105,7 @@ def _matrix_form(system: System, params: Any, state: State) -> tuple[Symbol, Sym
 
 def _fastest_wave(system: System, symbol: Symbol) -> float:
     rows = np.flatnonzero(system.structure.differential)
-    block = np.ix_(range(len(symbol.A)), rows, [system.structure.own[i] for i in rows])
+    block = np.ix_(np.arange(len(symbol.A)), rows, np.array(system.structure.own)[rows])
     speeds = np.linalg.pinv(symbol.A[block]) @ np.nan_to_num(symbol.C[block])
     return float(np.abs(np.linalg.eigvals(speeds)).max(initial=0.0))
 

@@ -49,7 +49,7 @@ def plot_solution(solution: Any, path: Target) -> Figure:
     title = solution.name + f" (first {len(names)} fields)" * (len(names) < len(solution.fields))
     figure, axes = _panels(title, 1 + (len(t) > 1), len(names), path)
     computed = np.flatnonzero(np.isfinite(solution.u).all(axis=(1, 2)))
-    shown = (
+    shown: Any = (
         np.unique(computed[np.linspace(0, len(computed) - 1, 6).astype(int)])
         if len(computed)
         else []

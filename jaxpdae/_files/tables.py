@@ -92,8 +92,8 @@ def read_columns(
         )
     start, delimiter, headings = header
     matched = [match_name(cell, names) for cell in headings]
-    for name in (name for name in matched if name and matched.count(name) > 1):
-        raise ProblemError(f"{path}, line {start + 1}: two columns are '{name}'. Rename one.")
+    for twin in (name for name in matched if name and matched.count(name) > 1):
+        raise ProblemError(f"{path}, line {start + 1}: two columns are '{twin}'. Rename one.")
     needed = max(k for k, cell in enumerate(headings) if cell) + 1
     table, numbers = [], []
     marks: dict[str, tuple[int, str]] = {}

@@ -89,10 +89,14 @@ def fit(
         raise ProblemError("data: give standard deviations for every experiment, or for none.")
     sigma = np.nan_to_num(sigma, nan=1.0)
     accuracy = max(plan.options["rtol"] or (1e-10 if in_double() else 1e-4) for plan in plans)
+    needed: list[int] = []
     latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def evaluate(zs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, jacobians = map(np.asarray, model.with_jacobians(zs, settings))
+        # A trial that needs far more steps than any before it has strayed, and is given up.
+        patience = np.int32(min(200 + 10 * max(needed, default=2**31), 2**31 - 1))
+        values, jacobians, steps = map(np.asarray, model.with_jacobians(zs, settings, patience))
+        needed.extend(steps[np.isfinite(values).all(axis=1)].tolist())
         found = (values - observed) / sigma, jacobians / sigma[:, None]
         latest.clear()
         latest.update({z.tobytes(): (r, j) for z, r, j in zip(zs, *found, strict=True)})

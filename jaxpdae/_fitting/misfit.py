@@ -24,17 +24,23 @@ class Model:
         self.programs, self.unknowns = [plan.program for plan in plans], unknowns
 
     def __call__(self, z: Array, settings: list[tuple[Any, ...]]) -> Array:
-        fitted, parts = self.unknowns.unflatten(self.unknowns.values(z)), []
+        return self._run(z, settings)[0]
+
+    def _run(self, z: Array, settings: Any, patience: Any = None) -> tuple[Array, Array]:
+        """Return the values, and the most steps that an experiment took."""
+        fitted, parts, steps = self.unknowns.unflatten(self.unknowns.values(z)), [], []
         for program, (fixed, numbers, nodes, frame, x, field) in zip(
             self.programs, settings, strict=True
         ):
             params = (
                 {n: fitted.get(n, v) for n, v in fixed.items()} if self.unknowns.by_name else fitted
             )
+            numbers = numbers if patience is None else numbers._replace(patience=patience)
             outcome = program.whole(params, numbers)
+            steps.append(outcome.stats["steps"])
             values = interpolate(nodes, outcome.u, frame, x)[jnp.arange(len(x)), field]
             parts.append(jnp.where(outcome.status <= Status.EVENT, values, jnp.nan))
-        return jnp.concatenate(parts)
+        return jnp.concatenate(parts), jnp.stack(steps).max()
 
     @cached_property
     def values(self) -> Any:
@@ -44,10 +50,14 @@ class Model:
     def with_jacobians(self) -> Any:
         """Map over a batch of z: one after another on a CPU, all at once elsewhere."""
 
-        def batch(zs: Array, settings: Any) -> tuple[Array, Array]:
-            def one(z: Array) -> tuple[Array, Array]:
-                values, push = jax.linearize(lambda z: self(z, settings), z)
-                return values, jax.vmap(push, out_axes=1)(jnp.eye(len(z)))
+        def batch(zs: Array, settings: Any, patience: Array) -> tuple[Array, ...]:
+            def twice(z: Array) -> tuple[Array, tuple[Array, Array]]:
+                values, steps = self._run(z, settings, patience)
+                return values, (values, steps)
+
+            def one(z: Array) -> tuple[Array, ...]:
+                jacobian, (values, steps) = jax.jacfwd(twice, has_aux=True)(z)
+                return values, jacobian, steps
 
             return lax.map(one, zs) if jax.default_backend() == "cpu" else jax.vmap(one)(zs)
 

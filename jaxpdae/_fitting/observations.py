@@ -92,6 +92,8 @@ def read_observations(data: Any, form: Form) -> Observations:
     notes = [f"{source}: ignored the column(s) {quoted(ignored)}."] if ignored else []
     if not used.all():
         notes.append(
-            f"{source}: {np.sum(~used)} row(s) hold no measurement, the first being {lines[~used][0]}."
+            f"{source}: {np.sum(~used)} row(s) hold no measurement, "
+            f"the first being {lines[~used][0]}."
         )
-    return Observations(*map(np.concatenate, zip(*parts, strict=True)), notes)  # type: ignore[call-arg]
+    t, x, field, value, sigma = map(np.concatenate, zip(*parts, strict=True))
+    return Observations(t, x, field, value, sigma, notes)

@@ -62,7 +62,7 @@ def levenberg_marquardt(
             free = ~(((z[k] <= low) & (slope > 0)) | ((z[k] >= high) & (slope < 0)))
             # Judged by the undamped step, so that heavy damping cannot pass for convergence.
             gain = np.linalg.norm(jacobian[k] @ _damped_step(jacobian[k], r[k], free, 0 * z[k]))
-            share = gain / max(np.linalg.norm(r[k]), 1e-300)
+            share = gain / (np.linalg.norm(r[k]) + 1e-300)
             stalled = damping[k] > 1e6
             if (
                 share < 1e-5

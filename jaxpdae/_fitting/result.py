@@ -65,12 +65,14 @@ class Fit:
             np.hstack(list(map(np.ravel, jax.tree.leaves(t)))) for t in (self.params, self.stderr)
         )
         lines = [
-            f"Fit of {self.name}: {'converged' if self.converged else 'NOT converged'} ({self.reason})"
+            f"Fit of {self.name}: {'converged' if self.converged else 'NOT converged'} "
+            f"({self.reason})"
         ]
         rows = list(zip(self.labels, values, errors, strict=True))
         lines += [f"  {name:<12} {value:.6g} +- {error:.2g}" for name, value, error in rows[:20]]
         lines += [f"  ... and {len(rows) - 20} more"] * (len(rows) > 20)
         lines.append(
-            f"  {len(self.residuals)} measurements, rms weighted residual {np.sqrt(np.mean(self.residuals**2)):.3g}"
+            f"  {len(self.residuals)} measurements, "
+            f"rms weighted residual {np.sqrt(np.mean(self.residuals**2)):.3g}"
         )
         return "\n".join([*lines, *(paragraph(text, "!") for text in self.warnings)])

@@ -19,8 +19,9 @@ class Unknowns:
     def __init__(self, problem: Problem, start: Any, bounds: Any, log: Any) -> None:
         self.by_name = isinstance(problem.parameters, dict)
         starts = [self._checked(problem, one) for one in self._each(problem, start)]
-        leaves, self.tree = jax.tree.flatten(starts[0])
-        if any(jax.tree.structure(one) != self.tree for one in starts):
+        leaves = jax.tree.leaves(starts[0])
+        self.tree: Any = jax.tree.structure(starts[0])
+        if any(self.tree != jax.tree.structure(one) for one in starts):
             raise ProblemError("start: every start must name the same parameters.")
         self.order = list(starts[0]) if self.by_name else []
         self.shapes = [np.shape(leaf) for leaf in leaves]
@@ -89,7 +90,7 @@ class Unknowns:
             values[a:b].reshape(shape)
             for a, b, shape in zip(ends, ends[1:], self.shapes, strict=False)
         ]
-        return self.tree.unflatten(leaves)
+        return jax.tree.unflatten(self.tree, leaves)
 
     def report(self, values: np.ndarray) -> Any:
         """Return the parameters with plain floats for scalars, in the user's order."""

@@ -35,7 +35,8 @@ def unless(good: Array, result: T, repair: Callable[[], T]) -> T:
     """
 
     def run(state: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.ones_like(state[0]), repair()
+        # The cond keeps XLA from hoisting the repair out of the loop.
+        return jnp.ones_like(state[0]), lax.cond(state[0], lambda: state[1], repair)
 
     with jax.named_scope("bad_pivots"):
         return lax.while_loop(lambda state: ~state[0], run, (good, result))[1]

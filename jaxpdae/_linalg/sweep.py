@@ -46,7 +46,7 @@ def plan(entries: tuple[Entry, ...], size: int) -> Plan:
     group_of: dict[int, tuple[int, ...]] = {}
     depth: dict[int, int] = {}
     for group in components(edges):
-        needs = [j for i in group for j in np.flatnonzero(edges[i]) if j not in group]
+        needs = [j for i in group for j in np.flatnonzero(edges[i]).tolist() if j not in group]
         level = 1 + max((depth[j] for j in needs), default=-1)
         for i in group:
             group_of[i], depth[i] = group, level

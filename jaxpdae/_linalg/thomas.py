@@ -1,5 +1,7 @@
 """Block-tridiagonal elimination in array operations, for blocks too large to write out."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -46,7 +48,7 @@ def ungrouped(x: Array, like: Array) -> Array:
 def factor(blocks: Array) -> tuple[tuple[Array, Array, Array], Array]:
     """Factor blocks (offsets, n, n, nodes); also say whether every pivot block was safe."""
 
-    def group(above: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+    def group(above: Array, row: Any) -> tuple[Array, Any]:
         update = product(row[0], above)
         inverse = jnp.linalg.inv(row[1] - update)
         above = product(inverse, row[2])

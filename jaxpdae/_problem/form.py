@@ -74,7 +74,8 @@ class Form:
 
     def zero_point(self) -> Point:
         zero = jnp.zeros(())
-        return Point(zero, zero, *[(zero,) * self.size] * 4, (zero,) * len(self.radial))
+        zeros = (zero,) * self.size
+        return Point(zero, zero, zeros, zeros, zeros, zeros, (zero,) * len(self.radial))
 
     def strong(self, point: Point, params: Any) -> Values:
         """Return the residual with the fluxes differentiated exactly."""

@@ -33,6 +33,7 @@ class Numbers(NamedTuple):
     atol: Any  # (fields,), zero where automatic
     breaks: Any
     values: Any  # (fields, nodes) to continue from, or None
+    patience: Any = np.int32(2**31 - 1)  # a limit on the steps that is lower than max_steps
 
 
 class Outcome(NamedTuple):
@@ -127,6 +128,7 @@ class Program:
         )
         self.whole = jax.jit(self._whole)
         self.slice = jax.jit(self._slice)
+        self._blank: tuple[tuple[int, int], Progress] | None = None
         self._settings = (max_steps, scan_length, breaks, event)
 
     @cached_property
@@ -150,7 +152,8 @@ class Program:
         return jnp.concatenate([start[None], knots[:-1], end[None]])
 
     def _inputs(self, params: Any, numbers: Numbers, u0: Array) -> Inputs:
-        data, span = Data(params, numbers.mesh), numbers.times[-1] - numbers.start
+        data = Data(params, numbers.mesh | {"range": jnp.ptp(u0, axis=1)})
+        span = numbers.times[-1] - numbers.start
         u = lax.stop_gradient(u0)
         fit = conditions_fit(self.system, lax.stop_gradient(data), numbers.start, u, surplus=True)
         status = jnp.where(fit, Status.RUNNING, Status.CONDITIONS)
@@ -168,12 +171,22 @@ class Program:
             jnp.where(numbers.dt > 0, numbers.dt, first),
             longest,
             status,
+            numbers.patience,
         )
 
     def begin(self, params: Any, numbers: Numbers) -> Progress:
         find = initial_state(self.system, self.solver)
         u0, corrections = find(params, numbers.mesh, numbers.start, numbers.values)
         return u0, corrections, self.loop.start(self._inputs(params, numbers, u0))
+
+    def blank(self, params: Any, numbers: Numbers) -> Progress:
+        """Return the progress to hand to the first slice. The last one made is kept."""
+        key, kept = (len(numbers.times), len(numbers.mesh["x"])), self._blank
+        if kept is None or kept[0] != key:
+            shapes = jax.eval_shape(self.begin, params, numbers)
+            zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+            kept = self._blank = key, jax.device_put(zeros)
+        return kept[1]
 
     def _slice(
         self, params: Any, numbers: Numbers, so_far: Progress, budget: Any

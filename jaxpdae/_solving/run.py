@@ -43,12 +43,7 @@ def _in_slices(
     plan: Plan, program: Program, params: Any, progress: Callable[[float], None] | None
 ) -> tuple[State, Outcome]:
     numbers = plan.numbers
-    if "blank" not in plan.cache:
-        shapes = jax.eval_shape(program.begin, params, numbers)
-        plan.cache["blank"] = jax.device_put(
-            jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-        )
-    so_far = plan.cache["blank"]
+    so_far = program.blank(params, numbers)
     while True:
         so_far, outcome = program.slice(params, numbers, so_far, plan.budget)
         if int(outcome.status) != Status.RUNNING:

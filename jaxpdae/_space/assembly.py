@@ -27,7 +27,8 @@ _OFFSETS = range(-REACH, REACH + 1)
 _MESH = ("x", "h", "1/h", "face", "area", "1/width", "1/volume", "left share", "exists")
 
 Key = tuple[str, Any, int]
-"""An input of a stencil: (state, field, offset), ("mesh", name, offset) or ("scalar", leaf, 0)."""
+"""An input of a stencil: (state, field, offset), ("mesh", name, offset), ("range", field, 0) or
+("scalar", leaf, 0)."""
 
 
 class Data(NamedTuple):
@@ -52,16 +53,18 @@ def _trace(
     leaves, tree = jax.tree.flatten(params)
     keys: list[Key] = [("scalar", k, 0) for k in range(len(leaves) + 1)]
     keys += [("mesh", name, s) for name in _MESH for s in _OFFSETS]
+    keys += [("range", j, 0) for j in range(size)]
     keys += [(state, j, s) for state in ("u", "ut", "held") for j in range(size) for s in _OFFSETS]
 
     def rows(*inputs: Array) -> list[Array]:
         value = dict(zip(keys, inputs, strict=True))
         mesh = {name: {s: value["mesh", name, s] for s in _OFFSETS} for name in _MESH}
+        mesh["range"] = {j: value["range", j, 0] for j in range(size)}
         u, ut, held = (
             {s: tuple(value[state, j, s] for j in range(size)) for s in _OFFSETS}
             for state in ("u", "ut", "held")
         )
-        given = tree.unflatten(inputs[1 : len(leaves) + 1])
+        given = jax.tree.unflatten(tree, inputs[1 : len(leaves) + 1])
         local = Local(inputs[0], given, mesh, u, ut, held, frozen)
         return [jnp.asarray(stencil(local), float) for stencil in stencils.values()]
 
@@ -125,6 +128,8 @@ class Operator:
         for kind, which, s in keys:
             if kind == "scalar":
                 inputs.append(scalars[which])
+            elif kind == "range":
+                inputs.append(data.mesh["range"][which])
             elif kind == "mesh":
                 inputs.append(lax.slice(data.mesh[which], [start + s + REACH], [stop + s + REACH]))
             elif states[kind] is None:

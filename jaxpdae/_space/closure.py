@@ -100,7 +100,8 @@ def _assign(structure: Structure, closure: Closure) -> None:
             names = quoted(np.array(form.fields)[end.holds(k)])
             closure.complaints.append(
                 f'the {SIDES[side]} condition "{form.boundary[side].labels[k]}" on {names} is '
-                f"surplus: no equation is left that needs one there. Remove it from '{SIDES[side]}'."
+                f"surplus: no equation is left that needs one there. "
+                f"Remove it from '{SIDES[side]}'."
             )
             continue
         i = places[pairs[c]][0]

@@ -73,7 +73,7 @@ def _viscosities(
     return mass, jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
 
 
-def _rough_slope(local: Local, s: int, j: int) -> Any:
+def _rough_slope(local: Local, s: int, j: int, length: float) -> Any:
     """Return the part of a face's slope that its neighbours do not explain.
 
     It is O(h^2) where the field is smooth, extrema included, and the whole slope at a jump.
@@ -88,7 +88,11 @@ def _rough_slope(local: Local, s: int, j: int) -> Any:
         return a, middle, c
 
     a, b, c = three(local.coefficients)
-    roughness = (a - 2 * b + c) ** 2 / (a * a + b * b + c * c + _floor())
+    size = a * a + b * b + c * c + _floor()
+    # The foot of a front looks like a smooth extremum, but for slopes that are steep for u's size.
+    value = local.coefficients.between(s, 0.5)[j]
+    gentle = 5 * (local.mesh["range"][j] ** 2 + value**2) / length**2
+    roughness = (a - 2 * b + c) ** 2 / size + (a - c) ** 2 / (size + gentle) / 2
     a, b, c = three(local)
     return b - (a + c) / (2 + 128 * roughness**2)
 
@@ -100,6 +104,7 @@ def face_dissipation(
 
     def compute() -> dict[int, Any]:
         state, h = local.coefficients, local.mesh["h"][s]
+        length = structure.form.x[1] - structure.form.x[0]
         points = [
             Point(local.t, local.mesh["face"][s], state.between(s, share), ux=state.slope(s))
             for share in (0.5, 0.0, 1.0)
@@ -107,7 +112,8 @@ def face_dissipation(
         # The ends count too, or a jump through zero speed would stand still.
         mass, bound = _viscosities(structure, group, points, local.params)
         slopes = [
-            local.slope(s)[j] if first_order else _rough_slope(local, s, j) for j in group.fields
+            local.slope(s)[j] if first_order else _rough_slope(local, s, j, length)
+            for j in group.fields
         ]
         fluxes = {}
         for a, i in enumerate(group.rows):

@@ -14,7 +14,8 @@ REACH = 3
 MIN_INTERVALS, MAX_INTERVALS = 4, 50_000_000
 
 Mesh = dict[str, Any]
-"""Arrays over the nodes, with REACH extra entries at each end."""
+"""Arrays over the nodes, with REACH extra entries at each end; and "range", how far each
+field varies at the start, against which the limiter tells a front from a smooth extremum."""
 
 
 def make_nodes(form: Form, grid: Any) -> np.ndarray:
@@ -33,7 +34,8 @@ def make_nodes(form: Form, grid: Any) -> np.ndarray:
         share = np.linspace(0, 1, int(given) + 1)
         if form.grading is not None:
             with jax.ensure_compile_time_eval():
-                share = np.asarray(form.grading(share), dtype=float) + 0 * share  # type: ignore[arg-type]
+                grading: Any = form.grading
+                share = np.broadcast_to(grading(share), share.shape).astype(float)
             if not np.all(np.diff(share) > 0):
                 raise ProblemError("[domain] grading: it must increase for s from 0 to 1.")
             share = (share - share[0]) / (share[-1] - share[0])
@@ -82,4 +84,5 @@ def make_mesh(form: Form, nodes: np.ndarray) -> Mesh:
     mesh = {name: np.pad(values, REACH, mode=mode) for name, values in arrays.items()}
     inside = np.arange(len(nodes)) < len(nodes) - (not form.periodic)
     mesh["exists"] = np.pad(inside * 1.0, REACH, mode="wrap" if form.periodic else "constant")
+    mesh["range"] = np.zeros(form.size)
     return mesh

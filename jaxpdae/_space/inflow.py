@@ -31,9 +31,7 @@ def _faster_than(speeds: list[list[Any]], threshold: Any) -> Array:
     return changes
 
 
-def wave_counts(
-    system: System, data: Data, t: Any, u: Array
-) -> list[tuple[Any, int, Any, int, Any]]:
+def wave_counts(system: System, data: Data, t: Any, u: Any) -> list[tuple[Any, int, Any, int, Any]]:
     """Return (group, side, fewest conditions needed, conditions given, most allowed)."""
     form, structure, counts = system.form, system.structure, []
     slow = STANDING * (form.x[1] - form.x[0]) / (form.t[1] - form.t[0])

@@ -1,5 +1,7 @@
 """Values and slopes between the nodes."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,7 +23,7 @@ def interpolate(nodes: Array, values: Array, frame: Array, x: Array, derivative:
     for order in range(1, 4):
         table = jnp.diff(table, axis=2) / (at[:, :, order:] - at[:, :, :-order])
         newton.append(table[:, :, 0])
-    terms = [newton[3], 0.0, 0.0]
+    terms: list[Any] = [newton[3], 0.0, 0.0]
     for k in (2, 1, 0):
         offset = x[:, None, None] - at[:, :, k]
         terms = [

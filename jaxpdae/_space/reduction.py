@@ -46,7 +46,7 @@ def reduce_rows(
         mixing[k][np.ix_(changed, rows)] = -weights.T * used
     *coefficients, values = samples.equations
     mixed = [_cleaned(mixing @ a, np.abs(mixing) @ np.abs(a)) for a in coefficients]
-    needs = mixing[samples.inner].any(axis=0)
+    needs: Any = mixing[samples.inner].any(axis=0)
 
     def residual(point: Point, params: Any) -> Values:
         def coefficient(j: int) -> Values:

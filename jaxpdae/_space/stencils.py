@@ -27,7 +27,7 @@ def face_flux(structure: Structure, local: Local, s: int, lean: float = 0.5) -> 
         inside = structure.form.flux(point._replace(frozen=local.frozen_at(s, lean)), local.params)
         # Without a slope in it, a flux is averaged from the nodes, as in the paper.
         nodal = blend(*(nodal_flux(structure, local, k, slope) for k in (s, s + 1)), lean)  # type: ignore[call-arg]
-        diffusive = structure.flux_slopes.any(axis=1)
+        diffusive: Any = structure.flux_slopes.any(axis=1)
         return tuple(a if d else b for a, b, d in zip(inside, nodal, diffusive, strict=True))
 
     return local.once(("flux", s, lean), compute)

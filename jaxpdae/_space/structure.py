@@ -42,7 +42,7 @@ class Structure:
 
     @property
     def differential(self) -> np.ndarray:
-        return self.mass.any(axis=1)
+        return np.asarray(self.mass.any(axis=1))
 
     def needs(self, row: int) -> int:
         """Return how many boundary conditions the row adds to the total."""
@@ -93,7 +93,9 @@ def _mass_dependence(form: Form, params: Any) -> tuple[bool, bool]:
     varies = any(np.any(slot) for slot in (found.t, found.u, found.ux, found.uxx, found.w))
     leaves, tree = jax.tree.flatten(params)
     by_parameter = pattern(
-        lambda p, _: mass(form.zero_point(), tree.unflatten(p.u)), Point(0.0, 0.0, tuple(leaves)), 0
+        lambda p, _: mass(form.zero_point(), jax.tree.unflatten(tree, p.u)),
+        Point(0.0, 0.0, tuple(leaves)),
+        0,
     )[0]
     return varies, varies or bool(found.x.any() or by_parameter.u.any())
 
@@ -112,7 +114,7 @@ def find_structure(original: Form, params: Any) -> Structure:
     f = pattern(form.flux, zero, params)[0]
     f_u, f_ux = f.u.reshape(-1, n), f.ux.reshape(-1, n)
     carried = f_u.copy()
-    for j in np.flatnonzero((f_u & f_ux).any(axis=0)):
+    for j in np.flatnonzero((f_u & f_ux).any(axis=0)).tolist():
         # D(u) u_x holds u but carries nothing: it vanishes with the slope.
         def flat(point: Point, params: Any, j: int = j) -> Values:
             return form.flux(point._replace(ux=replaced(point.ux, j, np.zeros(()))), params)
@@ -127,7 +129,7 @@ def find_structure(original: Form, params: Any) -> Structure:
     order = np.select([curvature, slope, value], [2, 1, 0], -1)
 
     present = mass | (order >= 0)
-    for i in np.flatnonzero(~present.any(axis=1)):
+    for i in np.flatnonzero(~present.any(axis=1)).tolist():
         raise ProblemError(f"{form.name}, {form.describe(i)}: it holds no field. Name one.")
     # Among equal choices, take one whose entries do not cancel at a generic state.
     size = np.abs(samples.equations.A[samples.inner[0]])
@@ -142,7 +144,7 @@ def find_structure(original: Form, params: Any) -> Structure:
         mass=mass,
         order=order,
         convective=convective,
-        fluxes=r.w,
+        fluxes=r.w & (f_u | f_ux).any(axis=1),
         flux_slopes=f_ux,
         jumps=r.x & bool(jumps.x),
         own=own,

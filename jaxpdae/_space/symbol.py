@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import ProblemError
 from .._problem.form import Form, Point
 from .._problem.setting import NodalValues
 
@@ -59,7 +58,7 @@ def symbols(form: Form, params: Any, t: Any, x: Any, jets: Any) -> tuple[Symbol,
 
 
 def stated_values(form: Form, params: Any, x: np.ndarray) -> np.ndarray:
-    """Return the initial values or guesses at x, shape (points, fields); NaN where there is none."""
+    """Return the initial values or guesses at x, shape (points, fields); NaN for none."""
     profiles = {**form.guess, **form.initial}
     nodal = {j: p.values for j, p in profiles.items() if isinstance(p, NodalValues)}
     if "stated" not in form.cache:
@@ -117,6 +116,4 @@ def generic_samples(form: Form, params: Any) -> Samples:
         Symbol(*(np.where(np.isfinite(a), a, rng.uniform(1, 2, a.shape)) for a in symbol))
         for symbol in (inner, left, right)
     )
-    if not inner.spatial(1.0).any() and not inner.A.any():
-        raise ProblemError(f"{form.name}: no equation depends on a field. Check the equations.")
     return Samples(inner, (left, right), 2.718 / length, np.flatnonzero(finite[:-2]).tolist())

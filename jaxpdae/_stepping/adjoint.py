@@ -20,7 +20,7 @@ from .linear_map import linear_map
 from .loop import Carry, Inputs, Loop, Piece, State
 
 FREE_BYTES = 2**23
-"""States up to this size in all are kept, so that a short run is not computed twice."""
+"""Fixed steps keep their states up to this size in all, so that a short run is not computed twice."""
 
 
 class Result(NamedTuple):
@@ -56,7 +56,9 @@ def _get(buffers: Any, index: Any) -> Any:
 
 def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
     first, limit = loop.start(inputs), loop.max_steps
-    length = max(math.isqrt(limit) + 1, min(limit, FREE_BYTES // inputs.u0.nbytes))
+    length = math.isqrt(limit) + 1
+    if loop.scan_length is not None:
+        length = max(length, min(limit, FREE_BYTES // inputs.u0.nbytes))
     count = -(-limit // length)
 
     def buffers(value: Any, rows: int) -> Any:
@@ -68,7 +70,8 @@ def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
         new = loop.attempt(inputs, old)
         taken, (stretch, place) = new.steps > old.steps, divmod(old.steps, length)
         return new, Tape(
-            *_put((tape.t, tape.saved), (new.t, new.saved), new.steps),
+            _put(tape.t, new.t, new.steps),
+            _put(tape.saved, new.saved, new.steps),
             _put(tape.checkpoints, old.carry, jnp.where(taken & (place == 0), stretch, count)),
             _put(tape.stretch, old.carry, jnp.where(taken, place, length)),
         )
@@ -105,7 +108,7 @@ def _pull_back(
         part, earlier = pull((after, *seen))
         return jax.tree.map(jnp.add, total, part), earlier
 
-    def stretch_back(done: Array, carry: tuple[Carry, Any, Carry]) -> tuple[Carry, Any, Carry]:
+    def stretch_back(done: Array, carry: Any) -> Any:
         states, total, after = carry
         stretch = stretches - 1 - done
         first = stretch * length
@@ -153,12 +156,12 @@ def _run_jvp(loop: Loop, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tup
     places = list(moving)
 
     def opened(fixed: Sequence[Array]) -> tuple[Any, ...]:
-        inputs, tape, steps = layout.unflatten(fixed)
+        inputs, tape, steps = jax.tree.unflatten(layout, fixed)
         leaves, tree = jax.tree.flatten(inputs)
 
         def rebuild(active: Sequence[Array]) -> Inputs:
             changed = dict(zip(places, active, strict=True))
-            return tree.unflatten([changed.get(k, leaf) for k, leaf in enumerate(leaves)])
+            return jax.tree.unflatten(tree, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
 
         return rebuild, [leaves[k] for k in places], tape, steps
 

@@ -31,7 +31,7 @@ def select(system: System, site: int, given: Collection[int], with_rates: bool) 
     if with_rates:
         labels = [(slot, False) for slot in range(n)] + [(slot, True) for slot in constraints]
         symbol = np.block([[spatial, mass], [0 * symbol, symbol]])
-    evolves = system.structure.mass.any(axis=0)
+    evolves = np.asarray(system.structure.mass.any(axis=0))
     # Change a given value only where there is no other way, and an evolving field last.
     order = sorted(range(n), key=lambda j: (j in given, not rows[j].is_condition, evolves[j]))
     echelon = eliminate(symbol, [*range(n, symbol.shape[1]), *order])

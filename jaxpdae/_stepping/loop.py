@@ -25,6 +25,7 @@ class Inputs(NamedTuple):
     dt: Array  # the fixed step, or the first one to try
     longest: Array  # step
     status: Array  # RUNNING, unless the start has already failed
+    patience: Array  # steps, if fewer than max_steps
 
 
 class Carry(NamedTuple):
@@ -92,7 +93,7 @@ class Loop:
     ) -> tuple[tuple[Carry, Piece], tuple[Step, Any]]:
         """Step from t0 to t1. Given those, it makes no decisions, so it can be replayed."""
         data, u, memory = inputs.data, carry.u, carry.memory
-        start, end, early, late = t0, t1, 0.0, 0.0
+        start, end, early, late = t0, t1, jnp.zeros(()), jnp.zeros(())
         if self.restore is not None:
             k, low, high = _segment(inputs.knots, t0)
             # The steps move with the break times, which gives the derivatives by those.
@@ -141,7 +142,8 @@ class Loop:
         accept &= running
 
         steps = state.steps + accept
-        status = jnp.where(steps >= self.max_steps, Status.MAX_STEPS, failure)
+        spent = steps >= jnp.minimum(self.max_steps, inputs.patience)
+        status = jnp.where(spent, Status.MAX_STEPS, failure)
         status = jnp.where(accept & (t1 >= inputs.knots[-1]), Status.OK, status)
         status = jnp.where(accept & crossed, Status.EVENT, status)
         until = jnp.where(crossed, lax.stop_gradient(carry.reached), t1)

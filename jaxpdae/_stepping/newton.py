@@ -28,7 +28,7 @@ def find_root(rows: Operator, data: Data, t: Any, held: Array, spare: Array, sol
         return rows.jacobian("u", *lax.stop_gradient((data, t, z, None, held)))
 
     def iterate(residual: Any, start: Array) -> Array:
-        def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def improve(carry: Any) -> Any:
             count, z, before, _ = carry
             matrix, value = jacobian(z), residual(z)
             step = Factored(matrix, solver, once=True).apply(-value, False)

@@ -65,13 +65,13 @@ def _iterate(
         count, _, size, before = carry
         return (size > _SETTLED) & (count < limit) & ((count < 4) | (size < before))
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: Any) -> Any:
         count, z, before, _ = carry
         change = update(z)
         return count + 1, z + change, error_norm(change, scale(z + change)), before
 
     large = jnp.asarray(jnp.inf, start.dtype)
-    return lax.while_loop(unsettled, improve, (jnp.array(0), start, large, large))[1:3]  # type: ignore[return-value]
+    return lax.while_loop(unsettled, improve, (jnp.array(0), start, large, large))[1:3]
 
 
 def _rounding_noise(matrix: Banded, factored: Factored, u: Array) -> Array:
@@ -88,7 +88,7 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
     def step(
         data: Data, t: Array, h: Array, u: Array, rate: Array, tolerance: Tolerance, estimate: bool
     ) -> Step:
-        *at, width = lax.stop_gradient((data, t, u, rate, h))
+        at, width = lax.stop_gradient(((data, t, u, rate), h))
         jacobian, mass = rows.jacobian("u", *at), rows.jacobian("ut", *at)
         shifted = jacobian + mass * (float(_SHIFTS[0].real) / width)
         real = Factored(shifted, solver)

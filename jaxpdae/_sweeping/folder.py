@@ -28,7 +28,8 @@ class Folder:
             version = manifest["format_version"]
         except (OSError, ValueError, KeyError, TypeError):
             raise ProblemError(
-                f"{self.path}: not a sweep folder, as it has no readable sweep.json. Choose another."
+                f"{self.path}: not a sweep folder, as it has no readable sweep.json. "
+                "Choose another."
             ) from None
         check_version(version, FORMAT_VERSION, self.path)
         return manifest

@@ -44,8 +44,9 @@ def members_of(problem: Problem, values: Any, product: bool) -> Members:
     for name, given in values.items():
         if name not in problem.parameters:
             raise ProblemError(f"sweep: {unknown('parameter', name, problem.parameters)}")
-        defaults, tree = jax.tree.flatten(problem.parameters[name])
-        plain = len(defaults) == 1 and (tree.num_nodes == 1 or jax.tree.structure(given) != tree)
+        defaults = jax.tree.leaves(problem.parameters[name])
+        tree: Any = jax.tree.structure(problem.parameters[name])
+        plain = len(defaults) == 1 and (tree.num_nodes == 1 or tree != jax.tree.structure(given))
         try:
             leaves = [
                 jnp.asarray(a, dtype)
@@ -61,7 +62,7 @@ def members_of(problem: Problem, values: Any, product: bool) -> Members:
                     f"sweep: '{name}' needs a list of one or more values, each of shape "
                     f"{np.shape(default)}. Fixed values go in params=."
                 )
-        checked[name], lengths[name] = tree.unflatten(leaves), len(leaves[0])
+        checked[name], lengths[name] = jax.tree.unflatten(tree, leaves), len(leaves[0])
     if not product and len(set(lengths.values())) > 1:
         raise ProblemError(
             f"sweep: the lengths {lengths} differ. Make them equal, or use product=True."
