@@ -41,7 +41,7 @@ def solve(
 
     Args:
         params: overrides of the problem's parameters.
-        grid: the number of intervals (200), or the nodes with both ends.
+        grid: the number of intervals (400), or the nodes with both ends.
         times: the times to save, or their number (51). The run ends at the last.
         method: "auto", "rodas5p", "radau", "splitting" or "linearly-implicit".
         dt: a fixed step. Without it rodas5p and radau adapt, and the paper's two schemes take

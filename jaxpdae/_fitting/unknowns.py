@@ -21,7 +21,7 @@ class Unknowns:
         starts = [self._checked(problem, one) for one in self._each(problem, start)]
         leaves = jax.tree.leaves(starts[0])
         self.tree: Any = jax.tree.structure(starts[0])
-        if any(self.tree != jax.tree.structure(one) for one in starts):
+        if len({jax.tree.structure(one) for one in starts}) > 1:
             raise ProblemError("start: every start must name the same parameters.")
         self.order = list(starts[0]) if self.by_name else []
         self.shapes = [np.shape(leaf) for leaf in leaves]

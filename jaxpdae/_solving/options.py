@@ -15,7 +15,7 @@ from .._problem.problem import Problem
 from .._stepping.methods import METHODS
 
 DEFAULTS: dict[str, Any] = {
-    "grid": 200,
+    "grid": 400,
     "times": 51,
     "method": "auto",
     "dt": None,

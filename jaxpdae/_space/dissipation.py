@@ -94,7 +94,7 @@ def _rough_slope(local: Local, s: int, j: int, length: float) -> Any:
     gentle = 5 * (local.mesh["range"][j] ** 2 + value**2) / length**2
     roughness = (a - 2 * b + c) ** 2 / size + (a - c) ** 2 / (size + gentle) / 2
     a, b, c = three(local)
-    return b - (a + c) / (2 + 128 * roughness**2)
+    return b - (a + c) / (2 + 2 * (7 * roughness) ** 4)
 
 
 def face_dissipation(

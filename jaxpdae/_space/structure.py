@@ -101,8 +101,9 @@ def _mass_dependence(form: Form, params: Any) -> tuple[bool, bool]:
 
 
 def find_structure(original: Form, params: Any) -> Structure:
-    if "structure" in original.cache:
-        return original.cache["structure"]
+    key = ("structure", jax.numpy.result_type(float))
+    if key in original.cache:
+        return original.cache[key]
     n, zero = original.size, original.zero_point()
     mass_varies, mass_may_vanish = _mass_dependence(original, params)
     samples = generic_samples(original, params)
@@ -138,7 +139,7 @@ def find_structure(original: Form, params: Any) -> Structure:
     tie = 0.01 * (np.arange(n)[None] == np.array(own)[:, None])
     lead = _matching(form, np.where(present, np.maximum(order, 0) + tie, -np.inf))
     ends = [pattern(side.residual, zero, params)[0].t.any() for side in form.boundary]
-    original.cache["structure"] = Structure(
+    original.cache[key] = Structure(
         form=form,
         samples=samples,
         mass=mass,
@@ -153,4 +154,4 @@ def find_structure(original: Form, params: Any) -> Structure:
         mass_may_vanish=mass_may_vanish,
         autonomous=not (r.t.any() or f.t.any() or any(ends)),
     )
-    return original.cache["structure"]
+    return original.cache[key]

@@ -20,7 +20,7 @@ from .linear_map import linear_map
 from .loop import Carry, Inputs, Loop, Piece, State
 
 FREE_BYTES = 2**23
-"""Fixed steps keep their states up to this size in all, so that a short run is not computed twice."""
+"""Fixed steps keep their states up to this size, to spare a short run its replay."""
 
 
 class Result(NamedTuple):
