@@ -16,7 +16,7 @@ def one_kernel(loop: Callable[..., T], *args: Any) -> T:
     """Run `loop` so that XLA:CPU compiles it as one function, not op by op.
 
     The hint is undocumented, so JAXPDAE_ONE_KERNEL=0 turns it off. The loop must hold no
-    LAPACK call, scatter or callback.
+    LAPACK call, scatter or callback, and an argument that could be constant must be `opaque`.
     """
     if os.environ.get("JAXPDAE_ONE_KERNEL") == "0":
         return loop(*args)
@@ -26,6 +26,12 @@ def one_kernel(loop: Callable[..., T], *args: Any) -> T:
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
     return lax.platform_dependent(*args, cpu=tagged, default=loop)
+
+
+def opaque(arrays: T) -> T:
+    """Keep arrays from being folded into constants, on which JAX 0.10 aborts in `one_kernel`."""
+    one = lax.optimization_barrier(jnp.ones(()))
+    return jax.tree.map(lambda a: a * one.astype(a.dtype), arrays)
 
 
 def unless(good: Array, result: T, repair: Callable[[], T]) -> T:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .kernel import magnitude, one_kernel, reciprocal, singular_below
+from .kernel import magnitude, one_kernel, opaque, reciprocal, singular_below
 
 
 class Factors(NamedTuple):
@@ -24,7 +24,7 @@ def factor(blocks: Array) -> Factors:
     band = (width // 2 + 1) * n - 1
     rows = blocks.transpose(3, 1, 0, 2).reshape(nodes, n, width * n)
     skewed = [jnp.pad(rows[:, i], ((0, 0), (n - 1 - i, i))) for i in range(n)]
-    rows = jnp.stack(skewed, axis=1).reshape(nodes * n, 2 * band + 1)
+    rows = opaque(jnp.stack(skewed, axis=1).reshape(nodes * n, 2 * band + 1))
     row_scale = (1 / magnitude(rows).max(axis=1)).astype(rows.dtype)
     rows = jnp.pad(rows * row_scale[:, None], ((0, band), (0, 0)))
     noise = singular_below(nodes, rows.dtype)
@@ -60,7 +60,9 @@ def _slide(window: Array) -> Array:
 
 def solve(factors: Factors, rhs: Array, transposed: bool = False) -> Array:
     """Solve for a right-hand side of shape (n, nodes)."""
-    flat = one_kernel(_solve_transposed if transposed else _solve, factors, rhs.T.reshape(-1))
+    flat = one_kernel(
+        _solve_transposed if transposed else _solve, factors, opaque(rhs.T.reshape(-1))
+    )
     return flat.reshape(rhs.shape[::-1]).T
 
 

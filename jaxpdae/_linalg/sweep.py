@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .banded import Banded, Entry, shift
 from .graphs import components
-from .kernel import magnitude, one_kernel, reciprocal, singular_below
+from .kernel import magnitude, one_kernel, opaque, reciprocal, singular_below
 
 Diagonals = dict[Entry, Array]
 
@@ -82,7 +82,7 @@ def factor(matrix: Banded) -> tuple[Factors, Array]:
     if not swept:
         return Factors(inverse, {}, {}, coupling), jnp.array(True)
     rows = {entry: value for entry, value in given.items() if entry[0] in swept}
-    safe, (pivots, lower, upper) = one_kernel(lambda a: _eliminate(layout, swept, a), rows)
+    safe, (pivots, lower, upper) = one_kernel(lambda a: _eliminate(layout, swept, a), opaque(rows))
     return Factors(inverse | pivots, lower, upper, coupling), safe
 
 
@@ -139,7 +139,7 @@ def solve(layout: Plan, factors: Factors, rhs: Array, transposed: bool = False) 
         up = {e: value for e, value in upper.items() if e[0] in fields}
         if down or up:
             linked = {k: part[k] for i, j, _ in down | up for k in (i, j)}
-            part |= one_kernel(_there_and_back, down, up, linked)
+            part |= one_kernel(_there_and_back, down, up, opaque(linked))
         if transposed:
             part = {i: value * factors.inverse[i] for i, value in part.items()}
         known |= part
