@@ -9,7 +9,7 @@ for name in ("plasma", "poroelastic", "bone", "soliton", "pnp", "coil", "convect
     jaxpdae.solve(jaxpdae.load(name)).plot(PICTURES / f"{name}.png")
 
 values = {"b0": np.linspace(0.005, 0.05, 24), "d1": np.linspace(0.2, 3, 24)}
-keep = ["integral:u1", "max:u1"]
+keep = ["integral:u1", "min:u2"]
 runs = jaxpdae.sweep(jaxpdae.load("plasma"), values, product=True, reduce=keep, grid=80)
 print(runs)
 runs.plot(PICTURES / "plasma-map.png")

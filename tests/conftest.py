@@ -1,7 +1,9 @@
 import os
 
 # Most of the suite's time is the compiler's, and the problems are small.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+)
 
 import jax  # noqa: E402
 import matplotlib  # noqa: E402
