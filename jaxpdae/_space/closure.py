@@ -174,8 +174,8 @@ def _keep_outgoing(structure: Structure, group: Waves, side: int, end: End) -> N
     except np.linalg.LinAlgError:
         return
     outward = np.argsort(speeds.real if side == 0 else -speeds.real)[: len(kept)]
-    if np.iscomplexobj(speeds) or np.linalg.matrix_rank(mixes[outward]) < len(kept):
+    if np.any(speeds.imag) or np.linalg.matrix_rank(mixes[outward]) < len(kept):
         return
-    for i, mix in zip(kept, mixes[outward], strict=True):
+    for i, mix in zip(kept, mixes[outward].real, strict=True):
         end.outgoing[i] = np.zeros(structure.form.size)
         end.outgoing[i][moving] = mix
