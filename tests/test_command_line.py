@@ -134,7 +134,13 @@ def test_two_processes_over_loopback(start, tmp_path, expected):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     shared = [*SWEEP, "--out", "runs", "--coordinator", address, "--processes", "2", "--process"]
-    first, second = start(*shared, "0"), start(*shared, "1")
+    # The collectives would otherwise listen on whatever address the host's name has.
+    (tmp_path / "sitecustomize.py").write_text(
+        "from functools import partial\nfrom jaxlib import _jax as j\n"
+        "j.make_gloo_tcp_collectives = partial(j.make_gloo_tcp_collectives, hostname='127.0.0.1')"
+    )
+    path = os.pathsep.join(map(str, (ROOT, tmp_path)))
+    first, second = (start(*shared, k, PYTHONPATH=path) for k in "01")
     assert "23 members, 23 ok" in finish(first)[0]
     assert "members" not in finish(second)[0]
     np.testing.assert_allclose(jaxpdae.load_sweep(tmp_path / "runs").u, expected, atol=1e-10)
