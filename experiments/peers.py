@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import solve_banded
+from scipy.linalg.lapack import dgbsv, dgtsv
 
 K4 = -0.2 / (4 * np.pi**2)
 
@@ -164,20 +164,21 @@ def numpy_splitting(y0: Any, b0: float = 0.02, d1: float = 1.0) -> Any:
         plasma(y, still, r, x, (b0, d1))
         u1, u2, u3, u4 = y.T
         # u3 and u4 interleaved; entry (row, column) is stored at [2 + row - column, column].
-        band = np.zeros((5, 2 * m))
+        storage = np.zeros((7, 2 * m), order="F")
+        band = storage[2:]
         band[2, 2::2], band[4, :-2:2] = (1 - np.diff(u4)) / h, -1 / h
         band[1, 3::2], band[3, 1:-1:2] = -u3[1:] / h, u3[1:] / h
         band[2, 3:-1:2], band[0, 5::2], band[4, 1:-3:2] = -2 / h**2, 1 / h**2, 1 / h**2
         band[3, 2:-2:2], band[2, [0, 1, -1]] = -1, 1
         rhs = -r[:, 2:]
         rhs[1:-1, 1] += tau * r[1:-1, 0]
-        change = solve_banded((2, 2), band, rhs.ravel(), check_finite=False).reshape(m, 2)
+        change = dgbsv(2, 2, storage, rhs.ravel(), overwrite_ab=True)[2].reshape(m, 2)
 
         right, left = np.maximum(u2, 0) / h, np.minimum(u2, 0) / h
-        band = np.array([np.roll(left, 1), 1 / tau + right - left, -np.roll(right, -1)])
         force = d1 * np.gradient(change[:, 1], h) * (x > 0)
-        second = solve_banded((1, 1), band, -r[:, 1] - force, check_finite=False)
-        band = np.array([u2 / (2 * h), 0 * x + 1 / tau + 3 * b0 / h**2, -u2 / (2 * h)]) - b0 / h**2
-        first = solve_banded((1, 1), band[:, 1:-1], -r[1:-1, 0], check_finite=False)
+        second = dgtsv(-right[1:], 1 / tau + right - left, left[:-1], -r[:, 1] - force)[3]
+        drift, spread = u2[1:-1] / (2 * h), b0 / h**2
+        diagonal = np.full(m - 2, 1 / tau + 2 * spread)
+        first = dgtsv(-drift[:-1] - spread, diagonal, drift[1:] - spread, -r[1:-1, 0])[3]
         y += np.column_stack([np.pad(first, 1), second, change])
     return y

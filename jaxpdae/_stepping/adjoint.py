@@ -51,7 +51,8 @@ def _put(buffers: Any, values: Any, index: Any) -> Any:
 
 
 def _get(buffers: Any, index: Any) -> Any:
-    return jax.tree.map(lambda b: lax.dynamic_index_in_dim(b, index, keepdims=False), buffers)
+    row = jax.tree.map(lambda b: lax.dynamic_index_in_dim(b, index, keepdims=False), buffers)
+    return lax.optimization_barrier(row)
 
 
 def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
