@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from .segments import padded, window
 
 Entry = tuple[int, int, int]
 """(i, j, s): row i at node k meets column j at node k + s."""
@@ -17,13 +19,9 @@ WRITTEN_OUT_ENTRIES = 100
 
 def shift(values: Array, offset: int, periodic: bool = False) -> Array:
     """Return values[..., k + offset], wrapped round or filled with zeros."""
-    if offset == 0:
-        return values
-    if periodic:
-        return jnp.roll(values, -offset, axis=-1)
     # Not .at[].set: XLA:CPU miscompiles an overlapping in-place shift (openxla/xla#49176).
-    widths = [(0, 0, 0)] * (values.ndim - 1) + [(-offset, offset, 0)]
-    return lax.pad(values, jnp.zeros((), values.dtype), widths)
+    start = max(offset, 0)
+    return window(padded(values, start - offset, start, periodic), start, start + values.shape[-1])
 
 
 @jax.tree_util.register_dataclass
@@ -73,9 +71,14 @@ class Banded:
             offsets = range(-self.reach, self.reach + 1)
             shifted = jnp.stack([shift(vector, s, self.periodic) for s in offsets])
             return jnp.sum(self.blocks() * shifted[:, None], axis=(0, 2))
-        rows = [jnp.zeros_like(vector[0])] * self.size
+        reach, nodes = self.reach, vector.shape[1]
+        columns = jnp.unstack(padded(vector, reach, reach, self.periodic))
+        shifted = {
+            (j, s): window(columns[j], reach + s, reach + s + nodes) for _, j, s in self.entries
+        }
+        rows = [jnp.zeros(nodes, vector.dtype)] * self.size
         for (i, j, s), value in self.diagonals().items():
-            rows[i] = rows[i] + value * shift(vector[j], s, self.periodic)
+            rows[i] = rows[i] + value * shifted[j, s]
         return jnp.stack(rows)
 
     def __mul__(self, factor: Array | complex) -> "Banded":

@@ -34,6 +34,11 @@ def opaque(arrays: T) -> T:
     return jax.tree.map(lambda a: a * one.astype(a.dtype), arrays)
 
 
+def stored(arrays: T) -> T:
+    """Have arrays computed once and kept, where XLA would compute them again in each use."""
+    return lax.optimization_barrier(arrays)
+
+
 def unless(good: Array, result: T, repair: Callable[[], T]) -> T:
     """Return `result` if `good`, else `repair()`.
 
@@ -69,3 +74,22 @@ def singular_below(nodes: int, dtype: Any) -> float:
     """Return the share of its terms below which a pivot is rounding error."""
     eps = float(jnp.finfo(dtype).eps)
     return min(4 * nodes * eps, eps**0.5 / 8)
+
+
+def largest(values: Array) -> Array:
+    """Return the maximum over the last axis, of values that are not negative.
+
+    XLA:CPU hands `max` to a library, and a loop that calls one cannot become one kernel.
+    """
+    zero = jnp.zeros((), values.dtype)
+    return lax.reduce(values, zero, lambda a, b: lax.select(a > b, a, b), [values.ndim - 1])
+
+
+def sum_of_squares(values: Array) -> Array:
+    """Sum over the last axis. XLA:CPU reduces with scalar instructions, so most is added first."""
+    length, rest = divmod(values.shape[-1], 16)
+    if length < 2:
+        return jnp.sum(values**2, axis=-1)
+    parts = jnp.split(values[..., rest:], 16, axis=-1)
+    folded = stored(sum((part**2 for part in parts[1:]), parts[0] ** 2))
+    return jnp.sum(folded, axis=-1) + jnp.sum(values[..., :rest] ** 2, axis=-1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .kernel import magnitude, one_kernel, opaque, reciprocal, singular_below
+from .kernel import largest, magnitude, one_kernel, opaque, reciprocal, singular_below
 
 
 class Factors(NamedTuple):
@@ -25,7 +25,7 @@ def factor(blocks: Array) -> Factors:
     rows = blocks.transpose(3, 1, 0, 2).reshape(nodes, n, width * n)
     skewed = [jnp.pad(rows[:, i], ((0, 0), (n - 1 - i, i))) for i in range(n)]
     rows = opaque(jnp.stack(skewed, axis=1).reshape(nodes * n, 2 * band + 1))
-    row_scale = (1 / magnitude(rows).max(axis=1)).astype(rows.dtype)
+    row_scale = (1 / largest(magnitude(rows))).astype(rows.dtype)
     rows = jnp.pad(rows * row_scale[:, None], ((0, band), (0, 0)))
     noise = singular_below(nodes, rows.dtype)
 

@@ -56,7 +56,8 @@ def _choose(matrix: Banded, solver: str) -> str:
         return solver
     if matrix.written_out and not matrix.periodic:
         if sweep.plan(matrix.entries, matrix.size).work <= WRITTEN_OUT_WORK:
-            return "sweep"
+            matched = all((i, i, 0) in matrix.entries for i in range(matrix.size))
+            return "sweep" if matched else "pivoted"
     band = (matrix.reach + 1) * matrix.size * (2 if matrix.periodic else 1)
     return "pivoted" if band <= NARROW_BAND else "blocks"
 
@@ -84,10 +85,8 @@ def _factor(matrix: Banded, solver: str, once: bool, aided: bool) -> Solve:
         factors, safe = sweep.factor(matrix)
         layout = sweep.plan(matrix.entries, matrix.size)
         fast = partial(sweep.solve, layout, factors)
-        matched = all((i, i, 0) in matrix.entries for i in range(matrix.size))
-        if matched and not (layout.lower and layout.upper):
+        if not (layout.lower and layout.upper):
             return fast  # triangular: nothing grows, and a zero pivot means a singular matrix
-        safe &= matched
     else:
         method = cyclic if solver == "cyclic" else thomas
         blocks, safe = method.factor(_blocks(matrix))

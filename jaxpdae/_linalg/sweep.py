@@ -4,7 +4,6 @@ Fields that do not depend on each other both ways are solved one after another, 
 systems. Each is factored as A = diag(pivot) (I + L) (I + U).
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from .graphs import components
 from .kernel import magnitude, one_kernel, opaque, reciprocal, singular_below
 
 Diagonals = dict[Entry, Array]
+Rows = dict[int, Array]
 
 
 @dataclass(frozen=True)
@@ -71,12 +71,10 @@ def _before(entry: Entry) -> bool:
 
 
 def factor(matrix: Banded) -> tuple[Factors, Array]:
-    """Return the factors, and whether every pivot was safe."""
+    """Return the factors, and whether every pivot was safe. The main diagonal must be there."""
     layout = plan(matrix.entries, matrix.size)
     given = matrix.diagonals()
     coupling = {entry: given.pop(entry) for entry in layout.coupling}
-    for i in range(matrix.size):
-        given.setdefault((i, i, 0), jnp.zeros_like(matrix.values[0]))
     swept = sorted({i for i, _, _ in layout.lower + layout.upper})
     inverse = {i: reciprocal(given[i, i, 0]) for i in range(matrix.size) if i not in swept}
     if not swept:
@@ -124,39 +122,38 @@ def _eliminate(
 
 
 def solve(layout: Plan, factors: Factors, rhs: Array, transposed: bool = False) -> Array:
-    lower, upper, coupling = factors.lower, factors.upper, factors.coupling
-    if transposed:
-        lower, upper, coupling = _transpose(upper), _transpose(lower), _transpose(coupling)
+    given = jnp.unstack(rhs)
     known: dict[int, Array] = {}
     for fields in layout.levels[::-1] if transposed else layout.levels:
-        part = {i: rhs[i] for i in fields}
-        for (i, j, s), value in coupling.items():
-            if i in fields:
+        part = {i: given[i] for i in fields}
+        for (i, j, s), value in factors.coupling.items():
+            if transposed and j in fields:
+                part[j] = part[j] - shift(value * known[i], -s)
+            elif not transposed and i in fields:
                 part[i] = part[i] - value * shift(known[j], s)
         if not transposed:
             part = {i: value * factors.inverse[i] for i, value in part.items()}
-        down = {e: value for e, value in lower.items() if e[0] in fields}
-        up = {e: value for e, value in upper.items() if e[0] in fields}
+        down = {e: value for e, value in factors.lower.items() if e[0] in fields}
+        up = {e: value for e, value in factors.upper.items() if e[0] in fields}
         if down or up:
             linked = {k: part[k] for i, j, _ in down | up for k in (i, j)}
-            part |= one_kernel(_there_and_back, down, up, opaque(linked))
+            both = _there_and_back_transposed if transposed else _there_and_back
+            part |= one_kernel(both, down, up, opaque(linked))
         if transposed:
             part = {i: value * factors.inverse[i] for i, value in part.items()}
         known |= part
     return jnp.stack([known[i] for i in range(len(rhs))])
 
 
-def _transpose(diagonals: Diagonals) -> Diagonals:
-    return {(j, i, -s): shift(value, -s) for (i, j, s), value in diagonals.items()}
-
-
-def _there_and_back(lower: Diagonals, upper: Diagonals, rhs: dict[int, Array]) -> dict[int, Array]:
+def _there_and_back(lower: Diagonals, upper: Diagonals, rhs: Rows) -> Rows:
     return _substitute(upper, _substitute(lower, rhs, reverse=False), reverse=True)
 
 
-def _substitute(
-    triangle: Mapping[Entry, Array], rhs: dict[int, Array], reverse: bool
-) -> dict[int, Array]:
+def _there_and_back_transposed(lower: Diagonals, upper: Diagonals, rhs: Rows) -> Rows:
+    return _distribute(lower, _distribute(upper, rhs, reverse=False), reverse=True)
+
+
+def _substitute(triangle: Diagonals, rhs: Rows, reverse: bool) -> Rows:
     """Solve (I + triangle) x = rhs."""
     if not triangle:
         return rhs
@@ -164,7 +161,7 @@ def _substitute(
     # The newest value enters last, which keeps the chain of dependent operations short.
     order = sorted(triangle, key=lambda e: (e[2], e[1]), reverse=reverse)
 
-    def node(earlier: list[dict[int, Array]], given: tuple) -> tuple[list, dict[int, Array]]:
+    def node(earlier: list[Rows], given: tuple) -> tuple[list, Rows]:
         coefficients, x = given[0], dict(given[1])
         for i in sorted(x, reverse=reverse):
             for _, j, s in (e for e in order if e[0] == i):
@@ -172,4 +169,25 @@ def _substitute(
         return [x, *earlier][:memory], x
 
     zeros = {i: jnp.zeros((), value.dtype) for i, value in rhs.items()}
-    return lax.scan(node, [zeros] * memory, (dict(triangle), rhs), reverse=reverse)[1]
+    return lax.scan(node, [zeros] * memory, (triangle, rhs), reverse=reverse)[1]
+
+
+def _distribute(triangle: Diagonals, rhs: Rows, reverse: bool) -> Rows:
+    """Solve (I + triangle)^T x = rhs: each value, once known, is taken off the later ones."""
+    if not triangle:
+        return rhs
+    targets = {(j, d) for _, j, s in triangle for d in range(1, abs(s) + 1)}
+
+    def node(owed: dict[tuple[int, int], Array], given: tuple) -> tuple[dict, Rows]:
+        coefficients = given[0]
+        sums = {(j, d - 1): value for (j, d), value in owed.items()}
+        for j, value in given[1].items():
+            sums[j, 0] = value + sums[j, 0] if (j, 0) in sums else value
+        for i in sorted(rhs, reverse=reverse):
+            for _, j, s in (e for e in triangle if e[0] == i):
+                term, to = coefficients[i, j, s] * sums[i, 0], (j, abs(s))
+                sums[to] = sums[to] - term if to in sums else -term
+        return {to: sums[to] for to in targets}, {i: sums[i, 0] for i in rhs}
+
+    zeros = {(j, d): jnp.zeros((), rhs[j].dtype) for j, d in targets}
+    return lax.scan(node, zeros, (triangle, rhs), reverse=reverse)[1]

@@ -5,16 +5,18 @@ and autodiff of that program, mapped over the nodes, gives the diagonals.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from .._linalg.banded import WRITTEN_OUT_ENTRIES, Banded, Entry, shift
+from .._linalg.banded import WRITTEN_OUT_ENTRIES, Banded, Entry
+from .._linalg.segments import join, padded, window
 from .._problem.dependence import depends
 from .grid import REACH, Mesh
 from .local import Local
@@ -81,6 +83,34 @@ def _pruned(closed: Any, keys: list[Key], slots: Sequence[int], wanted: Sequence
     return Program(tuple(wanted), pruned, kept, depends(pruned)[0])
 
 
+class _Inputs:
+    """The inputs of stencils over a span of nodes. Each is cut out once."""
+
+    def __init__(self, data: Data, t: Any, periodic: bool, **states: Any) -> None:
+        self.mesh, self.nodes = data.mesh, states["u"].shape[1]
+        self.scalars = [jnp.asarray(t, float), *jax.tree.leaves(data.params)]
+        self.periodic = periodic
+        self.rows = {name: jnp.unstack(a) for name, a in states.items() if a is not None}
+        self.over, self._extended = cache(self._over), cache(self._extend)
+
+    def _extend(self, state: str, j: int) -> Array:
+        return padded(self.rows[state][j], REACH, REACH, self.periodic)
+
+    def _over(self, key: Key, start: int, stop: int) -> Array:
+        kind, which, s = key
+        if kind == "scalar":
+            return self.scalars[which]
+        if kind == "range":
+            return self.mesh["range"][which]
+        if kind == "mesh":
+            return window(self.mesh[which], start + s + REACH, stop + s + REACH)
+        if kind not in self.rows:
+            return jnp.zeros(())
+        if start + s >= 0 and stop + s <= self.nodes:
+            return window(self.rows[kind][which], start + s, stop + s)
+        return window(self._extended(kind, which), start + s + REACH, stop + s + REACH)
+
+
 class Operator:
     """Rows over the grid. `stencils[site][slot]` may be absent, which gives a row of zeros.
 
@@ -117,37 +147,19 @@ class Operator:
             return 0, nodes
         return ((0, 1), (1, nodes - 1), (nodes - 1, nodes))[site]
 
-    def _mapped(
-        self, function: Any, site: int, keys: list[Key], data: Data, t: Any, states: Any
-    ) -> Any:
+    def _mapped(self, function: Any, site: int, keys: list[Key], inputs: _Inputs) -> Any:
         """Apply a function of a stencil's inputs at each node of a site."""
-        nodes = states["u"].shape[1]
-        start, stop = self._span(site, nodes)
-        scalars = [jnp.asarray(t, float), *jax.tree.leaves(data.params)]
-        inputs = []
-        for kind, which, s in keys:
-            if kind == "scalar":
-                inputs.append(scalars[which])
-            elif kind == "range":
-                inputs.append(data.mesh["range"][which])
-            elif kind == "mesh":
-                inputs.append(lax.slice(data.mesh[which], [start + s + REACH], [stop + s + REACH]))
-            elif states[kind] is None:
-                inputs.append(jnp.zeros(()))
-            else:
-                row = lax.index_in_dim(states[kind], which, keepdims=False)
-                inside = start + s >= 0 and stop + s <= nodes
-                row, s = (row, s) if inside else (shift(row, s, self.periodic), 0)
-                inputs.append(lax.slice(row, [start + s], [stop + s]))
+        start, stop = self._span(site, inputs.nodes)
+        values = [inputs.over(key, start, stop) for key in keys]
         axes = [
             None if k == "scalar" or not a.ndim else 0
-            for (k, _, _), a in zip(keys, inputs, strict=True)
+            for (k, _, _), a in zip(keys, values, strict=True)
         ]
-        return jax.vmap(lambda a: function(*a), in_axes=(axes,), axis_size=stop - start)(inputs)
+        return jax.vmap(lambda a: function(*a), in_axes=(axes,), axis_size=stop - start)(values)
 
     def _joined(self, segments: Mapping[int, Array], nodes: int) -> Array:
         spans = {site: self._span(site, nodes) for site in self.sites}
-        return jnp.concatenate(
+        return join(
             [
                 segments[site] if site in segments else jnp.zeros(b - a)
                 for site, (a, b) in spans.items()
@@ -157,10 +169,10 @@ class Operator:
     def _residual(
         self, data: Data, t: Any, u: Array, ut: Array | None = None, held: Array | None = None
     ) -> Array:
-        states = {"u": u, "ut": ut, "held": held}
+        inputs = _Inputs(data, t, self.periodic, u=u, ut=ut, held=held)
         rows: list[dict[int, Array]] = [{} for _ in range(self.size)]
         for site, program in self.whole.items():
-            values = self._mapped(jaxpr_as_fun(program.closed), site, program.keys, data, t, states)
+            values = self._mapped(jaxpr_as_fun(program.closed), site, program.keys, inputs)
             for slot, value in zip(program.slots, values, strict=True):
                 rows[slot][site] = value
         return jnp.stack([self._joined(row, u.shape[1]) for row in rows])
@@ -175,7 +187,7 @@ class Operator:
         held: Array | None = None,
     ) -> Banded:
         """Differentiate by "u", "ut" or "held"."""
-        states, nodes = {"u": u, "ut": ut, "held": held}, u.shape[1]
+        inputs, nodes = _Inputs(data, t, self.periodic, u=u, ut=ut, held=held), u.shape[1]
         segments: dict[Entry, dict[int, Any]] = {}
         blocks: dict[int, Array] = {}
         for site, program in self.parts:
@@ -186,7 +198,7 @@ class Operator:
             ]
             if not active:
                 continue
-            found = self._mapped(_gradients(program, active), site, program.keys, data, t, states)
+            found = self._mapped(_gradients(program, active), site, program.keys, inputs)
             if self.size > ROW_BY_ROW:
                 stacked = jnp.stack(found).reshape(len(active), len(found[0]), -1)
                 blocks[site] = stacked.transpose(2, 0, 1).reshape(-1, len(found[0]))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._linalg.kernel import sum_of_squares
 from .._space.assembly import Data
 from .event import locate
 from .status import Status
@@ -189,7 +190,7 @@ class Loop:
     def _watch(
         self, inputs: Inputs, state: State, h: Array, carry: Carry, step: Step
     ) -> tuple[Array, ...]:
-        size, move = jnp.sum(carry.u**2), jnp.sum(step.change**2)
+        size, move = (sum_of_squares(a.ravel()) for a in (carry.u, step.change))
         before, earlier = state.trend
         # An implicit step can pass through a pole: fast growth, then a sudden fall.
         fell = (before > 1.2 * earlier) & (size < before) & (move > 0.1 * before)

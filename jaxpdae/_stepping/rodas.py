@@ -3,6 +3,7 @@
 Coefficients: G. Steinebach, BIT Numerical Mathematics 63 (2023), article 27.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._linalg.kernel import stored
 from .._linalg.solver import Factored
 from .._space.assembly import Data
 from .._space.system import System
@@ -76,7 +78,7 @@ def _tables() -> tuple[np.ndarray, ...]:
 *_STAGES, _CHANGE, _BENDS = _tables()
 
 
-def _combine(weights: Any, stages: Array) -> Array:
+def _combine(weights: Any, stages: Sequence[Array]) -> Array:
     return sum((weights[j] * stages[j] for j in range(1, 8)), weights[0] * stages[0])
 
 
@@ -94,15 +96,17 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
 
         def stage(stages: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
             i, a, c, time, d = row
-            state, rate = u + _combine(a, stages), _combine(c / h, stages)
+            earlier = jnp.unstack(stages)
+            state, rate = stored(u + _combine(a, earlier)), _combine(c / h, earlier)
             k = matrix.solve(-rows.residual(data, t + time * h, state, rate) - d * drift)
             return lax.dynamic_update_index_in_dim(stages, k, i, 0), None
 
         count = 9 if estimate else 8
         table = (jnp.arange(count), *(jnp.asarray(a[:count], u.dtype) for a in _STAGES))
         stages = lax.scan(stage, jnp.zeros((count, *u.shape), u.dtype), table)[0]
-        change = _combine(_CHANGE.tolist(), stages)
-        bends = tuple(_combine(row, stages) for row in _BENDS.tolist())
+        each = jnp.unstack(stages)
+        change = _combine(_CHANGE.tolist(), each)
+        bends = tuple(_combine(row, each) for row in _BENDS.tolist())
         if not estimate:
             return Step(change, bends)
         return Step(change, bends, error_norm(stages[7:], tolerance.scale(u, u + change)[None]))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._linalg.kernel import sum_of_squares
 from .._space.system import System
 
 
@@ -21,7 +22,7 @@ class Tolerance(NamedTuple):
 
 def error_norm(error: Array, scale: Array) -> Array:
     """Return the worst field's root mean square, so that no field hides behind the others."""
-    return jnp.sqrt(jnp.max(jnp.mean((error / scale) ** 2, axis=-1)))
+    return jnp.sqrt(jnp.max(sum_of_squares(error / scale)) / error.shape[-1])
 
 
 class Step(NamedTuple):
