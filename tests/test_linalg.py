@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpdae._linalg import sweep
+from jaxpdae._linalg import fill, sweep
 from jaxpdae._linalg.banded import Banded
-from jaxpdae._linalg.solver import Factored
+from jaxpdae._linalg.solver import factored
 
 SOLVERS = ["sweep", "pivoted", "cyclic"]
 
@@ -45,8 +45,8 @@ def dense(matrix):
 def check(matrix, rhs, solver):
     @jax.jit
     def both(matrix, rhs):
-        factored = Factored(matrix, solver)
-        return factored.apply(rhs, False), factored.apply(rhs, True), matrix @ rhs
+        (linear,) = factored(matrix, solver=solver)
+        return linear.apply(rhs, False), linear.apply(rhs, True), matrix @ rhs
 
     full = dense(matrix)
     plain, transposed, product = both(matrix, rhs)
@@ -82,7 +82,7 @@ def test_without_the_compiler_hint(monkeypatch):
 
 @pytest.mark.parametrize(("kind", "safe"), [("dominant", True), ("zero blocks", False)])
 def test_sweep_knows_when_it_is_safe(kind, safe):
-    assert bool(jax.jit(sweep.factor)(random_matrix(2, kind=kind)[0])[1]) is safe
+    assert bool(jax.jit(sweep.factor)([random_matrix(2, kind=kind)[0]])[0][1]) is safe
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -90,13 +90,13 @@ def test_singular_to_rounding_is_not_finite(solver):
     conductance = np.random.default_rng(0).uniform(1, 2, 49)
     left, right = np.pad(conductance, (1, 0)), np.pad(conductance, (0, 1))
     matrix = Banded.of({(0, 0, -1): -left, (0, 0, 0): left + right, (0, 0, 1): -right}, 1)
-    x = jax.jit(lambda a: Factored(a, solver).solve(jnp.ones((1, 50))))(matrix)
+    x = jax.jit(lambda a: factored(a, solver=solver)[0].solve(jnp.ones((1, 50))))(matrix)
     assert not np.isfinite(x).all()
 
 
 def test_one_way_coupling_gives_smaller_systems():
     entries = tuple((i, j, s) for i, j in [(0, 0), (0, 1), (1, 1)] for s in (-1, 0, 1))
-    layout = sweep.plan(entries, 2)
+    layout = fill.plan(entries, 2)
     assert layout.levels == ((1,), (0,))
     assert all(i == j for i, j, _ in layout.lower + layout.upper)
 
@@ -105,7 +105,7 @@ def test_derivatives_reuse_the_factors():
     matrix, rhs = random_matrix(0)
 
     def loss(scale):
-        return jnp.sum(Factored(matrix * scale).solve(rhs) ** 2)
+        return jnp.sum(factored(matrix * scale, solver="sweep")[0].solve(rhs) ** 2)
 
     size = np.sum(np.linalg.solve(dense(matrix), rhs.ravel()) ** 2)
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(2.0), -2 * size / 8, rtol=1e-10)

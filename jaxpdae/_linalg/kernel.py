@@ -34,9 +34,13 @@ def opaque(arrays: T) -> T:
     return jax.tree.map(lambda a: a * one.astype(a.dtype), arrays)
 
 
-def stored(arrays: T) -> T:
-    """Have arrays computed once and kept, where XLA would compute them again in each use."""
-    return lax.optimization_barrier(arrays)
+def apart(function: Callable[..., Array], *args: Array) -> Array:
+    """Keep XLA:CPU from fusing a function with what comes before and after it."""
+    args = lax.optimization_barrier(args)
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(function(*args))
+    # Older compilers drop barriers before they fuse.
+    return set_xla_metadata(jax.jit(function)(*args), inlineable="false")
 
 
 def unless(good: Array, result: T, repair: Callable[[], T]) -> T:
@@ -83,13 +87,3 @@ def largest(values: Array) -> Array:
     """
     zero = jnp.zeros((), values.dtype)
     return lax.reduce(values, zero, lambda a, b: lax.select(a > b, a, b), [values.ndim - 1])
-
-
-def sum_of_squares(values: Array) -> Array:
-    """Sum over the last axis. XLA:CPU reduces with scalar instructions, so most is added first."""
-    length, rest = divmod(values.shape[-1], 16)
-    if length < 2:
-        return jnp.sum(values**2, axis=-1)
-    parts = jnp.split(values[..., rest:], 16, axis=-1)
-    folded = stored(sum((part**2 for part in parts[1:]), parts[0] ** 2))
-    return jnp.sum(folded, axis=-1) + jnp.sum(values[..., :rest] ** 2, axis=-1)

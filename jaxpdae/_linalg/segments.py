@@ -15,6 +15,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .kernel import apart
+
 _join, _window = Primitive("jaxpdae_join"), Primitive("jaxpdae_window")
 
 
@@ -22,6 +24,26 @@ def join(parts: Sequence[Array]) -> Array:
     """Concatenate along the last axis."""
     dtype = jnp.result_type(*parts)
     return _join.bind(*(jnp.asarray(part, dtype) for part in parts if part.shape[-1]))
+
+
+def stack(rows: Sequence[Array]) -> Array:
+    """Stack vectors as the rows of a matrix, which XLA will not fold into a constant."""
+    return join(rows).reshape(len(rows), -1)
+
+
+def stored(values: Array) -> Array:
+    """Have an array computed once and kept, where XLA would compute it again in each use."""
+    return join([values])
+
+
+def sum_of_squares(values: Array) -> Array:
+    """Sum over the last axis. XLA:CPU reduces with scalar instructions, so most is added first."""
+    length, rest = divmod(values.shape[-1], 16)
+    if length < 2:
+        return jnp.sum(values**2, axis=-1)
+    parts = jnp.split(values[..., rest:], 16, axis=-1)
+    folded = stored(sum((part**2 for part in parts[1:]), parts[0] ** 2))
+    return jnp.sum(folded, axis=-1) + jnp.sum(values[..., :rest] ** 2, axis=-1)
 
 
 def window(values: Array, start: int, stop: int) -> Array:
@@ -42,9 +64,8 @@ def padded(values: Array, before: int, after: int, periodic: bool = False) -> Ar
     return join([left, values, right])
 
 
-def _joined(*parts: Array, apart: bool = False) -> Array:
-    fence: Any = lax.optimization_barrier if apart else lambda arrays: arrays
-    return fence(lax.concatenate(fence(parts), parts[0].ndim - 1))
+def _joined(*parts: Array) -> Array:
+    return lax.concatenate(parts, parts[0].ndim - 1)
 
 
 def _sliced(values: Array, *, start: int, stop: int) -> Array:
@@ -96,4 +117,4 @@ for _primitive, _function, _transpose in (
     ad.primitive_jvps[_primitive] = partial(_tangent, _primitive)
     ad.primitive_transposes[_primitive] = partial(_transposed, _transpose)
     batching.primitive_batchers[_primitive] = partial(_batched, _primitive)
-mlir.register_lowering(_join, mlir.lower_fun(partial(_joined, apart=True), False), platform="cpu")
+mlir.register_lowering(_join, mlir.lower_fun(partial(apart, _joined), False), platform="cpu")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from . import cyclic, pivoted, sweep, thomas
 from .banded import Banded, fold, fold_vector, unfold_vector
+from .fill import plan
 from .kernel import unless, zeros_like
 
 SOLVERS = ("auto", "sweep", "cyclic", "pivoted")
@@ -27,19 +28,12 @@ NARROW_BAND = 8
 Solve = Callable[[Array, bool], Array]
 
 
-class Factored:
-    """A factored matrix. A singular one gives solutions that are not finite.
+class Factored(NamedTuple):
+    """A factored matrix. A singular one gives solutions that are not finite."""
 
-    `solver` is "sweep", "cyclic" or "pivoted". For periodic matrices and large blocks the
-    sweep works in array operations. With `once`, the fallback's factors are not kept, which is
-    faster for a single solve.
-    """
-
-    def __init__(self, matrix: Banded, solver: str = "sweep", once: bool = False) -> None:
-        self.matrix = matrix
-        self.apply = _factor(
-            lax.stop_gradient(matrix), _choose(matrix, solver), once, solver != UNAIDED
-        )
+    matrix: Banded
+    apply: Solve
+    """(rhs, transposed) -> solution, without derivatives."""
 
     def solve(self, rhs: Array) -> Array:
         """Solve A x = rhs. Derivatives of any order reuse the factors."""
@@ -51,11 +45,30 @@ class Factored:
         )
 
 
+def factored(*matrices: Banded, solver: str, once: bool = False) -> list[Factored]:
+    """Factor matrices of the same nodes, which is faster together than one by one.
+
+    `solver` is "sweep", "cyclic" or "pivoted". For periodic matrices and large blocks the
+    sweep works in array operations. With `once`, the fallback's factors are not kept, which is
+    faster for a single solve.
+    """
+    fixed = lax.stop_gradient(matrices)
+    ways = [_choose(matrix, solver) for matrix in fixed]
+    swept = iter(sweep.factor([m for m, way in zip(fixed, ways, strict=True) if way == "sweep"]))
+    results = []
+    for given, matrix, way in zip(matrices, fixed, ways, strict=True):
+        solve, safe = _swept(matrix, *next(swept)) if way == "sweep" else _by_blocks(matrix, way)
+        if safe is not None:
+            solve = _failing(solve, safe) if solver == UNAIDED else _aided(solve, safe, matrix, once)
+        results.append(Factored(given, solve))
+    return results
+
+
 def _choose(matrix: Banded, solver: str) -> str:
     if solver in ("cyclic", "pivoted"):
         return solver
     if matrix.written_out and not matrix.periodic:
-        if sweep.plan(matrix.entries, matrix.size).work <= WRITTEN_OUT_WORK:
+        if plan(matrix.entries, matrix.size).work <= WRITTEN_OUT_WORK:
             matched = all((i, i, 0) in matrix.entries for i in range(matrix.size))
             return "sweep" if matched else "pivoted"
     band = (matrix.reach + 1) * matrix.size * (2 if matrix.periodic else 1)
@@ -74,25 +87,28 @@ def _unfolded(solve: Callable[..., Array], factors: Any, periodic: bool) -> Solv
     )
 
 
-def _factor(matrix: Banded, solver: str, once: bool, aided: bool) -> Solve:
+def _swept(matrix: Banded, factors: sweep.Factors, safe: Array) -> tuple[Solve, Array | None]:
+    layout = plan(matrix.entries, matrix.size)
+    # In a triangle nothing grows, and a zero pivot means a singular matrix.
+    return partial(sweep.solve, layout, factors), safe if layout.lower and layout.upper else None
+
+
+def _by_blocks(matrix: Banded, way: str) -> tuple[Solve, Array | None]:
+    if way == "pivoted":
+        return _unfolded(pivoted.solve, _pivot(matrix), matrix.periodic), None
+    method = cyclic if way == "cyclic" else thomas
+    blocks, safe = method.factor(_blocks(matrix))
+    return _unfolded(method.solve, blocks, matrix.periodic), safe
+
+
+def _failing(fast: Solve, safe: Array) -> Solve:
+    return lambda rhs, transposed: fast(jnp.where(safe, rhs, jnp.nan), transposed)
+
+
+def _aided(fast: Solve, safe: Array, matrix: Banded, once: bool) -> Solve:
     def pivot() -> pivoted.Factors:
         return _pivot(matrix)
 
-    if solver == "pivoted":
-        return _unfolded(pivoted.solve, pivot(), matrix.periodic)
-    fast: Solve
-    if solver == "sweep":
-        factors, safe = sweep.factor(matrix)
-        layout = sweep.plan(matrix.entries, matrix.size)
-        fast = partial(sweep.solve, layout, factors)
-        if not (layout.lower and layout.upper):
-            return fast  # triangular: nothing grows, and a zero pivot means a singular matrix
-    else:
-        method = cyclic if solver == "cyclic" else thomas
-        blocks, safe = method.factor(_blocks(matrix))
-        fast = _unfolded(method.solve, blocks, matrix.periodic)
-    if not aided:
-        return lambda rhs, transposed: jnp.where(safe, fast(rhs, transposed), jnp.nan)
     kept = None if once else unless(safe, zeros_like(jax.eval_shape(pivot)), pivot)
 
     def solve(rhs: Array, transposed: bool) -> Array:

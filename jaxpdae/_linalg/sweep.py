@@ -1,129 +1,136 @@
 """Unpivoted LU along the nodes, written out entry by entry so that zeros cost nothing.
 
-Fields that do not depend on each other both ways are solved one after another, as smaller
-systems. Each is factored as A = diag(pivot) (I + L) (I + U).
+Each matrix is factored as A = diag(pivot) (I + L) (I + U). The loops read and write few, packed
+arrays, as every array in a loop's state costs XLA:CPU a register or a store at each node.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .banded import Banded, Entry, shift
-from .graphs import components
-from .kernel import magnitude, one_kernel, opaque, reciprocal, singular_below
+from .fill import Plan, plan
+from .kernel import magnitude, one_kernel, reciprocal, singular_below
+from .segments import stack, stored
 
 Diagonals = dict[Entry, Array]
 Rows = dict[int, Array]
+Carried = dict[tuple[int, int], Array]
+"""(field, distance from the node) -> what one node hands to the next."""
 
-
-@dataclass(frozen=True)
-class Plan:
-    """The symbolic factorisation of a pattern."""
-
-    levels: tuple[tuple[int, ...], ...]  # fields that can be solved together, in order
-    coupling: tuple[Entry, ...]  # entries that point to an earlier level
-    lower: tuple[Entry, ...]  # with fill, in the order of elimination
-    upper: tuple[Entry, ...]
-    work: int  # multiplications a node
+T, K = TypeVar("T"), TypeVar("K")
 
 
 class Factors(NamedTuple):
-    inverse: dict[int, Array]
-    lower: Diagonals
-    upper: Diagonals
+    triangles: list[Array]  # (nodes, entries) as in `Plan.packed`; none if nothing is swept
+    inverse: Rows  # of the pivots of the fields that are not swept
     coupling: Diagonals
 
 
+def _read(values: Array, names: Sequence[K], k: Array, axis: int) -> dict[K, Array]:
+    """Return the entries of node k, where the nodes run along `axis`."""
+    found = lax.dynamic_index_in_dim(values, k, axis, False, allow_negative_indices=False)
+    return {name: lax.index_in_dim(found, e, 0, False) for e, name in enumerate(names)}
+
+
+def _write(out: Array, values: Sequence[Array], k: Array, axis: int) -> Array:
+    for e, value in enumerate(values):
+        at = [e, k] if axis else [k, e]
+        out = lax.dynamic_update_slice(out, value[None, None], at, allow_negative_indices=False)
+    return out
+
+
+def _blank(nodes: int, count: int, dtype: Any) -> Array:
+    # Made flat, as XLA:CPU fills short rows one number at a time.
+    return stored(jnp.zeros(nodes * count, dtype)).reshape(nodes, count)
+
+
+def factor(matrices: Sequence[Banded]) -> list[tuple[Factors, Array]]:
+    """Return each matrix's factors, and whether every pivot was safe.
+
+    The matrices share one loop, so that their chains of divisions overlap in the processor.
+    Their main diagonals must be there.
+    """
+    layouts = [plan(matrix.entries, matrix.size) for matrix in matrices]
+    given = [matrix.diagonals() for matrix in matrices]
+    rows = [stack([a[e] for e in p.given]) for p, a in zip(layouts, given, strict=True) if p.swept]
+    loop = _eliminate(tuple(layout for layout in layouts if layout.swept))
+    found = iter(one_kernel(loop, *rows) if rows else ())
+    results = []
+    for layout, matrix, diagonals in zip(layouts, matrices, given, strict=True):
+        safe, triangles = next(found) if layout.swept else (jnp.array(True), [])
+        others = (i for i in range(matrix.size) if i not in layout.swept)
+        inverse = {i: reciprocal(diagonals[i, i, 0]) for i in others}
+        coupling = {entry: diagonals[entry] for entry in layout.coupling}
+        results.append((Factors(triangles, inverse, coupling), safe))
+    return results
+
+
 @cache
-def plan(entries: tuple[Entry, ...], size: int) -> Plan:
-    edges = np.zeros((size, size), dtype=bool)
-    for i, j, _ in entries:
-        edges[i, j] = True
-    group_of: dict[int, tuple[int, ...]] = {}
-    depth: dict[int, int] = {}
-    for group in components(edges):
-        needs = [j for i in group for j in np.flatnonzero(edges[i]).tolist() if j not in group]
-        level = 1 + max((depth[j] for j in needs), default=-1)
-        for i in group:
-            group_of[i], depth[i] = group, level
+def _eliminate(layouts: tuple[Plan, ...]) -> Callable[..., list[tuple[Array, list[Array]]]]:
+    def eliminate(*matrices: Array) -> list[tuple[Array, list[Array]]]:
+        nodes = matrices[0].shape[1]
 
-    filled = {(i, j, s) for i, j, s in entries if j in group_of[i]}
-    coupling = tuple(e for e in entries if e not in filled)
-    while True:
-        lower = sorted((e for e in filled if _before(e)), key=lambda e: (e[0], e[2], e[1]))
-        upper = sorted(e for e in filled if not _before(e) and e != (e[0], e[0], 0))
-        products = [(i, k, s + r) for i, j, s in lower for row, k, r in upper if row == j]
-        if filled.issuperset(products):
-            break
-        filled.update(products)
-    count = max(depth.values()) + 1
-    levels = tuple(tuple(i for i in range(size) if depth[i] == d) for d in range(count))
-    return Plan(levels, coupling, tuple(lower), tuple(upper), len(products) + len(filled))
+        def start(layout: Plan, matrix: Array) -> tuple[Any, ...]:
+            memory = max((-s for _, _, s in layout.lower), default=0)
+            earlier = [dict.fromkeys(layout.upper, jnp.zeros((), matrix.dtype))] * memory
+            empty = [_blank(nodes, len(part), matrix.dtype) for part in layout.packed]
+            return jnp.array(True), empty, earlier
 
+        def visit(k: Array, layout: Plan, matrix: Array, state: Any) -> tuple[Any, ...]:
+            safe, triangles, earlier = state
+            row = _read(matrix, layout.given, k, 1)
+            upper, sound = _eliminate_node(layout, row, earlier, nodes)
+            triangles = [
+                _write(out, [(row | upper)[e] for e in part], k, 0)
+                for out, part in zip(triangles, layout.packed, strict=True)
+            ]
+            return safe & sound, triangles, [upper, *earlier][: len(earlier)]
 
-def _before(entry: Entry) -> bool:
-    i, j, s = entry
-    return (s, j) < (0, i)
+        def node(k: Array, states: list[Any]) -> list[Any]:
+            return [visit(k, *each) for each in zip(layouts, matrices, states, strict=True)]
+
+        states = lax.fori_loop(0, nodes, node, list(map(start, layouts, matrices)))
+        return [state[:2] for state in states]
+
+    return eliminate
 
 
-def factor(matrix: Banded) -> tuple[Factors, Array]:
-    """Return the factors, and whether every pivot was safe. The main diagonal must be there."""
-    layout = plan(matrix.entries, matrix.size)
-    given = matrix.diagonals()
-    coupling = {entry: given.pop(entry) for entry in layout.coupling}
-    swept = sorted({i for i, _, _ in layout.lower + layout.upper})
-    inverse = {i: reciprocal(given[i, i, 0]) for i in range(matrix.size) if i not in swept}
-    if not swept:
-        return Factors(inverse, {}, {}, coupling), jnp.array(True)
-    rows = {entry: value for entry, value in given.items() if entry[0] in swept}
-    safe, (pivots, lower, upper) = one_kernel(lambda a: _eliminate(layout, swept, a), opaque(rows))
-    return Factors(inverse | pivots, lower, upper, coupling), safe
-
-
-def _eliminate(
-    layout: Plan, fields: list[int], diagonals: Diagonals
-) -> tuple[Array, tuple[dict[int, Array], Diagonals, Diagonals]]:
-    sample = next(iter(diagonals.values()))
-    zero = jnp.zeros((), sample.dtype)
-    growth_limit = float(jnp.finfo(sample.dtype).eps) ** -0.3
-    noise = singular_below(len(sample), sample.dtype)
-    memory = max((-s for _, _, s in layout.lower), default=0)
-
-    def node(carry: tuple[Array, list[Diagonals]], given: Diagonals) -> tuple[tuple, tuple]:
-        safe, earlier = carry
-        inverse: dict[int, Array] = {}
-        lower: Diagonals = {}
-        upper: Diagonals = {}
-        row = dict(given)
-        for i in fields:
-            original, growth = magnitude(given[i, i, 0]), magnitude(zero)
-            before = [e for e in layout.lower if e[0] == i]
-            for _, j, s in before:
-                for (pivot_row, k, r), value in (earlier[-s - 1] if s else upper).items():
-                    if pivot_row == j:
-                        term, target = row[i, j, s] * value, (i, k, s + r)
-                        row[target] = row[target] - term if target in row else -term
-                        if target == (i, i, 0):
-                            growth = growth + magnitude(term)
+def _eliminate_node(
+    layout: Plan, row: Diagonals, earlier: list[Diagonals], nodes: int
+) -> tuple[Diagonals, Array]:
+    """Turn `row` into L and the inverse pivots; return U, and whether the pivots are safe."""
+    dtype = next(iter(row.values())).dtype
+    growth_limit, noise = float(jnp.finfo(dtype).eps) ** -0.3, singular_below(nodes, dtype)
+    upper: Diagonals = {}
+    safe = jnp.array(True)
+    for i in layout.swept:
+        pivot, before = (i, i, 0), [e for e in layout.lower if e[0] == i]
+        original, sizes = magnitude(row[pivot]), []
+        for _, j, s in before:
+            for (pivot_row, k, r), value in (earlier[-s - 1] if s else upper).items():
+                if pivot_row == j:
+                    term, target = row[i, j, s] * value, (i, k, s + r)
+                    row[target] = row[target] - term if target in row else -term
+                    sizes += [magnitude(term)] if target == pivot else []
+        if sizes:
             # Both tests compare terms of one diagonal entry, so units do not matter.
-            safe &= (growth <= growth_limit * original) & (magnitude(row[i, i, 0]) > noise * growth)
-            inverse[i] = reciprocal(row[i, i, 0])
-            lower |= {e: row[e] * inverse[i] for e in before}
-            upper |= {e: row[e] * inverse[i] for e in layout.upper if e[0] == i}
-        return (safe, [upper, *earlier][:memory]), (inverse, lower, upper)
-
-    start = (jnp.array(True), [dict.fromkeys(layout.upper, zero)] * memory)
-    (safe, _), factors = lax.scan(node, start, diagonals)
-    return safe, factors
+            growth = sum(sizes[1:], sizes[0])
+            safe &= (growth <= growth_limit * original) & (magnitude(row[pivot]) > noise * growth)
+        else:
+            safe &= original > 0
+        row[pivot] = reciprocal(row[pivot])
+        upper |= {e: row[e] * row[pivot] for e in layout.upper if e[0] == i}
+        row |= {e: row[e] * row[pivot] for e in before}
+    return upper, safe
 
 
 def solve(layout: Plan, factors: Factors, rhs: Array, transposed: bool = False) -> Array:
     given = jnp.unstack(rhs)
-    known: dict[int, Array] = {}
+    known: Rows = {}
     for fields in layout.levels[::-1] if transposed else layout.levels:
         part = {i: given[i] for i in fields}
         for (i, j, s), value in factors.coupling.items():
@@ -131,63 +138,67 @@ def solve(layout: Plan, factors: Factors, rhs: Array, transposed: bool = False) 
                 part[j] = part[j] - shift(value * known[i], -s)
             elif not transposed and i in fields:
                 part[i] = part[i] - value * shift(known[j], s)
-        if not transposed:
-            part = {i: value * factors.inverse[i] for i, value in part.items()}
-        down = {e: value for e, value in factors.lower.items() if e[0] in fields}
-        up = {e: value for e, value in factors.upper.items() if e[0] in fields}
-        if down or up:
-            linked = {k: part[k] for i, j, _ in down | up for k in (i, j)}
-            both = _there_and_back_transposed if transposed else _there_and_back
-            part |= one_kernel(both, down, up, opaque(linked))
-        if transposed:
-            part = {i: value * factors.inverse[i] for i, value in part.items()}
-        known |= part
+        known |= {i: part[i] * factors.inverse[i] for i in fields if i in factors.inverse}
+        if swept := tuple(i for i in fields if i not in factors.inverse):
+            sweeps = _there_and_back(layout, swept, transposed)
+            found = one_kernel(sweeps, stack([part[i] for i in swept]), *factors.triangles)
+            if len(swept) == len(rhs):
+                return found
+            known |= zip(swept, jnp.unstack(found), strict=True)
     return jnp.stack([known[i] for i in range(len(rhs))])
 
 
-def _there_and_back(lower: Diagonals, upper: Diagonals, rhs: Rows) -> Rows:
-    return _substitute(upper, _substitute(lower, rhs, reverse=False), reverse=True)
+@cache
+def _there_and_back(layout: Plan, fields: tuple[int, ...], transposed: bool) -> Callable[..., Array]:
+    step = _distribute if transposed else _substitute
 
+    def sweep(rhs: Array, packed: Array, names: tuple[Entry, ...], reverse: bool) -> Array:
+        nodes, scaled = rhs.shape[1], (fields[0], fields[0], 0) in names
+        triangle = [e for e in names if e[0] in fields and e != (e[0], e[0], 0)]
+        if not (triangle or scaled):
+            return rhs
 
-def _there_and_back_transposed(lower: Diagonals, upper: Diagonals, rhs: Rows) -> Rows:
-    return _distribute(lower, _distribute(upper, rhs, reverse=False), reverse=True)
+        def node(count: Array, state: tuple[Carried, Array]) -> tuple[Carried, Array]:
+            k = nodes - 1 - count if reverse else count
+            row, x = _read(packed, names, k, 0), _read(rhs, fields, k, 1)
+            if scaled and not transposed:
+                x = {i: x[i] * row[i, i, 0] for i in fields}
+            carry, x = step({e: row[e] for e in triangle}, x, state[0], reverse)
+            if scaled and transposed:
+                x = {i: x[i] * row[i, i, 0] for i in fields}
+            return carry, _write(state[1], [x[i] for i in fields], k, 1)
 
+        reached = {(j, d) for _, j, s in triangle for d in range(1, abs(s) + 1)}
+        start = dict.fromkeys(reached, jnp.zeros((), rhs.dtype)), jnp.zeros_like(rhs)
+        return lax.fori_loop(0, nodes, node, start)[1]
 
-def _substitute(triangle: Diagonals, rhs: Rows, reverse: bool) -> Rows:
-    """Solve (I + triangle) x = rhs."""
-    if not triangle:
+    def there_and_back(rhs: Array, *triangles: Array) -> Array:
+        halves = list(zip(triangles, layout.packed, (transposed, not transposed), strict=False))
+        for packed, names, reverse in halves[::-1] if transposed else halves:
+            rhs = sweep(rhs, packed, names, reverse)
         return rhs
-    memory = max(abs(s) for _, _, s in triangle)
+
+    return there_and_back
+
+
+def _substitute(row: Diagonals, b: Rows, earlier: Carried, reverse: bool) -> tuple[Carried, Rows]:
+    """Solve (I + triangle) x = b at one node, given x at the nodes before it."""
+    x = earlier | {(i, 0): value for i, value in b.items()}
     # The newest value enters last, which keeps the chain of dependent operations short.
-    order = sorted(triangle, key=lambda e: (e[2], e[1]), reverse=reverse)
-
-    def node(earlier: list[Rows], given: tuple) -> tuple[list, Rows]:
-        coefficients, x = given[0], dict(given[1])
-        for i in sorted(x, reverse=reverse):
-            for _, j, s in (e for e in order if e[0] == i):
-                x[i] = x[i] - coefficients[i, j, s] * (earlier[abs(s) - 1] if s else x)[j]
-        return [x, *earlier][:memory], x
-
-    zeros = {i: jnp.zeros((), value.dtype) for i, value in rhs.items()}
-    return lax.scan(node, [zeros] * memory, (triangle, rhs), reverse=reverse)[1]
+    order = sorted(row, key=lambda e: (e[2], e[1]), reverse=reverse)
+    for i in sorted(b, reverse=reverse):
+        for _, j, s in (e for e in order if e[0] == i):
+            x[i, 0] = x[i, 0] - row[i, j, s] * x[j, abs(s)]
+    return {(j, d): x[j, d - 1] for j, d in earlier}, {i: x[i, 0] for i in b}
 
 
-def _distribute(triangle: Diagonals, rhs: Rows, reverse: bool) -> Rows:
-    """Solve (I + triangle)^T x = rhs: each value, once known, is taken off the later ones."""
-    if not triangle:
-        return rhs
-    targets = {(j, d) for _, j, s in triangle for d in range(1, abs(s) + 1)}
-
-    def node(owed: dict[tuple[int, int], Array], given: tuple) -> tuple[dict, Rows]:
-        coefficients = given[0]
-        sums = {(j, d - 1): value for (j, d), value in owed.items()}
-        for j, value in given[1].items():
-            sums[j, 0] = value + sums[j, 0] if (j, 0) in sums else value
-        for i in sorted(rhs, reverse=reverse):
-            for _, j, s in (e for e in triangle if e[0] == i):
-                term, to = coefficients[i, j, s] * sums[i, 0], (j, abs(s))
-                sums[to] = sums[to] - term if to in sums else -term
-        return {to: sums[to] for to in targets}, {i: sums[i, 0] for i in rhs}
-
-    zeros = {(j, d): jnp.zeros((), rhs[j].dtype) for j, d in targets}
-    return lax.scan(node, zeros, (triangle, rhs), reverse=reverse)[1]
+def _distribute(row: Diagonals, b: Rows, owed: Carried, reverse: bool) -> tuple[Carried, Rows]:
+    """Solve (I + triangle)^T x = b at one node: each value is taken off the later ones."""
+    x = {(j, d - 1): value for (j, d), value in owed.items()}
+    for j, value in b.items():
+        x[j, 0] = value + x[j, 0] if (j, 0) in x else value
+    for i in sorted(b, reverse=reverse):
+        for _, j, s in (e for e in row if e[0] == i):
+            term, to = row[i, j, s] * x[i, 0], (j, abs(s))
+            x[to] = x[to] - term if to in x else -term
+    return {to: x[to] for to in owed}, {i: x[i, 0] for i in b}

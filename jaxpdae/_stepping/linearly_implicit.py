@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from .._linalg.solver import Factored
+from .._linalg.solver import factored
 from .._space.assembly import Data
 from .._space.system import System
 from .step import Method, Step, Stepper
@@ -17,7 +17,8 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
     def step(data: Data, t: Array, h: Array, u: Array, *_: Any) -> Step:
         at = (data, t + h, u, None, u)
         matrix = rows.jacobian("u", *at) + rows.jacobian("ut", *at) * (1 / h)
-        return Step(Factored(matrix, solver, once=True).solve(-rows.residual(*at)))
+        (linear,) = factored(matrix, solver=solver, once=True)
+        return Step(linear.solve(-rows.residual(*at)))
 
     return step
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.kernel import sum_of_squares
+from .._linalg.segments import sum_of_squares
 from .._space.assembly import Data
 from .event import locate
 from .status import Status

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.solver import Factored
+from .._linalg.solver import factored
 from .._space.assembly import Data, Operator
 
 _ITERATIONS, _HALVINGS = 60, 40
@@ -31,7 +31,7 @@ def find_root(rows: Operator, data: Data, t: Any, held: Array, spare: Array, sol
         def improve(carry: Any) -> Any:
             count, z, before, _ = carry
             matrix, value = jacobian(z), residual(z)
-            step = Factored(matrix, solver, once=True).apply(-value, False)
+            step = factored(matrix, solver=solver, once=True)[0].apply(-value, False)
             scale = _sizes(jnp.maximum(jnp.abs(z), jnp.abs(z + step)))
             size = jnp.max(jnp.abs(step) / scale)
             # Small, or stalled at the level of rounding error.
@@ -62,7 +62,7 @@ def find_root(rows: Operator, data: Data, t: Any, held: Array, spare: Array, sol
     )
 
     def tangent(product: Any, b: Array) -> Array:
-        apply = Factored(jacobian(root), solver, once=True).apply
+        apply = factored(jacobian(root), solver=solver, once=True)[0].apply
         return lax.custom_linear_solve(
             product, b, lambda _, b: apply(b, False), lambda _, b: apply(b, True)
         )

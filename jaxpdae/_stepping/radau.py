@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg.banded import Banded
-from .._linalg.solver import Factored
+from .._linalg.solver import Factored, factored
 from .._space.assembly import Data
 from .._space.system import System
 from .step import Method, Step, Stepper, Tolerance, error_norm
@@ -74,11 +74,11 @@ def _iterate(
     return lax.while_loop(unsettled, improve, (jnp.array(0), start, large, large))[1:3]
 
 
-def _rounding_noise(matrix: Banded, factored: Factored, u: Array) -> Array:
+def _rounding_noise(matrix: Banded, inverse: Factored, u: Array) -> Array:
     """Estimate how far rounding moves each field. Index 2 amplifies it by 1/h."""
     terms = jax.tree.map(jnp.abs, matrix) @ jnp.abs(u)
     signs = jnp.sin(jnp.arange(u.size, dtype=u.dtype) ** 2).reshape(u.shape)
-    response = factored.apply(jnp.finfo(u.dtype).eps * terms * signs, False)
+    response = inverse.apply(jnp.finfo(u.dtype).eps * terms * signs, False)
     return jnp.max(jnp.abs(response), axis=1, keepdims=True)
 
 
@@ -91,9 +91,9 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
         at, width = lax.stop_gradient(((data, t, u, rate), h))
         jacobian, mass = rows.jacobian("u", *at), rows.jacobian("ut", *at)
         shifted = jacobian + mass * (float(_SHIFTS[0].real) / width)
-        real = Factored(shifted, solver)
         turned = jacobian * (1 + 0j) + mass * (complex(_SHIFTS[1]) / width)
-        inverse = partial(_approximate_inverse, real, Factored(turned, solver))
+        real, pair = factored(shifted, turned, solver=solver)
+        inverse = partial(_approximate_inverse, real, pair)
         noise = 100 * _rounding_noise(shifted, real, at[2]) if system.index == 2 else 0.0
         nodes = jnp.asarray(_NODES, u.dtype)
 

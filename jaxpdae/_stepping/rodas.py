@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg.kernel import stored
-from .._linalg.solver import Factored
+from .._linalg.segments import stored
+from .._linalg.solver import factored
 from .._space.assembly import Data
 from .._space.system import System
 from .step import Method, Step, Stepper, Tolerance, dense, error_norm
@@ -89,7 +89,8 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
         data: Data, t: Array, h: Array, u: Array, _: None, tolerance: Tolerance, estimate: bool
     ) -> Step:
         mass = rows.jacobian("ut", data, t, u)
-        matrix = Factored(rows.jacobian("u", data, t, u) + mass * (1 / (_GAMMA * h)), solver)
+        shifted = rows.jacobian("u", data, t, u) + mass * (1 / (_GAMMA * h))
+        (matrix,) = factored(shifted, solver=solver)
         drift: Any = 0.0
         if not system.structure.autonomous:
             drift = jax.jvp(lambda t: rows.residual(data, t, u), (t,), (h,))[1]

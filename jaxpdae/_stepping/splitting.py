@@ -14,7 +14,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.solver import Factored
+from .._linalg.solver import factored
 from .._space.assembly import Data
 from .._space.local import Local
 from .._space.rows import INSIDE, Row, Stencil
@@ -93,10 +93,10 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
     def step(data: Data, t: Array, h: Array, u: Array, *_: Any) -> Step:
         rhs = -whole.residual(data, t + h, u, None, u)
         per_step = (data, t + h, u, jnp.full_like(u, 1 / h), u)
-        w = Factored(first.jacobian("u", *per_step), solver, once=True).solve(rhs)
         mass = left.jacobian("u", *per_step)
-        matrix = mass + second.jacobian("u", data, t + h, u, None, u)
-        return Step(Factored(matrix, solver, once=True).solve(mass @ w))
+        matrices = first.jacobian("u", *per_step), mass + second.jacobian("u", data, t + h, u, None, u)
+        algebraic, differential = factored(*matrices, solver=solver, once=True)
+        return Step(differential.solve(mass @ algebraic.solve(rhs)))
 
     return step
 
