@@ -11,12 +11,15 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 
+OLD_COMPILER = jax.__version_info__ < (0, 11)
+
 
 def one_kernel(loop: Callable[..., T], *args: Any) -> T:
     """Run `loop` so that XLA:CPU compiles it as one function, not op by op.
 
     The hint is undocumented, so JAXPDAE_ONE_KERNEL=0 turns it off. The loop must hold no
-    LAPACK call, scatter or callback, and an argument that could be constant must be `opaque`.
+    LAPACK call, scatter or callback. JAX 0.10 aborts the process if XLA finds an argument unused,
+    as it does once it has copied a constant in: so one that could be constant must be `opaque`.
     """
     if os.environ.get("JAXPDAE_ONE_KERNEL") == "0":
         return loop(*args)
@@ -29,7 +32,7 @@ def one_kernel(loop: Callable[..., T], *args: Any) -> T:
 
 
 def opaque(arrays: T) -> T:
-    """Keep arrays from being folded into constants, on which JAX 0.10 aborts in `one_kernel`."""
+    """Keep arrays from being folded into constants."""
     one = lax.optimization_barrier(jnp.ones(()))
     return jax.tree.map(lambda a: a * one.astype(a.dtype), arrays)
 
@@ -37,9 +40,9 @@ def opaque(arrays: T) -> T:
 def apart(function: Callable[..., Array], *args: Array) -> Array:
     """Keep XLA:CPU from fusing a function with what comes before and after it."""
     args = lax.optimization_barrier(args)
-    if jax.__version_info__ >= (0, 12):
+    if not OLD_COMPILER:
         return lax.optimization_barrier(function(*args))
-    # Older compilers drop barriers before they fuse.
+    # JAX 0.10 drops barriers before it fuses.
     return set_xla_metadata(jax.jit(function)(*args), inlineable="false")
 
 

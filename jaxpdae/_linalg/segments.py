@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .kernel import apart
+from .kernel import apart, opaque
 
 _join, _window = Primitive("jaxpdae_join"), Primitive("jaxpdae_window")
 
@@ -28,7 +28,7 @@ def join(parts: Sequence[Array]) -> Array:
 
 def stack(rows: Sequence[Array]) -> Array:
     """Stack vectors as the rows of a matrix, which XLA will not fold into a constant."""
-    return join(rows).reshape(len(rows), -1)
+    return (join(rows) if len(rows) > 1 else opaque(rows[0])).reshape(len(rows), -1)
 
 
 def stored(values: Array) -> Array:

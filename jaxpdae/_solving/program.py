@@ -1,7 +1,7 @@
 """A run as a compiled program: whole, or a slice of its steps at a time."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg.solver import UNAIDED
+from .._linalg.whole_loop import whole_loop
 from .._space.assembly import Data
 from .._space.grid import REACH, Mesh
 from .._space.inflow import conditions_fit
@@ -126,7 +127,7 @@ class Program:
             autonomous=system.structure.autonomous,
             timid=solver == UNAIDED,
         )
-        self.whole = jax.jit(self._whole)
+        self.whole = jax.jit(self._whole, static_argnames="forward")
         self.slice = jax.jit(self._slice)
         self._blank: tuple[tuple[int, int], Progress] | None = None
         self._settings = (max_steps, scan_length, breaks, event)
@@ -196,14 +197,17 @@ class Program:
         u0, corrections, state = lax.cond(
             fresh, lambda: self.begin(params, numbers), lambda: so_far
         )
-        state = self.loop.advance(self._inputs(params, numbers, u0), state, budget)
+        inputs = self._inputs(params, numbers, u0)
+        state = whole_loop(partial(self.loop.advance, inputs, state, budget))
         outcome = self._finish(params, numbers, u0, corrections, adjoint.result_of(state))
         return (u0, corrections, state), outcome
 
-    def _whole(self, params: Any, numbers: Numbers) -> Outcome:
+    def _whole(self, params: Any, numbers: Numbers, forward: bool = False) -> Outcome:
+        """With `forward` it has derivatives in forward mode only, and those are cheaper."""
         params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
         u0, corrections, _ = self.begin(params, numbers)
-        result = adjoint.run(self.loop, self._inputs(params, numbers, u0))
+        run = adjoint.run_forward if forward else adjoint.run
+        result = run(self.loop, self._inputs(params, numbers, u0))
         return self._finish(params, numbers, u0, corrections, result)
 
     def _finish(

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._linalg.kernel import zeros_like
+from .._linalg.whole_loop import whole_loop
 from .linear_map import linear_map
 from .loop import Carry, Inputs, Loop, Piece, State
 
@@ -79,7 +80,7 @@ def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
 
     marks = _put(buffers((first.t, first.saved), limit), (first.t, first.saved), 0)
     tape = Tape(*marks, buffers(first.carry, count), buffers(first.carry, length))  # type: ignore[call-arg]
-    last, tape = loop.repeat(attempt, lambda both: both[0], (first, tape))
+    last, tape = whole_loop(lambda: loop.repeat(attempt, lambda both: both[0], (first, tape)))
     return result_of(last), tape
 
 
@@ -133,7 +134,7 @@ def _pull_back(
         [jnp.zeros_like(a) for a in active],
         Carry(cotangents[1], memory, cotangents[2]),
     )
-    _, total, first = lax.fori_loop(0, stretches, stretch_back, carry)
+    total, first = whole_loop(lambda: lax.fori_loop(0, stretches, stretch_back, carry)[1:])
     (part,) = jax.vjp(lambda a: loop.start(rebuild(a)).carry, active)[1](first)
     return jax.tree.map(jnp.add, total, part)
 
@@ -142,41 +143,71 @@ def _plain(loop: Loop, inputs: Inputs) -> Result:
     return result_of(loop.advance(inputs, loop.start(inputs)))
 
 
-run = jax.custom_jvp(_plain, nondiff_argnums=(0,))
+def _pushed(loop: Loop, rebuild: Callable[[Any], Inputs], active: Any, directions: Any) -> Any:
+    def outputs(active: Any) -> tuple[list[Array], Array]:
+        *values, counts = _plain(loop, rebuild(active))
+        return values, counts
+
+    return whole_loop(lambda: jax.jvp(outputs, (active,), (directions,), has_aux=True))
+
+
+def _value(loop: Loop, inputs: Inputs) -> Result:
+    return whole_loop(lambda: _plain(loop, inputs))
+
+
+run = jax.custom_jvp(_value, nondiff_argnums=(0,))
 """Run the loop to its end, differentiably in both modes."""
+
+run_forward = jax.custom_jvp(_value, nondiff_argnums=(0,))
+"""The same for forward mode alone, which spares the tape and the run that records it."""
+
+
+def _moving(tangents: Inputs) -> dict[int, Array]:
+    return {
+        k: tangent
+        for k, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+
+
+def _opened(inputs: Inputs, places: Sequence[int]) -> tuple[Callable[[Any], Inputs], list[Array]]:
+    """Return the leaves at the given places, and the function that puts others there."""
+    leaves, tree = jax.tree.flatten(inputs)
+
+    def rebuild(active: Sequence[Array]) -> Inputs:
+        changed = dict(zip(places, active, strict=True))
+        return jax.tree.unflatten(tree, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
+
+    return rebuild, [leaves[k] for k in places]
+
+
+def _tangent(pushed: Sequence[Array]) -> Result:
+    return Result._make([*pushed, np.zeros(3, jax.dtypes.float0)])
+
+
+def _forward_jvp(loop: Loop, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Any, Any]:
+    moving = _moving(tangents[0])
+    opened = _opened(primals[0], list(moving))
+    values, pushed, counts = _pushed(loop, *opened, list(moving.values()))
+    return Result._make([*values, counts]), _tangent(pushed)
 
 
 def _run_jvp(loop: Loop, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Result, Result]:
-    moving = {
-        k: tangent
-        for k, tangent in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
+    moving = _moving(tangents[0])
     result, tape = _record(loop, primals[0])
     fixed, layout = jax.tree.flatten((primals[0], tape, result.counts[1]))
     places = list(moving)
 
-    def opened(fixed: Sequence[Array]) -> tuple[Any, ...]:
-        inputs, tape, steps = jax.tree.unflatten(layout, fixed)
-        leaves, tree = jax.tree.flatten(inputs)
-
-        def rebuild(active: Sequence[Array]) -> Inputs:
-            changed = dict(zip(places, active, strict=True))
-            return jax.tree.unflatten(tree, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
-
-        return rebuild, [leaves[k] for k in places], tape, steps
-
     def forward(fixed: Sequence[Array], directions: Sequence[Array]) -> list[Array]:
-        rebuild, active, _, _ = opened(fixed)
-        return jax.jvp(
-            lambda a: list(_plain(loop, rebuild(a))[:3]), (active,), (list(directions),)
-        )[1]
+        inputs = jax.tree.unflatten(layout, fixed)[0]
+        return _pushed(loop, *_opened(inputs, places), list(directions))[1]
 
     def backward(fixed: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
-        return _pull_back(loop, *opened(fixed), cotangents)  # type: ignore[call-arg]
+        inputs, tape, steps = jax.tree.unflatten(layout, fixed)
+        return _pull_back(loop, *_opened(inputs, places), tape, steps, cotangents)
 
-    pushed = linear_map(forward, backward, fixed, list(moving.values()), result[:3])
-    return result, Result(*pushed, np.zeros(3, jax.dtypes.float0))  # type: ignore[call-arg,arg-type]
+    return result, _tangent(linear_map(forward, backward, fixed, list(moving.values()), result[:3]))
 
 
 run.defjvp(_run_jvp, symbolic_zeros=True)
+run_forward.defjvp(_forward_jvp, symbolic_zeros=True)
