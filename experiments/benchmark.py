@@ -55,7 +55,7 @@ def _contenders(model: str, grid: int) -> tuple[dict[str, Contender], np.ndarray
     def ida(residual: Any, tol: float) -> Any:
         return peers.ida(residual, model, reference.x, y0, rate, [0.0, end], tol, TRUTH)[0]
 
-    found = {"jaxpdae": lambda tol: solve(rtol=tol).u_end}
+    found = {"jaxpdae": lambda tol: solve(rtol=tol, atol=tol / 10).u_end}
     found["IDA, Numba"] = partial(ida, numba.njit(peers.LOOPS[model]))
     if model == "plasma":
         found["IDA, NumPy"] = partial(ida, peers.plasma)

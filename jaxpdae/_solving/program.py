@@ -159,7 +159,8 @@ class Program:
         fit = conditions_fit(self.system, lax.stop_gradient(data), numbers.start, u, surplus=True)
         status = jnp.where(fit, Status.RUNNING, Status.CONDITIONS)
         status = jnp.where(jnp.isfinite(u).all(), status, Status.INITIAL_VALUES)
-        atol = jnp.where(numbers.atol > 0, numbers.atol, 1e-2 * numbers.rtol * _field_scales(u))
+        typical = _field_scales(u)
+        atol = jnp.where(numbers.atol > 0, numbers.atol, 1e-2 * numbers.rtol * typical)
         # Data that vary in time are looked at often enough for a pulse to be noticed.
         longest = span if self.system.structure.autonomous else span / 10
         first = jnp.minimum(span * numbers.rtol**0.25, longest)
@@ -168,7 +169,7 @@ class Program:
             self._knots(params, numbers),
             numbers.times,
             u0,
-            Tolerance(numbers.rtol, atol[:, None]),
+            Tolerance(numbers.rtol, atol[:, None], typical),
             jnp.where(numbers.dt > 0, numbers.dt, first),
             longest,
             status,

@@ -9,7 +9,8 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._space.assembly import Data
+from .._linalg.solver import factored
+from .._space.assembly import Data, Operator
 from .._stepping.loop import State
 from .._stepping.status import Status
 from .plan import Plan, plan_for
@@ -53,17 +54,22 @@ def _in_slices(
             progress((float(outcome.t_end) - start) / (plan.times[-1] - start))
 
 
+def _is_singular(rows: Operator, at: tuple[Any, ...], h: Any) -> Any:
+    """Say whether an implicit Euler step has finite equations, but no finite solution."""
+    rhs, matrix = rows.residual(*at), rows.jacobian("u", *at) + rows.jacobian("ut", *at) * (1 / h)
+    finite = jnp.stack([jnp.abs(part).max() for part in jax.tree.leaves((rhs, matrix))]) < 1e30
+    change = factored(matrix, solver="pivoted")[0].apply(rhs, False)
+    return finite.all() & ~jnp.isfinite(change).all()
+
+
 def _concretely(plan: Plan, params: Any, progress: Callable[[float], None] | None) -> Outcome:
     program, numbers = plan.program, plan.numbers
     state, outcome = _in_slices(plan, program.unaided, params, progress)
     if int(outcome.status) in PIVOTS_IN_DOUBT and program.unaided is not program:
         state, outcome = _in_slices(plan, program, params, progress)
     if int(outcome.status) == Status.NOT_FINITE and plan.options["dt"]:
-        # Finite equations on both sides of the failed step leave only the linear system to blame.
         at = (Data(params, numbers.mesh), state.t + state.h, state.carry.u)
-        rows = program.system.equations
-        parts = jax.tree.leaves((rows.residual(*at), rows.jacobian("u", *at)))
-        if all(np.abs(part).max() < 1e100 for part in parts):
+        if jax.jit(partial(_is_singular, program.system.equations))(at, state.h):
             outcome = outcome._replace(status=jnp.int32(Status.SINGULAR))
     return outcome
 

@@ -60,7 +60,7 @@ class State(NamedTuple):
     steps: Array
     rejected: Array
     status: Array
-    trend: Array  # two numbers that step control remembers
+    trend: Array  # three numbers that step control remembers
 
 
 def resolution(knots: Array) -> Array:
@@ -85,7 +85,7 @@ class Loop:
         frames = jnp.full((len(inputs.times), *u.shape), jnp.nan, u.dtype)
         empty = (inputs.status == Status.RUNNING) & (t >= inputs.knots[-1])
         status = jnp.where(empty, Status.OK, inputs.status).astype(jnp.int32)
-        trend = jnp.zeros(2, u.dtype)
+        trend = jnp.zeros(3, u.dtype)
         carry = jax.tree.map(lambda a: a.astype(u.dtype), carry)
         return State(carry, frames, t, inputs.dt, zero, zero, zero, zero, status, trend)
 
@@ -168,11 +168,9 @@ class Loop:
         assert self.method.error_order is not None
         finite = jnp.isfinite(step.error)
         error = jnp.where(finite & step.converged, step.error, jnp.where(finite, 100.0, jnp.inf))
-        accept, after_rejection = error <= 1, state.trend[0] > 0
-        factor = 0.9 * (error + 1e-12) ** (-1 / self.method.error_order)
-        # A second rejection means that the error is not yet in its asymptotic range.
-        factor = jnp.where(after_rejection & ~accept, jnp.minimum(factor, 0.3), factor)
-        factor = jnp.clip(factor, 0.1, jnp.where(after_rejection, 1.0, 8.0))
+        accept, (rejected, last_h, last_error) = error <= 1, state.trend
+        error = jnp.clip(error, 1e-12, 1e12)
+        factor = _step_factor(self.method.error_order, h, error, last_h, last_error, rejected > 0)
         following = jnp.minimum(h * factor, inputs.longest)
         eps = jnp.finfo(h.dtype).eps
         smallest = 16 * eps * (jnp.abs(state.t) + eps * inputs.longest)
@@ -180,27 +178,23 @@ class Loop:
         failure = jnp.where(
             ((following < smallest) & (factor < 1)) | (~finite & self.timid), cause, Status.RUNNING
         )
-        return (
-            accept,
-            failure,
-            lax.stop_gradient(following),
-            jnp.stack([~accept, False]).astype(h.dtype),
-        )
+        trend = jnp.stack([(~accept).astype(h.dtype), h, error])
+        return accept, failure, *lax.stop_gradient((following, trend))
 
     def _watch(
         self, inputs: Inputs, state: State, h: Array, carry: Carry, step: Step
     ) -> tuple[Array, ...]:
         size, move = (sum_of_squares(a.ravel()) for a in (carry.u, step.change))
-        before, earlier = state.trend
+        before, earlier, _ = state.trend
         # An implicit step can pass through a pole: fast growth, then a sudden fall.
         fell = (before > 1.2 * earlier) & (size < before) & (move > 0.1 * before)
         fell &= (state.since_knot > 1) & self.autonomous
         failure = jnp.select(
-            [~jnp.isfinite(size), ~jnp.asarray(step.converged), fell],
+            [~jnp.isfinite(size), ~jnp.asarray(step.converged), fell | (step.error > 1)],
             [Status.NOT_FINITE, Status.NEWTON, Status.UNRESOLVED],
             Status.RUNNING,
         )
-        return failure == Status.RUNNING, failure, state.h, jnp.stack([size, before])
+        return failure == Status.RUNNING, failure, state.h, jnp.stack([size, before, earlier])
 
     def repeat(
         self, body: Callable[[T], T], state_of: Callable[[T], State], value: T, budget: Any = None
@@ -229,6 +223,24 @@ class Loop:
 
     def advance(self, inputs: Inputs, state: State, budget: Any = None) -> State:
         return self.repeat(lambda s: self.attempt(inputs, s), lambda s: s, state, budget)
+
+
+def _step_factor(
+    order: int, h: Array, error: Array, last_h: Array, last_error: Array, rejected: Array
+) -> Array:
+    """Return the next step over this one, given this attempt and the one before, if any."""
+    known = last_h > 0
+    longer = jnp.log(h / jnp.where(known, last_h, h))
+    worse = jnp.log(error / jnp.where(known, last_error, error))
+    # A second rejection means that the error is not yet in its asymptotic range.
+    seen = jnp.clip(worse / jnp.minimum(longer, -0.01), 1, order)
+    power = jnp.where(rejected & (error > 1), seen, order)
+    # Follow the trend in the best step, as Gustafsson's controller does (ACM TOMS 20, 1994).
+    trend = jnp.clip(longer - worse / order, -0.5, 0.5)
+    trend = jnp.where(~rejected & (error <= 1), 0.6 * trend, 0)
+    factor = 0.9 * jnp.exp(trend - jnp.log(error) / power)
+    factor = jnp.where(rejected & (error > 1), jnp.minimum(factor, 0.3), factor)
+    return jnp.clip(factor, jnp.where(rejected, 0.02, 0.1), jnp.where(rejected, 1.0, 8.0))
 
 
 def _segment(knots: Array, t: Array) -> tuple[Any, Array, Array]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._linalg.kernel import largest
 from .._linalg.segments import stored
 from .._linalg.solver import factored
 from .._space.assembly import Data
@@ -62,6 +63,10 @@ _TIMES, _D = (
 # fmt: on
 
 
+_DIVERGED = 0.25
+"""The share of a field's size that the error estimate of a fixed step may reach."""
+
+
 def _tables() -> tuple[np.ndarray, ...]:
     """Append a ninth stage that solves for the defect of the dense output at mid-step.
 
@@ -109,7 +114,10 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
         change = _combine(_CHANGE.tolist(), each)
         bends = tuple(_combine(row, each) for row in _BENDS.tolist())
         if not estimate:
-            return Step(change, bends)
+            # Too long a fixed step can diverge within its stages, yet end on finite values.
+            old, new, error = lax.stop_gradient((abs(u), abs(u + change), abs(each[7])))
+            size = jnp.maximum(largest(jnp.maximum(old, new)), tolerance.typical)
+            return Step(change, bends, largest(largest(error) / (_DIVERGED * size)))
         return Step(change, bends, error_norm(stages[7:], tolerance.scale(u, u + change)[None]))
 
     return step

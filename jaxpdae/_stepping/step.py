@@ -14,6 +14,7 @@ from .._space.system import System
 class Tolerance(NamedTuple):
     rtol: Array
     atol: Array  # (fields, 1)
+    typical: Array  # (fields,) each field's size at the start
 
     def scale(self, *states: Array) -> Array:
         size = jnp.abs(states[0]) if len(states) == 1 else jnp.maximum(*map(jnp.abs, states))
