@@ -1,6 +1,5 @@
 """What this package knows of XLA's habits."""
 
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,23 +11,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 T = TypeVar("T")
 
 OLD_COMPILER = jax.__version_info__ < (0, 11)
-
-
-def one_kernel(loop: Callable[..., T], *args: Any) -> T:
-    """Run `loop` so that XLA:CPU compiles it as one function, not op by op.
-
-    The hint is undocumented, so JAXPDAE_ONE_KERNEL=0 turns it off. The loop must hold no
-    LAPACK call, scatter or callback. JAX 0.10 aborts the process if XLA finds an argument unused,
-    as it does once it has copied a constant in: so one that could be constant must be `opaque`.
-    """
-    if os.environ.get("JAXPDAE_ONE_KERNEL") == "0":
-        return loop(*args)
-
-    def tagged(*args: Any) -> T:
-        result = jax.jit(loop)(*args)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
-
-    return lax.platform_dependent(*args, cpu=tagged, default=loop)
 
 
 def opaque(arrays: T) -> T:

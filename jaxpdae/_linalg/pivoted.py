@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .kernel import largest, magnitude, one_kernel, opaque, reciprocal, singular_below
+from .kernel import largest, magnitude, opaque, reciprocal, singular_below
+from .loops import node_loop
 
 
 class Factors(NamedTuple):
@@ -27,7 +28,14 @@ def factor(blocks: Array) -> Factors:
     rows = opaque(jnp.stack(skewed, axis=1).reshape(nodes * n, 2 * band + 1))
     row_scale = (1 / largest(magnitude(rows))).astype(rows.dtype)
     rows = jnp.pad(rows * row_scale[:, None], ((0, band), (0, 0)))
-    noise = singular_below(nodes, rows.dtype)
+    source = jnp.arange(2 * band + 1)[None] + band - jnp.arange(band)[:, None]
+    first = jnp.take_along_axis(rows[:band], source, axis=1, mode="fill", fill_value=0)
+    noise = opaque(jnp.asarray(singular_below(nodes, rows.dtype), rows.real.dtype))
+    return Factors(row_scale, *node_loop(_eliminate, first, rows[band:], noise))
+
+
+def _eliminate(first: Array, following: Array, noise: Array) -> tuple[Array, ...]:
+    band = len(first)
 
     def column(carry: tuple[Array, Array], incoming: Array) -> tuple[tuple, tuple]:
         # `terms` holds the largest term that went into each entry, to recognise cancellation.
@@ -46,12 +54,7 @@ def factor(blocks: Array) -> Factors:
         carry = (_slide(rest[:, 1:] - update), _slide(jnp.maximum(terms[:, 1:], magnitude(update))))
         return carry, (best, rest[:, 0] * inverse, inverse, upper)
 
-    def eliminate(first: Array, following: Array) -> tuple[Array, ...]:
-        return lax.scan(column, (first, magnitude(first)), following)[1]
-
-    source = jnp.arange(2 * band + 1)[None] + band - jnp.arange(band)[:, None]
-    first = jnp.take_along_axis(rows[:band], source, axis=1, mode="fill", fill_value=0)
-    return Factors(row_scale, *one_kernel(eliminate, first, rows[band:]))
+    return lax.scan(column, (first, magnitude(first)), following)[1]
 
 
 def _slide(window: Array) -> Array:
@@ -60,9 +63,8 @@ def _slide(window: Array) -> Array:
 
 def solve(factors: Factors, rhs: Array, transposed: bool = False) -> Array:
     """Solve for a right-hand side of shape (n, nodes)."""
-    flat = one_kernel(
-        _solve_transposed if transposed else _solve, factors, opaque(rhs.T.reshape(-1))
-    )
+    loop = _solve_transposed if transposed else _solve
+    flat = node_loop(loop, opaque(rhs.T.reshape(-1)), *factors)
     return flat.reshape(rhs.shape[::-1]).T
 
 
@@ -72,7 +74,8 @@ def _swap(window: Array, best: Array) -> Array:
     return jnp.where(place == 0, chosen, jnp.where(place == best, window[0], window))
 
 
-def _solve(factors: Factors, rhs: Array) -> Array:
+def _solve(rhs: Array, *parts: Array) -> Array:
+    factors = Factors(*parts)
     band = factors.multipliers.shape[1]
 
     def forward(window: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -90,7 +93,8 @@ def _solve(factors: Factors, rhs: Array) -> Array:
     return lax.scan(backward, start, (y * factors.inverse, factors.upper), reverse=True)[1]
 
 
-def _solve_transposed(factors: Factors, rhs: Array) -> Array:
+def _solve_transposed(rhs: Array, *parts: Array) -> Array:
+    factors = Factors(*parts)
     band = factors.multipliers.shape[1]
 
     def forward(owed: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -59,7 +59,9 @@ def factored(*matrices: Banded, solver: str, once: bool = False) -> list[Factore
     for given, matrix, way in zip(matrices, fixed, ways, strict=True):
         solve, safe = _swept(matrix, *next(swept)) if way == "sweep" else _by_blocks(matrix, way)
         if safe is not None:
-            solve = _failing(solve, safe) if solver == UNAIDED else _aided(solve, safe, matrix, once)
+            solve = (
+                _failing(solve, safe) if solver == UNAIDED else _aided(solve, safe, matrix, once)
+            )
         results.append(Factored(given, solve))
     return results
 

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from .banded import Banded, Entry, shift
 from .fill import Plan, plan
-from .kernel import magnitude, one_kernel, reciprocal, singular_below
+from .kernel import magnitude, opaque, reciprocal, singular_below
+from .loops import node_loop
 from .segments import stack, stored
 
 Diagonals = dict[Entry, Array]
@@ -38,14 +39,14 @@ def _read(values: Array, names: Sequence[K], k: Array, axis: int) -> dict[K, Arr
 
 def _write(out: Array, values: Sequence[Array], k: Array, axis: int) -> Array:
     for e, value in enumerate(values):
-        at = [e, k] if axis else [k, e]
+        at = [*((e, k) if axis else (k, e)), *[0] * value.ndim]
         out = lax.dynamic_update_slice(out, value[None, None], at, allow_negative_indices=False)
     return out
 
 
-def _blank(nodes: int, count: int, dtype: Any) -> Array:
+def _blank(nodes: int, count: int, lanes: tuple[int, ...], dtype: Any) -> Array:
     # Made flat, as XLA:CPU fills short rows one number at a time.
-    return stored(jnp.zeros(nodes * count, dtype)).reshape(nodes, count)
+    return stored(jnp.zeros((nodes * count, *lanes), dtype)).reshape(nodes, count, *lanes)
 
 
 def factor(matrices: Sequence[Banded]) -> list[tuple[Factors, Array]]:
@@ -58,7 +59,7 @@ def factor(matrices: Sequence[Banded]) -> list[tuple[Factors, Array]]:
     given = [matrix.diagonals() for matrix in matrices]
     rows = [stack([a[e] for e in p.given]) for p, a in zip(layouts, given, strict=True) if p.swept]
     loop = _eliminate(tuple(layout for layout in layouts if layout.swept))
-    found = iter(one_kernel(loop, *rows) if rows else ())
+    found = iter(node_loop(loop, *rows, lanes=True) if rows else ())
     results = []
     for layout, matrix, diagonals in zip(layouts, matrices, given, strict=True):
         safe, triangles = next(found) if layout.swept else (jnp.array(True), [])
@@ -72,13 +73,13 @@ def factor(matrices: Sequence[Banded]) -> list[tuple[Factors, Array]]:
 @cache
 def _eliminate(layouts: tuple[Plan, ...]) -> Callable[..., list[tuple[Array, list[Array]]]]:
     def eliminate(*matrices: Array) -> list[tuple[Array, list[Array]]]:
-        nodes = matrices[0].shape[1]
+        nodes, lanes = matrices[0].shape[1], matrices[0].shape[2:]
 
         def start(layout: Plan, matrix: Array) -> tuple[Any, ...]:
             memory = max((-s for _, _, s in layout.lower), default=0)
-            earlier = [dict.fromkeys(layout.upper, jnp.zeros((), matrix.dtype))] * memory
-            empty = [_blank(nodes, len(part), matrix.dtype) for part in layout.packed]
-            return jnp.array(True), empty, earlier
+            earlier = [dict.fromkeys(layout.upper, jnp.zeros(lanes, matrix.dtype))] * memory
+            empty = [_blank(nodes, len(part), lanes, matrix.dtype) for part in layout.packed]
+            return jnp.ones(lanes, bool), empty, earlier
 
         def visit(k: Array, layout: Plan, matrix: Array, state: Any) -> tuple[Any, ...]:
             safe, triangles, earlier = state
@@ -129,6 +130,9 @@ def _eliminate_node(
 
 
 def solve(layout: Plan, factors: Factors, rhs: Array, transposed: bool = False) -> Array:
+    if layout.levels == (layout.swept,):
+        sweeps = _there_and_back(layout, layout.swept, transposed)
+        return node_loop(sweeps, opaque(rhs), *factors.triangles, lanes=True)
     given = jnp.unstack(rhs)
     known: Rows = {}
     for fields in layout.levels[::-1] if transposed else layout.levels:
@@ -141,15 +145,17 @@ def solve(layout: Plan, factors: Factors, rhs: Array, transposed: bool = False) 
         known |= {i: part[i] * factors.inverse[i] for i in fields if i in factors.inverse}
         if swept := tuple(i for i in fields if i not in factors.inverse):
             sweeps = _there_and_back(layout, swept, transposed)
-            found = one_kernel(sweeps, stack([part[i] for i in swept]), *factors.triangles)
-            if len(swept) == len(rhs):
-                return found
+            found = node_loop(
+                sweeps, stack([part[i] for i in swept]), *factors.triangles, lanes=True
+            )
             known |= zip(swept, jnp.unstack(found), strict=True)
     return jnp.stack([known[i] for i in range(len(rhs))])
 
 
 @cache
-def _there_and_back(layout: Plan, fields: tuple[int, ...], transposed: bool) -> Callable[..., Array]:
+def _there_and_back(
+    layout: Plan, fields: tuple[int, ...], transposed: bool
+) -> Callable[..., Array]:
     step = _distribute if transposed else _substitute
 
     def sweep(rhs: Array, packed: Array, names: tuple[Entry, ...], reverse: bool) -> Array:
@@ -169,7 +175,7 @@ def _there_and_back(layout: Plan, fields: tuple[int, ...], transposed: bool) -> 
             return carry, _write(state[1], [x[i] for i in fields], k, 1)
 
         reached = {(j, d) for _, j, s in triangle for d in range(1, abs(s) + 1)}
-        start = dict.fromkeys(reached, jnp.zeros((), rhs.dtype)), jnp.zeros_like(rhs)
+        start = dict.fromkeys(reached, jnp.zeros(rhs.shape[2:], rhs.dtype)), jnp.zeros_like(rhs)
         return lax.fori_loop(0, nodes, node, start)[1]
 
     def there_and_back(rhs: Array, *triangles: Array) -> Array:

@@ -37,7 +37,7 @@ _warned: list[bool] = []
 
 
 def in_double() -> bool:
-    return bool(jnp.result_type(float) == jnp.float64)
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def merged(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:

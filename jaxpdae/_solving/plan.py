@@ -21,6 +21,7 @@ from .._space.system import System, system_for
 from .._stepping.freedom import initial_freedom
 from .._stepping.methods import METHODS, choose_method
 from .options import (
+    DEFAULTS,
     MAX_FIXED_STEPS,
     MAX_OUTPUT,
     absolute_tolerance,
@@ -80,6 +81,8 @@ def nodes_for(problem: Problem, options: Mapping[str, Any], given: Mapping[str, 
 
 
 def _fingerprint(value: Any) -> Any:
+    if isinstance(value, str | float | int):
+        return type(value), value
     if isinstance(value, list | tuple):
         return tuple(map(_fingerprint, value))
     if isinstance(value, np.ndarray | jax.Array):
@@ -94,7 +97,10 @@ def plan_for(problem: Problem, given: Mapping[str, Any]) -> Plan:
     if not isinstance(problem, Problem) or given.get("initial") is not None:
         return _make_plan(problem, given)
     try:
-        key = (in_double(), _fingerprint(given))
+        key = (
+            in_double(),
+            _fingerprint({k: v for k, v in given.items() if v is not None or k not in DEFAULTS}),
+        )
         hash(key)
     except TypeError:
         return _make_plan(problem, given)

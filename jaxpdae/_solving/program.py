@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg.solver import UNAIDED
-from .._linalg.whole_loop import whole_loop
+from .._linalg.loops import time_loop
 from .._space.assembly import Data
 from .._space.grid import REACH, Mesh
 from .._space.inflow import conditions_fit
@@ -199,7 +199,7 @@ class Program:
             fresh, lambda: self.begin(params, numbers), lambda: so_far
         )
         inputs = self._inputs(params, numbers, u0)
-        state = whole_loop(partial(self.loop.advance, inputs, state, budget))
+        state = time_loop(partial(self.loop.advance, inputs, state, budget))
         outcome = self._finish(params, numbers, u0, corrections, adjoint.result_of(state))
         return (u0, corrections, state), outcome
 

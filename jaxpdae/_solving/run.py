@@ -29,7 +29,7 @@ def is_traced(tree: Any) -> bool:
 
 def strongly_typed(params: Any) -> Any:
     """Give all leaves one type, so that 1, 1.0 and np.float64(1) share a compiled program."""
-    dtype = jnp.result_type(float)
+    dtype = jax.dtypes.canonicalize_dtype(np.float64)
 
     def typed(leaf: Any) -> Any:
         if isinstance(leaf, jax.core.Tracer):
@@ -42,13 +42,13 @@ def strongly_typed(params: Any) -> Any:
 
 def _in_slices(
     plan: Plan, program: Program, params: Any, progress: Callable[[float], None] | None
-) -> tuple[State, Outcome]:
+) -> tuple[State, Outcome, int]:
     numbers = plan.numbers
     so_far = program.blank(params, numbers)
     while True:
         so_far, outcome = program.slice(params, numbers, so_far, plan.budget)
-        if int(outcome.status) != Status.RUNNING:
-            return so_far[2], outcome
+        if (status := int(outcome.status)) != Status.RUNNING:
+            return so_far[2], outcome, status
         if progress:
             start = float(numbers.start)
             progress((float(outcome.t_end) - start) / (plan.times[-1] - start))
@@ -64,10 +64,10 @@ def _is_singular(rows: Operator, at: tuple[Any, ...], h: Any) -> Any:
 
 def _concretely(plan: Plan, params: Any, progress: Callable[[float], None] | None) -> Outcome:
     program, numbers = plan.program, plan.numbers
-    state, outcome = _in_slices(plan, program.unaided, params, progress)
-    if int(outcome.status) in PIVOTS_IN_DOUBT and program.unaided is not program:
-        state, outcome = _in_slices(plan, program, params, progress)
-    if int(outcome.status) == Status.NOT_FINITE and plan.options["dt"]:
+    state, outcome, status = _in_slices(plan, program.unaided, params, progress)
+    if status in PIVOTS_IN_DOUBT and program.unaided is not program:
+        state, outcome, status = _in_slices(plan, program, params, progress)
+    if status == Status.NOT_FINITE and plan.options["dt"]:
         at = (Data(params, numbers.mesh), state.t + state.h, state.carry.u)
         if jax.jit(partial(_is_singular, program.system.equations))(at, state.h):
             outcome = outcome._replace(status=jnp.int32(Status.SINGULAR))

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._linalg.kernel import zeros_like
-from .._linalg.whole_loop import whole_loop
+from .._linalg.loops import time_loop
 from .linear_map import linear_map
 from .loop import Carry, Inputs, Loop, Piece, State
 
@@ -80,7 +80,7 @@ def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
 
     marks = _put(buffers((first.t, first.saved), limit), (first.t, first.saved), 0)
     tape = Tape(*marks, buffers(first.carry, count), buffers(first.carry, length))  # type: ignore[call-arg]
-    last, tape = whole_loop(lambda: loop.repeat(attempt, lambda both: both[0], (first, tape)))
+    last, tape = time_loop(lambda: loop.repeat(attempt, lambda both: both[0], (first, tape)))
     return result_of(last), tape
 
 
@@ -134,7 +134,7 @@ def _pull_back(
         [jnp.zeros_like(a) for a in active],
         Carry(cotangents[1], memory, cotangents[2]),
     )
-    total, first = whole_loop(lambda: lax.fori_loop(0, stretches, stretch_back, carry)[1:])
+    total, first = time_loop(lambda: lax.fori_loop(0, stretches, stretch_back, carry)[1:])
     (part,) = jax.vjp(lambda a: loop.start(rebuild(a)).carry, active)[1](first)
     return jax.tree.map(jnp.add, total, part)
 
@@ -148,11 +148,11 @@ def _pushed(loop: Loop, rebuild: Callable[[Any], Inputs], active: Any, direction
         *values, counts = _plain(loop, rebuild(active))
         return values, counts
 
-    return whole_loop(lambda: jax.jvp(outputs, (active,), (directions,), has_aux=True))
+    return time_loop(lambda: jax.jvp(outputs, (active,), (directions,), has_aux=True), shared=True)
 
 
 def _value(loop: Loop, inputs: Inputs) -> Result:
-    return whole_loop(lambda: _plain(loop, inputs))
+    return time_loop(lambda: _plain(loop, inputs))
 
 
 run = jax.custom_jvp(_value, nondiff_argnums=(0,))

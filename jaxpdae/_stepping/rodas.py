@@ -105,7 +105,9 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
             earlier = jnp.unstack(stages)
             state, rate = stored(u + _combine(a, earlier)), _combine(c / h, earlier)
             k = matrix.solve(-rows.residual(data, t + time * h, state, rate) - d * drift)
-            return lax.dynamic_update_index_in_dim(stages, k, i, 0), None
+            return lax.dynamic_update_index_in_dim(
+                stages, k, i, 0, allow_negative_indices=False
+            ), None
 
         count = 9 if estimate else 8
         table = (jnp.arange(count), *(jnp.asarray(a[:count], u.dtype) for a in _STAGES))

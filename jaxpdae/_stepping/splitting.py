@@ -94,7 +94,10 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
         rhs = -whole.residual(data, t + h, u, None, u)
         per_step = (data, t + h, u, jnp.full_like(u, 1 / h), u)
         mass = left.jacobian("u", *per_step)
-        matrices = first.jacobian("u", *per_step), mass + second.jacobian("u", data, t + h, u, None, u)
+        matrices = (
+            first.jacobian("u", *per_step),
+            mass + second.jacobian("u", data, t + h, u, None, u),
+        )
         algebraic, differential = factored(*matrices, solver=solver, once=True)
         return Step(differential.solve(mass @ algebraic.solve(rhs)))
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,9 +18,6 @@ from .._solving.run import solution_of
 
 Results = dict[str, Any]
 """Arrays with one row a member: "status", "t_end", and "u" or "reduced"."""
-
-LANES = 8
-"""Members that share a CPU core's vector instructions when they take the same steps."""
 
 _WORK_A_CHUNK = 300_000_000
 
@@ -67,39 +64,25 @@ def chunk_size(plan: Plan, count: int, workers: int, device: Any) -> int:
     if device.platform == "cpu":
         loop = plan.program.loop
         steps = loop.max_steps if loop.scan_length else 50
-        most = min(most, 256, max(LANES, _WORK_A_CHUNK // (state * steps * loop.method.cost * 4)))
-    size = min(most, -(-count // workers))
-    return size - size % LANES if size > LANES else size
+        most = min(most, 256, max(1, _WORK_A_CHUNK // (state * steps * loop.method.cost * 4)))
+    return min(most, -(-count // workers))
 
 
-@dataclass(frozen=True)
-class Batcher:
-    """Maps a member function over the leading axis in the way that suits the platform."""
+def _mapped(member: Callable[..., Results], on_cpu: bool) -> Callable[..., Results]:
+    """Map over the members: one after another on a CPU, where each then stays in the cache."""
 
-    member: Callable[..., Results]
-    lanes: int | None  # None for all members at once
+    def chunk(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Results:
+        one = partial(member, fixed, numbers)
+        return lax.map(one, varied) if on_cpu else jax.vmap(one)(varied)
 
-    def __call__(self, fixed: Any, numbers: Any, varied: dict[str, Any]) -> Results:
-        count = len(jax.tree.leaves(varied)[0])
-        lanes = count if self.lanes is None else min(self.lanes, count)
-        if lanes == 1:
-            return lax.map(lambda one: self.member(fixed, numbers, one), varied)
-        # Filled up by repeats, as a remainder would be compiled apart.
-        index = np.minimum(np.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
-        together = jax.vmap(lambda one: self.member(fixed, numbers, one))
-        results = lax.map(together, jax.tree.map(lambda a: a[index], varied))
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
+    return chunk
 
 
 def compiled(plan: Plan, program: Program, reduce: Any, devices: tuple[Any, ...]) -> Any:
     """Return (fixed, numbers, varied) -> results, jitted once for a plan and reducer."""
     key = ("sweep", program, reduce, devices)
     if key not in plan.cache:
-        same_steps = (
-            plan.program.loop.scan_length is not None and plan.program.loop.method.cost == 1
-        )
-        lanes = None if devices[0].platform != "cpu" else LANES if same_steps else 1
-        function: Any = Batcher(member_function(plan, program, reduce), lanes).__call__
+        function = _mapped(member_function(plan, program, reduce), devices[0].platform == "cpu")
         if len(devices) > 1:
             whole, split = PartitionSpec(), PartitionSpec("members")
             mesh = Mesh(np.array(devices), ("members",))
