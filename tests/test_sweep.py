@@ -91,9 +91,6 @@ def long_scans(jaxpr):
         if "bad_pivots" not in str(equation.source_info.name_stack):
             count += equation.primitive.name == "scan" and equation.params["length"] >= 36
             count += sum(map(long_scans, jax.extend.core.jaxprs_in_params(equation.params)))
-            if "ways" in equation.params:
-                on_gpu = jax.make_jaxpr(equation.params["ways"].other)
-                count += long_scans(on_gpu(*(v.aval for v in equation.invars)).jaxpr)
     return count
 
 

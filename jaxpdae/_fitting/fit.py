@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._errors import ProblemError, SolveError, quoted
@@ -15,8 +14,8 @@ from .._solve import solve
 from .._solving.options import in_double, merged, positive
 from .._solving.plan import Plan, plan_for
 from .._solving.run import strongly_typed
-from .misfit import model_for
-from .observations import Observations, read_observations
+from .misfit import Misfit
+from .observations import read_observations
 from .optimizers import descend, levenberg_marquardt
 from .result import Experiment, Fit
 from .uncertainty import uncertainty
@@ -24,6 +23,9 @@ from .unknowns import Unknowns
 
 _LARGEST_JACOBIAN = 200
 """Unknowns beyond which no standard errors are computed after an optax run."""
+
+_ROUGH_TOLERANCE = 1e-2
+"""The rtol of the solves that lead from the start to near the optimum."""
 
 
 def fit(
@@ -79,38 +81,21 @@ def fit(
         plan_for(p, options | {"times": np.unique(o.t)})
         for p, o in zip(problems, seen, strict=True)
     ]
-    model, settings = model_for(plans, unknowns), _settings(plans, fixed, seen)
-
-    observed, sigma = (
-        np.concatenate([getattr(o, key) for o in seen]) for key in ("value", "sigma")
-    )
-    weighted = not np.isnan(sigma).all()
-    if weighted and np.isnan(sigma).any():
+    unstated = np.isnan(np.concatenate([o.sigma for o in seen]))
+    if unstated.any() and not unstated.all():
         raise ProblemError("data: give standard deviations for every experiment, or for none.")
-    sigma = np.nan_to_num(sigma, nan=1.0)
+    misfit = Misfit(plans, unknowns, fixed, seen)
     accuracy = max(plan.options["rtol"] or (1e-10 if in_double() else 1e-4) for plan in plans)
-    needed: list[int] = []
-    latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-
-    def evaluate(zs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # A trial that needs far more steps than any before it has strayed, and is given up.
-        patience = np.int32(min(200 + 10 * max(needed, default=2**31), 2**31 - 1))
-        values, jacobians, steps = map(np.asarray, model.with_jacobians(zs, settings, patience))
-        needed.extend(steps[np.isfinite(values).all(axis=1)].tolist())
-        found = (values - observed) / sigma, jacobians / sigma[:, None]
-        latest.clear()
-        latest.update({z.tobytes(): (r, j) for z, r, j in zip(zs, *found, strict=True)})
-        return found
 
     with progress_bar("fit", limit, "iterations", progress) as show:
         box = (unknowns.starts, unknowns.low, unknowns.high, limit)
         if optimizer is None:
-            noise = accuracy * float(np.linalg.norm(observed / sigma))
-            search = levenberg_marquardt(evaluate, *box, noise, show)
+            adaptive = all(plan.options["rtol"] for plan in plans)
+            slack = max(1.0, _ROUGH_TOLERANCE / accuracy) if adaptive else 1.0
+            noise = accuracy * float(np.linalg.norm(misfit.observed / misfit.sigma))
+            search = levenberg_marquardt(misfit.with_jacobians, *box, noise, slack, show)
         else:
-            search = descend(
-                lambda z: (model(z, settings) - observed) / sigma, optimizer, *box, show
-            )
+            search = descend(misfit, optimizer, *box, show)
     best = int(np.argmin(search.cost))
     z = search.z[best]
     values = _values(unknowns, z)
@@ -123,22 +108,20 @@ def fit(
         names = quoted(np.array(unknowns.labels)[on_bound][:8])
         warnings.append(f"{names} ended on a bound, where standard errors do not hold. Widen it.")
     if optimizer is not None and len(z) > _LARGEST_JACOBIAN:
-        residuals = (np.asarray(model.values(z, settings)) - observed) / sigma
+        residuals = np.asarray(misfit(z))
         stderr, correlation = np.full(len(z), np.nan), np.empty((0, 0))
         warnings.append(f"standard errors are not computed for over {_LARGEST_JACOBIAN} unknowns.")
     else:
-        if z.tobytes() not in latest:
-            evaluate(search.z)
-        residuals, jacobian = latest[z.tobytes()]
+        residuals, jacobian = (a[best] for a in search.at_end or misfit.with_jacobians(search.z))
         jacobian = np.nan_to_num(jacobian) / np.where(unknowns.log, values, 1.0)
         found = uncertainty(
-            jacobian, residuals, weighted, unknowns.labels, max(1e-7, accuracy / 10)
+            jacobian, residuals, not unstated.any(), unknowns.labels, max(1e-7, accuracy / 10)
         )
         stderr, correlation = found.stderr, found.correlation
         warnings += found.warnings
         if check_grid and (finer := _finer(plans, options)):
-            change = np.asarray(model_for(finer, unknowns).values(z, _settings(finer, fixed, seen)))
-            shift = found.pseudoinverse @ (residuals - (change - observed) / sigma)
+            change = residuals - np.asarray(Misfit(finer, unknowns, fixed, seen)(z))
+            shift = found.pseudoinverse @ change
             warnings += _grid_warnings(unknowns.labels, shift, stderr)
 
     points = {
@@ -148,8 +131,8 @@ def fit(
         "field": np.concatenate(
             [np.array(p.fields)[o.field] for p, o in zip(problems, seen, strict=True)]
         ),
-        "observed": observed,
-        "model": observed + sigma * residuals,
+        "observed": misfit.observed,
+        "model": misfit.observed + misfit.sigma * residuals,
         "residual": residuals,
     }
     return Fit(
@@ -188,15 +171,6 @@ def _fixed(problem: Problem, params: Any, experiment: Experiment, unknowns: Unkn
     return strongly_typed(overridden(shared, experiment.params, problem.name))
 
 
-def _settings(plans: list[Plan], fixed: list[Any], seen: list[Observations]) -> Any:
-    return jax.device_put(
-        [
-            (known, plan.numbers, plan.nodes, np.searchsorted(plan.times, o.t), o.x, o.field)
-            for plan, known, o in zip(plans, fixed, seen, strict=True)
-        ]
-    )
-
-
 def _finer(plans: list[Plan], options: dict[str, Any]) -> list[Plan]:
     """Halve the intervals and any fixed step; not possible for values given at the nodes."""
     if any(
@@ -230,8 +204,8 @@ def _explain_failure(
 ) -> None:
     fitted = unknowns.report(values)
     for plan, known in zip(plans, fixed, strict=True):
-        params = {n: fitted.get(n, v) for n, v in known.items()} if unknowns.by_name else fitted
         try:
+            params = unknowns.among(known, fitted)
             solve(plan.problem, params, times=plan.times, **options | {"throw": True})
         except SolveError as error:
             raise SolveError(

@@ -1,4 +1,4 @@
-"""The model at the measured points, as a compiled function of the unknowns."""
+"""The model at the measured points, and its weighted distance from the data."""
 
 from functools import cached_property
 from typing import Any
@@ -11,10 +11,13 @@ from jax import Array, lax
 from .._solving.plan import Plan
 from .._space.interpolation import interpolate
 from .._stepping.status import Status
+from .observations import Observations
 from .unknowns import Unknowns
 
+_NO_LIMIT = 2**31 - 1
 
-class Model:
+
+class _Model:
     """Takes z and, for each experiment, (fixed parameters, numbers, nodes, frame, x, field).
 
     Holding no data, it serves every fit with the same plans and unknowns without compiling again.
@@ -23,20 +26,13 @@ class Model:
     def __init__(self, plans: list[Plan], unknowns: Unknowns) -> None:
         self.programs, self.unknowns = [plan.program for plan in plans], unknowns
 
-    def __call__(self, z: Array, settings: list[tuple[Any, ...]]) -> Array:
-        return self._run(z, settings)[0]
-
-    def _run(self, z: Array, settings: Any, patience: Any = None) -> tuple[Array, Array]:
+    def run(self, z: Array, settings: Any, forward: bool = False) -> tuple[Array, Array]:
         """Return the values, and the most steps that an experiment took."""
         fitted, parts, steps = self.unknowns.unflatten(self.unknowns.values(z)), [], []
         for program, (fixed, numbers, nodes, frame, x, field) in zip(
             self.programs, settings, strict=True
         ):
-            params = (
-                {n: fitted.get(n, v) for n, v in fixed.items()} if self.unknowns.by_name else fitted
-            )
-            numbers = numbers if patience is None else numbers._replace(patience=patience)
-            outcome = program.whole(params, numbers)
+            outcome = program.whole(self.unknowns.among(fixed, fitted), numbers, forward=forward)
             steps.append(outcome.stats["steps"])
             values = interpolate(nodes, outcome.u, frame, x)[jnp.arange(len(x)), field]
             parts.append(jnp.where(outcome.status <= Status.EVENT, values, jnp.nan))
@@ -44,15 +40,19 @@ class Model:
 
     @cached_property
     def values(self) -> Any:
-        return jax.jit(self.__call__)
+        return jax.jit(lambda z, settings: self.run(z, settings)[0])
 
     @cached_property
     def with_jacobians(self) -> Any:
         """Map over a batch of z: one after another on a CPU, all at once elsewhere."""
 
-        def batch(zs: Array, settings: Any, patience: Array) -> tuple[Array, ...]:
+        def batch(zs: Array, settings: Any, patience: Array, slack: Array) -> tuple[Array, ...]:
+            def eased(n: Any) -> Any:
+                return n._replace(patience=patience, rtol=slack * n.rtol, atol=slack * n.atol)
+
             def twice(z: Array) -> tuple[Array, tuple[Array, Array]]:
-                values, steps = self._run(z, settings, patience)
+                changed = [(fixed, eased(numbers), *rest) for fixed, numbers, *rest in settings]
+                values, steps = self.run(z, changed, forward=True)
                 return values, (values, steps)
 
             def one(z: Array) -> tuple[Array, ...]:
@@ -64,7 +64,32 @@ class Model:
         return jax.jit(batch)
 
 
-def model_for(plans: list[Plan], unknowns: Unknowns) -> Model:
-    layout = (unknowns.tree, tuple(unknowns.shapes), np.asarray(unknowns.log).tobytes())
-    key = ("model", tuple(plan.program for plan in plans), layout)
-    return plans[0].program.system.cache.setdefault(key, Model(plans, unknowns))
+class Misfit:
+    """(model - observed)/sigma over all experiments, as a function of the unknowns z."""
+
+    def __init__(
+        self, plans: list[Plan], unknowns: Unknowns, fixed: list[Any], seen: list[Observations]
+    ) -> None:
+        layout = (unknowns.tree, tuple(unknowns.shapes), np.asarray(unknowns.log).tobytes())
+        key = ("model", tuple(plan.program for plan in plans), layout)
+        self.model = plans[0].program.system.cache.setdefault(key, _Model(plans, unknowns))
+        self.settings = [
+            (known, plan.numbers, plan.nodes, np.searchsorted(plan.times, o.t), o.x, o.field)
+            for plan, known, o in zip(plans, fixed, seen, strict=True)
+        ]
+        self.observed = np.concatenate([o.value for o in seen])
+        self.sigma = np.nan_to_num(np.concatenate([o.sigma for o in seen]), nan=1.0)
+        self._most_steps: dict[float, int] = {}
+
+    def __call__(self, z: Any) -> Array:
+        return (self.model.values(z, self.settings) - self.observed) / self.sigma
+
+    def with_jacobians(self, zs: np.ndarray, slack: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluate a batch, with tolerances `slack` times wider than asked for."""
+        # A trial that needs far more steps than any before it has strayed, and is given up.
+        most = self._most_steps.get(slack, 0)
+        patience = np.int32(min(200 + 10 * most, _NO_LIMIT) if most else _NO_LIMIT)
+        found = self.model.with_jacobians(zs, self.settings, patience, slack)
+        values, jacobians, steps = map(np.asarray, found)
+        self._most_steps[slack] = int(steps[np.isfinite(values).all(axis=1)].max(initial=most))
+        return (values - self.observed) / self.sigma, jacobians / self.sigma[:, None]

@@ -20,6 +20,7 @@ class Search(NamedTuple):
     converged: np.ndarray
     reasons: list[str]
     history: list[tuple[np.ndarray, np.ndarray]]  # (z, cost) after each iteration
+    at_end: tuple[np.ndarray, np.ndarray] | None = None  # residuals and Jacobians, if at hand
 
 
 def _cost(residuals: np.ndarray, *others: np.ndarray) -> np.ndarray:
@@ -40,6 +41,31 @@ def _damped_step(
 
 
 def levenberg_marquardt(
+    evaluate: Callable[[np.ndarray, float], tuple[Any, Any]],
+    starts: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    iterations: int,
+    noise: float,
+    slack: float,
+    show: Callable[[float], None],
+) -> Search:
+    """`evaluate(z, slack)` returns residuals and Jacobians for a batch, with the error slack*noise.
+
+    Rough evaluations lead near the optimum, and accurate ones take over from there.
+    """
+    path: list[tuple[np.ndarray, np.ndarray]] = []
+    if slack > 1:
+        box = (low, high, iterations // 2, slack * noise)
+        rough = _iterate(lambda z: evaluate(z, slack), starts, *box, show, rough=True)
+        starts, path = rough.z, rough.history[:-1]
+    box = (low, high, iterations - len(path), noise)
+    search = _iterate(lambda z: evaluate(z, 1.0), starts, *box, lambda done: show(len(path) + done))
+    reasons = [reason or f"stopped after {iterations} iterations" for reason in search.reasons]
+    return search._replace(reasons=reasons, history=path + search.history)
+
+
+def _iterate(
     evaluate: Callable[[np.ndarray], tuple[Any, Any]],
     starts: np.ndarray,
     low: np.ndarray,
@@ -47,8 +73,8 @@ def levenberg_marquardt(
     iterations: int,
     noise: float,
     show: Callable[[float], None],
+    rough: bool = False,
 ) -> Search:
-    """`evaluate` returns residuals and Jacobians for a batch; `noise` is the model's own error."""
     z = starts.copy()
     r, jacobian = map(np.array, evaluate(z))
     cost, count = _cost(r, jacobian), len(z)
@@ -63,14 +89,11 @@ def levenberg_marquardt(
             # Judged by the undamped step, so that heavy damping cannot pass for convergence.
             gain = np.linalg.norm(jacobian[k] @ _damped_step(jacobian[k], r[k], free, 0 * z[k]))
             share = gain / (np.linalg.norm(r[k]) + 1e-300)
-            stalled = damping[k] > 1e6
-            if (
-                share < 1e-5
-                or gain < 1e-3 * noise
-                or (damping[k] > 1 and (gain < noise or share < 1e-3))
-            ):
+            settled = share < 1e-5 or gain < 1e-3 * noise
+            settled |= damping[k] > 1 and (gain < noise or share < 1e-3)
+            if settled or (rough and (gain < 0.01 * noise or share < 0.01)):
                 converged[k], reasons[k] = True, "a further step would not change the misfit"
-            elif stalled:
+            elif damping[k] > (1e2 if rough else 1e6):
                 reasons[k] = _STALLED
             else:
                 scale[k] = np.maximum(scale[k] / 2, np.linalg.norm(jacobian[k], axis=0))
@@ -89,8 +112,7 @@ def levenberg_marquardt(
                 damping[k] = max(10 * damping[k], 1e-2)
         history.append((z.copy(), cost.copy()))
         show(iteration + 1)
-    reasons = [reason or f"stopped after {iterations} iterations" for reason in reasons]
-    return Search(z, cost, converged, reasons, history)
+    return Search(z, cost, converged, reasons, history, (r, jacobian))
 
 
 def descend(

@@ -92,6 +92,10 @@ class Unknowns:
         ]
         return jax.tree.unflatten(self.tree, leaves)
 
+    def among(self, fixed: Any, fitted: Any) -> Any:
+        """Return all parameters, with the fitted ones in their places."""
+        return {n: fitted.get(n, v) for n, v in fixed.items()} if self.by_name else fitted
+
     def report(self, values: np.ndarray) -> Any:
         """Return the parameters with plain floats for scalars, in the user's order."""
         tree = jax.tree.map(lambda a: a if a.ndim else float(a), self.unflatten(values))

@@ -32,7 +32,7 @@ _PLAIN = frozenset(
     jaxpdae_join jaxpdae_loop jaxpdae_window jit le log log1p logistic lt max min mul ne neg not
     optimization_barrier or pad pow real reduce rem reshape rev rsqrt scan select_n sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
-    while""".split()  # noqa: SIM905
+    while""".split()
 )
 """Operations that can be part of one kernel."""
 
@@ -58,8 +58,9 @@ def node_loop(loop: Callable[..., T], *args: Array, lanes: bool = False) -> T:
     An argument that could be constant must be `opaque`. With `lanes`, the loop takes arrays with
     any trailing axes, and a GPU gets the members of a batch there, on the fast axis.
     """
-    shapes = _jitted(loop).eval_shape(*args)
-    found = _bind(_node_ways(loop, lanes), args, jax.tree.leaves(shapes))
+    traced = _jitted(loop).trace(*args)
+    shapes = traced.out_info
+    found = _bind(_node_ways(loop, lanes), args, jax.tree.leaves(shapes), (traced.jaxpr,))
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
@@ -72,7 +73,7 @@ def time_loop(loop: Callable[[], T], shared: bool = False) -> T:
     def flat(*given: Array) -> Sequence[Array]:
         return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, given))()
 
-    found = _bind(_time_ways(flat, shared), closed.consts, jax.tree.leaves(shapes))
+    found = _bind(_time_ways(flat, shared), closed.consts, jax.tree.leaves(shapes), (closed.jaxpr,))
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
@@ -93,9 +94,10 @@ def _time_ways(flat: Flat, shared: bool) -> _Ways:
     return _Ways(partial(_one_kernel_if_plain, flat), flat, None if shared else _in_turn, _together)
 
 
-def _bind(ways: _Ways, args: Sequence[Any], like: Sequence[Any]) -> list[Array]:
+def _bind(ways: _Ways, args: Sequence[Any], like: Sequence[Any], body: Any) -> list[Array]:
+    """`body` is the loop of one member, for those who read the traced program."""
     outputs = tuple(jax.core.ShapedArray(a.shape, a.dtype) for a in like)
-    return _primitive.bind(*args, ways=ways, outputs=outputs)
+    return _primitive.bind(*args, ways=ways, outputs=outputs, body=body)
 
 
 def _one_kernel(loop: Flat, *args: Array) -> Sequence[Array]:
@@ -156,7 +158,7 @@ def _in_lanes(function: Flat, batched: tuple[bool, ...]) -> Flat:
     return run
 
 
-def _batch(args: Any, axes: Any, *, ways: _Ways, outputs: Any) -> Any:
+def _batch(args: Any, axes: Any, *, ways: _Ways, outputs: Any, body: Any) -> Any:
     args = [a if d is None else jnp.moveaxis(a, d, 0) for a, d in zip(args, axes, strict=True)]
     batched = tuple(d is not None for d in axes)
     other = ways.batch_other(ways.other, batched)
@@ -166,10 +168,10 @@ def _batch(args: Any, axes: Any, *, ways: _Ways, outputs: Any) -> Any:
         ways = ways._replace(cpu=ways.batch_cpu(ways.cpu, batched), other=other)
     size = len(args[batched.index(True)])
     like = [a.update(shape=(size, *a.shape)) for a in outputs]
-    return _bind(ways, args, like), [0] * len(outputs)
+    return _bind(ways, args, like, body), [0] * len(outputs)
 
 
-def _jvp(primals: Any, tangents: Any, *, ways: _Ways, outputs: Any) -> Any:
+def _jvp(primals: Any, tangents: Any, *, ways: _Ways, **_: Any) -> Any:
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def run(*active: Array) -> list[Array]:
@@ -179,16 +181,16 @@ def _jvp(primals: Any, tangents: Any, *, ways: _Ways, outputs: Any) -> Any:
     return jax.jvp(run, [primals[k] for k in moving], [tangents[k] for k in moving])
 
 
-def _on_cpu(*args: Array, ways: _Ways, outputs: Any) -> Sequence[Array]:
+def _on_cpu(*args: Array, ways: _Ways, **_: Any) -> Sequence[Array]:
     return ways.cpu(*args)
 
 
-def _elsewhere(*args: Array, ways: _Ways, outputs: Any) -> Sequence[Array]:
+def _elsewhere(*args: Array, ways: _Ways, **_: Any) -> Sequence[Array]:
     return ways.other(*args)
 
 
 _primitive.def_impl(_elsewhere)
-_primitive.def_abstract_eval(lambda *_, ways, outputs: outputs)
+_primitive.def_abstract_eval(lambda *_, outputs, **__: outputs)
 mlir.register_lowering(_primitive, mlir.lower_fun(_elsewhere, multiple_results=True))
 mlir.register_lowering(_primitive, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
 ad.primitive_jvps[_primitive] = _jvp
