@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from ._solving.solution import Solution
     from ._stepping.status import Status
     from ._sweeping.result import Sweep
-    from ._sweeping.sweep import load_sweep, sweep
+    from ._sweeping.stored import load_sweep
+    from ._sweeping.sweep import sweep
 
 # Imported on first use, so that `jaxpdae --help` does not wait for JAX.
 _HOMES = {
@@ -41,7 +42,7 @@ _HOMES = {
     "fit": "_fitting.fit",
     "load": "_files.problems",
     "load_solution": "_files.solutions",
-    "load_sweep": "_sweeping.sweep",
+    "load_sweep": "_sweeping.stored",
     "pdepe": "_pdepe",
     "solve": "_solve",
     "stability": "_analysis.stability",

@@ -68,8 +68,8 @@ def test_the_index_survives_mixing_and_scaling(index):
     for seed in range(50):
         a, b, d = disguised(seed, index)
         assert pencil_index(a, d + 7.4 * b)[0] == index
-        s0, s1, rank = normal_form(b)
-        assert rank == 1
+        s0, s1 = normal_form(b)
+        assert np.all(np.abs(s0[1:] @ b) <= 1e-12 * np.abs(s0[1:]) @ np.abs(b))
         np.testing.assert_allclose(s0[0] @ b, s1[0], rtol=1e-12)
     a, b, d = disguised(7, index)
     problem = jaxpdae.Problem.from_matrices(a, b, None, d, domain={"x": [0, 1], "t": [0, 1]})

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.small import eliminate
+from .._linalg.small import eliminate, shuffled
 from .._space.symbol import Symbol
 
 
@@ -13,19 +13,18 @@ from .._space.symbol import Symbol
 class SpatialIndex:
     index: int | None
     degenerate_at: list[float]
-    rank: int
     S0: np.ndarray  # S0 B S1^-1 = diag(I, 0), at the middle of the domain
     S1: np.ndarray
 
 
-def normal_form(b: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return S0, S1 and m such that S0 B S1^-1 = diag(I_m, 0)."""
+def normal_form(b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return S0 and S1 such that S0 B S1^-1 = diag(I_m, 0)."""
     n = len(b)
     echelon = eliminate(np.hstack([b, np.eye(n)]), range(n))
     rows, columns = list(echelon.pivots), list(echelon.pivots.values())
     rest = np.eye(n)[[j for j in range(n) if j not in columns]]
     reduced = echelon.reduced[rows + echelon.idle_rows]
-    return reduced[:, n:], np.vstack([reduced[: len(rows), :n], rest]), len(rows)
+    return reduced[:, n:], np.vstack([reduced[: len(rows), :n], rest])
 
 
 def _index_at(symbol: Symbol, rate: float) -> tuple[int | None, np.ndarray]:
@@ -36,16 +35,12 @@ def _index_at(symbol: Symbol, rate: float) -> tuple[int | None, np.ndarray]:
     """
     n = len(symbol.B)
     rows = np.hstack([symbol.B, symbol.C, symbol.D + rate * symbol.A])
-    terms, first = np.abs(rows), np.zeros((n, n))
-    for index in range(-1, 4):
-        echelon = eliminate(rows, range(n), terms)
-        rows, terms, idle = echelon.reduced, echelon.terms, echelon.idle_rows
-        if not idle:
+    first = np.zeros((n, n))
+    for index, (echelon, done) in zip(range(-1, 4), shuffled(rows), strict=False):
+        if done:
             return max(index, 0), first
-        for array in (rows, terms):
-            array[idle] = np.hstack([array[idle, n:], np.zeros((len(idle), n))])
         if index == -1:
-            first = rows[:, :n].copy()
+            first = echelon.reduced[:, :n]
     return None, first
 
 
@@ -64,5 +59,5 @@ def spatial_index(x: np.ndarray, symbol: Symbol, duration: float) -> SpatialInde
         places += x[small].tolist()
         for k in np.flatnonzero((sizes[:-1] * sizes[1:] < 0) & ~small[:-1] & ~small[1:]):
             places.append(float(x[k] + (x[k + 1] - x[k]) * sizes[k] / (sizes[k] - sizes[k + 1])))
-    s0, s1, rank = normal_form(symbol.B[len(x) // 2])
-    return SpatialIndex(index, sorted(set(places)), rank, s0, s1)
+    s0, s1 = normal_form(symbol.B[len(x) // 2])
+    return SpatialIndex(index, sorted(set(places)), s0, s1)

@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, splu, svds
 
 from .._errors import ProblemError
 from .._problem.parameters import overridden
@@ -15,12 +12,13 @@ from .._solving.options import merged, positive
 from .._solving.plan import nodes_for, plan_for
 from .._solving.run import run, strongly_typed
 from .._space.assembly import Data
-from .._space.grid import cell_volumes, make_mesh
+from .._space.grid import make_mesh
 from .._space.rows import convection_choices
 from .._space.symbol import Symbol, symbols
 from .._space.system import System, system_for
+from .along_run import growth_of_errors, truncation_error
 from .report import paragraph
-from .state import State, given_state, sparse, starting_state
+from .state import State, given_state, starting_state
 
 
 @dataclass(frozen=True, repr=False)
@@ -136,62 +134,6 @@ def _conditions(now: Symbol, zero: Symbol, c0: np.ndarray, dt: float, h: float) 
     }
 
 
-def _growth(system: System, data: Data, times: np.ndarray, frames: np.ndarray) -> np.ndarray:
-    """H^m = G^-m (A/dt - C~[u^(m+1)]/h) carries an error through step m; the run stands for v."""
-    frozen, dt = system.part(lambda slot, row: True, frozen=True), times[1] - times[0]
-
-    @jax.jit
-    def matrices(t: Any, old: Any, new: Any) -> Any:
-        mass = frozen.jacobian("ut", data, t, old, None, old) * (1 / dt)
-        step = frozen.jacobian("u", data, t, old, None, old) + mass
-        if not system.form.matrix_form:
-            return step, mass
-        change = frozen.jacobian("held", data, t, new, None, old)
-        return step, mass + change * -1.0
-
-    steps = []
-    for m in range(len(times) - 1):
-        step, right = (
-            sparse(a, frames.shape[2]) for a in matrices(times[m + 1], *frames[m : m + 2])
-        )
-        steps.append((splu(step.tocsc()), right))
-
-    def product(count: int) -> LinearOperator:
-        def forward(v: np.ndarray) -> np.ndarray:
-            for factors, right in steps[:count]:
-                v = factors.solve(right @ v)
-            return v
-
-        def backward(v: np.ndarray) -> np.ndarray:
-            for factors, right in steps[:count][::-1]:
-                v = right.T @ factors.solve(v, "T")
-            return v
-
-        return LinearOperator(steps[0][1].shape, forward, backward, dtype=float)
-
-    counts = np.unique(np.geomspace(1, len(steps), 6).round().astype(int))
-    start = np.random.default_rng(0).normal(size=frames[0].size)
-    return np.array(
-        [svds(product(c), 1, tol=1e-3, v0=start, return_singular_vectors=False)[0] for c in counts]
-    )
-
-
-def _truncation(system: System, data: Data, times: np.ndarray, nodes: np.ndarray) -> float:
-    form = system.original
-    x = jnp.asarray(nodes[:-1] if form.periodic else nodes)
-    rows, dt = system.part(lambda slot, row: True, frozen=form.matrix_form), times[1] - times[0]
-
-    def defect(t: Any) -> Any:
-        old, new = (
-            jnp.stack([form.exact[j](at, x, data.params) for j in range(form.size)])
-            for at in (t - dt, t)
-        )
-        alpha = rows.residual(data, t, new, (new - old) / dt, old)[:, 1:-1]
-        return jnp.sqrt(jnp.sum(alpha**2 * cell_volumes(nodes, 0)[None, 1 : len(x) - 1]))
-
-    return float(jax.lax.map(defect, jnp.asarray(times[1:])).max())
-
-
 _LONGEST_RUN = 2_000_000
 
 
@@ -250,13 +192,13 @@ def stability(
         min(count, _LONGEST_RUN // len(nodes) // n + 1, 2000) + 1
     )
     if len(form.exact) == n:
-        found["truncation_error"] = _truncation(system, data, times, nodes)
+        found["truncation_error"] = truncation_error(system, data, times, nodes)
     if growth and at.consistent:
         scheme = {"method": "linearly-implicit", "dt": dt, "convection": convection}
         solution = run(plan_for(problem, scheme | {"grid": nodes, "times": times}), values)
         frames = np.swapaxes(solution.u, 1, 2)[:, :, : len(nodes) - form.periodic]
         if solution.ok:
-            found["growth"] = _growth(system, data, times, frames)
+            found["growth"] = growth_of_errors(system, data, times, frames)
         if not solution.ok or len(times) <= count:
             notes.append(f"The run for H^m stopped early. {solution.message}")
         if found.get("regular") and solution.ok:

@@ -73,12 +73,12 @@ class Banded:
             return jnp.sum(self.blocks() * shifted[:, None], axis=(0, 2))
         reach, nodes = self.reach, vector.shape[1]
         columns = jnp.unstack(padded(vector, reach, reach, self.periodic))
-        shifted = {
+        moved = {
             (j, s): window(columns[j], reach + s, reach + s + nodes) for _, j, s in self.entries
         }
         rows = [jnp.zeros(nodes, vector.dtype)] * self.size
         for (i, j, s), value in self.diagonals().items():
-            rows[i] = rows[i] + value * shifted[j, s]
+            rows[i] = rows[i] + value * moved[j, s]
         return jnp.stack(rows)
 
     def __mul__(self, factor: Array | complex) -> "Banded":

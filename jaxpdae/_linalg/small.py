@@ -1,6 +1,6 @@
 """Small dense systems: written out for traced scalars, and exact-as-possible ranks in NumPy."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,20 +90,28 @@ def eliminate(
     return Echelon(reduced, terms, pivots, bool(borderline))
 
 
-def pencil_index(mass: np.ndarray, jacobian: np.ndarray, limit: int = 3) -> tuple[int, bool]:
-    """Return the index of mass u' + jacobian u = f, at most `limit`, and whether it is borderline.
+def shuffled(rows: np.ndarray) -> Iterator[tuple[Echelon, bool]]:
+    """Luenberger's shuffle: differentiate, again and again, the rows without the top derivative.
 
-    This is Luenberger's shuffle: differentiate the rows without u' until none is left.
+    `rows` holds square blocks of coefficients side by side, the highest derivative's first.
+    Yields each round's echelon form after differentiating, and whether nothing was left to do.
     """
-    n = len(mass)
-    pencil = np.hstack([mass, jacobian])
-    terms, borderline = np.abs(pencil), False
-    for index in range(limit):
-        echelon = eliminate(pencil, range(n), terms)
-        pencil, terms, idle = echelon.reduced, echelon.terms, echelon.idle_rows
-        borderline |= echelon.borderline
-        if not idle:
-            return index, borderline
-        for array in (pencil, terms):
+    n, terms = len(rows), np.abs(rows)
+    while True:
+        echelon = eliminate(rows, range(n), terms)
+        rows, terms, idle = echelon.reduced, echelon.terms, echelon.idle_rows
+        for array in (rows, terms):
             array[idle] = np.hstack([array[idle, n:], np.zeros((len(idle), n))])
+        yield echelon, not idle
+
+
+def pencil_index(mass: np.ndarray, jacobian: np.ndarray, limit: int = 3) -> tuple[int, bool]:
+    """Return the index of mass u' + jacobian u = f, at most `limit`, and if it is borderline."""
+    borderline = False
+    for index, (echelon, done) in zip(
+        range(limit), shuffled(np.hstack([mass, jacobian])), strict=False
+    ):
+        borderline |= echelon.borderline
+        if done:
+            return index, borderline
     return limit, borderline

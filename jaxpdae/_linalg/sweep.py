@@ -22,7 +22,7 @@ Rows = dict[int, Array]
 Carried = dict[tuple[int, int], Array]
 """(field, distance from the node) -> what one node hands to the next."""
 
-T, K = TypeVar("T"), TypeVar("K")
+K = TypeVar("K")
 
 
 class Factors(NamedTuple):

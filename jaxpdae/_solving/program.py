@@ -153,7 +153,7 @@ class Program:
         return jnp.concatenate([start[None], knots[:-1], end[None]])
 
     def _inputs(self, params: Any, numbers: Numbers, u0: Array) -> Inputs:
-        data = Data(params, numbers.mesh | {"range": jnp.ptp(u0, axis=1)})
+        data = Data(params, numbers.mesh, jnp.ptp(u0, axis=1))
         span = numbers.times[-1] - numbers.start
         u = lax.stop_gradient(u0)
         fit = conditions_fit(self.system, lax.stop_gradient(data), numbers.start, u, surplus=True)

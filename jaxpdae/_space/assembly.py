@@ -38,6 +38,9 @@ class Data(NamedTuple):
 
     params: Any
     mesh: Mesh
+    ranges: Any = None
+    """How far each field varies at the start, by which the limiter tells a front from a smooth
+    extremum. None stands for zeros."""
 
 
 class Program(NamedTuple):
@@ -61,13 +64,13 @@ def _trace(
     def rows(*inputs: Array) -> list[Array]:
         value = dict(zip(keys, inputs, strict=True))
         mesh = {name: {s: value["mesh", name, s] for s in _OFFSETS} for name in _MESH}
-        mesh["range"] = {j: value["range", j, 0] for j in range(size)}
+        ranges = tuple(value["range", j, 0] for j in range(size))
         u, ut, held = (
             {s: tuple(value[state, j, s] for j in range(size)) for s in _OFFSETS}
             for state in ("u", "ut", "held")
         )
         given = jax.tree.unflatten(tree, inputs[1 : len(leaves) + 1])
-        local = Local(inputs[0], given, mesh, u, ut, held, frozen)
+        local = Local(inputs[0], given, mesh, ranges, u, ut, held, frozen)
         return [jnp.asarray(stencil(local), float) for stencil in stencils.values()]
 
     scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
@@ -87,7 +90,7 @@ class _Inputs:
     """The inputs of stencils over a span of nodes. Each is cut out once."""
 
     def __init__(self, data: Data, t: Any, periodic: bool, **states: Any) -> None:
-        self.mesh, self.nodes = data.mesh, states["u"].shape[1]
+        self.mesh, self.ranges, self.nodes = data.mesh, data.ranges, states["u"].shape[1]
         self.scalars = [jnp.asarray(t, float), *jax.tree.leaves(data.params)]
         self.periodic = periodic
         self.rows = {name: jnp.unstack(a) for name, a in states.items() if a is not None}
@@ -101,7 +104,7 @@ class _Inputs:
         if kind == "scalar":
             return self.scalars[which]
         if kind == "range":
-            return self.mesh["range"][which]
+            return jnp.zeros(()) if self.ranges is None else self.ranges[which]
         if kind == "mesh":
             return window(self.mesh[which], start + s + REACH, stop + s + REACH)
         if kind not in self.rows:

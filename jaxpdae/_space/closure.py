@@ -34,7 +34,6 @@ class Closure:
     ends: tuple[End, End]
     hyperbolic: list[Waves]  # groups whose conditions are counted by their characteristics
     complaints: list[str]
-    all_dirichlet: bool  # the paper's setting: every field is prescribed at both ends
 
 
 def find_closure(structure: Structure, params: Any, paper_setting: bool) -> Closure:
@@ -44,21 +43,21 @@ def find_closure(structure: Structure, params: Any, paper_setting: bool) -> Clos
     left, right = ends = tuple(End(p.u.reshape(-1, n), p.ux.reshape(-1, n)) for p in found)
     left.origin = form.power > 0 and form.x[0] == 0
     if form.periodic:
-        return Closure((left, right), [], [], False)
+        return Closure((left, right), [], [])
     if paper_setting and all(_prescribes_all(end) for end in ends):
         for end in ends:
             end.replaces = {
                 i: int(np.argmax(end.values[:, j])) for i, j in enumerate(structure.own)
             }
             end.served = set(range(n))
-        return Closure((left, right), [], [], True)
+        return Closure((left, right), [], [])
 
     hyperbolic = [
         group
         for group in structure.waves(first_order_only=True)
         if all(structure.lead[i] in group.fields for i in group.rows)
     ]
-    closure = Closure((left, right), hyperbolic, [], False)
+    closure = Closure((left, right), hyperbolic, [])
     _assign(structure, closure)
     _count(structure, closure)
     for side, end in enumerate(ends):

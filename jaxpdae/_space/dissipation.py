@@ -91,7 +91,7 @@ def _rough_slope(local: Local, s: int, j: int, length: float) -> Any:
     # Slopes that are gentle for the field's size never count as rough. Else the limiter would
     # switch on at smooth extrema, and keep itself on through the kinks that it makes.
     value = local.coefficients.between(s, 0.5)[j]
-    gentle = (local.mesh["range"][j] ** 2 + value**2) / length**2 + _floor()
+    gentle = (local.ranges[j] ** 2 + value**2) / length**2 + _floor()
     roughness = ((a - 2 * b + c) ** 2 + (a - c) ** 2 / 2) / (a * a + b * b + c * c + gentle)
     a, b, c = three(local)
     return b - (a + c) / (2 + 2 * (7 * roughness) ** 4)

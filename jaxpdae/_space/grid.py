@@ -14,8 +14,7 @@ REACH = 3
 MIN_INTERVALS, MAX_INTERVALS = 4, 50_000_000
 
 Mesh = dict[str, Any]
-"""Arrays over the nodes, with REACH extra entries at each end; and "range", how far each
-field varies at the start, against which the limiter tells a front from a smooth extremum."""
+"""Arrays over the nodes, with REACH extra entries at each end."""
 
 
 def make_nodes(form: Form, grid: Any) -> np.ndarray:
@@ -84,5 +83,4 @@ def make_mesh(form: Form, nodes: np.ndarray) -> Mesh:
     mesh = {name: np.pad(values, REACH, mode=mode) for name, values in arrays.items()}
     inside = np.arange(len(nodes)) < len(nodes) - (not form.periodic)
     mesh["exists"] = np.pad(inside * 1.0, REACH, mode="wrap" if form.periodic else "constant")
-    mesh["range"] = np.zeros(form.size)
     return mesh

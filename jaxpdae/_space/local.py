@@ -18,6 +18,7 @@ class Local:
     t: Any
     params: Any
     mesh: dict[str, dict[int, Any]]
+    ranges: Values
     u: Window
     ut: Window
     held: Window  # a second state that is not differentiated

@@ -1,4 +1,4 @@
-"""The one time loop that all methods share, with its step control."""
+"""The one time loop that all methods share."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.segments import sum_of_squares
 from .._space.assembly import Data
+from .control import adapt, watch
 from .event import locate
 from .status import Status
 from .step import Method, Step, Stepper, Tolerance, dense
@@ -135,10 +135,16 @@ class Loop:
             t1 = low + (state.since_knot + 1) * state.h
             t1 = jnp.where(high - t1 < 1e-9 * state.h + 4 * resolution(inputs.knots), high, t1)
         (carry, piece), (step, crossed) = self.take(inputs, state.t, t1, state.carry, adaptive)
-        judge = self._adapt if adaptive else self._watch
-        accept, failure, h, trend = judge(
-            inputs, state, t1 - state.t, *lax.stop_gradient((carry, step))
-        )
+        judged, new = lax.stop_gradient((step, carry.u))
+        if adaptive:
+            assert self.method.error_order is not None
+            span = (state.t, t1 - state.t, inputs.longest)
+            verdict = adapt(self.method.error_order, judged, state.trend, *span, self.timid)
+        else:
+            verdict = watch(
+                judged, new, state.trend, state.h, (state.since_knot > 1) & self.autonomous
+            )
+        accept, failure, h, trend = lax.stop_gradient(verdict)
         running = state.status == Status.RUNNING
         accept &= running
 
@@ -161,40 +167,6 @@ class Loop:
             jnp.where(running, status, state.status).astype(jnp.int32),
             trend,
         )
-
-    def _adapt(
-        self, inputs: Inputs, state: State, h: Array, carry: Carry, step: Step
-    ) -> tuple[Array, ...]:
-        assert self.method.error_order is not None
-        finite = jnp.isfinite(step.error)
-        error = jnp.where(finite & step.converged, step.error, jnp.where(finite, 100.0, jnp.inf))
-        accept, (rejected, last_h, last_error) = error <= 1, state.trend
-        error = jnp.clip(error, 1e-12, 1e12)
-        factor = _step_factor(self.method.error_order, h, error, last_h, last_error, rejected > 0)
-        following = jnp.minimum(h * factor, inputs.longest)
-        eps = jnp.finfo(h.dtype).eps
-        smallest = 16 * eps * (jnp.abs(state.t) + eps * inputs.longest)
-        cause = jnp.where(finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
-        failure = jnp.where(
-            ((following < smallest) & (factor < 1)) | (~finite & self.timid), cause, Status.RUNNING
-        )
-        trend = jnp.stack([(~accept).astype(h.dtype), h, error])
-        return accept, failure, *lax.stop_gradient((following, trend))
-
-    def _watch(
-        self, inputs: Inputs, state: State, h: Array, carry: Carry, step: Step
-    ) -> tuple[Array, ...]:
-        size, move = (sum_of_squares(a.ravel()) for a in (carry.u, step.change))
-        before, earlier, _ = state.trend
-        # An implicit step can pass through a pole: fast growth, then a sudden fall.
-        fell = (before > 1.2 * earlier) & (size < before) & (move > 0.1 * before)
-        fell &= (state.since_knot > 1) & self.autonomous
-        failure = jnp.select(
-            [~jnp.isfinite(size), ~jnp.asarray(step.converged), fell | (step.error > 1)],
-            [Status.NOT_FINITE, Status.NEWTON, Status.UNRESOLVED],
-            Status.RUNNING,
-        )
-        return failure == Status.RUNNING, failure, state.h, jnp.stack([size, before, earlier])
 
     def repeat(
         self, body: Callable[[T], T], state_of: Callable[[T], State], value: T, budget: Any = None
@@ -223,24 +195,6 @@ class Loop:
 
     def advance(self, inputs: Inputs, state: State, budget: Any = None) -> State:
         return self.repeat(lambda s: self.attempt(inputs, s), lambda s: s, state, budget)
-
-
-def _step_factor(
-    order: int, h: Array, error: Array, last_h: Array, last_error: Array, rejected: Array
-) -> Array:
-    """Return the next step over this one, given this attempt and the one before, if any."""
-    known = last_h > 0
-    longer = jnp.log(h / jnp.where(known, last_h, h))
-    worse = jnp.log(error / jnp.where(known, last_error, error))
-    # A second rejection means that the error is not yet in its asymptotic range.
-    seen = jnp.clip(worse / jnp.minimum(longer, -0.01), 1, order)
-    power = jnp.where(rejected & (error > 1), seen, order)
-    # Follow the trend in the best step, as Gustafsson's controller does (ACM TOMS 20, 1994).
-    trend = jnp.clip(longer - worse / order, -0.5, 0.5)
-    trend = jnp.where(~rejected & (error <= 1), 0.6 * trend, 0)
-    factor = 0.9 * jnp.exp(trend - jnp.log(error) / power)
-    factor = jnp.where(rejected & (error > 1), jnp.minimum(factor, 0.3), factor)
-    return jnp.clip(factor, jnp.where(rejected, 0.02, 0.1), jnp.where(rejected, 1.0, 8.0))
 
 
 def _segment(knots: Array, t: Array) -> tuple[Any, Array, Array]:

@@ -1,6 +1,5 @@
 """The public `sweep`."""
 
-import hashlib
 import os
 import threading
 from collections import deque
@@ -14,19 +13,18 @@ from jax.experimental import multihost_utils
 
 from .._errors import ProblemError
 from .._files.progress import progress_bar
-from .._files.solutions import encoded
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._solving.options import in_double, merged, positive
 from .._solving.plan import Plan, default_solver, plan_for
 from .._solving.program import PIVOTS_IN_DOUBT
-from .._solving.run import is_traced, origin_of, strongly_typed
-from .._stepping.status import Status
+from .._solving.run import is_traced, strongly_typed
 from . import chunks
 from .folder import Arrays, Folder
 from .members import Members, members_of
-from .reducers import is_named, reducer_for
+from .reducers import reducer_for
 from .result import Layout, Sweep, named_leaves
+from .stored import identity_of
 
 
 def sweep(
@@ -112,7 +110,7 @@ def _in_chunks(
         size = int(multihost_utils.broadcast_one_to_all(np.int32(size)))
     if folder:
         axes = {"t": plan.times, "x": plan.nodes} | named_leaves({"values": members.values}, "")
-        size = folder.claim(_identity(plan, fixed, members, reducer, member), size, axes)
+        size = folder.claim(identity_of(plan, fixed, members, reducer, member), size, axes)
     results = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), shapes)
     columns, done = named_leaves(results, ""), 0
     padded = -(-size // len(devices)) * len(devices)
@@ -190,72 +188,3 @@ def _share(columns: Arrays, size: int, hosts: int) -> None:
         )
         for name, column in columns.items():
             column[first : first + size * hosts] = everyone[name][: count - first]
-
-
-def _digest(tree: Any) -> str:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        digest.update(np.ascontiguousarray(leaf).tobytes())
-    return digest.hexdigest()
-
-
-def _identity(
-    plan: Plan, fixed: Any, members: Members, reducer: Any, member: tuple[Any, ...]
-) -> dict[str, Any]:
-    """Describe a sweep well enough to tell it from any other."""
-    problem, (function, *args) = plan.problem, member
-    options = {k: v for k, v in origin_of(plan).options.items() if k != "linear_solver"}
-    shapes = named_leaves(jax.eval_shape(function, *args), "")
-    identity = {
-        "name": problem.name,
-        "fields": problem.fields,
-        "problem": problem.text,
-        "parameters": encoded(fixed),
-        "options": encoded(options),
-        "varied": list(members.values),
-        "product": members.product,
-        "values": _digest(members.values),
-        "grid, times or starting state": _digest((plan.nodes, plan.times, plan.numbers.values)),
-        "results": {name: [list(a.shape), str(a.dtype)] for name, a in shapes.items()},
-    }
-    if problem.text is None or callable(options["event"]) or not is_named(reducer):
-        # Python functions have no text, so their traced program stands in for it.
-        traced = jax.jit(function).lower(*args).as_text()
-        identity["functions"] = hashlib.sha256(traced.encode()).hexdigest()
-    return identity
-
-
-def load_sweep(path: str | os.PathLike[str]) -> Sweep:
-    """Open a sweep's folder. Members that have not been run yet have the status RUNNING."""
-    folder = Folder(path)
-    manifest, axes = folder.manifest(), folder.read("axes")
-    if axes is None:
-        raise ProblemError(
-            f"{path}: axes.npz is missing or damaged. Run the sweep again to mend it."
-        )
-    values = {name: _subtree(axes, f"values.{name}") for name in manifest["varied"]}
-    count, size = len(Members(values, manifest["product"])), manifest["chunk"]
-    columns = {
-        name: np.full(
-            (count, *shape), np.nan if dtype.startswith("float") else Status.RUNNING, dtype
-        )
-        for name, (shape, dtype) in manifest["results"].items()
-    }
-    for k in range(-(-count // size)):
-        for name, array in (folder.read(k) or {}).items():
-            columns[name][k * size : (k + 1) * size] = array
-    layout = Layout(
-        manifest["name"],
-        tuple(manifest["fields"]),
-        axes["t"],
-        axes["x"],
-        tuple(values),
-        manifest["product"],
-    )
-    parts = (_subtree(columns, key) for key in ("status", "t_end", "u", "reduced"))
-    return Sweep(*parts, list(values.values()), layout)  # type: ignore[call-arg]
-
-
-def _subtree(arrays: Arrays, root: str) -> Any:
-    below = {name[len(root) + 1 :]: a for name, a in arrays.items() if name.startswith(f"{root}.")}
-    return arrays[root] if root in arrays else below or None

@@ -1,0 +1,66 @@
+"""Whether a step is accepted, and how long the next one is."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg.segments import sum_of_squares
+from .status import Status
+from .step import Step
+
+
+class Verdict(NamedTuple):
+    accept: Array
+    failure: Array  # RUNNING, unless the run must stop
+    h: Array
+    trend: Array  # three numbers for the next verdict; zeros at the start
+
+
+def adapt(
+    order: int, step: Step, trend: Array, t: Array, h: Array, longest: Array, timid: bool
+) -> Verdict:
+    """Judge a step by its error estimate. A `timid` run stops where that is not finite."""
+    finite = jnp.isfinite(step.error)
+    error = jnp.where(finite & step.converged, step.error, jnp.where(finite, 100.0, jnp.inf))
+    accept, (rejected, last_h, last_error) = error <= 1, trend
+    error = jnp.clip(error, 1e-12, 1e12)
+    factor = _step_factor(order, h, error, last_h, last_error, rejected > 0)
+    following = jnp.minimum(h * factor, longest)
+    eps = jnp.finfo(h.dtype).eps
+    too_small = (following < 16 * eps * (jnp.abs(t) + eps * longest)) & (factor < 1)
+    cause = jnp.where(finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
+    failure = jnp.where(too_small | (~finite & timid), cause, Status.RUNNING)
+    return Verdict(accept, failure, following, jnp.stack([(~accept).astype(h.dtype), h, error]))
+
+
+def _step_factor(
+    order: int, h: Array, error: Array, last_h: Array, last_error: Array, rejected: Array
+) -> Array:
+    """Return the next step over this one, given this attempt and the one before, if any."""
+    known = last_h > 0
+    longer = jnp.log(h / jnp.where(known, last_h, h))
+    worse = jnp.log(error / jnp.where(known, last_error, error))
+    # A second rejection means that the error is not yet in its asymptotic range.
+    seen = jnp.clip(worse / jnp.minimum(longer, -0.01), 1, order)
+    power = jnp.where(rejected & (error > 1), seen, order)
+    # Follow the trend in the best step, as Gustafsson's controller does (ACM TOMS 20, 1994).
+    trend = jnp.clip(longer - worse / order, -0.5, 0.5)
+    trend = jnp.where(~rejected & (error <= 1), 0.6 * trend, 0)
+    factor = 0.9 * jnp.exp(trend - jnp.log(error) / power)
+    factor = jnp.where(rejected & (error > 1), jnp.minimum(factor, 0.3), factor)
+    return jnp.clip(factor, jnp.where(rejected, 0.02, 0.1), jnp.where(rejected, 1.0, 8.0))
+
+
+def watch(step: Step, new: Array, trend: Array, h: Array, steady: Any) -> Verdict:
+    """Look for signs that a fixed step has failed. `steady` says that the data have not changed."""
+    size, move = (sum_of_squares(a.ravel()) for a in (new, step.change))
+    before, earlier, _ = trend
+    # An implicit step can pass through a pole: fast growth, then a sudden fall.
+    fell = (before > 1.2 * earlier) & (size < before) & (move > 0.1 * before) & steady
+    failure = jnp.select(
+        [~jnp.isfinite(size), ~jnp.asarray(step.converged), fell | (step.error > 1)],
+        [Status.NOT_FINITE, Status.NEWTON, Status.UNRESOLVED],
+        Status.RUNNING,
+    )
+    return Verdict(failure == Status.RUNNING, failure, h, jnp.stack([size, before, earlier]))
