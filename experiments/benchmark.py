@@ -62,12 +62,14 @@ def _contenders(model: str, grid: int) -> tuple[dict[str, Contender], np.ndarray
     return found, np.asarray(reference.u[1])
 
 
-def _curve(run: Contender, reference: np.ndarray, goal: float) -> np.ndarray:
+def _curve(run: Contender, reference: np.ndarray, goal: float, coarse: bool = False) -> np.ndarray:
     """Return rows of (error, seconds) for tighter and tighter tolerances, until the goal is met."""
     rows = []
-    for tol in 10 ** -np.arange(2, 11, 0.5):
-        rows.append((np.abs(run(tol) - reference).max(), seconds(partial(run, tol), 5)))
-        if rows[-1][0] < goal:
+    for tol in 10 ** -np.arange(2, 11, 0.5 if coarse else 0.25):
+        error = np.abs(run(tol) - reference).max()
+        # Far from the goal, a slow peer is not worth timing.
+        rows.append((error, seconds(partial(run, tol)) if error < goal or not coarse else np.inf))
+        if error < goal:
             return np.array(rows)
     raise AssertionError(f"no agreement with the reference: {rows[-1][0]:.1e}")
 
@@ -104,7 +106,7 @@ def against_dense_peers() -> None:
         start = time.perf_counter()
         run(1e-3).block_until_ready()
         theirs = time.perf_counter() - start
-        ratio = _time_for(_curve(run, reference, 1e-6), 1e-6) / ours
+        ratio = _time_for(_curve(run, reference, 1e-6, coarse=True), 1e-6) / ours
         print(f"{name}: {ratio:.0f}x at 1e-6; first call {theirs:.1f} s against {first:.1f} s")
 
 
@@ -115,7 +117,7 @@ def scaling() -> None:
         for grid in grids:
             found, reference = _contenders(model, grid)
             for name, row in times.items():
-                row.append(_time_for(_curve(found[name], reference, 1e-6), 1e-6))
+                row.append(_time_for(_curve(found[name], reference, 1e-6, coarse=True), 1e-6))
         print(
             model,
             "IDA with Numba takes",
@@ -142,7 +144,7 @@ def _first_and_warm(work: Callable[[], Any]) -> str:
 
 def nodes() -> None:
     for grid in (1000, 10_000, 100_000, 1_000_000):
-        work = partial(jaxpdae.solve, PLASMA, **ADAPTIVE | {"grid": grid, "dt": 0.25})
+        work = partial(jaxpdae.solve, PLASMA, **ADAPTIVE | {"grid": grid, "dt": 1e-3, "times": [4e-3]})
         print(
             f"{grid} intervals, 4 steps: {_first_and_warm(work)}, peak {_peak_megabytes():.0f} MB"
         )
@@ -220,10 +222,7 @@ def fit() -> None:
     from scipy.optimize import least_squares
 
     times = [0.0, 0.25, 0.5, 0.75, 1.0]
-    truth, residual = (
-        jaxpdae.solve(PLASMA, **ADAPTIVE | {"times": times}),
-        numba.njit(peers.plasma_loop),
-    )
+    truth = jaxpdae.solve(PLASMA, rtol=1e-10, **ADAPTIVE | {"times": times})
     u, inner = np.asarray(truth.u), slice(32, 320, 32)
     data = {
         "t": truth.t[1:, None],
@@ -232,17 +231,31 @@ def fit() -> None:
         "u2": u[1:, inner, 1],
     }
     options = {"grid": 320, "convection": PAPER_FORMULAS, "check_grid": False, "log": True}
+    rate = np.diff(jaxpdae.solve(PLASMA, **ADAPTIVE | {"times": [0.0, 1e-9]}).u, axis=0)[0] / 1e-9
 
-    def misfit(z: np.ndarray) -> np.ndarray:
-        frames = peers.ida(
-            residual, "plasma", truth.x, u[0], (u[1] - u[0]) / 0.25, times, 1e-6, np.exp(z)
-        )
-        return (frames - u[1:])[:, inner, :2].ravel()
+    def ours(tol: float) -> np.ndarray:
+        best = jaxpdae.fit(PLASMA, data, {"b0": 0.05, "d1": 0.5}, rtol=tol, atol=tol / 10, **options)
+        return np.array(list(best.params.values()))
 
-    ours = partial(jaxpdae.fit, PLASMA, data, {"b0": 0.05, "d1": 0.5}, **options)
-    theirs = partial(least_squares, misfit, np.log([0.05, 0.5]), diff_step=1e-3)
-    print("fitted:", ours().params, np.exp(theirs().x))
-    print(f"fit: least_squares around IDA with Numba takes {seconds(theirs) / seconds(ours):.2f}x")
+    def theirs(residual: Any, tol: float) -> np.ndarray:
+        def misfit(z: np.ndarray) -> np.ndarray:
+            frames = peers.ida(residual, "plasma", truth.x, u[0], rate, times, tol, np.exp(z) * TRUTH)
+            return (frames - u[1:])[:, inner, :2].ravel()
+
+        # It stops at the accuracy that is asked for, and differences clear the solver's noise.
+        start = np.log([0.05, 0.5] / TRUTH)
+        found = least_squares(lambda z: misfit(z - 1), start + 1, diff_step=1e-3, xtol=1e-4, gtol=None)
+        return np.exp(found.x - 1) * TRUTH
+
+    def time_of(run: Contender) -> float:
+        curve = _curve(lambda tol: run(tol) / TRUTH, np.ones(2), 1e-4, coarse=True)
+        return _time_for(curve, 1e-4)
+
+    own = time_of(ours)
+    print(f"fit to 1e-4 in both parameters: {1e3 * own:.0f} ms")
+    for name, residual in (("Numba", numba.njit(peers.plasma_loop)), ("NumPy", peers.plasma)):
+        ratio = time_of(partial(theirs, residual)) / own
+        print(f"fit: least_squares around IDA with {name} takes {ratio:.1f}x")
 
 
 def float32() -> None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._linalg.loops import time_loop
 from .._solving.plan import Plan
 from .._space.interpolation import interpolate
 from .._stepping.status import Status
@@ -56,7 +57,7 @@ class _Model:
                 return values, (values, steps)
 
             def one(z: Array) -> tuple[Array, ...]:
-                jacobian, (values, steps) = jax.jacfwd(twice, has_aux=True)(z)
+                jacobian, (values, steps) = time_loop(lambda: jax.jacfwd(twice, has_aux=True)(z))
                 return values, jacobian, steps
 
             return lax.map(one, zs) if jax.default_backend() == "cpu" else jax.vmap(one)(zs)

@@ -26,7 +26,7 @@ Batcher = Callable[[Flat, tuple[bool, ...]], Flat]
 """(function, which arguments have a leading batch axis) -> function."""
 
 _PLAIN = frozenset(
-    """abs add add_any and argmax atan atan2 broadcast_in_dim clamp complex concatenate cond conj
+    """abs add add_any and argmax argmin atan atan2 broadcast_in_dim clamp complex concatenate cond conj
     convert_element_type copy cos cosh custom_jvp_call custom_linear_solve div dynamic_slice
     dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt imag integer_pow iota is_finite
     jaxpdae_join jaxpdae_loop jaxpdae_window jit le log log1p logistic lt max min mul ne neg not
@@ -120,15 +120,19 @@ def _one_kernel_if_plain(loop: Flat, *args: Array) -> Sequence[Array]:
 
 
 def _is_plain(jaxpr: Any) -> bool:
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in _REDUCTIONS:
-            if math.prod(equation.invars[0].aval.shape) >= _LIBRARY_REDUCTION:
-                return False
-        elif equation.primitive.name not in _PLAIN:
-            return False
-        if not all(map(_is_plain, jaxprs_in_params(equation.params))):
-            return False
-    return True
+    return all(
+        _fits_a_kernel(equation) and all(map(_is_plain, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _fits_a_kernel(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in _REDUCTIONS:
+        return math.prod(equation.invars[0].aval.shape) < _LIBRARY_REDUCTION
+    if name == "scatter":
+        return bool(equation.invars[1].aval.ndim == 1)  # one slice, which XLA writes in place
+    return name in _PLAIN
 
 
 def _in_turn(function: Flat, batched: tuple[bool, ...]) -> Flat:

@@ -207,7 +207,7 @@ class Program:
         """With `forward` it has derivatives in forward mode only, and those are cheaper."""
         params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
         u0, corrections, _ = self.begin(params, numbers)
-        run = adjoint.run_forward if forward else adjoint.run
+        run = adjoint.run_bare if forward else adjoint.run
         result = run(self.loop, self._inputs(params, numbers, u0))
         return self._finish(params, numbers, u0, corrections, result)
 

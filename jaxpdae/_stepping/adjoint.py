@@ -139,39 +139,21 @@ def _pull_back(
     return jax.tree.map(jnp.add, total, part)
 
 
-def _plain(loop: Loop, inputs: Inputs) -> Result:
+def run_bare(loop: Loop, inputs: Inputs) -> Result:
+    """Run the loop to its end, with no tape: JAX can differentiate this forwards only."""
     return result_of(loop.advance(inputs, loop.start(inputs)))
 
 
-def _pushed(loop: Loop, rebuild: Callable[[Any], Inputs], active: Any, directions: Any) -> Any:
-    def outputs(active: Any) -> tuple[list[Array], Array]:
-        *values, counts = _plain(loop, rebuild(active))
-        return values, counts
-
-    return time_loop(lambda: jax.jvp(outputs, (active,), (directions,), has_aux=True), shared=True)
-
-
 def _value(loop: Loop, inputs: Inputs) -> Result:
-    return time_loop(lambda: _plain(loop, inputs))
+    return time_loop(lambda: run_bare(loop, inputs))
 
 
 run = jax.custom_jvp(_value, nondiff_argnums=(0,))
 """Run the loop to its end, differentiably in both modes."""
 
-run_forward = jax.custom_jvp(_value, nondiff_argnums=(0,))
-"""The same for forward mode alone, which spares the tape and the run that records it."""
-
-
-def _moving(tangents: Inputs) -> dict[int, Array]:
-    return {
-        k: tangent
-        for k, tangent in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
-
 
 def _opened(inputs: Inputs, places: Sequence[int]) -> tuple[Callable[[Any], Inputs], list[Array]]:
-    """Return the leaves at the given places, and the function that puts others there."""
+    """Return the function that puts other leaves at the given places, and the leaves there."""
     leaves, tree = jax.tree.flatten(inputs)
 
     def rebuild(active: Sequence[Array]) -> Inputs:
@@ -181,33 +163,30 @@ def _opened(inputs: Inputs, places: Sequence[int]) -> tuple[Callable[[Any], Inpu
     return rebuild, [leaves[k] for k in places]
 
 
-def _tangent(pushed: Sequence[Array]) -> Result:
-    return Result._make([*pushed, np.zeros(3, jax.dtypes.float0)])
-
-
-def _forward_jvp(loop: Loop, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Any, Any]:
-    moving = _moving(tangents[0])
-    opened = _opened(primals[0], list(moving))
-    values, pushed, counts = _pushed(loop, *opened, list(moving.values()))
-    return Result._make([*values, counts]), _tangent(pushed)
-
-
 def _run_jvp(loop: Loop, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Result, Result]:
-    moving = _moving(tangents[0])
+    moving = {
+        k: tangent
+        for k, tangent in enumerate(jax.tree.leaves(tangents[0]))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
     result, tape = _record(loop, primals[0])
     fixed, layout = jax.tree.flatten((primals[0], tape, result.counts[1]))
     places = list(moving)
 
     def forward(fixed: Sequence[Array], directions: Sequence[Array]) -> list[Array]:
-        inputs = jax.tree.unflatten(layout, fixed)[0]
-        return _pushed(loop, *_opened(inputs, places), list(directions))[1]
+        rebuild, active = _opened(jax.tree.unflatten(layout, fixed)[0], places)
+
+        def outputs(active: list[Array]) -> list[Array]:
+            return list(run_bare(loop, rebuild(active))[:3])
+
+        return time_loop(lambda: jax.jvp(outputs, (active,), (list(directions),))[1], shared=True)
 
     def backward(fixed: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
         inputs, tape, steps = jax.tree.unflatten(layout, fixed)
         return _pull_back(loop, *_opened(inputs, places), tape, steps, cotangents)
 
-    return result, _tangent(linear_map(forward, backward, fixed, list(moving.values()), result[:3]))
+    pushed = linear_map(forward, backward, fixed, list(moving.values()), result[:3])
+    return result, Result._make([*pushed, np.zeros(3, jax.dtypes.float0)])
 
 
 run.defjvp(_run_jvp, symbolic_zeros=True)
-run_forward.defjvp(_forward_jvp, symbolic_zeros=True)
