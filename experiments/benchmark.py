@@ -144,7 +144,9 @@ def _first_and_warm(work: Callable[[], Any]) -> str:
 
 def nodes() -> None:
     for grid in (1000, 10_000, 100_000, 1_000_000):
-        work = partial(jaxpdae.solve, PLASMA, **ADAPTIVE | {"grid": grid, "dt": 1e-3, "times": [4e-3]})
+        work = partial(
+            jaxpdae.solve, PLASMA, **ADAPTIVE | {"grid": grid, "dt": 1e-3, "times": [4e-3]}
+        )
         print(
             f"{grid} intervals, 4 steps: {_first_and_warm(work)}, peak {_peak_megabytes():.0f} MB"
         )
@@ -234,17 +236,23 @@ def fit() -> None:
     rate = np.diff(jaxpdae.solve(PLASMA, **ADAPTIVE | {"times": [0.0, 1e-9]}).u, axis=0)[0] / 1e-9
 
     def ours(tol: float) -> np.ndarray:
-        best = jaxpdae.fit(PLASMA, data, {"b0": 0.05, "d1": 0.5}, rtol=tol, atol=tol / 10, **options)
+        best = jaxpdae.fit(
+            PLASMA, data, {"b0": 0.05, "d1": 0.5}, rtol=tol, atol=tol / 10, **options
+        )
         return np.array(list(best.params.values()))
 
     def theirs(residual: Any, tol: float) -> np.ndarray:
         def misfit(z: np.ndarray) -> np.ndarray:
-            frames = peers.ida(residual, "plasma", truth.x, u[0], rate, times, tol, np.exp(z) * TRUTH)
+            frames = peers.ida(
+                residual, "plasma", truth.x, u[0], rate, times, tol, np.exp(z) * TRUTH
+            )
             return (frames - u[1:])[:, inner, :2].ravel()
 
         # It stops at the accuracy that is asked for, and differences clear the solver's noise.
         start = np.log([0.05, 0.5] / TRUTH)
-        found = least_squares(lambda z: misfit(z - 1), start + 1, diff_step=1e-3, xtol=1e-4, gtol=None)
+        found = least_squares(
+            lambda z: misfit(z - 1), start + 1, diff_step=1e-3, xtol=1e-4, gtol=None
+        )
         return np.exp(found.x - 1) * TRUTH
 
     def time_of(run: Contender) -> float:

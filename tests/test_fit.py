@@ -59,7 +59,7 @@ def test_plasma_from_far_starts():
     truth = jaxpdae.solve(problem, grid=1280, times=times, **options).evaluate(times[:, None], x)
     data = {"t": times[:, None], "x": x, "u1": truth[..., 0], "u2": truth[..., 1]}
     starts = {"b0": [0.1, 0.004, 0.1, 0.004], "d1": [5, 0.2, 0.2, 5]}
-    best = jaxpdae.fit(problem, data, starts, grid=160, log=True, check_grid=False, **options)
+    best = jaxpdae.fit(problem, data, starts, grid=160, check_grid=False, **options)
     for start in best.starts:
         assert start["converged"]
         assert start["params"] == pytest.approx({"b0": 0.02, "d1": 1.0}, rel=0.01)

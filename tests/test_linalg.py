@@ -7,7 +7,7 @@ import pytest
 
 from jaxpdae._linalg import fill, sweep
 from jaxpdae._linalg.banded import Banded
-from jaxpdae._linalg.solver import factored
+from jaxpdae._linalg.solver import UNAIDED, factored
 
 SOLVERS = ["sweep", "pivoted", "cyclic"]
 
@@ -110,3 +110,25 @@ def test_derivatives_reuse_the_factors():
     size = np.sum(np.linalg.solve(dense(matrix), rhs.ravel()) ** 2)
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(2.0), -2 * size / 8, rtol=1e-10)
     np.testing.assert_allclose(jax.jit(jax.hessian(loss))(2.0), 6 * size / 16, rtol=1e-10)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_batches_in_lanes_and_in_turn(compiled):
+    # Outside jit a loop takes the way of a GPU, with the members on the last axis.
+    matrix, rhs = random_matrix(0)
+
+    def both(scale):
+        (linear,) = factored(matrix * scale, solver=UNAIDED)
+        return jax.vmap(lambda b: linear.apply(b, True))(jnp.stack([rhs, 2 * rhs]))
+
+    batch = jax.jit(jax.vmap(both)) if compiled else jax.vmap(both)
+    x = np.linalg.solve(dense(matrix).T, rhs.ravel()).reshape(rhs.shape)
+    expected = [[x * k / scale for k in (1, 2)] for scale in (1, 2, 4)]
+    np.testing.assert_allclose(batch(np.array([1.0, 2.0, 4.0])), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_the_transposed_product(periodic):
+    matrix, rhs = random_matrix(5, periodic)
+    (found,) = jax.jit(jax.linear_transpose(matrix.__matmul__, rhs))(rhs)
+    np.testing.assert_allclose(found.ravel(), dense(matrix).T @ rhs.ravel(), atol=1e-12)

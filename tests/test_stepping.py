@@ -94,37 +94,20 @@ def test_refusals():
         jaxpdae.solve(jaxpdae.load("coil"), method="rodas5p")
 
 
-def test_new_values_are_not_traced_again():
-    problem, traced = heat(), []
-    jaxpdae.solve(problem, grid=8)
-
-    def listen(event, duration, **_):
-        traced.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        jaxpdae.solve(problem, {"k": 2}, grid=8, rtol=1e-8)
-        jaxpdae.solve(problem, {"k": np.float64(3)}, grid=8)
-        assert traced == []
-        jax.jit(lambda a: a + 1)(1.0)
-        assert traced
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+def test_a_table_in_time_with_breaks_and_an_event_function():
+    rate = jaxpdae.Table(t=[0, 0.4, 1], values=[0, 2, 2])
+    problem = make("u", ["dt(u) = rate"], initial={"u": 0}, parameters={"rate": rate})
+    options = {"grid": 4, "times": [0.4, 1], "dt": 0.25, "breaks": [0.4]}
+    run = jaxpdae.solve(problem, event=lambda t, x, u, params: u[0, 0] - 1, **options)
+    np.testing.assert_allclose([run["u"][0, 0], run.t_end], [0.4, 0.7], rtol=1e-10)
 
 
-def test_the_program_does_not_grow_with_the_grid():
-    problem = jaxpdae.load("plasma")
-
-    def program(grid):
-        options = {"grid": grid, "method": "splitting", "dt": 0.1, "times": 2}
-        traced = jax.jit(lambda b: jaxpdae.solve(problem, {"b0": b}, **options).u).trace(0.02)
-        assert "scan" in str(traced.jaxpr)
-        return traced.lower().as_text()
-
-    small, large = program(100), program(1000)
-    assert small.count("\n") == pytest.approx(large.count("\n"), rel=0.01)
-    assert "xla_cpu_small_call" in large
-    assert not any(f"{a}x{b}" in large for a in (1001, 4004) for b in (1001, 4004))
+def test_a_fixed_step_that_diverges_is_reported():
+    problem = make("u", ["dt(u) = k*u"], initial={"u": "1 + x"}, parameters={"k": -9.0})
+    assert jaxpdae.solve(problem, grid=4, dt=0.5).ok
+    # k dt = 4.5 lies beside the pole of the method's stability function, at 4.72.
+    run = jaxpdae.solve(problem, {"k": 9.0}, grid=4, dt=0.5, throw=False)
+    assert run.status == jaxpdae.Status.UNRESOLVED and run.t_end == 0
 
 
 def test_float32():

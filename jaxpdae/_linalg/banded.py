@@ -71,7 +71,7 @@ class Banded:
             offsets = range(-self.reach, self.reach + 1)
             shifted = jnp.stack([shift(vector, s, self.periodic) for s in offsets])
             return jnp.sum(self.blocks() * shifted[:, None], axis=(0, 2))
-        reach, nodes = self.reach, vector.shape[1]
+        reach, nodes = max((abs(s) for _, _, s in self.entries), default=0), vector.shape[1]
         columns = jnp.unstack(padded(vector, reach, reach, self.periodic))
         moved = {
             (j, s): window(columns[j], reach + s, reach + s + nodes) for _, j, s in self.entries

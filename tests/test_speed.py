@@ -1,0 +1,59 @@
+"""The causes of speed, read from the programs. Nothing is timed."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from problems import heat
+
+import jaxpdae
+
+
+def test_new_values_are_not_traced_again():
+    problem, traced = heat(), []
+    jaxpdae.solve(problem, grid=8)
+
+    def listen(event, duration, **_):
+        traced.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        jaxpdae.solve(problem, {"k": 2}, grid=8, rtol=1e-8)
+        jaxpdae.solve(problem, {"k": np.float64(3)}, grid=8)
+        assert traced == []
+        jax.jit(lambda a: a + 1)(1.0)
+        assert traced
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_the_program_does_not_grow_with_the_grid():
+    problem = jaxpdae.load("plasma")
+
+    def program(grid):
+        options = {"grid": grid, "method": "splitting", "dt": 0.1, "times": 2}
+        traced = jax.jit(lambda b: jaxpdae.solve(problem, {"b0": b}, **options).u).trace(0.02)
+        assert "scan" in str(traced.jaxpr)
+        return traced.lower().as_text()
+
+    small, large = program(100), program(1000)
+    assert small.count("\n") == pytest.approx(large.count("\n"), rel=0.01)
+    assert "xla_cpu_small_call" in large
+    assert not any(f"{a}x{b}" in large for a in (1001, 4004) for b in (1001, 4004))
+
+
+def test_no_loop_copies_the_array_that_it_fills():
+    def total(k):
+        options = {"grid": 36, "times": 2, "method": "linearly-implicit", "dt": 0.1 / 52}
+        return jaxpdae.solve(heat(), {"k": k}, **options).u.sum()
+
+    text = jax.jit(jax.grad(total)).lower(1.0).compile().as_text()
+    parts = dict(re.findall(r"(?ms)^%([\w.-]+) \(.*?\{\n(.*?)^\}", text))
+    bodies = [parts[name] for name in re.findall(r"body=%([\w.-]+)", text)]
+    # The states of the 52 steps, and the factors along the 37 nodes.
+    along_nodes = [body for body in bodies if re.search(r"f64\[37,2\]\S* (fusion|dyn)", body)]
+    assert along_nodes and any("f64[53,1,37]" in body for body in bodies)
+    assert not any(re.search(r"f64\[53,1,37\]\S* copy\(", body) for body in bodies)
+    innermost = [body for body in along_nodes if not re.search(r" (while|call)\(", body)]
+    assert innermost and not any(re.search(r"37[,\]]\S* copy\(", body) for body in innermost)
