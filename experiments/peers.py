@@ -166,7 +166,7 @@ def numpy_splitting(y0: Any, b0: float = 0.02, d1: float = 1.0) -> Any:
         # u3 and u4 interleaved; entry (row, column) is stored at [2 + row - column, column].
         storage = np.zeros((7, 2 * m), order="F")
         band = storage[2:]
-        band[2, 2::2], band[4, :-2:2] = (1 - np.diff(u4)) / h, -1 / h
+        band[2, 2::2], band[4, :-2:2] = (1 - u4[1:] + u4[:-1]) / h, -1 / h
         band[1, 3::2], band[3, 1:-1:2] = -u3[1:] / h, u3[1:] / h
         band[2, 3:-1:2], band[0, 5::2], band[4, 1:-3:2] = -2 / h**2, 1 / h**2, 1 / h**2
         band[3, 2:-2:2], band[2, [0, 1, -1]] = -1, 1
@@ -175,10 +175,13 @@ def numpy_splitting(y0: Any, b0: float = 0.02, d1: float = 1.0) -> Any:
         change = dgbsv(2, 2, storage, rhs.ravel(), overwrite_ab=True)[2].reshape(m, 2)
 
         right, left = np.maximum(u2, 0) / h, np.minimum(u2, 0) / h
-        force = d1 * np.gradient(change[:, 1], h) * (x > 0)
-        second = dgtsv(-right[1:], 1 / tau + right - left, left[:-1], -r[:, 1] - force)[3]
+        rate, potential = -r[:, 1], change[:, 1] * (d1 / h)
+        rate[1:-1] -= (potential[2:] - potential[:-2]) / 2
+        rate[-1] -= potential[-1] - potential[-2]
+        second = dgtsv(-right[1:], 1 / tau + right - left, left[:-1], rate)[3]
         drift, spread = u2[1:-1] / (2 * h), b0 / h**2
         diagonal = np.full(m - 2, 1 / tau + 2 * spread)
-        first = dgtsv(-drift[:-1] - spread, diagonal, drift[1:] - spread, -r[1:-1, 0])[3]
-        y += np.column_stack([np.pad(first, 1), second, change])
+        y[1:-1, 0] += dgtsv(-drift[:-1] - spread, diagonal, drift[1:] - spread, -r[1:-1, 0])[3]
+        y[:, 1] += second
+        y[:, 2:] += change
     return y
