@@ -1,4 +1,4 @@
-"""Make the synthetic sample file, and measure how often 95% intervals cover the truth."""
+"""Make the synthetic sample file, fit from far starts, and measure the intervals' coverage."""
 
 from pathlib import Path
 
@@ -29,7 +29,7 @@ title = "# Synthetic data: the plasma model at b0 = 0.02, d1 = 1, with 1% noise.
 path = Path(__file__).with_name("plasma-synthetic.csv")
 np.savetxt(path, np.transpose(list(sample.values())), "%.6g", ",", header=title, comments="")
 
-options = {"grid": 100, "log": True, "check_grid": False}
+options = {"grid": 100, "check_grid": False}
 exact = {"t": t, "x": x, "u1": clean[:, 0], "u2": clean[:, 1]}
 for b0, d1 in ((0.1, 5.0), (0.004, 0.2), (0.1, 0.2), (0.004, 5.0)):
     print(

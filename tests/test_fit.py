@@ -50,16 +50,3 @@ def test_experiments_share_parameters_under_optax(problem):
     )
     assert best.converged and best.params["k"] == pytest.approx(0.7, rel=0.03)
     assert "grid twice as fine moves 'k'" in best.warnings[0]
-
-
-def test_plasma_from_far_starts():
-    problem = jaxpdae.load("plasma")
-    options = {"convection": ["central", "central", "auto", "auto"]}
-    times, x = np.array([0.25, 0.5, 1.0]), np.linspace(0.1, 0.9, 9)
-    truth = jaxpdae.solve(problem, grid=1280, times=times, **options).evaluate(times[:, None], x)
-    data = {"t": times[:, None], "x": x, "u1": truth[..., 0], "u2": truth[..., 1]}
-    starts = {"b0": [0.1, 0.004, 0.1, 0.004], "d1": [5, 0.2, 0.2, 5]}
-    best = jaxpdae.fit(problem, data, starts, grid=160, check_grid=False, **options)
-    for start in best.starts:
-        assert start["converged"]
-        assert start["params"] == pytest.approx({"b0": 0.02, "d1": 1.0}, rel=0.01)

@@ -105,7 +105,7 @@ def test_derivatives_reuse_the_factors():
     matrix, rhs = random_matrix(0)
 
     def loss(scale):
-        return jnp.sum(factored(matrix * scale, solver="sweep")[0].solve(rhs) ** 2)
+        return jnp.sum(factored(matrix * scale, solver=UNAIDED)[0].solve(rhs) ** 2)
 
     size = np.sum(np.linalg.solve(dense(matrix), rhs.ravel()) ** 2)
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(2.0), -2 * size / 8, rtol=1e-10)

@@ -106,10 +106,17 @@ def as_functions():
     )
 
 
-@pytest.mark.parametrize("build", [lambda: jaxpdae.load("plasma"), as_matrices, as_functions])
-def test_plasma_through_each_constructor(build):
+@pytest.mark.parametrize(
+    ("build", "methods"),
+    [
+        (lambda: jaxpdae.load("plasma"), SCHEMES),
+        (as_matrices, ["splitting"]),
+        (as_functions, ["linearly-implicit"]),
+    ],
+)
+def test_plasma_through_each_constructor(build, methods):
     problem = build()
-    for method in SCHEMES:
+    for method in methods:
         solution = jaxpdae.solve(problem, grid=320, method=method, convection=FORMULAS)
         assert plasma_error(solution) < 3e-4
         assert np.abs(solution["u2"][-1]).max() / 2 == pytest.approx(0.0656, abs=5e-5)

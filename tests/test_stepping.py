@@ -52,9 +52,13 @@ def test_fixed_steps_do_not_pass_a_pole_quietly():
 def test_a_jump_in_the_load_keeps_the_differential_part():
     equations = ["dt(p) + dt(e) = -p", "e = p - where(t < start, 0, 2)"]
     problem = make("p e", equations, initial={"p": 0}, parameters={"start": 0.3})
-    solution = jaxpdae.solve(problem, grid=4, times=[0.3, 0.3001, 1], rtol=1e-9)
-    np.testing.assert_allclose(solution["p"][:, 0], [0, np.exp(-0.00005), np.exp(-0.35)], atol=1e-8)
-    slope = jax.grad(lambda s: jaxpdae.solve(problem, {"start": s}, grid=4)["p"][-1, 0])(0.3)
+
+    def pressure(start):
+        p = jaxpdae.solve(problem, {"start": start}, grid=4, times=[0.3, 0.3001, 1], rtol=1e-9)["p"]
+        return p[-1, 0], p[:, 0]
+
+    slope, frames = jax.jit(jax.grad(pressure, has_aux=True))(0.3)
+    np.testing.assert_allclose(frames, [0, np.exp(-0.00005), np.exp(-0.35)], atol=1e-8)
     assert slope == pytest.approx(np.exp(-0.35) / 2, rel=1e-5)
 
 

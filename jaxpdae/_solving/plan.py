@@ -31,7 +31,7 @@ from .options import (
 )
 from .program import Numbers, Program
 
-WORK_A_SLICE = 8_000_000
+WORK_A_SLICE = 32_000_000
 """Unknowns times solves between two returns to Python, which shows progress and hears Ctrl-C."""
 
 _PLANS_KEPT = 8
