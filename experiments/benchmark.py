@@ -18,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 import peers
-from common import PAPER_FORMULAS, PICTURES, seconds
+from common import PAPER_FORMULAS, PICTURES, race
 from matplotlib.figure import Figure
 
 import jaxpdae
@@ -37,7 +37,7 @@ def splitting() -> None:
     ours = partial(jaxpdae.solve, PLASMA, **SPLITTING)
     gap = np.abs(peers.numpy_splitting(start) - ours().u[0]).max()
     assert gap < 1e-4, gap
-    a, b = seconds(ours), seconds(partial(peers.numpy_splitting, start))
+    a, b = race(ours, partial(peers.numpy_splitting, start))
     print(
         f"splitting: {1e3 * a:.1f} ms; NumPy and LAPACK take {b / a:.1f}x (results {gap:.0e} apart)"
     )
@@ -62,33 +62,33 @@ def _contenders(model: str, grid: int) -> tuple[dict[str, Contender], np.ndarray
     return found, np.asarray(reference.u[1])
 
 
-def _curve(run: Contender, reference: np.ndarray, goal: float, coarse: bool = False) -> np.ndarray:
-    """Return rows of (error, seconds) for tighter and tighter tolerances, until the goal is met."""
-    rows = []
-    for tol in 10 ** -np.arange(2, 11, 0.5 if coarse else 0.25):
-        error = np.abs(run(tol) - reference).max()
-        # Far from the goal, a slow peer is not worth timing.
-        rows.append((error, seconds(partial(run, tol)) if error < goal or not coarse else np.inf))
-        if error < goal:
-            return np.array(rows)
-    raise AssertionError(f"no agreement with the reference: {rows[-1][0]:.1e}")
+def _errors(run: Contender, reference: np.ndarray, goal: float, step: float) -> dict[float, float]:
+    """Return the error for tolerances `step` decades apart, until the goal is met."""
+    errors = {}
+    for tol in 10 ** -np.arange(2, 11, step):
+        errors[tol] = np.abs(run(tol) - reference).max()
+        if errors[tol] < goal:
+            return errors
+    raise AssertionError(f"no agreement with the reference: {errors[tol]:.1e}")
 
 
-def _time_for(curve: np.ndarray, error: float) -> float:
-    return curve[curve[:, 0] < error, 1].min()
+def _race_to(goal: float, reference: np.ndarray, *runs: Contender, step: float = 0.25) -> Any:
+    """Return the times at the loosest tolerance with which each meets the goal."""
+    return np.array(race(*(partial(r, min(_errors(r, reference, goal, step))) for r in runs)))
 
 
 def against_peers() -> None:
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     for axes, model in zip(figure.subplots(1, 3), MODELS, strict=True):
         found, reference = _contenders(model, 320)
-        curves = {name: _curve(run, reference, 1e-8) for name, run in found.items()}
-        for name, curve in curves.items():
-            axes.loglog(curve[:, 0], 1e3 * curve[:, 1], "o-", label=name)
-            ratios = [_time_for(curve, e) / _time_for(curves["jaxpdae"], e) for e in (1e-6, 1e-8)]
+        loose, tight = (_race_to(goal, reference, *found.values()) for goal in (1e-6, 1e-8))
+        errors = {name: _errors(run, reference, 1e-8, 0.5) for name, run in found.items()}
+        times = iter(race(*(partial(found[name], tol) for name in found for tol in errors[name])))
+        for k, (name, curve) in enumerate(errors.items()):
+            axes.loglog(curve.values(), [1e3 * next(times) for _ in curve], "o-", label=name)
             print(
-                f"{model}, {name}: {1e3 * _time_for(curve, 1e-6):.1f} ms; "
-                f"{ratios[0]:.2f}x at 1e-6, {ratios[1]:.2f}x at 1e-8"
+                f"{model}, {name}: {1e3 * loose[k]:.1f} ms; "
+                f"{loose[k] / loose[0]:.2f}x at 1e-6, {tight[k] / tight[0]:.2f}x at 1e-8"
             )
         axes.set(title=model, xlabel="error in time", ylabel="milliseconds")
         axes.legend()
@@ -100,13 +100,13 @@ def against_dense_peers() -> None:
     y0 = np.asarray(jaxpdae.solve(PLASMA, **ADAPTIVE | {"times": [0.0, 1.0]}).u[0])
     first = time.perf_counter() - start
     found, reference = _contenders("plasma", 320)
-    ours = _time_for(_curve(found["jaxpdae"], reference, 1e-6), 1e-6)
     others = {f"Diffrax {n}": peers.diffrax_plasma(y0, n) for n in ("Kvaerno5", "Tsit5")}
     for name, run in (others | {"tinydiffeq": peers.tinydiffeq_plasma(y0)}).items():
         start = time.perf_counter()
         run(1e-3).block_until_ready()
         theirs = time.perf_counter() - start
-        ratio = _time_for(_curve(run, reference, 1e-6, coarse=True), 1e-6) / ours
+        own, other = _race_to(1e-6, reference, found["jaxpdae"], run, step=0.5)
+        ratio = other / own
         print(f"{name}: {ratio:.0f}x at 1e-6; first call {theirs:.1f} s against {first:.1f} s")
 
 
@@ -116,8 +116,9 @@ def scaling() -> None:
         times: dict[str, list[float]] = {"jaxpdae": [], "IDA, Numba": []}
         for grid in grids:
             found, reference = _contenders(model, grid)
-            for name, row in times.items():
-                row.append(_time_for(_curve(found[name], reference, 1e-6, coarse=True), 1e-6))
+            found_times = _race_to(1e-6, reference, *(found[name] for name in times), step=0.5)
+            for row, value in zip(times.values(), found_times, strict=True):
+                row.append(value)
         print(
             model,
             "IDA with Numba takes",
@@ -139,7 +140,7 @@ def _peak_megabytes() -> float:
 def _first_and_warm(work: Callable[[], Any]) -> str:
     start = time.perf_counter()
     work()
-    return f"first call {time.perf_counter() - start:.1f} s, warm {1e3 * seconds(work, 3):.1f} ms"
+    return f"first call {time.perf_counter() - start:.1f} s, warm {1e3 * race(work)[0]:.1f} ms"
 
 
 def nodes() -> None:
@@ -173,8 +174,11 @@ def _gradient_ratio(problem: Any, params: dict[str, Any], options: dict[str, Any
     def loss(p: Any) -> Any:
         return (jaxpdae.solve(problem, p, **options).u ** 2).sum()
 
-    both = seconds(partial(jax.jit(jax.value_and_grad(loss)), params))
-    return f"{both / seconds(partial(jaxpdae.solve, problem, params, **options)):.1f}x one solve"
+    both, one = race(
+        partial(jax.jit(jax.value_and_grad(loss)), params),
+        partial(jaxpdae.solve, problem, params, **options),
+    )
+    return f"{both / one:.1f}x one solve"
 
 
 def gradients() -> None:
@@ -206,8 +210,10 @@ def long_gradient() -> None:
 def sweeps() -> None:
     values = {"b0": np.linspace(0.015, 0.025, 1024)}
     for name, options in (("splitting", SPLITTING), ("adaptive", ADAPTIVE)):
-        member = seconds(partial(jaxpdae.sweep, PLASMA, values, **options), 1) / 1024
-        one = seconds(partial(jaxpdae.solve, PLASMA, **options))
+        single = partial(jaxpdae.solve, PLASMA, **options)
+        before = race(single)[0]
+        member = race(partial(jaxpdae.sweep, PLASMA, values, **options))[0] / 1024
+        one = min(before, race(single)[0])
         print(f"{name} sweep: a member takes {member / one:.2f}x one solve")
 
 
@@ -239,7 +245,7 @@ def fit() -> None:
         best = jaxpdae.fit(
             PLASMA, data, {"b0": 0.05, "d1": 0.5}, rtol=tol, atol=tol / 10, **options
         )
-        return np.array(list(best.params.values()))
+        return np.array(list(best.params.values())) / TRUTH
 
     def theirs(residual: Any, tol: float) -> np.ndarray:
         def misfit(z: np.ndarray) -> np.ndarray:
@@ -249,21 +255,19 @@ def fit() -> None:
             return (frames - u[1:])[:, inner, :2].ravel()
 
         # It stops at the accuracy that is asked for, and differences clear the solver's noise.
+        # Their step is relative to z, so z is moved away from zero.
         start = np.log([0.05, 0.5] / TRUTH)
         found = least_squares(
             lambda z: misfit(z - 1), start + 1, diff_step=1e-3, xtol=1e-4, gtol=None
         )
-        return np.exp(found.x - 1) * TRUTH
+        return np.exp(found.x - 1)
 
-    def time_of(run: Contender) -> float:
-        curve = _curve(lambda tol: run(tol) / TRUTH, np.ones(2), 1e-4, coarse=True)
-        return _time_for(curve, 1e-4)
-
-    own = time_of(ours)
+    residuals = {"Numba": numba.njit(peers.plasma_loop), "NumPy": peers.plasma}
+    runs = [ours, *(partial(theirs, residual) for residual in residuals.values())]
+    own, *others = _race_to(1e-4, np.ones(2), *runs, step=0.5)
     print(f"fit to 1e-4 in both parameters: {1e3 * own:.0f} ms")
-    for name, residual in (("Numba", numba.njit(peers.plasma_loop)), ("NumPy", peers.plasma)):
-        ratio = time_of(partial(theirs, residual)) / own
-        print(f"fit: least_squares around IDA with {name} takes {ratio:.1f}x")
+    for name, other in zip(residuals, others, strict=True):
+        print(f"fit: least_squares around IDA with {name} takes {other / own:.1f}x")
 
 
 def float32() -> None:

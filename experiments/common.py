@@ -13,11 +13,13 @@ PICTURES = Path(__file__).resolve().parents[1] / "docs" / "pictures"
 PAPER_FORMULAS = ["central", "upwind", "backward", "central"]
 
 
-def seconds(work: Callable[[], Any], repeats: int = 7) -> float:
-    """Return the best warm time, with fewer repeats for slow work."""
-    times: list[float] = []
-    while len(times) < 2 or (len(times) <= repeats and sum(times[1:]) < 1):
-        start = time.perf_counter()
-        jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+def race(*works: Callable[[], Any]) -> list[float]:
+    """Return each one's best warm time. They take turns, so that all meet the same machine."""
+    times: list[list[float]] = []
+    while len(times) < 2 or (len(times) <= 40 and sum(map(sum, times[1:])) < 4):
+        times.append([])
+        for work in works:
+            start = time.perf_counter()
+            jax.block_until_ready(work())
+            times[-1].append(time.perf_counter() - start)
+    return [min(column) for column in zip(*times[1:], strict=True)]
