@@ -101,6 +101,16 @@ def test_one_way_coupling_gives_smaller_systems():
     assert all(i == j for i, j, _ in layout.lower + layout.upper)
 
 
+def test_a_level_that_needs_only_one_of_the_factors():
+    rng, node = np.random.default_rng(0), np.arange(9)
+    entries = [(0, 0, -1), (0, 0, 0), (1, 0, 0), (1, 1, -1), (1, 1, 0), (1, 1, 1)]
+    diagonals = {
+        (i, j, s): rng.uniform(size=9) * (abs(node + s - 4) < 5) + 4 * (i == j and s == 0)
+        for i, j, s in entries
+    }
+    check(Banded.of(diagonals, 2), rng.normal(size=(2, 9)), "sweep")
+
+
 def test_derivatives_reuse_the_factors():
     matrix, rhs = random_matrix(0)
 

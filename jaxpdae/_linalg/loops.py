@@ -108,15 +108,17 @@ def _one_kernel(loop: Flat, *args: Array) -> Sequence[Array]:
     """
     if os.environ.get("JAXPDAE_ONE_KERNEL") == "0":
         return loop(*args)
-    return set_xla_metadata(jax.jit(loop)(*args), xla_cpu_small_call="true", inlineable="false")
+    # Returning the arguments keeps each in use, whatever XLA simplifies away.
+    kept = len(args) if OLD_COMPILER else 0
+    results = jax.jit(lambda *args: [*args[:kept], *loop(*args)])(*args)
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[kept:]
 
 
 def _one_kernel_if_plain(loop: Flat, *args: Array) -> Sequence[Array]:
     """Do for JAX 0.10 what later versions do by themselves."""
-    if not (OLD_COMPILER and _is_plain(jax.make_jaxpr(loop)(*args).jaxpr)):
-        return loop(*args)
-    # Returning the arguments keeps each in use, whatever XLA simplifies away.
-    return _one_kernel(lambda *args: [*args, *loop(*args)], *opaque(args))[len(args) :]
+    if OLD_COMPILER and _is_plain(jax.make_jaxpr(loop)(*args).jaxpr):
+        return _one_kernel(loop, *opaque(args))
+    return loop(*args)
 
 
 def _is_plain(jaxpr: Any) -> bool:
