@@ -1,13 +1,10 @@
 import os
-from importlib.metadata import version
 
 # Most of the suite's time is the compiler's, and the problems are small.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_parallel_codegen_split_count=1"
-    + " --xla_cpu_use_fusion_emitters=false"
-    * version("jaxlib").startswith("0.10."),
+    "--xla_cpu_parallel_codegen_split_count=1",
 )
 
 import jax  # noqa: E402

@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from problems import heat
+from problems import error, heat
 
 import jaxpdae
 
@@ -57,3 +57,10 @@ def test_no_loop_copies_the_array_that_it_fills():
     assert not any(re.search(r"f64\[53,1,37\]\S* copy\(", body) for body in bodies)
     innermost = [body for body in along_nodes if not re.search(r" (while|call)\(", body)]
     assert innermost and not any(re.search(r"37[,\]]\S* copy\(", body) for body in innermost)
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "splitting"])
+def test_kernels_compile_on_a_grid_that_xla_shares_among_threads(method):
+    problem = heat(t=1e-3)
+    solution = jaxpdae.solve(problem, grid=100_000, times=2, method=method, dt=1e-4)
+    assert error(problem, solution).max() < 1e-5  # the splitting is due pi^4 t dt/2 = 5e-6

@@ -7,7 +7,7 @@ settled when the program is lowered, after all transforms.
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -41,6 +41,15 @@ _REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", 
 _LIBRARY_REDUCTION = 4096
 """From this many numbers XLA hands a reduction to a library, which a kernel cannot call."""
 
+_SPLIT_BYTES = 2**18
+"""JAX 0.10 shares a fill or copy among threads from twice this size."""
+
+_WORTH_A_TRIAL = range(500, 20_000)
+"""Numbers in a time loop's matrix: below this a kernel gains little, and above it a trial fails."""
+
+ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if OLD_COMPILER else {}
+"""Compiler options under which a time loop is `sure` to compile as one kernel."""
+
 _primitive = Primitive("jaxpdae_loop")
 _primitive.multiple_results = True
 
@@ -52,20 +61,25 @@ class _Ways(NamedTuple):
     batch_other: Batcher
 
 
-def node_loop(loop: Callable[..., T], *args: Array, lanes: bool = False) -> T:
+def node_loop(loop: Callable[..., T], *args: Array, bare: bool = False) -> T:
     """Run a loop along the nodes, which must hold no LAPACK call, scatter or callback.
 
-    An argument that could be constant must be `opaque`. With `lanes`, the loop takes arrays with
-    any trailing axes, and a GPU gets the members of a batch there, on the fast axis.
+    An argument that could be constant must be `opaque`. A `bare` loop works on one node at a
+    time, even in making its results, and takes arrays with any trailing axes: a GPU gets the
+    members of a batch there, on the fast axis.
     """
     traced = _jitted(loop).trace(*args)
     shapes = traced.out_info
-    found = _bind(_node_ways(loop, lanes), args, jax.tree.leaves(shapes), (traced.jaxpr,))
+    found = _bind(_node_ways(loop, bare), args, jax.tree.leaves(shapes), (traced.jaxpr,))
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
-def time_loop(loop: Callable[[], T], shared: bool = False) -> T:
-    """Return `loop()`. With `shared`, members of a batch have most of their work in common."""
+def time_loop(loop: Callable[[], T], shared: bool = False, sure: bool = False) -> T:
+    """Return `loop()`.
+
+    With `shared`, members of a batch have most of their work in common. `sure` promises that the
+    program is compiled with the options ONE_THREAD.
+    """
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
     if closed.effects:
         return loop()
@@ -73,7 +87,9 @@ def time_loop(loop: Callable[[], T], shared: bool = False) -> T:
     def flat(*given: Array) -> Sequence[Array]:
         return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, given))()
 
-    found = _bind(_time_ways(flat, shared), closed.consts, jax.tree.leaves(shapes), (closed.jaxpr,))
+    found = _bind(
+        _time_ways(flat, shared, sure), closed.consts, jax.tree.leaves(shapes), (closed.jaxpr,)
+    )
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
@@ -83,15 +99,18 @@ def _jitted(loop: Callable[..., Any]) -> Any:
 
 
 @cache
-def _node_ways(loop: Callable[..., Any], lanes: bool) -> _Ways:
+def _node_ways(loop: Callable[..., Any], bare: bool) -> _Ways:
     def flat(*args: Array) -> list[Array]:
         return jax.tree.leaves(_jitted(loop)(*args))
 
-    return _Ways(partial(_one_kernel, flat), flat, _in_turn, _in_lanes if lanes else _together)
+    if bare:
+        return _Ways(partial(_one_kernel, flat), flat, _in_turn, _in_lanes)
+    return _Ways(partial(_one_kernel_if_small, flat), flat, _in_turn, _together)
 
 
-def _time_ways(flat: Flat, shared: bool) -> _Ways:
-    return _Ways(partial(_one_kernel_if_plain, flat), flat, None if shared else _in_turn, _together)
+def _time_ways(flat: Flat, shared: bool, sure: bool = False) -> _Ways:
+    on_cpu = partial(_one_kernel_if_possible, flat, sure)
+    return _Ways(on_cpu, flat, None if shared else _in_turn, _together)
 
 
 def _bind(ways: _Ways, args: Sequence[Any], like: Sequence[Any], body: Any) -> list[Array]:
@@ -108,24 +127,55 @@ def _one_kernel(loop: Flat, *args: Array) -> Sequence[Array]:
     """
     if os.environ.get("JAXPDAE_ONE_KERNEL") == "0":
         return loop(*args)
+    return _tagged(loop, *args)[len(args) if OLD_COMPILER else 0 :]
+
+
+def _tagged(loop: Flat, *args: Array) -> Sequence[Array]:
     # Returning the arguments keeps each in use, whatever XLA simplifies away.
-    kept = len(args) if OLD_COMPILER else 0
-    results = jax.jit(lambda *args: [*args[:kept], *loop(*args)])(*args)
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[kept:]
+    results = jax.jit(lambda *args: [*(args if OLD_COMPILER else ()), *loop(*args)])(*args)
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
-def _one_kernel_if_plain(loop: Flat, *args: Array) -> Sequence[Array]:
-    """Do for JAX 0.10 what later versions do by themselves."""
-    if OLD_COMPILER and _is_plain(jax.make_jaxpr(loop)(*args).jaxpr):
+def _one_kernel_if_possible(loop: Flat, sure: bool, *args: Array) -> Sequence[Array]:
+    """Do for JAX 0.10 what later versions do by themselves.
+
+    That version splits costly operations among threads, and cannot link a kernel that holds one.
+    Unless it is `sure` not to, only a trial can tell.
+    """
+    if not OLD_COMPILER:
+        return loop(*args)
+    equations = list(_equations(jax.make_jaxpr(loop)(*args).jaxpr))
+    joins = [e.outvars[0].aval.size for e in equations if e.primitive.name == "jaxpdae_join"]
+    if all(map(_fits_a_kernel, equations)) and (
+        sure or (max(joins, default=0) in _WORTH_A_TRIAL and _compiles(loop, args))
+    ):
         return _one_kernel(loop, *opaque(args))
     return loop(*args)
 
 
-def _is_plain(jaxpr: Any) -> bool:
-    return all(
-        _fits_a_kernel(equation) and all(map(_is_plain, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+def _compiles(loop: Flat, args: Sequence[Array]) -> bool:
+    # With all its results, or JAX would prune the arguments among them.
+    kernel = jax.jit(lambda *args: _tagged(loop, *opaque(args)))
+    where = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=where) for a in args]
+    try:
+        kernel.lower(*shapes).compile({"xla_backend_optimization_level": 0})
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
+
+
+def _one_kernel_if_small(loop: Flat, *args: Array) -> Sequence[Array]:
+    if OLD_COMPILER and max(a.size * a.dtype.itemsize for a in args) >= _SPLIT_BYTES:
+        return loop(*args)
+    return _one_kernel(loop, *args)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
 
 
 def _fits_a_kernel(equation: Any) -> bool:

@@ -44,9 +44,11 @@ def _write(out: Array, values: Sequence[Array], k: Array, axis: int) -> Array:
     return out
 
 
-def _blank(nodes: int, count: int, lanes: tuple[int, ...], dtype: Any) -> Array:
+def _blanks(layout: Plan, like: Array) -> list[Array]:
     # Made flat, as XLA:CPU fills short rows one number at a time.
-    return stored(jnp.zeros((nodes * count, *lanes), dtype)).reshape(nodes, count, *lanes)
+    nodes = like.shape[1]
+    flat = (opaque(jnp.zeros(nodes * len(part), like.dtype)) for part in layout.packed)
+    return [stored(zeros).reshape(nodes, -1) for zeros in flat]
 
 
 def factor(matrices: Sequence[Banded]) -> list[tuple[Factors, Array]]:
@@ -58,8 +60,9 @@ def factor(matrices: Sequence[Banded]) -> list[tuple[Factors, Array]]:
     layouts = [plan(matrix.entries, matrix.size) for matrix in matrices]
     given = [matrix.diagonals() for matrix in matrices]
     rows = [stack([a[e] for e in p.given]) for p, a in zip(layouts, given, strict=True) if p.swept]
-    loop = _eliminate(tuple(layout for layout in layouts if layout.swept))
-    found = iter(node_loop(loop, *rows, lanes=True) if rows else ())
+    swept = tuple(layout for layout in layouts if layout.swept)
+    blanks = [a for pair in zip(swept, rows, strict=True) for a in _blanks(*pair)]
+    found = iter(node_loop(_eliminate(swept), *rows, *blanks, bare=True) if rows else ())
     results = []
     for layout, matrix, diagonals in zip(layouts, matrices, given, strict=True):
         safe, triangles = next(found) if layout.swept else (jnp.array(True), [])
@@ -72,13 +75,14 @@ def factor(matrices: Sequence[Banded]) -> list[tuple[Factors, Array]]:
 
 @cache
 def _eliminate(layouts: tuple[Plan, ...]) -> Callable[..., list[tuple[Array, list[Array]]]]:
-    def eliminate(*matrices: Array) -> list[tuple[Array, list[Array]]]:
+    def eliminate(*args: Array) -> list[tuple[Array, list[Array]]]:
+        matrices, blanks = args[: len(layouts)], iter(args[len(layouts) :])
         nodes, lanes = matrices[0].shape[1], matrices[0].shape[2:]
 
         def start(layout: Plan, matrix: Array) -> tuple[Any, ...]:
             memory = max((-s for _, _, s in layout.lower), default=0)
             earlier = [dict.fromkeys(layout.upper, jnp.zeros(lanes, matrix.dtype))] * memory
-            empty = [_blank(nodes, len(part), lanes, matrix.dtype) for part in layout.packed]
+            empty = [next(blanks) for _ in layout.packed]
             return jnp.ones(lanes, bool), empty, earlier
 
         def visit(k: Array, layout: Plan, matrix: Array, state: Any) -> tuple[Any, ...]:
@@ -132,7 +136,7 @@ def _eliminate_node(
 def solve(layout: Plan, factors: Factors, rhs: Array, transposed: bool = False) -> Array:
     if layout.levels == (layout.swept,):
         sweeps = _there_and_back(layout, layout.swept, transposed)
-        return node_loop(sweeps, opaque(rhs), *factors.triangles, lanes=True)
+        return node_loop(sweeps, opaque(rhs), *factors.triangles, bare=True)
     given = jnp.unstack(rhs)
     known: Rows = {}
     for fields in layout.levels[::-1] if transposed else layout.levels:
@@ -146,7 +150,7 @@ def solve(layout: Plan, factors: Factors, rhs: Array, transposed: bool = False) 
         if swept := tuple(i for i in fields if i not in factors.inverse):
             sweeps = _there_and_back(layout, swept, transposed)
             found = node_loop(
-                sweeps, stack([part[i] for i in swept]), *factors.triangles, lanes=True
+                sweeps, stack([part[i] for i in swept]), *factors.triangles, bare=True
             )
             known |= zip(swept, jnp.unstack(found), strict=True)
     return jnp.stack([known[i] for i in range(len(rhs))])
@@ -175,7 +179,7 @@ def _there_and_back(
             return carry, _write(state[1], [x[i] for i in fields], k, 1)
 
         reached = {(j, d) for _, j, s in triangle for d in range(1, abs(s) + 1)}
-        start = dict.fromkeys(reached, jnp.zeros(rhs.shape[2:], rhs.dtype)), jnp.zeros_like(rhs)
+        start = dict.fromkeys(reached, jnp.zeros(rhs.shape[2:], rhs.dtype)), rhs
         return lax.fori_loop(0, nodes, node, start)[1]
 
     def there_and_back(rhs: Array, *triangles: Array) -> Array:

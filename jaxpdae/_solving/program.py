@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg.loops import time_loop
+from .._linalg.loops import ONE_THREAD, time_loop
 from .._linalg.solver import UNAIDED
 from .._space.assembly import Data
 from .._space.grid import REACH, Mesh
@@ -128,7 +128,7 @@ class Program:
             timid=solver == UNAIDED,
         )
         self.whole = jax.jit(self._whole, static_argnames="forward")
-        self.slice = jax.jit(self._slice)
+        self.slice = jax.jit(self._slice, compiler_options=ONE_THREAD)
         self._blank: tuple[tuple[int, int], Progress] | None = None
         self._settings = (max_steps, scan_length, breaks, event)
 
@@ -199,7 +199,7 @@ class Program:
             fresh, lambda: self.begin(params, numbers), lambda: so_far
         )
         inputs = self._inputs(params, numbers, u0)
-        state = time_loop(partial(self.loop.advance, inputs, state, budget))
+        state = time_loop(partial(self.loop.advance, inputs, state, budget), sure=True)
         outcome = self._finish(params, numbers, u0, corrections, adjoint.result_of(state))
         return (u0, corrections, state), outcome
 
