@@ -158,8 +158,9 @@ def _compiles(loop: Flat, args: Sequence[Array]) -> bool:
     kernel = jax.jit(lambda *args: _tagged(loop, *opaque(args)))
     where = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=where) for a in args]
+    quickly: dict[str, Any] = {"xla_backend_optimization_level": 0}
     try:
-        kernel.lower(*shapes).compile({"xla_backend_optimization_level": 0})
+        kernel.lower(*shapes).compile(quickly)
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
