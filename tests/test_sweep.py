@@ -1,11 +1,13 @@
 """Sweeps in one process."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import blow_up, heat
+from problems import blow_up, heat, make
 
 import jaxpdae
+from jaxpdae._sweeping import chunks
 
 FIXED = {"grid": 10, "times": 3, "method": "splitting", "dt": 0.01}
 
@@ -34,6 +36,74 @@ def test_bad_members_spoil_no_others():
     assert runs.ok.tolist() == [True, False, False, True, False]
     assert runs.failures == {"initial_values": 1, "step_too_small": 2}
     np.testing.assert_allclose(runs["max_u"], [1, np.nan, np.nan, 2, np.nan])
+
+
+def varied_data():
+    """A table, a nonlinear flux condition, data that depend on t, and a limiter."""
+    equations = ["dt(u) + dx(u*v) = dx(D*dx(u))", "dxx(v) = k*u + sin(t)"]
+    ends = ["u = 1 + t", "v = k"], ["dx(u) + dx(u)^3 = -k*u", "dx(v) = 0"]
+    parameters = {"k": 1.0, "D": jaxpdae.Table(x=[0, 0.3, 1], values=[1, 2, 1])}
+    return make("u v", equations, *ends, {"u": "1 - x/2"}, 0.1, parameters=parameters)
+
+
+def with_a_network():
+    return jaxpdae.Problem.from_functions(
+        lambda t, x, u, ut, ux, uxx, p: ut - p["k"] * uxx - p["D"] @ jnp.tanh(p["D"] * u[0]),
+        fields=["u"],
+        parameters={"k": 1.0, "D": np.ones(3)},
+        domain={"x": [0, 1], "t": [0, 0.1]},
+        boundary={"left": ["u = 0"], "right": ["u = 0"]},
+        initial={"u": "sin(pi*x)"},
+    )
+
+
+@pytest.fixture
+def used(monkeypatch):
+    """The kinds of program that a sweep has run."""
+    kinds, compiled = set(), chunks.compiled
+
+    def watched(plan, program, *rest):
+        kinds.add(type(program).__name__)
+        return compiled(plan, program, *rest)
+
+    monkeypatch.setattr(chunks, "compiled", watched)
+    return kinds
+
+
+@pytest.mark.parametrize(
+    ("build", "method", "grid"),
+    [(varied_data, "splitting", 12), (with_a_network, "linearly-implicit", 4)],
+)
+def test_members_in_lanes_equal_single_solves(build, method, grid, used):
+    problem, k = build(), np.linspace(0.5, 1.5, 75)
+    values = {"k": k, "D": np.linspace([1, 2, 1], [2, 1, 3], 75)}
+    options = {"grid": grid, "method": method, "dt": 0.007, "times": [0, 0.031, 0.032, 0.1]}
+    runs = jaxpdae.sweep(problem, values, chunk=70, **options)
+    assert runs.ok.all() and used == {"Lockstep"}
+    for m in range(75):
+        single = jaxpdae.solve(problem, {name: v[m] for name, v in values.items()}, **options)
+        np.testing.assert_allclose(runs.u[m], single.u, rtol=0, atol=1e-12)
+
+
+def test_bad_members_in_lanes_end_as_they_do_alone(used):
+    problem, a = blow_up(), np.linspace(1, 2, 40)
+    a[[3, 17, 39]] = np.nan, 50, 1e200
+    options = {"grid": 10, "method": "splitting", "dt": 1e-3, "times": [0.01, 0.1]}
+    runs = jaxpdae.sweep(problem, {"a": a}, chunk=40, **options)
+    assert np.flatnonzero(~runs.ok).tolist() == [3, 17, 39] and "Lockstep" in used
+    for m in (16, 17, 39):
+        single = jaxpdae.solve(problem, {"a": a[m]}, throw=False, **options)
+        assert (runs.status[m], runs.t_end[m]) == (single.status, single.t_end)
+        np.testing.assert_allclose(runs.u[m], single.u, atol=1e-10)
+
+
+def test_a_periodic_sweep_does_without_lanes(used):
+    settings = {"initial": {"u": "1 + cos(2*pi*x)"}, "parameters": {"k": 1.0}}
+    problem = make("u", ["dt(u) = k*dxx(u) - k*u"], domain={"periodic": True}, **settings)
+    k = np.linspace(1, 2, 40)
+    runs = jaxpdae.sweep(problem, {"k": k}, chunk=40, reduce="integral:u", **FIXED)
+    np.testing.assert_allclose(runs["integral_u"], (1 + 0.01 * k) ** -100)
+    assert used == {"Program"}
 
 
 def test_under_grad(problem):

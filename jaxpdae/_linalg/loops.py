@@ -47,7 +47,10 @@ _SPLIT_BYTES = 2**18
 _WORTH_A_TRIAL = range(500, 20_000)
 """Numbers in a time loop's matrix: below this a kernel gains little, and above it a trial fails."""
 
-ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if OLD_COMPILER else {}
+NO_SHARING = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+"""Compiler options that keep XLA:CPU from sharing an operation among threads."""
+
+ONE_THREAD = NO_SHARING if OLD_COMPILER else {}
 """Compiler options under which a time loop is `sure` to compile as one kernel."""
 
 _primitive = Primitive("jaxpdae_loop")

@@ -12,12 +12,16 @@ from . import cyclic, pivoted, sweep, thomas
 from .banded import Banded, fold, fold_vector, unfold_vector
 from .fill import plan
 from .kernel import unless, zeros_like
+from .streamed import deferred_solve
 
 SOLVERS = ("auto", "sweep", "cyclic", "pivoted")
 
 UNAIDED = "unaided sweep"
 """The sweep with no fallback: a bad pivot gives NaN. It halves the time to compile and to run,
 and serves callers that can repeat a failed run with "sweep"."""
+
+STREAMED = "streamed"
+"""Only marks each solve, in a function that is traced for `streamed.Streamed`."""
 
 WRITTEN_OUT_WORK = 400
 """Multiplications a node above which the written-out sweep takes too long to compile."""
@@ -45,6 +49,11 @@ class Factored(NamedTuple):
         )
 
 
+class _Deferred(Factored):
+    def solve(self, rhs: Array) -> Array:
+        return deferred_solve(self.matrix, rhs)
+
+
 def factored(*matrices: Banded, solver: str, once: bool = False) -> list[Factored]:
     """Factor matrices of the same nodes, which is faster together than one by one.
 
@@ -52,6 +61,8 @@ def factored(*matrices: Banded, solver: str, once: bool = False) -> list[Factore
     sweep works in array operations. With `once`, the fallback's factors are not kept, which is
     faster for a single solve.
     """
+    if solver == STREAMED:
+        return [_Deferred(matrix, NotImplemented) for matrix in matrices]
     fixed = lax.stop_gradient(matrices)
     ways = [_choose(matrix, solver) for matrix in fixed]
     swept = iter(sweep.factor([m for m, way in zip(fixed, ways, strict=True) if way == "sweep"]))

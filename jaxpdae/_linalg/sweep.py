@@ -88,7 +88,7 @@ def _eliminate(layouts: tuple[Plan, ...]) -> Callable[..., list[tuple[Array, lis
         def visit(k: Array, layout: Plan, matrix: Array, state: Any) -> tuple[Any, ...]:
             safe, triangles, earlier = state
             row = _read(matrix, layout.given, k, 1)
-            upper, sound = _eliminate_node(layout, row, earlier, nodes)
+            upper, sound = eliminate_node(layout, row, earlier, nodes)
             triangles = [
                 _write(out, [(row | upper)[e] for e in part], k, 0)
                 for out, part in zip(triangles, layout.packed, strict=True)
@@ -104,7 +104,7 @@ def _eliminate(layouts: tuple[Plan, ...]) -> Callable[..., list[tuple[Array, lis
     return eliminate
 
 
-def _eliminate_node(
+def eliminate_node(
     layout: Plan, row: Diagonals, earlier: list[Diagonals], nodes: int
 ) -> tuple[Diagonals, Array]:
     """Turn `row` into L and the inverse pivots; return U, and whether the pivots are safe."""
@@ -160,7 +160,7 @@ def solve(layout: Plan, factors: Factors, rhs: Array, transposed: bool = False) 
 def _there_and_back(
     layout: Plan, fields: tuple[int, ...], transposed: bool
 ) -> Callable[..., Array]:
-    step = _distribute if transposed else _substitute
+    step = _distribute if transposed else substitute
 
     def sweep(rhs: Array, packed: Array, names: tuple[Entry, ...], reverse: bool) -> Array:
         nodes, scaled = rhs.shape[1], (fields[0], fields[0], 0) in names
@@ -178,8 +178,7 @@ def _there_and_back(
                 x = {i: x[i] * row[i, i, 0] for i in fields}
             return carry, _write(state[1], [x[i] for i in fields], k, 1)
 
-        reached = {(j, d) for _, j, s in triangle for d in range(1, abs(s) + 1)}
-        start = dict.fromkeys(reached, jnp.zeros(rhs.shape[2:], rhs.dtype)), rhs
+        start = nothing_carried(triangle, jnp.zeros(rhs.shape[2:], rhs.dtype)), rhs
         return lax.fori_loop(0, nodes, node, start)[1]
 
     def there_and_back(rhs: Array, *triangles: Array) -> Array:
@@ -191,7 +190,11 @@ def _there_and_back(
     return there_and_back
 
 
-def _substitute(row: Diagonals, b: Rows, earlier: Carried, reverse: bool) -> tuple[Carried, Rows]:
+def nothing_carried(triangle: Sequence[Entry], zero: Array) -> Carried:
+    return {(j, d): zero for _, j, s in triangle for d in range(1, abs(s) + 1)}
+
+
+def substitute(row: Diagonals, b: Rows, earlier: Carried, reverse: bool) -> tuple[Carried, Rows]:
     """Solve (I + triangle) x = b at one node, given x at the nodes before it."""
     x = earlier | {(i, 0): value for i, value in b.items()}
     # The newest value enters last, which keeps the chain of dependent operations short.

@@ -152,7 +152,7 @@ class Program:
         knots = jnp.where(knots < start + close, start, knots[last_near])
         return jnp.concatenate([start[None], knots[:-1], end[None]])
 
-    def _inputs(self, params: Any, numbers: Numbers, u0: Array) -> Inputs:
+    def inputs(self, params: Any, numbers: Numbers, u0: Array) -> Inputs:
         data = Data(params, numbers.mesh, jnp.ptp(u0, axis=1))
         span = numbers.times[-1] - numbers.start
         u = lax.stop_gradient(u0)
@@ -179,7 +179,7 @@ class Program:
     def begin(self, params: Any, numbers: Numbers) -> Progress:
         find = initial_state(self.system, self.solver)
         u0, corrections = find(params, numbers.mesh, numbers.start, numbers.values)
-        return u0, corrections, self.loop.start(self._inputs(params, numbers, u0))
+        return u0, corrections, self.loop.start(self.inputs(params, numbers, u0))
 
     def blank(self, params: Any, numbers: Numbers) -> Progress:
         """Return the progress to hand to the first slice. The last one made is kept."""
@@ -198,9 +198,9 @@ class Program:
         u0, corrections, state = lax.cond(
             fresh, lambda: self.begin(params, numbers), lambda: so_far
         )
-        inputs = self._inputs(params, numbers, u0)
+        inputs = self.inputs(params, numbers, u0)
         state = time_loop(partial(self.loop.advance, inputs, state, budget), sure=True)
-        outcome = self._finish(params, numbers, u0, corrections, adjoint.result_of(state))
+        outcome = self.finish(params, numbers, u0, corrections, adjoint.result_of(state))
         return (u0, corrections, state), outcome
 
     def _whole(self, params: Any, numbers: Numbers, forward: bool = False) -> Outcome:
@@ -208,10 +208,10 @@ class Program:
         params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
         u0, corrections, _ = self.begin(params, numbers)
         run = adjoint.run_bare if forward else adjoint.run
-        result = run(self.loop, self._inputs(params, numbers, u0))
-        return self._finish(params, numbers, u0, corrections, result)
+        result = run(self.loop, self.inputs(params, numbers, u0))
+        return self.finish(params, numbers, u0, corrections, result)
 
-    def _finish(
+    def finish(
         self, params: Any, numbers: Numbers, u0: Array, corrections: Array, result: adjoint.Result
     ) -> Outcome:
         system, times, status = self.system, numbers.times, result.counts[0]

@@ -4,7 +4,7 @@ A stencil is traced once, on scalars. Its program shows which neighbours and fie
 and autodiff of that program, mapped over the nodes, gives the diagonals.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -114,6 +114,11 @@ class _Inputs:
         return window(self._extended(kind, which), start + s + REACH, stop + s + REACH)
 
 
+def vectorised(function: Callable[..., Any], args: list[Array], axes: Any, length: int) -> Any:
+    """Map a function along the nodes, over the arguments whose axis is not None."""
+    return jax.vmap(lambda a: function(*a), in_axes=(axes,), axis_size=length)(args)
+
+
 class Operator:
     """Rows over the grid. `stencils[site][slot]` may be absent, which gives a row of zeros.
 
@@ -127,8 +132,9 @@ class Operator:
         params: Any,
         periodic: bool,
         frozen: bool = False,
+        mapper: Callable[..., Any] = vectorised,
     ) -> None:
-        self.size, self.periodic = size, periodic
+        self.size, self.periodic, self.mapper = size, periodic, mapper
         self.sites = (INSIDE,) if periodic else (LEFT, INSIDE, RIGHT)
         self.whole: dict[int, Program] = {}
         self.parts: list[tuple[int, Program]] = []
@@ -158,7 +164,7 @@ class Operator:
             None if k == "scalar" or not a.ndim else 0
             for (k, _, _), a in zip(keys, values, strict=True)
         ]
-        return jax.vmap(lambda a: function(*a), in_axes=(axes,), axis_size=stop - start)(values)
+        return self.mapper(function, values, axes, stop - start)
 
     def _joined(self, segments: Mapping[int, Array], nodes: int) -> Array:
         spans = {site: self._span(site, nodes) for site in self.sites}

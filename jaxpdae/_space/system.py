@@ -1,5 +1,6 @@
 """The semi-discrete system R(t, u, u_t) = 0 that time stepping works on."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from .._linalg.small import pencil_index
 from .._problem.form import Form
-from .assembly import Operator
+from .assembly import Operator, vectorised
 from .closure import find_closure
 from .rows import INSIDE, Row, Rows, Stencil
 from .structure import find_structure
@@ -27,6 +28,13 @@ class System:
         self.closure = find_closure(self.structure, defaults, paper_setting)
         self.rows = Rows(self.structure, self.closure, convection, defaults)
         self.cache: dict[Any, Any] = {}
+        self.mapper: Callable[..., Any] = vectorised
+
+    def mapped_by(self, mapper: Callable[..., Any]) -> "System":
+        """Return a copy whose new operators map their stencils along the nodes in another way."""
+        other = copy.copy(self)
+        other.mapper = mapper
+        return other
 
     def operator(
         self,
@@ -35,7 +43,9 @@ class System:
         size: int | None = None,
     ) -> Operator:
         shapes = jax.tree.map(_shape, self.defaults)
-        return Operator(stencils, size or self.size, shapes, self.form.periodic, frozen)
+        return Operator(
+            stencils, size or self.size, shapes, self.form.periodic, frozen, self.mapper
+        )
 
     def part(self, choose: Callable[[int, Row], bool], frozen: bool = False) -> Operator:
         """Return the rows for which `choose(slot, row)` holds, and zeros for the others."""

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._linalg.kernel import zeros_like
 from .._linalg.loops import time_loop
 from .linear_map import linear_map
-from .loop import Carry, Inputs, Loop, Piece, State
+from .loop import Carry, Inputs, Loop, Piece, State, put
 
 FREE_BYTES = 2**23
 """Fixed steps keep their states up to this size, to spare a short run its replay."""
@@ -45,12 +45,6 @@ class Tape(NamedTuple):
     stretch: Carry  # before each step of the last stretch
 
 
-def _put(buffers: Any, values: Any, index: Any) -> Any:
-    return jax.tree.map(
-        lambda b, v: lax.dynamic_update_index_in_dim(b, v, index, 0), buffers, values
-    )
-
-
 def _get(buffers: Any, index: Any) -> Any:
     row = jax.tree.map(lambda b: lax.dynamic_index_in_dim(b, index, keepdims=False), buffers)
     return lax.optimization_barrier(row)
@@ -72,13 +66,13 @@ def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
         new = loop.attempt(inputs, old)
         taken, (stretch, place) = new.steps > old.steps, divmod(old.steps, length)
         return new, Tape(
-            _put(tape.t, new.t, new.steps),
-            _put(tape.saved, new.saved, new.steps),
-            _put(tape.checkpoints, old.carry, jnp.where(taken & (place == 0), stretch, count)),
-            _put(tape.stretch, old.carry, jnp.where(taken, place, length)),
+            put(tape.t, new.t, new.steps),
+            put(tape.saved, new.saved, new.steps),
+            put(tape.checkpoints, old.carry, jnp.where(taken & (place == 0), stretch, count)),
+            put(tape.stretch, old.carry, jnp.where(taken, place, length)),
         )
 
-    marks = _put(buffers((first.t, first.saved), limit), (first.t, first.saved), 0)
+    marks = put(buffers((first.t, first.saved), limit), (first.t, first.saved), 0)
     tape = Tape(*marks, buffers(first.carry, count), buffers(first.carry, length))  # type: ignore[call-arg]
     last, tape = time_loop(lambda: loop.repeat(attempt, lambda both: both[0], (first, tape)))
     return result_of(last), tape
@@ -117,13 +111,13 @@ def _pull_back(
         count = jnp.minimum(steps - first, length)
 
         def replay(i: Array, states: Carry) -> Carry:
-            return _put(states, take(first + i, active, _get(states, i))[0], i + 1)
+            return put(states, take(first + i, active, _get(states, i))[0], i + 1)
 
         def back(i: Array, sums: tuple[Any, Carry]) -> tuple[Any, Carry]:
             return step_back(first + count - 1 - i, _get(states, count - 1 - i), *sums)
 
         if len(tape.checkpoints.reached) > 2:
-            states = _put(states, _get(tape.checkpoints, stretch), 0)
+            states = put(states, _get(tape.checkpoints, stretch), 0)
             states = lax.fori_loop(0, jnp.where(done > 0, count - 1, 0), replay, states)
         return states, *lax.fori_loop(0, count, back, (total, after))
 

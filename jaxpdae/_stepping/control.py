@@ -52,12 +52,16 @@ def _step_factor(
     return jnp.clip(factor, jnp.where(rejected, 0.02, 0.1), jnp.where(rejected, 1.0, 8.0))
 
 
+def rose_and_fell(size: Array, before: Array, earlier: Array) -> Array:
+    """An implicit step can pass through a pole: fast growth, then a sudden fall."""
+    return (before > 1.2 * earlier) & (size < before)
+
+
 def watch(step: Step, new: Array, trend: Array, h: Array, steady: Any) -> Verdict:
     """Look for signs that a fixed step has failed. `steady` says that the data have not changed."""
     size, move = (sum_of_squares(a.ravel()) for a in (new, step.change))
     before, earlier, _ = trend
-    # An implicit step can pass through a pole: fast growth, then a sudden fall.
-    fell = (before > 1.2 * earlier) & (size < before) & (move > 0.1 * before) & steady
+    fell = rose_and_fell(size, before, earlier) & (move > 0.1 * before) & steady
     failure = jnp.select(
         [~jnp.isfinite(size), ~jnp.asarray(step.converged), fell | (step.error > 1)],
         [Status.NOT_FINITE, Status.NEWTON, Status.UNRESOLVED],

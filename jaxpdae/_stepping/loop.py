@@ -132,8 +132,7 @@ class Loop:
             t1 = state.t + jnp.where(room < 2 * state.h, room / 2, state.h)
             t1 = jnp.where(room < 1.1 * state.h, high, t1)
         else:
-            t1 = low + (state.since_knot + 1) * state.h
-            t1 = jnp.where(high - t1 < 1e-9 * state.h + 4 * resolution(inputs.knots), high, t1)
+            t1 = end_of_fixed_step(inputs.knots, low, high, state.since_knot, state.h)
         (carry, piece), (step, crossed) = self.take(inputs, state.t, t1, state.carry, adaptive)
         judged, new = lax.stop_gradient((step, carry.u))
         if adaptive:
@@ -154,7 +153,8 @@ class Loop:
         status = jnp.where(accept & (t1 >= inputs.knots[-1]), Status.OK, status)
         status = jnp.where(accept & crossed, Status.EVENT, status)
         until = jnp.where(crossed, lax.stop_gradient(carry.reached), t1)
-        frames, saved = _save(inputs.times, state, piece, jnp.where(accept, until, -jnp.inf))
+        until = jnp.where(accept, until, -jnp.inf)
+        frames, saved = save_frames(inputs.times, state.frames, state.saved, piece.at, until)
         return State(
             jax.tree.map(lambda new, old: jnp.where(accept, new, old), carry, state.carry),
             frames,
@@ -203,14 +203,30 @@ def _segment(knots: Array, t: Array) -> tuple[Any, Array, Array]:
     return k, knots[k], knots[k + 1]
 
 
-def _save(times: Array, state: State, piece: Piece, until: Array) -> tuple[Array, Array]:
-    def due(progress: tuple[Array, Array]) -> Array:
+def end_of_fixed_step(knots: Array, low: Array, high: Array, taken: Array, h: Array) -> Array:
+    """Count the steps from the knot `low`, so that rounding errors do not add up."""
+    end = low + (taken + 1) * h
+    return jnp.where(high - end < 1e-9 * h + 4 * resolution(knots), high, end)
+
+
+def save_frames(
+    times: Array, frames: T, saved: Array, at: Callable[[Array], T], until: Array
+) -> tuple[T, Array]:
+    """Write the frames that are due by `until`; return them, and how many there now are."""
+
+    def due(progress: tuple[T, Array]) -> Array:
         k = progress[1]
         return (k < len(times)) & (lax.dynamic_index_in_dim(times, k, keepdims=False) <= until)
 
-    def write(progress: tuple[Array, Array]) -> tuple[Array, Array]:
+    def write(progress: tuple[T, Array]) -> tuple[T, Array]:
         frames, k = progress
-        frame = piece.at(lax.dynamic_index_in_dim(times, k, keepdims=False))
-        return lax.dynamic_update_index_in_dim(frames, frame, k, 0), k + 1
+        return put(frames, at(lax.dynamic_index_in_dim(times, k, keepdims=False)), k), k + 1
 
-    return lax.while_loop(due, write, (state.frames, state.saved))
+    return lax.while_loop(due, write, (frames, saved))
+
+
+def put(buffers: T, values: Any, index: Any) -> T:
+    """Write each value into its buffer, at one index of the first axis."""
+    return jax.tree.map(
+        lambda b, v: lax.dynamic_update_index_in_dim(b, v, index, 0), buffers, values
+    )

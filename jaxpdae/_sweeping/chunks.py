@@ -12,9 +12,12 @@ import psutil
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from .._linalg.loops import NO_SHARING
 from .._solving.plan import Plan
-from .._solving.program import Program
+from .._solving.program import Outcome, Program
 from .._solving.run import solution_of
+from .._stepping.lockstep import Lockstep
+from .groups import LANES, in_groups
 
 Results = dict[str, Any]
 """Arrays with one row a member: "status", "t_end", and "u" or "reduced"."""
@@ -40,23 +43,29 @@ def size_in_bytes(shapes: Any) -> int:
     return sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(shapes))
 
 
+def _report(
+    plan: Plan, reduce: Callable[..., Any] | None, params: Any, outcome: Outcome
+) -> Results:
+    solution = solution_of(plan, params, outcome)
+    ending = {"status": solution.status, "t_end": solution.t_end}
+    if reduce is None:
+        return ending | {"u": solution.u}
+    # What a failed run reduces to is not a result.
+    reduced = jax.tree.map(lambda a: jnp.where(solution.ok, a, jnp.nan), reduce(solution))
+    return ending | {"reduced": reduced}
+
+
 def member_function(
     plan: Plan, program: Program, reduce: Callable[..., Any] | None
 ) -> Callable[..., Results]:
     def member(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Results:
         params = fixed | varied
-        solution = solution_of(plan, params, program.whole(params, numbers))
-        ending = {"status": solution.status, "t_end": solution.t_end}
-        if reduce is None:
-            return ending | {"u": solution.u}
-        # What a failed run reduces to is not a result.
-        reduced = jax.tree.map(lambda a: jnp.where(solution.ok, a, jnp.nan), reduce(solution))
-        return ending | {"reduced": reduced}
+        return _report(plan, reduce, params, program.whole(params, numbers))
 
     return member
 
 
-def chunk_size(plan: Plan, count: int, workers: int, device: Any) -> int:
+def chunk_size(plan: Plan, count: int, workers: int, device: Any, grouped: bool) -> int:
     """Fit a chunk into a share of free memory and, on a CPU, into a second or two."""
     state = len(plan.nodes) * len(plan.problem.fields)
     each = 8 * state * (3 * len(plan.times) + 60 + 30 * len(plan.problem.fields))
@@ -64,7 +73,8 @@ def chunk_size(plan: Plan, count: int, workers: int, device: Any) -> int:
     if device.platform == "cpu":
         loop = plan.program.loop
         steps = loop.max_steps if loop.scan_length else 50
-        most = min(most, 256, max(1, _WORK_A_CHUNK // (state * steps * loop.method.cost * 4)))
+        quick = min(most, 256, max(1, _WORK_A_CHUNK // (state * steps * loop.method.cost * 4)))
+        most = max(LANES, quick - quick % LANES) if grouped and most >= LANES else quick
     return min(most, -(-count // workers))
 
 
@@ -78,11 +88,14 @@ def _mapped(member: Callable[..., Results], on_cpu: bool) -> Callable[..., Resul
     return chunk
 
 
-def compiled(plan: Plan, program: Program, reduce: Any, devices: tuple[Any, ...]) -> Any:
+def compiled(plan: Plan, program: Program | Lockstep, reduce: Any, devices: tuple[Any, ...]) -> Any:
     """Return (fixed, numbers, varied) -> results, jitted once for a plan and reducer."""
     key = ("sweep", program, reduce, devices)
     if key not in plan.cache:
-        function = _mapped(member_function(plan, program, reduce), devices[0].platform == "cpu")
+        if isinstance(program, Lockstep):
+            function = in_groups(plan, program, partial(_report, plan, reduce))
+        else:
+            function = _mapped(member_function(plan, program, reduce), devices[0].platform == "cpu")
         if len(devices) > 1:
             whole, split = PartitionSpec(), PartitionSpec("members")
             mesh = Mesh(np.array(devices), ("members",))
@@ -93,5 +106,7 @@ def compiled(plan: Plan, program: Program, reduce: Any, devices: tuple[Any, ...]
                 out_specs=split,
                 check_vma=False,
             )
-        plan.cache[key] = jax.jit(function)
+        plan.cache[key] = jax.jit(
+            function, compiler_options=NO_SHARING if isinstance(program, Lockstep) else None
+        )
     return plan.cache[key]

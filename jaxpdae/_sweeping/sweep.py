@@ -21,6 +21,7 @@ from .._solving.program import PIVOTS_IN_DOUBT
 from .._solving.run import is_traced, strongly_typed
 from . import chunks
 from .folder import Arrays, Folder
+from .groups import LANES, lockstep_for
 from .members import Members, members_of
 from .reducers import reducer_for
 from .result import Layout, Sweep, named_leaves
@@ -105,7 +106,9 @@ def _in_chunks(
     on_cpu = devices[0].platform == "cpu"
     threads = max(1, chunks.cpu_count() // len(devices)) if on_cpu and len(devices) == 1 else 1
     workers = threads * len(devices) * hosts
-    size = min(size or chunks.chunk_size(plan, count, workers, devices[0]), count) * len(devices)
+    lockstep = lockstep_for(plan, fixed) if on_cpu and count >= LANES // 2 else None
+    size = size or chunks.chunk_size(plan, count, workers, devices[0], lockstep is not None)
+    size = min(size, count) * len(devices)
     if hosts > 1:
         size = int(multihost_utils.broadcast_one_to_all(np.int32(size)))
     if folder:
@@ -122,20 +125,28 @@ def _in_chunks(
 
     double, compiling = in_double(), threading.Lock()
 
-    def inputs(k: int) -> tuple[Any, ...]:
-        return fixed, numbers, members.take(np.minimum(k * size + np.arange(padded), count - 1))
+    first = lockstep if lockstep and padded >= len(devices) * LANES // 2 else plan.program.unaided
 
-    def compute(k: int) -> tuple[int, Arrays]:
-        for program in dict.fromkeys([plan.program.unaided, plan.program]):
+    def run(program: Any, wanted: np.ndarray, batch: int) -> Arrays:
+        """Run the members with these numbers, `batch` at a time."""
+        parts, function = [], None
+        for index in np.pad(wanted, (0, -len(wanted) % batch), "edge").reshape(-1, batch):
+            inputs = fixed, numbers, members.take(index)
             with jax.enable_x64(double):
                 with compiling:
-                    run = (
-                        chunks.compiled(plan, program, reducer, devices).lower(*inputs(k)).compile()
-                    )
-                found = named_leaves(run(*inputs(k)), "")
-            if not np.isin(found["status"], PIVOTS_IN_DOUBT).any():
-                break
-        arrays = {name: np.asarray(a)[: min(size, count - k * size)] for name, a in found.items()}
+                    jitted = chunks.compiled(plan, program, reducer, devices)
+                    function = function or jitted.lower(*inputs).compile()
+                parts.append(jax.device_get(named_leaves(function(*inputs), "")))
+        return {n: np.concatenate([part[n] for part in parts])[: len(wanted)] for n in parts[0]}
+
+    def compute(k: int) -> tuple[int, Arrays]:
+        wanted = np.arange(k * size, min((k + 1) * size, count))
+        arrays = run(first, wanted, padded)
+        doubtful = np.isin(arrays["status"], PIVOTS_IN_DOUBT)
+        if doubtful.any() and first is not plan.program:
+            again = run(plan.program, wanted[doubtful], len(devices) if on_cpu else padded)
+            for name, array in arrays.items():
+                array[doubtful] = again[name]
         if folder:
             folder.write(k, arrays)
         return k, arrays

@@ -1,0 +1,80 @@
+"""Running the members of a chunk in groups that fill a CPU's vector lanes."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._linalg.lanes import Lanes, Unsuited
+from .._solving.plan import Plan
+from .._solving.program import Outcome
+from .._space.assembly import Data
+from .._stepping.adjoint import Result
+from .._stepping.lockstep import Lockstep
+from .._stepping.loop import Inputs
+from .._stepping.status import Status
+
+LANES = 64
+"""Members in a group. LLVM writes shorter loops out as scalar instructions."""
+
+
+def lockstep_for(plan: Plan, params: Any) -> Lockstep | None:
+    """Return None unless all members take the same steps of a scheme that suits lanes."""
+    program, loop = plan.program, plan.program.loop
+
+    def inputs(params: Any, numbers: Any) -> Inputs:
+        return program.inputs(params, numbers, program.unaided.begin(params, numbers)[0])
+
+    if "lockstep" not in plan.cache:
+        plan.cache["lockstep"] = None
+        same_steps = program.breaks is None and loop.event is None
+        if same_steps and loop.method.error_order is None and program.solver == "sweep":
+            like = jax.eval_shape(inputs, params, plan.numbers)
+            with suppress(Unsuited):
+                plan.cache["lockstep"] = Lockstep(program.system, loop.method, like)
+    return plan.cache["lockstep"]
+
+
+def in_groups(
+    plan: Plan, lockstep: Lockstep, report: Callable[[Any, Outcome], Any]
+) -> Callable[..., Any]:
+    """Return (fixed, numbers, varied) -> each member's `report(params, outcome)`.
+
+    A member in any doubt gets the status NOT_FINITE, and must be run again by itself.
+    """
+    program = plan.program.unaided
+
+    def group(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Any:
+        def begin(own: dict[str, Any]) -> tuple[Any, ...]:
+            u0, corrections, state = program.begin(fixed | own, numbers)
+            ranges = program.inputs(fixed | own, numbers, u0).data.ranges
+            return u0, corrections, ranges, state.status == Status.RUNNING
+
+        def finish(member: tuple[Any, ...]) -> Any:
+            own, u0, corrections, frames, u, sound = member
+            result = Result(frames, u, knots[1], jnp.stack([Status.OK, steps, 0]))
+            outcome = program.finish(fixed | own, numbers, u0, corrections, result)
+            status = jnp.where(sound, outcome.status, Status.NOT_FINITE).astype(jnp.int32)
+            return report(fixed | own, outcome._replace(status=status))
+
+        u0, corrections, ranges, started = lax.map(begin, varied)
+        lanes = jax.tree.map(
+            lambda a: Lanes(jnp.moveaxis(a, 0, -1)), (varied, jnp.unstack(ranges.T))
+        )
+        data = Data(fixed | lanes[0], numbers.mesh, lanes[1])
+        leaves = jax.tree.leaves(data, is_leaf=lambda leaf: isinstance(leaf, Lanes))
+        knots = jnp.stack([numbers.start, numbers.times[-1]])
+        frames, u, steps, sound = lockstep.run(leaves, knots, numbers.times, numbers.dt, u0)
+        return lax.map(finish, (varied, u0, corrections, frames, u, sound & started))
+
+    def chunk(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Any:
+        count = len(jax.tree.leaves(varied)[0])
+        index = jnp.minimum(jnp.arange(count + -count % LANES), count - 1).reshape(-1, LANES)
+        groups = jax.tree.map(lambda a: a[index], varied)
+        found = lax.map(lambda own: group(fixed, numbers, own), groups)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], found)
+
+    return chunk
