@@ -18,7 +18,7 @@ from .fill import Plan, plan
 from .lanes import Cursor, Node, Row, Unsuited, Value
 from .sweep import eliminate_node, nothing_carried, substitute
 
-_MOST_WORK = 100
+_MOST_WORK = 150
 """Multiplications a node. The nodes near the ends are written out, which is slow to compile."""
 
 _primitive = Primitive("jaxpdae_streamed_solve")
