@@ -33,11 +33,16 @@ class Convergence:
         lines.append(f"{'grid':>8}" + "".join(f"{name:>12}{'order':>7}" for name in self.errors))
         for k in range(len(next(iter(self.errors.values())))):
             cells = (
-                f"{errors[k]:12.3e}" + (f"{self.orders[name][k - 1]:7.2f}" if k else " " * 7)
+                f"{errors[k]:12.3e}" + _order(self.orders[name][k - 1] if k else np.nan)
                 for name, errors in self.errors.items()
             )
             lines.append(f"{self.grids[k]:8d}" + "".join(cells).rstrip())
         return "\n".join(lines)
+
+
+def _order(value: float) -> str:
+    """An error of zero has no order."""
+    return f"{value:7.2f}" if np.isfinite(value) else " " * 7
 
 
 def exact_values(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:

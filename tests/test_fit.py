@@ -29,7 +29,7 @@ def test_standard_errors_match_the_analytic_jacobian(problem, tmp_path):
     expected = np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)))
     np.testing.assert_allclose(list(best.stderr.values()), expected, rtol=1e-3)
     assert best.converged and abs(k - 0.7) < 3 * best.stderr["k"]
-    assert best.warnings == ["data: 1 row(s) hold no measurement, the first being 3."]
+    assert best.warnings == ["data: 1 row(s) hold no measurement, the first being row 3."]
     assert best.plot(tmp_path / "fit.png").axes[0].get_ylabel() == "u"
 
 

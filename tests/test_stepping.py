@@ -62,6 +62,21 @@ def test_a_jump_in_the_load_keeps_the_differential_part():
     assert slope == pytest.approx(np.exp(-0.35) / 2, rel=1e-5)
 
 
+def test_a_far_start_where_elliptic_and_algebraic_rows_meet():
+    # The current is switched off, after which the potential p and the reaction j vanish.
+    equations = ["dt(c) = j", "dxx(p) + j = 0", "j = -3*sinh(p/2)"]
+    ends = ["dx(p) = 0"], ["dx(p) = -where(t < 0.5, 2, 0)"]
+    solution = jaxpdae.solve(make("c p j", equations, *ends, {"c": 0}), times=[0.25, 1])
+    np.testing.assert_allclose(np.trapezoid(solution["c"], solution.x), [0.5, 1], rtol=1e-8)
+    np.testing.assert_allclose(solution.u[1, :, 1:], 0, atol=1e-10)
+
+
+def test_a_jump_that_leaves_no_solution_is_named():
+    problem = make("u v", ["dt(u) = v", "v^2 = where(t < 0.5, 4, -1)"], initial={"u": 0})
+    with pytest.raises(jaxpdae.SolveError, match="(?s)from t = 0.5.*Data jump at that time"):
+        jaxpdae.solve(problem, grid=4, method="linearly-implicit")
+
+
 def test_event_and_continuation():
     problem = make("u", ["dt(u) = k*u"], initial={"u": "1 + x"}, parameters={"k": 1.0})
     options = {"grid": 4, "event": "u - 3", "rtol": 1e-10}

@@ -32,6 +32,11 @@ def diagnose(plan: Plan, solution: Solution) -> tuple[str | None, list[str]]:
             return "[boundary]: " + "\n  ".join(complaints or [solution.message]), []
         return None, complaints
     findings = []
+    breaks = np.asarray(plan.program.knots(params, plan.numbers))[1:-1]
+    if status == Status.NOT_FINITE and state.t > plan.numbers.start and state.t in breaks:
+        findings.append(
+            "Data jump at that time, and the constraints may have no solution after it."
+        )
     if solution.stats["steps"] > 0:
         node, j = divmod(int(np.argmax(np.abs(u))), form.size)
         findings.append(

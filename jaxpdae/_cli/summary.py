@@ -11,6 +11,7 @@ from .._errors import ProblemError
 from .._files.tables import read_columns
 from .._problem.problem import Problem
 from .._solving.solution import Solution
+from .._stepping.status import Status
 from .._sweeping.result import Sweep
 
 _MOST_ROWS = 40
@@ -47,10 +48,11 @@ def sweep_summary(runs: Sweep) -> str:
         results = {name: values for name, values in runs.reduced.items() if values.ndim == 1}
     else:
         results = {f"final max {name}": runs[name][:, -1].max(axis=1) for name in runs.fields}
-    columns = runs.params | results
+    columns, ok = runs.params | results, runs.ok
     lines = [repr(runs), "".join(f"{name:>16}" for name in columns)]
     for k in range(min(len(runs), _MOST_ROWS)):
-        lines.append("".join(f"{values[k]:16.7g}" for values in columns.values()))
+        cause = "" if ok[k] else f"  {Status(int(runs.status[k])).name.lower()}"
+        lines.append("".join(f"{values[k]:16.7g}" for values in columns.values()) + cause)
     if len(runs) > _MOST_ROWS:
         lines.append(f"... and {len(runs) - _MOST_ROWS} more; --out keeps them all.")
     return "\n".join(lines)

@@ -71,6 +71,13 @@ def plot_solution(solution: Any, path: Target) -> Figure:
     return _finished(figure, path)
 
 
+def _scale(values: np.ndarray) -> str:
+    """Choose a log axis for sorted values that span a decade in equal ratios."""
+    if len(values) < 3 or not 0 < 10 * values[0] <= values[-1]:
+        return "linear"
+    return "log" if np.allclose(values[1:] / values[:-1], values[1] / values[0], 0.05) else "linear"
+
+
 def plot_sweep(title: str, data: Any, varied: list[str], path: Target) -> Figure:
     """Draw each result that is one number a member over one or two parameters."""
     names = list(data.data_vars)[:_MOST_PANELS]
@@ -83,6 +90,7 @@ def plot_sweep(title: str, data: Any, varied: list[str], path: Target) -> Figure
             ordered = values.sortby(varied[0])
             panel.plot(ordered[varied[0]], ordered, ".-")
             panel.set(xlabel=_plain(varied[0]), ylabel=_plain(name))
+            panel.set_xscale(_scale(ordered[varied[0]].values))
         elif values.ndim == 2:
             ordered = values.sortby(varied)
             _map(
@@ -91,6 +99,9 @@ def plot_sweep(title: str, data: Any, varied: list[str], path: Target) -> Figure
                 ordered[varied[1]],
                 ordered.values.T,
                 (varied[0], varied[1], name),
+            )
+            panel.set(
+                xscale=_scale(ordered[varied[0]].values), yscale=_scale(ordered[varied[1]].values)
             )
         else:
             dots = panel.scatter(data[varied[0]], data[varied[1]], c=values)

@@ -53,14 +53,12 @@ def read_observations(data: Any, form: Form) -> Observations:
     columns, lines, ignored = (
         read_columns(data, names, "tx") if from_file else _from_columns(data, names)
     )
-    source = str(data) if from_file else "data"
+    source, line = (str(data), "line") if from_file else ("data", "row")
 
     def refuse(bad: np.ndarray, cause: str) -> None:
         if bad.any():
             more = f" ({bad.sum() - 1} more like it)" * int(bad.sum() > 1)
-            raise ProblemError(
-                f"{source}, {'line' if from_file else 'row'} {lines[bad][0]}: {cause}{more}"
-            )
+            raise ProblemError(f"{source}, {line} {lines[bad][0]}: {cause}{more}")
 
     present = {name: ~np.isnan(columns[name]) for name in form.fields if name in columns}
     used = np.any([np.zeros(len(lines), bool), *present.values()], axis=0)
@@ -93,7 +91,7 @@ def read_observations(data: Any, form: Form) -> Observations:
     if not used.all():
         notes.append(
             f"{source}: {np.sum(~used)} row(s) hold no measurement, "
-            f"the first being {lines[~used][0]}."
+            f"the first being {line} {lines[~used][0]}."
         )
     t, x, field, value, sigma = map(np.concatenate, zip(*parts, strict=True))
     return Observations(t, x, field, value, sigma, notes)

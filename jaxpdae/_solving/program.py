@@ -139,7 +139,7 @@ class Program:
             return self
         return Program(self.system, self.method, UNAIDED, *self._settings)
 
-    def _knots(self, params: Any, numbers: Numbers) -> Array:
+    def knots(self, params: Any, numbers: Numbers) -> Array:
         start, end = numbers.start, numbers.times[-1]
         if self.breaks is None:
             return jnp.stack([start, end])
@@ -166,7 +166,7 @@ class Program:
         first = jnp.minimum(span * numbers.rtol**0.25, longest)
         return Inputs(
             data,
-            self._knots(params, numbers),
+            self.knots(params, numbers),
             numbers.times,
             u0,
             Tolerance(numbers.rtol, atol[:, None], typical),

@@ -1,8 +1,8 @@
 """Damped Newton iteration on a banded system, differentiated implicitly."""
 
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,9 +12,31 @@ from .._space.assembly import Data, Operator
 _ITERATIONS, _HALVINGS = 60, 40
 
 
-def _sizes(z: Array) -> Array:
-    size = jnp.max(jnp.abs(z), axis=1, keepdims=True)
-    return size + 1e-8 * jnp.max(size) + jnp.finfo(z.dtype).tiny ** 0.5
+def _relative(change: Array, z: Array, step: Array) -> Array:
+    """Divide by each field's size along the step."""
+    size = jnp.max(jnp.maximum(jnp.abs(z), jnp.abs(z + step)), axis=1, keepdims=True)
+    return change / (size + 1e-8 * jnp.max(size) + jnp.finfo(z.dtype).tiny ** 0.5)
+
+
+def _damped(correction: Callable[[Array], Array], z: Array, small: float) -> tuple[Array, Array]:
+    """Return the Newton step, and the share of it after which a shorter step would be left.
+
+    This is Deuflhard's natural monotonicity test. A norm of the residual would depend on how the
+    rows are scaled, and stalls where elliptic rows meet algebraic ones on a fine grid. The first
+    pass finds the step itself, so that the solve is compiled only once.
+    """
+
+    def trial(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, share, _ = search
+        left, first = correction(z + share * step), share == 0
+        step = jnp.where(first, left, step)
+        after, now = (jnp.sum(_relative(a, z, step) ** 2) for a in (left, step))
+        long = jnp.max(jnp.abs(_relative(step, z, step))) > small
+        again = jnp.where(first, long, ~(after < now) & (share > 0.5**_HALVINGS))
+        return step, jnp.where(first, 1, jnp.where(again, share / 2, share)), again
+
+    start = jnp.zeros_like(z), jnp.zeros((), z.dtype), jnp.array(True)
+    return lax.while_loop(lambda search: search[2], trial, start)[:2]
 
 
 def find_root(rows: Operator, data: Data, t: Any, held: Array, spare: Array, solver: str) -> Array:
@@ -30,24 +52,12 @@ def find_root(rows: Operator, data: Data, t: Any, held: Array, spare: Array, sol
     def iterate(residual: Any, start: Array) -> Array:
         def improve(carry: Any) -> Any:
             count, z, before, _ = carry
-            matrix, value = jacobian(z), residual(z)
-            step = factored(matrix, solver=solver, once=True)[0].apply(-value, False)
-            scale = _sizes(jnp.maximum(jnp.abs(z), jnp.abs(z + step)))
-            size = jnp.max(jnp.abs(step) / scale)
+            inverse = factored(jacobian(z), solver=solver, once=True)[0].apply
+            step, share = _damped(lambda z: inverse(-residual(z), False), z, eps**0.25)
+            size = jnp.max(jnp.abs(_relative(step, z, step)))
             # Small, or stalled at the level of rounding error.
             done = (size < eps**0.6) | ((size < eps**0.33) & (size > before / 2))
-            weight = jax.tree.map(jnp.abs, matrix) @ (scale + 0 * z)
-            now = jnp.sum((value / weight) ** 2)
-
-            def worse(search: tuple[Array, Array]) -> Array:
-                return ~(search[1] < now) & (search[0] > 0.5**_HALVINGS) & (size > eps**0.25)
-
-            def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
-                share = search[0] / 2
-                return share, jnp.sum((residual(z + share * step) / weight) ** 2)
-
-            share = lax.while_loop(worse, halve, (2 + 0 * now, now))[0]
-            z = z + jnp.minimum(share, 1) * step
+            z = z + share * step
             lost = ~done & (~jnp.isfinite(size) | (count % _ITERATIONS == _ITERATIONS - 1))
             count = jnp.where(lost, (count // _ITERATIONS + 1) * _ITERATIONS, count + 1)
             return count, jnp.where(lost, spare, z), jnp.where(lost, jnp.inf, size), done

@@ -140,4 +140,6 @@ class Sweep:
         }
         data = data.drop_vars(list(labels)).assign({label: mean[n] for n, label in labels.items()})
         scalars = [n for n in data.data_vars if not any(" axis " in str(d) for d in data[n].dims)]
-        return plot_sweep(self._layout.name, data[scalars], list(self._members.values), path)
+        failed = sum(self.failures.values())
+        title = self._layout.name + f" ({failed} of {len(self)} members failed)" * (failed > 0)
+        return plot_sweep(title, data[scalars], list(self._members.values), path)
