@@ -60,7 +60,7 @@ def solve(
     """
     options = {key: value for key, value in locals().items() if key in DEFAULTS}
     plan = plan_for(problem, options | misspelt)
-    merged = overridden(problem.parameters, params, problem.name)
+    merged = overridden(problem.parameters, params, problem._form.source)
     if params is not None:
         check_tables(problem._form, params, plan.times[-1])
     solution = run(plan, merged, progress)
@@ -72,7 +72,7 @@ def solve(
 
     from ._analysis.diagnosis import diagnose
 
-    mistake, findings = diagnose(plan, solution)
+    source, (mistake, findings) = problem._form.source, diagnose(plan, solution)
     if mistake:
-        raise ProblemError(f"{problem.name}, {mistake}")
-    raise SolveError("\n  ".join([f"{problem.name}: {solution.message}", *findings]), solution)
+        raise ProblemError(f"{source}, {mistake}")
+    raise SolveError("\n  ".join([f"{source}: {solution.message}", *findings]), solution)

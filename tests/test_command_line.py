@@ -122,11 +122,17 @@ def test_mistakes_exit_with_2(start, args, message):
     assert message in finish(start(*args), 2)[1]
 
 
-def test_four_devices(start, tmp_path, expected):
+@pytest.mark.parametrize("in_lanes", [False, True])
+def test_four_devices(start, tmp_path, expected, in_lanes):
+    # 133 values hold the 23 expected ones, and give each device enough members for a group.
+    many = [a.replace(":23", ":133") for a in SWEEP] + ["--chunk", "33"]
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=4"
-    finish(start(*SWEEP, "--out", "runs", XLA_FLAGS=flags))
-    assert json.loads((tmp_path / "runs/sweep.json").read_text())["chunk"] == 8
-    np.testing.assert_allclose(jaxpdae.load_sweep(tmp_path / "runs").u, expected, atol=1e-10)
+    finish(start(*(many if in_lanes else SWEEP), "--out", "runs", XLA_FLAGS=flags))
+    assert json.loads((tmp_path / "runs/sweep.json").read_text())["chunk"] == (
+        132 if in_lanes else 8
+    )
+    found = jaxpdae.load_sweep(tmp_path / "runs").u[:: 6 if in_lanes else 1]
+    np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
 def test_two_processes_over_loopback(start, tmp_path, expected):

@@ -46,6 +46,9 @@ DOUBLING = "\n".join(f'a{k + 1} = "a{k} + a{k}"' for k in range(60))
         ("x = [0, 1]", "x = [1, 0]", "reversed"),
         ("k = 0.5", "k = nan", "'k' is not finite"),
         ("k = 0.5", "k = 0.5 0", "not valid TOML"),
+        ("k = 0.5", "k = 0,5", "Write a decimal point"),
+        ("dxx(u)", "d2u/dx2", r"Did you mean 'dxx\(u\)'"),
+        ('right = ["u = 0"]', "", "none on the right"),
         ('"sin(pi*x)"', '"h"\nh = "g"', "circular definition g -> h -> g"),
         ("sin(pi*x)", "9**9**9**9", "not a finite real number"),
         ("sin(pi*x)", "(" * 500 + "1" + ")" * 500, "nested more than"),
@@ -58,7 +61,7 @@ def test_mistakes(tmp_path, old, new, message):
     path = tmp_path / "model.toml"
     path.write_text(GOOD.replace(old, new))
     with pytest.raises(jaxpdae.ProblemError, match=f"(?s)model.toml.*{message}"):
-        jaxpdae.load(path)
+        jaxpdae.solve(jaxpdae.load(path))
 
 
 @pytest.mark.parametrize(

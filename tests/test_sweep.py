@@ -19,7 +19,7 @@ def problem():
 
 @pytest.mark.parametrize("solver", ["sweep", "cyclic"])
 def test_members_equal_single_solves(problem, solver, tmp_path):
-    values = {"k": np.linspace(0.5, 2, 7), "a": [1, 2, 3]}
+    values = {"k": np.geomspace(0.02, 2, 7), "a": [1, 2, 3]}
     runs = jaxpdae.sweep(problem, values, product=True, chunk=10, linear_solver=solver, **FIXED)
     data = runs.to_xarray()
     assert data["u"].dims == ("k", "a", "t", "x")
@@ -27,7 +27,9 @@ def test_members_equal_single_solves(problem, solver, tmp_path):
         single = jaxpdae.solve(problem, {"k": k, "a": a}, **FIXED)["u"]
         np.testing.assert_allclose(runs["u"][m], single, atol=1e-10)
         np.testing.assert_allclose(data["u"].sel(k=k, a=a), single, atol=1e-10)
-    assert runs.plot(tmp_path / "map.png").axes[0].get_xlabel() == "k"
+    axes = runs.plot(tmp_path / "map.png").axes[0]
+    assert (axes.get_xlabel(), axes.get_xscale(), axes.get_yscale()) == ("k", "log", "linear")
+    assert 0.01 < axes.get_xlim()[0] < 0.02
 
 
 def test_bad_members_spoil_no_others():

@@ -30,7 +30,7 @@ def analyze(
     """
     options = merged(problem, {"grid": grid})
     form = problem._form
-    values = strongly_typed(overridden(problem.parameters, params, problem.name))
+    values = strongly_typed(overridden(problem.parameters, params, problem._form.source))
     nodes = nodes_for(problem, options, {"grid": grid})
     system = system_for(form, problem.parameters, ("auto",) * form.size, paper_method=False)
     if state is None:

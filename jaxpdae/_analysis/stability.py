@@ -155,7 +155,7 @@ def stability(
     """
     options = merged(problem, {"grid": grid, "convection": convection})
     form, n = problem._form, len(problem.fields)
-    values = strongly_typed(overridden(problem.parameters, params, problem.name))
+    values = strongly_typed(overridden(problem.parameters, params, problem._form.source))
     nodes = nodes_for(problem, options, {"grid": grid})
     h, span = float(np.diff(nodes).min()), form.t[1] - form.t[0]
     dt = span / (2 * (len(nodes) - 1)) if dt is None else positive("dt", dt)

@@ -84,7 +84,8 @@ def linearised(form: Form, params: Any, state: State) -> tuple[np.ndarray, Symbo
     keep = finite & np.append(True, np.diff(picks) > 0)
     if not keep.any():
         raise ProblemError(
-            f"{form.name}: the equations are not finite at this state. Check [initial] and [guess]."
+            f"{form.source}: the equations are not finite at this state. "
+            "Check [initial] and [guess]."
         )
     return state.x[picks][keep], Symbol(*(array[keep] for array in symbol))
 

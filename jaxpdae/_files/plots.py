@@ -38,9 +38,25 @@ def _finished(figure: Figure, path: Target) -> Figure:
     return figure
 
 
+def _scale(values: np.ndarray) -> str:
+    """Choose a log axis for sorted values that span a decade in equal ratios."""
+    if len(values) < 3 or not 0 < 10 * values[0] <= values[-1]:
+        return "linear"
+    return "log" if np.allclose(values[1:] / values[:-1], values[1] / values[0], 0.05) else "linear"
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if len(centres) == 1:
+        return centres + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1)
+    log = _scale(centres) == "log"
+    extended = np.pad(np.log(centres) if log else centres, 1, "reflect", reflect_type="odd")
+    middles = (extended[1:] + extended[:-1]) / 2
+    return np.exp(middles) if log else middles
+
+
 def _map(axes: Any, x: Any, y: Any, values: Any, labels: tuple[str, str, str]) -> None:
-    mesh = axes.pcolormesh(x, y, np.ma.masked_invalid(values), shading="nearest", rasterized=True)
-    axes.set(xlabel=_plain(labels[0]), ylabel=_plain(labels[1]))
+    mesh = axes.pcolormesh(_edges(x), _edges(y), np.ma.masked_invalid(values), rasterized=True)
+    axes.set(xlabel=_plain(labels[0]), ylabel=_plain(labels[1]), xscale=_scale(x), yscale=_scale(y))
     axes.figure.colorbar(mesh, ax=axes, label=_plain(labels[2]))
 
 
@@ -71,13 +87,6 @@ def plot_solution(solution: Any, path: Target) -> Figure:
     return _finished(figure, path)
 
 
-def _scale(values: np.ndarray) -> str:
-    """Choose a log axis for sorted values that span a decade in equal ratios."""
-    if len(values) < 3 or not 0 < 10 * values[0] <= values[-1]:
-        return "linear"
-    return "log" if np.allclose(values[1:] / values[:-1], values[1] / values[0], 0.05) else "linear"
-
-
 def plot_sweep(title: str, data: Any, varied: list[str], path: Target) -> Figure:
     """Draw each result that is one number a member over one or two parameters."""
     names = list(data.data_vars)[:_MOST_PANELS]
@@ -93,16 +102,8 @@ def plot_sweep(title: str, data: Any, varied: list[str], path: Target) -> Figure
             panel.set_xscale(_scale(ordered[varied[0]].values))
         elif values.ndim == 2:
             ordered = values.sortby(varied)
-            _map(
-                panel,
-                ordered[varied[0]],
-                ordered[varied[1]],
-                ordered.values.T,
-                (varied[0], varied[1], name),
-            )
-            panel.set(
-                xscale=_scale(ordered[varied[0]].values), yscale=_scale(ordered[varied[1]].values)
-            )
+            x, y = (ordered[parameter].values for parameter in varied)
+            _map(panel, x, y, ordered.values.T, (varied[0], varied[1], name))
         else:
             dots = panel.scatter(data[varied[0]], data[varied[1]], c=values)
             panel.set(xlabel=_plain(varied[0]), ylabel=_plain(varied[1]))

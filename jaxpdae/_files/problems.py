@@ -34,10 +34,10 @@ def parse_problem(text: str, source: str) -> Problem:
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:100] if place else ""
-        raise ProblemError(
-            f"{source}: not valid TOML: {error}\n  {line}\n  Put expressions and names in "
-            'straight "quotes", and commas between the items of a list.'
-        ) from None
+        cure = 'Put expressions and names in straight "quotes", and commas between items of a list.'
+        if re.fullmatch(r"[^=]+=\s*-?\d+,\d+", line):
+            cure = "Write a decimal point, not a comma."
+        raise ProblemError(f"{source}: not valid TOML: {error}\n  {line}\n  {cure}") from None
     except RecursionError:
         raise ProblemError(f"{source}: nested too deeply. Flatten it.") from None
 

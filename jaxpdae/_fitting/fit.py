@@ -167,8 +167,8 @@ def _values(unknowns: Unknowns, z: np.ndarray) -> np.ndarray:
 def _fixed(problem: Problem, params: Any, experiment: Experiment, unknowns: Unknowns) -> Any:
     for name in (name for name in experiment.params or () if name in unknowns.order):
         raise ProblemError(f"fit: '{name}' is both fitted and fixed by an experiment. Choose one.")
-    shared = overridden(problem.parameters, params, problem.name)
-    return strongly_typed(overridden(shared, experiment.params, problem.name))
+    shared = overridden(problem.parameters, params, problem._form.source)
+    return strongly_typed(overridden(shared, experiment.params, problem._form.source))
 
 
 def _finer(plans: list[Plan], options: dict[str, Any]) -> list[Plan]:

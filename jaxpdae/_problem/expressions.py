@@ -116,6 +116,10 @@ class Scope:
         stem, _, suffix = name.rpartition("_")
         if stem in self.names and suffix in ("t", "x", "xx"):
             raise LookupError(f"unknown name '{name}'. Did you mean 'd{suffix}({stem})'?")
+        for prefix, cure in (("d2", "'dxx({0})'"), ("d", "'dt({0})' or 'dx({0})'")):
+            stem = name.removeprefix(prefix)
+            if stem in self.names and self.names[stem].op == "field":
+                raise LookupError(f"unknown name '{name}'. Did you mean {cure.format(stem)}?")
         raise LookupError(unknown("name", name, self.names))
 
     def parse(

@@ -45,6 +45,7 @@ class Conditions:
 @dataclass(frozen=True, eq=False)
 class Form:
     name: str
+    source: str  # the file, or else the name, for messages
     fields: tuple[str, ...]
     labels: tuple[str, ...]  # of the equations, for messages
     residual: Pointwise

@@ -158,6 +158,7 @@ class Setting:
             )
         return Form(
             name=name,
+            source=self.source,
             fields=self.fields,
             boundary=(left, right),
             x=self.x,

@@ -54,7 +54,7 @@ def merged(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
             stacklevel=4,
         )
     options = dict(DEFAULTS)
-    for place, source in ((f"{problem.name}, [solve]: ", problem.options), ("", given)):
+    for place, source in ((f"{problem._form.source}, [solve]: ", problem.options), ("", given)):
         for key, value in source.items():
             if key not in DEFAULTS:
                 raise ProblemError(place + unknown("option", key, DEFAULTS))

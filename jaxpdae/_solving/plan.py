@@ -62,9 +62,9 @@ def checked_system(problem: Problem, options: Mapping[str, Any], continued: bool
     )
     choose_method(system, method)
     if system.closure.complaints:
-        raise ProblemError(f"{form.name}, [boundary]: " + "\n  ".join(system.closure.complaints))
+        raise ProblemError(f"{form.source}, [boundary]: " + "\n  ".join(system.closure.complaints))
     if not continued and (complaint := initial_freedom(system, form.initial).complaint):
-        raise ProblemError(f"{form.name}, [initial]: {complaint}")
+        raise ProblemError(f"{form.source}, [initial]: {complaint}")
     return system
 
 
@@ -178,7 +178,7 @@ def check_tables(form: Form, params: Any, end: float) -> None:
             slack = 1e-9 * (high - low)
             if table.points[0] > low + slack or table.points[-1] < high - slack:
                 raise ProblemError(
-                    f"{form.name}: a Table covers {table.axis} in [{table.points[0]:g}, "
+                    f"{form.source}: a Table covers {table.axis} in [{table.points[0]:g}, "
                     f"{table.points[-1]:g}], but the run needs [{low:g}, {high:g}]. Extend it."
                 )
 

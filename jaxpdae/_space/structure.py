@@ -74,7 +74,7 @@ def _matching(form: Form, weight: np.ndarray) -> tuple[int, ...]:
         idle = [name for j, name in enumerate(form.fields) if j not in pairs.values()]
         spare = next(i for i in range(form.size) if i not in pairs)
         raise ProblemError(
-            f"{form.name}: no equation determines {quoted(idle)}, and {form.describe(spare)} "
+            f"{form.source}: no equation determines {quoted(idle)}, and {form.describe(spare)} "
             "adds nothing that the others leave open. Check that each field has an equation."
         )
     return tuple(pairs[i] for i in range(form.size))
@@ -87,7 +87,7 @@ def _mass_dependence(form: Form, params: Any) -> tuple[bool, bool]:
     found = pattern(mass, form.zero_point(), params)[0]
     if found.ut.any():
         raise ProblemError(
-            f"{form.name}, {form.describe(int(np.argmax(found.ut.any(axis=1))))}: not linear in "
+            f"{form.source}, {form.describe(int(np.argmax(found.ut.any(axis=1))))}: not linear in "
             "the time derivatives. Add a field v with the equation 'dt(u) = v', and use v there."
         )
     varies = any(np.any(slot) for slot in (found.t, found.u, found.ux, found.uxx, found.w))
@@ -131,7 +131,7 @@ def find_structure(original: Form, params: Any) -> Structure:
 
     present = mass | (order >= 0)
     for i in np.flatnonzero(~present.any(axis=1)).tolist():
-        raise ProblemError(f"{form.name}, {form.describe(i)}: it holds no field. Name one.")
+        raise ProblemError(f"{form.source}, {form.describe(i)}: it holds no field. Name one.")
     # Among equal choices, take one whose entries do not cancel at a generic state.
     size = np.abs(samples.equations.A[samples.inner[0]])
     nudge = 1e-4 * np.log(np.where(size > 0, size, 1.0))

@@ -19,7 +19,7 @@ def choose_method(system: System, name: str) -> str:
     """Resolve "auto", and refuse a method that would be wrong for the system."""
     if system.index > 2:
         raise ProblemError(
-            f"{system.form.name}: the time index is 3 or higher, or the equations are dependent. "
+            f"{system.form.source}: the time index is 3 or higher, or the equations are dependent. "
             "No method here is reliable for that. Differentiate a constraint by t yourself to "
             "lower the index, and check that no equation repeats the others."
         )

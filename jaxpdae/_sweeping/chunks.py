@@ -1,6 +1,7 @@
 """Running a chunk of members: on one core, or sharded over devices."""
 
 import math
+import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,12 +13,16 @@ import psutil
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from .._linalg.loops import NO_SHARING
+from .._linalg.one_kernel import NO_SHARING
+from .._solving.options import in_double
 from .._solving.plan import Plan
-from .._solving.program import Outcome, Program
+from .._solving.program import PIVOTS_IN_DOUBT, Outcome, Program
 from .._solving.run import solution_of
 from .._stepping.lockstep import Lockstep
-from .groups import LANES, in_groups
+from .folder import Arrays
+from .groups import FEWEST, LANES, in_groups
+from .members import Members
+from .result import named_leaves
 
 Results = dict[str, Any]
 """Arrays with one row a member: "status", "t_end", and "u" or "reduced"."""
@@ -110,3 +115,47 @@ def compiled(plan: Plan, program: Program | Lockstep, reduce: Any, devices: tupl
             function, compiler_options=NO_SHARING if isinstance(program, Lockstep) else None
         )
     return plan.cache[key]
+
+
+class Runner:
+    """Runs chunks of `size` members, from any thread: the fast way, then safely where in doubt."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        lockstep: Lockstep | None,
+        fixed: Any,
+        members: Members,
+        reduce: Any,
+        devices: tuple[Any, ...],
+        size: int,
+    ) -> None:
+        self.plan, self.members, self.reduce, self.devices = plan, members, reduce, devices
+        each, several = -(-size // len(devices)), len(devices) > 1
+        self.batch = each * len(devices)
+        self.fast = lockstep if lockstep and each >= FEWEST else plan.program.unaided
+        numbers = plan.numbers
+        self.shared = (
+            fixed,
+            jax.device_get(numbers) if several else jax.device_put(numbers, devices[0]),
+        )
+        self.double, self.compiling = in_double(), threading.Lock()
+
+    def __call__(self, wanted: np.ndarray) -> Arrays:
+        arrays = self._run(self.fast, wanted, self.batch)
+        doubtful = np.isin(arrays["status"], PIVOTS_IN_DOUBT)
+        if doubtful.any() and self.fast is not self.plan.program:
+            batch = len(self.devices) if self.devices[0].platform == "cpu" else self.batch
+            for name, again in self._run(self.plan.program, wanted[doubtful], batch).items():
+                arrays[name][doubtful] = again
+        return arrays
+
+    def _run(self, program: Program | Lockstep, wanted: np.ndarray, batch: int) -> Arrays:
+        rows = np.pad(wanted, (0, -len(wanted) % batch), "edge").reshape(-1, batch)
+        inputs = [(*self.shared, self.members.take(row)) for row in rows]
+        with jax.enable_x64(self.double):
+            with self.compiling:
+                jitted = compiled(self.plan, program, self.reduce, self.devices)
+                function = jitted.lower(*inputs[0]).compile()
+            parts = [jax.device_get(named_leaves(function(*args), "")) for args in inputs]
+        return {n: np.concatenate([part[n] for part in parts])[: len(wanted)] for n in parts[0]}

@@ -20,6 +20,9 @@ from .._stepping.status import Status
 LANES = 64
 """Members in a group. LLVM writes shorter loops out as scalar instructions."""
 
+FEWEST = LANES // 2
+"""Members that make a group worth its empty lanes."""
+
 
 def lockstep_for(plan: Plan, params: Any) -> Lockstep | None:
     """Return None unless all members take the same steps of a scheme that suits lanes."""

@@ -1,7 +1,6 @@
 """The public `sweep`."""
 
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,13 +14,12 @@ from .._errors import ProblemError
 from .._files.progress import progress_bar
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
-from .._solving.options import in_double, merged, positive
+from .._solving.options import merged, positive
 from .._solving.plan import Plan, default_solver, plan_for
-from .._solving.program import PIVOTS_IN_DOUBT
 from .._solving.run import is_traced, strongly_typed
 from . import chunks
 from .folder import Arrays, Folder
-from .groups import LANES, lockstep_for
+from .groups import FEWEST, lockstep_for
 from .members import Members, members_of
 from .reducers import reducer_for
 from .result import Layout, Sweep, named_leaves
@@ -59,7 +57,7 @@ def sweep(
     if known["linear_solver"] == "auto":
         options["linear_solver"] = default_solver(min(len(members) // len(devices), chunk or 2**60))
     plan = plan_for(problem, options)
-    fixed = strongly_typed(overridden(problem.parameters, params, problem.name))
+    fixed = strongly_typed(overridden(problem.parameters, params, problem._form.source))
     reducer = reducer_for(reduce, problem.fields, problem._form.power)
     layout = Layout(
         problem.name, problem.fields, plan.times, plan.nodes, tuple(members.values), product
@@ -106,7 +104,7 @@ def _in_chunks(
     on_cpu = devices[0].platform == "cpu"
     threads = max(1, chunks.cpu_count() // len(devices)) if on_cpu and len(devices) == 1 else 1
     workers = threads * len(devices) * hosts
-    lockstep = lockstep_for(plan, fixed) if on_cpu and count >= LANES // 2 else None
+    lockstep = lockstep_for(plan, fixed) if on_cpu and count >= FEWEST else None
     size = size or chunks.chunk_size(plan, count, workers, devices[0], lockstep is not None)
     size = min(size, count) * len(devices)
     if hosts > 1:
@@ -116,37 +114,10 @@ def _in_chunks(
         size = folder.claim(identity_of(plan, fixed, members, reducer, member), size, axes)
     results = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), shapes)
     columns, done = named_leaves(results, ""), 0
-    padded = -(-size // len(devices)) * len(devices)
-    numbers = (
-        jax.device_get(plan.numbers)
-        if len(devices) > 1
-        else jax.device_put(plan.numbers, devices[0])
-    )
-
-    double, compiling = in_double(), threading.Lock()
-
-    first = lockstep if lockstep and padded >= len(devices) * LANES // 2 else plan.program.unaided
-
-    def run(program: Any, wanted: np.ndarray, batch: int) -> Arrays:
-        """Run the members with these numbers, `batch` at a time."""
-        parts, function = [], None
-        for index in np.pad(wanted, (0, -len(wanted) % batch), "edge").reshape(-1, batch):
-            inputs = fixed, numbers, members.take(index)
-            with jax.enable_x64(double):
-                with compiling:
-                    jitted = chunks.compiled(plan, program, reducer, devices)
-                    function = function or jitted.lower(*inputs).compile()
-                parts.append(jax.device_get(named_leaves(function(*inputs), "")))
-        return {n: np.concatenate([part[n] for part in parts])[: len(wanted)] for n in parts[0]}
+    runner = chunks.Runner(plan, lockstep, fixed, members, reducer, devices, size)
 
     def compute(k: int) -> tuple[int, Arrays]:
-        wanted = np.arange(k * size, min((k + 1) * size, count))
-        arrays = run(first, wanted, padded)
-        doubtful = np.isin(arrays["status"], PIVOTS_IN_DOUBT)
-        if doubtful.any() and first is not plan.program:
-            again = run(plan.program, wanted[doubtful], len(devices) if on_cpu else padded)
-            for name, array in arrays.items():
-                array[doubtful] = again[name]
+        arrays = runner(np.arange(k * size, min((k + 1) * size, count)))
         if folder:
             folder.write(k, arrays)
         return k, arrays

@@ -1,0 +1,112 @@
+"""Having XLA:CPU compile a loop as one function, and knowing when JAX 0.10 cannot."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+from .kernel import OLD_COMPILER, opaque
+
+Flat = Callable[..., Sequence[Array]]
+
+_PLAIN = frozenset(
+    """abs add add_any and argmax argmin atan atan2 broadcast_in_dim clamp complex concatenate
+    cond conj convert_element_type copy cos cosh custom_jvp_call custom_linear_solve div
+    dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt imag integer_pow
+    iota is_finite jaxpdae_join jaxpdae_loop jaxpdae_window jit le log log1p logistic lt max min
+    mul ne neg not optimization_barrier or pad pow real reduce rem reshape rev rsqrt scan select_n
+    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose
+    unstack while""".split()
+)
+"""Operations that can be part of one kernel."""
+
+_REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
+
+_LIBRARY_REDUCTION = 4096
+"""From this many numbers XLA hands a reduction to a library, which a kernel cannot call."""
+
+_SPLIT_BYTES = 2**18
+"""JAX 0.10 shares a fill or copy among threads from twice this size."""
+
+_WORTH_A_TRIAL = range(500, 20_000)
+"""Numbers in a time loop's matrix: below this a kernel gains little, and above it a trial fails."""
+
+NO_SHARING = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+"""Compiler options that keep XLA:CPU from sharing an operation among threads."""
+
+ONE_THREAD = NO_SHARING if OLD_COMPILER else {}
+"""Compiler options under which a time loop is `sure` to compile as one kernel."""
+
+
+def one_kernel(loop: Flat, *args: Array) -> Sequence[Array]:
+    """Have XLA:CPU compile a function as a whole, not op by op.
+
+    The hint is undocumented, so JAXPDAE_ONE_KERNEL=0 turns it off. JAX 0.10 aborts the process
+    if XLA finds an argument unused, as it does once it has copied a constant in.
+    """
+    if os.environ.get("JAXPDAE_ONE_KERNEL") == "0":
+        return loop(*args)
+    return _tagged(loop, *args)[len(args) if OLD_COMPILER else 0 :]
+
+
+def _tagged(loop: Flat, *args: Array) -> Sequence[Array]:
+    # Returning the arguments keeps each in use, whatever XLA simplifies away.
+    results = jax.jit(lambda *args: [*(args if OLD_COMPILER else ()), *loop(*args)])(*args)
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def one_kernel_if_possible(loop: Flat, sure: bool, *args: Array) -> Sequence[Array]:
+    """Do for JAX 0.10 what later versions do by themselves.
+
+    That version splits costly operations among threads, and cannot link a kernel that holds one.
+    Unless it is `sure` not to, only a trial can tell.
+    """
+    if not OLD_COMPILER:
+        return loop(*args)
+    equations = list(_equations(jax.make_jaxpr(loop)(*args).jaxpr))
+    joins = [e.outvars[0].aval.size for e in equations if e.primitive.name == "jaxpdae_join"]
+    if all(map(_fits_a_kernel, equations)) and (
+        sure or (max(joins, default=0) in _WORTH_A_TRIAL and _compiles(loop, args))
+    ):
+        return one_kernel(loop, *opaque(args))
+    return loop(*args)
+
+
+def _compiles(loop: Flat, args: Sequence[Array]) -> bool:
+    # With all its results, or JAX would prune the arguments among them.
+    kernel = jax.jit(lambda *args: _tagged(loop, *opaque(args)))
+    where = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=where) for a in args]
+    quickly: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    try:
+        kernel.lower(*shapes).compile(quickly)
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
+
+
+def one_kernel_if_small(loop: Flat, *args: Array) -> Sequence[Array]:
+    if OLD_COMPILER and max(a.size * a.dtype.itemsize for a in args) >= _SPLIT_BYTES:
+        return loop(*args)
+    return one_kernel(loop, *args)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _fits_a_kernel(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in _REDUCTIONS:
+        return math.prod(equation.invars[0].aval.shape) < _LIBRARY_REDUCTION
+    if name == "scatter":
+        return bool(equation.invars[1].aval.ndim == 1)  # one slice, which XLA writes in place
+    return name in _PLAIN
