@@ -209,7 +209,12 @@ def long_gradient() -> None:
 
 def sweeps() -> None:
     values = {"b0": np.linspace(0.015, 0.025, 1024)}
-    for name, options in (("splitting", SPLITTING), ("adaptive", ADAPTIVE)):
+    limited = SPLITTING | {"convection": "auto"}
+    for name, options in (
+        ("splitting", SPLITTING),
+        ("adaptive", ADAPTIVE),
+        ("limited splitting", limited),
+    ):
         single = partial(jaxpdae.solve, PLASMA, **options)
         before = race(single)[0]
         member = race(partial(jaxpdae.sweep, PLASMA, values, **options))[0] / 1024

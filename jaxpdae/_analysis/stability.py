@@ -175,13 +175,9 @@ def stability(
             "that is linear in u, a uniform grid and two ends."
         )
     else:
-        c0 = (
-            zero.C
-            if C0 is None
-            else now.C.mean(axis=0)
-            if isinstance(C0, str) and C0 == "mean"
-            else C0
-        )
+        c0 = zero.C if C0 is None else C0
+        if isinstance(c0, str) and c0 == "mean":
+            c0 = now.C.mean(axis=0)
         if np.size(c0) != n * n or isinstance(c0, str):
             raise ProblemError(f'C0: expected a {n} by {n} matrix, or "mean".')
         found = _conditions(now, zero, np.reshape(c0, (n, n)).astype(float), dt, h)

@@ -108,14 +108,7 @@ def read_columns(
         for name, cell in zip(matched, cells, strict=False):
             if name:
                 row.append(_number(cell, f"{place}, column '{name}'"))
-                mark = (
-                    "grouped"
-                    if _GROUPED.fullmatch(cell)
-                    else ","
-                    if "," in cell
-                    else "." * ("." in cell)
-                )
-                marks.setdefault(mark, (number, cell))
+                marks.setdefault(_mark(cell), (number, cell))
         table.append(row)
         numbers.append(number)
     if not table:
@@ -129,6 +122,13 @@ def read_columns(
     values = dict(zip(filter(None, matched), np.array(table).T, strict=True))
     ignored = [cell for cell, name in zip(headings, matched, strict=True) if cell and not name]
     return Columns(values, np.array(numbers), ignored)
+
+
+def _mark(cell: str) -> str:
+    """Return a number's decimal mark, if any, or "grouped" for one that may mark thousands."""
+    if _GROUPED.fullmatch(cell):
+        return "grouped"
+    return next((mark for mark in ",." if mark in cell), "")
 
 
 def _number(cell: str, place: str) -> float:

@@ -62,13 +62,8 @@ def fit(
         raise ProblemError("fit: the times come from the data. Leave out 'times'.")
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise ProblemError("optimizer: expected an optax optimiser, such as optax.adam(0.01).")
-    limit = (
-        int(positive("iterations", iterations))
-        if iterations is not None
-        else 1000
-        if optimizer
-        else 100
-    )
+    limit = 1000 if optimizer else 100
+    limit = limit if iterations is None else int(positive("iterations", iterations))
     unknowns = Unknowns(problem, start, bounds, log)
     given = data if isinstance(data, list | tuple) and data else [data]
     experiments = [one if isinstance(one, Experiment) else Experiment(one) for one in given]
