@@ -64,3 +64,18 @@ def test_kernels_compile_on_a_grid_that_xla_shares_among_threads(method):
     problem = heat(t=1e-3)
     solution = jaxpdae.solve(problem, grid=100_000, times=2, method=method, dt=1e-4)
     assert error(problem, solution).max() < 1e-5  # the splitting is due pi^4 t dt/2 = 5e-6
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="only JAX 0.10 aborts otherwise")
+def test_every_argument_of_a_kernel_stays_in_use():
+    def total(b0):
+        options = {"grid": 320, "times": 2, "method": "splitting"}
+        return jaxpdae.solve(jaxpdae.load("plasma"), {"b0": b0}, **options).u.sum()
+
+    text = jax.jit(jax.value_and_grad(total)).lower(0.02).compile().as_text()
+    parts = dict(re.findall(r"(?ms)^%([\w.-]+) \(.*?\{\n(.*?)^\}", text))
+    kernels = [parts[name] for name in re.findall(r"to_apply=%([\w.-]+).*small_call", text)]
+    assert kernels
+    for kernel in kernels:
+        for name in re.findall(r"(%[\w.-]+) = \S+ parameter\(", kernel):
+            assert len(re.findall(re.escape(name) + r"[,) ]", kernel)) > 1, name

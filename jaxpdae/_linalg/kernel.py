@@ -16,7 +16,13 @@ OLD_COMPILER = jax.__version_info__ < (0, 11)
 def opaque(arrays: T) -> T:
     """Keep arrays from being folded into constants."""
     one = lax.optimization_barrier(jnp.ones(()))
-    return jax.tree.map(lambda a: a * one.astype(a.dtype), arrays)
+
+    def hide(a: Array) -> Array:
+        if jnp.issubdtype(a.dtype, jnp.inexact):
+            return a * one.astype(a.dtype)
+        return a ^ (1 - one).astype(a.dtype)  # XLA knows that an integer zero times anything is 0
+
+    return jax.tree.map(hide, arrays)
 
 
 def apart(function: Callable[..., Array], *args: Array) -> Array:
