@@ -19,6 +19,7 @@ def read(tmp_path, text, encoding="utf-8"):
     [
         (CLEAN.replace(",", ";").replace(".", ","), "utf-8-sig"),
         (CLEAN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
+        (CLEAN + "#####\n#Careful!\n#0.5,0.5,1,1\n# 1,0.5,1,1\n", "utf-8"),
         (CLEAN.replace("\n", "\r"), "utf-16-le"),
         ("Mesures à 20 °C\n# t in s, x in m\n\n" + CLEAN + ",,,\n\n", "cp1252"),
         ("#  T   X (m)  U1  u2\n 0.5  0.25 1.0D-3 NA\n 1 0.75  -2.5  3\n", "utf-8"),
@@ -38,6 +39,10 @@ def test_same_as_the_clean_file(tmp_path, text, encoding):
         (CLEAN + "1,0,5,0,1,2\n", "line 4: 6 cells"),
         (CLEAN + "1,0.5,oops,1\n", "line 4, column 'u1': 'oops'"),
         (CLEAN + ",0.5,1,1\n", "line 4: a measurement has no t"),
+        (CLEAN + "#N/A,0.5,1,1\n", "line 4: a measurement has no t"),
+        (CLEAN + "#DIV/0!,0.5,1,1\n", "line 4, column 't': '#DIV/0!'"),
+        (CLEAN + "#¿NOMBRE?,0.5,1,1\n", "line 4, column 't': '#¿NOMBRE"),
+        (CLEAN + "#####,0.5,1,1\n", "line 4, column 't': '#####'"),
         ("t;x;u1\n0.5;0.5;1,234\n", "line 2: the comma .* thousands"),
         ("t,x,u1,U1\n0,0,0,0\n", "two columns are 'u1'"),
         ("t,x,u1,u1_sigma\n0,0,0,0\n", "line 2: 'u1_sigma' must be positive"),

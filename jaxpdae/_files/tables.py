@@ -17,6 +17,7 @@ MAX_BYTES = 2**28
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
 _COMMENTS = ("#", "%", "//", "!")
+_SHEET_ERROR = re.compile(r"#(?i:n/[ad]|nv)|#[^\s\d#a-z][^\sa-z]*[!?]")  # #DIV/0!, #WERT!, #NAME?
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -72,10 +73,18 @@ def _header(
     return found[1:] if found else None
 
 
+def _is_comment(cells: Sequence[str]) -> bool:
+    """Tell a comment from a row whose first number a spreadsheet has replaced by a '#' code."""
+    too_narrow = set(cells[0]) == {"#"} and len(cells[0]) > 2
+    if _SHEET_ERROR.fullmatch(cells[0]) or (too_narrow and any(map(_NUMBER.fullmatch, cells[1:2]))):
+        return False
+    return cells[0].startswith(_COMMENTS)
+
+
 def _rows(lines: Sequence[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     for number, line in enumerate(lines[start + 1 :], start + 2):
         cells = _cells(line, delimiter)
-        if any(cells) and (cells[0].lower() == "#n/a" or not cells[0].startswith(_COMMENTS)):
+        if any(cells) and not _is_comment(cells):
             yield number, cells
 
 
