@@ -135,6 +135,12 @@ def test_four_devices(start, tmp_path, expected, in_lanes):
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
+def test_a_reduced_profile_shows_in_the_summary(start, expected):
+    rows = finish(start(*SWEEP, "--reduce", "final:u"))[0].splitlines()
+    shown = [float(row.split()[1]) for row in rows[2:7]]
+    np.testing.assert_allclose(shown, expected[:5, -1, :, 0].max(axis=1), rtol=1e-6)
+
+
 def test_two_processes_over_loopback(start, tmp_path, expected):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

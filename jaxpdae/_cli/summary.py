@@ -46,6 +46,9 @@ def summary(problem: Problem, solution: Solution) -> str:
 def sweep_summary(runs: Sweep) -> str:
     if runs.u is None:
         results = {name: values for name, values in runs.reduced.items() if values.ndim == 1}
+        for name, values in runs.reduced.items():
+            if values.ndim > 1:
+                results[f"max {name}"] = values.max(axis=1)
     else:
         results = {f"final max {name}": runs[name][:, -1].max(axis=1) for name in runs.fields}
     columns, ok = runs.params | results, runs.ok
