@@ -43,6 +43,8 @@ def test_same_as_the_clean_file(tmp_path, text, encoding):
         (CLEAN + "#DIV/0!,0.5,1,1\n", "line 4, column 't': '#DIV/0!'"),
         (CLEAN + "#¿NOMBRE?,0.5,1,1\n", "line 4, column 't': '#¿NOMBRE"),
         (CLEAN + "#####,0.5,1,1\n", "line 4, column 't': '#####'"),
+        (CLEAN + "#####,#####,1,1\n", "line 4, column 't': '#####'"),
+        (CLEAN + "#####,NaN,1,1\n", "line 4, column 't': '#####'"),
         ("t;x;u1\n0.5;0.5;1,234\n", "line 2: the comma .* thousands"),
         ("t,x,u1,U1\n0,0,0,0\n", "two columns are 'u1'"),
         ("t,x,u1,u1_sigma\n0,0,0,0\n", "line 2: 'u1_sigma' must be positive"),

@@ -18,6 +18,7 @@ _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
 _COMMENTS = ("#", "%", "//", "!")
 _SHEET_ERROR = re.compile(r"#(?i:n/[ad]|nv)|#[^\s\d#a-z][^\sa-z]*[!?]")  # #DIV/0!, #WERT!, #NAME?
+_TOO_NARROW = re.compile(r"#{3,}")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -75,9 +76,11 @@ def _header(
 
 def _is_comment(cells: Sequence[str]) -> bool:
     """Tell a comment from a row whose first number a spreadsheet has replaced by a '#' code."""
-    too_narrow = set(cells[0]) == {"#"} and len(cells[0]) > 2
-    if _SHEET_ERROR.fullmatch(cells[0]) or (too_narrow and any(map(_NUMBER.fullmatch, cells[1:2]))):
+    if _SHEET_ERROR.fullmatch(cells[0]):
         return False
+    if _TOO_NARROW.fullmatch(cells[0]):
+        legible = (cell for cell in cells if cell.lower() not in _MISSING and cell[0] != "#")
+        return not _NUMBER.fullmatch(next(legible, ""))
     return cells[0].startswith(_COMMENTS)
 
 
