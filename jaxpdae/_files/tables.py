@@ -74,20 +74,23 @@ def _header(
     return found[1:] if found else None
 
 
-def _is_comment(cells: Sequence[str]) -> bool:
+def _is_comment(cells: Sequence[str], unread: Collection[int]) -> bool:
     """Tell a comment from a row whose first number a spreadsheet has replaced by a '#' code."""
     if _SHEET_ERROR.fullmatch(cells[0]):
         return False
     if _TOO_NARROW.fullmatch(cells[0]):
-        legible = (cell for cell in cells if cell.lower() not in _MISSING and cell[0] != "#")
+        read = (cell for k, cell in enumerate(cells) if k not in unread)
+        legible = (cell for cell in read if cell.lower() not in _MISSING and cell[0] != "#")
         return not _NUMBER.fullmatch(next(legible, ""))
     return cells[0].startswith(_COMMENTS)
 
 
-def _rows(lines: Sequence[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(
+    lines: Sequence[str], start: int, delimiter: str, unread: Collection[int]
+) -> Iterator[tuple[int, list[str]]]:
     for number, line in enumerate(lines[start + 1 :], start + 2):
         cells = _cells(line, delimiter)
-        if any(cells) and not _is_comment(cells):
+        if any(cells) and not _is_comment(cells, unread):
             yield number, cells
 
 
@@ -109,7 +112,8 @@ def read_columns(
     needed = max(k for k, cell in enumerate(headings) if cell) + 1
     table, numbers = [], []
     marks: dict[str, tuple[int, str]] = {}
-    for number, cells in _rows(lines, start, delimiter):
+    unread = {k for k, name in enumerate(matched) if not name}
+    for number, cells in _rows(lines, start, delimiter, unread):
         place = f"{path}, line {number}"
         if len(cells) < needed or any(cells[len(headings) :]):
             raise ProblemError(
