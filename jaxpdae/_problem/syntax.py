@@ -217,19 +217,19 @@ class Parser:
     def _derivative(self, name: str, inner: Node) -> Node:
         if name == "dt" and "dt" in inner.uses:
             self._fail(
-                "second time derivative. Add a field v with the equation 'dt(u) = v', "
-                "and write dt(v)."
+                "second time derivative. Add a field for the first one: "
+                "with the equation 'dt(u) = v', dt(dt(u)) becomes dt(v)."
             )
         if "dt" in inner.uses or (name == "dt" and inner.uses & set(OPERATORS)):
             self._fail(
-                "mixed derivative in t and x. Add a field v with the equation 'v = dx(u)', "
-                "and write dt(v)."
+                "mixed derivative in t and x. Add a field for the one in x: "
+                "with the equation 'v = dx(u)', dt(dx(u)) becomes dt(v)."
             )
         first = bool(inner.uses & {"dx", "div"})
         if "dxx" in inner.uses or (first and name == "dxx"):
             self._fail(
-                "third derivative in x. Add a field v with the equation 'v = dxx(u)', "
-                "and write dx(v)."
+                "third derivative in x. Add a field for the second one: "
+                "with the equation 'v = dxx(u)', dx(dxx(u)) becomes dx(v)."
             )
         if name == "dx" and inner.op == "dx":
             return node("dxx", inner.args[0])
