@@ -129,9 +129,12 @@ def test_a_fixed_step_that_diverges_is_reported():
     assert run.status == jaxpdae.Status.UNRESOLVED and run.t_end == 0
 
 
-def test_float32():
+def test_float32(monkeypatch):
+    monkeypatch.setattr("jaxpdae._solving.options._warned", [])
     with jax.enable_x64(False):
         problem = heat()
-        solution = jaxpdae.solve(problem, grid=50)
+        with pytest.warns(UserWarning, match="float32") as caught:
+            solution = jaxpdae.solve(problem, grid=50)
+        assert caught[0].filename == __file__
         assert solution.u.dtype == np.float32
         assert error(problem, solution).max() < 5e-4
