@@ -102,6 +102,24 @@ def test_the_wheel_works_and_a_second_run_compiles_nothing(start, tmp_path):
     assert finish(start("solve", MODEL, *SMALL, **wheel))[1] == ""
 
 
+def test_the_cache_can_be_off_or_unwritable(start, tmp_path):
+    (tmp_path / "file").touch()
+    off = start("solve", MODEL, *SMALL, "--no-cache")
+    unwritable = start("solve", MODEL, *SMALL, JAXPDAE_CACHE_DIR=str(tmp_path / "file/cache"))
+    for out, err in (finish(off), finish(unwritable)):
+        assert "max error" in out and err == ""
+    assert not (tmp_path / "cache").exists()
+
+
+def test_fit_prints_json(start, tmp_path, expected):
+    rows = [f"0.2,{j / 8},{u}" for j, u in enumerate(expected[11, 1, :, 0])]  # C0 = -2
+    (tmp_path / "data.csv").write_text("\n".join(["t,x,u", *rows]))
+    fit = start("fit", MODEL, "data.csv", "--start", "C0=-1", "--json", *SMALL)
+    report = json.loads(finish(fit)[0])
+    assert report["params"] == {"C0": pytest.approx(-2, rel=1e-6)}
+    assert report["converged"] and report["stderr"]["C0"] < 1e-6
+
+
 def test_analyze_prints_json(start):
     report = json.loads(
         finish(start("analyze", MODEL, "--json", "--grid", "10", "--dt", "0.05"))[0]

@@ -45,11 +45,19 @@ def differences(function, at=START, h=1e-4):
         (coupled, {"method": "rodas5p", "dt": 0.01}),
         (coupled, {"method": "radau", "rtol": 1e-8}),
         (index_two, {"method": "radau", "dt": 0.01}),
+        (index_two, {"method": "linearly-implicit", "dt": 0.01}),
     ],
 )
 def test_reverse_mode(build, options):
     both = jax.jit(jax.value_and_grad(loss_of(build(), **options)))
     np.testing.assert_allclose(both(START)[1], differences(lambda p: both(p)[0]), rtol=1e-6)
+
+
+def test_index_two_with_adaptive_steps():
+    # Differences of adaptive runs would show the change of steps between them, divided by h.
+    fixed = loss_of(index_two(), method="radau", dt=0.1 / 60)
+    found = jax.jit(jax.grad(loss_of(index_two(), method="radau", rtol=1e-8)))(START)
+    np.testing.assert_allclose(found, differences(fixed), rtol=1e-6)
 
 
 def test_hessian_and_forward_mode_with_adaptive_steps():
