@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._errors import ProblemError, SolveError
+from ._errors import AccuracyWarning, ProblemError, SolveError
 from ._version import __version__
 
 if TYPE_CHECKING:
@@ -50,6 +50,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "AccuracyWarning",
     "Analysis",
     "Convergence",
     "Experiment",

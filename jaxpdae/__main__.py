@@ -3,10 +3,11 @@
 import os
 import signal
 import sys
+import warnings
 from typing import Any
 
 from ._cli.commands import app, printable
-from ._errors import ProblemError, SolveError
+from ._errors import AccuracyWarning, ProblemError, SolveError
 
 
 class _Interrupted(BaseException):
@@ -17,11 +18,26 @@ def _interrupt(*_: Any) -> None:
     raise _Interrupted
 
 
+def _show_doubts() -> None:
+    """Print each doubt as a plain line, whatever Python's warning filters say."""
+    show_others = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, AccuracyWarning):
+            print(f"warning: {printable(message)}", file=sys.stderr)
+        else:
+            show_others(message, category, *place, **more)
+
+    warnings.simplefilter("always", AccuracyWarning)
+    warnings.showwarning = show  # type: ignore[assignment]
+
+
 def main() -> None:
     signal.signal(signal.SIGINT, _interrupt)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    _show_doubts()
     try:
         app(prog_name="jaxpdae")
     except (ProblemError, SolveError) as error:

@@ -1,4 +1,4 @@
-"""The two exceptions, and help in wording them."""
+"""The exceptions and the warning, and help in wording them."""
 
 import difflib
 from collections.abc import Iterable
@@ -15,6 +15,10 @@ class SolveError(RuntimeError):
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
+
+
+class AccuracyWarning(UserWarning):
+    """A run ended well, but its result is in doubt. `Solution.warnings` holds the same texts."""
 
 
 def quoted(names: Iterable[Any]) -> str:

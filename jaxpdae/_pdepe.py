@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +13,26 @@ from ._problem.dependence import pattern
 from ._problem.form import GEOMETRIES, SIDES, Point
 from ._problem.problem import Problem
 from ._solve import solve
+
+
+def _start(icfun: Callable[..., Any], x: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    """Return the values at the nodes, and for each field the function itself if it can be traced.
+
+    A function can be averaged over the cells where it jumps, and has a limit where it is 0/0.
+    """
+
+    def values(at: Any) -> Array:
+        return jnp.concatenate(
+            [jnp.ravel(jnp.asarray(a, float)) for a in jax.tree.leaves(icfun(at))]
+        )
+
+    try:
+        with jax.core.eval_context():
+            start = np.asarray(jax.jit(jax.vmap(values))(x))
+    except (TypeError, ValueError, LookupError):
+        start = np.array([np.ravel(icfun(at)) for at in x], dtype=float)
+        return start, list(start.T)
+    return start, [lambda at, _, j=j: values(at)[j] for j in range(start.shape[1])]
 
 
 def pdepe(
@@ -30,11 +51,11 @@ def pdepe(
     indexed (time, node, component). Further options are those of `solve`.
     """
     x, t = np.asarray(xmesh, dtype=float), np.asarray(tspan, dtype=float)
-    if m not in (0, 1, 2):
+    if np.ndim(m) or m not in (0, 1, 2):
         raise ProblemError(f"pdepe: m must be 0 (slab), 1 (cylinder) or 2 (sphere), not {m!r}.")
     if x.ndim != 1 or t.ndim != 1 or min(len(x), len(t)) < 2:
         raise ProblemError("pdepe: xmesh and tspan must each be a row of increasing numbers.")
-    start = np.array([np.ravel(icfun(at)) for at in x], dtype=float)
+    start, initial = _start(icfun, x)
     n = start.shape[1]
 
     def columns(values: Any) -> list[list[Any]]:
@@ -54,16 +75,25 @@ def pdepe(
         return columns(pdefun(x, t, u, ux))[1]
 
     def condition(side: int) -> Any:
+        def terms(t: Any, u: Any, other: Any) -> list[list[Any]]:
+            left, right = (other, u) if side else (u, other)
+            return columns(bcfun(x[0], left, x[-1], right, t))[2 * side : 2 * side + 2]
+
         def rows(t: Any, u: Any, ux: Any, _: Any) -> list[Any]:
-            p, q = columns(bcfun(x[0], u, x[-1], u, t))[2 * side : 2 * side + 2]
-            f = flux(t, x[-side], u, ux, None)
+            (p, q), f = terms(t, u, u), flux(t, x[-side], u, ux, None)
             return [p[i] + q[i] * f[i] if with_flux[i] else p[i] for i in range(n)]
 
-        # As in MATLAB, an entry of q is either always zero or never.
-        q = columns(bcfun(x[0], start[0], x[-1], start[-1], t[0]))[2 * side + 1]
-        with_flux = [bool(entry != 0) for entry in q]
         probe = Point(0.0, 0.0, (0.0,) * n, ux=(0.0,) * n)
-        holds = pattern(lambda p, _: rows(p.t, jnp.stack(p.u), jnp.stack(p.ux), _), probe, 0)[0]
+        uses = pattern(lambda at, _: terms(at.t, jnp.stack(at.u), jnp.stack(at.ux)), probe, 0)
+        if uses.ux.any():
+            raise ProblemError(
+                f"pdepe: the {SIDES[side]} condition uses {('ur', 'ul')[side]}, the value at the "
+                "other end. Conditions that tie the two ends together are not supported; for a "
+                "ring, write a problem with periodic = true."
+            )
+        q = terms(t[0], start[-side], start[side - 1])[1]
+        with_flux = np.array([entry != 0 for entry in q]) | uses.t[n:] | uses.u[n:].any(axis=1)
+        holds = pattern(lambda p, _: rows(p.t, jnp.stack(p.u), jnp.stack(p.ux), _), probe, 0)
         # "0 + 1 f = 0" for a component without a flux says nothing.
         kept = np.flatnonzero((holds.u | holds.ux).any(axis=1))
         return lambda *args: [rows(*args)[i] for i in kept]
@@ -74,9 +104,9 @@ def pdepe(
         residual,
         flux,
         fields=fields,
-        domain={"x": [x[0], x[-1]], "t": [t[0], t[-1]], "geometry": list(GEOMETRIES)[m]},
+        domain={"x": [x[0], x[-1]], "t": [t[0], t[-1]], "geometry": list(GEOMETRIES)[int(m)]},
         boundary={SIDES[side]: condition(side) for side in sides},
-        initial=dict(zip(fields, start.T, strict=True)),
+        initial=dict(zip(fields, initial, strict=True)),
         name="pdepe",
     )
     return solve(problem, grid=x, times=t, **options).u

@@ -8,6 +8,7 @@ import jax
 from ._errors import ProblemError, SolveError
 from ._problem.parameters import overridden
 from ._problem.problem import Problem
+from ._solving.doubts import announce, raised
 from ._solving.options import DEFAULTS
 from ._solving.plan import check_tables, plan_for
 from ._solving.run import run
@@ -43,13 +44,14 @@ def solve(
         params: overrides of the problem's parameters.
         grid: the number of intervals (400), or the nodes with both ends.
         times: the times to save, or their number (51). The run ends at the last.
-        method: "auto", "rodas5p", "radau", "splitting" or "linearly-implicit".
+        method: "auto", "rodas5p", "radau", "sdirk", "splitting" or "linearly-implicit".
         dt: a fixed step. Without it rodas5p and radau adapt, and the paper's two schemes take
             twice as many steps as there are intervals.
         rtol: the relative tolerance of a step (1e-6).
         atol: the absolute one, for all fields or by name (rtol/100 times each field's size).
         convection: "auto", "upwind", "central", "forward" or "backward"; or one an equation.
-        breaks: times at which data jump, as numbers or expressions of the parameters.
+        breaks: times at which data jump in a way that cannot be read from them, as numbers
+            or expressions of the parameters.
         event: stop where `event(t, x, u, params)` crosses zero, with u of shape (nodes, fields);
             or where an expression's largest value over the nodes does.
         initial: a solution to continue from.
@@ -64,10 +66,17 @@ def solve(
     if params is not None:
         check_tables(problem._form, params, plan.times[-1])
     solution = run(plan, merged, progress)
-    if not throw or isinstance(solution.status, jax.core.Tracer):
+    if isinstance(solution.status, jax.core.Tracer):
         return solution
-    status = Status(int(solution.status))
-    if status in (Status.OK, Status.EVENT):
+    if int(solution.status) in (Status.OK, Status.EVENT):
+        if solution.warnings and raised(solution._stats["doubts"], len(problem.fields), "wiggle"):
+            from ._analysis.diagnosis import with_growth_checked
+
+            solution = with_growth_checked(plan, solution)
+        if int(solution.status) != Status.ILL_POSED:
+            announce(solution.warnings)
+            return solution
+    if not throw:
         return solution
 
     from ._analysis.diagnosis import diagnose

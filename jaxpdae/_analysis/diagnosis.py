@@ -1,20 +1,72 @@
 """Why a run failed, in terms of the user's equations and fields."""
 
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError
 from .._solving.plan import Plan
+from .._solving.program import all_nodes
+from .._solving.run import with_rules
 from .._solving.solution import Solution
+from .._space.assembly import Data
+from .._space.posed import ill_posed_at, suspects
 from .._space.symbol import stated_values
 from .._stepping.status import Status
 from .analyze import examine
-from .posedness import count_conditions
-from .state import State, starting_state
+from .posedness import count_conditions, growth_warnings, ill_posed
+from .state import State, linearised, starting_state
+
+
+def _growth(plan: Plan, solution: Solution) -> tuple[float, str] | None:
+    """Return since when the equations are ill-posed, and why; None if they never are."""
+    system, params, start = plan.program.system.plain, solution.params, float(plan.numbers.start)
+    frames = [(float(t), u) for t, u in zip(solution.t, np.asarray(solution.u), strict=True)]
+    frames = [frame for frame in frames if np.isfinite(frame[1]).all() and frame[0] > start]
+    last = float(solution.t_end), np.asarray(solution.u_end)
+    first = (start, np.asarray(all_nodes(system, _start(plan, params))))
+    if int(solution.status) == Status.ILL_POSED:
+        times, states = map(np.array, zip(first, *frames[-8:], last, strict=True))
+        data, span = Data(params, plan.numbers.mesh), plan.times[-1] - start
+        for suspect in suspects(system):
+            test = jax.jit(partial(ill_posed_at, system, suspect))
+            wrong = np.asarray(test(data, times, states.swapaxes(1, 2), span))
+            if wrong.any():
+                k, node = np.argwhere(wrong)[0]
+                words = ill_posed(system, suspect.order == 2, plan.nodes[node], suspect.group.rows)
+                return min(times[k], last[0]), words
+    for t, u in [first, *frames[:: len(frames) // 8 + 1]]:
+        with suppress(ProblemError):
+            at = linearised(system.original, params, State(t, plan.nodes, u, True, u))
+            for words in growth_warnings(system, *at):
+                return t, words
+    return None
+
+
+def _start(plan: Plan, params: Any) -> Any:
+    """Return the consistent start, from a slice of no steps of the program that is compiled."""
+    program, numbers = plan.program.unaided, with_rules(plan, params)[0]
+    return program.slice(params, numbers, program.blank(params, numbers), 0)[0][0].u0
+
+
+def with_growth_checked(plan: Plan, solution: Solution) -> Solution:
+    """Mark a run as failed if its oscillations come from equations that are ill-posed."""
+    growth = _growth(plan, solution)
+    if growth is None:
+        return solution
+    u = jnp.where((solution.t > growth[0])[:, None, None], jnp.nan, solution.u)
+    status, t_end = jnp.int32(Status.ILL_POSED), jnp.asarray(growth[0], solution.t_end.dtype)
+    return replace(solution, u=u, status=status, t_end=t_end)
 
 
 def diagnose(plan: Plan, solution: Solution) -> tuple[str | None, list[str]]:
     """Return a mistake in the problem, if one is to blame, and otherwise any findings."""
-    system, params, status = plan.program.system, solution.params, int(solution.status)
+    system, params, status = plan.program.system.plain, solution.params, int(solution.status)
     form, u = system.original, np.asarray(solution.u_end, dtype=float)
     state = State(float(solution.t_end), plan.nodes, u, True, u)
     if status == Status.INITIAL_VALUES:
@@ -26,13 +78,20 @@ def diagnose(plan: Plan, solution: Solution) -> tuple[str | None, list[str]]:
                 [],
             )
         state = starting_state(system, params, plan.nodes)
+    if status not in (Status.INITIAL_VALUES, Status.SWITCHES) and (
+        growth := _growth(plan, solution)
+    ):
+        since, text = growth
+        if since <= float(plan.numbers.start):
+            return text, []
+        return None, [f"By t = {since:.6g}: {text}"]
     if status in (Status.CONDITIONS, Status.INFLOW):
         complaints = count_conditions(system, params, state)[1]
         if status == Status.CONDITIONS:
             return "[boundary]: " + "\n  ".join(complaints or [solution.message]), []
         return None, complaints
     findings = []
-    breaks = np.asarray(plan.program.knots(params, plan.numbers))[1:-1]
+    breaks = np.asarray(plan.program.knots(params, plan.numbers)[0])[1:-1]
     if status == Status.NOT_FINITE and state.t > plan.numbers.start and state.t in breaks:
         findings.append(
             "Data jump at that time, and the constraints may have no solution after it."

@@ -1,5 +1,6 @@
 """What a problem needs: equation types, conditions at each end, and signs of ill-posedness."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +99,19 @@ def corner_mismatches(system: System, params: Any, state: State) -> list[str]:
     return found
 
 
+def ill_posed(system: System, diffusion: bool, x: float, rows: Sequence[int]) -> str:
+    form, own = system.form, system.structure.own
+    names = [form.fields[own[i]] for i in rows]
+    cause, order = (
+        ("backward diffusion", "second") if diffusion else ("complex wave speeds", "first")
+    )
+    return (
+        f"{cause} near x = {x:.4g} in {quoted(names)}: short waves grow without bound, so the "
+        f"problem is ill-posed. Check the signs of the {order}-derivative terms, such as "
+        f"d{'xx' if diffusion else 'x'}({names[0]}), in {', '.join(map(form.describe, rows))}."
+    )
+
+
 def growth_warnings(system: System, x: np.ndarray, symbol: Symbol) -> list[str]:
     """Look for modes that grow faster the shorter they are."""
     form = system.form
@@ -123,13 +137,9 @@ def growth_warnings(system: System, x: np.ndarray, symbol: Symbol) -> list[str]:
             ]
             own = system.structure.own
             suspects = [i for i in rows_at if at.A[i, own[i]] * at.B[i, own[i]] > 0] or rows_at
-            cause = "backward diffusion" if second else "complex wave speeds"
-            return [
-                f"{cause} near x = {x[k]:.4g} in {quoted(form.fields[own[i]] for i in suspects)}: "
-                "short waves grow without bound, so the problem is ill-posed. Check the signs in "
-                + ", ".join(form.describe(i) for i in suspects)
-                + "."
-            ]
+            if not rows_at:
+                continue
+            return [ill_posed(system, second, x[k], suspects)]
     return []
 
 

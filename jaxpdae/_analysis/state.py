@@ -12,8 +12,9 @@ from .._linalg.banded import Banded
 from .._problem.form import Form
 from .._problem.setting import Setting
 from .._solving.plan import default_solver
-from .._solving.program import all_nodes, initial_state
+from .._solving.program import all_nodes
 from .._solving.solution import Solution
+from .._solving.start import initial_state
 from .._space.grid import make_mesh
 from .._space.symbol import Symbol, stated_values, symbols
 from .._space.system import System
@@ -67,7 +68,8 @@ def starting_state(system: System, params: Any, nodes: np.ndarray) -> State:
     if system.index < 3 and not system.closure.complaints:
         if not initial_freedom(system, form.initial).complaint:
             mesh = {name: jnp.asarray(a) for name, a in make_mesh(form, nodes).items()}
-            u = initial_state(system, default_solver())(params, mesh, np.array(form.t[0]), None)[0]
+            find = initial_state(system, default_solver())
+            u = find(system.data(params, mesh), np.array(form.t[0]), None)[0]
             if np.isfinite(u).all():
                 return State(form.t[0], nodes, np.asarray(all_nodes(system, u)), True, given)
     filler = 0.7 + 0.2 * np.sin(3 * np.linspace(0, 1, len(nodes))[:, None] + np.arange(form.size))

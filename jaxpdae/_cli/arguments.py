@@ -16,7 +16,9 @@ Set = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Override a parameter.")
 ]
 Grid = Annotated[int | None, Option(help="Number of intervals.")]
-Method = Annotated[str | None, Option(help="auto, rodas5p, radau, splitting or linearly-implicit.")]
+Method = Annotated[
+    str | None, Option(help="auto, rodas5p, radau, sdirk, splitting or linearly-implicit.")
+]
 Dt = Annotated[float | None, Option(help="Fixed time step.")]
 Rtol = Annotated[float | None, Option(help="Relative tolerance.")]
 Atol = Annotated[float | None, Option(help="Absolute tolerance.")]

@@ -54,7 +54,11 @@ def sweep_summary(runs: Sweep) -> str:
     columns, ok = runs.params | results, runs.ok
     lines = [repr(runs), "".join(f"{name:>16}" for name in columns)]
     for k in range(min(len(runs), _MOST_ROWS)):
-        cause = "" if ok[k] else f"  {Status(int(runs.status[k])).name.lower()}"
+        cause = (
+            "  doubtful" * bool(runs.doubtful[k])
+            if ok[k]
+            else f"  {Status(int(runs.status[k])).name.lower()}"
+        )
         lines.append("".join(f"{values[k]:16.7g}" for values in columns.values()) + cause)
     if len(runs) > _MOST_ROWS:
         lines.append(f"... and {len(runs) - _MOST_ROWS} more; --out keeps them all.")

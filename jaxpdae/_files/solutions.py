@@ -20,7 +20,7 @@ from .._version import __version__
 from .atomic import SOLUTIONS, atomically
 from .problems import parse_problem
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def encoded(value: Any) -> Any:
@@ -63,7 +63,8 @@ def _record(solution: Solution) -> dict[str, Any]:
         "fields": solution.fields,
         "parameters": solution.params,
         "options": solution.options,
-        "stats": solution._stats,
+        "stats": {key: value for key, value in solution._stats.items() if key != "doubts"},
+        "warnings": solution.warnings,
     }
     return {
         "format_version": FORMAT_VERSION,
@@ -142,7 +143,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         if text and not isinstance(options["event"], dict) and not options["continued"]:
             known = {key: value for key, value in options.items() if key != "continued"}
             again = partial(_solve_again, text, found["name"], known | {"grid": found["x"]})
-        origin = Origin(found["name"], tuple(fields), found["t"], found["x"], options, text, again)
+        warnings = tuple(json.loads(found.get("warnings", "[]")))  # format 1 has none
+        grids = found["t"], found["x"]
+        origin = Origin(found["name"], tuple(fields), *grids, options, text, again, warnings)
         ending = np.float64(found["t_end"]), np.int32(found["status"])
         return Solution(found["u"], found["u_end"], *ending, params, stats, origin)  # type: ignore[arg-type]
     except ProblemError:

@@ -11,6 +11,7 @@ from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues
 from .._solve import solve
+from .._solving.doubts import worded
 from .._solving.options import in_double, merged, positive
 from .._solving.plan import Plan, plan_for
 from .._solving.run import strongly_typed
@@ -115,8 +116,11 @@ def fit(
         stderr, correlation = found.stderr, found.correlation
         warnings += found.warnings
         if check_grid and (finer := _finer(plans, options)):
-            change = residuals - np.asarray(Misfit(finer, unknowns, fixed, seen)(z))
-            shift = found.pseudoinverse @ change
+            refined, doubts = Misfit(finer, unknowns, fixed, seen).with_doubts(z)
+            for plan, table in zip(finer, doubts, strict=True):
+                texts = worded(table, plan.problem.fields, len(plan.nodes) - 1)
+                warnings += [f"even on a grid twice as fine, {text}" for text in texts]
+            shift = found.pseudoinverse @ (residuals - refined)
             warnings += _grid_warnings(unknowns.labels, shift, stderr)
 
     points = {

@@ -27,17 +27,22 @@ class _Model:
     def __init__(self, plans: list[Plan], unknowns: Unknowns) -> None:
         self.programs, self.unknowns = [plan.program for plan in plans], unknowns
 
-    def run(self, z: Array, settings: Any, forward: bool = False) -> tuple[Array, Array]:
-        """Return the values, and the most steps that an experiment took."""
-        fitted, parts, steps = self.unknowns.unflatten(self.unknowns.values(z)), [], []
+    def run(self, z: Array, settings: Any, forward: bool = False) -> tuple[Array, Array, Any]:
+        """Return the values, the most steps that an experiment took, and each one's doubts."""
+        fitted, parts, stats = self.unknowns.unflatten(self.unknowns.values(z)), [], []
         for program, (fixed, numbers, nodes, frame, x, field) in zip(
             self.programs, settings, strict=True
         ):
             outcome = program.whole(self.unknowns.among(fixed, fitted), numbers, forward=forward)
-            steps.append(outcome.stats["steps"])
+            stats.append(outcome.stats)
             values = interpolate(nodes, outcome.u, frame, x)[jnp.arange(len(x)), field]
             parts.append(jnp.where(outcome.status <= Status.EVENT, values, jnp.nan))
-        return jnp.concatenate(parts), jnp.stack(steps).max()
+        steps = jnp.stack([found["steps"] for found in stats]).max()
+        return jnp.concatenate(parts), steps, [found.get("doubts") for found in stats]
+
+    @cached_property
+    def with_doubts(self) -> Any:
+        return jax.jit(lambda z, settings: self.run(z, settings)[::2])
 
     @cached_property
     def values(self) -> Any:
@@ -53,7 +58,7 @@ class _Model:
 
             def twice(z: Array) -> tuple[Array, tuple[Array, Array]]:
                 changed = [(fixed, eased(numbers), *rest) for fixed, numbers, *rest in settings]
-                values, steps = self.run(z, changed, forward=True)
+                values, steps, _ = self.run(z, changed, forward=True)
                 return values, (values, steps)
 
             def one(z: Array) -> tuple[Array, ...]:
@@ -84,6 +89,10 @@ class Misfit:
 
     def __call__(self, z: Any) -> Array:
         return (self.model.values(z, self.settings) - self.observed) / self.sigma
+
+    def with_doubts(self, z: Any) -> tuple[np.ndarray, list[Any]]:
+        values, doubts = jax.device_get(self.model.with_doubts(z, self.settings))
+        return (values - self.observed) / self.sigma, doubts
 
     def with_jacobians(self, zs: np.ndarray, slack: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate a batch, with tolerances `slack` times wider than asked for."""

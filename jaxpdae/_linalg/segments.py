@@ -6,7 +6,7 @@ keep the copy apart on a CPU, and are each other's transposes, so that derivativ
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import accumulate
 from typing import Any
 
@@ -44,6 +44,18 @@ def sum_of_squares(values: Array) -> Array:
     parts = jnp.split(values[..., rest:], 16, axis=-1)
     folded = stored(sum((part**2 for part in parts[1:]), parts[0] ** 2))
     return jnp.sum(folded, axis=-1) + jnp.sum(values[..., :rest] ** 2, axis=-1)
+
+
+def extremes(values: Array) -> tuple[Array, Array]:
+    """Return the least and the largest along the last axis, most of it in vector instructions."""
+    length = values.shape[-1] // 8
+    if length < 4:
+        return values.min(axis=-1), values.max(axis=-1)
+    parts = [*jnp.split(values[..., : 8 * length], 8, axis=-1), values[..., -length:]]
+    parts += [values[..., -2 * length : -length]] * (values.shape[-1] > 9 * length)
+    both = jnp.stack([-reduce(jnp.minimum, parts), reduce(jnp.maximum, parts)])
+    low, high = stored(both).max(axis=-1)
+    return -low, high
 
 
 def window(values: Array, start: int, stop: int) -> Array:

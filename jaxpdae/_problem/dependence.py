@@ -5,7 +5,7 @@ This reads the program, not sample values, so an entry that only happens to be z
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from operator import or_
+from operator import and_, or_
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ class Fact(NamedTuple):
 
     sources: np.ndarray
     zero: np.ndarray
+    value: Any = None  # of integers and truth values that depend on no input, such as indices
 
 
 _ELEMENTWISE = frozenset(
@@ -26,7 +27,15 @@ _ELEMENTWISE = frozenset(
     "integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt "
     "select_n sign sin sinh sqrt square stop_gradient sub tan tanh".split()
 )
-_SWITCHES = frozenset("lt le gt ge sign floor ceil round rem".split())
+_INDEXING = {
+    "scatter": (0, 2),
+    "gather": (0,),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "pad": (0, 1),
+}
+"""Operations that only move entries, with the places of the arguments that they come from."""
+
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
 
@@ -66,7 +75,30 @@ def _constant(value: Any) -> Fact:
     known = (
         not isinstance(value, jax.core.Tracer) and np.dtype(np.result_type(value)).kind in "fiub"
     )
-    return _fact(0, np.asarray(value) == 0 if known else False, np.shape(value))
+    fact = _fact(0, np.asarray(value) == 0 if known else False, np.shape(value))
+    return fact._replace(value=value) if known and np.result_type(value).kind != "f" else fact
+
+
+def _evaluated(equation: Any, arrays: Sequence[Any]) -> Any:
+    with jax.core.eval_context():
+        return equation.primitive.bind(*arrays, **equation.params)
+
+
+def _indexed(equation: Any, facts: list[Fact]) -> Fact | None:
+    """Follow entries through an operation with known indices, by running it on their numbers."""
+    moved = _INDEXING[equation.primitive.name]
+    if any(fact.value is None for k, fact in enumerate(facts) if k not in moved):
+        return None
+    arrays, first = [fact.value for fact in facts], 0
+    for k in moved:
+        like = equation.invars[k].aval
+        arrays[k] = np.arange(first, first + like.size).reshape(like.shape).astype(like.dtype)
+        first += like.size
+    origin = np.asarray(_evaluated(equation, arrays))
+    if origin.dtype.kind != "f" or not np.isfinite(origin).all():
+        return None
+    sources, zero = (np.concatenate([np.ravel(facts[k][p]) for k in moved]) for p in (0, 1))
+    return _fact(sources[origin.astype(int)], zero[origin.astype(int)], origin.shape)
 
 
 def _union(sources: np.ndarray) -> int:
@@ -74,10 +106,7 @@ def _union(sources: np.ndarray) -> int:
 
 
 class Reader:
-    """Propagates facts through a program, and notes which inputs reach a jump."""
-
-    def __init__(self) -> None:
-        self.switching = 0
+    """Propagates facts through a program."""
 
     def read(self, closed: Any, inputs: Sequence[Fact]) -> list[Fact]:
         program = closed.jaxpr
@@ -97,20 +126,30 @@ class Reader:
         shapes = [out.aval.shape for out in equation.outvars]
         if name in _CALLS:
             return self.read(params.get("jaxpr") or params["call_jaxpr"], facts)
+        if name in _ELEMENTWISE or name in _REARRANGE or name == "iota":
+            whole = all(out.aval.dtype.kind in "iub" for out in equation.outvars)
+            if whole and len(shapes) == 1 and all(f.value is not None for f in facts):
+                typed = [
+                    np.asarray(fact.value, atom.aval.dtype)
+                    for fact, atom in zip(facts, equation.invars, strict=True)
+                ]
+                return [_constant(np.asarray(_evaluated(equation, typed)).reshape(shapes[0]))]
+        if name in _INDEXING and (indexed := _indexed(equation, facts)):
+            return [indexed]
         if name in _ELEMENTWISE:
             sources = reduce(or_, [f.sources for f in facts])
-            if name in _SWITCHES:
-                self.switching |= _union(np.array(sources, object))
             zero: Any = False
             if name == "mul":
                 zero = facts[0].zero | facts[1].zero
             elif name in ("div", "neg", "convert_element_type", "copy"):
                 zero = facts[0].zero
+            elif name == "select_n":
+                zero = reduce(and_, [f.zero for f in facts[1:]])
             elif name in ("add", "add_any", "sub"):
                 zero = facts[0].zero & facts[1].zero
             return [_fact(sources, zero, shapes[0])]
         if name in _REARRANGE:
-            moved = [_REARRANGE[name](*parts, **params) for parts in zip(*facts, strict=True)]
+            moved = [_REARRANGE[name](*(f[k] for f in facts), **params) for k in (0, 1)]
             pairs = zip(*moved, strict=True) if equation.primitive.multiple_results else [moved]
             return [_fact(*pair, shape) for pair, shape in zip(pairs, shapes, strict=True)]  # type: ignore[call-arg]
         if name == "dot_general" and facts[0].zero.ndim == 2 and facts[1].zero.ndim == 1:
@@ -122,23 +161,26 @@ class Reader:
         return [_fact(everything, False, shape) for shape in shapes]
 
 
-def depends(closed: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return a boolean matrix (outputs, inputs), and the inputs that reach a jump."""
-    inputs = closed.jaxpr.invars
-    reader = Reader()
-    facts = reader.read(closed, [_fact(1 << k, False, v.aval.shape) for k, v in enumerate(inputs)])
-    sets = [*(_union(fact.sources) for fact in facts), reader.switching]
-    table = np.array([[bits >> k & 1 for k in range(len(inputs))] for bits in sets], dtype=bool)
-    return table[:-1], table[-1]
+def _read(closed: Any) -> list[Fact]:
+    inputs = enumerate(closed.jaxpr.invars)
+    return Reader().read(closed, [_fact(1 << k, False, v.aval.shape) for k, v in inputs])
 
 
-def pattern(function: Callable[..., Any], point: Any, params: Any) -> tuple[Any, Any]:
-    """Return `point` with each slot a boolean matrix (outputs, entries), and with jump flags."""
-    table, switching = depends(jax.make_jaxpr(function)(point, params))
+def depends(closed: Any) -> np.ndarray:
+    """Return a boolean matrix (outputs, inputs)."""
+    count, sets = len(closed.jaxpr.invars), [_union(fact.sources) for fact in _read(closed)]
+    table = [[bits >> k & 1 for k in range(count)] for bits in sets]
+    return np.array(table, dtype=bool).reshape(len(sets), count)
+
+
+def always_zero(function: Callable[..., Any], *args: Any) -> list[bool]:
+    """Say of each output whether it is zero for any arguments."""
+    return [bool(fact.zero.all()) for fact in _read(jax.make_jaxpr(function)(*args))]
+
+
+def pattern(function: Callable[..., Any], point: Any, params: Any) -> Any:
+    """Return `point` with each slot a boolean matrix (outputs, entries)."""
+    table = depends(jax.make_jaxpr(function)(point, params))
     leaves, tree = jax.tree.flatten(point)
     places = jax.tree.unflatten(tree, range(len(leaves)))
-    columns = [None if at is None else np.array(at, dtype=int) for at in places]
-    return (
-        type(point)(*(None if at is None else table[:, at] for at in columns)),
-        type(point)(*(None if at is None else switching[at] for at in columns)),
-    )
+    return type(point)(*(None if at is None else table[:, np.array(at, int)] for at in places))

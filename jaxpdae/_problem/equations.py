@@ -9,14 +9,36 @@ from .._errors import ProblemError
 from .expressions import evaluate, walk
 from .form import Point, Values
 from .setting import Setting, listed, vector
-from .syntax import Node, node
+from .syntax import COMPARISONS, Node, node
 from .table import Table
+
+_JUMPS = (*COMPARISONS, "sign", "floor", "ceil", "mod")
+_ROUGH = (*_JUMPS, "abs", "parameter")  # a parameter that depends on x is a table
+
+
+def _is_rough(expression: Node) -> bool:
+    """Say whether data may have a jump or a kink in x, which the chain rule would not see."""
+    return any(
+        "x" in part.uses
+        and (part.op in _ROUGH or (part.op == "chain" and part.value[0] in ("min", "max")))
+        for part in walk([expression])
+    )
+
+
+def _is_differenced(current: Node) -> bool:
+    """Say whether this is an x-derivative of more than a field, to be taken on the grid."""
+    if current.op not in ("dx", "dxx", "div"):
+        return False
+    if "field" not in current.uses:
+        return _is_rough(current)
+    return current.op == "div" or current.args[0].op != "field"
 
 
 def _is_flux(current: Node) -> bool:
-    if current.op not in ("dx", "dxx", "div") or "field" not in current.uses:
+    if not _is_differenced(current):
         return False
-    return current.op == "div" or current.args[0].op != "field"
+    holds_slopes = any(part.op in ("dx", "div") for part in walk(current.args))
+    return "field" in current.uses or current.op != "dx" or holds_slopes
 
 
 def from_text(setting: Setting, equations: Any) -> dict[str, Any]:
@@ -37,10 +59,21 @@ def from_text(setting: Setting, equations: Any) -> dict[str, Any]:
     ]
     outer = [found for found in walk(roots, stop=_is_flux) if _is_flux(found)]
     inner = [node("dx", *f.args) if f.op == "dxx" else f.args[0] for f in outer]
+    within = walk([*roots, *inner], stop=lambda part: _is_differenced(part) or part.op == "dt")
+    gradients = [p for p in within if _is_differenced(p) and p not in outer and p.op != "dxx"]
+    potentials, power = [gradient.args[0] for gradient in gradients], setting.power
     return {
         "labels": tuple(texts),
-        "residual": lambda point, params: evaluate(roots, point, params, setting.power, outer),
-        "flux": lambda point, params: evaluate(inner, point, params, setting.power),
+        "residual": lambda at, params: evaluate(roots, at, params, power, outer, gradients),
+        "flux": lambda at, params: evaluate(inner, at, params, power, (), gradients),
+        "potentials": lambda at, params: evaluate(potentials, at, params, power),
+        "stored": tuple(
+            (i, lambda at, params, part=part: evaluate(part.args, at, params, power))
+            for i, root in enumerate(roots)
+            for part in walk([root])
+            if part.op == "dt" and any(inner.op in _JUMPS for inner in walk(part.args))
+        ),
+        "potential_count": len(potentials),
         "radial": tuple(found.op == "div" for found in outer),
     }
 

@@ -10,7 +10,7 @@ from jax import lax
 
 from .._errors import ProblemError, unknown
 from .form import Point, Values, along, along_x
-from .syntax import ARITY, COMPARISONS, OPERATORS, UNARY, Node, Parser, normalise, number
+from .syntax import ARITY, OPERATORS, UNARY, Node, Parser, normalise, number
 from .table import Table
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -152,21 +152,20 @@ def walk(roots: Sequence[Node], stop: Callable[[Node], bool] = lambda _: False) 
             stack.extend(() if stop(current) else current.args[::-1])
 
 
-def jump_times(roots: Sequence[Node]) -> list[Node]:
-    """Find the b of each comparison such as `t < b` in which b depends on parameters alone."""
-    pairs = [n.args for n in walk(roots) if n.op in COMPARISONS]
-    return [b for pair in pairs for a, b in (pair, pair[::-1]) if a.op == "t" and not b.uses]
-
-
 def evaluate(
     roots: Sequence[Node],
     point: Point,
     params: Any,
     power: int = 0,
     fluxes: Sequence[Node] = (),
+    gradients: Sequence[Node] = (),
 ) -> Values:
-    """Evaluate at a point. Derivatives listed in `fluxes` are read from `point.w`."""
+    """Evaluate at a point.
+
+    The derivatives in `fluxes` are read from `point.w`, and those in `gradients` from `point.g`.
+    """
     known: dict[Node, Any] = dict(zip(fluxes, point.w, strict=False))
+    slopes = dict(zip(gradients, point.g or (), strict=False))
 
     def value(current: Node) -> Any:
         if current not in known:
@@ -184,6 +183,9 @@ def evaluate(
         if op == "parameter":
             found = params[current.value]
             return found(getattr(point, found.axis)) if current.uses else found
+        if current in slopes:
+            bend = power * value(args[0]) / point.x if op == "div" and power else None
+            return slopes[current] if bend is None else slopes[current] + bend
         if op in OPERATORS:
             return derivative(op, args[0], point, params, power)
         if op == "pow":

@@ -2,6 +2,10 @@
 
 Each equation is a pointwise residual R_i(t, x, u, u_t, u_x, u_xx, w) = 0, linear in u_t, where
 w_k is the x-derivative or the divergence of a pointwise flux F_k(t, x, u, u_x).
+
+Either may hold the x-derivative g_m of a *potential* P_m(t, x, u), such as the c/K in
+dx(D*dx(c/K)). A stencil differences the potential's own values and passes g, so that kinks and
+jumps count. Where g is not passed, the chain rule gives it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -29,6 +33,8 @@ class Point(NamedTuple):
     uxx: Values = ()
     w: Values = ()
     frozen: Values | None = None  # the state in the coefficients of the matrix form, if not u
+    g: Values | None = None  # the slopes of the potentials
+    sizes: Values | None = None  # of the fields, to tell what is negligible beside them
 
 
 Pointwise = Callable[[Point, Any], Values]
@@ -60,7 +66,9 @@ class Form:
     guess: Mapping[int, Profile]
     exact: Mapping[int, Profile]
     grading: Callable[[Array], Array] | None = None
-    breaks: tuple[Callable[[Any], Any], ...] = ()  # times at which data jump, from the parameters
+    potentials: Pointwise = lambda point, params: ()
+    potential_count: int = 0
+    stored: tuple[tuple[int, Pointwise], ...] = ()  # (equation, an expression under its dt)
     matrix_form: bool = False
     partition: Pointwise | None = None  # the user's L2 u
     zero_boundary: bool = False  # the matrix form's default, u = 0 at both ends
@@ -77,6 +85,14 @@ class Form:
         zero = jnp.zeros(())
         zeros = (zero,) * self.size
         return Point(zero, zero, zeros, zeros, zeros, zeros, (zero,) * len(self.radial))
+
+    def everything(self, point: Point, params: Any) -> Values:
+        """Evaluate all that the equations are made of, to see what they do with their data."""
+        return (
+            *self.residual(point, params),
+            *self.flux(point, params),
+            *self.potentials(point, params),
+        )
 
     def strong(self, point: Point, params: Any) -> Values:
         """Return the residual with the fluxes differentiated exactly."""

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._errors import ProblemError, unknown
-from .expressions import Scope, evaluate, jump_times
+from .expressions import Scope, evaluate
 from .form import GEOMETRIES, SIDES, Conditions, Form, Point, Profile, Values
 from .parameters import checked_parameters
+from .powers import with_safe_powers
 from .syntax import Node
 from .table import Table
 
@@ -69,7 +72,6 @@ class Setting:
         place = f"{source}, [parameters]"
         self.parameters = checked_parameters({} if parameters is None else parameters, place)
         self.scope = Scope(source, self.fields, self.parameters, definitions)
-        self.parsed: list[Node] = []
 
         place = f"{source}, [domain]"
         self.domain = section(domain, place, ("x", "t", "geometry", "periodic", "grading"))
@@ -107,8 +109,7 @@ class Setting:
     def parse(
         self, text: Any, place: str, forbid: Sequence[str] = (), equation: bool = False
     ) -> Node:
-        self.parsed.append(self.scope.parse(text, place, forbid, equation))
-        return self.parsed[-1]
+        return self.scope.parse(text, place, forbid, equation)
 
     def conditions(self, given: Any, side: str) -> Conditions:
         if callable(given):
@@ -136,7 +137,7 @@ class Setting:
     def _profile(self, given: Any, title: str, name: str) -> Profile:
         place = f"[{title}] {name}"
         if isinstance(given, Table):
-            return lambda t, x, params: given(x)
+            return _at_nodes(lambda t, x, params: given(x))
         if callable(given):
             if title == "exact":
                 return _at_nodes(lambda t, x, params: given(t, x, params))
@@ -156,7 +157,7 @@ class Setting:
                 f"{self.source}, [boundary]: a periodic domain has no boundary. "
                 "Remove the conditions, or 'periodic'."
             )
-        return Form(
+        form = Form(
             name=name,
             source=self.source,
             fields=self.fields,
@@ -169,9 +170,9 @@ class Setting:
             guess=self.profiles(guess, "guess"),
             exact=self.profiles(exact, "exact"),
             grading=self._grading(),
-            breaks=tuple(of_parameters(time) for time in jump_times(self.parsed)),
             **equations,
         )
+        return _with_safe_powers(form, self.parameters)
 
     def _grading(self) -> Callable[[Array], Array] | None:
         if "grading" not in self.domain:
@@ -181,12 +182,43 @@ class Setting:
         return lambda s: evaluate([parsed], Point(0, 0, ()), {"s": s})[0]
 
 
+def _with_safe_powers(form: Form, params: Any) -> Form:
+    safe = partial(with_safe_powers, probe=form.zero_point(), params=params)
+    left, right = (replace(side, residual=safe(side.residual)) for side in form.boundary)
+    return replace(
+        form,
+        residual=safe(form.residual),
+        flux=safe(form.flux, odd=False),  # a diffusivity must not turn negative
+        potentials=safe(form.potentials),
+        boundary=(left, right),
+    )
+
+
 def of_parameters(parsed: Node) -> Callable[[Any], Any]:
     return lambda params: evaluate([parsed], Point(0.0, 0.0, ()), params)[0]
 
 
 def _at_nodes(scalar: Callable[..., Any]) -> Profile:
-    return lambda t, x, params: jax.vmap(lambda at: jnp.asarray(scalar(t, at, params), float))(x)
+    return Formula(lambda t, x, params: jnp.asarray(scalar(t, x, params), float))
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A profile that is given by `at(t, x, params)` for one x."""
+
+    at: Callable[[Any, Any, Any], Any]
+
+    def __call__(self, t: Any, x: Array, params: Any) -> Array:
+        """Return the values at the nodes; for 0/0, as sin(x)/x at zero, the limit if there is one."""
+        over = jax.vmap(self.at, in_axes=(None, 0, None))
+        x, fixed = jnp.asarray(x, float), lax.stop_gradient(params)
+        if len(x) < 2:
+            return over(t, x, params)
+        inward = jnp.append(jnp.diff(x), x[-2] - x[-1]) * jnp.finfo(x.dtype).eps ** 0.25
+        here, near, far = jax.vmap(lambda k: over(t, x + k * inward, fixed))(jnp.arange(3.0))
+        size = jnp.max(jnp.where(jnp.isfinite(here), jnp.abs(here), 0))
+        removable = jnp.isnan(here) & (jnp.abs(far - near) <= 1e-2 * size)
+        return over(t, jnp.where(removable, x + inward, x), params)
 
 
 def _from_array(given: Any, place: str) -> Profile:

@@ -35,13 +35,18 @@ class Table:
         return np.frombuffer(self._points)
 
     def __call__(self, at: Any) -> Array:
-        points, values = self.points, jnp.asarray(self.values)
-        gaps = np.diff(points)
+        points, gaps = self.points, np.diff(self.points)
+
+        # Its name tells those who read the traced program that its `floor` makes no jump.
+        @jax.jit
+        def piecewise_linear(at: Any, values: Array) -> Array:
+            position = (at - float(points[0])) / float(gaps.mean())
+            cell = jnp.clip(jnp.floor(position), 0, len(gaps) - 1).astype(jnp.int32)
+            return values[cell] + (position - cell) * (values[cell + 1] - values[cell])
+
         if np.ptp(gaps) > 1e-10 * gaps[0]:
-            return jnp.interp(at, points, values)
-        position = (at - float(points[0])) / float(gaps.mean())
-        cell = jnp.clip(jnp.floor(position), 0, len(gaps) - 1).astype(jnp.int32)
-        return values[cell] + (position - cell) * (values[cell + 1] - values[cell])
+            return jnp.interp(at, points, jnp.asarray(self.values))
+        return piecewise_linear(at, jnp.asarray(self.values))
 
     def __repr__(self) -> str:
         return f"Table({self.axis}={self.points}, values={self.values})"

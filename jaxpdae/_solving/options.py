@@ -1,6 +1,5 @@
 """The options of `solve`: their defaults, and what is wrong with them."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Mapping
@@ -14,6 +13,7 @@ from .._errors import ProblemError, unknown
 from .._linalg.solver import SOLVERS
 from .._problem.problem import Problem
 from .._stepping.methods import METHODS
+from .doubts import caller_level
 
 DEFAULTS: dict[str, Any] = {
     "grid": 400,
@@ -41,14 +41,6 @@ def in_double() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
-def _caller_level() -> int:
-    """Return the `stacklevel` that makes a warning point at the user's line."""
-    level, frame = 0, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("jaxpdae."):
-        level, frame = level + 1, frame.f_back
-    return level
-
-
 def merged(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the defaults, overridden by the problem's own and then by those given."""
     if not isinstance(problem, Problem):
@@ -60,7 +52,7 @@ def merged(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
         warnings.warn(
             "jaxpdae is running in float32, with loose tolerances. For float64 run first: "
             'jax.config.update("jax_enable_x64", True)',
-            stacklevel=_caller_level(),
+            stacklevel=caller_level(),
         )
     options = dict(DEFAULTS)
     for place, source in ((f"{problem._form.source}, [solve]: ", problem.options), ("", given)):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,16 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError
+from .._problem.course import Kind
 from .._problem.expressions import evaluate
 from .._problem.form import Form, Point
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues, listed, of_parameters
 from .._problem.table import Table
-from .._space.grid import make_mesh, make_nodes
+from .._space.averaging import Averaging
+from .._space.grid import Mesh, make_mesh, make_nodes
 from .._space.rows import convection_choices
+from .._space.survey import (
+    averaging_of_equations,
+    averaging_of_start,
+    course_in_time,
+    sampling_in_time,
+    survey_space,
+    survey_times,
+)
 from .._space.system import System, system_for
 from .._stepping.freedom import initial_freedom
 from .._stepping.methods import METHODS, choose_method
+from .knots import Breaks
 from .options import (
     DEFAULTS,
     MAX_FIXED_STEPS,
@@ -29,7 +40,8 @@ from .options import (
     merged,
     output_times,
 )
-from .program import Numbers, Program
+from .program import Design, Numbers, Program
+from .start import averaged_fields
 
 WORK_A_SLICE = 32_000_000
 """Unknowns times solves between two returns to Python, which shows progress and hears Ctrl-C."""
@@ -46,6 +58,7 @@ class Plan:
     nodes: np.ndarray
     times: np.ndarray
     budget: int
+    given: Mapping[str, Any]  # the options as they came
     cache: dict[Any, Any] = field(default_factory=dict)
 
 
@@ -112,7 +125,36 @@ def plan_for(problem: Problem, given: Mapping[str, Any]) -> Plan:
     return plan
 
 
+def plan_at(plan: Plan, params: Any) -> Plan:
+    """Plan again, for parameters whose data are finer than those of the problem's own."""
+    with jax.core.eval_context():
+        again = _planned(plan.problem, plan.given, params)
+    return replace(again, numbers=again.numbers._replace(values=plan.numbers.values))
+
+
 def _make_plan(problem: Problem, given: Mapping[str, Any]) -> Plan:
+    with jax.core.eval_context():
+        plan = _planned(problem, given, None)
+    if (previous := plan.options["initial"]) is None:
+        return plan
+    return replace(plan, numbers=plan.numbers._replace(values=previous._final_on(plan.nodes).T))
+
+
+def _rules(
+    system: System, params: Any, nodes: np.ndarray, times: tuple[float, ...], fresh: bool
+) -> tuple[System, Averaging | None, Mesh]:
+    """Settle how the equations' data and the initial values are integrated over the cells."""
+    form, defaults, mesh, start = system.original, system.defaults, {}, None
+    if system.structure.spatial.any():
+        rules, mesh = survey_space(averaging_of_equations(form, defaults, times), params, nodes)
+        system = system.averaged_by(rules)
+    if fresh and (fields := averaged_fields(system)):
+        start, more = survey_space(averaging_of_start(form, defaults, fields), params, nodes)
+        mesh |= more
+    return system, start, mesh
+
+
+def _planned(problem: Problem, given: Mapping[str, Any], params: Any) -> Plan:
     options = merged(problem, given)
     form, previous = problem._form, options["initial"]
     if previous is not None and getattr(previous, "fields", None) != form.fields:
@@ -140,27 +182,42 @@ def _make_plan(problem: Problem, given: Mapping[str, Any]) -> Plan:
     budget = max(1, WORK_A_SLICE // (len(nodes) * form.size * METHODS[method].cost))
     max_steps, scan_length = int(options["max_steps"]), None
     rtol = options["rtol"] or (1e-6 if in_double() else 1e-3)
-    breaks = (*form.breaks, *stated) if form.breaks or stated or fixed_breaks else None
-    if dt is not None:
+    params = problem.parameters if params is None else params
+    course = course_in_time(form, problem.parameters, Kind.KINK if dt else Kind.BEND)
+    knots = survey_times(course, params, start, times[-1])
+    jumps = knots.strongest >= (Kind.KINK if system.index == 2 else Kind.JUMP)
+    breaks = Breaks(tuple(stated), knots.course, knots.room, bool(jumps or stated or fixed_breaks))
+    fixed_breaks += [] if knots.course else knots.times.tolist()
+    count = len(stated) + len(fixed_breaks)
+    probes = (*np.linspace(*form.t, 3).tolist(), *knots.times[:4].tolist())
+    system, averaging, rules = _rules(system, params, nodes, probes, previous is None)
+    sampling = None
+    if dt is None:
+        max_steps += len(knots.times) * (len(knots.times) > max_steps // 10)
+    else:
         if (times[-1] - start) / dt > MAX_FIXED_STEPS:
             raise ProblemError(f"dt: {dt:g} would take over {MAX_FIXED_STEPS:,} steps. Raise it.")
         max_steps = max(1, math.ceil((times[-1] - start) / dt - 1e-9))
-        max_steps += len(breaks or ()) + len(fixed_breaks)
+        max_steps += count + len(knots.times) * bool(knots.course)
         scan_length = math.ceil(max_steps / math.ceil(max_steps / budget))
+        max_steps += knots.room
+        if not system.structure.autonomous:
+            sampling = sampling_in_time(form, problem.parameters, max_steps)
         rtol = 1e-10 if in_double() else 1e-5  # for Newton's method within a step
     solver = default_solver() if options["linear_solver"] == "auto" else options["linear_solver"]
-    key = ("program", method, solver, max_steps, scan_length, breaks, event)
-    if key not in system.cache:
-        system.cache[key] = Program(system, *key[1:])
+    some = breaks if count or knots.course else None
+    design = Design(method, solver, max_steps, scan_length, some, event, averaging, sampling)
+    if design not in system.cache:
+        system.cache[design] = Program(system, design)
 
     scalars = (times, start, dt or 0.0, rtol, atol, fixed_breaks)
     with jax.ensure_compile_time_eval():
         dtype = jnp.result_type(float)
-        arrays = (make_mesh(form, nodes), *(np.asarray(a, dtype) for a in scalars))
+        arrays = (make_mesh(form, nodes) | rules, *(np.asarray(a, dtype) for a in scalars))
         arrays = jax.device_put(jax.tree.map(lambda a: a.astype(dtype), arrays))
-    values = None if previous is None else previous._final_on(nodes).T
     options |= {"method": method, "dt": dt, "rtol": None if dt else rtol}
-    return Plan(problem, options, system.cache[key], Numbers(*arrays, values), nodes, times, budget)  # type: ignore[call-arg]
+    numbers = Numbers(*arrays, None)  # type: ignore[call-arg]
+    return Plan(problem, options, system.cache[design], numbers, nodes, times, budget, given)
 
 
 def _check_size(frames: int, nodes: int, fields: int) -> None:

@@ -13,15 +13,20 @@ from .._linalg.loops import time_loop
 from .._linalg.one_kernel import ONE_THREAD
 from .._linalg.solver import UNAIDED
 from .._space.assembly import Data
-from .._space.grid import REACH, Mesh
-from .._space.inflow import conditions_fit
+from .._space.averaging import Averaging
+from .._space.grid import Mesh
+from .._space.resolution import signs
 from .._space.system import System
 from .._stepping import adjoint
 from .._stepping.initial import consistent
 from .._stepping.loop import Inputs, Loop, State, resolution
 from .._stepping.methods import METHODS
+from .._stepping.scales import starting_sizes
 from .._stepping.status import Status
 from .._stepping.step import Tolerance
+from . import checks, doubts
+from .knots import Breaks, knots_of
+from .start import initial_state
 
 
 class Numbers(NamedTuple):
@@ -38,6 +43,19 @@ class Numbers(NamedTuple):
     patience: Any = np.int32(2**31 - 1)  # a limit on the steps that is lower than max_steps
 
 
+class Design(NamedTuple):
+    """What, besides the system and the shapes of the numbers, a compiled program is made for."""
+
+    method: str
+    solver: str
+    max_steps: int
+    scan_length: int | None  # None for adaptive steps
+    breaks: Breaks | None
+    event: Callable[..., Any] | None
+    start: Averaging | None  # of the initial values
+    sampling: Averaging | None  # checks that fixed steps see the data
+
+
 class Outcome(NamedTuple):
     u: Array  # (times, nodes, fields)
     u_end: Array
@@ -46,11 +64,22 @@ class Outcome(NamedTuple):
     stats: dict[str, Array]
 
 
-Progress = tuple[Array, Array, State]
-"""The initial state, its corrections, and the state of the loop."""
+class Beginning(NamedTuple):
+    """What a run works out before its first step."""
+
+    rules: Mesh  # what the parameters add to the mesh
+    knots: Array
+    u0: Array
+    corrections: Array
+    status: Array
+
+
+Progress = tuple[Beginning, State]
 
 PIVOTS_IN_DOUBT = (Status.NOT_FINITE, Status.INITIAL_VALUES)
 """Endings of an unaided run that the fallback may cure."""
+
+_MOST_STEPS_CHECKED = 1_000_000
 
 
 def all_nodes(system: System, u: Array) -> Array:
@@ -59,134 +88,93 @@ def all_nodes(system: System, u: Array) -> Array:
     return jnp.swapaxes(u, -1, -2)
 
 
-def initial_state(system: System, solver: str) -> Callable[..., tuple[Array, Array]]:
-    """Return (params, mesh, t, values or None) -> (consistent state, corrections (2, fields))."""
-    form = system.form
-
-    def find(params: Any, mesh: Mesh, t: Any, values: Any) -> tuple[Array, Array]:
-        given = frozenset(form.initial if values is None else range(form.size))
-        x = mesh["x"][REACH:-REACH]
-        if values is None:
-            nodes = jnp.append(x, form.x[1]) if form.periodic else x
-            profiles = {**form.guess, **form.initial}
-            columns = [
-                profiles[j](t, nodes, params) if j in profiles else 0 * nodes
-                for j in range(form.size)
-            ]
-            values = jnp.stack(columns)
-        values = values[:, : len(x)]
-        u = consistent(system, given, solver)(Data(params, mesh), t, values)
-        moved = jnp.abs(lax.stop_gradient(u - values))
-        moved *= np.array([j in given for j in range(form.size)])[:, None]
-        return u, jnp.stack([moved[:, 1:-1].max(axis=1), jnp.maximum(moved[:, 0], moved[:, -1])])
-
-    if ("initial state", solver) not in system.cache:
-        system.cache["initial state", solver] = jax.jit(find)
-    return system.cache["initial state", solver]
-
-
-def _field_scales(u: Array) -> Array:
-    """A field that starts at zero, or at rounding level, borrows the scale of the others."""
-    size = jnp.max(jnp.abs(u), axis=1)
-    largest = jnp.max(size)
-    borrowed = jnp.where(largest > 0, jnp.minimum(largest, 1.0), 1.0)
-    return jnp.where(size > jnp.finfo(u.dtype).eps ** 0.75 * borrowed, size, borrowed)
-
-
 class Program:
     """One method on one system. Its functions are compiled once for each shape."""
 
-    def __init__(
-        self,
-        system: System,
-        method: str,
-        solver: str,
-        max_steps: int,
-        scan_length: int | None,
-        breaks: tuple[Callable[[Any], Any], ...] | None,
-        event: Callable[..., Any] | None,
-    ) -> None:
-        self.system, self.method, self.solver, self.breaks = system, method, solver, breaks
-        key = ("stepper", method, solver, scan_length is None)
+    def __init__(self, system: System, design: Design) -> None:
+        self.system, self.design = system, design
+        self.solver, self.breaks = design.solver, design.breaks
+        method, adaptive = METHODS[design.method], design.scan_length is None
+        key = ("stepper", design.method, self.solver, adaptive)
         if key not in system.cache:
-            system.cache[key] = METHODS[method].build(system, solver, scan_length is None)
+            system.cache[key] = method.build(system, self.solver, adaptive)
 
         def watched(data: Data, t: Array, u: Array) -> Array:
-            assert event is not None
-            x = data.mesh["x"][REACH:-REACH]
-            x = jnp.append(x, system.form.x[1]) if system.form.periodic else x
-            return jnp.asarray(event(t, x, all_nodes(system, u), data.params), float).reshape(())
+            assert design.event is not None
+            value = design.event(t, data.mesh["nodes"], all_nodes(system, u), data.params)
+            return jnp.asarray(value, float).reshape(())
 
-        everything = frozenset(range(system.size))
+        everything, restores = frozenset(range(system.size)), self.breaks and self.breaks.restores
         self.loop = Loop(
-            METHODS[method],
+            method,
             system.cache[key],
-            max_steps,
-            scan_length,
-            restore=None if breaks is None else consistent(system, everything, solver),
-            event=watched if event else None,
+            design.max_steps,
+            design.scan_length,
+            restore=consistent(system, everything, self.solver) if restores else None,
+            event=watched if design.event else None,
             autonomous=system.structure.autonomous,
-            timid=solver == UNAIDED,
+            timid=self.solver == UNAIDED,
+            limited=system.limited,
         )
         self.whole = jax.jit(self._whole, static_argnames="forward")
         self.slice = jax.jit(self._slice, compiler_options=ONE_THREAD)
-        self._blank: tuple[tuple[int, int], Progress] | None = None
-        self._settings = (max_steps, scan_length, breaks, event)
+        self._blank: tuple[Any, Progress] | None = None
 
     @cached_property
     def unaided(self) -> "Program":
         """The same run without the fallback for bad pivots, to be tried first."""
         if self.solver != "sweep":
             return self
-        return Program(self.system, self.method, UNAIDED, *self._settings)
+        return Program(self.system, self.design._replace(solver=UNAIDED))
 
-    def knots(self, params: Any, numbers: Numbers) -> Array:
-        start, end = numbers.start, numbers.times[-1]
-        if self.breaks is None:
-            return jnp.stack([start, end])
-        stated = jnp.array([time(params) for time in self.breaks], float)
-        knots = jnp.concatenate([stated, numbers.breaks])
-        knots = jnp.append(jnp.sort(jnp.clip(knots, start, end)), end)
-        # Times that differ only by rounding become one.
-        close = 16 * resolution(jnp.append(knots, start))
-        last_near = jnp.sum(knots[None] <= knots[:, None] + close, axis=1) - 1
-        knots = jnp.where(knots < start + close, start, knots[last_near])
-        return jnp.concatenate([start[None], knots[:-1], end[None]])
+    def knots(self, params: Any, numbers: Numbers) -> tuple[Array, Any]:
+        return knots_of(self.breaks, params, numbers.breaks, numbers.times, numbers.start)
 
-    def inputs(self, params: Any, numbers: Numbers, u0: Array) -> Inputs:
-        data = Data(params, numbers.mesh, jnp.ptp(u0, axis=1))
-        span = numbers.times[-1] - numbers.start
-        u = lax.stop_gradient(u0)
-        fit = conditions_fit(self.system, lax.stop_gradient(data), numbers.start, u, surplus=True)
-        status = jnp.where(fit, Status.RUNNING, Status.CONDITIONS)
-        status = jnp.where(jnp.isfinite(u).all(), status, Status.INITIAL_VALUES)
-        typical = _field_scales(u)
-        atol = jnp.where(numbers.atol > 0, numbers.atol, 1e-2 * numbers.rtol * typical)
-        # Data that vary in time are looked at often enough for a pulse to be noticed.
+    def begin(self, params: Any, numbers: Numbers) -> Beginning:
+        data, start = self.system.data(params, numbers.mesh), numbers.start
+        if self.design.start:
+            data = data._replace(mesh=self.design.start.completed(params, data.mesh))
+        u0, corrections = initial_state(self.system, self.solver)(data, start, numbers.values)
+        knots, complete = self.knots(params, numbers)
+        fixed, u = lax.stop_gradient((data, u0))
+        fixed, span = fixed._replace(sizes=starting_sizes(u)), numbers.times[-1] - start
+        status = checks.status_at_start(self.system, fixed, start, u, span)
+        status = jnp.where(complete, status, Status.SWITCHES).astype(jnp.int32)
+        rules = {name: array for name, array in data.mesh.items() if name not in numbers.mesh}
+        return Beginning(rules, knots, u0, corrections, status)
+
+    def inputs(self, params: Any, numbers: Numbers, begun: Beginning) -> Inputs:
+        u, span = lax.stop_gradient(begun.u0), numbers.times[-1] - numbers.start
+        sizes = starting_sizes(u)
+        # A density that drifts in a field keeps its sign only if its smallest values count.
+        least = jnp.maximum(u.min(axis=1), jnp.finfo(u.dtype).eps * sizes)
+        least = jnp.where(self.system.densities & (u.min(axis=1) > 0), least, 0)
+        atol = jnp.where(numbers.atol > 0, numbers.atol, 1e-2 * numbers.rtol * least)
+        # Data that vary in time are looked at often, whatever their marks say.
         longest = span if self.system.structure.autonomous else span / 10
         first = jnp.minimum(span * numbers.rtol**0.25, longest)
         return Inputs(
-            data,
-            self.knots(params, numbers),
+            Data(params, numbers.mesh | begun.rules, jnp.ptp(begun.u0, axis=1), sizes),
+            begun.knots,
             numbers.times,
-            u0,
-            Tolerance(numbers.rtol, atol[:, None], typical),
+            begun.u0,
+            Tolerance(numbers.rtol, atol[:, None], sizes),
             jnp.where(numbers.dt > 0, numbers.dt, first),
             longest,
-            status,
+            begun.status,
             numbers.patience,
         )
 
-    def begin(self, params: Any, numbers: Numbers) -> Progress:
-        find = initial_state(self.system, self.solver)
-        u0, corrections = find(params, numbers.mesh, numbers.start, numbers.values)
-        return u0, corrections, self.loop.start(self.inputs(params, numbers, u0))
+    def _first(self, params: Any, numbers: Numbers) -> Progress:
+        begun = self.begin(params, numbers)
+        return begun, self.loop.start(self.inputs(params, numbers, begun))
 
     def blank(self, params: Any, numbers: Numbers) -> Progress:
         """Return the progress to hand to the first slice. The last one made is kept."""
-        key, kept = (len(numbers.times), len(numbers.mesh["x"])), self._blank
+        key = (len(numbers.times), len(numbers.mesh["x"]), len(numbers.breaks), *numbers.mesh)
+        kept = self._blank
         if kept is None or kept[0] != key:
-            shapes = jax.eval_shape(self.begin, params, numbers)
+            shapes = jax.eval_shape(self._first, params, numbers)
             zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
             kept = self._blank = key, jax.device_put(zeros)
         return kept[1]
@@ -195,48 +183,77 @@ class Program:
         self, params: Any, numbers: Numbers, so_far: Progress, budget: Any
     ) -> tuple[Progress, Outcome]:
         """Take up to `budget` steps. Progress that is all zeros stands for the beginning."""
-        fresh = so_far[2].status != Status.RUNNING
-        u0, corrections, state = lax.cond(
-            fresh, lambda: self.begin(params, numbers), lambda: so_far
-        )
-        inputs = self.inputs(params, numbers, u0)
+        fresh = so_far[1].status != Status.RUNNING
+        begun, state = lax.cond(fresh, lambda: self._first(params, numbers), lambda: so_far)
+        inputs = self.inputs(params, numbers, begun)
         state = time_loop(partial(self.loop.advance, inputs, state, budget), sure=True)
-        outcome = self.finish(params, numbers, u0, corrections, adjoint.result_of(state))
-        return (u0, corrections, state), outcome
+        return (begun, state), self.finish(numbers, inputs, begun, adjoint.result_of(state))
 
     def _whole(self, params: Any, numbers: Numbers, forward: bool = False) -> Outcome:
-        """With `forward` it has derivatives in forward mode only, and those are cheaper."""
+        """With `forward` it has derivatives in forward mode only, and no doubts; that is cheaper."""
         params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
-        u0, corrections, _ = self.begin(params, numbers)
-        run = adjoint.run_bare if forward else adjoint.run
-        result = run(self.loop, self.inputs(params, numbers, u0))
-        return self.finish(params, numbers, u0, corrections, result)
+        begun = self.begin(params, numbers)
+        inputs = self.inputs(params, numbers, begun)
+        result = (adjoint.run_bare if forward else adjoint.run)(self.loop, inputs)
+        return self.finish(numbers, inputs, begun, result, doubt=not forward)
 
     def finish(
-        self, params: Any, numbers: Numbers, u0: Array, corrections: Array, result: adjoint.Result
+        self,
+        numbers: Numbers,
+        inputs: Inputs,
+        begun: Beginning,
+        result: adjoint.Result,
+        doubt: bool = True,
     ) -> Outcome:
-        system, times, status = self.system, numbers.times, result.counts[0]
-        frames, t_end = result.frames, result.reached
-        frames = jnp.where((times <= numbers.start)[:, None, None], u0[None], frames)
-        data, t, u, seen = lax.stop_gradient((Data(params, numbers.mesh), t_end, result.u, frames))
-        if system.closure.hyperbolic:
-            fit = jax.vmap(lambda t, u: conditions_fit(system, data, t, u, False))(times, seen)
-            broken = ~fit.all() & (status != Status.CONDITIONS) & (status != Status.RUNNING)
-            since = times[jnp.argmin(fit)]
+        system, times, status, t_end = self.system, numbers.times, result.counts[0], result.reached
+        frames = jnp.where((times <= numbers.start)[:, None, None], begun.u0[None], result.frames)
+        # An earlier pass may have left frames beyond the end of this one.
+        beyond = (status != Status.OK) & (times > t_end + resolution(times))
+        data, saved, first, last = lax.stop_gradient(
+            (inputs.data, frames, (numbers.start, begun.u0), (t_end, result.u))
+        )
+        data = data._replace(sizes=jnp.maximum(data.sizes, jnp.abs(last[1]).max(axis=1)))
+        if self.loop.event or self.loop.scan_length is None:
+            saved = jnp.where(beyond[:, None, None], jnp.nan, saved)
+        seen, span = checks.looked_at(times, saved, first, last), times[-1] - numbers.start
+        if failure := checks.late_failure(system, data, (times, saved), seen, span):
+            broken = jnp.isfinite(failure[1]) & (status != Status.RUNNING)
+            broken &= begun.status == Status.RUNNING
             status, t_end = (
-                jnp.where(broken, Status.INFLOW, status),
-                jnp.where(broken, since, t_end),
+                jnp.where(broken, *pair) for pair in zip(failure, (status, t_end), strict=True)
             )
-            frames = jnp.where((broken & (times >= since))[:, None, None], jnp.nan, frames)
+            beyond |= broken & (times >= failure[1])
+        frames = jnp.where(beyond[:, None, None], jnp.nan, frames)
         # At a break the state belongs to the time just before it.
-        t = t if self.breaks is None else t - resolution(times)
-        residual = jnp.max(jnp.abs(system.constraints.residual(data, t, u)))
+        t = last[0] if self.breaks is None else last[0] - resolution(times)
         stats = {
             "steps": result.counts[1],
             "rejected": result.counts[2],
-            "constraint_residual": residual,
-            "initial_correction": corrections[0],
-            "boundary_correction": corrections[1],
+            "constraint_residual": jnp.max(jnp.abs(system.constraints.residual(data, t, last[1]))),
+            "initial_correction": begun.corrections[0],
+            "boundary_correction": begun.corrections[1],
         }
+        if doubt:
+            knots = lax.stop_gradient(begun.knots)
+            stats["doubts"] = self._doubts(numbers, data, knots, seen, result)
         u_all, u_end = all_nodes(system, frames), all_nodes(system, result.u)
         return Outcome(u_all, u_end, t_end, status.astype(jnp.int32), stats)
+
+    def _doubts(
+        self, numbers: Numbers, data: Data, knots: Array, seen: Any, result: adjoint.Result
+    ) -> Array:
+        system, (times, frames), start = self.system, seen, numbers.start
+        peaks = jnp.max(jnp.where(jnp.isfinite(frames[-2:]), jnp.abs(frames[-2:]), 0), axis=(0, 2))
+        # A field that was made to count despite its smallness is judged by its own size.
+        sizes = jnp.where(result.counts[3:] == adjoint.RESCALED, peaks, data.sizes)
+        found = signs(system, data, times - start, frames, 100 * numbers.rtol * sizes)
+        of_data = {
+            n: data.mesh[f"{n} doubt"] for n in ("data", "start") if f"{n} doubt" in data.mesh
+        }
+        sampling, count = self.design.sampling, self.design.max_steps
+        if sampling and count <= _MOST_STEPS_CHECKED:
+            steps = jnp.minimum(start + numbers.dt * jnp.arange(count + 1), knots[-1])
+            steps = jnp.sort(jnp.concatenate([steps, knots]))
+            marks = sampling.marks(data.params, steps, sampling.room)[:2]
+            of_data["steps"] = sampling.unseen(data.params, steps, *marks)
+        return doubts.table(found, result.counts[3:] == adjoint.UNCONTROLLED, of_data)

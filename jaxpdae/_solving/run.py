@@ -9,12 +9,14 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from .._errors import quoted
 from .._linalg.solver import factored
-from .._space.assembly import Data, Operator
+from .._problem.form import SIDES
+from .._space.assembly import Operator
 from .._stepping.loop import State
 from .._stepping.status import Status
-from .plan import Plan, plan_for
-from .program import PIVOTS_IN_DOUBT, Outcome, Program
+from .plan import Plan, plan_at, plan_for
+from .program import PIVOTS_IN_DOUBT, Numbers, Outcome, Program
 from .solution import Origin, Solution
 
 
@@ -40,15 +42,29 @@ def strongly_typed(params: Any) -> Any:
     return jax.tree.map(typed, params)
 
 
+def with_rules(plan: Plan, params: Any) -> tuple[Numbers, bool]:
+    """Return the numbers with the rules for concrete parameters, and whether those suffice."""
+    program, numbers = plan.program, plan.numbers
+    live = [r for r in (program.system.rules, program.design.start) if r and r.live]
+    if not live:
+        return numbers, True
+    key, kept = [np.asarray(a).tobytes() for a in jax.tree.leaves(params)], plan.cache.get("rules")
+    if kept is None or kept[0] != key:
+        rules = {name: a for r in live for name, a in r.now(params, plan.nodes).items()}
+        enough = all(rules[f"{r.name} doubt"][0] <= 1 for r in live)
+        kept = plan.cache["rules"] = key, numbers._replace(mesh=numbers.mesh | rules), enough
+    return kept[1:]
+
+
 def _in_slices(
     plan: Plan, program: Program, params: Any, progress: Callable[[float], None] | None
 ) -> tuple[State, Outcome, int]:
-    numbers = plan.numbers
+    numbers = with_rules(plan, params)[0]
     so_far = program.blank(params, numbers)
     while True:
         so_far, outcome = program.slice(params, numbers, so_far, plan.budget)
         if (status := int(outcome.status)) != Status.RUNNING:
-            return so_far[2], outcome, status
+            return so_far[1], outcome, status
         if progress:
             start = float(numbers.start)
             progress((float(outcome.t_end) - start) / (plan.times[-1] - start))
@@ -63,15 +79,29 @@ def _is_singular(rows: Operator, at: tuple[Any, ...], h: Any) -> Any:
 
 
 def _concretely(plan: Plan, params: Any, progress: Callable[[float], None] | None) -> Outcome:
-    program, numbers = plan.program, plan.numbers
+    program, numbers = plan.program, with_rules(plan, params)[0]
     state, outcome, status = _in_slices(plan, program.unaided, params, progress)
     if status in PIVOTS_IN_DOUBT and program.unaided is not program:
         state, outcome, status = _in_slices(plan, program, params, progress)
     if status == Status.NOT_FINITE and plan.options["dt"]:
-        at = (Data(params, numbers.mesh), state.t + state.h, state.carry.u)
+        at = (program.system.data(params, numbers.mesh), state.t + state.h, state.carry.u)
         if jax.jit(partial(_is_singular, program.system.equations))(at, state.h):
             outcome = outcome._replace(status=jnp.int32(Status.SINGULAR))
     return outcome
+
+
+def _notes(plan: Plan) -> tuple[str, ...]:
+    """Return the doubts that hold for any parameters."""
+    system = plan.program.system
+    return tuple(
+        f'the {side} condition "{conditions.labels[k]}" sets a slope of '
+        f"{quoted(np.array(system.form.fields)[end.slopes[k]])} for waves that enter, which may "
+        "let them grow or leak. State the value of what enters, or a zero velocity for a wall."
+        for side, conditions, end in zip(
+            SIDES, system.form.boundary, system.closure.ends, strict=True
+        )
+        for k in end.unsure
+    )
 
 
 def origin_of(plan: Plan) -> Origin:
@@ -81,7 +111,14 @@ def origin_of(plan: Plan) -> Origin:
         options["continued"] = plan.options["initial"] is not None
         again = partial(rerun, problem, plan.options | {"grid": plan.nodes})
         plan.cache["origin"] = Origin(
-            problem.name, problem.fields, plan.times, plan.nodes, options, problem.text, again
+            problem.name,
+            problem.fields,
+            plan.times,
+            plan.nodes,
+            options,
+            problem.text,
+            again,
+            _notes(plan),
         )
     return plan.cache["origin"]
 
@@ -91,7 +128,11 @@ def run(plan: Plan, params: Any, progress: Callable[[float], None] | None = None
     if is_traced((params, plan.numbers.values)):
         outcome = plan.program.whole(params, plan.numbers)
     else:
-        outcome = _concretely(plan, params, progress)
+        # These parameters' data may be finer than those that the plan was made for.
+        suited = plan if with_rules(plan, params)[1] else plan_at(plan, params)
+        outcome = _concretely(suited, params, progress)
+        if plan.program.breaks and int(outcome.status) == Status.SWITCHES:
+            outcome = _concretely(plan_at(plan, params), params, progress)
     return solution_of(plan, params, outcome)
 
 

@@ -13,6 +13,7 @@ from jax import Array
 from .._errors import ProblemError, unknown
 from .._space.interpolation import interpolate
 from .._stepping.status import Status
+from .doubts import worded
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class Origin:
     options: dict[str, Any]
     text: str | None
     rerun: Callable[[Any, np.ndarray], "Solution"] | None  # (params, times)
+    warnings: tuple[str, ...] = ()  # those that the run's table of doubts does not hold
 
 
 def field_index(fields: tuple[str, ...], name: str) -> int:
@@ -84,7 +86,25 @@ class Solution:
     @property
     def stats(self) -> dict[str, Any]:
         """The method, steps, rejections, constraint residual and initial corrections."""
-        return {"method": self._origin.options["method"], **self._stats}
+        stats = {key: value for key, value in self._stats.items() if key != "doubts"}
+        return {"method": self._origin.options["method"], **stats}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What is in doubt, each with the field, the place, the cause and the cure.
+
+        For a batch these are its worst members'. Inside a transform, use `doubtful`.
+        """
+        doubts = self._stats.get("doubts")
+        if doubts is None or isinstance(doubts, jax.core.Tracer):
+            return self._origin.warnings
+        return self._origin.warnings + worded(doubts, self.fields, len(self.x) - 1)
+
+    @property
+    def doubtful(self) -> Array:
+        """Whether a run that ended well has warnings. Unlike those, it can be traced."""
+        doubts = self._stats.get("doubts", np.zeros((1, 2)))
+        return self.ok & ((doubts[..., 0] > 1).any(axis=-1) | bool(self._origin.warnings))
 
     @property
     def ok(self) -> Array:

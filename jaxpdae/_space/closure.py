@@ -4,13 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from .._errors import quoted
-from .._linalg.graphs import best_matching, reachable
-from .._problem.dependence import pattern
-from .._problem.form import SIDES
+from .._linalg.graphs import best_matching, reachable, tie_breaks
+from .._problem.dependence import always_zero, pattern
+from .._problem.form import SIDES, Point
+from .flux_conditions import FluxCondition, find_flux_conditions, slope_coefficients
 from .structure import Structure, Waves
+from .wave_ends import close_waves, entering, symbol_at_end
 
 
 @dataclass
@@ -24,6 +25,14 @@ class End:
     served: set[int] = field(default_factory=set)  # equations that have their condition
     outgoing: dict[int, np.ndarray] = field(default_factory=dict)  # equation -> mix of equations
     origin: bool = False
+    rows: dict[int, int] = field(default_factory=dict)  # condition -> equation
+    gives_flux: dict[int, FluxCondition] = field(default_factory=dict)  # by the flux's number
+    fading: dict[int, int] = field(default_factory=dict)  # equation -> condition with q(t) = 0
+    shares: dict[int, list[int]] = field(default_factory=dict)  # equation -> those it balances with
+    pointwise: set[int] = field(default_factory=set)  # equations that hold at the end itself
+    markers: set[int] = field(default_factory=set)  # zero slopes that only mark an open end
+    open: set[int] = field(default_factory=set)  # equations of waves that may enter unprompted
+    unsure: list[int] = field(default_factory=list)  # conditions on waves that may be unstable
 
     def holds(self, k: int) -> np.ndarray:
         return self.values[k] | self.slopes[k]
@@ -35,12 +44,19 @@ class Closure:
     hyperbolic: list[Waves]  # groups whose conditions are counted by their characteristics
     complaints: list[str]
 
+    @property
+    def varies_mass(self) -> bool:
+        """Whether an end's row gets a mass that depends on t or on the fields."""
+        return self.balanced_by_state or any(end.fading for end in self.ends)
+
+    balanced_by_state: bool = False
+
 
 def find_closure(structure: Structure, params: Any, paper_setting: bool) -> Closure:
     """With `paper_setting`, a value for every field at both ends is accepted as it stands."""
     form, n = structure.form, structure.form.size
-    found = [pattern(side.residual, form.zero_point(), params)[0] for side in form.boundary]
-    left, right = ends = tuple(End(p.u.reshape(-1, n), p.ux.reshape(-1, n)) for p in found)
+    found = [pattern(side.residual, form.zero_point(), params) for side in form.boundary]
+    left, right = ends = tuple(End(p.u, p.ux) for p in found)
     left.origin = form.power > 0 and form.x[0] == 0
     if form.periodic:
         return Closure((left, right), [], [])
@@ -58,12 +74,72 @@ def find_closure(structure: Structure, params: Any, paper_setting: bool) -> Clos
         if all(structure.lead[i] in group.fields for i in group.rows)
     ]
     closure = Closure((left, right), hyperbolic, [])
+    flat = form.zero_point()._replace(ux=None)
+    symbols = {}
+    for side, end in enumerate(ends):
+
+        def at_zero_slope(point: Point, params: Any, side: int = side) -> Any:
+            return form.boundary[side].residual(point._replace(ux=(np.zeros(()),) * n), params)
+
+        symbols[side] = symbol_at_end(structure, side, end, params) if hyperbolic else None
+        zero_slopes = np.flatnonzero(always_zero(at_zero_slope, flat, params)).tolist()
+        _find_markers(structure, hyperbolic, symbols[side], side, end, zero_slopes)
     _assign(structure, closure)
     _count(structure, closure)
     for side, end in enumerate(ends):
+        end.gives_flux, fading = find_flux_conditions(
+            structure, side, end.gives_slope, end.rows, params
+        )
+        end.fading = {end.rows[k]: k for k in fading}
+        for stated in end.gives_flux.values():
+            del end.gives_slope[stated.field]
+        closure.balanced_by_state |= _share_balances(structure, side, end, params)
         for group in hyperbolic:
-            _keep_outgoing(structure, group, side, end)
+            close_waves(structure, symbols[side], group, side, end)
     return closure
+
+
+def _find_markers(
+    structure: Structure, groups: list[Waves], symbol: Any, side: int, end: End, zero: list[int]
+) -> None:
+    """Find the zero slopes that say no more than "nothing is prescribed here"."""
+    zero = [k for k in zero if end.slopes[k].sum() == 1]
+    without_derivative = structure.order.max(axis=0) <= 0
+    end.markers |= {k for k in zero if without_derivative[end.slopes[k]].all()}
+    for group in () if end.origin else groups:
+        held = [k for k in range(len(end.values)) if end.holds(k)[list(group.fields)].any()]
+        marked = [k for k in held if k in zero]
+        others = len(held) - len(marked)
+        needed = entering(structure, symbol, group, side)
+        all_free = not others and len(marked) >= structure.differential[list(group.rows)].sum()
+        if marked and (all_free or len(held) > needed):
+            end.markers |= set(marked)
+            end.open |= set(group.rows) if all_free or others < needed else set()
+
+
+def _share_balances(structure: Structure, side: int, end: End, params: Any) -> bool:
+    """Find conditions that hold the slope of a field whose own condition gives a value.
+
+    In D*dx(a) + D*dx(b) = 0 with a = K*b, the slope of b is known only from the balance of its half
+    cell. Adding that balance to the one of a conserves a + b, whichever condition comes first.
+    Returns whether the weights of such a sum may vary during a run.
+    """
+    form, differential, varies = structure.form, structure.differential, False
+    diffusion = structure.samples.equations.B[side - 2]
+    conditions = structure.samples.conditions[side].C[side - 2]
+    for j, k in end.gives_slope.items():
+        i = end.rows[k]
+        for other in (o for o in end.replaces if structure.needs(o) == 2 and i not in end.fading):
+            free = structure.lead[other]
+            if free in end.gives_slope or not end.slopes[k, free] or end.origin:
+                continue
+            through = diffusion[i, j] * conditions[k, free] / conditions[k, j]
+            cancels = np.isclose(through, diffusion[i, free], rtol=1e-5, atol=0)
+            if not cancels and (differential[i] or not differential[other]):
+                end.shares.setdefault(i, []).append(other)
+                uses = slope_coefficients(form, side, (j, free), params)
+                varies |= bool(uses.t[k] or uses.u[k].any() or structure.diffusion_varies)
+    return varies
 
 
 def _prescribes_all(end: End) -> bool:
@@ -76,7 +152,12 @@ def _assign(structure: Structure, closure: Closure) -> None:
     places: list[tuple[int, tuple[int, ...]]] = []
     for i in (i for i in range(form.size) if structure.needs(i)):
         places += [(i, (0, 1))] if structure.is_ode_in_x(i) else [(i, (0,)), (i, (1,))]
-    given = [(side, k) for side, end in enumerate(closure.ends) for k in range(len(end.values))]
+    given = [
+        (side, k)
+        for side, end in enumerate(closure.ends)
+        for k in range(len(end.values))
+        if k not in end.markers
+    ]
     linked = reachable(((structure.order >= 0) | structure.mass)[:, list(own)])
     linked &= linked.T
 
@@ -92,19 +173,22 @@ def _assign(structure: Structure, closure: Closure) -> None:
                 weight[c, p] += 5 * (len(sides) == 2) + 30 * (second and end.slopes[k, lead[i]])
                 # At the origin a second-order equation needs no condition.
                 weight[c, p] -= 20 * (second and end.origin and not end.slopes[k].any())
-    pairs = best_matching(weight)
+    names = [SIDES[side] + form.boundary[side].labels[k] for side, k in given]
+    ties = tie_breaks(names, [f"{form.fields[own[i]]}{sides}" for i, sides in places])
+    pairs = best_matching(weight + ties)
     for c, (side, k) in enumerate(given):
         end = closure.ends[side]
         if c not in pairs:
-            names = quoted(np.array(form.fields)[end.holds(k)])
+            held = quoted(np.array(form.fields)[end.holds(k)])
             closure.complaints.append(
-                f'the {SIDES[side]} condition "{form.boundary[side].labels[k]}" on {names} is '
+                f'the {SIDES[side]} condition "{form.boundary[side].labels[k]}" on {held} is '
                 f"surplus: no equation is left that needs one there. "
                 f"Remove it from '{SIDES[side]}'."
             )
             continue
         i = places[pairs[c]][0]
         end.served.add(i)
+        end.rows[k] = i
         options = [j for j in (lead[i], *range(form.size)) if j not in end.gives_slope]
         options = [j for j in options if end.slopes[k, j] and structure.order[i, j] == 2]
         if options and structure.needs(i) == 2:
@@ -143,38 +227,3 @@ def _count(structure: Structure, closure: Closure) -> None:
             f"the first-order equations for {names} need {len(flexible)} condition(s) in all, but "
             f"have {counts[0]} on the left and {counts[1]} on the right. {cure}."
         )
-
-
-def characteristics(
-    mass: np.ndarray, convection: np.ndarray, differential: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return wave speeds, and for each the mix of differential rows that carries it.
-
-    For rows that are not `differential`, `mass` holds the gradient of a pointwise constraint.
-    """
-    free = scipy.linalg.null_space(mass[~differential]) if not differential.all() else None
-    a, c = mass[differential], convection[differential]
-    a, c = (a, c) if free is None else (a @ free, c @ free)
-    speeds, vectors = np.linalg.eig(np.linalg.solve(a.T, c.T))
-    return speeds, vectors.T
-
-
-def _keep_outgoing(structure: Structure, group: Waves, side: int, end: End) -> None:
-    """Beside the conditions keep the outgoing waves; an arbitrary choice of rows is unstable."""
-    moving = [i for i in group.rows if structure.differential[i]]
-    kept = [i for i in moving if i not in end.replaces]
-    if not 0 < len(kept) < len(moving):
-        return
-    symbol, block = structure.samples.equations.at(side - 2), np.ix_(group.rows, group.fields)
-    differential = structure.differential[list(group.rows)]
-    mass = np.where(differential[:, None], symbol.A[block], symbol.D[block])
-    try:
-        speeds, mixes = characteristics(mass, symbol.C[block], differential)
-    except np.linalg.LinAlgError:
-        return
-    outward = np.argsort(speeds.real if side == 0 else -speeds.real)[: len(kept)]
-    if np.any(speeds.imag) or np.linalg.matrix_rank(mixes[outward]) < len(kept):
-        return
-    for i, mix in zip(kept, mixes[outward].real, strict=True):
-        end.outgoing[i] = np.zeros(structure.form.size)
-        end.outgoing[i][moving] = mix

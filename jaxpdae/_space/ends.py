@@ -1,6 +1,10 @@
-"""Difference formulas at the two end nodes."""
+"""Difference formulas at the two end nodes.
 
-from collections.abc import Callable
+An end node's equation is the balance of its half cell. What crosses the end itself comes from a
+*datum*: a field's slope or a flux, which a condition gives.
+"""
+
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,14 +14,17 @@ from jax import lax
 
 from .._linalg.graphs import components
 from .._linalg.small import solve_small
-from .._problem.dependence import pattern
-from .._problem.form import Point, Values, along, partial_derivative, replaced
+from .._problem.form import Point, Values, partial_derivative, replaced
 from .closure import End
+from .flux_conditions import FluxCondition, slope_coefficients
 from .local import Local, blend
-from .stencils import face_flux, inner_point, nodal_flux, sliver
+from .stencils import face_flux, gradients, inner_point, nodal_flux, node_equation
 from .structure import Structure
 
 _NEWTON_STEPS = 30
+
+Given = Mapping[tuple[str, int], Any]
+"""Values for ("slope", field) or ("flux", number), in place of what the conditions say."""
 
 
 class EndStencil:
@@ -27,12 +34,7 @@ class EndStencil:
         self.structure, self.end, self.side = structure, end, side
         self.inward, self.first, self.second = (1, 0, 1) if side == 0 else (-1, -1, -2)
         self.conditions = structure.form.boundary[side].residual
-
-        def sensitivity(point: Point, params: Any) -> Values:
-            direction = tuple(float(j in end.gives_slope) for j in range(len(point.u)))
-            return along(lambda at: self.conditions(at, params), point, ux=direction)[1]
-
-        self.nonlinear = pattern(sensitivity, structure.form.zero_point(), params)[0].ux
+        self.nonlinear = slope_coefficients(structure.form, side, end.gives_slope, params).ux
 
     def _extrapolated(self, local: Local, near: Values, far: Values) -> Values:
         """Carry values at the middles of the first two intervals to the end node."""
@@ -46,17 +48,26 @@ class EndStencil:
         """Carry values at the first two inner nodes to the end node."""
         return blend(near, far, -local.mesh["h"][self.first] * local.mesh["1/h"][self.second])
 
-    def slopes(self, local: Local, second_order: bool = True) -> Values:
+    def _point(self, local: Local, slopes: Values) -> Point:
+        return local.point(local.mesh["x"][0], local.u[0], ux=slopes)
+
+    def slopes(self, local: Local, second_order: bool = True, given: Given | None = None) -> Values:
         """Return u_x: from the conditions where they give it, and one-sided elsewhere."""
 
         def compute() -> Values:
             slopes = self.one_sided(local) if second_order else local.slope(self.first)
-            fields, rows = list(self.end.gives_slope), list(self.end.gives_slope.values())
+            slopes = tuple((given or {}).get(("slope", j), g) for j, g in enumerate(slopes))
+            solved = {
+                j: k
+                for j, k in self.end.gives_slope.items()
+                if ("slope", j) not in (given or ()) and k not in self.end.fading.values()
+            }
+            fields, rows = list(solved), list(solved.values())
             for group in components(self.end.slopes[np.ix_(rows, fields)]) if rows else ():
                 slopes = self._solved(local, slopes, [fields[k] for k in group])
             return slopes
 
-        return local.once(("slopes", second_order), compute)
+        return compute() if given else local.once(("slopes", second_order), compute)
 
     def _solved(self, local: Local, slopes: Values, fields: list[int]) -> Values:
         rows = [self.end.gives_slope[j] for j in fields]
@@ -66,7 +77,7 @@ class EndStencil:
             return tuple(values[k] for k in rows)
 
         def newton(slopes: Values) -> Values:
-            point = Point(local.t, local.mesh["x"][0], local.u[0], ux=slopes)
+            point = self._point(local, slopes)
             columns = [partial_derivative(conditions, point, "ux", j) for j in fields]
             matrix, rhs = list(zip(*columns, strict=True)), conditions(point)
             if len(fields) == 1:
@@ -84,10 +95,36 @@ class EndStencil:
 
     def condition(self, local: Local, k: int) -> Any:
         def compute() -> Values:
-            point = Point(local.t, local.mesh["x"][0], local.u[0], ux=self.slopes(local))
-            return self.conditions(point, local.params)
+            return self.conditions(self._point(local, self.slopes(local)), local.params)
 
         return local.once("conditions", compute)[k]
+
+    def _flux_terms(self, local: Local, number: int, stated: FluxCondition) -> tuple[Any, Any]:
+        """Return p and q of the condition p + q F = 0."""
+
+        def both(point: Point) -> Values:
+            condition = self.conditions(point, local.params)[stated.condition]
+            return condition, self.structure.form.flux(point, local.params)[number]
+
+        q = stated.ratio
+        if q is None:
+            regular = jax.tree.map(lambda a: jnp.asarray(a, float), stated.regular)
+            q = jnp.divide(
+                *partial_derivative(both, regular._replace(t=local.t), "ux", stated.field)
+            )
+        point = self._point(local, self.structure.form.zero_point().ux)
+        condition, flux = both(point._replace(x=self._off_origin(local, point.x)))
+        return condition - q * flux, q
+
+    def datum(self, local: Local, k: int) -> tuple[tuple[str, int], Any, Any]:
+        """Return what condition k gives, with p and q such that it reads p + q datum = 0."""
+        for number, stated in self.end.gives_flux.items():
+            if stated.condition == k:
+                return ("flux", number), *self._flux_terms(local, number, stated)
+        (j,) = (j for j, condition in self.end.gives_slope.items() if condition == k)
+        point = self._point(local, replaced(self.slopes(local), j, jnp.zeros(())))
+        q = partial_derivative(lambda at: self.conditions(at, local.params)[k], point, "ux", j)
+        return ("slope", j), self.conditions(point, local.params)[k], q
 
     def balance(self, local: Local, outer: Any, inner: Any, radial: bool) -> Any:
         """Return the divergence over the half cell of a flux given at the end and at the face."""
@@ -97,7 +134,34 @@ class EndStencil:
         through = mesh["x"][0] ** self.structure.form.power * outer
         return self.inward * (mesh["area"][self.first] * inner - through) * mesh["1/volume"][0]
 
-    def equation(self, local: Local, row: int, lean: float, second_order: bool) -> Any:
+    def _outer_fluxes(self, local: Local, slopes: Values, given: Given) -> Values:
+        x = self._off_origin(local, local.mesh["x"][0])
+        fluxes = nodal_flux(self.structure, local, 0, slopes, x)
+        for number, stated in self.end.gives_flux.items():
+            if ("flux", number) in given:
+                fluxes = replaced(fluxes, number, given["flux", number])
+            elif stated.condition not in self.end.fading.values():
+                p, q = self._flux_terms(local, number, stated)
+                fluxes = replaced(fluxes, number, -p / q)
+        return fluxes
+
+    def strong(self, local: Local, row: int) -> Any:
+        """Evaluate a first-order equation at the end itself, with the slopes that hold there."""
+        zero = self.structure.form.zero_point()
+        point = self._point(local, self.slopes(local))
+        point = point._replace(ut=local.ut[0], uxx=zero.uxx, frozen=local.frozen_at(0))
+        return self.structure.form.strong(point, local.params)[row]
+
+    def equation(
+        self,
+        local: Local,
+        row: int,
+        lean: float,
+        second_order: bool,
+        split: bool,
+        given: Given | None = None,
+    ) -> Any:
+        """With `split`, terms in the slopes take those of the half cell, which conserves."""
         structure, form = self.structure, self.structure.form
         open_slope = any(
             j not in self.end.gives_slope for j in np.flatnonzero(structure.order[row] == 2)
@@ -106,8 +170,8 @@ class EndStencil:
         extrapolate = structure.needs(row) == 0 and (open_slope or not structure.differential[row])
         extrapolate &= second_order or open_slope
 
-        def compute() -> Values:
-            slopes = self.slopes(local, second_order or extrapolate)
+        def compute() -> Point:
+            slopes = self.slopes(local, second_order or extrapolate, given)
             x = local.mesh["x"][0]
             if self.end.origin:
                 slopes = tuple(
@@ -122,24 +186,27 @@ class EndStencil:
                 w = self.from_inside(local, near.w, far.w)
             else:
                 pairs = zip(slopes, local.slope(self.first), strict=True)
-                uxx = tuple(self.balance(local, *pair, False) for pair in pairs)  # type: ignore[call-arg]
-                outer = nodal_flux(structure, local, 0, slopes, self._off_origin(local, x))
+                uxx = tuple(self.balance(local, a, b, False) for a, b in pairs)
+                outer = self._outer_fluxes(local, slopes, given or {})
                 inner = face_flux(structure, local, self.first, lean)
                 w = tuple(
                     self.balance(local, a, b, radial and form.power > 0)
                     for a, b, radial in zip(outer, inner, form.radial, strict=True)
                 )
-            if structure.jumps[row]:
-                x = x + self.inward * sliver(local, self.first)
-            elif form.x[self.side] == 0:
+            if form.x[self.side] == 0:
                 # Just beside zero, a term such as u_x/x takes its limit.
                 x = self._off_origin(local, x)
                 slopes = tuple(g + x * bend for g, bend in zip(slopes, uxx, strict=True))
-            point = Point(local.t, x, local.u[0], local.ut[0], slopes, uxx, w, local.frozen_at(0))
-            return form.residual(point, local.params)
+            g = self._extrapolated(
+                local, *(gradients(structure, local, s) for s in (self.first, self.second))
+            )
+            slots = {"ut": local.ut[0], "ux": slopes, "uxx": uxx, "w": w, "g": g}
+            return local.point(x, local.u[0], frozen=local.frozen_at(0), **slots)
 
-        key = ("equations", lean, second_order, extrapolate, bool(structure.jumps[row]))
-        return local.once(key, compute)[row]
+        key = None if given else ("end", lean, second_order, extrapolate)
+        point = compute() if key is None else local.once(key, compute)
+        halves = [(self.first, 1.0)] if split and not extrapolate else None
+        return node_equation(structure, local, row, point, halves, key)
 
     def _off_origin(self, local: Local, x: Any) -> Any:
         if self.structure.form.x[self.side] != 0:

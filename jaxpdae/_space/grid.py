@@ -61,7 +61,12 @@ def cell_volumes(nodes: np.ndarray, power: int) -> np.ndarray:
 
 
 def make_mesh(form: Form, nodes: np.ndarray) -> Mesh:
-    """`h`, `face` and `area` belong to the interval to the right of a node."""
+    """`h`, `face` and `area` belong to the interval to the right of a node.
+
+    "beside x" is x, but for a step away from zero, where data such as sin(x)/x have no value.
+    "nodes" has both ends and nothing more.
+    """
+    every = nodes
     h, face = np.diff(nodes), (nodes[1:] + nodes[:-1]) / 2
     width, volume = cell_volumes(nodes, 0), cell_volumes(nodes, form.power)
     if form.periodic:
@@ -71,6 +76,7 @@ def make_mesh(form: Form, nodes: np.ndarray) -> Mesh:
         h, face = np.append(h, h[-1]), np.append(face, nodes[-1])
     arrays = {
         "x": nodes,
+        "beside x": np.where(nodes == 0, 1e-16 * h[0] if nodes[-1] > 0 else -1e-16 * h[-1], nodes),
         "h": h,
         "1/h": 1 / h,
         "face": face,
@@ -83,4 +89,4 @@ def make_mesh(form: Form, nodes: np.ndarray) -> Mesh:
     mesh = {name: np.pad(values, REACH, mode=mode) for name, values in arrays.items()}
     inside = np.arange(len(nodes)) < len(nodes) - (not form.periodic)
     mesh["exists"] = np.pad(inside * 1.0, REACH, mode="wrap" if form.periodic else "constant")
-    return mesh
+    return mesh | {"nodes": every}

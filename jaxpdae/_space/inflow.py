@@ -5,11 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.small import solve_small
 from .._problem.form import Point
 from .assembly import Data
-from .dissipation import wave_matrices
 from .grid import REACH
+from .speeds import characteristic_polynomial, speed_matrix
 from .system import System
 
 STANDING = 2e-3
@@ -19,13 +18,13 @@ STANDING = 2e-3
 def _faster_than(speeds: list[list[Any]], threshold: Any) -> Array:
     """Count real eigenvalues above a threshold, by Descartes' rule of signs."""
     if len(speeds) == 1:
-        return (speeds[0][0] > threshold).astype(int)
-    identity = jnp.eye(len(speeds))
-    matrix = jnp.array(speeds) - threshold * identity
-    changes, last, coefficient, power = jnp.array(0), jnp.ones(()), jnp.ones(()), 0 * identity
-    for k in range(1, len(speeds) + 1):  # Faddeev and LeVerrier's characteristic polynomial
-        power = jnp.sum(matrix[:, :, None] * (power + coefficient * identity)[None], axis=1)
-        coefficient = -jnp.trace(power) / k
+        return jnp.asarray(speeds[0][0] > threshold, int)
+    shifted = [
+        [entry - threshold if a == b else entry for b, entry in enumerate(row)]
+        for a, row in enumerate(speeds)
+    ]
+    changes, last = jnp.array(0), jnp.ones(())
+    for coefficient in characteristic_polynomial(shifted):
         changes += coefficient * last < 0
         last = jnp.where(coefficient == 0, last, jnp.sign(coefficient))
     return changes
@@ -43,12 +42,13 @@ def wave_counts(system: System, data: Data, t: Any, u: Any) -> list[tuple[Any, i
             * data.mesh["1/h"][node * 2 + inward * REACH]
         )
         point = Point(t, form.x[side], tuple(u[:, node]), ux=tuple(slope))
+        point = point._replace(sizes=None if data.sizes is None else tuple(data.sizes))
         for group in () if end.origin else system.closure.hyperbolic:
-            speeds = solve_small(*wave_matrices(structure, group, point, data.params))
+            speeds = speed_matrix(structure, group, point, data.params)
             speeds = [[inward * entry for entry in row] for row in speeds]
             constraints = sum(not structure.differential[i] for i in group.rows)
             given = sum(i in end.served for i in group.rows)
-            known = jnp.isfinite(sum(map(sum, speeds)))
+            known = jnp.isfinite(sum(map(sum, speeds))) & (group.rows[0] not in end.open)
             fewest = jnp.where(known, _faster_than(speeds, slow), given)
             most = jnp.where(known, _faster_than(speeds, -slow) - constraints, given)
             counts.append((group, side, fewest, given, most))

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._problem.form import Values
+from .._problem.form import Point, Values
 
 Window = dict[int, Values]
 """Offset from the node -> one scalar for each field."""
@@ -18,21 +18,32 @@ class Local:
     t: Any
     params: Any
     mesh: dict[str, dict[int, Any]]
-    ranges: Values
+    ranges: Values  # how far each field has varied so far
+    sizes: Values
     u: Window
     ut: Window
     held: Window  # a second state that is not differentiated
     frozen: bool = False  # coefficients are taken from `held`
+    jumps: bool = False  # the data may jump in x
+    faces: dict[tuple[Hashable, int], Any] = field(default_factory=dict)  # by name and offset
     memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def but(self, **changes: Any) -> "Local":
-        return replace(self, **changes)
+        stale: dict[str, Any] = {"faces": {}} if changes.keys() - {"ut"} else {}
+        return replace(self, **changes | stale)
+
+    def at_face(self, name: Hashable, s: int, compute: Callable[[], Any]) -> Any:
+        """Return a value of the face after node s: ready made if it is, else computed here."""
+        return self.faces[name, s] if (name, s) in self.faces else compute()
 
     def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """Share work among the rows of a node."""
         if key not in self.memo:
             self.memo[key] = compute()
         return self.memo[key]
+
+    def point(self, x: Any, u: Values, **slots: Any) -> Point:
+        return Point(self.t, x, u, sizes=self.sizes, **slots)
 
     def rate_of(self, stencil: Callable[["Local"], Any], **direction: Any) -> Any:
         """Differentiate a stencil in a direction given for any of t, u and ut."""
@@ -56,6 +67,9 @@ class Local:
 
     def frozen_at(self, s: int, share: float = 0.0) -> Values | None:
         return self.coefficients.between(s, share) if self.frozen else None
+
+
+Stencil = Callable[[Local], Any]
 
 
 def blend(a: Values, b: Values, share: Any) -> Values:

@@ -1,24 +1,25 @@
 """The discrete equations of a node: which formula each row takes, inside and at the ends."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError, unknown
+from .._linalg.small import solve_small
 from .closure import Closure
-from .dissipation import face_dissipation, inner_dissipation, is_conservative, is_radial
-from .ends import EndStencil
-from .local import Local
-from .stencils import LEAN, inner_equation, interval_equation
-from .structure import Structure
+from .dissipation import Open, face_dissipation, inner_dissipation, is_conservative, is_radial
+from .ends import EndStencil, Given
+from .local import Local, Stencil
+from .stencils import LEAN, face_flux, inner_equation, interval_equation
+from .structure import Structure, Waves
 
 CONVECTION = ("auto", "upwind", "central", "forward", "backward")
 LEFT, INSIDE, RIGHT = range(3)
-
-Stencil = Callable[[Local], Any]
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,14 @@ class Rows:
     ) -> None:
         self.structure, self.closure, self.convection = structure, closure, convection
         self.groups = {i: group for group in structure.waves() for i in group.rows}
+        for i in np.flatnonzero(~structure.differential).tolist():
+            j = structure.own[i]
+            if (
+                structure.order[i, j] == 2
+                and structure.convective[i, j]
+                and convection[i] == "auto"
+            ):
+                self.groups[i] = Waves((i,), (j,))
         self.equation_of = np.argsort(structure.own).tolist()
         symbol = structure.samples.equations.at(structure.samples.inner[0])
         spatial = symbol.spatial(structure.samples.wave)
@@ -60,6 +69,22 @@ class Rows:
         for side, site in () if structure.form.periodic else enumerate((LEFT, RIGHT)):
             self.ends[site] = EndStencil(structure, closure.ends[side], side, params)
             self.sites[site] = [self._end_row(self.ends[site], i) for i in self.equation_of]
+
+    def faces(self, averaged: bool) -> dict[Hashable, Stencil]:
+        """Return the stencils for those values at a face that are too costly to compute twice."""
+        structure, terms = self.structure, self.structure.terms
+        found: dict[Hashable, Stencil] = {}
+        for i in filter(self.dissipates, range(len(structure.own))):
+            if self.convection[i] == "auto":
+                found["correction", i] = partial(self._correction, i, 0)
+        costly = terms.flux_bent | terms.flux_gradients | (terms.flux_on_x & averaged)
+        for k in np.flatnonzero(costly & terms.flux_sloped).tolist():
+            found["flux", k, 0.5] = lambda local, k=k: face_flux(structure, local, 0)[k]
+        return found
+
+    def _correction(self, i: int, s: int, local: Local) -> Any:
+        how = (self.convection[i] == "upwind", self._open(i))
+        return face_dissipation(self.structure, local, self.groups[i], i, s, *how)
 
     def formula(self, i: int) -> str:
         return self.convection[i] if self.convection[i] in LEAN else "central"
@@ -75,34 +100,74 @@ class Rows:
         s = 0 if right and not left else -1
         return s, {"auto": 0.5, "upwind": float(-s), "forward": 0.0, "backward": 1.0}[choice]
 
-    def _dissipates(self, i: int) -> bool:
-        upwinded = self.convection[i] in ("auto", "upwind")
-        return upwinded and i in self.groups and bool(self.structure.differential[i])
+    def dissipates(self, i: int) -> bool:
+        structure, choice = self.structure, self.convection[i]
+        if i not in self.groups or structure.pointwise[i]:
+            return False
+        if choice == "auto":
+            return not (structure.is_dispersive(i) or structure.has_pole(i))
+        return choice == "upwind"
+
+    def _splits(self, i: int) -> bool:
+        """Say whether the row is a balance, whose terms in the slopes are taken by half cells."""
+        balance = self.structure.differential[i] or self.structure.needs(i) == 2
+        return self.convection[i] == "auto" and bool(balance)
+
+    def _open(self, i: int) -> Open:
+        return i in self.closure.ends[0].open, i in self.closure.ends[1].open
 
     def _inside(self, i: int, local: Local) -> Any:
         if interval := self._interval(i):
             return interval_equation(self.structure, local, *interval, i)
-        value = inner_equation(self.structure, local, self.formula(i), i)
-        if self._dissipates(i):
-            first_order = self.convection[i] == "upwind"
-            value += inner_dissipation(self.structure, local, self.groups[i], i, first_order)
+        value = inner_equation(self.structure, local, self.formula(i), i, self._splits(i))
+        if self.dissipates(i):
+            how = (self.convection[i] == "upwind", self._open(i))
+            value += inner_dissipation(self.structure, local, self.groups[i], i, *how)
         return value
 
-    def _at_end(self, stencil: EndStencil, i: int, local: Local) -> Any:
+    def _at_end(self, stencil: EndStencil, i: int, local: Local, given: Given | None = None) -> Any:
         structure, choice = self.structure, self.convection[i]
         if interval := self._interval(i):
             return interval_equation(structure, local, *interval, i)
+        if i in stencil.end.pointwise:
+            return stencil.strong(local, i)
         second_order = choice == "auto" or (choice == "central" and structure.needs(i) != 1)
         second_order |= structure.needs(i) == 2
         # A flux that leans on the end node would cancel against the flux at the end itself.
         lean = LEAN[self.formula(i)] if structure.needs(i) == 2 else 0.5
-        value = stencil.equation(local, i, lean, second_order)
-        if self._dissipates(i) and is_conservative(structure, i):
-            flux = face_dissipation(
-                structure, local, self.groups[i], stencil.first, choice == "upwind"
-            )
-            value += stencil.balance(local, 0.0, flux[i], is_radial(structure, i))
+        split = self._splits(i) or (choice == "central" and structure.needs(i) == 2)
+        split &= structure.needs(i) > 0 or i in self.groups
+        value = stencil.equation(local, i, lean, second_order, split, given)
+        if self.dissipates(i) and (split or is_conservative(structure, i)):
+            flux = self._correction(i, stencil.first, local)
+            value += stencil.balance(local, 0.0, flux, is_radial(structure, i))
         return value
+
+    def _times_q(self, stencil: EndStencil, i: int, local: Local) -> Any:
+        """Return the balance times q, for p + q datum = 0. Where q vanishes, it says p = 0."""
+        datum, p, q = stencil.datum(local, stencil.end.fading[i])
+        zero = jnp.zeros(())
+        value, rate = jax.jvp(
+            lambda d: self._at_end(stencil, i, local.but(), {datum: d}), (zero,), (zero + 1,)
+        )
+        return q * value - p * rate
+
+    def _shared(self, stencil: EndStencil, i: int, local: Local) -> Any:
+        """Return the sum of balances in which the slopes that no condition gives cancel."""
+        others = stencil.end.shares[i]
+        fields = [self.structure.lead[other] for other in others]
+
+        def balances(*slopes: Any) -> list[Any]:
+            given, fresh = (
+                {("slope", j): g for j, g in zip(fields, slopes, strict=True)},
+                local.but(),
+            )
+            return [self._at_end(stencil, row, fresh, given) for row in (i, *others)]
+
+        values, rate = jax.linearize(balances, *(local.slope(stencil.first)[j] for j in fields))
+        rates = [rate(*unit) for unit in jnp.eye(len(fields))]
+        weights = solve_small([row[1:] for row in rates], [row[:1] for row in rates])
+        return values[0] - sum(w * value for (w,), value in zip(weights, values[1:], strict=True))
 
     def _end_row(self, stencil: EndStencil, i: int) -> Row:
         structure, samples, end = self.structure, self.structure.samples, stencil.end
@@ -119,5 +184,10 @@ class Rows:
 
         symbol = samples.equations.at(samples.inner[0])
         row = mixed if i in end.outgoing else partial(self._at_end, stencil, i)
+        if i in end.fading:
+            row = partial(self._times_q, stencil, i)
+        elif i in end.shares:
+            row = partial(self._shared, stencil, i)
+            mix[end.shares[i]] = 0.7 + 0.1 * np.sqrt(end.shares[i])  # generic weights
         differential = bool(structure.differential[i])
         return Row(row, differential, mix @ symbol.A, mix @ symbol.spatial(samples.wave))

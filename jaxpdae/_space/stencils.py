@@ -1,34 +1,110 @@
 """Difference formulas at inner nodes."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
-from .._problem.form import Point, Values
+from .._problem.form import Point, Pointwise, Values, along, replaced
 from .local import Local, blend
+from .quadrature import Place, cell_mean, face_data, has_rules, path_mean
 from .structure import Structure
 
 LEAN = {"central": 0.5, "forward": 1.0, "backward": 0.0}
 """Where between two nodes each formula takes the value that crosses their face."""
 
+Halves = Sequence[tuple[int, Any]]
+"""The intervals that a node's cell reaches into, with the share of the cell in each."""
+
+
+def _first(slot: str, holds: np.ndarray) -> Place | None:
+    return (slot, int(np.argmax(holds))) if holds.any() else None
+
+
+def _entry(function: Pointwise, params: Any, k: int) -> Callable[[Point], Any]:
+    return lambda at: function(at, params)[k]
+
+
+def _at_node(
+    local: Local, s: int, function: Pointwise, point: Point, on_x: np.ndarray, fields: np.ndarray
+) -> Values:
+    """Evaluate potentials or fluxes at a node, whose state stands for its whole cell."""
+    values = function(point, local.params)
+    for k in np.flatnonzero(on_x).tolist() if has_rules(local) else ():
+        one = _entry(function, local.params, k)
+        values = replaced(
+            values, k, cell_mean(local, "cell", s, one, point, _first("u", fields[k]))
+        )
+    return values
+
+
+def potentials(structure: Structure, local: Local, s: int) -> Values:
+    def compute() -> Values:
+        point, terms = local.point(local.mesh["beside x"][s], local.u[s]), structure.terms
+        function = structure.form.potentials
+        return _at_node(local, s, function, point, terms.potential_on_x, terms.potential_values)
+
+    return local.once(("potentials", s), compute) if structure.form.potential_count else ()
+
+
+def gradients(structure: Structure, local: Local, s: int) -> Values:
+    """Return the potentials' difference quotients between the nodes s and s + 1."""
+    pairs = zip(potentials(structure, local, s), potentials(structure, local, s + 1), strict=True)
+    return tuple((b - a) * local.mesh["1/h"][s] for a, b in pairs)
+
 
 def nodal_flux(structure: Structure, local: Local, s: int, slope: Values, x: Any = None) -> Values:
-    x = local.mesh["x"][s] if x is None else x
-    point = Point(local.t, x, local.u[s], ux=slope, frozen=local.frozen_at(s))
-    return structure.form.flux(point, local.params)
+    """Return the fluxes at a node: at `x`, or else as the mean over its cell."""
+    terms, place = structure.terms, local.mesh["x"][s] if x is None else x
+    point = local.point(place, local.u[s], ux=slope, frozen=local.frozen_at(s))
+    averaged = terms.flux_on_x & ~terms.flux_sloped & (x is None)
+    return _at_node(local, s, structure.form.flux, point, averaged, terms.flux_values)
+
+
+def sloped_flux(structure: Structure, local: Local, s: int, lean: float) -> Values:
+    form, terms = structure.form, structure.terms
+    point = local.point(
+        local.mesh["face"][s],
+        local.between(s, lean),
+        ux=local.slope(s),
+        g=gradients(structure, local, s),
+        frozen=local.frozen_at(s, lean),
+    )
+
+    def flux(at: Point, params: Any) -> Values:
+        values = form.flux(at, params)
+        if lean != 0.5 or not terms.flux_bent.any():
+            return values
+        means = path_mean(lambda at: form.flux(at, params), at, local.u[s], local.u[s + 1])
+        return tuple(m if b else v for m, v, b in zip(means, values, terms.flux_bent, strict=True))
+
+    values = flux(point, local.params)
+    for k in np.flatnonzero(terms.flux_on_x & terms.flux_sloped) if has_rules(local) else ():
+        one, by = _entry(flux, local.params, k), structure.flux_top(k)
+        values = replaced(values, k, cell_mean(local, "face", s, one, point, by))
+    return values
 
 
 def face_flux(structure: Structure, local: Local, s: int, lean: float = 0.5) -> Values:
     """Return the fluxes through the face between the nodes s and s + 1."""
 
+    def inner(k: int) -> Any:
+        return local.once(("sloped", s, lean), lambda: sloped_flux(structure, local, s, lean))[k]
+
     def compute() -> Values:
-        slope, face = local.slope(s), local.mesh["face"][s]
-        point = Point(local.t, face, local.between(s, lean), ux=slope)
-        inside = structure.form.flux(point._replace(frozen=local.frozen_at(s, lean)), local.params)
+        sloped: Any = structure.terms.flux_sloped
+        inside = [
+            local.at_face(("flux", k, lean), s, partial(inner, k)) if has_slope else None
+            for k, has_slope in enumerate(sloped)
+        ]
+        if sloped.all():
+            return tuple(inside)
         # Without a slope in it, a flux is averaged from the nodes, as in the paper.
-        nodal = blend(*(nodal_flux(structure, local, k, slope) for k in (s, s + 1)), lean)  # type: ignore[call-arg]
-        diffusive: Any = structure.flux_slopes.any(axis=1)
-        return tuple(a if d else b for a, b, d in zip(inside, nodal, diffusive, strict=True))
+        left, right = (nodal_flux(structure, local, k, local.slope(s)) for k in (s, s + 1))
+        nodal = blend(left, right, lean)
+        return tuple(a if d else b for a, b, d in zip(inside, nodal, sloped, strict=True))
 
     return local.once(("flux", s, lean), compute)
 
@@ -45,42 +121,108 @@ def inner_point(structure: Structure, local: Local, formula: str, s: int = 0) ->
         form, lean, mesh = structure.form, LEAN[formula], local.mesh
         before, after = local.slope(s - 1), local.slope(s)
         faces = (face_flux(structure, local, k, lean) for k in (s - 1, s))
-        return Point(
-            local.t,
-            mesh["x"][s],
+        share = mesh["left share"][s] if formula == "central" else lean
+        return local.point(
+            mesh["beside x" if form.x[0] < 0 < form.x[1] else "x"][s],
             local.u[s],
-            local.ut[s],
-            blend(before, after, mesh["left share"][s] if formula == "central" else lean),
-            tuple(divergence(local, a, b, False, s) for a, b in zip(before, after, strict=True)),
-            tuple(
+            ut=local.ut[s],
+            ux=blend(before, after, share),
+            uxx=tuple(
+                divergence(local, a, b, False, s) for a, b in zip(before, after, strict=True)
+            ),
+            w=tuple(
                 divergence(local, a, b, radial and form.power > 0, s)
                 for a, b, radial in zip(*faces, form.radial, strict=True)
             ),
-            local.frozen_at(s),
+            frozen=local.frozen_at(s),
+            g=blend(gradients(structure, local, s - 1), gradients(structure, local, s), share),
         )
 
     return local.once(("point", formula, s), compute)
 
 
-def sliver(local: Local, s: int) -> Any:
-    """Return a step into interval s that clears the rounding error in a node's position."""
-    return local.mesh["h"][s] * float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
+def _half_gradients(structure: Structure, local: Local, s: int) -> Values:
+    """Return the slopes of data between node 0 and the face s.
+
+    The face takes the mean that a flux would, so that k*dxx(u) + dx(k)*dx(u) is dx(k*dx(u)).
+    """
+    form, found = structure.form, gradients(structure, local, s)
+    at_node, face = potentials(structure, local, 0), local.mesh["face"][s]
+    for m in np.flatnonzero(~structure.terms.potential_values.any(axis=1)).tolist():
+
+        def data(x: Any, m: int = m) -> Any:
+            return form.potentials(local.point(x, local.u[0]), local.params)[m]
+
+        value = face_data(local, s, data) if has_rules(local) else data(face)
+        slope = (value - at_node[m]) * local.mesh["1/h"][s] * (2 if s == 0 else -2)
+        found = replaced(found, m, slope)
+    return found
 
 
-def inner_equation(structure: Structure, local: Local, formula: str, row: int) -> Any:
-    point = inner_point(structure, local, formula)
+def _by_halves(
+    structure: Structure, local: Local, row: int, halves: Halves, own_x: bool
+) -> Callable[[Point], Any]:
+    """Return the equation with its terms in the slopes taken on each half of the cell.
 
-    def at(key: str, x: Any) -> Any:
-        residual = structure.form.residual
-        return local.once((key, formula), lambda: residual(point._replace(x=x), local.params))[row]
+    There a slope meets the fields and data of its own face. That makes u*dx(u), v*dx(u) and
+    dx(n)*dx(V) + n*dxx(V) the differences of fluxes that they are on paper, so they conserve what
+    those do.
+    """
+    terms, residual = structure.terms, _entry(structure.form.residual, local.params, row)
+    slopes = {
+        s: {"ux": local.slope(s), "g": _half_gradients(structure, local, s)}
+        if terms.gradients[row]
+        else {"ux": local.slope(s)}
+        for s, _ in halves
+    }
+    places = {s: (local.between(s, 0.5), local.frozen_at(s, 0.5)) for s, _ in halves}
 
-    if not structure.jumps[row]:
-        return at("node", point.x)
-    # A coefficient that jumps at the node counts with each half of the cell.
-    # At the seam of a periodic domain the left half lies at the far end.
-    before = local.mesh["face"][-1] + local.mesh["h"][-1] / 2 - sliver(local, -1)
-    left, right = at("left", before), at("right", point.x + sliver(local, 0))
-    return right + local.mesh["left share"][0] * (left - right)
+    def equation(point: Point) -> Any:
+        if terms.slope_degree[row] == 0 and not terms.gradients[row]:
+            parts = ([share * slope for slope in slopes[s]["ux"]] for s, share in halves)
+            return residual(point._replace(ux=tuple(map(sum, zip(*parts, strict=True)))))
+        zeros = structure.form.zero_point()
+        flat = point._replace(ux=zeros.ux, g=(zeros.t,) * structure.form.potential_count)
+        total = residual(flat)
+        for s, share in halves:
+            x = point.x if own_x else local.mesh["face"][s]
+            face = flat._replace(x=x, u=places[s][0], frozen=places[s][1])
+            if terms.slope_degree[row] <= 1:
+                total += share * along(residual, face, **slopes[s])[1]
+            else:
+                total += share * (residual(face._replace(**slopes[s])) - residual(face))
+        return total
+
+    return equation
+
+
+def node_equation(
+    structure: Structure, local: Local, row: int, point: Point, halves: Halves | None, key: Any
+) -> Any:
+    """Evaluate a row at node 0, with its data averaged over the cell where there are rules.
+
+    `key` names the point, so that rows can share work; None if it has no name.
+    """
+    terms, form = structure.terms, structure.form
+    averaged = has_rules(local) and bool(terms.on_x[row] and structure.spatial[row])
+    if halves and terms.sloped[row] and terms.slope_degree[row] < 3:
+        own_x = bool(terms.gradients[row]) or (averaged and local.jumps)
+        equation = _by_halves(structure, local, row, halves, own_x)
+    elif averaged or key is None:
+        equation = _entry(form.residual, local.params, row)
+    else:
+        return local.once(("residual", key), lambda: form.residual(point, local.params))[row]
+    if not averaged:
+        return equation(point)
+    by = None if terms.gradients[row] else structure.top(row)
+    return cell_mean(local, "cell", 0, equation, point, by)
+
+
+def inner_equation(structure: Structure, local: Local, formula: str, row: int, split: bool) -> Any:
+    """With `split`, the terms in the slopes are taken on each half of the cell."""
+    point, share = inner_point(structure, local, formula), local.mesh["left share"][0]
+    halves = [(-1, share), (0, 1 - share)] if split else None
+    return node_equation(structure, local, row, point, halves, formula)
 
 
 def interval_equation(structure: Structure, local: Local, s: int, share: float, row: int) -> Any:
@@ -88,13 +230,14 @@ def interval_equation(structure: Structure, local: Local, s: int, share: float, 
 
     With share = 0.5 this is the box scheme, of second order and free of odd-even modes.
     """
+    form, mesh = structure.form, local.mesh
 
-    def compute() -> Values:
-        form, mesh, slope = structure.form, local.mesh, local.slope(s)
-        a, h = mesh["face"][s] - mesh["h"][s] / 2, mesh["h"][s]
+    def compute() -> Point:
+        slope, h = local.slope(s), mesh["h"][s]
+        a = mesh["face"][s] - h / 2
         b, m = a + h, form.power
         volume = h * sum(a**k * b ** (m - k) for k in range(m + 1)) / (m + 1)
-        fluxes = (nodal_flux(structure, local, k, slope) for k in (s, s + 1))
+        fluxes = (nodal_flux(structure, local, k, slope, mesh["x"][k]) for k in (s, s + 1))
         w = tuple(
             (b**m * right - a**m * left) / volume
             if radial and m
@@ -102,8 +245,19 @@ def interval_equation(structure: Structure, local: Local, s: int, share: float, 
             for left, right, radial in zip(*fluxes, form.radial, strict=True)
         )
         zeros = (jnp.zeros(()),) * form.size
-        x = mesh["face"][s] if share == 0.5 else mesh["x"][s + int(share)]
-        point = Point(local.t, x, local.between(s, share), zeros, slope, zeros, w)
-        return form.residual(point._replace(frozen=local.frozen_at(s, share)), local.params)
+        return local.point(
+            mesh["face"][s] if share == 0.5 else mesh["x"][s + int(share)],
+            local.between(s, share),
+            ut=zeros,
+            ux=slope,
+            uxx=zeros,
+            w=w,
+            frozen=local.frozen_at(s, share),
+            g=gradients(structure, local, s),
+        )
 
-    return local.once(("interval", s, share), compute)[row]
+    point = local.once(("interval", s, share), compute)
+    if has_rules(local) and structure.terms.on_x[row]:
+        equation = _entry(form.residual, local.params, row)
+        return cell_mean(local, "face", s, equation, point, structure.top(row))
+    return local.once(("box", s, share), lambda: form.residual(point, local.params))[row]

@@ -1,17 +1,20 @@
 """What kind of equation each row is, and which field it governs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError, quoted
-from .._linalg.graphs import best_matching, components
+from .._linalg.graphs import best_matching, components, reachable, tie_breaks
 from .._problem.dependence import pattern
-from .._problem.form import Form, Point, Values, along, replaced
+from .._problem.form import Form, Point, Values, along, partial_derivative, replaced
 from .reduction import reduce_rows
 from .symbol import Samples, generic_samples
+from .terms import Terms, find_terms
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,9 @@ class Waves:
 
     rows: tuple[int, ...]
     fields: tuple[int, ...]
+    sloped: bool = False  # the speeds depend on slopes
+    nonlinear: bool = True  # they depend on the group's own fields
+    drift: bool = False  # one field drifts against its diffusion, at a speed that varies in x
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,22 +33,56 @@ class Structure:
     """Patterns are (equations, fields) unless noted."""
 
     form: Form  # with hidden constraints in rows of their own
+    original: Form
     samples: Samples
+    terms: Terms
     mass: np.ndarray
     order: np.ndarray  # highest x-derivative; -1 where the field is absent or only under dt
     convective: np.ndarray  # first-order terms, diffusion aside
     fluxes: np.ndarray  # (equations, fluxes)
     flux_slopes: np.ndarray  # (fluxes, fields)
-    jumps: np.ndarray  # (equations,) a coefficient outside the fluxes may jump in x
+    speed_uses: Point  # for each equation, what the coefficients of its first-order terms hold
     own: tuple[int, ...]  # the field that each equation advances or determines
     lead: tuple[int, ...]  # the field through which it needs boundary conditions
     mass_varies: bool  # with t or u
     mass_may_vanish: bool  # it is more than plain numbers
+    diffusion_varies: bool  # a coefficient of a second derivative depends on t or u
     autonomous: bool
 
     @property
     def differential(self) -> np.ndarray:
         return np.asarray(self.mass.any(axis=1))
+
+    @property
+    def pointwise(self) -> np.ndarray:
+        """Constraints without derivatives, such as an equation of state."""
+        return np.asarray(~self.differential & (self.order.max(axis=1) == 0))
+
+    @cached_property
+    def spatial(self) -> np.ndarray:
+        """Equations that hold an x-derivative or feed one that does, and so stand for cells."""
+        feeds = reachable(((self.order >= 0) | self.mass)[:, list(self.own)])
+        return np.asarray(feeds[self.order.max(axis=1) > 0].any(axis=0))
+
+    def top(self, row: int) -> tuple[str, int] | None:
+        """Return the slot and the entry of a point that hold the row's highest derivative."""
+        j = self.lead[row] if self.needs(row) else int(np.argmax(self.order[row]))
+        order = self.order[row, j]
+        holding = (
+            self.fluxes[row] & (self.flux_slopes if order == 2 else self.terms.flux_values)[:, j]
+        )
+        if order > 0 and holding.any():
+            return "w", int(np.argmax(holding))
+        return (("ux", "uxx")[order - 1], j) if order > 0 else None
+
+    def flux_top(self, number: int) -> tuple[str, int] | None:
+        """Return the same for a flux: the slope that the field of its equation diffuses by."""
+        terms, rows = self.terms, np.flatnonzero(self.fluxes[:, number])
+        j = self.lead[rows[0]] if len(rows) else 0
+        through = terms.flux_gradients[number] & terms.potential_values[:, j]
+        if through.any():
+            return "g", int(np.argmax(through))
+        return ("ux", j) if self.flux_slopes[number, j] else None
 
     def needs(self, row: int) -> int:
         """Return how many boundary conditions the row adds to the total."""
@@ -54,22 +94,47 @@ class Structure:
 
     def waves(self, first_order_only: bool = False) -> list[Waves]:
         """Group the rows; pointwise constraints, such as an equation of state, pass waves on."""
-        pointwise = ~self.differential & (self.order.max(axis=1) == 0)
         moving = self.differential.copy()
         if first_order_only:
             moving &= [self.needs(i) == 1 for i in range(len(moving))]
         links = (self.convective | self.mass) & moving[:, None]
-        links |= (self.order == 0) & pointwise[:, None]
+        links |= (self.order == 0) & self.pointwise[:, None]
         found = []
         for rows in components(links[:, list(self.own)]):
             fields = tuple(self.own[i] for i in rows)
             if (self.convective & moving[:, None])[np.ix_(rows, fields)].any():
-                found.append(Waves(rows, fields))
+                found.append(self._group(rows, fields))
         return found
+
+    def _group(self, rows: tuple[int, ...], fields: tuple[int, ...]) -> Waves:
+        uses, picked = self.speed_uses, list(rows)
+        fluxes = self.fluxes[picked].any(axis=0)
+        sloped = bool(uses.ux[picked].any() or self.terms.flux_gradients[fluxes].any())
+        nonlinear = bool((uses.u | uses.ux)[np.ix_(rows, fields)].any())
+        diffuses = len(rows) == 1 and self.order[rows[0], fields[0]] == 2
+        drift = diffuses and not nonlinear and bool(sloped or uses.x[rows[0]])
+        sloped |= bool(self.terms.flux_curved[fluxes].any())
+        return Waves(rows, fields, sloped, nonlinear, bool(drift))
+
+    def is_dispersive(self, row: int) -> bool:
+        """Say whether a constraint hands the row a third derivative of its own field, or higher."""
+        j = self.own[row]
+        return any(
+            self.order[k, self.own[k]] == 0
+            and self.order[row, self.own[k]] > 0
+            and self.order[row, self.own[k]] + self.order[k, j] > 2
+            for k in np.flatnonzero(~self.differential)
+        )
+
+    def has_pole(self, row: int) -> bool:
+        """Say whether the row diffuses and holds a term such as dx(u)/x, which is no convection."""
+        j, symbol = self.own[row], self.samples.equations
+        inside = np.abs(symbol.C[self.samples.inner, row, j]).max()
+        return bool(self.order[row, j] == 2 and np.abs(symbol.C[-2:, row, j]).max() > 1e6 * inside)
 
 
 def _matching(form: Form, weight: np.ndarray) -> tuple[int, ...]:
-    pairs = best_matching(weight)
+    pairs = best_matching(weight + tie_breaks(form.labels, form.fields))
     if len(pairs) < form.size:
         idle = [name for j, name in enumerate(form.fields) if j not in pairs.values()]
         spare = next(i for i in range(form.size) if i not in pairs)
@@ -84,7 +149,7 @@ def _mass_dependence(form: Form, params: Any) -> tuple[bool, bool]:
     def mass(point: Point, params: Any) -> Values:
         return along(lambda at: form.residual(at, params), point, ut=(1.0,) * form.size)[1]
 
-    found = pattern(mass, form.zero_point(), params)[0]
+    found = pattern(mass, form.zero_point(), params)
     if found.ut.any():
         raise ProblemError(
             f"{form.source}, {form.describe(int(np.argmax(found.ut.any(axis=1))))}: not linear in "
@@ -96,12 +161,42 @@ def _mass_dependence(form: Form, params: Any) -> tuple[bool, bool]:
         lambda p, _: mass(form.zero_point(), jax.tree.unflatten(tree, p.u)),
         Point(0.0, 0.0, tuple(leaves)),
         0,
-    )[0]
+    )
     return varies, varies or bool(found.x.any() or by_parameter.u.any())
 
 
+def _diffusion_varies(form: Form, params: Any) -> bool:
+    def diffusion(point: Point, params: Any) -> Values:
+        return along(lambda at: form.strong(at, params), point, uxx=(1.0,) * form.size)[1]
+
+    found = pattern(diffusion, form.zero_point(), params)
+    return any(np.any(slot) for slot in (found.t, found.u, found.ux, found.uxx))
+
+
+def _speed_uses(form: Form, params: Any, own: tuple[int, ...], convective: np.ndarray) -> Point:
+    """Find what the coefficient of each equation's own first derivative depends on.
+
+    In a system of waves the coefficients of the other fields count too.
+    """
+
+    def speeds(point: Point, params: Any) -> Values:
+        def residual(at: Point) -> Values:
+            return form.residual(at, params)
+
+        found = [jnp.zeros(())] * form.size
+        for i in np.flatnonzero(convective.any(axis=1)).tolist():
+            for j in [own[i]] if convective[i, own[i]] else np.flatnonzero(convective[i]).tolist():
+                flat = point._replace(ux=replaced(point.ux, j, np.zeros(())))
+                w = partial_derivative(lambda at: form.flux(at, params), flat, "u", j)
+                found[i] += partial_derivative(residual, point, "ux", j)[i]
+                found[i] += along(residual, point, w=w)[1][i] if w else 0.0
+        return tuple(found)
+
+    return pattern(speeds, form.zero_point(), params)
+
+
 def find_structure(original: Form, params: Any) -> Structure:
-    key = ("structure", jax.numpy.result_type(float))
+    key = ("structure", jnp.result_type(float))
     if key in original.cache:
         return original.cache[key]
     n, zero = original.size, original.zero_point()
@@ -111,16 +206,16 @@ def find_structure(original: Form, params: Any) -> Structure:
     algebraic = np.flatnonzero(~samples.equations.A.any(axis=(0, 2))).tolist()
     form, samples, second = reduce_rows(form, samples, "uxx", algebraic)
 
-    r, jumps = pattern(form.residual, zero, params)
-    f = pattern(form.flux, zero, params)[0]
-    f_u, f_ux = f.u.reshape(-1, n), f.ux.reshape(-1, n)
+    r = pattern(form.residual, zero, params)
+    f = pattern(form.flux, zero, params)
+    f_u, f_ux = f.u, f.ux
     carried = f_u.copy()
     for j in np.flatnonzero((f_u & f_ux).any(axis=0)).tolist():
         # D(u) u_x holds u but carries nothing: it vanishes with the slope.
         def flat(point: Point, params: Any, j: int = j) -> Values:
             return form.flux(point._replace(ux=replaced(point.ux, j, np.zeros(()))), params)
 
-        carried[:, j] = pattern(flat, zero, params)[0].u[:, j]
+        carried[:, j] = pattern(flat, zero, params).u[:, j]
     mass, value = r.ut.copy(), r.u.copy()
     slope, curvature = r.ux | (r.w @ f_u), r.uxx | (r.w @ f_ux)
     convective = r.ux | (r.w @ carried)
@@ -134,24 +229,27 @@ def find_structure(original: Form, params: Any) -> Structure:
         raise ProblemError(f"{form.source}, {form.describe(i)}: it holds no field. Name one.")
     # Among equal choices, take one whose entries do not cancel at a generic state.
     size = np.abs(samples.equations.A[samples.inner[0]])
-    nudge = 1e-4 * np.log(np.where(size > 0, size, 1.0))
+    nudge = 1e-4 * np.round(np.log(np.where(size > 0, size, 1.0)))
     own = _matching(form, np.where(present, 10.0 * mass + np.maximum(order, 0) + nudge, -np.inf))
     tie = 0.01 * (np.arange(n)[None] == np.array(own)[:, None])
     lead = _matching(form, np.where(present, np.maximum(order, 0) + tie, -np.inf))
-    ends = [pattern(side.residual, zero, params)[0].t.any() for side in form.boundary]
+    ends = [pattern(side.residual, zero, params).t.any() for side in form.boundary]
     original.cache[key] = Structure(
         form=form,
+        original=original,
         samples=samples,
+        terms=find_terms(form, params),
         mass=mass,
         order=order,
         convective=convective,
         fluxes=r.w & (f_u | f_ux).any(axis=1),
         flux_slopes=f_ux,
-        jumps=r.x & bool(jumps.x),
+        speed_uses=_speed_uses(form, params, own, convective),
         own=own,
         lead=lead,
         mass_varies=mass_varies,
         mass_may_vanish=mass_may_vanish,
+        diffusion_varies=_diffusion_varies(form, params),
         autonomous=not (r.t.any() or f.t.any() or any(ends)),
     )
     return original.cache[key]

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._problem.form import Form, Point
 from .._problem.setting import NodalValues
+from .._problem.traced import QUICKLY
 
 
 class Symbol(NamedTuple):
@@ -43,7 +44,7 @@ def symbols(form: Form, params: Any, t: Any, x: Any, jets: Any) -> tuple[Symbol,
 
             return jax.jacfwd(rows, has_aux=True)(jet)
 
-        form.cache["symbols"] = jax.jit(jax.vmap(one, in_axes=(None, 0, 0, 0)))
+        form.cache["symbols"] = jax.jit(jax.vmap(one, (None, 0, 0, 0)), compiler_options=QUICKLY)
     with jax.core.eval_context():
         found = form.cache["symbols"](params, t + np.zeros_like(x), x, jets)
     jacobian, values = (np.asarray(array, dtype=float) for array in found)
@@ -67,7 +68,8 @@ def stated_values(form: Form, params: Any, x: np.ndarray) -> np.ndarray:
                 j: profile(form.t[0], x, params)
                 for j, profile in profiles.items()
                 if j not in nodal
-            }
+            },
+            compiler_options=QUICKLY,
         )
     values = np.full((len(x), form.size), np.nan)
     with jax.core.eval_context():
@@ -85,6 +87,10 @@ class Samples(NamedTuple):
     conditions: tuple[Symbol, Symbol]
     wave: float
     inner: list[int]  # the points inside at which everything is finite
+    x: np.ndarray
+    jets: np.ndarray
+    stated: np.ndarray  # the initial values or guesses themselves
+    params: Any  # the defaults, moved a little
 
 
 def generic_samples(form: Form, params: Any) -> Samples:
@@ -107,7 +113,8 @@ def generic_samples(form: Form, params: Any) -> Samples:
     jets /= np.array([1, duration, length, length**2])[:, None]
     jets[:, 0] = np.where(known, stated * 0.97 + jets[:, 0], 40 * jets[:, 0])
     t = form.t[0] + duration * np.append(rng.uniform(0, 1, len(x) - 2), [1e-9, 1e-9])
-    inner, left, right = symbols(form, jax.tree.map(nudged, params), t, x, jets)
+    params = jax.tree.map(nudged, params)
+    inner, left, right = symbols(form, params, t, x, jets)
     finite = np.isfinite(inner.A + inner.spatial(1.0)).all(axis=(1, 2))
     if not finite[:-2].any():
         # A function left its domain. Ranks survive if generic numbers stand in for the NaNs.
@@ -116,4 +123,5 @@ def generic_samples(form: Form, params: Any) -> Samples:
         Symbol(*(np.where(np.isfinite(a), a, rng.uniform(1, 2, a.shape)) for a in symbol))
         for symbol in (inner, left, right)
     )
-    return Samples(inner, (left, right), 2.718 / length, np.flatnonzero(finite[:-2]).tolist())
+    usable = np.flatnonzero(finite[:-2]).tolist()
+    return Samples(inner, (left, right), 2.718 / length, usable, x, jets, stated, params)

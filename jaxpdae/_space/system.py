@@ -10,10 +10,15 @@ import numpy as np
 
 from .._linalg.small import pencil_index
 from .._problem.form import Form
-from .assembly import Operator, vectorised
+from .assembly import Data, Operator, vectorised
+from .averaging import Averaging
 from .closure import find_closure
-from .rows import INSIDE, Row, Rows, Stencil
+from .grid import Mesh
+from .local import Stencil
+from .rows import INSIDE, Row, Rows
+from .stored_jumps import check_stored
 from .structure import find_structure
+from .symbol import symbols
 
 
 class System:
@@ -22,13 +27,59 @@ class System:
     def __init__(
         self, form: Form, defaults: Any, convection: tuple[str, ...], paper_setting: bool
     ) -> None:
+        self.rules: Averaging | None = None
+        self.plain = self  # the system that samples its data at the nodes
         self.original, self.defaults = form, defaults
         self.structure = find_structure(form, defaults)
         self.form, self.size = self.structure.form, form.size
+        check_stored(self.structure, defaults)
         self.closure = find_closure(self.structure, defaults, paper_setting)
         self.rows = Rows(self.structure, self.closure, convection, defaults)
         self.cache: dict[Any, Any] = {}
         self.mapper: Callable[..., Any] = vectorised
+
+    def averaged_by(self, rules: Averaging | None) -> "System":
+        """Return the system whose stencils integrate their data by these rules."""
+        if rules is None:
+            return self
+        if ("averaged", rules) not in self.cache:
+            other = self.cache["averaged", rules] = copy.copy(self)
+            other.rules, other.cache = rules, {}
+            for name in ("equations", "constraints"):
+                other.__dict__.pop(name, None)
+        return self.cache["averaged", rules]
+
+    def data(self, params: Any, mesh: Mesh) -> Data:
+        return Data(params, self.rules.completed(params, mesh) if self.rules else mesh)
+
+    @property
+    def mass_varies(self) -> bool:
+        return self.structure.mass_varies or self.closure.varies_mass
+
+    @cached_property
+    def saturates(self) -> bool:
+        """Whether a diffusing field has a capacity that switches to zero at some of its values."""
+        structure, samples = self.structure, self.structure.samples
+        rows = np.flatnonzero(structure.differential & (structure.order.max(axis=1) == 2))
+        if not (structure.mass_varies and len(rows)):
+            return False
+        empty = []
+        for factor in (1, -1, 3, -3, 0.1, -0.1, 30, -30):
+            at = (self.form.t[0], samples.x, factor * samples.jets)
+            empty.append(~symbols(self.original, self.defaults, *at)[0].A[:, rows].any(axis=2))
+        return bool((np.any(empty, axis=0) & ~np.all(empty, axis=0)).any())
+
+    @cached_property
+    def limited(self) -> bool:
+        """Whether any row holds the limiter, which needs the fields' ranges."""
+        rows = self.rows
+        return any(rows.dissipates(i) and rows.convection[i] == "auto" for i in range(self.size))
+
+    @cached_property
+    def densities(self) -> np.ndarray:
+        """Which fields drift in the gradient of another, and so may span many powers of ten."""
+        found = [g.fields[0] for g in self.structure.waves() if g.drift and g.sloped]
+        return np.isin(np.arange(self.size), found)
 
     def mapped_by(self, mapper: Callable[..., Any]) -> "System":
         """Return a copy whose new operators map their stencils along the nodes in another way."""
@@ -43,9 +94,9 @@ class System:
         size: int | None = None,
     ) -> Operator:
         shapes = jax.tree.map(_shape, self.defaults)
-        return Operator(
-            stencils, size or self.size, shapes, self.form.periodic, frozen, self.mapper
-        )
+        faces = self.rows.faces(bool(self.rules and self.rules.layout))
+        settings = (self.form.periodic, frozen, self.mapper, self.rules, faces)
+        return Operator(stencils, size or self.size, shapes, *settings)
 
     def part(self, choose: Callable[[int, Row], bool], frozen: bool = False) -> Operator:
         """Return the rows for which `choose(slot, row)` holds, and zeros for the others."""

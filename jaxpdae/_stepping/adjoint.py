@@ -24,15 +24,24 @@ FREE_BYTES = 2**23
 """Fixed steps keep their states up to this size, to spare a short run its replay."""
 
 
+RESCALED, UNCONTROLLED = 1, 2
+"""A field stayed far below the size that it borrowed, and a second pass mended that, or failed."""
+
+
 class Result(NamedTuple):
     frames: Array
     u: Array
     reached: Array
-    counts: Array  # status, steps, rejected
+    counts: Array  # status, steps, rejected; then for each field 0, RESCALED or UNCONTROLLED
 
 
 def result_of(state: State) -> Result:
-    counts = jnp.stack([state.status, state.steps, state.rejected])
+    extent, done = state.carry.extent, state.passes[0]
+    fields = jnp.zeros(len(state.carry.u), jnp.int32)
+    if extent is not None:
+        failed = (done == 2) & extent.uncontrolled & ~extent.like_noise
+        fields = jnp.where(failed, UNCONTROLLED, (done == 1) * RESCALED).astype(jnp.int32) + fields
+    counts = jnp.concatenate([jnp.stack([state.status, state.steps, state.rejected]), fields])
     return Result(state.frames, state.carry.u, state.carry.reached, counts)
 
 
@@ -123,10 +132,11 @@ def _pull_back(
 
     stretches = (steps + length - 1) // length
     memory = jnp.zeros_like(cotangents[1]) if loop.method.remembers else None
+    extent = jax.tree.map(lambda a: jnp.zeros_like(a[0]), tape.stretch.extent)
     carry = (
         tape.stretch,
         [jnp.zeros_like(a) for a in active],
-        Carry(cotangents[1], memory, cotangents[2]),
+        Carry(cotangents[1], memory, cotangents[2], extent),
     )
     total, first = time_loop(lambda: lax.fori_loop(0, stretches, stretch_back, carry)[1:])
     (part,) = jax.vjp(lambda a: loop.start(rebuild(a)).carry, active)[1](first)
@@ -180,7 +190,7 @@ def _run_jvp(loop: Loop, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tup
         return _pull_back(loop, *_opened(inputs, places), tape, steps, cotangents)
 
     pushed = linear_map(forward, backward, fixed, list(moving.values()), result[:3])
-    return result, Result._make([*pushed, np.zeros(3, jax.dtypes.float0)])
+    return result, Result._make([*pushed, np.zeros(result.counts.shape, jax.dtypes.float0)])
 
 
 run.defjvp(_run_jvp, symbolic_zeros=True)

@@ -6,8 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.segments import sum_of_squares
+from .scales import Extent
 from .status import Status
 from .step import Step
+
+_FIRST_RESPITE, _RESPITE = 256, 24  # attempts
+_CRAWLING = 100_000  # attempts that the whole run would take at this pace
 
 
 class Verdict(NamedTuple):
@@ -50,6 +54,21 @@ def _step_factor(
     factor = 0.9 * jnp.exp(trend - jnp.log(error) / power)
     factor = jnp.where(rejected & (error > 1), jnp.minimum(factor, 0.3), factor)
     return jnp.clip(factor, jnp.where(rejected, 0.02, 0.1), jnp.where(rejected, 1.0, 8.0))
+
+
+def noise_floor(attempts: Array, share_done: Array, rtol: Array, extent: Extent) -> Array:
+    """Return what is added to each field's absolute tolerance: nothing, but for a few steps.
+
+    In a beam the grid's own error sets the shortest waves ringing, far below what the grid gets
+    right, and following them takes millions of steps. Once they are stepped over, the methods
+    damp them for good. So a run that crawls gets a few lenient steps each time that its attempts
+    have doubled, unless a tighter tolerance than the default was asked for.
+    """
+    block = jnp.maximum(attempts // _FIRST_RESPITE, 1)
+    due = (attempts >= _FIRST_RESPITE) & (block & (block - 1) == 0)
+    due &= (attempts % _FIRST_RESPITE < _RESPITE) & (attempts > _CRAWLING * share_done)
+    spread = jnp.where(extent.low * extent.high > 0, extent.high - extent.low, extent.sizes)
+    return jnp.where(due & (rtol >= 1e-6), 1e-4 * spread, 0)
 
 
 def rose_and_fell(size: Array, before: Array, earlier: Array) -> Array:

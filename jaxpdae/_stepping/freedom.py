@@ -33,7 +33,10 @@ def select(system: System, site: int, given: Collection[int], with_rates: bool) 
         symbol = np.block([[spatial, mass], [0 * symbol, symbol]])
     evolves = np.asarray(system.structure.mass.any(axis=0))
     # Change a given value only where there is no other way, and an evolving field last.
-    order = sorted(range(n), key=lambda j: (j in given, not rows[j].is_condition, evolves[j]))
+    names = system.form.fields
+    order = sorted(
+        range(n), key=lambda j: (j in given, not rows[j].is_condition, evolves[j], names[j])
+    )
     echelon = eliminate(symbol, [*range(n, symbol.shape[1]), *order])
     return Selection(labels, symbol, sorted(echelon.pivots.values()))
 

@@ -11,8 +11,8 @@ from jax import Array
 
 from .._linalg.graphs import best_matching
 from .._space.assembly import Data
-from .._space.local import Local
-from .._space.rows import INSIDE, Row, Stencil
+from .._space.local import Local, Stencil
+from .._space.rows import INSIDE, Row
 from .._space.system import System
 from .freedom import select
 from .newton import find_root
@@ -22,15 +22,22 @@ def _pinned(j: int, local: Local) -> Any:
     return local.u[0][j] - local.held[0][j]
 
 
-def _kept(row: Row, may_vanish: bool, local: Local) -> Any:
-    """Keep M u, as a jump in the data does; where M vanishes the row is a constraint."""
+def _kept(row: Row, otherwise: Stencil | None, local: Local) -> Any:
+    """Keep M u, as a jump in the data does; where M vanishes, `otherwise` holds."""
     before = local.but(u=local.held)
     change = before.rate_of(row.stencil, ut=jax.tree.map(jnp.subtract, local.u, local.held))
-    if not may_vanish:
+    if otherwise is None:
         return change
     generic = tuple(1 + np.sqrt(np.arange(len(local.u[0])) / np.pi))
     vanishes = before.rate_of(row.stencil, ut=dict.fromkeys(local.ut, generic)) == 0
-    return jnp.where(vanishes, row.stencil(local), change)
+    return jnp.where(vanishes, otherwise(local), change)
+
+
+def _without_mass(system: System, slot: int, row: Row) -> Stencil | None:
+    """A row without its mass is a constraint; but a saturated field finds its value in a step."""
+    if system.saturates:
+        return partial(_pinned, slot)
+    return row.stencil if system.structure.mass_may_vanish or system.mass_varies else None
 
 
 def _with_rates(row: Row, differentiated: bool, local: Local) -> Any:
@@ -39,7 +46,7 @@ def _with_rates(row: Row, differentiated: bool, local: Local) -> Any:
     u, ut = (
         {s: part(z) for s, z in local.u.items()} for part in (lambda z: z[:n], lambda z: z[n:])
     )
-    inner = local.once("split", lambda: local.but(u=u, ut=ut))
+    inner = local.once("split", lambda: local.but(u=u, ut=ut, sizes=local.sizes[:n]))
     return inner.rate_of(row.stencil, t=1.0, u=ut) if differentiated else row.stencil(inner)
 
 
@@ -78,7 +85,7 @@ def consistent(system: System, given: frozenset[int], solver: str) -> Callable[.
     if system.index < 2 and given >= set(np.flatnonzero(structure.mass.any(axis=0))):
         stencils = {
             site: {
-                slot: partial(_kept, row, structure.mass_may_vanish)
+                slot: partial(_kept, row, _without_mass(system, slot, row))
                 if row.differential
                 else row.stencil
                 for slot, row in enumerate(rows)

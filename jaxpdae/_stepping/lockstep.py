@@ -49,7 +49,7 @@ class Lockstep:
         def change(data: Data, t: Array, h: Array, u: Array) -> Array:
             return stepper(data, t, h, u, None, None, False).change
 
-        data = like.data._replace(ranges=(like.dt,) * system.size)
+        data = like.data._replace(ranges=(like.dt,) * system.size, sizes=(like.dt,) * system.size)
         self.step = Streamed(jax.make_jaxpr(change)(data, like.dt, like.dt, like.u0))
         self.autonomous = system.structure.autonomous
 

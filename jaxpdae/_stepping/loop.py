@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._space.assembly import Data
-from .control import adapt, watch
+from .control import adapt, noise_floor, watch
 from .event import locate
+from .scales import Extent, allowance
 from .status import Status
 from .step import Method, Step, Stepper, Tolerance, dense
 
@@ -35,6 +36,7 @@ class Carry(NamedTuple):
     u: Array
     memory: Any
     reached: Array
+    extent: Extent | None  # None for the paper's schemes, which keep the start's
 
 
 class Piece(NamedTuple):
@@ -61,11 +63,16 @@ class State(NamedTuple):
     rejected: Array
     status: Array
     trend: Array  # three numbers that step control remembers
+    passes: Array  # how many went before this one (see `scales`), and the attempts that it may take
 
 
 def resolution(knots: Array) -> Array:
-    """Return a time span that is just above rounding error."""
-    return 4 * jnp.finfo(knots.dtype).eps * lax.stop_gradient(jnp.max(jnp.abs(knots)))
+    """Return a time span that is just above rounding error, for times that are in order."""
+    return (
+        4
+        * jnp.finfo(knots.dtype).eps
+        * lax.stop_gradient(jnp.abs(knots[:: max(len(knots) - 1, 1)]).max())
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,24 +85,42 @@ class Loop:
     event: Callable[..., Array] | None  # (data, t, u) -> scalar
     autonomous: bool
     timid: bool  # stop at the first step that is not finite, instead of trying a shorter one
+    limited: bool  # the equations depend on the fields' ranges
 
     def start(self, inputs: Inputs) -> State:
         u, t, zero = inputs.u0, lax.stop_gradient(inputs.knots[0]), jnp.zeros((), jnp.int32)
-        carry = Carry(u, jnp.zeros_like(u) if self.method.remembers else None, inputs.knots[0])
+        memory, extent = jnp.zeros_like(u) if self.method.remembers else None, None
+        if self.method.error_order is not None:
+            extent = Extent(u[:, 0], u[:, 0], inputs.tolerance.typical)
+            extent = self._widened(extent, u)
+        carry = Carry(u, memory, inputs.knots[0], extent)
         frames = jnp.full((len(inputs.times), *u.shape), jnp.nan, u.dtype)
         empty = (inputs.status == Status.RUNNING) & (t >= inputs.knots[-1])
         status = jnp.where(empty, Status.OK, inputs.status).astype(jnp.int32)
         trend = jnp.zeros(3, u.dtype)
         carry = jax.tree.map(lambda a: a.astype(u.dtype), carry)
-        return State(carry, frames, t, inputs.dt, zero, zero, zero, zero, status, trend)
+        passes = jnp.zeros(2, jnp.int32)
+        return State(carry, frames, t, inputs.dt, zero, zero, zero, zero, status, trend, passes)
+
+    def _widened(self, extent: Extent | None, u: Array) -> Extent | None:
+        if extent is None:
+            return None
+        return extent.including(u) if self.limited else lax.stop_gradient(extent.including(u))
 
     def take(
-        self, inputs: Inputs, t0: Array, t1: Array, carry: Carry, estimate: bool = False
+        self, inputs: Inputs, t0: Array, t1: Array, carry: Carry, floor: Array | None = None
     ) -> tuple[tuple[Carry, Piece], tuple[Step, Any]]:
-        """Step from t0 to t1. Given those, it makes no decisions, so it can be replayed."""
-        data, u, memory = inputs.data, carry.u, carry.memory
+        """Step from t0 to t1. Given those, it makes no decisions, so it can be replayed.
+
+        With a `floor` for the tolerance it also estimates the error.
+        """
+        estimate = floor is not None
+        data, u, memory, extent = inputs.data, carry.u, carry.memory, carry.extent
+        if extent is not None:
+            data = data._replace(ranges=extent.high - extent.low, sizes=extent.sizes)
+        tolerance = inputs.tolerance.sized(lax.stop_gradient(data.sizes), floor if estimate else 0)
         start, end, early, late = t0, t1, jnp.zeros(()), jnp.zeros(())
-        if self.restore is not None:
+        if len(inputs.knots) > 2:
             k, low, high = _segment(inputs.knots, t0)
             # The steps move with the break times, which gives the derivatives by those.
             moves = [inputs.knots[k + i] - knot for i, knot in enumerate((low, high))]
@@ -105,14 +130,15 @@ class Loop:
             # Data are read just inside the segment, never on the far side of a jump.
             margin, restore = resolution(inputs.knots), self.restore
             early, late = jnp.where(t0 == low, margin, 0), jnp.where(t1 == high, margin, 0)
-            u = lax.cond((t0 == low) & (k > 0), lambda: restore(data, start + margin, u), lambda: u)
+            if restore is not None:
+                crossed = (t0 == low) & (low > inputs.knots[0])
+                u = lax.cond(crossed, lambda: restore(data, start + margin, u), lambda: u)
         h = end - start
-        step = self.stepper(
-            data, start + early, h - early - late, u, memory, inputs.tolerance, estimate
-        )
+        step = self.stepper(data, start + early, h - early - late, u, memory, tolerance, estimate)
         piece = Piece(start, h, u, step.change, step.bends)
         if self.event is None:
-            return (Carry(u + step.change, step.memory, end), piece), (step, False)
+            new = u + step.change
+            return (Carry(new, step.memory, end, self._widened(extent, new)), piece), (step, False)
 
         def watched(data: Data, piece: Piece) -> Callable[[Array], Array]:
             event = self.event
@@ -120,28 +146,33 @@ class Loop:
             return lambda s: event(data, piece.t + s * piece.h, dense(*piece[2:], s))  # type: ignore[call-arg]
 
         s, crossed = locate(watched(data, piece), watched(*lax.stop_gradient((data, piece))))
-        after = Carry(dense(u, step.change, step.bends, s), step.memory, start + s * h)
+        new = dense(u, step.change, step.bends, s)
+        after = Carry(new, step.memory, start + s * h, self._widened(extent, new))
         return (after, piece), (step, crossed)
 
     def attempt(self, inputs: Inputs, state: State) -> State:
         """Try one step. A state that has stopped comes back unchanged."""
         _, low, high = _segment(inputs.knots, state.t)
-        adaptive = self.scan_length is None
+        adaptive, floor = self.scan_length is None, None
         if adaptive:
+            assert state.carry.extent is not None
+            done = (state.t - inputs.knots[0]) / (inputs.knots[-1] - inputs.knots[0])
+            pace = (state.steps + state.rejected, done, inputs.tolerance.rtol, state.carry.extent)
+            floor = noise_floor(*lax.stop_gradient(pace))
             room = high - state.t
             t1 = state.t + jnp.where(room < 2 * state.h, room / 2, state.h)
             t1 = jnp.where(room < 1.1 * state.h, high, t1)
         else:
             t1 = end_of_fixed_step(inputs.knots, low, high, state.since_knot, state.h)
-        (carry, piece), (step, crossed) = self.take(inputs, state.t, t1, state.carry, adaptive)
-        judged, new = lax.stop_gradient((step, carry.u))
+        (carry, piece), (step, crossed) = self.take(inputs, state.t, t1, state.carry, floor)
+        judged, reached = lax.stop_gradient((step, carry.u))
         if adaptive:
             assert self.method.error_order is not None
             span = (state.t, t1 - state.t, inputs.longest)
             verdict = adapt(self.method.error_order, judged, state.trend, *span, self.timid)
         else:
             verdict = watch(
-                judged, new, state.trend, state.h, (state.since_knot > 1) & self.autonomous
+                judged, reached, state.trend, state.h, (state.since_knot > 1) & self.autonomous
             )
         accept, failure, h, trend = lax.stop_gradient(verdict)
         running = state.status == Status.RUNNING
@@ -155,7 +186,7 @@ class Loop:
         until = jnp.where(crossed, lax.stop_gradient(carry.reached), t1)
         until = jnp.where(accept, until, -jnp.inf)
         frames, saved = save_frames(inputs.times, state.frames, state.saved, piece.at, until)
-        return State(
+        new = State(
             jax.tree.map(lambda new, old: jnp.where(accept, new, old), carry, state.carry),
             frames,
             jnp.where(accept, t1, state.t),
@@ -166,7 +197,30 @@ class Loop:
             state.rejected + (running & ~accept),
             jnp.where(running, status, state.status).astype(jnp.int32),
             trend,
+            state.passes,
         )
+        return self._again(inputs, new, running) if adaptive else new
+
+    def _again(self, inputs: Inputs, state: State, running: Array) -> State:
+        """Go back to the start if a field has stayed far below the size that it borrowed."""
+        extent, (done, allowed) = lax.stop_gradient(state.carry.extent), state.passes
+        assert extent is not None
+        small = extent.uncontrolled & (inputs.tolerance.atol[:, 0] == 0)
+        attempts, status = state.steps + state.rejected, state.status
+        ended = (status == Status.OK) | (status == Status.EVENT)
+        second = running & (done == 0) & ended & small.any()
+        third = running & (done == 1) & ~ended & ((status != Status.RUNNING) | (attempts > allowed))
+        first = self.start(inputs)
+        assumed = jnp.where(second & small, extent.peak, inputs.tolerance.typical)
+        first = first._replace(
+            carry=first.carry._replace(extent=first.carry.extent._replace(assumed=assumed)),  # type: ignore[union-attr]
+            frames=None,
+            passes=jnp.stack([done + 1, allowance(extent, small, attempts)]).astype(jnp.int32),
+        )
+        chosen = jax.tree.map(
+            lambda a, b: jnp.where(second | third, a, b), first, state._replace(frames=None)
+        )
+        return chosen._replace(frames=state.frames)
 
     def repeat(
         self, body: Callable[[T], T], state_of: Callable[[T], State], value: T, budget: Any = None
@@ -199,7 +253,12 @@ class Loop:
 
 def _segment(knots: Array, t: Array) -> tuple[Any, Array, Array]:
     knots = lax.stop_gradient(knots)
-    k = jnp.sum(knots[1:-1] <= t) if len(knots) > 2 else 0
+    k: Any = jnp.sum(knots[1:-1] <= t) if len(knots) > 2 else 0
+    if len(knots) > 256:
+        k, stride = jnp.zeros((), jnp.int32), 1 << (len(knots) - 2).bit_length()
+        while stride := stride // 2:
+            further = jnp.minimum(k + stride, len(knots) - 2)
+            k = jnp.where(knots[further] <= t, further, k)
     return k, knots[k], knots[k + 1]
 
 

@@ -5,6 +5,7 @@ from .._space.system import System
 from .linearly_implicit import LINEARLY_IMPLICIT
 from .radau import RADAU
 from .rodas import RODAS5P
+from .sdirk import SDIRK
 from .splitting import SPLITTING
 
 METHODS = {
@@ -12,6 +13,7 @@ METHODS = {
     "linearly-implicit": LINEARLY_IMPLICIT,
     "rodas5p": RODAS5P,
     "radau": RADAU,
+    "sdirk": SDIRK,
 }
 
 
@@ -26,8 +28,12 @@ def choose_method(system: System, name: str) -> str:
     reason = None
     if system.index == 2:
         reason = "time index 2"
-    elif system.structure.mass_varies and name != "splitting":
+    elif system.mass_varies and name != "splitting":
         reason = "a mass matrix that depends on t or on the fields"
+    if name == "auto" and system.index < 2 and system.saturates:
+        return "sdirk"
+    if name == "sdirk" and system.index == 2:
+        raise ProblemError("method 'sdirk' is not valid for time index 2. Use 'radau' or 'auto'.")
     if name == "auto":
         return "radau" if reason else "rodas5p"
     if reason and name in ("rodas5p", "splitting"):

@@ -1,8 +1,10 @@
 """Damped Newton iteration on a banded system, differentiated implicitly."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -41,13 +43,16 @@ def _damped(correction: Callable[[Array], Array], z: Array, small: float) -> tup
 
 def find_root(rows: Operator, data: Data, t: Any, held: Array, spare: Array, solver: str) -> Array:
     """Solve rows(z) = 0 from z = `held`, and failing that from `spare`. NaN if both fail."""
+    return _root(rows, solver, (data, jnp.asarray(t, float), held), lax.stop_gradient(spare))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _root(rows: Operator, solver: str, given: tuple[Data, Array, Array], spare: Array) -> Array:
+    data, t, held = given
     eps = float(jnp.finfo(held.dtype).eps)
 
-    def residual(z: Array) -> Array:
-        return rows.residual(data, t, z, None, held)
-
     def jacobian(z: Array) -> Any:
-        return rows.jacobian("u", *lax.stop_gradient((data, t, z, None, held)))
+        return rows.jacobian("u", data, t, z, None, held)
 
     def iterate(residual: Any, start: Array) -> Array:
         def improve(carry: Any) -> Any:
@@ -66,15 +71,17 @@ def find_root(rows: Operator, data: Data, t: Any, held: Array, spare: Array, sol
         _, z, _, done = lax.while_loop(lambda c: ~c[3] & (c[0] < 2 * _ITERATIONS), improve, carry)
         return jnp.where(done, z, jnp.nan)
 
-    root = iterate(
-        lambda z: rows.residual(*lax.stop_gradient((data, t, z, None, held))),
-        lax.stop_gradient(held),
-    )
+    return iterate(lambda z: rows.residual(data, t, z, None, held), held)
 
-    def tangent(product: Any, b: Array) -> Array:
-        apply = factored(jacobian(root), solver=solver, once=True)[0].apply
-        return lax.custom_linear_solve(
-            product, b, lambda _, b: apply(b, False), lambda _, b: apply(b, True)
-        )
 
-    return lax.custom_root(residual, lax.stop_gradient(root), lambda _, z: z, tangent)
+@_root.defjvp
+def _root_jvp(rows: Operator, solver: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The implicit function theorem. It is traced only if a derivative is asked for."""
+    root, (data, t, held) = _root(rows, solver, *primals), primals[0]
+
+    def residual(given: tuple[Data, Array, Array]) -> Array:
+        return rows.residual(given[0], given[1], root, None, given[2])
+
+    change = jax.jvp(residual, primals[:1], tangents[:1])[1]
+    (matrix,) = factored(rows.jacobian("u", data, t, root, None, held), solver=solver, once=True)
+    return root, matrix.solve(-change)

@@ -17,7 +17,7 @@ from .._linalg.banded import Banded
 from .._linalg.solver import Factored, factored
 from .._space.assembly import Data
 from .._space.system import System
-from .step import Method, Step, Stepper, Tolerance, error_norm
+from .step import Method, Step, Stepper, Tolerance, error_norm, verified
 
 _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
 _POWERS = np.arange(1, 4)
@@ -125,8 +125,19 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
         error: Any = 0.0
         if estimate:
             state, slope = (_mix(_weights(_PROBE, derivative), z) for derivative in (False, True))
-            probe = lax.stop_gradient(rows.residual(data, t + _PROBE * h, u + state, slope / h))
-            error = error_norm(real.apply(probe, False), scale(z)[0])
+
+            def correction(push: Any) -> Array:
+                moved = u + state + push, (slope + float(_SHIFTS[0].real) * push) / h
+                defect = rows.residual(data, t + _PROBE * h, *moved)
+                return real.apply(lax.stop_gradient(defect), False)
+
+            push = lax.stop_gradient(scale(z)[0])
+            if system.structure.terms.polynomial:
+                found = correction(0.0)
+            else:
+                found, pushed = lax.map(correction, jnp.stack([0 * push, push]))
+                found = verified(found, push, pushed - found)
+            error = error_norm(found, push)
         # A fixed step iterates to rounding level, where the corrections may stall a little early.
         converged = left <= (_SETTLED if adaptive else 100.0)
         following = lax.stop_gradient(_mix(_RATES[2], z) / h)

@@ -16,7 +16,7 @@ from .._linalg.segments import stored
 from .._linalg.solver import factored
 from .._space.assembly import Data
 from .._space.system import System
-from .step import Method, Step, Stepper, Tolerance, dense, error_norm
+from .step import Method, Step, Stepper, Tolerance, dense, error_norm, verified
 
 # fmt: off
 _GAMMA = 0.21193756319429014
@@ -71,13 +71,14 @@ def _tables() -> tuple[np.ndarray, ...]:
     """Append a ninth stage that solves for the defect of the dense output at mid-step.
 
     The embedded estimate is blind to it in algebraic fields, which are exact at a step's end.
+    A tenth repeats the ninth at a pushed state, to verify the Jacobian.
     """
     a, c = (np.array([[*row, *[0.0] * (8 - len(row))] for row in table]) for table in (_A, _C))
     change, bends = a[7] + np.eye(8)[7], np.array(_H)
     middle = dense(np.zeros(8), change, tuple(bends), 0.5)  # type: ignore[arg-type]
     rate = change + (bends[1] + bends[2]) / 4
-    stages = np.vstack([a, middle]), np.vstack([-c, rate]), np.array([*_TIMES, 0.5])
-    return *stages, np.array([*_D, 0.0]), change, bends
+    stages = np.vstack([a, middle, middle]), np.vstack([-c, rate, rate])
+    return *stages, np.array([*_TIMES, 0.5, 0.5]), np.array([*_D, 0.0, 0.0]), change, bends
 
 
 *_STAGES, _CHANGE, _BENDS = _tables()
@@ -88,7 +89,7 @@ def _combine(weights: Any, stages: Sequence[Array]) -> Array:
 
 
 def _build(system: System, solver: str, adaptive: bool) -> Stepper:
-    rows = system.equations
+    rows, steep = system.equations, not system.structure.terms.polynomial
 
     def step(
         data: Data, t: Array, h: Array, u: Array, _: None, tolerance: Tolerance, estimate: bool
@@ -100,16 +101,22 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
         if not system.structure.autonomous:
             drift = jax.jvp(lambda t: rows.residual(data, t, u), (t,), (h,))[1]
 
+        push = lax.stop_gradient(tolerance.scale(u))
+
         def stage(stages: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
             i, a, c, time, d = row
             earlier = jnp.unstack(stages)
-            state, rate = stored(u + _combine(a, earlier)), _combine(c / h, earlier)
+            state, rate = u + _combine(a, earlier), _combine(c / h, earlier)
+            if steep and estimate:
+                pushed = jnp.where(i == 9, push, 0)
+                state, rate = state + pushed, rate + pushed * (1 / (_GAMMA * h))
+            state = stored(state)
             k = matrix.solve(-rows.residual(data, t + time * h, state, rate) - d * drift)
             return lax.dynamic_update_index_in_dim(
                 stages, k, i, 0, allow_negative_indices=False
             ), None
 
-        count = 9 if estimate else 8
+        count = 9 + steep if estimate else 8
         table = (jnp.arange(count), *(jnp.asarray(a[:count], u.dtype) for a in _STAGES))
         stages = lax.scan(stage, jnp.zeros((count, *u.shape), u.dtype), table)[0]
         each = jnp.unstack(stages)
@@ -120,7 +127,10 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
             old, new, error = lax.stop_gradient((abs(u), abs(u + change), abs(each[7])))
             size = jnp.maximum(largest(jnp.maximum(old, new)), tolerance.typical)
             return Step(change, bends, largest(largest(error) / (_DIVERGED * size)))
-        return Step(change, bends, error_norm(stages[7:], tolerance.scale(u, u + change)[None]))
+        errors = stages[7:9]
+        if steep:
+            errors = jnp.stack([each[7], verified(each[8], push, each[8] - each[9])])
+        return Step(change, bends, error_norm(errors, tolerance.scale(u, u + change)[None]))
 
     return step
 

@@ -16,8 +16,8 @@ from jax import Array
 
 from .._linalg.solver import factored
 from .._space.assembly import Data
-from .._space.local import Local
-from .._space.rows import INSIDE, Row, Stencil
+from .._space.local import Local, Stencil
+from .._space.rows import INSIDE, Row
 from .._space.stencils import inner_point
 from .._space.system import System
 from .step import Method, Step, Stepper

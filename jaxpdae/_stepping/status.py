@@ -18,6 +18,8 @@ class Status(IntEnum):
     CONDITIONS = 8
     INFLOW = 9
     UNRESOLVED = 10
+    ILL_POSED = 11
+    SWITCHES = 12
 
     def explain(self, t: float) -> str:
         return _MESSAGES[self].format(t=f"t = {t:.9g}")
@@ -43,4 +45,7 @@ _MESSAGES = {
     "Add one there, or stop earlier.",
     Status.UNRESOLVED: "The fixed step jumped over a rapid change after {t}; the solution may "
     "blow up there. Use a smaller dt, or an adaptive method.",
+    Status.ILL_POSED: "The equations are ill-posed at {t}: short waves grow without bound.",
+    Status.SWITCHES: "The data switch far more often than at the problem's own parameters. "
+    "Make the fastest case the default, or shorten the run.",
 }

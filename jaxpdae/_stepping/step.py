@@ -13,8 +13,12 @@ from .._space.system import System
 
 class Tolerance(NamedTuple):
     rtol: Array
-    atol: Array  # (fields, 1)
-    typical: Array  # (fields,) each field's size at the start
+    atol: Array  # (fields, 1); until it is `sized`, zero where it follows the field's size
+    typical: Array  # (fields,) each field's size
+
+    def sized(self, sizes: Array, floor: Any) -> "Tolerance":
+        atol = jnp.where(self.atol > 0, self.atol, (1e-2 * self.rtol * sizes + floor)[:, None])
+        return Tolerance(self.rtol, atol, sizes)
 
     def scale(self, *states: Array) -> Array:
         size = jnp.abs(states[0]) if len(states) == 1 else jnp.maximum(*map(jnp.abs, states))
@@ -24,6 +28,18 @@ class Tolerance(NamedTuple):
 def error_norm(error: Array, scale: Array) -> Array:
     """Return the worst field's root mean square, so that no field hides behind the others."""
     return jnp.sqrt(jnp.max(sum_of_squares(error / scale)) / error.shape[-1])
+
+
+def verified(correction: Array, push: Array, response: Array) -> Array:
+    """Enlarge a Newton correction where the Jacobian is far steeper than the equations are.
+
+    An error estimate is a defect divided by the Jacobian, so a huge one, as that of a root at zero,
+    hides any defect. So the state is pushed by its tolerance, and the change in the defect divided
+    by the Jacobian. This `response` equals the push where the Jacobian is true to the equations.
+    """
+    share = jnp.abs(response / push)
+    enlarged = jnp.where(share > 0, correction / jnp.where(share > 0, 2 * share, 1), 1e3 * push)
+    return jnp.where(share < 0.5, enlarged, correction)
 
 
 class Step(NamedTuple):

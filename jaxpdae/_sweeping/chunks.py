@@ -25,7 +25,7 @@ from .members import Members
 from .result import named_leaves
 
 Results = dict[str, Any]
-"""Arrays with one row a member: "status", "t_end", and "u" or "reduced"."""
+"""Arrays with one row a member: "status", "t_end", "doubtful", and "u" or "reduced"."""
 
 _WORK_A_CHUNK = 300_000_000
 
@@ -52,7 +52,7 @@ def _report(
     plan: Plan, reduce: Callable[..., Any] | None, params: Any, outcome: Outcome
 ) -> Results:
     solution = solution_of(plan, params, outcome)
-    ending = {"status": solution.status, "t_end": solution.t_end}
+    ending = {"status": solution.status, "t_end": solution.t_end, "doubtful": solution.doubtful}
     if reduce is None:
         return ending | {"u": solution.u}
     # What a failed run reduces to is not a result.
@@ -143,11 +143,11 @@ class Runner:
 
     def __call__(self, wanted: np.ndarray) -> Arrays:
         arrays = self._run(self.fast, wanted, self.batch)
-        doubtful = np.isin(arrays["status"], PIVOTS_IN_DOUBT)
-        if doubtful.any() and self.fast is not self.plan.program:
+        unsafe = np.isin(arrays["status"], PIVOTS_IN_DOUBT)
+        if unsafe.any() and self.fast is not self.plan.program:
             batch = len(self.devices) if self.devices[0].platform == "cpu" else self.batch
-            for name, again in self._run(self.plan.program, wanted[doubtful], batch).items():
-                arrays[name][doubtful] = again
+            for name, again in self._run(self.plan.program, wanted[unsafe], batch).items():
+                arrays[name][unsafe] = again
         return arrays
 
     def _run(self, program: Program | Lockstep, wanted: np.ndarray, batch: int) -> Arrays:

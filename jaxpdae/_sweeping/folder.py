@@ -13,7 +13,7 @@ from .._files.atomic import atomically, check_writable
 from .._files.solutions import check_version
 from .._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Arrays = dict[str, np.ndarray]
 
@@ -52,7 +52,16 @@ class Folder:
             with atomically(self.path / "sweep.json") as draft:
                 draft.write_text(json.dumps(header | identity, indent=1), encoding="utf-8")
         stored = self.manifest()
+        earlier = stored["format_version"] < FORMAT_VERSION
+        if earlier:
+            stored["results"].setdefault("doubtful", identity["results"]["doubtful"])
         for key, value in json.loads(json.dumps(identity)).items():
+            if stored.get(key) != value and earlier and key in ("functions", "options"):
+                raise ProblemError(
+                    f"{self.path}: begun by an earlier jaxpdae, whose {key} do not match this "
+                    "one's, so it cannot be resumed. load_sweep still opens it; to finish the "
+                    "sweep, choose another folder."
+                )
             if stored.get(key) != value:
                 raise ProblemError(
                     f"{self.path}: holds a different sweep (it differs in: {key}). "

@@ -29,11 +29,12 @@ def lockstep_for(plan: Plan, params: Any) -> Lockstep | None:
     program, loop = plan.program, plan.program.loop
 
     def inputs(params: Any, numbers: Any) -> Inputs:
-        return program.inputs(params, numbers, program.unaided.begin(params, numbers)[0])
+        return program.inputs(params, numbers, program.unaided.begin(params, numbers))
 
     if "lockstep" not in plan.cache:
         plan.cache["lockstep"] = None
         same_steps = program.breaks is None and loop.event is None
+        same_steps &= program.system.rules is None or program.system.rules.layout is None
         if same_steps and loop.method.error_order is None and program.solver == "sweep":
             like = jax.eval_shape(inputs, params, plan.numbers)
             with suppress(Unsuited):
@@ -52,26 +53,31 @@ def in_groups(
 
     def group(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Any:
         def begin(own: dict[str, Any]) -> tuple[Any, ...]:
-            u0, corrections, state = program.begin(fixed | own, numbers)
-            ranges = program.inputs(fixed | own, numbers, u0).data.ranges
-            return u0, corrections, ranges, state.status == Status.RUNNING
+            begun = program.begin(fixed | own, numbers)
+            data = program.inputs(fixed | own, numbers, begun).data
+            return begun, data.ranges, data.sizes
 
         def finish(member: tuple[Any, ...]) -> Any:
-            own, u0, corrections, frames, u, sound = member
-            result = Result(frames, u, knots[1], jnp.stack([Status.OK, steps, 0]))
-            outcome = program.finish(fixed | own, numbers, u0, corrections, result)
+            own, begun, frames, u, sound = member
+            counts = jnp.stack([Status.OK, steps, *[0] * (1 + len(u))])
+            inputs = program.inputs(fixed | own, numbers, begun)
+            outcome = program.finish(numbers, inputs, begun, Result(frames, u, knots[1], counts))
+            sound &= begun.status == Status.RUNNING
             status = jnp.where(sound, outcome.status, Status.NOT_FINITE).astype(jnp.int32)
             return report(fixed | own, outcome._replace(status=status))
 
-        u0, corrections, ranges, started = lax.map(begin, varied)
+        begun, ranges, sizes = lax.map(begin, varied)
         lanes = jax.tree.map(
-            lambda a: Lanes(jnp.moveaxis(a, 0, -1)), (varied, jnp.unstack(ranges.T))
+            lambda a: Lanes(jnp.moveaxis(a, 0, -1)),
+            (varied, jnp.unstack(ranges.T), jnp.unstack(sizes.T)),
         )
-        data = Data(fixed | lanes[0], numbers.mesh, lanes[1])
+        data = Data(
+            fixed | lanes[0], numbers.mesh | jax.tree.map(lambda a: a[0], begun.rules), *lanes[1:]
+        )
         leaves = jax.tree.leaves(data, is_leaf=lambda leaf: isinstance(leaf, Lanes))
         knots = jnp.stack([numbers.start, numbers.times[-1]])
-        frames, u, steps, sound = lockstep.run(leaves, knots, numbers.times, numbers.dt, u0)
-        return lax.map(finish, (varied, u0, corrections, frames, u, sound & started))
+        frames, u, steps, sound = lockstep.run(leaves, knots, numbers.times, numbers.dt, begun.u0)
+        return lax.map(finish, (varied, begun, frames, u, sound))
 
     def chunk(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Any:
         count = len(jax.tree.leaves(varied)[0])

@@ -22,6 +22,10 @@ def named_leaves(tree: Any, root: str) -> dict[str, Any]:
     }
 
 
+PARTS = ("status", "t_end", "u", "reduced", "doubtful")
+"""The results in a `Sweep`, in order."""
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     name: str
@@ -43,6 +47,8 @@ class Sweep:
     """(members, times, nodes, fields), or None if the runs were reduced."""
     reduced: Any
     """What `reduce` returned, with a leading axis of members; NaN for those that failed."""
+    doubtful: Any
+    """Which members ended well, but with a result that a single solve would warn of."""
     _columns: list[Any]
     _layout: Layout = field(metadata={"static": True})
 
@@ -94,6 +100,8 @@ class Sweep:
         if isinstance(self.status, jax.core.Tracer):
             return f"Sweep of {self._layout.name}: {len(self)} traced members"
         causes = "".join(f", {count} {cause}" for cause, count in self.failures.items())
+        doubts = int(np.sum(self.doubtful))
+        causes = f" ({doubts} doubtful)" * bool(doubts) + causes
         return (
             f"Sweep of {self._layout.name}: {len(self)} members, {int(np.sum(self.ok))} ok{causes}"
         )
@@ -119,7 +127,8 @@ class Sweep:
         if len(self.t) != len(self.x):
             known[len(self.t),] = ("t",)
         variables = {}
-        for name, values in [*results.items(), ("status", self.status), ("t_end", self.t_end)]:
+        endings = {name: getattr(self, name) for name in ("status", "t_end", "doubtful")}
+        for name, values in [*results.items(), *endings.items()]:
             own = known.get(values.shape[1:], [f"{name} axis {k}" for k in range(1, values.ndim)])  # type: ignore[assignment]
             name += " of the run" * (name in variables or name in coords)
             variables[name] = ((*dims, *own), np.reshape(values, shape + values.shape[1:]))
@@ -131,7 +140,8 @@ class Sweep:
         """Draw a line over one parameter or a map over two. Profiles show as their final mean."""
         from .._files.plots import plot_sweep
 
-        data = self.to_xarray().drop_vars(["status", "t_end"]).isel(t=-1)
+        data = self.to_xarray().isel(t=-1)
+        data = data.drop_vars(list(data.data_vars)[-3:])  # how the runs ended
         mean = data.integrate("x") / (self.x[-1] - self.x[0])
         labels = {
             n: f"mean of {n}" + " at the end" * (self.u is not None)

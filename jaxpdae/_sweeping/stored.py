@@ -15,7 +15,7 @@ from .._stepping.status import Status
 from .folder import Arrays, Folder
 from .members import Members
 from .reducers import is_named
-from .result import Layout, Sweep, named_leaves
+from .result import PARTS, Layout, Sweep, named_leaves
 
 
 def _digest(tree: Any) -> str:
@@ -67,6 +67,7 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
         )
         for name, (shape, dtype) in manifest["results"].items()
     }
+    columns["doubtful"] = np.zeros(count, bool)  # format 1 has no such column
     for k in range(-(-count // size)):
         for name, array in (folder.read(k) or {}).items():
             columns[name][k * size : (k + 1) * size] = array
@@ -78,7 +79,7 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
         tuple(values),
         manifest["product"],
     )
-    parts = (_subtree(columns, key) for key in ("status", "t_end", "u", "reduced"))
+    parts = (_subtree(columns, key) for key in PARTS)
     return Sweep(*parts, list(values.values()), layout)  # type: ignore[call-arg]
 
 

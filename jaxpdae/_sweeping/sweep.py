@@ -14,6 +14,7 @@ from .._errors import ProblemError
 from .._files.progress import progress_bar
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
+from .._solving.doubts import announce
 from .._solving.options import merged, positive
 from .._solving.plan import Plan, default_solver, plan_for
 from .._solving.run import is_traced, strongly_typed
@@ -22,7 +23,7 @@ from .folder import Arrays, Folder
 from .groups import FEWEST, lockstep_for
 from .members import Members, members_of
 from .reducers import reducer_for
-from .result import Layout, Sweep, named_leaves
+from .result import PARTS, Layout, Sweep, named_leaves
 from .stored import identity_of
 
 
@@ -72,7 +73,14 @@ def sweep(
         folder = None if out is None else Folder(out)
         size = None if chunk is None else max(1, int(positive("chunk", chunk)))
         results = _in_chunks(plan, fixed, members, reducer, folder, size, devices, progress)
-    parts = (results.get(key) for key in ("status", "t_end", "u", "reduced"))
+        if doubts := np.flatnonzero(results["doubtful"]).tolist():
+            announce(
+                [
+                    f"{len(doubts)} of {len(members)} members are in doubt, the first being number "
+                    f"{doubts[0]}; `doubtful` marks them. Solve one alone to see where and why."
+                ]
+            )
+    parts = (results.get(key) for key in PARTS)
     return Sweep(*parts, list(members.values.values()), layout)  # type: ignore[call-arg]
 
 
@@ -128,13 +136,21 @@ def _in_chunks(
             column[k * size : (k + 1) * size] = arrays[name]
         done += hosts * len(arrays["status"])
 
-    missing = []
+    missing, unchecked = [], 0
     for k in range(host, -(-count // size), hosts):
         stored = folder.read(k) if folder else None
         if stored:
-            keep(k, stored)
+            unchecked += len(stored["status"]) * ("doubtful" not in stored)
+            keep(k, {"doubtful": np.zeros(len(stored["status"]), bool)} | stored)
         else:
             missing.append(k)
+    if unchecked and folder:
+        announce(
+            [
+                f"{folder.path}: {unchecked} members were computed by an earlier jaxpdae, with "
+                "other formulas and no checks of accuracy. Use a new folder to compute them again."
+            ]
+        )
     with progress_bar("sweep", count - done, "members", progress and host == 0) as show:
         resumed = done
         for k, arrays in _in_threads(compute, missing, threads):

@@ -1,0 +1,100 @@
+"""Fractional powers of the fields, made safe where their base vanishes.
+
+Models such as c^0.5 start from c = 0, where the slope is infinite, and a solver's rounding takes c
+a little below zero, where there is no value at all. So within a hair of zero, a billionth of what
+the fields' sizes mean for the base, the power is rounded off, and it is continued a little way to
+negative bases. Beyond a hundredth of that size it is NaN, as it should be.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .form import Point, Pointwise, Values
+from .traced import Operation, Value, interpret, operations_on
+
+_POWERS = ("sqrt", "pow", "cbrt")
+_FORGIVEN = 1e-2
+
+
+def _hair() -> float:
+    return 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-5
+
+
+# Its name tells those who read the traced program that its comparisons make no jump.
+@partial(jax.jit, static_argnums=(0, 1))
+def rounded_power(name: str, odd: bool, width: Any, base: Any, *exponent: Any) -> Any:
+    """Return base^power. Below zero a root restores (`odd`) or stays positive; others vanish."""
+    power = exponent[0] if exponent else {"sqrt": 1 / 2, "cbrt": 1 / 3}[name]
+    # What a negative base is multiplied by, and whether it has a true value.
+    sign, exact = (1.0 if odd else -1.0), name == "cbrt"
+    if exponent:
+        exact = power == jnp.floor(power)
+        sign = jnp.where(
+            exact, 2 * power - 4 * jnp.floor(power / 2) - 1, jnp.where(power > 1, 0.0, sign)
+        )
+        width = jnp.where(exact | (power < 0), 0.0, width)
+    sign = jnp.where(base < 0, 1.0 if name == "cbrt" else sign, 1.0)
+    sign = jnp.where((base * _hair() < -_FORGIVEN * width) & ~jnp.asarray(exact), jnp.nan, sign)
+    if jnp.result_type(base) == jnp.float64:
+        length, half = base**2 + width**2, 0.5
+    else:  # where the squares may overflow
+        length, half = jnp.abs(base) + width, 1.0
+    empty = length == 0
+    value = sign * base * jnp.exp(half * (power - 1) * jnp.log(jnp.where(empty, 1.0, length)))
+    at_zero = jnp.where(power > 0, base * (power == 1), jnp.where(power == 0, 1.0, jnp.inf))
+    return jnp.where(empty, at_zero, value)
+
+
+def _is_power(operation: Operation) -> bool:
+    floating = all(jnp.result_type(a).kind == "f" for a in operation.arrays)
+    return operation.name in _POWERS and "state" in operation.inputs[0].uses and floating
+
+
+def with_safe_powers(function: Pointwise, probe: Point, params: Any, odd: bool = True) -> Pointwise:
+    """Return `function`, rewritten if it takes fractional powers of the fields."""
+
+    def labelled(point: Point, params: Any) -> tuple[tuple[str, Any], ...]:
+        state = point._replace(t=None, x=None, sizes=None)
+        return ("data", (point.t, point.x, params)), ("state", state)
+
+    def split(data: Any, state: Point) -> Values:
+        return function(state._replace(t=data[0], x=data[1]), data[2])
+
+    if not operations_on("state", split, *labelled(probe, params)).intersection(_POWERS):
+        return function
+
+    def run(point: Point, params: Any, widths: Any) -> tuple[Values, list[Any]]:
+        """Return the values, and the bases that are made of the fields without other powers."""
+        bases: list[Any] = []
+
+        def visit(operation: Operation) -> list[Value]:
+            if not _is_power(operation):
+                return operation.results()
+            base, *exponent = operation.arrays
+            uses = operation.uses | {"power"}
+            if "power" in operation.inputs[0].uses:
+                # A base that is made of powers is rounded already.
+                width = jnp.where(base < 0, _hair() ** 1.5, 0.0)
+            else:
+                width = 0.0 if widths is None else widths[len(bases)]
+                bases.append(base)
+            return [Value(rounded_power(operation.name, odd, width, base, *exponent), uses)]
+
+        return interpret(split, visit, *labelled(point, params))[0], bases
+
+    def safe(point: Point, params: Any) -> Values:
+        point = jax.tree.map(lambda a: jnp.asarray(a, float), point)
+        if point.sizes is None:
+            return run(point, params, None)[0]
+        fixed, known = lax.stop_gradient((point, params))
+        # Unequal shares, so that a base such as u - v moves too.
+        shares = [_hair() * (1 + j**0.5 / 3) * size for j, size in enumerate(fixed.sizes)]
+        moved = fixed._replace(u=tuple(u + d for u, d in zip(fixed.u, shares, strict=True)))
+        pairs = zip(*(run(at, known, None)[1] for at in (fixed, moved)), strict=True)
+        return run(point, params, [jnp.abs(b - a) for a, b in pairs])[0]
+
+    return safe

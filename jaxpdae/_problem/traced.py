@@ -1,0 +1,148 @@
+"""Running a traced function operation by operation, so that each can be watched or replaced.
+
+All three constructors end in JAX functions. Whatever we learn from their operations, or change in
+them, therefore holds for text, matrices and Python functions alike.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+"""Compiler options for functions that run a few times on small arrays, while a run is planned."""
+
+_CALLS = ("jit", "pjit", "closed_call")
+
+
+class Value(NamedTuple):
+    array: Any
+    uses: frozenset[Any]  # the labels of the inputs that it was computed from
+
+
+class Operation(NamedTuple):
+    name: str
+    params: dict[str, Any]
+    inputs: list[Value]
+    uses: frozenset[Any]
+    within: tuple[str, ...]  # the names of the jitted functions around it
+    run: Callable[..., list[Any]]  # (arrays) -> its results
+
+    @property
+    def arrays(self) -> list[Any]:
+        return [value.array for value in self.inputs]
+
+    def results(self, *more_uses: Any) -> list[Value]:
+        return [Value(array, self.uses.union(more_uses)) for array in self.run(*self.arrays)]
+
+
+Visitor = Callable[[Operation], Sequence[Value]]
+
+
+def interpret(
+    function: Callable[..., Any], visit: Visitor, *labelled: tuple[Any, Any]
+) -> tuple[Any, list[Value]]:
+    """Call `function` on arguments given as (label, pytree); `visit` carries out each operation.
+
+    Returns the function's result, and the leaves of that with what each was computed from.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*(tree for _, tree in labelled))
+    inputs = [
+        Value(leaf, frozenset([label]))
+        for label, tree in labelled
+        for leaf in jax.tree.leaves(tree)
+    ]
+    outputs = _run(closed, inputs, visit, ())
+    return jax.tree.unflatten(jax.tree.structure(shapes), [v.array for v in outputs]), outputs
+
+
+def _run(closed: Any, inputs: list[Value], visit: Visitor, within: tuple[str, ...]) -> list[Value]:
+    program = closed.jaxpr
+    constants = (Value(constant, frozenset()) for constant in closed.consts)
+    known = dict(zip(program.constvars, constants, strict=True))
+    known.update(zip(program.invars, inputs, strict=True))
+
+    def get(atom: Any) -> Value:
+        return Value(atom.val, frozenset()) if isinstance(atom, Literal) else known[atom]
+
+    for equation in program.eqns:
+        name, params = equation.primitive.name, equation.params
+        given = [get(atom) for atom in equation.invars]
+        if name in _CALLS and params.get("name") != "searchsorted":
+            inner = params.get("jaxpr") or params["call_jaxpr"]
+            found: Sequence[Value] = _run(inner, given, visit, (*within, params.get("name", "")))
+        else:
+            uses = frozenset().union(*(value.uses for value in given))
+            name = "searchsorted" if name in _CALLS else name
+            found = visit(Operation(name, params, given, uses, within, _runner(equation)))
+        known.update(zip(equation.outvars, found, strict=True))
+    return [get(atom) for atom in program.outvars]
+
+
+def _runner(equation: Any) -> Callable[..., list[Any]]:
+    primitive = equation.primitive
+
+    def run(*arrays: Any) -> list[Any]:
+        found = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+        return list(found) if primitive.multiple_results else [found]
+
+    return run
+
+
+def inside(operation: Operation, visit: Visitor) -> None:
+    """Show `visit` the operations within a branch, or within a function with its own derivative."""
+    if operation.name == "custom_jvp_call":
+        _run(operation.params["call_jaxpr"], operation.inputs, visit, operation.within)
+    elif operation.name == "cond":
+        for branch in operation.params["branches"]:
+            _run(branch, operation.inputs[1:], visit, operation.within)
+
+
+def simplified(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function with its inner jits written out, and each operation carried out once.
+
+    Stencils repeat much work, and every later trace and derivative pays for each repeat.
+    """
+    done: dict[Any, tuple[Operation, list[Value]]] = {}
+
+    def identity(array: Any) -> Any:
+        if isinstance(array, jax.core.Tracer) or np.ndim(array):
+            return id(array)
+        return np.asarray(array).dtype, np.asarray(array).tobytes()
+
+    def visit(operation: Operation) -> list[Value]:
+        arrays = operation.arrays
+        for k in range(2) if operation.name == "mul" else ():
+            if not isinstance(arrays[k], jax.core.Tracer) and np.shape(arrays[k]) == ():
+                if arrays[k] == 1:
+                    return [operation.inputs[1 - k]]
+        key = (operation.name, *map(identity, arrays), *operation.params.items())
+        try:
+            hash(key)
+        except TypeError:
+            return operation.results()
+        if key not in done:
+            done[key] = operation, operation.results()  # which keeps the identities in use
+        return done[key][1]
+
+    return interpret(function, visit, *((None, arg) for arg in args))[0]
+
+
+def operations_on(label: Any, function: Callable[..., Any], *labelled: tuple[Any, Any]) -> set[str]:
+    """Return the names of the operations that act on values computed from the labelled input.
+
+    Only a division by such a value counts as "div".
+    """
+    names: set[str] = set()
+
+    def visit(operation: Operation) -> list[Value]:
+        if label in operation.uses:
+            by_data = operation.name == "div" and label not in operation.inputs[1].uses
+            inverse = operation.name == "integer_pow" and operation.params["y"] < 0
+            names.add("mul" if by_data else "div" if inverse else operation.name)
+        return operation.results()
+
+    jax.eval_shape(lambda: interpret(function, visit, *labelled)[0])
+    return names

@@ -1,0 +1,83 @@
+"""What a run has found doubtful: a table of scores that any transform can carry, and its wording.
+
+Each row holds a score, which is above 1 where there is cause for doubt, and a place.
+"""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import AccuracyWarning, quoted
+from .._space.resolution import SIGNS
+
+_OF_FIELDS = (*SIGNS, "size")
+_OF_DATA = ("data", "start", "steps")
+
+_FINER = "Use a finer grid (grid={finer}), or a grading that puts nodes there."
+_WORDS = {
+    "layer": "{field} has a layer or front near x = {at:.4g} that the grid does not resolve. "
+    + _FINER
+    + " A true shock stays a few cells wide on any grid.",
+    "wiggle": "{field} oscillates from node to node near x = {at:.4g}, as the grid is too coarse "
+    "for it there. " + _FINER,
+    "travel": "{field} has a wave or front near x = {at:.4g} that is too narrow for the way it "
+    "travels, so the grid smears or delays it. Use a finer grid (grid={finer}).",
+    "size": "{field} starts at zero and stays so small everywhere that its error in time could "
+    "not be controlled. Give it an atol.",
+    "data": "the data in the equations for {field} change near x = {at:.4g} on a scale finer "
+    "than the grid. " + _FINER,
+    "start": "the initial values of {field} change near x = {at:.4g} on a scale finer than the "
+    "grid. " + _FINER,
+    "steps": "the data for {field} change near t = {at:.4g} on a scale finer than the fixed step. "
+    "Use a smaller dt, or an adaptive method.",
+}
+
+
+def table(signs: Array, uncontrolled: Array, of_data: dict[str, Any]) -> Array:
+    size = jnp.stack([jnp.where(uncontrolled, 2.0, 0.0), jnp.zeros(len(uncontrolled))], axis=1)
+    data = jnp.stack([of_data.get(name, jnp.zeros(2)) for name in _OF_DATA])
+    return jnp.concatenate([signs.reshape(-1, 2), size, data])
+
+
+def names_of_rows(count: int) -> list[tuple[str, int | None]]:
+    """Return each row's kind and its field, if it has one."""
+    of_fields = [(kind, j) for kind in _OF_FIELDS for j in range(count)]
+    return [*of_fields, *((kind, None) for kind in _OF_DATA)]
+
+
+def raised(doubts: Any, count: int, *kinds: str) -> bool:
+    rows = [kind in kinds for kind, _ in names_of_rows(count)]
+    return bool(np.any(np.asarray(doubts)[..., rows, 0] > 1))
+
+
+def worded(doubts: Any, fields: Sequence[str], intervals: int) -> tuple[str, ...]:
+    """Word the worst doubt about each field, and those about the data; of a batch, its worst."""
+    rows = np.asarray(doubts).reshape(-1, *np.shape(doubts)[-2:])
+    if not np.any(rows[..., 0] > 1):
+        return ()
+    worst = rows[rows[..., 0].argmax(axis=0), np.arange(rows.shape[1])]
+    found: dict[Any, str] = {}
+    for (kind, j), (score, at) in zip(names_of_rows(len(fields)), worst, strict=True):
+        if score > 1:
+            field = quoted(fields[:8] if j is None else [fields[j]])
+            text = _WORDS[kind].format(field=field, at=at, finer=4 * intervals)
+            found.setdefault(j if kind in SIGNS else (kind, j), text)
+    return tuple(found.values())
+
+
+def caller_level() -> int:
+    """Return the `stacklevel` that makes a warning point at the user's line."""
+    level, frame = 0, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxpdae."):
+        level, frame = level + 1, frame.f_back
+    return level
+
+
+def announce(texts: Iterable[str]) -> None:
+    for text in texts:
+        warnings.warn(text, AccuracyWarning, stacklevel=caller_level())

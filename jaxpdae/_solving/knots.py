@@ -1,0 +1,44 @@
+"""The times at which steps must end: where data jump, kink or peak, and those the user lists."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._problem.course import Course
+from .._stepping.loop import resolution
+
+
+class Breaks(NamedTuple):
+    """How a run finds those times that depend on its parameters. The others arrive as numbers."""
+
+    stated: tuple[Callable[[Any], Any], ...]
+    course: Course | None
+    room: int
+    restores: bool  # the constraints must be solved again there
+
+
+def knots_of(
+    breaks: Breaks | None, params: Any, fixed: Array, times: Array, start: Array
+) -> tuple[Array, Any]:
+    """Return the start, the break times and the end, in order; and whether there was room."""
+    end, complete = times[-1], True
+    if breaks is None:
+        return jnp.stack([start, end]), complete
+    parts = [jnp.array([time(params) for time in breaks.stated], float), fixed]
+    if breaks.course:
+        places, _, complete = breaks.course.marks(params, start, end, breaks.room)
+        parts.append(places)
+    knots = jnp.append(jnp.sort(jnp.clip(jnp.concatenate(parts), start, end)), end)
+    # Times that differ only by rounding become one, and a frame's time comes before the break.
+    close = 16 * resolution(jnp.stack([start, end]))
+    knots = knots[_rank(knots, knots + close) - 1]
+    frame = times[jnp.maximum(_rank(times, knots + close) - 1, 0)]
+    knots += lax.stop_gradient(jnp.where(frame > knots, frame - knots, 0))
+    knots = jnp.where(knots < start + close, start, knots)
+    return jnp.concatenate([start[None], knots[:-1], end[None]]), complete
+
+
+def _rank(places: Array, at: Array) -> Array:
+    return jnp.searchsorted(places, at, side="right", method="scan_unrolled")

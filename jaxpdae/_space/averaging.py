@@ -1,0 +1,326 @@
+"""Rules that integrate the data over each cell, where sampling them at the nodes would not do.
+
+A jump between two nodes, a layer thinner than a cell or a narrow source must count with its true
+weight. So each cell is cut at the marks of the data (see `course`). Between jumps the middle of
+each piece is accurate enough. For narrow smooth features the worst pieces are halved a fixed number
+of times, and each gets three Gauss points. The points and weights are arrays like the mesh, so a
+run can compute them from traced parameters; only their number is settled beforehand.
+
+There are two families of cells: the "cell" around each node, and the interval around each "face".
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._problem.course import Course, Kind
+from .grid import REACH, Mesh
+
+MOST_MARKS, MOST_CUTS, MOST_SPLITS = 2**15, 12, 40
+
+_BATCH = 4096
+_GAUSS = np.array([[0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5], [5 / 18, 8 / 18, 5 / 18]])
+_ACCURACY = 1e-3
+"""The share of a coefficient's integral by which a piece's two quadrature rules may differ."""
+
+_UNSEEN, _UNSEEN_TOTAL = 0.1, 3e-3
+"""How far data may stray from the line between two nodes, and their integral from its sum."""
+
+
+class Layout(NamedTuple):
+    """How many points each cell gets."""
+
+    cuts: int  # at marks
+    splits: int  # halvings; none if the data are smooth between their jumps
+    jumps: bool
+
+    @property
+    def points(self) -> int:
+        return (self.cuts + 1 + self.splits) * (3 if self.splits else 1)
+
+
+class _Pieces(NamedTuple):
+    low: Array  # (cells, pieces)
+    high: Array
+    plain: Array  # (cells,) one sample will do
+    error: Array  # (cells, splits + 1) the worst piece's, before each halving and after the last
+    left_out: Array  # (cells,) more marks than cuts
+
+
+@dataclass(frozen=True, eq=False)
+class Averaging:
+    """The rules for one set of data. Without a layout it only checks that none are needed."""
+
+    course: Course
+    name: str
+    families: tuple[str, ...]
+    power: int
+    periodic: bool
+    layout: Layout | None = None
+    room: int = 0  # for marks that move with the parameters; the mesh holds any others
+    live: bool = False  # parameters shape the data, so each run makes its own rules
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape, at one node, of each array that the rules add to the mesh."""
+        count = self.layout.points * (1 + self.periodic) if self.layout else 0
+        names = (f"{family} {part}" for family in self.families for part in ("points", "weights"))
+        return dict.fromkeys(names, (count,)) if count else {}
+
+    def _along(self, params: Any, x: Array) -> Array:
+        def at(x: Array) -> Array:
+            def then(t: Array) -> Array:
+                return self.course.coefficients(x, t, params)[0]
+
+            return jax.vmap(then)(jnp.asarray(self.course.others, float)).ravel()
+
+        return jax.vmap(at)(x)
+
+    def _values(self, params: Any, x: Array) -> Array:
+        """Return the coefficients, with one more axis than x."""
+        if isinstance(x, np.ndarray):
+            # Pieces of one length share one compiled function.
+            padded = np.pad(x.ravel(), (0, -x.size % _BATCH), "edge").reshape(-1, _BATCH)
+            compiled = self.course.compiled("coefficients", self._along)
+            found: Any = np.concatenate([compiled(params, part) for part in padded])[: x.size]
+        else:
+            found = self._along(params, x.ravel())
+        return found.reshape(*x.shape, found.shape[-1])
+
+    def marks(self, params: Any, nodes: Any, room: int) -> tuple[Array, Array, Array]:
+        """Return the places of all marks, those of the jumps, and whether there was room."""
+        xp = _library(nodes)
+        if not self.course.count:
+            return nodes[-1:], nodes[-1:], xp.array(True)
+        if isinstance(nodes, np.ndarray):
+            places, kinds, complete = self.course.marks_now(params, nodes[0], nodes[-1], room)
+        else:
+            places, kinds, complete = self.course.marks(params, nodes[0], nodes[-1], room)
+        # Across a true jump the gap stays as the points close in on it.
+        offsets = _hair(nodes) * np.array([[-1, 1, -30, 30]], nodes.dtype)
+        around = xp.clip(_fixed(places[:, None] + offsets), nodes[0], nodes[-1])
+        values = self._values(_fixed(params), around)
+        near, far = (xp.abs(values[:, k + 1] - values[:, k]) for k in (0, 2))
+        stays = (near > far / 2) & (near > _slack() * xp.abs(values[:, 0]))
+        real = (kinds == Kind.JUMP) & xp.any(stays, axis=1)
+        return places, xp.sort(xp.where(real, places, nodes[-1])), complete
+
+    def unseen(self, params: Any, nodes: Any, places: Array, jumps: Array) -> Array:
+        """Return how far beyond the limits sampling misses the smooth data, and where."""
+        xp = _library(nodes)
+        hair, faces = _hair(nodes), (nodes[1:] + nodes[:-1]) / 2
+        probes = xp.concatenate([faces, places])
+        k = xp.clip(_rank(nodes, probes), 1, len(nodes) - 1)
+        fences = xp.concatenate([nodes[:1], jumps, nodes[-1:]])
+        f = xp.clip(_rank(fences, probes), 1, len(fences) - 1)
+        low = xp.maximum(nodes[k - 1], fences[f - 1]) + hair
+        high = xp.maximum(xp.minimum(nodes[k], fences[f]) - hair, low)
+        probes = xp.clip(probes, low, high)
+        at = xp.concatenate([low, probes, high, nodes[np.array([0, -1])]])
+        values = self._values(params, xp.minimum(at, nodes[-1]))
+        # A coefficient with a pole, such as 1/x at the origin, cannot be averaged.
+        values = xp.where(xp.isfinite(values).all(axis=0, keepdims=True), values, 0)
+        left, middle, right = xp.split(values[:-2], 3)
+        share = ((probes - low) / xp.maximum(high - low, hair))[:, None]
+        stray, size = middle - left - share * (right - left), _positive(xp.abs(values).max(axis=0))
+        h, count = xp.diff(nodes)[:, None], len(faces)
+        total = _positive(xp.sum(h * xp.abs(middle[:count]), axis=0))
+        missed = xp.abs(xp.sum(h * stray[:count], axis=0)) * (2 / 3) / total
+        narrow = total < 0.05 * size * (nodes[-1] - nodes[0])
+        local = xp.max(xp.abs(stray) / size[None], axis=1, initial=0.0) / _UNSEEN
+        whole = xp.max(xp.where(narrow, missed, 0), initial=0.0) / _UNSEEN_TOTAL
+        return xp.stack([xp.maximum(local.max(), whole), probes[xp.argmax(local)]])
+
+    def pieces(self, layout: Layout, params: Any, edges: Any, marks: Array) -> _Pieces:
+        xp = _library(edges)
+        left, right = edges[:-1, None], edges[1:, None]
+        first = _rank(marks, edges[:-1], "left")
+        index = first[:, None] + xp.arange(layout.cuts + 1)[None]
+        inner = xp.append(marks, edges[-1])[xp.minimum(index, len(marks))]
+        within = inner < right
+        cuts = xp.concatenate([left, xp.where(within, inner, right)[:, :-1], right], axis=1)
+        low, high, plain = cuts[:, :-1], cuts[:, 1:], ~within[:, 0]
+        if not layout.splits:
+            return _Pieces(low, high, plain, xp.zeros_like(left), within[:, -1])
+        values = partial(self._values, _fixed(params))
+        return _refined(values, low, high, plain, layout.splits, _hair(edges), within[:, -1])
+
+    def _rule(self, family: str, params: Any, nodes: Any, marks: Array) -> tuple[Mesh, Array]:
+        xp, layout, edges = _library(nodes), self.layout, edges_of(family, nodes)
+        assert layout is not None
+        low, high, plain, error, left_out = self.pieces(layout, params, edges, marks)
+        share, weight = _GAUSS if layout.splits else np.array([[0.5], [1.0]])
+        low, high = low[..., None], high[..., None]
+        # A piece of no length lies before its jump, which gives the derivative by the jump's place.
+        points = xp.minimum(low + (high - low) * share[None, None], high - _hair(nodes))
+        points = xp.maximum(points, nodes[0])
+        weights = (high - low) * weight[None, None]
+        weights = weights * (points**self.power if family == "cell" and self.power else 1)
+        points, weights = (a.reshape(len(plain), -1).T for a in (points, weights))
+        seam = self.periodic and family == "cell"
+        if seam:
+            plain = plain & (xp.arange(len(plain)) % (len(plain) - 1) > 0)
+        if self.name != "start":
+            centres = nodes if family == "cell" else (nodes[1:] + nodes[:-1]) / 2
+            centres = xp.where(centres == 0, _hair(nodes), centres)
+            centres = xp.clip(centres, nodes[0] + _hair(nodes), nodes[-1] - _hair(nodes))
+            points = xp.where(plain[None], centres[None], points)
+        if self.periodic:
+            # The first node's cell has its other half at the far end.
+            count, only_first = len(nodes) - 1, np.arange(len(nodes) - 1)[None] == 0
+            other = xp.where(only_first, points[:, -1:], points[:, :count])
+            points = xp.concatenate([points[:, :count], other])
+            weights = xp.concatenate([weights[:, :count], weights[:, -1:] * (only_first & seam)])
+        weights /= xp.sum(weights, axis=0, keepdims=True)
+        score = xp.where(left_out, 2.0, error[:, -1] / (10 * _ACCURACY))
+        doubt = xp.stack([score.max(), edges[xp.argmax(score)]])
+        if self.name == "start":
+            rule = {"points": points, "weights": weights, "plain": 1.0 * plain[: weights.shape[1]]}
+            return {f"start {part}": array for part, array in rule.items()}, doubt
+        more = 0 if self.periodic or family == "cell" else 1
+        pad = partial(xp.pad, pad_width=((0, 0), (REACH, REACH + more)))
+        mode = "wrap" if self.periodic else "edge"
+        rule = {"points": pad(points, mode=mode), "weights": pad(weights, mode=mode)}
+        return {f"{family} {part}": array for part, array in rule.items()}, doubt
+
+    def rules(self, params: Any, nodes: Any, places: Array, jumps: Array, complete: Any) -> Mesh:
+        """Return the arrays for the mesh, with the doubt: (above 1 if they fall short, where)."""
+        xp = _library(nodes)
+        arrays: Mesh = {f"{self.name} jumps": _fixed(jumps)} if self.layout else {}
+        doubts = [xp.stack([xp.where(complete, 0.0, 2.0), places[-1]])]
+        if self.layout is None or not self.layout.splits:
+            doubts.append(self.unseen(*_fixed((params, nodes, places, jumps))))
+        for family in self.families if self.layout else ():
+            marks = places if self.layout and self.layout.splits else jumps
+            rule, doubt = self._rule(family, params, nodes, marks)
+            arrays |= rule
+            doubts.append(doubt)
+        table = _fixed(xp.stack(doubts))
+        return arrays | {f"{self.name} doubt": table[xp.argmax(table[:, 0])]}
+
+    @np.errstate(all="ignore")
+    def now(self, params: Any, nodes: np.ndarray) -> Mesh:
+        """Return the rules for concrete parameters, so that their run need not compile them."""
+        nodes = nodes.astype(jnp.result_type(float))
+        places, jumps, complete = self.marks(params, nodes, MOST_MARKS)
+        rules = self.rules(params, nodes, places, jumps, complete)
+        if f"{self.name} jumps" in rules:  # in a shape that other parameters share
+            room = max(self.room, self.layout.cuts if self.layout else 0, 8)
+            rules[f"{self.name} jumps"] = np.pad(jumps, (0, -len(jumps) % room), "edge")
+        return {name: np.asarray(array, nodes.dtype) for name, array in rules.items()}
+
+    def completed(self, params: Any, mesh: Mesh) -> Mesh:
+        """Add to the mesh the rules that depend on the parameters."""
+        if not self.live or f"{self.name} doubt" in mesh:
+            return mesh
+        nodes = mesh["nodes"]
+        if self.room:
+            return mesh | self.rules(params, nodes, *self.marks(params, nodes, self.room))
+        fixed = mesh[f"{self.name} marks"]
+        return mesh | self.rules(params, nodes, fixed[0], fixed[1], True)
+
+
+def edges_of(family: str, nodes: Any) -> Any:
+    faces, join = (nodes[1:] + nodes[:-1]) / 2, _library(nodes).concatenate
+    return nodes if family == "face" else join([nodes[:1], faces, nodes[-1:]])
+
+
+def _refined(
+    values: Callable[[Array], Array],
+    low: Array,
+    high: Array,
+    plain: Array,
+    splits: int,
+    hair: Array,
+    left_out: Array,
+) -> _Pieces:
+    """Halve the piece of each cell on which Gauss's and Simpson's rules differ most, repeatedly."""
+    xp = _library(low)
+    shares = np.array([0.0, *_GAUSS[0], 1.0])[None, None]
+    gauss, simpson = np.array([0, *_GAUSS[1], 0]), np.array([1, 0, 4, 0, 1]) / 6
+
+    def samples(low: Array, high: Array) -> tuple[Array, Array]:
+        low, high = _fixed((low, high))
+        inner = xp.maximum(high - low - 2 * hair, 0)
+        found = values((xp.minimum(low + hair, high))[..., None] + inner[..., None] * shares)
+        return xp.where(xp.isfinite(found), found, 0), (high - low)[..., None]
+
+    def integral(weights: np.ndarray, found: Array, length: Array) -> Array:
+        return xp.sum(found * weights[None, None, :, None], axis=2) * length
+
+    first = samples(low, high)
+    total = _positive(integral(gauss, xp.abs(first[0]), first[1]).sum(axis=(0, 1)))[None, None]
+
+    def differences(weights: np.ndarray, *sampled: Array) -> Array:
+        return xp.max(xp.abs(integral(weights, *sampled)) / total, axis=2, initial=0.0)
+
+    plain &= differences(simpson - np.eye(5)[2], *first).sum(axis=1) < _ACCURACY / 100
+    spare = xp.repeat(high[:, -1:], splits, axis=1)
+    error = xp.concatenate([differences(gauss - simpson, *first), 0 * spare], axis=1)
+    slots = xp.arange(error.shape[1])[None]
+
+    def halve(pieces: tuple[Array, ...], free: Array) -> tuple[tuple[Array, ...], Array]:
+        low, high, error = pieces
+        worst, new = slots == xp.argmax(error, axis=1)[:, None], slots == free
+        a, b = (xp.sum(xp.where(worst, end, 0), axis=1, keepdims=True) for end in (low, high))
+        cuts = xp.concatenate([a, (a + b) / 2, b], axis=1)
+        halves = differences(gauss - simpson, *samples(cuts[:, :2], cuts[:, 1:]))
+        return (
+            xp.where(new, cuts[:, 1:2], low),
+            xp.where(worst, cuts[:, 1:2], xp.where(new, b, high)),
+            xp.where(worst, halves[:, :1], xp.where(new, halves[:, 1:], error)),
+        ), error.max(axis=1)
+
+    start = (*(xp.concatenate([end, spare], axis=1) for end in (low, high)), error)
+    (low, high, error), history = _scan(halve, start, slots[0, -splits:])
+    history = xp.concatenate([history.T, error.max(axis=1, keepdims=True)], axis=1)
+    return _Pieces(low, high, plain, _fixed(history), left_out)
+
+
+def splits_needed(error: np.ndarray) -> int:
+    """Read from the errors before each halving how many halvings make all cells accurate."""
+    return max(1, int(np.sum(error.max(axis=0) > _ACCURACY)))
+
+
+def _library(array: Any) -> Any:
+    """Before a run all this is done in NumPy, which has nothing to compile."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def _fixed(tree: Any) -> Any:
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if isinstance(a, Array) else a, tree)
+
+
+def _scan(step: Callable[..., Any], state: Any, items: Any) -> tuple[Any, Any]:
+    if not isinstance(items, np.ndarray):
+        return lax.scan(step, state, items)
+    outputs = []
+    for item in items:
+        state, output = step(state, item)
+        outputs.append(output)
+    return state, np.stack(outputs)
+
+
+def _rank(places: Any, at: Any, side: Any = "right") -> Any:
+    if isinstance(at, np.ndarray):
+        return np.searchsorted(places, at, side)
+    return jnp.searchsorted(places, at, side, method="compare_all" if len(places) < 20 else "scan")
+
+
+def _hair(nodes: Array) -> Array:
+    """Return a length that just clears the rounding error in a place."""
+    return 8 * jnp.finfo(nodes.dtype).eps * _library(nodes).maximum(abs(nodes[0]), abs(nodes[-1]))
+
+
+def _slack() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.4
+
+
+def _positive(size: Array) -> Array:
+    return size + (size == 0)

@@ -1,0 +1,122 @@
+"""A test, cheap enough for every run, for equations whose short waves grow without bound.
+
+It looks at the leading coefficients of each group of coupled equations. Diffusion must not run
+backwards, and the speeds of waves must be real. It passes over groups that other equations may
+rescue, as a fourth derivative does for a backward second one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._linalg.graphs import components
+from .._linalg.segments import extremes
+from .._problem.form import Point
+from .assembly import Data
+from .grid import REACH
+from .speeds import (
+    characteristic_polynomial,
+    divided,
+    leading_matrix,
+    mass_matrix,
+    root,
+    speed_matrix,
+    trace_of_square,
+)
+from .structure import Structure, Waves
+from .system import System
+
+_LARGEST_GROUP = 4
+_OF_THE_LARGEST, _GROWTH = 1e-2, 1e-3
+"""A wrong sign counts from this share of the coefficient's largest size so far, and from this
+growth of the grid's shortest wave over the run. Less is the rounding of a vanishing coefficient."""
+
+
+class Suspect(NamedTuple):
+    group: Waves
+    order: int  # 2 for diffusion, 1 for waves
+    varies: bool  # in the course of a run
+
+
+def _stands_alone(structure: Structure, group: Waves) -> bool:
+    """Say whether all other fields under a derivative in the group evolve, or are smoothed."""
+    rows = list(group.rows)
+    held = (structure.order[rows] > 0).any(axis=0) | structure.mass[rows].any(axis=0)
+    for j in (j for j in np.flatnonzero(held).tolist() if j not in group.fields):
+        i = structure.own.index(j)
+        elliptic = structure.order[i, j] == 2 and np.sum(structure.order[i] > 0) == 1
+        if not (structure.differential[i] or elliptic) or structure.mass[rows, j].any():
+            return False
+    return True
+
+
+def suspects(system: System) -> list[Suspect]:
+    structure, found = system.structure, []
+    links = ((structure.order == 2) | structure.mass) & structure.differential[:, None]
+    links |= (structure.order == 0) & structure.pointwise[:, None]
+    for rows in components(links[:, list(structure.own)]) if system.index < 2 else ():
+        group = Waves(rows, tuple(structure.own[i] for i in rows))
+        diffuses = (structure.order[np.ix_(*(group.rows, group.fields))] == 2).any()
+        if diffuses and structure.differential[list(rows)].any():
+            found.append(Suspect(group, 2, structure.diffusion_varies or structure.mass_varies))
+    for group in system.closure.hyperbolic or structure.waves(first_order_only=True):
+        if structure.order[list(group.rows)].max() == 1 and system.index < 2 < len(group.rows) + 1:
+            found.append(Suspect(group, 1, group.nonlinear or not structure.autonomous))
+    return [
+        suspect
+        for suspect in found
+        if len(suspect.group.rows) <= _LARGEST_GROUP and _stands_alone(structure, suspect.group)
+    ]
+
+
+def _margins(structure: Structure, suspect: Suspect, point: Point, params: Any) -> Array:
+    """Return numbers that must not be negative: diffusivities, or the spread of the speeds."""
+    group = suspect.group
+    if suspect.order == 1:
+        speeds = speed_matrix(structure, group, point, params)
+        count = int(structure.differential[list(group.rows)].sum())
+        square, mean = (
+            trace_of_square(speeds) / count,
+            sum(r[a] for a, r in enumerate(speeds)) / count,
+        )
+        spread = square - mean**2 + _rounding() * jnp.abs(square)
+        return jnp.asarray(jnp.sign(spread) * root(spread))[None]
+    mass = mass_matrix(structure, group, point, params)
+    backward = divided(mass, leading_matrix(structure, group, point, params, 2))
+    if len(backward) == 1:
+        return -jnp.asarray(backward[0][0])[None]
+    size = sum(abs(r[a]) for a, r in enumerate(backward)) + root(trace_of_square(backward))
+    size = jnp.where(size > 0, size, 1.0)
+    scaled = [[entry / size for entry in row] for row in backward]
+    return jnp.stack([(c + _rounding()) * size for c in characteristic_polynomial(scaled)])
+
+
+def _rounding() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
+
+
+def ill_posed_at(
+    system: System, suspect: Suspect, data: Data, times: Array, frames: Array, span: Any
+) -> Array:
+    """Return a mask (times, intervals) for frames (times, fields, nodes) in the order of time."""
+    mesh = {name: data.mesh[name][REACH : REACH + frames.shape[2] - 1] for name in ("face", "1/h")}
+    sizes = None if data.sizes is None else tuple(data.sizes)
+
+    def at(t: Array, x: Array, u: Array, slope: Array) -> Array:
+        point = Point(t, x, tuple(u), ux=tuple(slope), sizes=sizes)
+        return _margins(system.structure, suspect, point, data.params)
+
+    along = jax.vmap(at, (None, 0, 1, 1), 1)
+    middle, slopes = (
+        (frames[..., 1:] + frames[..., :-1]) / 2,
+        jnp.diff(frames) * mesh["1/h"][None, None],
+    )
+    margins = jax.vmap(along, (0, None, 0, 0))(times, mesh["face"], middle, slopes)
+    margins = jnp.where(jnp.isfinite(margins), margins, 0)
+    earlier = np.tri(len(times), dtype=bool)[:, :, None]
+    largest = jnp.max(jnp.where(earlier, extremes(jnp.abs(margins))[1][None], 0), axis=1)
+    growth = -margins * (span * mesh["1/h"] ** suspect.order)[None, None]
+    return jnp.any((margins < -_OF_THE_LARGEST * largest[..., None]) & (growth > _GROWTH), axis=1)

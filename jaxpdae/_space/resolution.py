@@ -1,0 +1,161 @@
+"""Signs, in the saved frames, that the grid is too coarse for a solution.
+
+Each sign is a score, which is above 1 where there is cause for doubt, with the place of the worst.
+Differences are measured against the field's range over the whole run.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._problem.form import Point
+from .assembly import Data
+from .grid import REACH
+from .speeds import leading_matrix, mass_matrix, root, speed_matrix, trace_of_square
+from .structure import Waves
+from .system import System
+
+SIGNS = ("layer", "wiggle", "travel")
+
+_LAYER = 0.1
+"""The second difference at which a layer or front is about two cells wide."""
+
+_WIGGLE = 5e-3
+"""The height of a zigzag from node to node."""
+
+_TRAVEL = 0.02
+"""The truncation error that a wave gathers on its way."""
+
+
+def _near_jumps(data: Data, nodes: int, reach: float) -> Array:
+    """Return which nodes have a jump of the data within `reach` cells. Kinks are right there."""
+    if "data jumps" not in data.mesh:
+        return jnp.zeros(nodes, bool)
+    x, h = (data.mesh[name][REACH - 1 : REACH + nodes] for name in ("x", "h"))
+    edges = jnp.stack([x[1:] - reach * h[:-1], x[1:] + reach * h[1:]])
+    edges = jnp.minimum(edges, data.mesh["nodes"][-1])
+    low, high = jnp.searchsorted(
+        data.mesh["data jumps"],
+        edges,
+        method="compare_all" if len(data.mesh["data jumps"]) < 20 else "scan",
+    )
+    return high > low
+
+
+def _pace(system: System, group: Waves, data: Data, t: Any, u: Array) -> Array:
+    """Return at each node the fastest speed, and the diffusivity of a lone field."""
+    structure, x = system.structure, data.mesh["beside x"][REACH:-REACH]
+    steps = jnp.diff(u, axis=1)
+    slopes = jnp.concatenate([steps, steps[:, -1:]], axis=1) * data.mesh["1/h"][None, REACH:-REACH]
+
+    def at(x: Array, u: Array, slope: Array) -> Array:
+        point = Point(t, x, tuple(u), ux=tuple(slope), sizes=tuple(data.sizes))
+        square = trace_of_square(speed_matrix(structure, group, point, data.params))
+        mass = mass_matrix(structure, group, point, data.params)
+        bend = leading_matrix(structure, group, point, data.params, 2)
+        moving = [a for a, i in enumerate(group.rows) if structure.differential[i]]
+        spread = sum(jnp.abs(jnp.divide(bend[a][a], mass[a][a])) for a in moving)
+        return jnp.stack([root(square / len(moving)), spread / len(moving)])
+
+    found = jax.vmap(at, (0, 1, 1), 1)(x, u, slopes)
+    return jnp.where(jnp.isfinite(found), found, 0)
+
+
+def _order_of(system: System, row: int) -> int:
+    """Return the order of the row's formula for convection."""
+    choice = system.rows.convection[row]
+    if choice == "auto" and system.rows.dissipates(row):
+        return 3
+    return 2 if choice in ("auto", "central") else 1
+
+
+def _over_frames(values: Array) -> Array:
+    """Return the largest along the first axis, without the frames that are NaN."""
+    return jnp.max(jnp.where(values > 0, values, 0), axis=0)
+
+
+def _speeds(system: System, data: Data, elapsed: Array, frames: Array) -> dict[int, Array]:
+    """Return (speed, diffusivity) along the nodes for each field that is carried.
+
+    They are the largest at the start, in the middle and at the end of the run.
+    """
+    structure, some, found = system.structure, np.array([0, len(frames) // 2, -1]), {}
+    times, frames = system.form.t[0] + elapsed[some], frames[some]
+    for group in structure.waves():
+        pace = jax.vmap(partial(_pace, system, group, data))(times, frames)
+        if group.drift:
+            # A density in equilibrium goes nowhere, however fast its drift.
+            level = jnp.log(jnp.pad(frames[1:, group.fields[0]], ((0, 0), (0, 1)), "edge"))
+            slope = jnp.abs(jnp.diff(level)) * data.mesh["1/h"][None, REACH:-REACH]
+            against = jnp.where(jnp.isfinite(slope), pace[1:, 1] * slope, 0)
+            pace = jnp.stack([jnp.abs(pace[1:, 0] - against), pace[1:, 1]], axis=1)
+        moving = (structure.own[i] for i in group.rows if structure.differential[i])
+        found |= dict.fromkeys(moving, _over_frames(pace))
+    return found
+
+
+def signs(system: System, data: Data, elapsed: Array, frames: Array, noise: Array) -> Array:
+    """Return (signs, fields, score and place) for frames (times, fields, nodes).
+
+    The first frame is the start, which is exact, and the last is where the run ended. Changes
+    below `noise` do not count.
+    """
+    structure, periodic, nodes = system.structure, system.form.periodic, frames.shape[2]
+    checked = structure.order.max(axis=0) > 0
+    if nodes < 5 or not checked.any():
+        return jnp.zeros((len(SIGNS), system.size, 2))
+    rows = np.argsort(structure.own).tolist()
+    u = jnp.pad(frames, ((0, 0), (0, 0), (2, 2)), "wrap" if periodic else "edge")
+    h = data.mesh["h"][REACH - 2 : REACH + nodes + 1]
+
+    def shifted(values: Array, by: int) -> Array:
+        return values[..., by : by + nodes]
+
+    centre = frames[:1, :, :1]
+    extent = _over_frames(frames - centre).max(axis=1) + _over_frames(centre - frames).max(axis=1)
+    unit = checked[:, None] / jnp.maximum(extent, noise)[:, None]
+    late = (elapsed > 0)[1:, None, None]
+    first = jnp.where(late, jnp.diff(u[1:]) * unit[None], 0)
+    width = (h[1:] + h[:-1]) / 2
+    bends = jnp.diff(first / h[None, None]) / width[None, None]
+    before, bend, after = (shifted(bends, k) for k in range(3))
+    width = shifted(width, 1)
+    a, b, c, d = (shifted(first, k) for k in range(4))
+    up = jnp.minimum(jnp.minimum(a, -b), jnp.minimum(c, -d))
+    down = jnp.minimum(jnp.minimum(-a, b), jnp.minimum(-c, d))
+
+    from_end = np.minimum(np.arange(nodes), np.arange(nodes)[::-1]) + nodes * periodic
+    speeds = _speeds(system, data, elapsed, frames)
+    kinks_only = [structure.order[i, j] == 2 and j not in speeds for j, i in enumerate(rows)]
+    kinks_only = np.array(kinks_only)[:, None] & (not system.form.potential_count)
+    near = [_near_jumps(data, nodes, reach)[None] for reach in (0.999, 1.6, 4)]
+    layer = _over_frames(jnp.abs(bend)) * (width**2 * (from_end > 0) / _LAYER)[None]
+    layer = jnp.where(jnp.where(kinks_only, near[0], near[1]), 0, layer)
+    wiggle = jnp.where(near[2], 0, _over_frames(jnp.maximum(up, down)) / _WIGGLE)
+    travel = jnp.zeros_like(layer)
+    if speeds:
+        still = jnp.zeros((2, nodes))
+        speed, diffusivity = jnp.stack([speeds.get(j, still) for j in range(system.size)], axis=1)
+        cells = elapsed[1:, None, None] * (speed / width[None])[None]
+        lone = [i for group in structure.waves() if len(group.rows) == 1 for i in group.rows]
+        leaves = np.isin(rows, lone) & (not periodic)
+        cells = jnp.minimum(cells, np.where(leaves, nodes, np.inf)[None, :, None])
+        order = np.array([_order_of(system, i) for i in rows])[None, :, None]
+        fourth = jnp.abs(before - 2 * bend + after)
+        error = jnp.where(order == 2, jnp.abs(after - before), fourth) / 12
+        error = jnp.where(order == 1, jnp.abs(bend) / 2, error)
+        # What stands still, or what diffusion keeps smooth, gathers no error.
+        moved = jnp.abs(jnp.diff(frames, axis=0)) * unit[None] > fourth * width[None, None] ** 2
+        weight = 1 / (1 + (diffusivity / (speed * width[None])) ** 2)
+        # What the formulas at an end leave behind stays near it.
+        inside = (width**2 * (from_end >= 10) / _TRAVEL)[None]
+        travel = _over_frames(jnp.where(moved, cells * error, 0)) * weight * inside
+        travel = jnp.where(near[2], 0, travel)
+    scores = jnp.stack([layer, wiggle, travel])
+    scores = jnp.where(jnp.isfinite(scores), scores, 0)
+    places = data.mesh["x"][REACH:-REACH][jnp.argmax(scores, axis=2)]
+    return jnp.stack([scores.max(axis=2), places], axis=2)

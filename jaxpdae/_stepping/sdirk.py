@@ -1,0 +1,121 @@
+"""A diagonally implicit method of order 2, for a capacity that vanishes at some states.
+
+Where a soil saturates, its capacity M(u) falls to zero and the pressure u jumps, so no polynomial
+in time can follow u. What stays smooth is the amount stored, the integral of M du. This method steps
+that amount, which also conserves it, and controls its error in place of that of u (M. A. Celia,
+E. T. Bouloutas and R. L. Zarba, Water Resources Research 26, 1990). Its two stages are Alexander's
+L-stable pair, each solved by Newton's method with a fresh Jacobian.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._linalg.banded import Banded
+from .._linalg.solver import factored
+from .._space.assembly import Data
+from .._space.local import Local, Stencil, blend
+from .._space.system import System
+from .step import Method, Step, Stepper, Tolerance, error_norm
+
+_GAMMA = 1 - 0.5**0.5
+_SHARES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+_ITERATIONS = 12
+
+
+def _stored(row: Stencil, local: Local) -> Any:
+    """Return the integral of M du along the line from the held state to the current one."""
+    change = jax.tree.map(jnp.subtract, local.u, local.held)
+
+    def rate(share: Any) -> Any:
+        state = {s: blend(local.held[s], local.u[s], share) for s in local.u}
+        return local.but(u=state).rate_of(row, ut=change)
+
+    return jnp.sum(jax.vmap(rate)(jnp.asarray((_SHARES + 1) / 2, float)) * _WEIGHTS / 2)
+
+
+def _build(system: System, solver: str, adaptive: bool) -> Stepper:
+    flow = system.equations
+    storage = system.operator(
+        {
+            site: {
+                j: partial(_stored, row.stencil) for j, row in enumerate(rows) if row.differential
+            }
+            for site, rows in system.rows.sites.items()
+        }
+    )
+
+    def defect(given: Any, z: Array) -> Array:
+        data, t, h, u, known = given
+        return (storage.residual(data, t, z, None, u) - known) / h + flow.residual(data, t, z)
+
+    def matrix(given: Any, z: Array) -> Banded:
+        data, t, h, u, _ = given
+        return storage.jacobian("u", data, t, z, None, u) * (1 / h) + flow.jacobian("u", data, t, z)
+
+    @jax.custom_jvp
+    def stage(given: Any, guess: Array, scale: Array) -> tuple[Array, Array]:
+        """Return the stage's state, and the error that is left in it against `scale`."""
+
+        def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, z, before, _ = carry
+            inverse = factored(matrix(given, z), solver=solver, once=True)[0].apply
+            change = inverse(-defect(given, z), False)
+            size = error_norm(change, scale)
+            # Far from the root, a capacity that varies by powers of ten makes Newton overshoot.
+            reach = jnp.abs(z) / 2 + jnp.max(jnp.abs(z), axis=1, keepdims=True) / 20 + 1e3 * scale
+            left = size * jnp.where(count > 0, jnp.minimum(2 * size / before, 1), 1)
+            return count + 1, z + jnp.clip(change, -reach, reach), size, left
+
+        limit = _ITERATIONS if adaptive else 10 * _ITERATIONS
+        large = jnp.asarray(jnp.inf, guess.dtype)
+        start = (jnp.array(0), guess, large, large)
+        found = lax.while_loop(lambda c: (c[3] > 1) & (c[0] < limit), improve, start)
+        return found[1], found[3]
+
+    @stage.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        z, left = stage(*primals)
+        change = jax.jvp(lambda given: defect(given, z), primals[:1], tangents[:1])[1]
+        (exact,) = factored(matrix(primals[0], z), solver=solver, once=True)
+        return (z, left), (exact.solve(-change), jnp.zeros_like(left))
+
+    def step(
+        data: Data, t: Array, h: Array, u: Array, _: None, tolerance: Tolerance, estimate: bool
+    ) -> Step:
+        # The estimate is that of a first-order method, so it is allowed to be larger.
+        accuracy = tolerance.rtol**0.55
+        scale = 0.02 * accuracy * tolerance.typical[:, None]
+
+        def next_stage(carry: Any, share: Array) -> tuple[Any, Any]:
+            guess, amount = carry
+            given = (data, t + share * h, _GAMMA * h, u, amount * (1 / _GAMMA - 1))
+            z, left = stage(given, lax.stop_gradient(guess), scale)
+            amount = storage.residual(data, t + share * h, z, None, u)
+            return (z, amount), (z, amount, left)
+
+        shares = jnp.array([_GAMMA, 1.0], u.dtype)
+        (new, amount), (states, amounts, left) = lax.scan(next_stage, (u, 0 * u), shares)
+        error: Any = 0.0
+        if estimate:
+            at = lax.stop_gradient((data, t + h, new, None, states[0]))
+            whole, first = lax.stop_gradient((amount, amounts[0]))
+            # The integrals along two ways differ where the quadrature is too coarse.
+            missed = whole - first - storage.residual(*at)
+            mass = flow.jacobian("ut", *at[:3])
+            held = jnp.abs(mass @ (jnp.abs(at[2]) + tolerance.atol / accuracy))
+            allowed = accuracy * held.max(axis=1, keepdims=True) + jnp.finfo(u.dtype).tiny ** 0.5
+            allowed += accuracy * jnp.abs(whole).max(axis=1, keepdims=True)
+            error = error_norm(
+                jnp.stack([(whole - first / _GAMMA) / 2, 10 * missed]), allowed[None]
+            )
+        return Step(new - u, (), error, left.max() < (1 if adaptive else 100))
+
+    return step
+
+
+SDIRK = Method(_build, error_order=2, cost=40)
