@@ -1,57 +1,75 @@
 """Refinement studies."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._errors import ProblemError
+from ._accuracy.compare import counted, largest, relative, sampled
+from ._accuracy.estimate import STALLED
+from ._errors import AccuracyWarning, ProblemError
 from ._problem.problem import Problem
 from ._solve import solve
 from ._solving.options import in_double, merged
+from ._solving.plan import plan_for
 from ._solving.solution import Solution
 from ._space.grid import cell_volumes, make_nodes
+
+_LARGE = 0.02
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """Errors at the last time, in the grid's L2 norm, for each field.
+    """Each field's errors on finer and finer grids.
 
     They are measured against `[exact]` where the problem has it for all fields, and otherwise
-    against the next finer grid, which leaves the finest without one.
+    against the next finer grid, which leaves the finest without one. `errors` are those at the last
+    time, in the grid's L2 norm. `relative` are the largest over the nodes and all saved frames,
+    divided by the field's size.
     """
 
     grids: tuple[int, ...]
     errors: dict[str, np.ndarray]
     orders: dict[str, np.ndarray]
     reference: str
+    relative: dict[str, np.ndarray] = field(default_factory=dict)
+    relative_orders: dict[str, np.ndarray] = field(default_factory=dict)
+    complaints: tuple[str, ...] = ()
+    """One for each field that does not converge."""
+
+    @property
+    def converged(self) -> bool:
+        return not self.complaints
 
     def __str__(self) -> str:
-        lines = [f"Errors against {self.reference}, with observed orders"]
-        lines.append(f"{'grid':>8}" + "".join(f"{name:>12}{'order':>7}" for name in self.errors))
-        for k in range(len(next(iter(self.errors.values())))):
+        return "\n".join(
+            [
+                f"Errors against {self.reference}, with observed orders",
+                *self._table(self.errors, self.orders),
+                "The largest over all frames, relative to each field's size",
+                *self._table(self.relative, self.relative_orders),
+                *self.complaints,
+            ]
+        )
+
+    def _table(self, errors: dict[str, np.ndarray], orders: dict[str, np.ndarray]) -> list[str]:
+        lines = [f"{'grid':>8}" + "".join(f"{name:>12}{'order':>7}" for name in errors)]
+        for k in range(len(next(iter(errors.values()), ()))):
             cells = (
-                f"{errors[k]:12.3e}" + _order(self.orders[name][k - 1] if k else np.nan)
-                for name, errors in self.errors.items()
+                f"{values[k]:12.3e}" + _order(orders[name][k - 1] if k else np.nan)
+                for name, values in errors.items()
             )
             lines.append(f"{self.grids[k]:8d}" + "".join(cells).rstrip())
-        return "\n".join(lines)
+        return lines
 
 
 def _order(value: float) -> str:
     """An error of zero has no order."""
     return f"{value:7.2f}" if np.isfinite(value) else " " * 7
-
-
-def exact_values(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
-    """Return the fields of `[exact]` at the end of a run."""
-    x = jnp.asarray(solution.x)
-    return {
-        problem.fields[j]: np.asarray(profile(solution.t_end, x, solution.params))
-        for j, profile in problem._form.exact.items()
-    }
 
 
 def converge(
@@ -69,33 +87,64 @@ def converge(
     known = merged(problem, options)
     if "grid" in options or not hasattr(grids, "__len__") or len(grids) < 2:
         raise ProblemError("converge: give two or more grids, such as grids=[20, 40, 80].")
+    if options.get("tol") or options.get("estimate"):
+        raise ProblemError("converge: it measures the error itself. Leave out tol and estimate.")
     counts = tuple(len(make_nodes(problem._form, grid)) - 1 for grid in grids)
     if np.any(np.diff(counts) <= 0):
         raise ProblemError("converge: each grid must be finer than the one before. Sort them.")
     options["rtol"] = known["rtol"] or (1e-8 if in_double() else 1e-4)
-    options.setdefault("times", [problem._form.t[1]])
-    runs = [
-        solve(
-            problem,
-            params,
-            **options | {"grid": grid, "dt": known["dt"] and known["dt"] * counts[0] / count},
-        )
-        for grid, count in zip(grids, counts, strict=True)
-    ]
-    has_exact = len(problem._form.exact) == len(problem.fields)
-    norms = []
+    steps = (known["dt"] and known["dt"] * counts[0] / count for count in counts)
+    options["estimate"] = False  # whatever the problem's own options say
+    each = [options | {"grid": grid, "dt": dt} for grid, dt in zip(grids, steps, strict=True)]
+    # Coarse grids are what a study is made of, and its errors say more than their warnings.
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        runs = [solve(problem, params, **given) for given in each]
+    counts = tuple(len(run.x) - 1 for run in runs)  # elements round them up
+    has_exact, norms, shares = len(problem._form.exact) == len(problem.fields), [], []
     for k, run in enumerate(runs if has_exact else runs[:-1]):
         if has_exact:
-            exact = exact_values(problem, run)
-            reference: Any = np.stack([exact[name] for name in problem.fields], axis=1)
+            final: Any = _exact_frames(problem, run, [run.t_end])[0]
+            frames = _exact_frames(problem, run, run.t)
         else:
-            reference = runs[k + 1]._final_on(run.x)
-        norms.append(np.sqrt(cell_volumes(run.x, 0) @ np.asarray(run.u_end - reference) ** 2))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        orders = -np.diff(np.log(norms), axis=0) / np.diff(np.log(counts[: len(norms)]))[:, None]
+            final, frames = runs[k + 1]._final_on(run.x), sampled(runs[k + 1], run.x)
+        norms.append(np.sqrt(cell_volumes(run.x, 0) @ np.asarray(run.u_end - final) ** 2))
+        given = {key: value for key, value in each[k].items() if key not in ("throw", "progress")}
+        mask = counted(plan_for(problem, given), run)
+        shares.append(relative(largest(np.where(mask, np.asarray(run.u) - frames, 0)), runs[-1]))
+
+    def by_field(rows: Any) -> dict[str, np.ndarray]:
+        return dict(zip(problem.fields, np.transpose(rows), strict=True))
+
+    noise = max(1e-6, 100 * options["rtol"])
+    share_of, order_of = by_field(shares), by_field(_orders(shares, counts))
+    complaints = (_complaint(name, share_of[name], order_of[name], noise) for name in share_of)
     return Convergence(
         counts,
-        dict(zip(problem.fields, np.transpose(norms), strict=True)),
-        dict(zip(problem.fields, orders.T, strict=True)),
+        by_field(norms),
+        by_field(_orders(norms, counts)),
         "the exact solution" if has_exact else "the next finer grid",
+        share_of,
+        order_of,
+        tuple(filter(None, complaints)),
     )
+
+
+def _exact_frames(problem: Problem, solution: Solution, times: Any) -> np.ndarray:
+    profiles = (problem._form.exact[j] for j in range(len(problem.fields)))
+    at = jnp.asarray(times), jnp.asarray(solution.x), solution.params
+    return np.stack([jax.vmap(profile, (0, None, None))(*at) for profile in profiles], axis=-1)
+
+
+def _orders(errors: Any, counts: tuple[int, ...]) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return -np.diff(np.log(errors), axis=0) / np.diff(np.log(counts[: len(errors)]))[:, None]
+
+
+def _complaint(name: str, shares: np.ndarray, orders: np.ndarray, noise: float) -> str | None:
+    if shares[-1] > noise and len(orders) and orders[-1] < STALLED:
+        cause = f"does NOT converge: its error stays at {shares[-1]:.2g} of its size"
+    elif shares[-1] > _LARGE:
+        cause = f"has NOT converged: its error is still {shares[-1]:.2g} of its size"
+    else:
+        return None
+    return f"'{name}' {cause}. Try finer grids or tol, and look for a layer or a shock."

@@ -74,13 +74,16 @@ def pdepe(
     def flux(t: Any, x: Any, u: Any, ux: Any, _: Any) -> list[Any]:
         return columns(pdefun(x, t, u, ux))[1]
 
+    # Just beside zero, a flux such as x*dudx still shows that it holds the slope.
+    ends = np.where(x[[0, -1]] == 0, 1e-16 * (x[[1, -2]] - x[[0, -1]]), x[[0, -1]])
+
     def condition(side: int) -> Any:
         def terms(t: Any, u: Any, other: Any) -> list[list[Any]]:
             left, right = (other, u) if side else (u, other)
             return columns(bcfun(x[0], left, x[-1], right, t))[2 * side : 2 * side + 2]
 
         def rows(t: Any, u: Any, ux: Any, _: Any) -> list[Any]:
-            (p, q), f = terms(t, u, u), flux(t, x[-side], u, ux, None)
+            (p, q), f = terms(t, u, u), flux(t, ends[side], u, ux, None)
             return [p[i] + q[i] * f[i] if with_flux[i] else p[i] for i in range(n)]
 
         probe = Point(0.0, 0.0, (0.0,) * n, ux=(0.0,) * n)
@@ -109,4 +112,6 @@ def pdepe(
         initial=dict(zip(fields, initial, strict=True)),
         name="pdepe",
     )
-    return solve(problem, grid=x, times=t, **options).u
+    solution = solve(problem, grid=x, times=t, **options)
+    # A higher order, or `tol`, has nodes of its own.
+    return solution.u if np.array_equal(solution.x, x) else solution.evaluate(t[:, None], x)

@@ -5,13 +5,14 @@ from typing import Any
 
 import jax
 
+from ._accuracy.estimate import checked_against_finer, compiling_ahead, estimated
 from ._errors import ProblemError, SolveError
-from ._problem.parameters import overridden
+from ._problem.parameters import known_values, overridden
 from ._problem.problem import Problem
 from ._solving.doubts import announce, raised
-from ._solving.options import DEFAULTS
-from ._solving.plan import check_tables, plan_for
-from ._solving.run import run
+from ._solving.options import DEFAULTS, merged
+from ._solving.plan import Plan, check_tables, plan_for, plan_with
+from ._solving.run import is_traced, run
 from ._solving.solution import Solution
 from ._stepping.status import Status
 
@@ -32,6 +33,9 @@ def solve(
     initial: Solution | None = None,
     max_steps: int | None = None,
     linear_solver: str | None = None,
+    order: int | None = None,
+    tol: float | None = None,
+    estimate: bool | None = None,
     throw: bool = True,
     progress: Callable[[float], None] | None = None,
     **misspelt: Any,
@@ -57,15 +61,15 @@ def solve(
         initial: a solution to continue from.
         max_steps: the limit for adaptive runs (100,000).
         linear_solver: "auto", "sweep", "cyclic" or "pivoted".
+        order: the order in space: 2, 4 or 6 (2, unless `tol` chooses).
+        tol: the error wanted, relative to each field's largest size. It chooses the nodes, the
+            order and `rtol`, starting from any that are given, and fills `error`.
+        estimate: fill `error`, by solving on two more grids.
         throw: raise `SolveError` if a run on concrete values fails.
         progress: called now and then during a long run, with the share that is done.
     """
     options = {key: value for key, value in locals().items() if key in DEFAULTS}
-    plan = plan_for(problem, options | misspelt)
-    merged = overridden(problem.parameters, params, problem._form.source)
-    if params is not None:
-        check_tables(problem._form, params, plan.times[-1])
-    solution = run(plan, merged, progress)
+    plan, solution = _solved(problem, options | misspelt, params, progress)
     if isinstance(solution.status, jax.core.Tracer):
         return solution
     if int(solution.status) in (Status.OK, Status.EVENT):
@@ -85,3 +89,33 @@ def solve(
     if mistake:
         raise ProblemError(f"{source}, {mistake}")
     raise SolveError("\n  ".join([f"{source}: {solution.message}", *findings]), solution)
+
+
+def _solved(
+    problem: Problem, given: dict[str, Any], overrides: Any, progress: Any
+) -> tuple[Plan, Solution]:
+    options = merged(problem, given)
+    params = overridden(problem.parameters, overrides, problem._form.source)
+    if options["tol"]:
+        from ._accuracy.tolerance import meeting_tol
+
+        if isinstance(getattr(options["initial"], "u_end", None), jax.core.Tracer):
+            raise ProblemError("tol: it cannot choose from a traced start. Use a discretisation.")
+        known, traced = known_values(problem.parameters, params)
+        plan, solution = meeting_tol(problem, given, [known], traced, progress)
+    else:
+        plan = plan_for(problem, given)
+    if overrides is not None:
+        check_tables(problem._form, overrides, plan.times[-1])
+    if options["tol"]:
+        if traced:
+            solution = checked_against_finer(plan, run(plan, params), options["tol"])
+        return plan, solution
+    plan = plan_with(plan, params)
+    if not options["estimate"]:
+        return plan, run(plan, params, progress)
+    if is_traced((params, plan.numbers.values)):
+        return plan, estimated(plan, run(plan, params))
+    with compiling_ahead(plan, params):
+        solution = run(plan, params, progress)
+    return plan, estimated(plan, solution) if solution.ok else solution

@@ -1,5 +1,6 @@
 """Small problems that several test files use."""
 
+import jax
 import numpy as np
 
 import jaxpdae
@@ -36,6 +37,48 @@ def reaction():
     return make("u v", equations, ["u = 0"], ["u = 0"], {"u": "sin(pi*x)"}, t=0.2, exact=exact)
 
 
+def transport():
+    """A wave, and a first-order constraint on it."""
+    definitions = {"a": "sin(2*(x - t)) + 2", "b": "exp(x)*cos(t)"}
+    equations = ["dt(u) + u*dx(u) = dt(a) + a*dx(a)", "dx(v) = u*v + dx(b) - a*b"]
+    exact = {"u": "a", "v": "b"}
+    return make(
+        "u v",
+        equations,
+        ["u = a", "v = b"],
+        [],
+        {"u": "a"},
+        0.3,
+        definitions=definitions,
+        exact=exact,
+    )
+
+
+def nonlinear_flux():
+    definitions = {"a": "2 + cos(x + t)", "b": "dx(a)"}
+    equations = ["dt(u) - div(u*dx(u)) = dt(a) - div(a*dx(a))", "v = dx(u)"]
+    ends = ["u*dx(u) - u^4 = a*dx(a) - a^4"], ["dx(u) + dx(u)^3 = b + b^3"]
+    domain = {"geometry": "cylinder", "grading": "exp(s)"}
+    exact = {"u": "a", "v": "b"}
+    return make(
+        "u v",
+        equations,
+        *ends,
+        {"u": "a"},
+        0.1,
+        (1, 2),
+        domain,
+        definitions=definitions,
+        exact=exact,
+    )
+
+
+def mixed_form():
+    exact = {"u": "sin(pi*x)*exp(-pi^2*t)", "q": "-pi*cos(pi*x)*exp(-pi^2*t)"}
+    equations = ["dt(u) + dx(q) = 0", "q = -dx(u)"]
+    return make("u q", equations, ["u = 0"], ["u = 0"], {"u": "sin(pi*x)"}, 0.1, exact=exact)
+
+
 def blow_up():
     equations, initial = ["dt(u) = dxx(u) + u^2"], {"u": "a*sin(pi*x)"}
     return make("u", equations, ["u = 0"], ["u = 0"], initial, parameters={"a": 50.0})
@@ -61,3 +104,17 @@ def error(problem, solution):
     exact = [problem._form.exact[j] for j in range(len(problem.fields))]
     values = np.stack([f(solution.t_end, solution.x, solution.params) for f in exact], axis=1)
     return np.abs(solution.u_end - values).max(axis=0)
+
+
+def true_errors(problem, solution):
+    """Return the largest error over all frames and nodes, for each field in [exact]."""
+    found = {}
+    for j, profile in problem._form.exact.items():
+        exact = jax.vmap(profile, (0, None, None))(solution.t, solution.x, solution.params)
+        found[problem.fields[j]] = float(np.abs(solution.u[..., j] - exact).max())
+    return found
+
+
+def relative_errors(problem, solution):
+    errors = true_errors(problem, solution).items()
+    return {name: value / float(np.abs(solution[name]).max()) for name, value in errors}

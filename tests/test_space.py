@@ -3,52 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import error, heat, make
+from problems import error, heat, make, mixed_form, nonlinear_flux, transport
 from scipy.linalg import expm
 
 import jaxpdae
-
-
-def transport():
-    """A wave, and a first-order constraint on it."""
-    definitions = {"a": "sin(2*(x - t)) + 2", "b": "exp(x)*cos(t)"}
-    equations = ["dt(u) + u*dx(u) = dt(a) + a*dx(a)", "dx(v) = u*v + dx(b) - a*b"]
-    exact = {"u": "a", "v": "b"}
-    return make(
-        "u v",
-        equations,
-        ["u = a", "v = b"],
-        [],
-        {"u": "a"},
-        0.3,
-        definitions=definitions,
-        exact=exact,
-    )
-
-
-def nonlinear_flux():
-    definitions = {"a": "2 + cos(x + t)", "b": "dx(a)"}
-    equations = ["dt(u) - div(u*dx(u)) = dt(a) - div(a*dx(a))", "v = dx(u)"]
-    ends = ["u*dx(u) - u^4 = a*dx(a) - a^4"], ["dx(u) + dx(u)^3 = b + b^3"]
-    domain = {"geometry": "cylinder", "grading": "exp(s)"}
-    exact = {"u": "a", "v": "b"}
-    return make(
-        "u v",
-        equations,
-        *ends,
-        {"u": "a"},
-        0.1,
-        (1, 2),
-        domain,
-        definitions=definitions,
-        exact=exact,
-    )
-
-
-def mixed_form():
-    exact = {"u": "sin(pi*x)*exp(-pi^2*t)", "q": "-pi*cos(pi*x)*exp(-pi^2*t)"}
-    equations = ["dt(u) + dx(q) = 0", "q = -dx(u)"]
-    return make("u q", equations, ["u = 0"], ["u = 0"], {"u": "sin(pi*x)"}, 0.1, exact=exact)
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,11 @@ Method = Annotated[
 Dt = Annotated[float | None, Option(help="Fixed time step.")]
 Rtol = Annotated[float | None, Option(help="Relative tolerance.")]
 Atol = Annotated[float | None, Option(help="Absolute tolerance.")]
+Order = Annotated[int | None, Option(help="The order in space: 2, 4 or 6.")]
+Tol = Annotated[
+    float | None,
+    Option(help="The error wanted, relative to each field's size. Chooses grid, order and rtol."),
+]
 Convection = Annotated[
     str | None,
     Option(help="auto, upwind, central, forward or backward; or a list, one an equation."),
@@ -86,7 +91,9 @@ def assignments(flag: str, items: list[str] | None, read: Callable[[str], Any]) 
 
 def solve_options(given: dict[str, Any]) -> dict[str, Any]:
     """Pick the options of `solve` from a command's arguments."""
-    keys = "grid method dt rtol atol convection times max_steps event linear_solver".split()
+    keys = (
+        "grid order tol method dt rtol atol convection times max_steps event linear_solver".split()
+    )
     options = {key: given[key] for key in keys if given.get(key) is not None}
     if "," in options.get("convection", ""):
         options["convection"] = [name.strip() for name in options["convection"].split(",")]

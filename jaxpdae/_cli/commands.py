@@ -70,7 +70,9 @@ def _begin(given: dict[str, Any]) -> tuple[Any, dict[str, float], dict[str, Any]
 def solve(
     problem: shared.ProblemName,
     set_: shared.Set = None,
+    tol: shared.Tol = None,
     grid: shared.Grid = None,
+    order: shared.Order = None,
     method: shared.Method = None,
     dt: shared.Dt = None,
     rtol: shared.Rtol = None,
@@ -81,6 +83,7 @@ def solve(
     event: Annotated[
         str | None, Option(help="Stop when this expression's maximum crosses zero.")
     ] = None,
+    estimate: Annotated[bool, Option(help="Estimate the error, from two more grids.")] = True,
     out: Annotated[Path | None, Option(help="Save the solution (.nc, .npz or .csv).")] = None,
     plot: shared.Plot = None,
     float32: shared.Float32 = False,
@@ -95,7 +98,7 @@ def solve(
     failure = None
     try:
         with progress_bar("solve", 1.0) as show:
-            solution = jaxpdae.solve(model, params, progress=show, **options)
+            solution = jaxpdae.solve(model, params, estimate=estimate, progress=show, **options)
     except SolveError as error:
         solution, failure = error.solution, error
     if failure is None:
@@ -136,6 +139,7 @@ def converge(
     problem: shared.ProblemName,
     grids: Annotated[str, Option(help="Numbers of intervals.")] = "20,40,80,160",
     set_: shared.Set = None,
+    order: shared.Order = None,
     method: shared.Method = None,
     dt: Annotated[
         float | None, Option(help="Fixed step on the first grid; shrinks with it.")
@@ -168,7 +172,9 @@ def sweep(
         Path | None, Option(help="A folder for the results; resumes if it exists.")
     ] = None,
     set_: shared.Set = None,
+    tol: shared.Tol = None,
     grid: shared.Grid = None,
+    order: shared.Order = None,
     method: shared.Method = None,
     dt: shared.Dt = None,
     rtol: shared.Rtol = None,
@@ -233,7 +239,9 @@ def fit(
     log: Annotated[list[str] | None, Option(metavar="NAME", help="Fit on a log scale.")] = None,
     iterations: Annotated[int | None, Option(help="At most this many.")] = None,
     set_: shared.Set = None,
+    tol: shared.Tol = None,
     grid: shared.Grid = None,
+    order: shared.Order = None,
     method: shared.Method = None,
     dt: shared.Dt = None,
     rtol: shared.Rtol = None,
@@ -256,7 +264,15 @@ def fit(
         say_json(
             {
                 key: getattr(best, key)
-                for key in ("params", "stderr", "converged", "reason", "cost", "warnings")
+                for key in (
+                    "params",
+                    "stderr",
+                    "converged",
+                    "reason",
+                    "cost",
+                    "warnings",
+                    "grid_shift",
+                )
             }
         )
     else:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._converge import exact_values
+from .._accuracy.compare import relative
 from .._errors import ProblemError
 from .._files.tables import read_columns
 from .._problem.problem import Problem
@@ -17,21 +17,38 @@ from .._sweeping.result import Sweep
 _MOST_ROWS = 40
 
 
+def _exact_values(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
+    """Return the fields of `[exact]` at the end of a run."""
+    x: Any = solution.x
+    return {
+        problem.fields[j]: np.asarray(profile(solution.t_end, x, solution.params))
+        for j, profile in problem._form.exact.items()
+    }
+
+
 def summary(problem: Problem, solution: Solution) -> str:
     stats, exact, final = (
         solution.stats,
-        exact_values(problem, solution),
+        _exact_values(problem, solution),
         np.asarray(solution.u_end),
     )
+    order = f" of order {solution.options['order']}" * (solution.options["order"] > 2)
     lines = [
         f"{solution.name}: {solution.message}",
-        f"  {stats['method']}, {len(solution.x) - 1} intervals, {stats['steps']} steps, "
+        f"  {stats['method']}, {len(solution.x) - 1} intervals{order}, {stats['steps']} steps, "
         f"{stats['rejected']} rejected, constraint residual {stats['constraint_residual']:.1e}",
         f"  {'at the end':<12}{'min':>14}{'max':>14}" + f"{'max error':>14}" * bool(exact),
     ]
     for name, values in zip(solution.fields, final.T, strict=True):
         error = f"{np.abs(values - exact[name]).max():14.2e}" if name in exact else ""
         lines.append(f"  {name:<12}{values.min():14.6g}{values.max():14.6g}{error}")
+    if solution.error is not None:
+        lines.append(f"  {'all frames':<12}{'estimated error':>18}{'relative':>10}")
+        errors = np.array(list(solution.error.values()))
+        for name, value, share in zip(
+            solution.fields, errors, relative(errors, solution), strict=True
+        ):
+            lines.append(f"  {name:<12}{value:18.1e}{share:10.1e}")
     for key, place in (("initial_correction", "inside"), ("boundary_correction", "at an end")):
         for name, change, values in zip(
             solution.fields, np.asarray(stats[key]), final.T, strict=True

@@ -60,6 +60,16 @@ def _map(axes: Any, x: Any, y: Any, values: Any, labels: tuple[str, str, str]) -
     axes.figure.colorbar(mesh, ax=axes, label=_plain(labels[2]))
 
 
+def _error_band(axes: Any, x: np.ndarray, profiles: np.ndarray, error: float) -> None:
+    """Shade the estimated error around the last profile, if it is wider than a line."""
+    if not error <= 0.005 * np.ptp(profiles):
+        axes.set_title(f"estimated error up to {error:.2g}", fontsize="small")
+        if np.isfinite(error):
+            axes.fill_between(
+                x, profiles[-1] - error, profiles[-1] + error, color="grey", alpha=0.3
+            )
+
+
 def plot_solution(solution: Any, path: Target) -> Figure:
     names, t = solution.fields[:_MOST_PANELS], solution.t
     title = solution.name + f" (first {len(names)} fields)" * (len(names) < len(solution.fields))
@@ -78,6 +88,8 @@ def plot_solution(solution: Any, path: Target) -> Figure:
                 solution.x, values[k], color=colormaps["viridis"](shade), label=f"t = {t[k]:.3g}"
             )
         column[0].set(xlabel="x", ylabel=_plain(name))
+        if solution.error is not None and len(shown):
+            _error_band(column[0], solution.x, values[shown], float(solution.error[name]))
         if len(t) > 1:
             _map(column[1], solution.x[coarse], t[thin], values[thin, coarse], ("x", "t", name))
     handles = axes[0, 0].get_legend_handles_labels()

@@ -73,6 +73,7 @@ def _record(solution: Solution) -> dict[str, Any]:
         "problem": solution.problem_text or "",
         "status": int(solution.status),
         "message": solution.message,
+        "degree": solution._origin.degree,
         "t_end": float(solution.t_end),
     } | {key: json.dumps(encoded(value)) for key, value in details.items()}
 
@@ -144,8 +145,10 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             known = {key: value for key, value in options.items() if key != "continued"}
             again = partial(_solve_again, text, found["name"], known | {"grid": found["x"]})
         warnings = tuple(json.loads(found.get("warnings", "[]")))  # format 1 has none
-        grids = found["t"], found["x"]
-        origin = Origin(found["name"], tuple(fields), *grids, options, text, again, warnings)
+        grids, degree = (found["t"], found["x"]), int(found.get("degree", 1))
+        origin = Origin(
+            found["name"], tuple(fields), *grids, options, text, again, warnings, degree
+        )
         ending = np.float64(found["t_end"]), np.int32(found["status"])
         return Solution(found["u"], found["u_end"], *ending, params, stats, origin)  # type: ignore[arg-type]
     except ProblemError:

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from .._accuracy.compare import regridded
+from .._accuracy.tolerance import meeting_tol
 from .._errors import ProblemError, SolveError, quoted
 from .._files.progress import progress_bar
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
-from .._problem.setting import NodalValues
 from .._solve import solve
 from .._solving.doubts import worded
 from .._solving.options import in_double, merged, positive
-from .._solving.plan import Plan, plan_for
+from .._solving.plan import Plan, plan_for, plan_with
 from .._solving.run import strongly_typed
 from .misfit import Misfit
 from .observations import read_observations
@@ -58,7 +59,9 @@ def fit(
         progress: show a bar; by default on a terminal.
         options: those of `solve`, except `times`.
     """
-    merged(problem, options)
+    tol = merged(problem, options)["tol"]
+    if options.get("estimate"):
+        raise ProblemError("fit: it has its own estimate, `grid_shift`. Leave out 'estimate'.")
     if "times" in options:
         raise ProblemError("fit: the times come from the data. Leave out 'times'.")
     if optimizer is not None and not hasattr(optimizer, "update"):
@@ -73,32 +76,32 @@ def fit(
         read_observations(one.data, p._form) for one, p in zip(experiments, problems, strict=True)
     ]
     fixed = [_fixed(p, params, one, unknowns) for one, p in zip(experiments, problems, strict=True)]
-    plans = [
-        plan_for(p, options | {"times": np.unique(o.t)})
-        for p, o in zip(problems, seen, strict=True)
-    ]
+    setups = [(p, options | {"times": np.unique(o.t)}) for p, o in zip(problems, seen, strict=True)]
+    plans, _ = _plans(setups, fixed, unknowns, unknowns.starts[0])
     unstated = np.isnan(np.concatenate([o.sigma for o in seen]))
     if unstated.any() and not unstated.all():
         raise ProblemError("data: give standard deviations for every experiment, or for none.")
     misfit = Misfit(plans, unknowns, fixed, seen)
-    accuracy = max(plan.options["rtol"] or (1e-10 if in_double() else 1e-4) for plan in plans)
-
-    with progress_bar("fit", limit, "iterations", progress) as show:
-        box = (unknowns.starts, unknowns.low, unknowns.high, limit)
-        if optimizer is None:
-            adaptive = all(plan.options["rtol"] for plan in plans)
-            slack = max(1.0, _ROUGH_TOLERANCE / accuracy) if adaptive else 1.0
-            noise = accuracy * float(np.linalg.norm(misfit.observed / misfit.sigma))
-            search = levenberg_marquardt(misfit.with_jacobians, *box, noise, slack, show)
-        else:
-            search = descend(misfit, optimizer, *box, show)
-    best = int(np.argmin(search.cost))
+    search = _searched(misfit, plans, unknowns, unknowns.starts, optimizer, limit, progress)
+    best, warnings = int(np.argmin(search.cost)), [note for o in seen for note in o.notes]
+    if tol and np.isfinite(search.cost[best]):
+        # What was chosen at the start stays if it meets the tolerance at the optimum too.
+        setups = [
+            (p, given | _discretisation(plan))
+            for (p, given), plan in zip(setups, plans, strict=True)
+        ]
+        checked, notes = _plans(setups, fixed, unknowns, search.z[best])
+        warnings += notes
+        if not all(map(_same_run, plans, checked)):
+            plans, misfit = checked, Misfit(checked, unknowns, fixed, seen)
+            search = _searched(misfit, plans, unknowns, search.z, optimizer, limit, progress)
+            best = int(np.argmin(search.cost))
     z = search.z[best]
     values = _values(unknowns, z)
     if not np.isfinite(search.cost[best]):
         _explain_failure(plans, fixed, unknowns, values, options)
 
-    warnings = [note for o in seen for note in o.notes]
+    shift = None
     on_bound = (z <= unknowns.low) | (z >= unknowns.high)
     if on_bound.any():
         names = quoted(np.array(unknowns.labels)[on_bound][:8])
@@ -111,11 +114,16 @@ def fit(
         residuals, jacobian = (a[best] for a in search.at_end or misfit.with_jacobians(search.z))
         jacobian = np.nan_to_num(jacobian) / np.where(unknowns.log, values, 1.0)
         found = uncertainty(
-            jacobian, residuals, not unstated.any(), unknowns.labels, max(1e-7, accuracy / 10)
+            jacobian,
+            residuals,
+            not unstated.any(),
+            unknowns.labels,
+            max(1e-7, _accuracy(plans) / 10),
         )
         stderr, correlation = found.stderr, found.correlation
         warnings += found.warnings
-        if check_grid and (finer := _finer(plans, options)):
+        if check_grid:
+            finer = [regridded(plan, 1, False) for plan in plans]
             refined, doubts = Misfit(finer, unknowns, fixed, seen).with_doubts(z)
             for plan, table in zip(finer, doubts, strict=True):
                 texts = worded(table, plan.problem.fields, len(plan.nodes) - 1)
@@ -156,7 +164,56 @@ def fit(
             }
             for end, cost, ok in zip(*search[:3], strict=True)
         ],
+        grid_shift=None if shift is None else unknowns.report(shift),
     )
+
+
+def _plans(
+    setups: list[tuple[Problem, dict[str, Any]]], fixed: list[Any], unknowns: Unknowns, z: Any
+) -> tuple[list[Plan], list[str]]:
+    """Plan each experiment; `tol` chooses at z, and may have something to say."""
+    fitted, varied = unknowns.unflatten(_values(unknowns, z)), unknowns.order or [None]
+    plans: list[Plan] = []
+    notes: list[str] = []
+    for (problem, options), known in zip(setups, fixed, strict=True):
+        if merged(problem, options)["tol"]:
+            plan, solution = meeting_tol(problem, options, [unknowns.among(known, fitted)], varied)
+            notes += solution.warnings
+        else:
+            plan = plan_with(plan_for(problem, options), known, varied)
+        plans.append(plan)
+    return plans, notes
+
+
+def _discretisation(plan: Plan) -> dict[str, Any]:
+    return {"grid": plan.nodes, "order": plan.options["order"], "rtol": plan.options["rtol"]}
+
+
+def _same_run(plan: Plan, other: Plan) -> bool:
+    return all(map(np.array_equal, _discretisation(plan).values(), _discretisation(other).values()))
+
+
+def _accuracy(plans: list[Plan]) -> float:
+    return max(plan.options["rtol"] or (1e-10 if in_double() else 1e-4) for plan in plans)
+
+
+def _searched(
+    misfit: Misfit,
+    plans: list[Plan],
+    unknowns: Unknowns,
+    starts: np.ndarray,
+    optimizer: Any,
+    limit: int,
+    progress: bool | None,
+) -> Any:
+    with progress_bar("fit", limit, "iterations", progress) as show:
+        box, accuracy = (starts, unknowns.low, unknowns.high, limit), _accuracy(plans)
+        if optimizer is not None:
+            return descend(misfit, optimizer, *box, show)
+        adaptive = all(plan.options["rtol"] for plan in plans)
+        slack = max(1.0, _ROUGH_TOLERANCE / accuracy) if adaptive else 1.0
+        noise = accuracy * float(np.linalg.norm(misfit.observed / misfit.sigma))
+        return levenberg_marquardt(misfit.with_jacobians, *box, noise, slack, show)
 
 
 def _values(unknowns: Unknowns, z: np.ndarray) -> np.ndarray:
@@ -168,24 +225,6 @@ def _fixed(problem: Problem, params: Any, experiment: Experiment, unknowns: Unkn
         raise ProblemError(f"fit: '{name}' is both fitted and fixed by an experiment. Choose one.")
     shared = overridden(problem.parameters, params, problem._form.source)
     return strongly_typed(overridden(shared, experiment.params, problem._form.source))
-
-
-def _finer(plans: list[Plan], options: dict[str, Any]) -> list[Plan]:
-    """Halve the intervals and any fixed step; not possible for values given at the nodes."""
-    if any(
-        isinstance(p, NodalValues) for plan in plans for p in plan.problem._form.initial.values()
-    ):
-        return []
-    finer = []
-    for plan in plans:
-        count, dt = len(plan.nodes), plan.options["dt"]
-        nodes = np.interp(np.arange(2 * count - 1) / 2, np.arange(count), plan.nodes)
-        finer.append(
-            plan_for(
-                plan.problem, options | {"grid": nodes, "times": plan.times, "dt": dt and dt / 2}
-            )
-        )
-    return finer
 
 
 def _grid_warnings(labels: list[str], shift: np.ndarray, stderr: np.ndarray) -> list[str]:

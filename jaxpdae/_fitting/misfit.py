@@ -35,7 +35,8 @@ class _Model:
         ):
             outcome = program.whole(self.unknowns.among(fixed, fitted), numbers, forward=forward)
             stats.append(outcome.stats)
-            values = interpolate(nodes, outcome.u, frame, x)[jnp.arange(len(x)), field]
+            values = interpolate(nodes, outcome.u, frame, x, 0, program.system.degree)
+            values = values[jnp.arange(len(x)), field]
             parts.append(jnp.where(outcome.status <= Status.EVENT, values, jnp.nan))
         steps = jnp.stack([found["steps"] for found in stats]).max()
         return jnp.concatenate(parts), steps, [found.get("doubts") for found in stats]

@@ -44,6 +44,8 @@ class Fit:
     """For the best start, "cost" and "params" (as ordered in `labels`) at each iteration."""
     starts: list[dict[str, Any]]
     """Where each start ended: "params", "cost" and "converged"."""
+    grid_shift: Any = None
+    """How far cells half as long move each parameter; None if that was not checked."""
 
     @property
     def residuals(self) -> np.ndarray:
@@ -70,6 +72,10 @@ class Fit:
         ]
         rows = list(zip(self.labels, values, errors, strict=True))
         lines += [f"  {name:<12} {value:.6g} +- {error:.2g}" for name, value, error in rows[:20]]
+        if self.grid_shift is not None:
+            shifts = np.hstack(list(map(np.ravel, jax.tree.leaves(self.grid_shift))))
+            for k, shift in enumerate(shifts[:20]):
+                lines[k + 1] += f"  (a finer grid moves it by {shift:.1e})"
         lines += [f"  ... and {len(rows) - 20} more"] * (len(rows) > 20)
         lines.append(
             f"  {len(self.residuals)} measurements, "

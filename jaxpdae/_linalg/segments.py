@@ -50,6 +50,7 @@ def extremes(values: Array) -> tuple[Array, Array]:
     """Return the least and the largest along the last axis, most of it in vector instructions."""
     length = values.shape[-1] // 8
     if length < 4:
+        values = stored(values)
         return values.min(axis=-1), values.max(axis=-1)
     parts = [*jnp.split(values[..., : 8 * length], 8, axis=-1), values[..., -length:]]
     parts += [values[..., -2 * length : -length]] * (values.shape[-1] > 9 * length)

@@ -155,7 +155,7 @@ class Course:
     @cached_property
     def _outline(self) -> list[_Mode]:
         """The modes with sizes in place of values."""
-        found = []
+        found: list[_Mode] = []
 
         def read(at: Any, params: Any) -> None:
             found.extend(m._replace(value=jnp.size(m.signal)) for m in self._modes(at, params))

@@ -69,3 +69,18 @@ def _like(default: Any, value: Any, place: str) -> Any:
             f"{shapes[1]!r:.80}. For many values of one parameter use sweep."
         )
     return value
+
+
+def known_values(defaults: Any, params: Any) -> tuple[Any, list[Any]]:
+    """Return the parameters with the defaults in place of those that are traced, and their names.
+
+    The name None stands for all, where the parameters have no names.
+    """
+
+    def traced(value: Any) -> bool:
+        return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+    if not isinstance(params, Mapping):
+        return (defaults, [None]) if traced(params) else (params, [])
+    names = [name for name, value in params.items() if traced(value)]
+    return {**params, **{name: defaults[name] for name in names}}, names

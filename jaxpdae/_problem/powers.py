@@ -30,7 +30,8 @@ def rounded_power(name: str, odd: bool, width: Any, base: Any, *exponent: Any) -
     """Return base^power. Below zero a root restores (`odd`) or stays positive; others vanish."""
     power = exponent[0] if exponent else {"sqrt": 1 / 2, "cbrt": 1 / 3}[name]
     # What a negative base is multiplied by, and whether it has a true value.
-    sign, exact = (1.0 if odd else -1.0), name == "cbrt"
+    sign: Any = 1.0 if odd else -1.0
+    exact: Any = name == "cbrt"
     if exponent:
         exact = power == jnp.floor(power)
         sign = jnp.where(
@@ -78,7 +79,7 @@ def with_safe_powers(function: Pointwise, probe: Point, params: Any, odd: bool =
             uses = operation.uses | {"power"}
             if "power" in operation.inputs[0].uses:
                 # A base that is made of powers is rounded already.
-                width = jnp.where(base < 0, _hair() ** 1.5, 0.0)
+                width: Any = jnp.where(base < 0, _hair() ** 1.5, 0.0)
             else:
                 width = 0.0 if widths is None else widths[len(bases)]
                 bases.append(base)

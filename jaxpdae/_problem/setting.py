@@ -209,7 +209,7 @@ class Formula:
     at: Callable[[Any, Any, Any], Any]
 
     def __call__(self, t: Any, x: Array, params: Any) -> Array:
-        """Return the values at the nodes; for 0/0, as sin(x)/x at zero, the limit if there is one."""
+        """Return the values at the nodes; for 0/0, as sin(x)/x at zero, the limit if any."""
         over = jax.vmap(self.at, in_axes=(None, 0, None))
         x, fixed = jnp.asarray(x, float), lax.stop_gradient(params)
         if len(x) < 2:

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +16,7 @@ from jax import Array
 from .._errors import AccuracyWarning, quoted
 from .._space.resolution import SIGNS
 
-_OF_FIELDS = (*SIGNS, "size")
+_OF_FIELDS = (*SIGNS, "size", "stalled", "tol")
 _OF_DATA = ("data", "start", "steps")
 
 _FINER = "Use a finer grid (grid={finer}), or a grading that puts nodes there."
@@ -29,6 +30,9 @@ _WORDS = {
     "travels, so the grid smears or delays it. Use a finer grid (grid={finer}).",
     "size": "{field} starts at zero and stays so small everywhere that its error in time could "
     "not be controlled. Give it an atol.",
+    "stalled": "{field} does not converge yet as the grid is refined, so its estimated error is "
+    "rough. Use a finer grid (grid={finer}), or tol. At a shock the largest error cannot converge.",
+    "tol": "{field} misses tol, as the grid was chosen for other parameters. Solve it alone.",
     "data": "the data in the equations for {field} change near x = {at:.4g} on a scale finer "
     "than the grid. " + _FINER,
     "start": "the initial values of {field} change near x = {at:.4g} on a scale finer than the "
@@ -41,7 +45,25 @@ _WORDS = {
 def table(signs: Array, uncontrolled: Array, of_data: dict[str, Any]) -> Array:
     size = jnp.stack([jnp.where(uncontrolled, 2.0, 0.0), jnp.zeros(len(uncontrolled))], axis=1)
     data = jnp.stack([of_data.get(name, jnp.zeros(2)) for name in _OF_DATA])
-    return jnp.concatenate([signs.reshape(-1, 2), size, data])
+    # The rows for comparisons with other runs are filled in by `with_scores`.
+    return jnp.concatenate([signs.reshape(-1, 2), size, 0 * size, 0 * size, data])
+
+
+def with_scores(doubts: Any, kind: str, scores: Any) -> Any:
+    """Return one run's table with other scores for a kind of doubt about the fields."""
+    first = _OF_FIELDS.index(kind) * len(scores)
+    if isinstance(doubts, jax.core.Tracer):
+        return doubts.at[first : first + len(scores), 0].set(scores)
+    changed = np.array(doubts)
+    changed[first : first + len(scores), 0] = scores
+    return changed
+
+
+def of_fields(doubts: Any, kinds: Sequence[str]) -> Any:
+    """Return which fields of one run have a doubt of these kinds."""
+    doubts = doubts if isinstance(doubts, jax.core.Tracer) else np.asarray(doubts)
+    scores = doubts[: -len(_OF_DATA), 0].reshape(len(_OF_FIELDS), -1)
+    return (scores[np.isin(_OF_FIELDS, kinds)] > 1).any(axis=0)
 
 
 def names_of_rows(count: int) -> list[tuple[str, int | None]]:
@@ -66,7 +88,7 @@ def worded(doubts: Any, fields: Sequence[str], intervals: int) -> tuple[str, ...
         if score > 1:
             field = quoted(fields[:8] if j is None else [fields[j]])
             text = _WORDS[kind].format(field=field, at=at, finer=4 * intervals)
-            found.setdefault(j if kind in SIGNS else (kind, j), text)
+            found.setdefault(j if kind in (*SIGNS, "stalled") else (kind, j), text)
     return tuple(found.values())
 
 

@@ -28,7 +28,11 @@ DEFAULTS: dict[str, Any] = {
     "initial": None,
     "max_steps": 100_000,
     "linear_solver": "auto",
+    "order": None,
+    "tol": None,
+    "estimate": False,
 }
+ORDERS = (2, 4, 6)
 MAX_OUTPUT = 500_000_000
 """Numbers in the frames of one run."""
 
@@ -39,6 +43,11 @@ _warned: list[bool] = []
 
 def in_double() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def tightest_rtol() -> float:
+    """Return the rtol below which rounding errors gain more than shorter steps save."""
+    return 100 * float(jnp.finfo(jnp.result_type(float)).eps)
 
 
 def merged(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,7 +83,32 @@ def merged(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
         raise ProblemError(
             f"rtol: {options['rtol']:g} is out of reach. Choose from {least:.0e} to 1."
         )
-    return options
+    if isinstance(options["order"], bool) or options["order"] not in (None, *ORDERS):
+        raise ProblemError(f"order: expected 2, 4 or 6, not {options['order']!r:.40}.")
+    if not isinstance(options["estimate"], bool | np.bool_):
+        raise ProblemError(f"estimate: expected true or false, not {options['estimate']!r:.40}.")
+    return options | {"tol": _tol(options, given)}
+
+
+def _tol(options: Mapping[str, Any], given: Mapping[str, Any]) -> float | None:
+    """A problem's own `tol` gives way to a caller who settles the steps."""
+    settled = given.get("rtol") is not None or given.get("dt") is not None
+    if options["tol"] is None or (settled and given.get("tol") is None):
+        return None
+    tol, least = (
+        positive("tol", options["tol"]),
+        1000 * float(jnp.finfo(jnp.result_type(float)).eps),
+    )
+    if tol >= 1:
+        raise ProblemError(f"tol: it is a share of each field's size, so {tol:g} must be below 1.")
+    if tol < least:
+        raise ProblemError(
+            f"tol: {tol:g} is below what rounding allows. Choose {least:.1e} or more"
+            + ("." if in_double() else ", or use float64.")
+        )
+    if options["dt"] or options["method"] in ("splitting", "linearly-implicit"):
+        raise ProblemError("tol: it chooses the steps, so it needs an adaptive method and no dt.")
+    return tol
 
 
 def positive(name: str, value: Any) -> float:

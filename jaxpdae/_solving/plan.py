@@ -1,7 +1,7 @@
 """From a problem and options to a program and the numbers that it runs on."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import ProblemError
+from .._errors import ProblemError, quoted
 from .._problem.course import Kind
 from .._problem.expressions import evaluate
 from .._problem.form import Form, Point
+from .._problem.parameters import known_values
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues, listed, of_parameters
 from .._problem.table import Table
@@ -30,6 +31,7 @@ from .._space.survey import (
 from .._space.system import System, system_for
 from .._stepping.freedom import initial_freedom
 from .._stepping.methods import METHODS, choose_method
+from .high_order import Seams, objection, on_elements, seams_of
 from .knots import Breaks
 from .options import (
     DEFAULTS,
@@ -59,6 +61,7 @@ class Plan:
     times: np.ndarray
     budget: int
     given: Mapping[str, Any]  # the options as they came
+    seams: Seams
     cache: dict[Any, Any] = field(default_factory=dict)
 
 
@@ -129,12 +132,35 @@ def plan_at(plan: Plan, params: Any) -> Plan:
     """Plan again, for parameters whose data are finer than those of the problem's own."""
     with jax.core.eval_context():
         again = _planned(plan.problem, plan.given, params)
-    return replace(again, numbers=again.numbers._replace(values=plan.numbers.values))
+    return _continuing(again)
+
+
+def plan_with(plan: Plan, params: Any, varied: Collection[Any] = ()) -> Plan:
+    """Return the plan whose elements have their edges where these parameters put the jumps.
+
+    Those that are traced or `varied` have no one value, and so must not move any.
+    """
+    if plan.program.system.degree == 1 or not plan.seams.move:
+        return plan
+    known, traced = known_values(plan.problem.parameters, params)
+    with jax.core.eval_context():
+        if moving := plan.seams.moved_by([*traced, *varied]):
+            names = "the parameters" if None in moving else quoted(moving)
+            raise ProblemError(
+                f"order: at order {plan.options['order']} the elements end where the data jump or "
+                f"kink, so {names}, which moves such a place, cannot be traced, swept or fitted. "
+                "Use order 2."
+            )
+        return plan_at(plan, known) if plan.seams.differ_at(known) else plan
 
 
 def _make_plan(problem: Problem, given: Mapping[str, Any]) -> Plan:
     with jax.core.eval_context():
         plan = _planned(problem, given, None)
+    return _continuing(plan)
+
+
+def _continuing(plan: Plan) -> Plan:
     if (previous := plan.options["initial"]) is None:
         return plan
     return replace(plan, numbers=plan.numbers._replace(values=previous._final_on(plan.nodes).T))
@@ -144,7 +170,8 @@ def _rules(
     system: System, params: Any, nodes: np.ndarray, times: tuple[float, ...], fresh: bool
 ) -> tuple[System, Averaging | None, Mesh]:
     """Settle how the equations' data and the initial values are integrated over the cells."""
-    form, defaults, mesh, start = system.original, system.defaults, {}, None
+    form, defaults, start = system.original, system.defaults, None
+    mesh: Mesh = {}
     if system.structure.spatial.any():
         rules, mesh = survey_space(averaging_of_equations(form, defaults, times), params, nodes)
         system = system.averaged_by(rules)
@@ -190,7 +217,13 @@ def _planned(problem: Problem, given: Mapping[str, Any], params: Any) -> Plan:
     fixed_breaks += [] if knots.course else knots.times.tolist()
     count = len(stated) + len(fixed_breaks)
     probes = (*np.linspace(*form.t, 3).tolist(), *knots.times[:4].tolist())
-    system, averaging, rules = _rules(system, params, nodes, probes, previous is None)
+    seams, order = seams_of(system, params, probes), int(options["order"] or 2)
+    if order == 2:
+        system, averaging, rules = _rules(system, params, nodes, probes, previous is None)
+    elif cause := objection(system, options):
+        raise ProblemError(f"order: {order} is not possible, as {cause}. Use order 2.")
+    else:
+        system, nodes, averaging, rules = on_elements(system, order, nodes, seams, probes)
     sampling = None
     if dt is None:
         max_steps += len(knots.times) * (len(knots.times) > max_steps // 10)
@@ -215,9 +248,9 @@ def _planned(problem: Problem, given: Mapping[str, Any], params: Any) -> Plan:
         dtype = jnp.result_type(float)
         arrays = (make_mesh(form, nodes) | rules, *(np.asarray(a, dtype) for a in scalars))
         arrays = jax.device_put(jax.tree.map(lambda a: a.astype(dtype), arrays))
-    options |= {"method": method, "dt": dt, "rtol": None if dt else rtol}
+    options |= {"method": method, "dt": dt, "rtol": None if dt else rtol, "order": order}
     numbers = Numbers(*arrays, None)  # type: ignore[call-arg]
-    return Plan(problem, options, system.cache[design], numbers, nodes, times, budget, given)
+    return Plan(problem, options, system.cache[design], numbers, nodes, times, budget, given, seams)
 
 
 def _check_size(frames: int, nodes: int, fields: int) -> None:
@@ -260,8 +293,8 @@ def _event(problem: Problem, given: Any) -> Callable[..., Any] | None:
         raise ProblemError("event: an expression cannot hold derivatives. Give a function.")
 
     def largest(t: Any, x: Any, u: Any, params: Any) -> Any:
-        return jax.vmap(lambda x, u: evaluate([parsed], Point(t, x, tuple(u)), params)[0])(
-            x, u
-        ).max()
+        values = jax.vmap(lambda x, u: evaluate([parsed], Point(t, x, tuple(u)), params)[0])(x, u)
+        # Not `max`: its derivative is NaN if the compiler computes the values twice, unequally.
+        return values[jnp.argmax(values)]
 
     return problem._form.cache.setdefault(("event", given), largest)

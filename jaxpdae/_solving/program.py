@@ -79,6 +79,7 @@ Progress = tuple[Beginning, State]
 PIVOTS_IN_DOUBT = (Status.NOT_FINITE, Status.INITIAL_VALUES)
 """Endings of an unaided run that the fallback may cure."""
 
+_BLANKS_KEPT = 6
 _MOST_STEPS_CHECKED = 1_000_000
 
 
@@ -118,7 +119,7 @@ class Program:
         )
         self.whole = jax.jit(self._whole, static_argnames="forward")
         self.slice = jax.jit(self._slice, compiler_options=ONE_THREAD)
-        self._blank: tuple[Any, Progress] | None = None
+        self._blanks: dict[Any, Progress] = {}
 
     @cached_property
     def unaided(self) -> "Program":
@@ -170,14 +171,13 @@ class Program:
         return begun, self.loop.start(self.inputs(params, numbers, begun))
 
     def blank(self, params: Any, numbers: Numbers) -> Progress:
-        """Return the progress to hand to the first slice. The last one made is kept."""
+        """Return the progress to hand to the first slice. The last ones made are kept."""
         key = (len(numbers.times), len(numbers.mesh["x"]), len(numbers.breaks), *numbers.mesh)
-        kept = self._blank
-        if kept is None or kept[0] != key:
+        if (kept := self._blanks.get(key)) is None:
             shapes = jax.eval_shape(self._first, params, numbers)
-            zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-            kept = self._blank = key, jax.device_put(zeros)
-        return kept[1]
+            kept = jax.device_put(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes))
+            self._blanks = dict([*self._blanks.items(), (key, kept)][-_BLANKS_KEPT:])
+        return kept
 
     def _slice(
         self, params: Any, numbers: Numbers, so_far: Progress, budget: Any
@@ -190,7 +190,7 @@ class Program:
         return (begun, state), self.finish(numbers, inputs, begun, adjoint.result_of(state))
 
     def _whole(self, params: Any, numbers: Numbers, forward: bool = False) -> Outcome:
-        """With `forward` it has derivatives in forward mode only, and no doubts; that is cheaper."""
+        """With `forward` it is cheaper: no doubts, and derivatives in forward mode only."""
         params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
         begun = self.begin(params, numbers)
         inputs = self.inputs(params, numbers, begun)
@@ -234,19 +234,21 @@ class Program:
             "boundary_correction": begun.corrections[1],
         }
         if doubt:
-            knots = lax.stop_gradient(begun.knots)
-            stats["doubts"] = self._doubts(numbers, data, knots, seen, result)
+            stats["doubts"] = self._doubts(numbers, data, lax.stop_gradient(begun), seen, result)
         u_all, u_end = all_nodes(system, frames), all_nodes(system, result.u)
         return Outcome(u_all, u_end, t_end, status.astype(jnp.int32), stats)
 
     def _doubts(
-        self, numbers: Numbers, data: Data, knots: Array, seen: Any, result: adjoint.Result
+        self, numbers: Numbers, data: Data, begun: Beginning, seen: Any, result: adjoint.Result
     ) -> Array:
         system, (times, frames), start = self.system, seen, numbers.start
         peaks = jnp.max(jnp.where(jnp.isfinite(frames[-2:]), jnp.abs(frames[-2:]), 0), axis=(0, 2))
         # A field that was made to count despite its smallness is judged by its own size.
         sizes = jnp.where(result.counts[3:] == adjoint.RESCALED, peaks, data.sizes)
-        found = signs(system, data, times - start, frames, 100 * numbers.rtol * sizes)
+        jolts, knots = begun.corrections[1], begun.knots
+        if self.breaks and self.breaks.restores:
+            jolts = jnp.where(system.prescribed_in_time, sizes, jolts)
+        found = signs(system, data, times - start, frames, 100 * numbers.rtol * sizes, jolts)
         of_data = {
             n: data.mesh[f"{n} doubt"] for n in ("data", "start") if f"{n} doubt" in data.mesh
         }

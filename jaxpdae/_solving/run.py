@@ -15,9 +15,13 @@ from .._problem.form import SIDES
 from .._space.assembly import Operator
 from .._stepping.loop import State
 from .._stepping.status import Status
-from .plan import Plan, plan_at, plan_for
+from .plan import Plan, plan_at, plan_for, plan_with
 from .program import PIVOTS_IN_DOUBT, Numbers, Outcome, Program
 from .solution import Origin, Solution
+
+Progress = Callable[[float], None]
+Watch = Callable[[Any, State], int]
+"""Is shown the knots and the state during a run, and says after how many steps to look again."""
 
 
 def is_traced(tree: Any) -> bool:
@@ -52,22 +56,31 @@ def with_rules(plan: Plan, params: Any) -> tuple[Numbers, bool]:
     if kept is None or kept[0] != key:
         rules = {name: a for r in live for name, a in r.now(params, plan.nodes).items()}
         enough = all(rules[f"{r.name} doubt"][0] <= 1 for r in live)
-        kept = plan.cache["rules"] = key, numbers._replace(mesh=numbers.mesh | rules), enough
-    return kept[1:]
+        kept = plan.cache["rules"] = key, numbers.mesh | rules, enough
+    return numbers._replace(mesh=kept[1]), kept[2]
 
 
 def _in_slices(
-    plan: Plan, program: Program, params: Any, progress: Callable[[float], None] | None
+    plan: Plan, program: Program, params: Any, progress: Progress | None, watch: Watch | None
 ) -> tuple[State, Outcome, int]:
-    numbers = with_rules(plan, params)[0]
+    numbers, budget = with_rules(plan, params)[0], 1 if watch else plan.budget
     so_far = program.blank(params, numbers)
     while True:
-        so_far, outcome = program.slice(params, numbers, so_far, plan.budget)
+        so_far, outcome = program.slice(params, numbers, so_far, budget)
         if (status := int(outcome.status)) != Status.RUNNING:
             return so_far[1], outcome, status
+        if watch:
+            budget = min(watch(so_far[0].knots, so_far[1]), plan.budget)
         if progress:
             start = float(numbers.start)
             progress((float(outcome.t_end) - start) / (plan.times[-1] - start))
+
+
+def compile_ahead(plan: Plan, params: Any) -> None:
+    """Compile what a concrete run tries first."""
+    params, program = strongly_typed(params), plan.program.unaided
+    numbers = with_rules(plan, params)[0]
+    program.slice.lower(params, numbers, program.blank(params, numbers), plan.budget).compile()
 
 
 def _is_singular(rows: Operator, at: tuple[Any, ...], h: Any) -> Any:
@@ -78,11 +91,11 @@ def _is_singular(rows: Operator, at: tuple[Any, ...], h: Any) -> Any:
     return finite.all() & ~jnp.isfinite(change).all()
 
 
-def _concretely(plan: Plan, params: Any, progress: Callable[[float], None] | None) -> Outcome:
+def _concretely(plan: Plan, params: Any, *observers: Any) -> Outcome:
     program, numbers = plan.program, with_rules(plan, params)[0]
-    state, outcome, status = _in_slices(plan, program.unaided, params, progress)
+    state, outcome, status = _in_slices(plan, program.unaided, params, *observers)
     if status in PIVOTS_IN_DOUBT and program.unaided is not program:
-        state, outcome, status = _in_slices(plan, program, params, progress)
+        state, outcome, status = _in_slices(plan, program, params, *observers)
     if status == Status.NOT_FINITE and plan.options["dt"]:
         at = (program.system.data(params, numbers.mesh), state.t + state.h, state.carry.u)
         if jax.jit(partial(_is_singular, program.system.equations))(at, state.h):
@@ -107,7 +120,8 @@ def _notes(plan: Plan) -> tuple[str, ...]:
 def origin_of(plan: Plan) -> Origin:
     problem = plan.problem
     if "origin" not in plan.cache:
-        options = {k: v for k, v in plan.options.items() if k not in ("grid", "times", "initial")}
+        left_out = ("grid", "times", "initial", "tol", "estimate")
+        options = {k: v for k, v in plan.options.items() if k not in left_out}
         options["continued"] = plan.options["initial"] is not None
         again = partial(rerun, problem, plan.options | {"grid": plan.nodes})
         plan.cache["origin"] = Origin(
@@ -119,20 +133,24 @@ def origin_of(plan: Plan) -> Origin:
             problem.text,
             again,
             _notes(plan),
+            plan.program.system.degree,
         )
     return plan.cache["origin"]
 
 
-def run(plan: Plan, params: Any, progress: Callable[[float], None] | None = None) -> Solution:
+def run(
+    plan: Plan, params: Any, progress: Progress | None = None, watch: Watch | None = None
+) -> Solution:
     params = strongly_typed(params)
+    plan = plan_with(plan, params)
     if is_traced((params, plan.numbers.values)):
         outcome = plan.program.whole(params, plan.numbers)
     else:
         # These parameters' data may be finer than those that the plan was made for.
         suited = plan if with_rules(plan, params)[1] else plan_at(plan, params)
-        outcome = _concretely(suited, params, progress)
+        outcome = _concretely(suited, params, progress, watch)
         if plan.program.breaks and int(outcome.status) == Status.SWITCHES:
-            outcome = _concretely(plan_at(plan, params), params, progress)
+            outcome = _concretely(plan_at(plan, params), params, progress, watch)
     return solution_of(plan, params, outcome)
 
 

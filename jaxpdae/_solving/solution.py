@@ -28,6 +28,7 @@ class Origin:
     text: str | None
     rerun: Callable[[Any, np.ndarray], "Solution"] | None  # (params, times)
     warnings: tuple[str, ...] = ()  # those that the run's table of doubts does not hold
+    degree: int = 1  # of the elements, for high order
 
 
 def field_index(fields: tuple[str, ...], name: str) -> int:
@@ -86,8 +87,25 @@ class Solution:
     @property
     def stats(self) -> dict[str, Any]:
         """The method, steps, rejections, constraint residual and initial corrections."""
-        stats = {key: value for key, value in self._stats.items() if key != "doubts"}
+        stats = {key: value for key, value in self._stats.items() if key not in ("doubts", "error")}
         return {"method": self._origin.options["method"], **stats}
+
+    @property
+    def error(self) -> dict[str, Any] | None:
+        """For each field, an estimate of its largest absolute error over the nodes and frames.
+
+        It covers space and time together. None unless `estimate` or `tol` was given.
+        """
+        if (found := self._stats.get("error")) is None:
+            return None
+        return {name: found[..., j][()] for j, name in enumerate(self.fields)}
+
+    @property
+    def discretisation(self) -> dict[str, Any]:
+        """The options that repeat this run: `solve(problem, params, **discretisation)`."""
+        options = self._origin.options
+        steps = "dt" if options["dt"] else "rtol"
+        return {"grid": self.x, "order": options.get("order", 2), steps: options[steps]}
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -154,12 +172,14 @@ class Solution:
             wanted, frame = np.unique(times, return_inverse=True)
             frames = self._origin.rerun(self.params, wanted).u
         points = jnp.broadcast_to(jnp.asarray(x, float), shape).ravel()
-        return _interpolate(self.x, frames, frame, points, derivative).reshape(*shape, -1)
+        found = _interpolate(self.x, frames, frame, points, derivative, self._origin.degree)
+        return found.reshape(*shape, -1)
 
     def _final_on(self, nodes: np.ndarray) -> Array:
         if np.array_equal(nodes, self.x):
             return jnp.asarray(self.u_end, float)
-        return _interpolate(self.x, self.u_end[None], np.zeros(len(nodes), int), nodes, 0)
+        first = np.zeros(len(nodes), int)
+        return _interpolate(self.x, self.u_end[None], first, nodes, 0, self._origin.degree)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw profiles and a space-time map of each field; return the matplotlib figure."""
@@ -179,4 +199,4 @@ class Solution:
         save_solution(self, path)
 
 
-_interpolate = jax.jit(interpolate, static_argnums=4)
+_interpolate = jax.jit(interpolate, static_argnums=(4, 5))

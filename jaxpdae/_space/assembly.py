@@ -199,7 +199,8 @@ class Operator:
     def _derivatives(self, by: str, sites: tuple[int, ...], inputs: _Inputs) -> Banded:
         segments: dict[Entry, dict[int, Any]] = {}
         blocks: dict[int, Array] = {}
-        for site, traced in ((site, part) for site in sites for part in self.parts.get(site, ())):
+        parts = [(site, part) for site in sites for part in self.parts.get(site, ())]
+        for site, traced in parts:
             if not (active := traced.active(by)):
                 continue
             forward = _is_long(traced) and self.mapper is vectorised
@@ -218,7 +219,7 @@ class Operator:
                 )
         if not blocks:
             diagonals = {
-                e: self._joined(parts, sites, inputs.nodes) for e, parts in segments.items()
+                e: self._joined(pieces, sites, inputs.nodes) for e, pieces in segments.items()
             }
             return Banded.of(diagonals, self.size, self.periodic)
         columns = []

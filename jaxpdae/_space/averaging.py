@@ -65,6 +65,7 @@ class Averaging:
     layout: Layout | None = None
     room: int = 0  # for marks that move with the parameters; the mesh holds any others
     live: bool = False  # parameters shape the data, so each run makes its own rules
+    leeway: float = 1.0  # how much further than lines between the nodes the formulas see
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -135,7 +136,7 @@ class Averaging:
         narrow = total < 0.05 * size * (nodes[-1] - nodes[0])
         local = xp.max(xp.abs(stray) / size[None], axis=1, initial=0.0) / _UNSEEN
         whole = xp.max(xp.where(narrow, missed, 0), initial=0.0) / _UNSEEN_TOTAL
-        return xp.stack([xp.maximum(local.max(), whole), probes[xp.argmax(local)]])
+        return xp.stack([xp.maximum(local.max(), whole) / self.leeway, probes[xp.argmax(local)]])
 
     def pieces(self, layout: Layout, params: Any, edges: Any, marks: Array) -> _Pieces:
         xp = _library(edges)
@@ -283,7 +284,7 @@ def _refined(
     return _Pieces(low, high, plain, _fixed(history), left_out)
 
 
-def splits_needed(error: np.ndarray) -> int:
+def splits_needed(error: Any) -> int:
     """Read from the errors before each halving how many halvings make all cells accurate."""
     return max(1, int(np.sum(error.max(axis=0) > _ACCURACY)))
 

@@ -74,8 +74,8 @@ def find_closure(structure: Structure, params: Any, paper_setting: bool) -> Clos
         if all(structure.lead[i] in group.fields for i in group.rows)
     ]
     closure = Closure((left, right), hyperbolic, [])
-    flat = form.zero_point()._replace(ux=None)
-    symbols = {}
+    flat = form.zero_point()._replace(ux=())
+    symbols: dict[int, Any] = {}
     for side, end in enumerate(ends):
 
         def at_zero_slope(point: Point, params: Any, side: int = side) -> Any:

@@ -16,6 +16,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._problem.form import Point
@@ -60,7 +61,8 @@ def _coefficients(
     convection = leading_matrix(structure, group, point, params, 1)
     if len(convection) == 1 and structure.mass_varies:
         # No division by the mass, which may vanish. It cannot change its sign.
-        samples = structure.samples.equations.A[structure.samples.inner, *group.rows, *group.fields]
+        (i,), (j,) = group.rows, group.fields
+        samples = structure.samples.equations.A[structure.samples.inner, i, j]
         return [[-1.0 if samples.sum() < 0 else 1.0]], convection, convection[0][0] ** 2
     mass = mass_matrix(structure, group, point, params)
     if len(mass) == 1:
@@ -194,7 +196,8 @@ def is_conservative(structure: Structure, row: int) -> bool:
 
 
 def is_radial(structure: Structure, row: int) -> bool:
-    return structure.form.power > 0 and bool((structure.fluxes[row] & structure.form.radial).any())
+    radial = np.array(structure.form.radial, bool)
+    return structure.form.power > 0 and bool((structure.fluxes[row] & radial).any())
 
 
 def inner_dissipation(

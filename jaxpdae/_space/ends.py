@@ -106,7 +106,7 @@ class EndStencil:
             condition = self.conditions(point, local.params)[stated.condition]
             return condition, self.structure.form.flux(point, local.params)[number]
 
-        q = stated.ratio
+        q: Any = stated.ratio
         if q is None:
             regular = jax.tree.map(lambda a: jnp.asarray(a, float), stated.regular)
             q = jnp.divide(
@@ -134,7 +134,7 @@ class EndStencil:
         through = mesh["x"][0] ** self.structure.form.power * outer
         return self.inward * (mesh["area"][self.first] * inner - through) * mesh["1/volume"][0]
 
-    def _outer_fluxes(self, local: Local, slopes: Values, given: Given) -> Values:
+    def outer_fluxes(self, local: Local, slopes: Values, given: Given) -> Values:
         x = self._off_origin(local, local.mesh["x"][0])
         fluxes = nodal_flux(self.structure, local, 0, slopes, x)
         for number, stated in self.end.gives_flux.items():
@@ -171,13 +171,8 @@ class EndStencil:
         extrapolate &= second_order or open_slope
 
         def compute() -> Point:
-            slopes = self.slopes(local, second_order or extrapolate, given)
+            slopes = self.at_origin(self.slopes(local, second_order or extrapolate, given))
             x = local.mesh["x"][0]
-            if self.end.origin:
-                slopes = tuple(
-                    jnp.zeros(()) if i not in self.end.replaces and structure.needs(i) == 2 else g
-                    for g, i in zip(slopes, np.argsort(structure.lead).tolist(), strict=True)
-                )
             if extrapolate:
                 near, far = (
                     inner_point(structure, local, "central", self.inward * k) for k in (1, 2)
@@ -187,7 +182,7 @@ class EndStencil:
             else:
                 pairs = zip(slopes, local.slope(self.first), strict=True)
                 uxx = tuple(self.balance(local, a, b, False) for a, b in pairs)
-                outer = self._outer_fluxes(local, slopes, given or {})
+                outer = self.outer_fluxes(local, slopes, given or {})
                 inner = face_flux(structure, local, self.first, lean)
                 w = tuple(
                     self.balance(local, a, b, radial and form.power > 0)
@@ -207,6 +202,16 @@ class EndStencil:
         point = compute() if key is None else local.once(key, compute)
         halves = [(self.first, 1.0)] if split and not extrapolate else None
         return node_equation(structure, local, row, point, halves, key)
+
+    def at_origin(self, slopes: Values) -> Values:
+        """At the origin, a field that diffuses is flat, unless a condition gives its value."""
+        if not self.end.origin:
+            return slopes
+        structure = self.structure
+        return tuple(
+            jnp.zeros(()) if i not in self.end.replaces and structure.needs(i) == 2 else g
+            for g, i in zip(slopes, np.argsort(structure.lead).tolist(), strict=True)
+        )
 
     def _off_origin(self, local: Local, x: Any) -> Any:
         if self.structure.form.x[self.side] != 0:

@@ -17,7 +17,7 @@ Window = dict[int, Values]
 class Local:
     t: Any
     params: Any
-    mesh: dict[str, dict[int, Any]]
+    mesh: dict[str, Any]  # by offset; on elements, whole arrays
     ranges: Values  # how far each field has varied so far
     sizes: Values
     u: Window
@@ -48,7 +48,7 @@ class Local:
     def rate_of(self, stencil: Callable[["Local"], Any], **direction: Any) -> Any:
         """Differentiate a stencil in a direction given for any of t, u and ut."""
         start = {name: getattr(self, name) for name in direction}
-        direction = jax.tree.map(lambda a: jnp.asarray(a, float), direction)
+        direction = jax.tree.map(lambda a, like: jnp.full_like(like, a), direction, start)
         return jax.jvp(lambda moved: stencil(self.but(**moved)), (start,), (direction,))[1]
 
     @property

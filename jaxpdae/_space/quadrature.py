@@ -1,9 +1,9 @@
 """Means of a pointwise function over a cell, and along the way from one node's state to the next.
 
 Materials in a cell lie in series. With a flux F = A + B u_x that is the same throughout, the slope
-in each is (F - A)/B, so the mean slope gives F as the mean of the pointwise fluxes with weights 1/B.
-That is the harmonic mean for a conductivity. The same holds for an equation and the coefficient of
-its highest derivative, and for a potential and the coefficient of its field.
+in each is (F - A)/B, so the mean slope gives F as the mean of the pointwise fluxes with weights
+1/B. That is the harmonic mean for a conductivity. The same holds for an equation and the
+coefficient of its highest derivative, and for a potential and the coefficient of its field.
 """
 
 from collections.abc import Callable
@@ -37,13 +37,16 @@ def cell_mean(
     points, weights = (local.mesh[f"{family} {part}"][s] for part in ("points", "weights"))
     values = jax.vmap(lambda x: function(at._replace(x=x)))(points)
     if by is not None:
-        strength = jnp.abs(
-            jax.vmap(lambda x: partial_derivative(function, at._replace(x=x), *by))(points)
-        )
-        mean = jnp.sum(weights * strength)
-        weights = weights / (strength / jnp.where(mean > 0, mean, 1.0) + _tiny())
-        weights = weights / jnp.sum(weights)
+        strength = jax.vmap(lambda x: partial_derivative(function, at._replace(x=x), *by))(points)
+        weights = series_weights(weights, strength)
     return jnp.sum(weights * values)
+
+
+def series_weights(weights: Any, strength: Any) -> Any:
+    """Divide the weights of materials in series by their coefficients."""
+    mean = jnp.sum(weights * jnp.abs(strength))
+    weights = weights / (jnp.abs(strength) / jnp.where(mean > 0, mean, 1.0) + _tiny())
+    return weights / jnp.sum(weights)
 
 
 def face_data(local: Local, s: int, function: Callable[[Any], Any]) -> Any:
@@ -65,7 +68,7 @@ def path_mean(function: Callable[[Point], Values], at: Point, a: Values, b: Valu
     def switches(u: Values) -> list[Any]:
         return state_switches(lambda u: function(at._replace(u=u)), u)[:_MOST_SWITCHES]
 
-    cuts = []
+    cuts: list[Any] = []
     for first, last in zip(switches(a), switches(b), strict=True):
         crosses = jnp.sign(first) * jnp.sign(last) < 0
         cuts.append(jnp.where(crosses, first / jnp.where(crosses, first - last, 1.0), 0.0))
@@ -76,7 +79,7 @@ def path_mean(function: Callable[[Point], Values], at: Point, a: Values, b: Valu
         for k in range(count - 1):
             cuts[k : k + 2] = jnp.minimum(*cuts[k : k + 2]), jnp.maximum(*cuts[k : k + 2])
     inset = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
-    pieces = list(zip([0.0, *cuts], [*cuts, 1.0], strict=True))
+    pieces: list[tuple[Any, Any]] = list(zip([0.0, *cuts], [*cuts, 1.0], strict=True))
     shares = jnp.stack([p + (q - p) * s for p, q in pieces for s in (inset, 0.5, 1 - inset)])
     weights = jnp.stack([(q - p) * w / 6 for p, q in pieces for w in (1, 4, 1)])
     found = jax.vmap(lambda share: function(at._replace(u=blend(a, b, share))))(shares)

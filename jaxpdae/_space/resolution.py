@@ -14,6 +14,7 @@ from jax import Array
 
 from .._problem.form import Point
 from .assembly import Data
+from .element_rows import by_element
 from .grid import REACH
 from .speeds import leading_matrix, mass_matrix, root, speed_matrix, trace_of_square
 from .structure import Waves
@@ -29,6 +30,12 @@ _WIGGLE = 5e-3
 
 _TRAVEL = 0.02
 """The truncation error that a wave gathers on its way."""
+
+_DELAY = 0.008
+"""The error from a front's being up to half a cell ahead, as one that starts at an end node is."""
+
+_TAIL = 0.02
+"""The size of an element's highest Legendre coefficients."""
 
 
 def _near_jumps(data: Data, nodes: int, reach: float) -> Array:
@@ -83,7 +90,8 @@ def _speeds(system: System, data: Data, elapsed: Array, frames: Array) -> dict[i
 
     They are the largest at the start, in the middle and at the end of the run.
     """
-    structure, some, found = system.structure, np.array([0, len(frames) // 2, -1]), {}
+    structure, some = system.structure, np.array([0, len(frames) // 2, -1])
+    found: dict[int, Array] = {}
     times, frames = system.form.t[0] + elapsed[some], frames[some]
     for group in structure.waves():
         pace = jax.vmap(partial(_pace, system, group, data))(times, frames)
@@ -98,16 +106,34 @@ def _speeds(system: System, data: Data, elapsed: Array, frames: Array) -> dict[i
     return found
 
 
-def signs(system: System, data: Data, elapsed: Array, frames: Array, noise: Array) -> Array:
+def _of_elements(system: System, data: Data, frames: Array) -> Array:
+    """An element does not resolve a field whose Legendre series has not died away."""
+    values = by_element(frames, system.degree, system.form.periodic)[:, :, None]
+    modes = jnp.abs(jnp.sum(values * data.mesh["element modes"][None, None], axis=3))
+    scores = _over_frames(jnp.maximum(modes[:, :, 0] / 4, modes[:, :, 1])) / _TAIL
+    places = data.mesh["element points"][system.degree // 2][jnp.argmax(scores, axis=1)]
+    layer = jnp.stack([scores.max(axis=1), places], axis=1)
+    return jnp.pad(layer[None], ((0, len(SIGNS) - 1), (0, 0), (0, 0)))
+
+
+def signs(
+    system: System, data: Data, elapsed: Array, frames: Array, noise: Array, jolts: Array
+) -> Array:
     """Return (signs, fields, score and place) for frames (times, fields, nodes).
 
     The first frame is the start, which is exact, and the last is where the run ended. Changes
-    below `noise` do not count.
+    below `noise` do not count. `jolts` says how far each field has jumped at an end.
     """
     structure, periodic, nodes = system.structure, system.form.periodic, frames.shape[2]
     checked = structure.order.max(axis=0) > 0
     if nodes < 5 or not checked.any():
         return jnp.zeros((len(SIGNS), system.size, 2))
+    centre = frames[:1, :, :1]
+    extent = _over_frames(frames - centre).max(axis=1) + _over_frames(centre - frames).max(axis=1)
+    unit = checked[:, None] / jnp.maximum(extent, noise)[:, None]
+    late = (elapsed > 0)[1:, None, None]
+    if system.degree > 1:
+        return _of_elements(system, data, jnp.where(late, frames[1:] * unit[None], 0))
     rows = np.argsort(structure.own).tolist()
     u = jnp.pad(frames, ((0, 0), (0, 0), (2, 2)), "wrap" if periodic else "edge")
     h = data.mesh["h"][REACH - 2 : REACH + nodes + 1]
@@ -115,10 +141,6 @@ def signs(system: System, data: Data, elapsed: Array, frames: Array, noise: Arra
     def shifted(values: Array, by: int) -> Array:
         return values[..., by : by + nodes]
 
-    centre = frames[:1, :, :1]
-    extent = _over_frames(frames - centre).max(axis=1) + _over_frames(centre - frames).max(axis=1)
-    unit = checked[:, None] / jnp.maximum(extent, noise)[:, None]
-    late = (elapsed > 0)[1:, None, None]
     first = jnp.where(late, jnp.diff(u[1:]) * unit[None], 0)
     width = (h[1:] + h[:-1]) / 2
     bends = jnp.diff(first / h[None, None]) / width[None, None]
@@ -133,7 +155,9 @@ def signs(system: System, data: Data, elapsed: Array, frames: Array, noise: Arra
     kinks_only = [structure.order[i, j] == 2 and j not in speeds for j, i in enumerate(rows)]
     kinks_only = np.array(kinks_only)[:, None] & (not system.form.potential_count)
     near = [_near_jumps(data, nodes, reach)[None] for reach in (0.999, 1.6, 4)]
-    layer = _over_frames(jnp.abs(bend)) * (width**2 * (from_end > 0) / _LAYER)[None]
+    # On a very coarse grid one wave across the whole domain bends that much, and is no layer.
+    limit = _LAYER + (2 * np.pi / (nodes - 1)) ** 2
+    layer = _over_frames(jnp.abs(bend)) * (width**2 * (from_end > 0) / limit)[None]
     layer = jnp.where(jnp.where(kinks_only, near[0], near[1]), 0, layer)
     wiggle = jnp.where(near[2], 0, _over_frames(jnp.maximum(up, down)) / _WIGGLE)
     travel = jnp.zeros_like(layer)
@@ -154,6 +178,11 @@ def signs(system: System, data: Data, elapsed: Array, frames: Array, noise: Arra
         # What the formulas at an end leave behind stays near it.
         inside = (width**2 * (from_end >= 10) / _TRAVEL)[None]
         travel = _over_frames(jnp.where(moved, cells * error, 0)) * weight * inside
+        ahead = jnp.minimum(jolts[:, None] * unit, 1) / (
+            2 + 16 * diffusivity / (speed * width[None])
+        )
+        steepest = _over_frames(jnp.where(moved, jnp.abs(b + c) / 2, 0))
+        travel = jnp.fmax(travel, steepest * ahead * (from_end >= 10)[None] / _DELAY)
         travel = jnp.where(near[2], 0, travel)
     scores = jnp.stack([layer, wiggle, travel])
     scores = jnp.where(jnp.isfinite(scores), scores, 0)

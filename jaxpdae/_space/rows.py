@@ -79,8 +79,11 @@ class Rows:
                 found["correction", i] = partial(self._correction, i, 0)
         costly = terms.flux_bent | terms.flux_gradients | (terms.flux_on_x & averaged)
         for k in np.flatnonzero(costly & terms.flux_sloped).tolist():
-            found["flux", k, 0.5] = lambda local, k=k: face_flux(structure, local, 0)[k]
+            found["flux", k, 0.5] = partial(self._flux, k)
         return found
+
+    def _flux(self, k: int, local: Local) -> Any:
+        return face_flux(self.structure, local, 0)[k]
 
     def _correction(self, i: int, s: int, local: Local) -> Any:
         how = (self.convection[i] == "upwind", self._open(i))
@@ -142,6 +145,12 @@ class Rows:
             flux = self._correction(i, stencil.first, local)
             value += stencil.balance(local, 0.0, flux, is_radial(structure, i))
         return value
+
+    def extrapolated(self, site: int, j: int, local: Local) -> Any:
+        """Return how far a field at an end is from what the nodes inside suggest."""
+        end = self.ends[site]
+        near, far = local.u[end.inward], local.u[2 * end.inward]
+        return local.u[0][j] - end.from_inside(local, near, far)[j]
 
     def _times_q(self, stencil: EndStencil, i: int, local: Local) -> Any:
         """Return the balance times q, for p + q datum = 0. Where q vanishes, it says p = 0."""

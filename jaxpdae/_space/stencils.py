@@ -81,7 +81,8 @@ def sloped_flux(structure: Structure, local: Local, s: int, lean: float) -> Valu
         return tuple(m if b else v for m, v, b in zip(means, values, terms.flux_bent, strict=True))
 
     values = flux(point, local.params)
-    for k in np.flatnonzero(terms.flux_on_x & terms.flux_sloped) if has_rules(local) else ():
+    averaged = terms.flux_on_x & terms.flux_sloped & has_rules(local)
+    for k in np.flatnonzero(averaged).tolist():
         one, by = _entry(flux, local.params, k), structure.flux_top(k)
         values = replaced(values, k, cell_mean(local, "face", s, one, point, by))
     return values

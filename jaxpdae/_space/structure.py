@@ -107,9 +107,11 @@ class Structure:
         return found
 
     def _group(self, rows: tuple[int, ...], fields: tuple[int, ...]) -> Waves:
-        uses, picked = self.speed_uses, list(rows)
+        uses: Any = self.speed_uses
+        picked = list(rows)
         fluxes = self.fluxes[picked].any(axis=0)
-        sloped = bool(uses.ux[picked].any() or self.terms.flux_gradients[fluxes].any())
+        of_data = self.terms.flux_gradients[fluxes] & self.terms.potential_on_x.any()
+        sloped = bool(uses.ux[picked].any() or of_data.any())
         nonlinear = bool((uses.u | uses.ux)[np.ix_(rows, fields)].any())
         diffuses = len(rows) == 1 and self.order[rows[0], fields[0]] == 2
         drift = diffuses and not nonlinear and bool(sloped or uses.x[rows[0]])

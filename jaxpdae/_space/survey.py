@@ -118,7 +118,7 @@ def survey_space(blank: Averaging, params: Any, nodes: np.ndarray) -> tuple[Aver
         return None, {}
     nodes = nodes.astype(jnp.result_type(float))
     places, jumps, complete = blank.marks(params, nodes, MOST_MARKS)
-    count, unseen = len(places) - 1, blank.unseen(params, nodes, places, jumps)
+    unseen = blank.unseen(params, nodes, places, jumps)
     live = course.moves or course.shaped
     may_jump = jumps[0] < nodes[-1] or (live and course.strongest == Kind.JUMP)
     layout = None
@@ -135,6 +135,26 @@ def survey_space(blank: Averaging, params: Any, nodes: np.ndarray) -> tuple[Aver
             layout = layout._replace(splits=min(needed + 4 * live, MOST_SPLITS))
     if layout is None and not live:
         return None, {}
+    return _settled(blank, layout, params, nodes, (places, jumps, complete))
+
+
+@np.errstate(all="ignore")
+def checking_only(
+    blank: Averaging, params: Any, nodes: np.ndarray
+) -> tuple[Averaging | None, Mesh]:
+    """As `survey_space`, for data that are sampled: the rules only say if the nodes miss any."""
+    if not blank.course.varies:
+        return None, {}
+    nodes = nodes.astype(jnp.result_type(float))
+    marks = blank.marks(params, nodes, MOST_MARKS)
+    return _settled(_for_elements(blank), None, params, nodes, marks)
+
+
+def _settled(
+    blank: Averaging, layout: Layout | None, params: Any, nodes: np.ndarray, marks: Any
+) -> tuple[Averaging, Mesh]:
+    course, (places, jumps, complete) = blank.course, marks
+    live, count = course.moves or course.shaped, len(places) - 1
     room = min(_ladder(max(2 * course.count, 4 * count)), MOST_MARKS) if course.moves else 0
     chosen = _chosen(blank, layout, room, live)
     if live:
@@ -142,9 +162,14 @@ def survey_space(blank: Averaging, params: Any, nodes: np.ndarray) -> tuple[Aver
     return chosen, chosen.rules(params, nodes, places, jumps, complete)
 
 
-def _most_in_a_cell(marks: np.ndarray, nodes: np.ndarray, family: str) -> int:
+def _most_in_a_cell(marks: Any, nodes: np.ndarray, family: str) -> int:
     edges = np.asarray(edges_of(family, nodes))
     return int(np.diff(np.searchsorted(marks, edges, side="left")).max())
+
+
+@cache
+def _for_elements(blank: Averaging) -> Averaging:
+    return replace(blank, leeway=4.0)
 
 
 @cache

@@ -9,10 +9,13 @@ import jax
 import numpy as np
 
 from .._linalg.small import pencil_index
+from .._problem.dependence import pattern
 from .._problem.form import Form
 from .assembly import Data, Operator, vectorised
 from .averaging import Averaging
 from .closure import find_closure
+from .element_assembly import ElementOperator
+from .element_rows import ElementRows
 from .grid import Mesh
 from .local import Stencil
 from .rows import INSIDE, Row, Rows
@@ -28,6 +31,7 @@ class System:
         self, form: Form, defaults: Any, convection: tuple[str, ...], paper_setting: bool
     ) -> None:
         self.rules: Averaging | None = None
+        self.degree = 1  # of the elements, for high order
         self.plain = self  # the system that samples its data at the nodes
         self.original, self.defaults = form, defaults
         self.structure = find_structure(form, defaults)
@@ -43,11 +47,22 @@ class System:
         if rules is None:
             return self
         if ("averaged", rules) not in self.cache:
-            other = self.cache["averaged", rules] = copy.copy(self)
-            other.rules, other.cache = rules, {}
-            for name in ("equations", "constraints"):
-                other.__dict__.pop(name, None)
+            self.cache["averaged", rules] = self._variant(rules=rules)
         return self.cache["averaged", rules]
+
+    def on_elements(self, degree: int, jumps: bool) -> "System":
+        """Return the system on spectral elements; with `jumps`, data may jump at their edges."""
+        if ("elements", degree, jumps) not in self.cache:
+            rows = ElementRows(self.structure, self.closure, self.defaults, degree, jumps)
+            self.cache["elements", degree, jumps] = self._variant(degree=degree, rows=rows)
+        return self.cache["elements", degree, jumps]
+
+    def _variant(self, **changes: Any) -> "System":
+        other = copy.copy(self)
+        vars(other).update(changes, cache={})
+        for name in ("equations", "constraints", "limited"):
+            vars(other).pop(name, None)
+        return other
 
     def data(self, params: Any, mesh: Mesh) -> Data:
         return Data(params, self.rules.completed(params, mesh) if self.rules else mesh)
@@ -81,6 +96,15 @@ class System:
         found = [g.fields[0] for g in self.structure.waves() if g.drift and g.sloped]
         return np.isin(np.arange(self.size), found)
 
+    @cached_property
+    def prescribed_in_time(self) -> np.ndarray:
+        """Which fields have a value at an end that varies in time."""
+        found = np.zeros(self.size, bool)
+        for side in self.form.boundary:
+            uses = pattern(side.residual, self.form.zero_point(), self.defaults)
+            found |= uses.u[uses.t & ~uses.ux.any(axis=1)].any(axis=0)
+        return found
+
     def mapped_by(self, mapper: Callable[..., Any]) -> "System":
         """Return a copy whose new operators map their stencils along the nodes in another way."""
         other = copy.copy(self)
@@ -92,7 +116,9 @@ class System:
         stencils: Mapping[int, Mapping[int, Stencil]],
         frozen: bool = False,
         size: int | None = None,
-    ) -> Operator:
+    ) -> Any:
+        if self.degree > 1:
+            return ElementOperator(stencils, size or self.size, self.degree, self.form.periodic)
         shapes = jax.tree.map(_shape, self.defaults)
         faces = self.rows.faces(bool(self.rules and self.rules.layout))
         settings = (self.form.periodic, frozen, self.mapper, self.rules, faces)

@@ -54,12 +54,7 @@ def _selected(system: System, site: int, given: frozenset[int]) -> dict[int, Ste
     with_rates, rows = system.index == 2, system.rows.sites[site]
     labels, symbol, unknowns = select(system, site, given, with_rates)
 
-    def extrapolated(j: int, local: Local) -> Any:
-        end = system.rows.ends[site]
-        return (
-            local.u[0][j] - end.from_inside(local, local.u[end.inward], local.u[2 * end.inward])[j]
-        )
-
+    extrapolated = partial(system.rows.extrapolated, site)
     stencils: dict[int, Stencil] = {
         j: partial(_pinned if j in given or j >= system.size or site == INSIDE else extrapolated, j)
         for j in range(symbol.shape[1])

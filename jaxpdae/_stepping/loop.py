@@ -17,6 +17,8 @@ from .step import Method, Step, Stepper, Tolerance, dense
 
 T = TypeVar("T")
 
+_SIZE_PER_ATOL = 1e8  # with the default tolerances
+
 
 class Inputs(NamedTuple):
     data: Data
@@ -54,7 +56,7 @@ class Piece(NamedTuple):
 
 class State(NamedTuple):
     carry: Carry
-    frames: Array
+    frames: Any
     t: Array
     h: Array
     since_knot: Array
@@ -119,6 +121,10 @@ class Loop:
         if extent is not None:
             data = data._replace(ranges=extent.high - extent.low, sizes=extent.sizes)
         tolerance = inputs.tolerance.sized(lax.stop_gradient(data.sizes), floor if estimate else 0)
+        if self.scan_length is None:
+            # Nothing that the absolute tolerance counts is negligible to the equations.
+            counted = inputs.tolerance.sized(tolerance.typical, 0).atol[:, 0]
+            data = data._replace(sizes=jnp.minimum(data.sizes, _SIZE_PER_ATOL * counted))
         start, end, early, late = t0, t1, jnp.zeros(()), jnp.zeros(())
         if len(inputs.knots) > 2:
             k, low, high = _segment(inputs.knots, t0)

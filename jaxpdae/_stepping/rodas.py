@@ -100,6 +100,8 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
         drift: Any = 0.0
         if not system.structure.autonomous:
             drift = jax.jvp(lambda t: rows.residual(data, t, u), (t,), (h,))[1]
+            # Data such as sqrt(t) have no slope at the start. The estimate then shortens the step.
+            drift = jnp.where(jnp.isfinite(drift), drift, 0)
 
         push = lax.stop_gradient(tolerance.scale(u))
 

@@ -1,10 +1,10 @@
 """A diagonally implicit method of order 2, for a capacity that vanishes at some states.
 
 Where a soil saturates, its capacity M(u) falls to zero and the pressure u jumps, so no polynomial
-in time can follow u. What stays smooth is the amount stored, the integral of M du. This method steps
-that amount, which also conserves it, and controls its error in place of that of u (M. A. Celia,
-E. T. Bouloutas and R. L. Zarba, Water Resources Research 26, 1990). Its two stages are Alexander's
-L-stable pair, each solved by Newton's method with a fresh Jacobian.
+in time can follow u. What stays smooth is the amount stored, the integral of M du. This method
+steps that amount, which also conserves it, and controls its error in place of that of u (M. A.
+Celia, E. T. Bouloutas and R. L. Zarba, Water Resources Research 26, 1990). Its two stages are
+Alexander's L-stable pair, each solved by Newton's method with a fresh Jacobian.
 """
 
 from functools import partial
@@ -35,7 +35,8 @@ def _stored(row: Stencil, local: Local) -> Any:
         state = {s: blend(local.held[s], local.u[s], share) for s in local.u}
         return local.but(u=state).rate_of(row, ut=change)
 
-    return jnp.sum(jax.vmap(rate)(jnp.asarray((_SHARES + 1) / 2, float)) * _WEIGHTS / 2)
+    rates = jax.vmap(rate, out_axes=-1)(jnp.asarray((_SHARES + 1) / 2, float))
+    return jnp.sum(rates * jnp.broadcast_to(_WEIGHTS / 2, rates.shape), axis=-1)
 
 
 def _build(system: System, solver: str, adaptive: bool) -> Stepper:
@@ -61,7 +62,7 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
     def stage(given: Any, guess: Array, scale: Array) -> tuple[Array, Array]:
         """Return the stage's state, and the error that is left in it against `scale`."""
 
-        def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def improve(carry: Any) -> Any:
             count, z, before, _ = carry
             inverse = factored(matrix(given, z), solver=solver, once=True)[0].apply
             change = inverse(-defect(given, z), False)

@@ -13,6 +13,7 @@ import psutil
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from .._accuracy.estimate import checked_against_finer
 from .._linalg.one_kernel import NO_SHARING
 from .._solving.options import in_double
 from .._solving.plan import Plan
@@ -52,6 +53,8 @@ def _report(
     plan: Plan, reduce: Callable[..., Any] | None, params: Any, outcome: Outcome
 ) -> Results:
     solution = solution_of(plan, params, outcome)
+    if plan.options["tol"]:
+        solution = checked_against_finer(plan, solution, plan.options["tol"])
     ending = {"status": solution.status, "t_end": solution.t_end, "doubtful": solution.doubtful}
     if reduce is None:
         return ending | {"u": solution.u}

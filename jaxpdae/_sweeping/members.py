@@ -28,6 +28,22 @@ class Members:
     def __len__(self) -> int:
         return math.prod(self.shape)
 
+    def extremes(self) -> np.ndarray:
+        """Return the numbers of members with a parameter's least or largest value.
+
+        In a product the others are then all at their least, or all at their largest.
+        """
+        sums = [
+            sum(a.reshape(len(a), -1).sum(axis=1) for a in jax.tree.leaves(v))
+            for v in self.values.values()
+        ]
+        ends = np.array([[np.argmin(a), np.argmax(a)] for a in sums])
+        if not self.product:
+            return np.unique(ends)
+        flips = np.vstack([np.zeros(len(ends), int), np.eye(len(ends), dtype=int)])
+        corners = ends[np.arange(len(ends)), np.vstack([flips, 1 - flips])]
+        return np.unique(np.ravel_multi_index(tuple(corners.T), self.shape))
+
     def take(self, index: np.ndarray) -> dict[str, Any]:
         """Return the members with these numbers; the last name varies fastest in a product."""
         places = np.unravel_index(index, self.shape) * (1 if self.product else len(self.values))

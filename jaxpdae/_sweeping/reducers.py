@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._errors import ProblemError, unknown
 from .._solving.solution import Solution
-from .._space.grid import cell_volumes
+from .._space.elements import node_volumes
 
 KINDS = ("final", "max", "min", "integral")
 
@@ -45,7 +45,8 @@ class Named:
         if kind == "final":
             return final
         if kind == "integral":
-            return jnp.sum(final * jnp.asarray(cell_volumes(solution.x, self.power), final.dtype))
+            weights = node_volumes(solution.x, solution._origin.degree, self.power)
+            return jnp.sum(final * jnp.asarray(weights, final.dtype))
         # Frames after an event are NaN.
         frames = jnp.where(jnp.isnan(solution[name]), final[None], solution[name])
         return frames.max() if kind == "max" else frames.min()

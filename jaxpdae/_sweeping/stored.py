@@ -31,6 +31,8 @@ def identity_of(
     """Describe a sweep well enough to tell it from any other."""
     problem, (function, *args) = plan.problem, member
     options = {k: v for k, v in origin_of(plan).options.items() if k != "linear_solver"}
+    if options["order"] == 2:  # as in format 1, which has no other
+        del options["order"]
     shapes = named_leaves(jax.eval_shape(function, *args), "")
     identity = {
         "name": problem.name,

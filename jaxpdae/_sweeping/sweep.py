@@ -4,19 +4,21 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from .._accuracy.tolerance import meeting_tol
 from .._errors import ProblemError
 from .._files.progress import progress_bar
-from .._problem.parameters import overridden
+from .._problem.parameters import known_values, overridden
 from .._problem.problem import Problem
 from .._solving.doubts import announce
 from .._solving.options import merged, positive
-from .._solving.plan import Plan, default_solver, plan_for
+from .._solving.plan import Plan, default_solver, plan_for, plan_with
 from .._solving.run import is_traced, strongly_typed
 from . import chunks
 from .folder import Arrays, Folder
@@ -57,8 +59,8 @@ def sweep(
     devices = tuple(jax.local_devices() if devices is None else devices)
     if known["linear_solver"] == "auto":
         options["linear_solver"] = default_solver(min(len(members) // len(devices), chunk or 2**60))
-    plan = plan_for(problem, options)
     fixed = strongly_typed(overridden(problem.parameters, params, problem._form.source))
+    plan = _plan(problem, options, known["tol"], fixed, members)
     reducer = reducer_for(reduce, problem.fields, problem._form.power)
     layout = Layout(
         problem.name, problem.fields, plan.times, plan.nodes, tuple(members.values), product
@@ -82,6 +84,23 @@ def sweep(
             )
     parts = (results.get(key) for key in PARTS)
     return Sweep(*parts, list(members.values.values()), layout)  # type: ignore[call-arg]
+
+
+def _plan(
+    problem: Problem, options: dict[str, Any], tol: float | None, fixed: Any, members: Members
+) -> Plan:
+    if options.get("estimate"):
+        raise ProblemError(
+            "sweep: it keeps no estimates. Give tol, which marks the members that miss it."
+        )
+    if not tol:
+        return plan_with(plan_for(problem, options), fixed, members.values)
+    known, traced = known_values(problem.parameters, fixed)
+    sets = [known]
+    if not known_values(members.values, members.values)[1]:
+        sets = [known | members.take(k) for k in members.extremes()]
+    plan = meeting_tol(problem, options, sets, [*members.values, *traced])[0]
+    return replace(plan, options=plan.options | {"tol": tol}, cache={})
 
 
 def _in_chunks(
