@@ -5,14 +5,14 @@ from typing import Any
 
 import jax
 
-from ._accuracy.estimate import checked_against_finer, compiling_ahead, estimated
+from ._accuracy.estimate import checked_against_finer, estimated
 from ._errors import ProblemError, SolveError
 from ._problem.parameters import known_values, overridden
 from ._problem.problem import Problem
 from ._solving.doubts import announce, raised
 from ._solving.options import DEFAULTS, merged
 from ._solving.plan import Plan, check_tables, plan_for, plan_with
-from ._solving.run import is_traced, run
+from ._solving.run import run
 from ._solving.solution import Solution
 from ._stepping.status import Status
 
@@ -112,10 +112,7 @@ def _solved(
             solution = checked_against_finer(plan, run(plan, params), options["tol"])
         return plan, solution
     plan = plan_with(plan, params)
-    if not options["estimate"]:
-        return plan, run(plan, params, progress)
-    if is_traced((params, plan.numbers.values)):
-        return plan, estimated(plan, run(plan, params))
-    with compiling_ahead(plan, params):
-        solution = run(plan, params, progress)
-    return plan, estimated(plan, solution) if solution.ok else solution
+    solution = run(plan, params, progress)
+    if options["estimate"] and (isinstance(solution.status, jax.core.Tracer) or solution.ok):
+        solution = estimated(plan, solution)
+    return plan, solution

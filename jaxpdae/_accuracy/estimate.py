@@ -5,9 +5,6 @@ finest (Richardson). Two coarser grids cost least. Few cells, or elements, are t
 law when they are coarsened, so they are compared with finer ones, and being few they cost little.
 """
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +12,11 @@ import jax
 import numpy as np
 
 from .._solving import doubts
-from .._solving.options import in_double
 from .._solving.plan import Plan
-from .._solving.run import compile_ahead, run, solution_of
+from .._solving.run import run, solution_of
 from .._solving.solution import Solution
 from .._space.resolution import SIGNS
+from .._space.slots import fits
 from .compare import (
     counted,
     edges_of,
@@ -57,33 +54,15 @@ def _levels(plan: Plan) -> range:
     return range(-1, 2) if coarser else range(3)
 
 
-@contextmanager
-def compiling_ahead(plan: Plan, params: Any) -> Iterator[None]:
-    """Compile the other grids' programs on other cores, while the run itself goes on."""
-    if "compiled ahead" in plan.cache:
-        yield
-        return
-    plan.cache["compiled ahead"], double = True, in_double()
-
-    def work(other: Plan) -> None:
-        with jax.enable_x64(double):
-            compile_ahead(other, params)
-
-    pool = ThreadPoolExecutor()
-    try:
-        others = [regridded(plan, level, True) for level in _levels(plan) if level]
-        tasks = [pool.submit(work, other) for other in others]
-        yield
-        for task in tasks:
-            task.result()
-    finally:
-        pool.shutdown(wait=False)
-
-
 def _again(plan: Plan, solution: Solution, level: int, tight: bool) -> Solution:
     params, other = jax.lax.stop_gradient(solution.params), regridded(plan, level, tight)
     if isinstance(solution.status, jax.core.Tracer):
         return solution_of(other, params, other.program.whole(params, other.numbers))
+    periodic = plan.problem._form.periodic
+    shares = other.program is plan.program and plan.options["event"] is None
+    shares &= other.program.system.slotted or (periodic and plan.options["order"] == 2)
+    if level < 0 and shares and fits(len(other.nodes), len(plan.nodes), periodic):
+        other = replace(other, slots=len(plan.nodes))
     if not tight or plan.options["dt"]:
         return run(other, solution.params)
     # A tighter tolerance may wake what the run stepped over, such as a beam's shortest waves.

@@ -20,6 +20,7 @@ from .._problem.table import Table
 from .._space.averaging import Averaging
 from .._space.grid import Mesh, make_mesh, make_nodes
 from .._space.rows import convection_choices
+from .._space.slots import TAIL
 from .._space.survey import (
     averaging_of_equations,
     averaging_of_start,
@@ -62,6 +63,7 @@ class Plan:
     budget: int
     given: Mapping[str, Any]  # the options as they came
     seams: Seams
+    slots: int | None = None  # the nodes of a finer grid, whose compiled program this one uses
     cache: dict[Any, Any] = field(default_factory=dict)
 
 
@@ -224,6 +226,10 @@ def _planned(problem: Problem, given: Mapping[str, Any], params: Any) -> Plan:
         raise ProblemError(f"order: {order} is not possible, as {cause}. Use order 2.")
     else:
         system, nodes, averaging, rules = on_elements(system, order, nodes, seams, probes)
+    # The estimate's coarser grids can share the program, unless something would see idle slots.
+    shares = options["estimate"] and order == 2 and dt is None and event is None
+    if shares and not form.periodic and len(nodes) > TAIL:
+        system, rules = system.with_slots(), rules | {"last": np.array(len(nodes) - 1)}
     sampling = None
     if dt is None:
         max_steps += len(knots.times) * (len(knots.times) > max_steps // 10)

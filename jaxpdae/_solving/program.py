@@ -16,6 +16,7 @@ from .._space.assembly import Data
 from .._space.averaging import Averaging
 from .._space.grid import Mesh
 from .._space.resolution import signs
+from .._space.slots import as_shown, filled
 from .._space.system import System
 from .._stepping import adjoint
 from .._stepping.initial import consistent
@@ -57,8 +58,8 @@ class Design(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    u: Array  # (times, nodes, fields)
-    u_end: Array
+    u: Any  # (times, nodes, fields)
+    u_end: Any
     t_end: Array
     status: Array
     stats: dict[str, Array]
@@ -136,8 +137,9 @@ class Program:
         if self.design.start:
             data = data._replace(mesh=self.design.start.completed(params, data.mesh))
         u0, corrections = initial_state(self.system, self.solver)(data, start, numbers.values)
+        u0 = filled(data.mesh, u0)
         knots, complete = self.knots(params, numbers)
-        fixed, u = lax.stop_gradient((data, u0))
+        fixed, u = lax.stop_gradient((data, as_shown(data.mesh, u0)))
         fixed, span = fixed._replace(sizes=starting_sizes(u)), numbers.times[-1] - start
         status = checks.status_at_start(self.system, fixed, start, u, span)
         status = jnp.where(complete, status, Status.SWITCHES).astype(jnp.int32)
@@ -216,6 +218,7 @@ class Program:
         if self.loop.event or self.loop.scan_length is None:
             saved = jnp.where(beyond[:, None, None], jnp.nan, saved)
         seen, span = checks.looked_at(times, saved, first, last), times[-1] - numbers.start
+        saved, seen = as_shown(data.mesh, saved), (seen[0], as_shown(data.mesh, seen[1]))
         if failure := checks.late_failure(system, data, (times, saved), seen, span):
             broken = jnp.isfinite(failure[1]) & (status != Status.RUNNING)
             broken &= begun.status == Status.RUNNING

@@ -13,6 +13,7 @@ from .._errors import quoted
 from .._linalg.solver import factored
 from .._problem.form import SIDES
 from .._space.assembly import Operator
+from .._space.slots import in_slots
 from .._stepping.loop import State
 from .._stepping.status import Status
 from .plan import Plan, plan_at, plan_for, plan_with
@@ -64,23 +65,24 @@ def _in_slices(
     plan: Plan, program: Program, params: Any, progress: Progress | None, watch: Watch | None
 ) -> tuple[State, Outcome, int]:
     numbers, budget = with_rules(plan, params)[0], 1 if watch else plan.budget
+    if plan.slots:
+        periodic = program.system.form.periodic
+        mesh, values = in_slots(numbers.mesh, numbers.values, plan.slots, periodic)
+        numbers = numbers._replace(mesh=jax.device_put(mesh), values=jax.device_put(values))
     so_far = program.blank(params, numbers)
     while True:
         so_far, outcome = program.slice(params, numbers, so_far, budget)
         if (status := int(outcome.status)) != Status.RUNNING:
+            if plan.slots:
+                frames, final = np.asarray(outcome.u), np.asarray(outcome.u_end)
+                count = len(plan.nodes)
+                outcome = outcome._replace(u=frames[:, :count], u_end=final[:count])
             return so_far[1], outcome, status
         if watch:
             budget = min(watch(so_far[0].knots, so_far[1]), plan.budget)
         if progress:
             start = float(numbers.start)
             progress((float(outcome.t_end) - start) / (plan.times[-1] - start))
-
-
-def compile_ahead(plan: Plan, params: Any) -> None:
-    """Compile what a concrete run tries first."""
-    params, program = strongly_typed(params), plan.program.unaided
-    numbers = with_rules(plan, params)[0]
-    program.slice.lower(params, numbers, program.blank(params, numbers), plan.budget).compile()
 
 
 def _is_singular(rows: Operator, at: tuple[Any, ...], h: Any) -> Any:

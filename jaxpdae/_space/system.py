@@ -19,6 +19,7 @@ from .element_rows import ElementRows
 from .grid import Mesh
 from .local import Stencil
 from .rows import INSIDE, Row, Rows
+from .slots import SlotOperator
 from .stored_jumps import check_stored
 from .structure import find_structure
 from .symbol import symbols
@@ -32,6 +33,7 @@ class System:
     ) -> None:
         self.rules: Averaging | None = None
         self.degree = 1  # of the elements, for high order
+        self.slotted = False  # coarser grids may run in the arrays of a finer one
         self.plain = self  # the system that samples its data at the nodes
         self.original, self.defaults = form, defaults
         self.structure = find_structure(form, defaults)
@@ -56,6 +58,11 @@ class System:
             rows = ElementRows(self.structure, self.closure, self.defaults, degree, jumps)
             self.cache["elements", degree, jumps] = self._variant(degree=degree, rows=rows)
         return self.cache["elements", degree, jumps]
+
+    def with_slots(self) -> "System":
+        if "slotted" not in self.cache:
+            self.cache["slotted"] = self._variant(slotted=True)
+        return self.cache["slotted"]
 
     def _variant(self, **changes: Any) -> "System":
         other = copy.copy(self)
@@ -122,7 +129,8 @@ class System:
         shapes = jax.tree.map(_shape, self.defaults)
         faces = self.rows.faces(bool(self.rules and self.rules.layout))
         settings = (self.form.periodic, frozen, self.mapper, self.rules, faces)
-        return Operator(stencils, size or self.size, shapes, *settings)
+        rows = Operator(stencils, size or self.size, shapes, *settings)
+        return SlotOperator(rows) if self.slotted else rows
 
     def part(self, choose: Callable[[int, Row], bool], frozen: bool = False) -> Operator:
         """Return the rows for which `choose(slot, row)` holds, and zeros for the others."""

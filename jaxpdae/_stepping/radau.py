@@ -16,6 +16,7 @@ from jax import Array, lax
 from .._linalg.banded import Banded
 from .._linalg.solver import Factored, factored
 from .._space.assembly import Data
+from .._space.slots import without_idle
 from .._space.system import System
 from .step import Method, Step, Stepper, Tolerance, error_norm, verified
 
@@ -136,7 +137,7 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
                 found = correction(0.0)
             else:
                 found, pushed = lax.map(correction, jnp.stack([0 * push, push]))
-                found = verified(found, push, pushed - found)
+                found = without_idle(data.mesh, verified(found, push, pushed - found))
             error = error_norm(found, push)
         # A fixed step iterates to rounding level, where the corrections may stall a little early.
         converged = left <= (_SETTLED if adaptive else 100.0)

@@ -15,6 +15,7 @@ from .._linalg.kernel import largest
 from .._linalg.segments import stored
 from .._linalg.solver import factored
 from .._space.assembly import Data
+from .._space.slots import without_idle
 from .._space.system import System
 from .step import Method, Step, Stepper, Tolerance, dense, error_norm, verified
 
@@ -131,7 +132,8 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
             return Step(change, bends, largest(largest(error) / (_DIVERGED * size)))
         errors = stages[7:9]
         if steep:
-            errors = jnp.stack([each[7], verified(each[8], push, each[8] - each[9])])
+            checked = without_idle(data.mesh, verified(each[8], push, each[8] - each[9]))
+            errors = jnp.stack([each[7], checked])
         return Step(change, bends, error_norm(errors, tolerance.scale(u, u + change)[None]))
 
     return step

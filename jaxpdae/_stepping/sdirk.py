@@ -39,6 +39,12 @@ def _stored(row: Stencil, local: Local) -> Any:
     return jnp.sum(rates * jnp.broadcast_to(_WEIGHTS / 2, rates.shape), axis=-1)
 
 
+def _predicted(u: Array, change: Array, factor: float) -> Array:
+    """Carry a change on, but not through zero, which is where most media saturate."""
+    ratio = factor * change / jnp.where(u == 0, 1, u)
+    return jnp.where(ratio < 0, u / (1 - jnp.minimum(ratio, 0)), u + factor * change)
+
+
 def _build(system: System, solver: str, adaptive: bool) -> Stepper:
     flow = system.equations
     storage = system.operator(
@@ -86,7 +92,7 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
         return (z, left), (exact.solve(-change), jnp.zeros_like(left))
 
     def step(
-        data: Data, t: Array, h: Array, u: Array, _: None, tolerance: Tolerance, estimate: bool
+        data: Data, t: Array, h: Array, u: Array, rate: Array, tolerance: Tolerance, estimate: bool
     ) -> Step:
         # The estimate is that of a first-order method, so it is allowed to be larger.
         accuracy = tolerance.rtol**0.55
@@ -97,10 +103,12 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
             given = (data, t + share * h, _GAMMA * h, u, amount * (1 / _GAMMA - 1))
             z, left = stage(given, lax.stop_gradient(guess), scale)
             amount = storage.residual(data, t + share * h, z, None, u)
-            return (z, amount), (z, amount, left)
+            return (_predicted(u, z - u, 1 / _GAMMA), amount), (z, amount, left)
 
         shares = jnp.array([_GAMMA, 1.0], u.dtype)
-        (new, amount), (states, amounts, left) = lax.scan(next_stage, (u, 0 * u), shares)
+        first_guess = _predicted(u, h * rate, _GAMMA)
+        (_, amount), (states, amounts, left) = lax.scan(next_stage, (first_guess, 0 * u), shares)
+        new = states[1]
         error: Any = 0.0
         if estimate:
             at = lax.stop_gradient((data, t + h, new, None, states[0]))
@@ -114,9 +122,10 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
             error = error_norm(
                 jnp.stack([(whole - first / _GAMMA) / 2, 10 * missed]), allowed[None]
             )
-        return Step(new - u, (), error, left.max() < (1 if adaptive else 100))
+        rate = lax.stop_gradient((new - states[0]) / ((1 - _GAMMA) * h))
+        return Step(new - u, (), error, left.max() < (1 if adaptive else 100), rate)
 
     return step
 
 
-SDIRK = Method(_build, error_order=2, cost=40)
+SDIRK = Method(_build, error_order=2, remembers=True, cost=40)
