@@ -30,7 +30,11 @@ class Local:
 
     def but(self, **changes: Any) -> "Local":
         stale: dict[str, Any] = {"faces": {}} if changes.keys() - {"ut"} else {}
-        return replace(self, **changes | stale)
+        return replace(self, **stale | changes)
+
+    def mass_at(self, u: Window) -> "Local":
+        """The same place at another state, to read its mass: the faces have no part in that."""
+        return self.but(u=u, faces=self.faces)
 
     def at_face(self, name: Hashable, s: int, compute: Callable[[], Any]) -> Any:
         """Return a value of the face after node s: ready made if it is, else computed here."""

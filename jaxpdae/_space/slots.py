@@ -95,6 +95,8 @@ class SlotOperator:
         ]
         if not matrix.written_out:
             column = jnp.asarray(spare, float)[:, None]
-            return replace(matrix, values=_moved_back(data.mesh, jnp.asarray(matrix.values), column))
+            return replace(
+                matrix, values=_moved_back(data.mesh, jnp.asarray(matrix.values), column)
+            )
         pairs = zip(matrix.values, spare, strict=True)
         return replace(matrix, values=tuple(_moved_back(data.mesh, *pair) for pair in pairs))

@@ -24,7 +24,7 @@ def _pinned(j: int, local: Local) -> Any:
 
 def _kept(row: Row, otherwise: Stencil | None, local: Local) -> Any:
     """Keep M u, as a jump in the data does; where M vanishes, `otherwise` holds."""
-    before = local.but(u=local.held)
+    before = local.mass_at(local.held)
     change = before.rate_of(row.stencil, ut=jax.tree.map(jnp.subtract, local.u, local.held))
     if otherwise is None:
         return change

@@ -33,7 +33,7 @@ def _stored(row: Stencil, local: Local) -> Any:
 
     def rate(share: Any) -> Any:
         state = {s: blend(local.held[s], local.u[s], share) for s in local.u}
-        return local.but(u=state).rate_of(row, ut=change)
+        return local.mass_at(state).rate_of(row, ut=change)
 
     rates = jax.vmap(rate, out_axes=-1)(jnp.asarray((_SHARES + 1) / 2, float))
     return jnp.sum(rates * jnp.broadcast_to(_WEIGHTS / 2, rates.shape), axis=-1)
@@ -45,16 +45,20 @@ def _predicted(u: Array, change: Array, factor: float) -> Array:
     return jnp.where(ratio < 0, u / (1 - jnp.minimum(ratio, 0)), u + factor * change)
 
 
-def _build(system: System, solver: str, adaptive: bool) -> Stepper:
-    flow = system.equations
-    storage = system.operator(
-        {
+def _storage(system: System) -> Any:
+    if "storage" not in system.cache:
+        stencils = {
             site: {
                 j: partial(_stored, row.stencil) for j, row in enumerate(rows) if row.differential
             }
             for site, rows in system.rows.sites.items()
         }
-    )
+        system.cache["storage"] = system.operator(stencils)
+    return system.cache["storage"]
+
+
+def _build(system: System, solver: str, adaptive: bool) -> Stepper:
+    flow, storage = system.equations, _storage(system)
 
     def defect(given: Any, z: Array) -> Array:
         data, t, h, u, known = given
@@ -95,7 +99,7 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
         data: Data, t: Array, h: Array, u: Array, rate: Array, tolerance: Tolerance, estimate: bool
     ) -> Step:
         # The estimate is that of a first-order method, so it is allowed to be larger.
-        accuracy = tolerance.rtol**0.55
+        accuracy = tolerance.rtol**0.5
         scale = 0.02 * accuracy * tolerance.typical[:, None]
 
         def next_stage(carry: Any, share: Array) -> tuple[Any, Any]:
