@@ -2,7 +2,7 @@
 
     python experiments/benchmark.py [PART ...]
 
-The parts are listed at the end of this file; "peers", "scaling" and "fit" need the bench extra.
+The parts are listed at the end of this file; those with peers need the bench extra.
 """
 
 import gc
@@ -18,10 +18,13 @@ from typing import Any
 import jax
 import numpy as np
 import peers
+import precision
 from common import PAPER_FORMULAS, PICTURES, race
 from matplotlib.figure import Figure
 
 import jaxpdae
+from jaxpdae._solving.plan import plan_for
+from jaxpdae._solving.run import strongly_typed
 
 PLASMA = jaxpdae.load("plasma")
 ADAPTIVE = {"grid": 320, "times": [1.0], "convection": PAPER_FORMULAS}
@@ -275,6 +278,24 @@ def fit() -> None:
         print(f"fit: least_squares around IDA with {name} takes {other / own:.1f}x")
 
 
+def checks() -> None:
+    """Time what the warnings and the estimate add to a solve with default options."""
+    for name in MODELS:
+        problem = jaxpdae.load(name)
+        plan = plan_for(problem, {})
+        whole = partial(
+            plan.program.unaided.whole, strongly_typed(problem.parameters), plan.numbers
+        )
+        solve = partial(jaxpdae.solve, problem)
+        bare, checked, plain, estimated = race(
+            partial(whole, forward=True), whole, solve, partial(solve, estimate=True)
+        )
+        print(
+            f"{name}: {1e3 * plain:.1f} ms; the checks take {(checked - bare) / plain:.0%} of it; "
+            f"with the estimate {estimated / plain:.1f}x"
+        )
+
+
 def float32() -> None:
     with jax.enable_x64(False):
         for name, options in (("splitting", SPLITTING), ("adaptive", ADAPTIVE)):
@@ -287,6 +308,8 @@ def float32() -> None:
 PARTS = {
     "splitting": splitting,
     "peers": against_peers,
+    "precision": precision.main,
+    "checks": checks,
     "dense-peers": against_dense_peers,
     "scaling": scaling,
     "nodes": nodes,

@@ -1,5 +1,7 @@
 """Small problems that several test files use."""
 
+from contextlib import contextmanager
+
 import jax
 import numpy as np
 
@@ -97,6 +99,22 @@ def plasma_error(solution):
     u = np.asarray(solution.u[-1])
     inner = np.abs(u[np.searchsorted(solution.x, PLASMA_POINTS)] - PLASMA_VALUES).max()
     return max(inner, abs(u[-1, 1] - 0.1311258), abs(np.trapezoid(u[:, 0], solution.x) - 0.1652675))
+
+
+@contextmanager
+def compilations():
+    """Collect the names of the functions that are compiled."""
+    names = []
+
+    def listen(event, duration, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def error(problem, solution):

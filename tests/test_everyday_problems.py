@@ -93,7 +93,8 @@ def test_thin_layer(solved):
 @pytest.mark.parametrize("name", ["ring", "open-end", "cantilever"])
 def test_waves_with_exact_solutions(solved, name):
     run = solved(name)
-    assert max(true_errors(jaxpdae.load(INPUTS / f"{name}.toml"), run).values()) < 0.01
+    for field, true in true_errors(jaxpdae.load(INPUTS / f"{name}.toml"), run).items():
+        assert true < 0.01 and 0.5 * true < run.error[field] < 10 * true
     assert run.stats["steps"] < 5000
 
 

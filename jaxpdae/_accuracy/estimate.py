@@ -33,6 +33,8 @@ _SAFETY = 1.25
 _SLOWEST = 0.7
 """The lowest order that is used: below it a small change in the order has a large effect."""
 
+_LARGE = 0.01
+
 STALLED = 0.5
 """The order below which grids are not said to converge."""
 
@@ -74,7 +76,26 @@ def _again(plan: Plan, solution: Solution, level: int, tight: bool) -> Solution:
 
 def estimated(plan: Plan, solution: Solution) -> Solution:
     """Return the solution with its error, and a doubt for each field that does not converge."""
-    traced, levels = isinstance(solution.status, jax.core.Tracer), _levels(plan)
+    error, stalled = _from_levels(plan, solution, _levels(plan))
+    if _levels(plan)[0] == -2 and _coarse_grids_mislead(plan, solution, error):
+        error, stalled = _from_levels(plan, solution, range(-1, 2))
+    return with_error(solution, error, "stalled", stalled)
+
+
+def _coarse_grids_mislead(plan: Plan, solution: Solution, error: Any) -> bool:
+    """Say whether a smooth wave looked rough to the limiter on the coarser grids alone.
+
+    Those then overstate the error many times, so a finer grid is worth its cost.
+    """
+    if isinstance(solution.status, jax.core.Tracer) or not plan.program.system.limited:
+        return False
+    unresolved = doubts.of_fields(solution._stats["doubts"], SIGNS)
+    return not unresolved.any() and bool(np.any(relative(error, solution) > _LARGE))
+
+
+def _from_levels(plan: Plan, solution: Solution, levels: range) -> tuple[Any, Any]:
+    """Return for each field the error, and whether it fails to converge."""
+    traced = isinstance(solution.status, jax.core.Tracer)
     xp, mask = library(frames_of(solution)), counted(plan, solution)
     unresolved = doubts.of_fields(solution._stats["doubts"], SIGNS)
     tight = traced or not unresolved.any()  # else the grid's error is by far the larger
@@ -94,7 +115,7 @@ def estimated(plan: Plan, solution: Solution) -> Solution:
         # What lies between the coarser grid's nodes may be the worst of it.
         between = largest(gap(solution, runs[1], mask))
         error = xp.where(rough, xp.maximum(error, between), error)
-    return with_error(solution, xp.where(xp.isnan(error), xp.inf, error), "stalled", stalled)
+    return xp.where(xp.isnan(error), xp.inf, error), stalled
 
 
 def _as_second_order_predicts(runs: list[Solution], mask: Any) -> bool:

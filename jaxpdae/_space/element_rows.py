@@ -161,8 +161,8 @@ class ElementRows(Rows):
                 "h": lengths,
                 "lift": {0: mesh["element lift"][k, k]},
             }
-            states: tuple[Any, ...] = {0: jets.point.u}, {0: jets.point.ut}, {}
-            return _AtEnd(local.t, local.params, own, (), local.sizes, *states, jets=jets)
+            u, ut = {0: jets.point.u}, {0: jets.point.ut}
+            return _AtEnd(local.t, local.params, own, (), local.sizes, u, ut, {}, jets=jets)
 
         return local.once(("end", stencil.side), compute)
 

@@ -1,0 +1,111 @@
+"""The estimate of a run's error: honest, cheap, and present wherever the solution goes."""
+
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import test_high_order as kinds
+from problems import compilations, heat, make, reaction, true_errors
+
+import jaxpdae
+from jaxpdae import AccuracyWarning, ProblemError, solve
+
+INPUTS = Path(__file__).with_name("inputs")
+
+
+def boundary_layer():
+    exact = {"u": "exp(-x/0.01)*(1 + t)"}
+    equation = "dt(u) = 1e-4*dxx(u) - u + exp(-x/0.01)"
+    return make("u", [equation], ["u = 1 + t"], ["dx(u) = 0"], exact=exact)
+
+
+def corner():
+    """The start and the left condition disagree."""
+    exact = {"u": "where(t > 0, erfc(x/(2*sqrt(t))), x <= 0)"}
+    return make("u", ["dt(u) = dxx(u)"], ["u = 1"], ["dx(u) = 0"], {"u": 0}, 0.01, exact=exact)
+
+
+def assert_honest(problem, solution):
+    for name, true in true_errors(problem, solution).items():
+        rounding = 1e-12 * np.abs(solution[name]).max()
+        assert 0.5 * true - rounding <= solution.error[name] <= 10 * true + rounding, name
+
+
+@pytest.mark.parametrize("build", [*kinds.KINDS, reaction, boundary_layer, corner])
+def test_honest(build):
+    problem = build()
+    solution = solve(problem, estimate=True)
+    assert_honest(problem, solution)
+    assert not solution.warnings
+
+
+@pytest.mark.parametrize("name", ["coil", "convection-diffusion"])
+def test_honest_on_the_models(name):
+    problem = jaxpdae.load(name)
+    assert_honest(problem, solve(problem, estimate=True))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"grid": 8},
+        {"grid": 24, "order": 4, "rtol": 1e-3},
+        {"grid": 16, "method": "splitting"},
+        {"grid": 120, "method": "sdirk"},
+    ],
+)
+def test_honest_with_other_options(options):
+    problem = heat()
+    assert_honest(problem, solve(problem, estimate=True, times=3, **options))
+
+
+def test_it_is_none_unless_asked_for_and_shares_one_program():
+    problem = heat()
+    with compilations() as found:
+        solve(problem, estimate=True)
+    assert found.count("jit(_slice)") == 1
+    assert solve(problem).error is None
+
+
+def test_under_a_transform():
+    problem, rates = heat(), np.array([0.5, 2.0])
+    errors = jax.vmap(lambda k: solve(problem, {"k": k}, grid=100, times=3, estimate=True).error)
+    for k, found in zip(rates, errors(rates)["u"], strict=True):
+        true = true_errors(problem, solve(problem, {"k": k}, grid=100, times=3))["u"]
+        assert 0.5 * true < found < 10 * true
+
+
+def test_grids_that_do_not_converge_give_a_warning_and_no_small_number():
+    problem = make("u", ["dt(u) + dx(u) = 0"], ["u = 1"], [], {"u": "x < 0.2"}, 0.5)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        solution = solve(problem, estimate=True, grid=100, times=3)
+    assert solution.warnings and solution.error["u"] > 0.2
+
+
+def test_it_is_saved_and_drawn(tmp_path):
+    solution = solve(heat(), estimate=True, grid=4, times=3)
+    for suffix in ("nc", "npz"):
+        solution.save(tmp_path / f"run.{suffix}")
+        assert jaxpdae.load_solution(tmp_path / f"run.{suffix}").error == solution.error
+    assert "estimated error" in solution.plot().axes[0].get_title()
+
+
+def test_a_study_says_when_it_does_not_converge():
+    study = jaxpdae.converge(jaxpdae.load(INPUTS / "diode.toml"), grids=(10, 20), rtol=1e-4)
+    assert not study.converged and "NOT" in str(study)
+
+
+def test_a_study_sees_every_frame():
+    """By the end the error has decayed with the solution."""
+    study = jaxpdae.converge(heat(t=2.0), grids=(8, 16))
+    assert study.converged and study.relative["u"][0] > 1e3 * study.errors["u"][0]
+    assert study.relative_orders["u"][0] == pytest.approx(2, abs=0.1)
+
+
+def test_refusals():
+    with pytest.raises(ProblemError, match="true or false"):
+        solve(heat(), estimate="yes")
+    with pytest.raises(ProblemError, match="Give tol"):
+        jaxpdae.sweep(heat(), {"k": [1.0]}, estimate=True)
