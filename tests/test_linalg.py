@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpdae._linalg import fill, sweep
+from jaxpdae._linalg import fill, unpivoted
 from jaxpdae._linalg.banded import Banded
 from jaxpdae._linalg.solver import UNAIDED, factored
 
@@ -82,7 +82,7 @@ def test_without_the_compiler_hint(monkeypatch):
 
 @pytest.mark.parametrize(("kind", "safe"), [("dominant", True), ("zero blocks", False)])
 def test_sweep_knows_when_it_is_safe(kind, safe):
-    assert bool(jax.jit(sweep.factor)([random_matrix(2, kind=kind)[0]])[0][1]) is safe
+    assert bool(jax.jit(unpivoted.factor)([random_matrix(2, kind=kind)[0]])[0][1]) is safe
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg.loops import time_loop
+from .._compiler.loop_primitives import time_loop
 from .._solving.plan import Plan
 from .._space.interpolation import interpolate
 from .._stepping.status import Status

@@ -1,1 +1,1 @@
-"""Factor, solve and transpose-solve for block-banded matrices. Knows nothing of PDEs."""
+"""Factorisations of banded matrices, and small dense systems."""

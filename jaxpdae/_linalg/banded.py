@@ -2,19 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .segments import padded, window
+from .._compiler.segments import padded, window
 
 Entry = tuple[int, int, int]
 """(i, j, s): row i at node k meets column j at node k + s."""
 
 WRITTEN_OUT_ENTRIES = 100
 """Above this many diagonals they share one array, which keeps the program short."""
+
+
+def singular_below(nodes: int, dtype: Any) -> float:
+    """Return the share of its terms below which a pivot is rounding error."""
+    eps = float(jnp.finfo(dtype).eps)
+    return min(4 * nodes * eps, eps**0.5 / 8)
 
 
 def shift(values: Array, offset: int, periodic: bool = False) -> Array:

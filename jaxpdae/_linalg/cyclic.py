@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .kernel import magnitude
+from .._compiler.habits import magnitude
 from .thomas import grouped, pivots_are_safe, product, tridiagonal, ungrouped
 
 

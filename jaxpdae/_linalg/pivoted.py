@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .kernel import largest, magnitude, opaque, reciprocal, singular_below
-from .loops import node_loop
+from .._compiler.habits import largest, magnitude, opaque, reciprocal
+from .._compiler.loop_primitives import node_loop
+from .banded import singular_below
 
 
 class Factors(NamedTuple):

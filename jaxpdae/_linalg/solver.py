@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import cyclic, pivoted, sweep, thomas
+from .._compiler.habits import unless, zeros_like
+from . import cyclic, pivoted, thomas, unpivoted
 from .banded import Banded, fold, fold_vector, unfold_vector
 from .fill import plan
-from .kernel import unless, zeros_like
-from .streamed import deferred_solve
+from .in_lanes import deferred_solve
 
 SOLVERS = ("auto", "sweep", "cyclic", "pivoted")
 
@@ -21,7 +21,7 @@ UNAIDED = "unaided sweep"
 and serves callers that can repeat a failed run with "sweep"."""
 
 STREAMED = "streamed"
-"""Only marks each solve, in a function that is traced for `streamed.Streamed`."""
+"""Only marks each solve, in a function that is traced for `in_lanes.Streamed`."""
 
 WRITTEN_OUT_WORK = 400
 """Multiplications a node above which the written-out sweep takes too long to compile."""
@@ -65,7 +65,9 @@ def factored(*matrices: Banded, solver: str, once: bool = False) -> list[Factore
         return [_Deferred(matrix, NotImplemented) for matrix in matrices]
     fixed = lax.stop_gradient(matrices)
     ways = [_choose(matrix, solver) for matrix in fixed]
-    swept = iter(sweep.factor([m for m, way in zip(fixed, ways, strict=True) if way == "sweep"]))
+    swept = iter(
+        unpivoted.factor([m for m, way in zip(fixed, ways, strict=True) if way == "sweep"])
+    )
     results = []
     for given, matrix, way in zip(matrices, fixed, ways, strict=True):
         solve, safe = _swept(matrix, *next(swept)) if way == "sweep" else _by_blocks(matrix, way)
@@ -100,10 +102,12 @@ def _unfolded(solve: Callable[..., Array], factors: Any, periodic: bool) -> Solv
     )
 
 
-def _swept(matrix: Banded, factors: sweep.Factors, safe: Array) -> tuple[Solve, Array | None]:
+def _swept(matrix: Banded, factors: unpivoted.Factors, safe: Array) -> tuple[Solve, Array | None]:
     layout = plan(matrix.entries, matrix.size)
     # In a triangle nothing grows, and a zero pivot means a singular matrix.
-    return partial(sweep.solve, layout, factors), safe if layout.lower and layout.upper else None
+    return partial(
+        unpivoted.solve, layout, factors
+    ), safe if layout.lower and layout.upper else None
 
 
 def _by_blocks(matrix: Banded, way: str) -> tuple[Solve, Array | None]:

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .kernel import magnitude, singular_below
+from .._compiler.habits import magnitude
+from .banded import singular_below
 
 
 def tridiagonal(blocks: Array) -> tuple[Array, Array, Array]:

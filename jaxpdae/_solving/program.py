@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg.loops import time_loop
-from .._linalg.one_kernel import ONE_THREAD
+from .._compiler.fusion import ONE_THREAD
+from .._compiler.loop_primitives import time_loop
 from .._linalg.solver import UNAIDED
 from .._space.assembly import Data
 from .._space.averaging import Averaging

@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
+from .._compiler.segments import join, padded, stored, window
 from .._linalg.banded import WRITTEN_OUT_ENTRIES, Banded, Entry, shift
-from .._linalg.segments import join, padded, stored, window
 from .averaging import Averaging
 from .grid import REACH, Mesh
 from .local import Stencil

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiler.segments import extremes
 from .._linalg.graphs import components
-from .._linalg.segments import extremes
 from .._problem.form import Point
 from .assembly import Data
 from .grid import REACH

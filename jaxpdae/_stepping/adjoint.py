@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._linalg.kernel import zeros_like
-from .._linalg.loops import time_loop
-from .linear_map import linear_map
+from .._compiler.habits import zeros_like
+from .._compiler.linear_map import linear_map
+from .._compiler.loop_primitives import time_loop
 from .loop import Carry, Inputs, Loop, Piece, State, put
 
 FREE_BYTES = 2**23

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.segments import sum_of_squares
+from .._compiler.segments import sum_of_squares
 from .scales import Extent
 from .status import Status
 from .step import Step

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.lanes import Cursor, Node, Row, Unsuited, deferred_map
-from .._linalg.loops import time_loop
+from .._compiler.lanes import Cursor, Node, Row, Unsuited, deferred_map
+from .._compiler.loop_primitives import time_loop
+from .._linalg.in_lanes import Streamed
 from .._linalg.solver import STREAMED
-from .._linalg.streamed import Streamed
 from .._space.assembly import ROW_BY_ROW, Data
 from .._space.system import System
 from .control import rose_and_fell

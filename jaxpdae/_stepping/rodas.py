@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg.kernel import largest
-from .._linalg.segments import stored
+from .._compiler.habits import largest
+from .._compiler.segments import stored
 from .._linalg.solver import factored
 from .._space.assembly import Data
 from .._space.slots import without_idle

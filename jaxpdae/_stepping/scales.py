@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.segments import extremes
+from .._compiler.segments import extremes
 
 _FAR_SMALLER, _NOISE = 1e-3, 1e-12
 

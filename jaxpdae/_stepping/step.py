@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.segments import sum_of_squares
+from .._compiler.segments import sum_of_squares
 from .._space.system import System
 
 

@@ -14,7 +14,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .._accuracy.estimate import checked_against_finer
-from .._linalg.one_kernel import NO_SHARING
+from .._compiler.fusion import NO_SHARING
 from .._solving.options import in_double
 from .._solving.plan import Plan
 from .._solving.program import PIVOTS_IN_DOUBT, Outcome, Program

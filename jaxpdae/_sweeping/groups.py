@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._linalg.lanes import Lanes, Unsuited
+from .._compiler.lanes import Lanes, Unsuited
 from .._solving.plan import Plan
 from .._solving.program import Outcome
 from .._space.assembly import Data

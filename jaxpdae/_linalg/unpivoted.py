@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .banded import Banded, Entry, shift
+from .._compiler.habits import magnitude, opaque, reciprocal
+from .._compiler.loop_primitives import node_loop
+from .._compiler.segments import stack, stored
+from .banded import Banded, Entry, shift, singular_below
 from .fill import Plan, plan
-from .kernel import magnitude, opaque, reciprocal, singular_below
-from .loops import node_loop
-from .segments import stack, stored
 
 Diagonals = dict[Entry, Array]
 Rows = dict[int, Array]

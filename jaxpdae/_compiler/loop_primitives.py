@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from .one_kernel import Flat, one_kernel, one_kernel_if_possible, one_kernel_if_small
+from .fusion import Flat, one_kernel, one_kernel_if_possible, one_kernel_if_small
 
 T = TypeVar("T")
 Batcher = Callable[[Flat, tuple[bool, ...]], Flat]

@@ -10,7 +10,7 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
-from .kernel import OLD_COMPILER, opaque
+from .habits import OLD_COMPILER, opaque
 
 Flat = Callable[..., Sequence[Array]]
 

@@ -1,7 +1,7 @@
 """What this package knows of XLA's habits."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -63,12 +63,6 @@ def reciprocal(z: Array) -> Array:
 def magnitude(z: Array) -> Array:
     """Return a cheap norm of each entry."""
     return jnp.abs(z.real) + jnp.abs(z.imag) if jnp.iscomplexobj(z) else jnp.abs(z)
-
-
-def singular_below(nodes: int, dtype: Any) -> float:
-    """Return the share of its terms below which a pivot is rounding error."""
-    eps = float(jnp.finfo(dtype).eps)
-    return min(4 * nodes * eps, eps**0.5 / 8)
 
 
 def largest(values: Array) -> Array:

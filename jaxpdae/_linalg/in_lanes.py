@@ -10,19 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
 
-from . import lanes
+from .._compiler import lanes
+from .._compiler.lanes import Cursor, Node, Row, Unsuited, Value
+from .._compiler.streaming import SOLVE_MARK, shifted, write_node
 from .banded import Banded, Entry
 from .fill import Plan, plan
-from .lanes import Cursor, Node, Row, Unsuited, Value
-from .sweep import eliminate_node, nothing_carried, substitute
+from .unpivoted import eliminate_node, nothing_carried, substitute
 
 _MOST_WORK = 150
 """Multiplications a node. The nodes near the ends are written out, which is slow to compile."""
-
-_primitive = Primitive("jaxpdae_streamed_solve")
-_primitive.def_abstract_eval(lambda rhs, *_, **__: rhs)
 
 
 def deferred_solve(matrix: Banded, rhs: Array) -> Array:
@@ -30,7 +27,7 @@ def deferred_solve(matrix: Banded, rhs: Array) -> Array:
     matched = all((i, i, 0) in matrix.entries for i in range(matrix.size))
     if matrix.periodic or not matched or plan(matrix.entries, matrix.size).work > _MOST_WORK:
         raise Unsuited
-    return _primitive.bind(rhs, *matrix.values, entries=matrix.entries, shape=rhs.shape)
+    return SOLVE_MARK.bind(rhs, *matrix.values, entries=matrix.entries, shape=rhs.shape)
 
 
 def _levels(entries: tuple[Entry, ...], size: int) -> list[Plan]:
@@ -53,15 +50,6 @@ def _levels(entries: tuple[Entry, ...], size: int) -> list[Plan]:
     ]
 
 
-def _write(outs: Sequence[Array], values: Sequence[Array], k: Any) -> list[Array]:
-    return [
-        lax.dynamic_update_index_in_dim(
-            out, jnp.broadcast_to(value, out.shape[1:]), k, 0, allow_negative_indices=False
-        )
-        for out, value in zip(outs, values, strict=True)
-    ]
-
-
 def _down(
     level: Plan, matrix: dict[Entry, Row], rhs: list[Row], outs: list[Array], safe: Array
 ) -> tuple[list[Array], Array]:
@@ -76,7 +64,7 @@ def _down(
         carried, y = substitute({e: row[e] for e in level.lower}, scaled, carried, False)
         found = [*(y[i] for i in level.swept), *(upper[e] for e in level.upper)]
         handed = jax.tree.map(lambda a: a + zero, ([upper, *earlier][: len(earlier)], carried))
-        return _write(outs, found, node.number), safe & sound, *handed
+        return write_node(outs, found, node.number), safe & sound, *handed
 
     memory = max((-s for _, _, s in level.lower), default=0)
     state = (
@@ -99,16 +87,10 @@ def _up(level: Plan, stored: list[Array], outs: list[Array]) -> list[Array]:
         carried, x = substitute(
             dict(zip(level.upper, values[size:], strict=True)), y, state[1], True
         )
-        return _write(state[0], [x[i] for i in level.swept], k), carried
+        return write_node(state[0], [x[i] for i in level.swept], k), carried
 
     start = outs, nothing_carried(level.upper, jnp.zeros_like(outs[0][0]))
     return lax.fori_loop(0, nodes, visit, start)[0]
-
-
-def _shifted(row: Row, offset: int) -> Row:
-    zeros = Row(lambda _: jnp.zeros(()), abs(offset))
-    start = max(offset, 0)
-    return lanes.joined([row, zeros] if offset > 0 else [zeros, row]).cut(start, start + row.length)
 
 
 class Streamed:
@@ -128,7 +110,7 @@ class Streamed:
 
         def rehearse(*args: Array) -> None:
             rows = lanes.rows_of(args[-1], args[-1].shape)
-            lanes.evaluate(closed, [*args[:-1], rows], {_primitive: count})
+            lanes.evaluate(closed, [*args[:-1], rows], {SOLVE_MARK: count})
 
         jax.eval_shape(rehearse, *closed.in_avals)
 
@@ -151,7 +133,7 @@ class Streamed:
             rows = list(lanes.rows_of(rhs, shape))
             for level in _levels(entries, shape[0]):
                 for i, j, s in level.coupling:
-                    terms = rows[i], matrix[i, j, s], _shifted(rows[j], s)
+                    terms = rows[i], matrix[i, j, s], shifted(rows[j], s)
                     rows[i] = lanes.combined(lambda b, a, x: b - a * x, terms)
                 given = [rows[i] for i in level.swept]
                 found, safe = _down(level, matrix, given, take(len(given) + len(level.upper)), safe)
@@ -164,5 +146,5 @@ class Streamed:
                     stored[rows[i]] = x
             return [rows]
 
-        (result,) = lanes.evaluate(self.closed, args, {_primitive: solve})
+        (result,) = lanes.evaluate(self.closed, args, {SOLVE_MARK: solve})
         return [stored[row] for row in result], safe, used

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .kernel import apart, opaque
+from .habits import apart, opaque
 
 _join, _window = Primitive("jaxpdae_join"), Primitive("jaxpdae_window")
 

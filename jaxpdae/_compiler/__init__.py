@@ -1,0 +1,1 @@
+"""What exists for the compiler's sake: primitives, hints, and ways round its slow paths."""
