@@ -23,8 +23,8 @@ from common import PAPER_FORMULAS, PICTURES, race
 from matplotlib.figure import Figure
 
 import jaxpdae
-from jaxpdae._solving.plan import plan_for
-from jaxpdae._solving.run import strongly_typed
+from jaxpdae._runs.execution import strongly_typed
+from jaxpdae._runs.planning import plan_for
 
 PLASMA = jaxpdae.load("plasma")
 ADAPTIVE = {"grid": 320, "times": [1.0], "convection": PAPER_FORMULAS}

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from ._pdepe import pdepe
     from ._problem.problem import Problem
     from ._problem.table import Table
+    from ._runs.solution import Solution
     from ._solve import solve
-    from ._solving.solution import Solution
     from ._stepping.status import Status
     from ._sweeping.result import Sweep
     from ._sweeping.stored import load_sweep
@@ -32,7 +32,7 @@ _HOMES = {
     "Experiment": "_fitting.result",
     "Fit": "_fitting.result",
     "Problem": "_problem.problem",
-    "Solution": "_solving.solution",
+    "Solution": "_runs.solution",
     "Stability": "_analysis.stability",
     "Status": "_stepping.status",
     "Sweep": "_sweeping.result",

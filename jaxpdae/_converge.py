@@ -13,10 +13,10 @@ from ._accuracy.compare import counted, largest, relative, sampled
 from ._accuracy.estimate import STALLED
 from ._errors import AccuracyWarning, ProblemError
 from ._problem.problem import Problem
+from ._runs.options import in_double, merged
+from ._runs.planning import plan_for
+from ._runs.solution import Solution
 from ._solve import solve
-from ._solving.options import in_double, merged
-from ._solving.plan import plan_for
-from ._solving.solution import Solution
 from ._space.grid import cell_volumes, make_nodes
 
 _LARGE = 0.02

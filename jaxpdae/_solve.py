@@ -9,11 +9,11 @@ from ._accuracy.estimate import checked_against_finer, estimated
 from ._errors import ProblemError, SolveError
 from ._problem.parameters import known_values, overridden
 from ._problem.problem import Problem
-from ._solving.doubts import announce, raised
-from ._solving.options import DEFAULTS, merged
-from ._solving.plan import Plan, check_tables, plan_for, plan_with
-from ._solving.run import run
-from ._solving.solution import Solution
+from ._runs.doubts import announce, raised
+from ._runs.execution import run
+from ._runs.options import DEFAULTS, merged
+from ._runs.planning import Plan, check_tables, plan_for, plan_with
+from ._runs.solution import Solution
 from ._stepping.status import Status
 
 

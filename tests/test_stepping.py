@@ -130,7 +130,7 @@ def test_a_fixed_step_that_diverges_is_reported():
 
 
 def test_float32(monkeypatch):
-    monkeypatch.setattr("jaxpdae._solving.options._warned", [])
+    monkeypatch.setattr("jaxpdae._runs.options._warned", [])
     with jax.enable_x64(False):
         problem = heat()
         with pytest.warns(UserWarning, match="float32") as caught:

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues
-from .._solving.options import tightest_rtol
-from .._solving.plan import Plan, plan_at
-from .._solving.solution import Solution
+from .._runs.options import tightest_rtol
+from .._runs.planning import Plan, plan_at
+from .._runs.solution import Solution
 from .._space.elements import nodes_of
 from .._space.interpolation import lagrange_weights
 

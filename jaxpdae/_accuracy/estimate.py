@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._solving import doubts
-from .._solving.plan import Plan
-from .._solving.run import run, solution_of
-from .._solving.solution import Solution
+from .._runs import doubts
+from .._runs.execution import run, solution_of
+from .._runs.planning import Plan
+from .._runs.solution import Solution
 from .._space.resolution import SIGNS
 from .._space.slots import fits
 from .compare import (

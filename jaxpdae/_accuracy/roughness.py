@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import exprel
 
-from .._solving.plan import Plan
-from .._solving.solution import Solution
+from .._runs.planning import Plan
+from .._runs.solution import Solution
 from .._space.elements import reference
 from .compare import edges_of, halved
 

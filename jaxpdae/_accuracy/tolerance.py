@@ -18,12 +18,12 @@ from .._errors import ProblemError, quoted
 from .._problem.course import Kind, state_switches
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues
-from .._solving import doubts
-from .._solving.high_order import degree_for, objection, seams_of
-from .._solving.options import merged, tightest_rtol
-from .._solving.plan import Plan, checked_system, nodes_for
-from .._solving.run import strongly_typed
-from .._solving.solution import Solution
+from .._runs import doubts
+from .._runs.execution import strongly_typed
+from .._runs.high_order import degree_for, objection, seams_of
+from .._runs.options import merged, tightest_rtol
+from .._runs.planning import Plan, checked_system, nodes_for
+from .._runs.solution import Solution
 from .._space.elements import edges_for
 from .._space.resolution import SIGNS
 from .._space.system import System

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._problem.problem import Problem
-from .._solving.high_order import degree_for
-from .._solving.plan import Plan, plan_for, plan_with
-from .._solving.run import run
-from .._solving.solution import Solution
+from .._runs.execution import run
+from .._runs.high_order import degree_for
+from .._runs.planning import Plan, plan_for, plan_with
+from .._runs.solution import Solution
 from .._space.elements import node_volumes, nodes_of
 from .._space.system import System
 from .compare import counted, edges_of, gap, largest, relative

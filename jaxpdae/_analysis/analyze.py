@@ -7,9 +7,9 @@ import numpy as np
 from .._errors import quoted
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
-from .._solving.options import merged
-from .._solving.plan import nodes_for
-from .._solving.run import strongly_typed
+from .._runs.execution import strongly_typed
+from .._runs.options import merged
+from .._runs.planning import nodes_for
 from .._space.system import System, system_for
 from .._stepping.freedom import initial_freedom
 from . import posedness

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError
-from .._solving.plan import Plan
-from .._solving.program import all_nodes
-from .._solving.run import with_rules
-from .._solving.solution import Solution
+from .._runs.compiled import all_nodes
+from .._runs.execution import with_rules
+from .._runs.planning import Plan
+from .._runs.solution import Solution
 from .._space.assembly import Data
 from .._space.posed import ill_posed_at, suspects
 from .._space.symbol import stated_values

@@ -8,9 +8,9 @@ import numpy as np
 from .._errors import ProblemError
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
-from .._solving.options import merged, positive
-from .._solving.plan import nodes_for, plan_for
-from .._solving.run import run, strongly_typed
+from .._runs.execution import run, strongly_typed
+from .._runs.options import merged, positive
+from .._runs.planning import nodes_for, plan_for
 from .._space.assembly import Data
 from .._space.grid import make_mesh
 from .._space.rows import convection_choices

@@ -11,10 +11,10 @@ from .._errors import ProblemError, unknown
 from .._linalg.banded import Banded
 from .._problem.form import Form
 from .._problem.setting import Setting
-from .._solving.plan import default_solver
-from .._solving.program import all_nodes
-from .._solving.solution import Solution
-from .._solving.start import initial_state
+from .._runs.compiled import all_nodes
+from .._runs.planning import default_solver
+from .._runs.solution import Solution
+from .._runs.start import initial_state
 from .._space.grid import make_mesh
 from .._space.symbol import Symbol, stated_values, symbols
 from .._space.system import System

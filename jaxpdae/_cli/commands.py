@@ -11,9 +11,9 @@ from typer import Argument, Option
 import jaxpdae
 
 from .._errors import ProblemError, SolveError, unknown
-from .._files.atomic import PICTURES, SOLUTIONS, check_writable
 from .._files.models import model_files
 from .._files.progress import progress_bar
+from .._output.atomic import PICTURES, SOLUTIONS, check_writable
 from . import arguments as shared
 from .arguments import assignments, number, series, solve_options
 from .runtime import join_hosts, prepare

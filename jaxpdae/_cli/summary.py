@@ -10,7 +10,7 @@ from .._accuracy.compare import relative
 from .._errors import ProblemError
 from .._files.tables import read_columns
 from .._problem.problem import Problem
-from .._solving.solution import Solution
+from .._runs.solution import Solution
 from .._stepping.status import Status
 from .._sweeping.result import Sweep
 

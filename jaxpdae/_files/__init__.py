@@ -1,1 +1,1 @@
-"""Problem files, data files, saved results and plots."""
+"""Reading problem files, data files and saved solutions; progress bars."""

@@ -1,48 +1,20 @@
-"""Saving solutions as NetCDF, .npz and CSV, and reading them back."""
+"""Reading saved solutions."""
 
-import csv
 import json
 import os
 import zipfile
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._errors import ProblemError
+from .._output.saving import FORMAT_VERSION
 from .._problem.table import Table
-from .._solving.run import rerun
-from .._solving.solution import Origin, Solution
-from .._version import __version__
-from .atomic import SOLUTIONS, atomically
+from .._runs.execution import rerun
+from .._runs.solution import Origin, Solution
 from .problems import parse_problem
-
-FORMAT_VERSION = 2
-
-
-def encoded(value: Any) -> Any:
-    """Turn parameters or options into plain JSON values. Functions leave only their name."""
-    if isinstance(value, Table):
-        return {
-            "$table": {
-                value.axis: value.points.tolist(),
-                "values": np.asarray(value.values).tolist(),
-            }
-        }
-    if isinstance(value, Mapping):
-        return {str(key): encoded(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [encoded(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return {"$array": np.asarray(value).tolist()} if value.ndim else value.item()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if jax.tree_util.all_leaves([value]):
-        return {"$function": getattr(value, "__name__", type(value).__name__)}
-    return encoded(jax.tree.leaves(value))
 
 
 def decoded(item: dict[str, Any]) -> Any:
@@ -54,55 +26,6 @@ def decoded(item: dict[str, Any]) -> Any:
 def check_version(found: Any, newest: int, path: Any) -> None:
     if found > newest:
         raise ProblemError(f"{path}: written in format {found} by a newer jaxpdae. Upgrade it.")
-
-
-def _record(solution: Solution) -> dict[str, Any]:
-    if np.ndim(solution.status):
-        raise ProblemError("this is a batch of solutions. Save one at a time, or use sweep.")
-    details = {
-        "fields": solution.fields,
-        "parameters": solution.params,
-        "options": solution.options,
-        "stats": {key: value for key, value in solution._stats.items() if key != "doubts"},
-        "warnings": solution.warnings,
-    }
-    return {
-        "format_version": FORMAT_VERSION,
-        "jaxpdae_version": __version__,
-        "name": solution.name,
-        "problem": solution.problem_text or "",
-        "status": int(solution.status),
-        "message": solution.message,
-        "degree": solution._origin.degree,
-        "t_end": float(solution.t_end),
-    } | {key: json.dumps(encoded(value)) for key, value in details.items()}
-
-
-def to_dataset(solution: Solution) -> Any:
-    import xarray
-
-    attrs = _record(solution)
-    variables = {name: (("t", "x"), np.asarray(solution[name])) for name in solution.fields}
-    return xarray.Dataset(variables, {"t": solution.t, "x": solution.x}, attrs)
-
-
-def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
-    record, u, u_end = _record(solution), np.asarray(solution.u), np.asarray(solution.u_end)
-    with atomically(path, SOLUTIONS) as draft:
-        if draft.suffix == ".nc":
-            # The spaces keep these names apart from any field's.
-            final = {"final state": (("x", "field number"), u_end)}
-            to_dataset(solution).assign(final).to_netcdf(draft, engine="h5netcdf")
-        elif draft.suffix == ".npz":
-            np.savez(draft, t=solution.t, x=solution.x, u=u, u_end=u_end, **record)
-        else:
-            with draft.open("w", newline="", encoding="utf-8") as file:
-                writer = csv.writer(file)
-                writer.writerow(["t", "x", *solution.fields])
-                for t, frame in zip(solution.t, u, strict=True):
-                    writer.writerows(
-                        np.column_stack([0 * solution.x + t, solution.x, frame]).tolist()
-                    )
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -11,11 +11,11 @@ from .._errors import ProblemError, SolveError, quoted
 from .._files.progress import progress_bar
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
+from .._runs.doubts import worded
+from .._runs.execution import strongly_typed
+from .._runs.options import in_double, merged, positive
+from .._runs.planning import Plan, plan_for, plan_with
 from .._solve import solve
-from .._solving.doubts import worded
-from .._solving.options import in_double, merged, positive
-from .._solving.plan import Plan, plan_for, plan_with
-from .._solving.run import strongly_typed
 from .misfit import Misfit
 from .observations import read_observations
 from .optimizers import descend, levenberg_marquardt

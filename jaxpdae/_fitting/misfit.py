@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._compiler.loop_primitives import time_loop
-from .._solving.plan import Plan
+from .._runs.planning import Plan
 from .._space.interpolation import interpolate
 from .._stepping.status import Status
 from .observations import Observations

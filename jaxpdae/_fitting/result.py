@@ -58,7 +58,7 @@ class Fit:
         return float(np.sum(self.residuals**2) / 2)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        from .._files.plots import plot_fit
+        from .._output.plots import plot_fit
 
         return plot_fit(self.name, self.points, path)
 

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._compiler.habits import zeros_like
 from .._compiler.linear_map import linear_map
 from .._compiler.loop_primitives import time_loop
-from .loop import Carry, Inputs, Loop, Piece, State, put
+from .driver import Carry, Inputs, Loop, Piece, State, put
 
 FREE_BYTES = 2**23
 """Fixed steps keep their states up to this size, to spare a short run its replay."""

@@ -16,7 +16,7 @@ from .._linalg.solver import STREAMED
 from .._space.assembly import ROW_BY_ROW, Data
 from .._space.system import System
 from .control import rose_and_fell
-from .loop import Inputs, end_of_fixed_step, save_frames
+from .driver import Inputs, end_of_fixed_step, save_frames
 from .step import Method
 
 

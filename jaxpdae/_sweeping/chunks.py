@@ -15,10 +15,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 from .._accuracy.estimate import checked_against_finer
 from .._compiler.fusion import NO_SHARING
-from .._solving.options import in_double
-from .._solving.plan import Plan
-from .._solving.program import PIVOTS_IN_DOUBT, Outcome, Program
-from .._solving.run import solution_of
+from .._runs.compiled import PIVOTS_IN_DOUBT, Outcome, Program
+from .._runs.execution import solution_of
+from .._runs.options import in_double
+from .._runs.planning import Plan
 from .._stepping.lockstep import Lockstep
 from .folder import Arrays
 from .groups import FEWEST, LANES, in_groups

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import ProblemError
-from .._files.atomic import atomically, check_writable
 from .._files.solutions import check_version
+from .._output.atomic import atomically, check_writable
 from .._version import __version__
 
 FORMAT_VERSION = 2

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._compiler.lanes import Lanes, Unsuited
-from .._solving.plan import Plan
-from .._solving.program import Outcome
+from .._runs.compiled import Outcome
+from .._runs.planning import Plan
 from .._space.assembly import Data
 from .._stepping.adjoint import Result
+from .._stepping.driver import Inputs
 from .._stepping.lockstep import Lockstep
-from .._stepping.loop import Inputs
 from .._stepping.status import Status
 
 LANES = 64

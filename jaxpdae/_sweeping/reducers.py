@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._errors import ProblemError, unknown
-from .._solving.solution import Solution
+from .._runs.solution import Solution
 from .._space.elements import node_volumes
 
 KINDS = ("final", "max", "min", "integral")

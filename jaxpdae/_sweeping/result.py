@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._errors import unknown
-from .._solving.solution import field_index
+from .._runs.solution import field_index
 from .._stepping.status import Status
 from .members import Members
 
@@ -138,7 +138,7 @@ class Sweep:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw a line over one parameter or a map over two. Profiles show as their final mean."""
-        from .._files.plots import plot_sweep
+        from .._output.plots import plot_sweep
 
         data = self.to_xarray().isel(t=-1)
         data = data.drop_vars(list(data.data_vars)[-3:])  # how the runs ended

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from .._errors import ProblemError
-from .._files.solutions import encoded
-from .._solving.plan import Plan
-from .._solving.run import origin_of
+from .._output.saving import encoded
+from .._runs.execution import origin_of
+from .._runs.planning import Plan
 from .._stepping.status import Status
 from .folder import Arrays, Folder
 from .members import Members

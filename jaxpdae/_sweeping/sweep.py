@@ -16,10 +16,10 @@ from .._errors import ProblemError
 from .._files.progress import progress_bar
 from .._problem.parameters import known_values, overridden
 from .._problem.problem import Problem
-from .._solving.doubts import announce
-from .._solving.options import merged, positive
-from .._solving.plan import Plan, default_solver, plan_for, plan_with
-from .._solving.run import is_traced, strongly_typed
+from .._runs.doubts import announce
+from .._runs.execution import is_traced, strongly_typed
+from .._runs.options import merged, positive
+from .._runs.planning import Plan, default_solver, plan_for, plan_with
 from . import chunks
 from .folder import Arrays, Folder
 from .groups import FEWEST, lockstep_for

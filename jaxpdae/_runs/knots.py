@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._problem.course import Course
-from .._stepping.loop import resolution
+from .._stepping.driver import resolution
 
 
 class Breaks(NamedTuple):

@@ -183,18 +183,18 @@ class Solution:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw profiles and a space-time map of each field; return the matplotlib figure."""
-        from .._files.plots import plot_solution
+        from .._output.plots import plot_solution
 
         return plot_solution(self, path)
 
     def to_xarray(self) -> Any:
-        from .._files.solutions import to_dataset
+        from .._output.saving import to_dataset
 
         return to_dataset(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write NetCDF (.nc), .npz or .csv, atomically."""
-        from .._files.solutions import save_solution
+        from .._output.saving import save_solution
 
         save_solution(self, path)
 

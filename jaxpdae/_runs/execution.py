@@ -14,10 +14,10 @@ from .._linalg.solver import factored
 from .._problem.form import SIDES
 from .._space.assembly import Operator
 from .._space.slots import in_slots
-from .._stepping.loop import State
+from .._stepping.driver import State
 from .._stepping.status import Status
-from .plan import Plan, plan_at, plan_for, plan_with
-from .program import PIVOTS_IN_DOUBT, Numbers, Outcome, Program
+from .compiled import PIVOTS_IN_DOUBT, Numbers, Outcome, Program
+from .planning import Plan, plan_at, plan_for, plan_with
 from .solution import Origin, Solution
 
 Progress = Callable[[float], None]

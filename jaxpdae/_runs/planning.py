@@ -32,6 +32,7 @@ from .._space.survey import (
 from .._space.system import System, system_for
 from .._stepping.freedom import initial_freedom
 from .._stepping.methods import METHODS, choose_method
+from .compiled import Design, Numbers, Program
 from .high_order import Seams, objection, on_elements, seams_of
 from .knots import Breaks
 from .options import (
@@ -43,7 +44,6 @@ from .options import (
     merged,
     output_times,
 )
-from .program import Design, Numbers, Program
 from .start import averaged_fields
 
 WORK_A_SLICE = 32_000_000

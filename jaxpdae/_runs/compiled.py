@@ -19,8 +19,8 @@ from .._space.resolution import signs
 from .._space.slots import as_shown, filled
 from .._space.system import System
 from .._stepping import adjoint
+from .._stepping.driver import Inputs, Loop, State, resolution
 from .._stepping.initial import consistent
-from .._stepping.loop import Inputs, Loop, State, resolution
 from .._stepping.methods import METHODS
 from .._stepping.scales import starting_sizes
 from .._stepping.status import Status
