@@ -24,6 +24,7 @@ from matplotlib.figure import Figure
 
 import jaxpdae
 from jaxpdae._runs.execution import strongly_typed
+from jaxpdae._runs.options import Options
 from jaxpdae._runs.planning import plan_for
 
 PLASMA = jaxpdae.load("plasma")
@@ -282,7 +283,7 @@ def checks() -> None:
     """Time what the warnings and the estimate add to a solve with default options."""
     for name in MODELS:
         problem = jaxpdae.load(name)
-        plan = plan_for(problem, {})
+        plan = plan_for(problem, Options())
         whole = partial(
             plan.program.unaided.whole, strongly_typed(problem.parameters), plan.numbers
         )

@@ -13,7 +13,7 @@ from ._accuracy.compare import counted, largest, relative, sampled
 from ._accuracy.estimate import STALLED
 from ._errors import AccuracyWarning, ProblemError
 from ._problem.problem import Problem
-from ._runs.options import in_double, merged
+from ._runs.options import Options, in_double, merged
 from ._runs.planning import plan_for
 from ._runs.solution import Solution
 from ._solve import solve
@@ -84,21 +84,22 @@ def converge(
     A given `dt` belongs to the first grid and shrinks with the spacing. Adaptive runs use
     rtol = 1e-8 unless told otherwise, so that the error in space shows.
     """
-    known = merged(problem, options)
+    given = Options.of(options)
+    known = merged(problem, given)
     if "grid" in options or not hasattr(grids, "__len__") or len(grids) < 2:
         raise ProblemError("converge: give two or more grids, such as grids=[20, 40, 80].")
-    if options.get("tol") or options.get("estimate"):
+    if given.tol or given.estimate:
         raise ProblemError("converge: it measures the error itself. Leave out tol and estimate.")
     counts = tuple(len(make_nodes(problem._form, grid)) - 1 for grid in grids)
     if np.any(np.diff(counts) <= 0):
         raise ProblemError("converge: each grid must be finer than the one before. Sort them.")
-    options["rtol"] = known["rtol"] or (1e-8 if in_double() else 1e-4)
-    steps = (known["dt"] and known["dt"] * counts[0] / count for count in counts)
-    options["estimate"] = False  # whatever the problem's own options say
-    each = [options | {"grid": grid, "dt": dt} for grid, dt in zip(grids, steps, strict=True)]
+    rtol = known.rtol or (1e-8 if in_double() else 1e-4)
+    steps = (known.dt and known.dt * counts[0] / count for count in counts)
+    given = given.but(rtol=rtol, estimate=False)  # whatever the problem's own options say
+    each = [given.but(grid=grid, dt=dt) for grid, dt in zip(grids, steps, strict=True)]
     # Coarse grids are what a study is made of, and its errors say more than their warnings.
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        runs = [solve(problem, params, **given) for given in each]
+        runs = [solve(problem, params, **one.stated) for one in each]
     counts = tuple(len(run.x) - 1 for run in runs)  # elements round them up
     has_exact, norms, shares = len(problem._form.exact) == len(problem.fields), [], []
     for k, run in enumerate(runs if has_exact else runs[:-1]):
@@ -108,14 +109,13 @@ def converge(
         else:
             final, frames = runs[k + 1]._final_on(run.x), sampled(runs[k + 1], run.x)
         norms.append(np.sqrt(cell_volumes(run.x, 0) @ np.asarray(run.u_end - final) ** 2))
-        given = {key: value for key, value in each[k].items() if key not in ("throw", "progress")}
-        mask = counted(plan_for(problem, given), run)
+        mask = counted(plan_for(problem, each[k]), run)
         shares.append(relative(largest(np.where(mask, np.asarray(run.u) - frames, 0)), runs[-1]))
 
     def by_field(rows: Any) -> dict[str, np.ndarray]:
         return dict(zip(problem.fields, np.transpose(rows), strict=True))
 
-    noise = max(1e-6, 100 * options["rtol"])
+    noise = max(1e-6, 100 * rtol)
     share_of, order_of = by_field(shares), by_field(_orders(shares, counts))
     complaints = (_complaint(name, share_of[name], order_of[name], noise) for name in share_of)
     return Convergence(

@@ -11,7 +11,7 @@ from ._problem.parameters import known_values, overridden
 from ._problem.problem import Problem
 from ._runs.doubts import announce, raised
 from ._runs.execution import run
-from ._runs.options import DEFAULTS, merged
+from ._runs.options import Options, merged
 from ._runs.planning import Plan, check_tables, plan_for, plan_with
 from ._runs.solution import Solution
 from ._stepping.status import Status
@@ -68,8 +68,24 @@ def solve(
         throw: raise `SolveError` if a run on concrete values fails.
         progress: called now and then during a long run, with the share that is done.
     """
-    options = {key: value for key, value in locals().items() if key in DEFAULTS}
-    plan, solution = _solved(problem, options | misspelt, params, progress)
+    given = Options.of(misspelt).but(
+        grid=grid,
+        times=times,
+        method=method,
+        dt=dt,
+        rtol=rtol,
+        atol=atol,
+        convection=convection,
+        breaks=breaks,
+        event=event,
+        initial=initial,
+        max_steps=max_steps,
+        linear_solver=linear_solver,
+        order=order,
+        tol=tol,
+        estimate=estimate,
+    )
+    plan, solution = _solved(problem, given, params, progress)
     if isinstance(solution.status, jax.core.Tracer):
         return solution
     if int(solution.status) in (Status.OK, Status.EVENT):
@@ -92,14 +108,14 @@ def solve(
 
 
 def _solved(
-    problem: Problem, given: dict[str, Any], overrides: Any, progress: Any
+    problem: Problem, given: Options, overrides: Any, progress: Any
 ) -> tuple[Plan, Solution]:
     options = merged(problem, given)
     params = overridden(problem.parameters, overrides, problem._form.source)
-    if options["tol"]:
+    if options.tol:
         from ._accuracy.tolerance import meeting_tol
 
-        if isinstance(getattr(options["initial"], "u_end", None), jax.core.Tracer):
+        if isinstance(getattr(options.initial, "u_end", None), jax.core.Tracer):
             raise ProblemError("tol: it cannot choose from a traced start. Use a discretisation.")
         known, traced = known_values(problem.parameters, params)
         plan, solution = meeting_tol(problem, given, [known], traced, progress)
@@ -107,12 +123,12 @@ def _solved(
         plan = plan_for(problem, given)
     if overrides is not None:
         check_tables(problem._form, overrides, plan.times[-1])
-    if options["tol"]:
+    if options.tol:
         if traced:
-            solution = checked_against_finer(plan, run(plan, params), options["tol"])
+            solution = checked_against_finer(plan, run(plan, params), options.tol)
         return plan, solution
     plan = plan_with(plan, params)
     solution = run(plan, params, progress)
-    if options["estimate"] and (isinstance(solution.status, jax.core.Tracer) or solution.ok):
+    if options.estimate and (isinstance(solution.status, jax.core.Tracer) or solution.ok):
         solution = estimated(plan, solution)
     return plan, solution

@@ -38,14 +38,14 @@ def regridded(plan: Plan, level: int, tight: bool) -> Plan:
         edges, system, options = edges_of(plan), plan.program.system, plan.options
         for _ in range(abs(level)):
             edges = halved(edges) if level > 0 else np.append(edges[:-1:2], edges[-1])
-        changes: dict[str, Any] = {"grid": nodes_of(edges, system.degree, system.form.power)}
-        if options["dt"]:
-            changes["dt"] = options["dt"] / 2**level
+        given = plan.given.but(grid=nodes_of(edges, system.degree, system.form.power), tol=None)
+        if options.dt:
+            given = given.but(dt=options.dt / 2**level)
         elif tight:
-            changes["rtol"] = max(options["rtol"] / TIGHTER, tightest_rtol())
-            changes["atol"] = jax.tree.map(lambda atol: atol / TIGHTER, options["atol"])
+            atol = jax.tree.map(lambda atol: atol / TIGHTER, options.atol)
+            given = given.but(rtol=max(options.rtol / TIGHTER, tightest_rtol()), atol=atol)
         problem = _for_any_grid(plan) if level else plan.problem
-        changed = replace(plan, problem=problem, given={**plan.given, **changes, "tol": None})
+        changed = replace(plan, problem=problem, given=given)
         plan.cache["regridded", level, tight] = plan_at(changed, plan.seams.params)
     return plan.cache["regridded", level, tight]
 
@@ -60,7 +60,7 @@ def _for_any_grid(plan: Plan) -> Problem:
     for part in ("initial", "guess"):
         profiles = getattr(form, part)
         tied = {j: p.values for j, p in profiles.items() if isinstance(p, NodalValues)}
-        if tied and plan.options["initial"] is None:
+        if tied and plan.options.initial is None:
             changes[part] = profiles | {j: partial(line, values) for j, values in tied.items()}
     if not changes:
         return plan.problem

@@ -61,11 +61,11 @@ def _again(plan: Plan, solution: Solution, level: int, tight: bool) -> Solution:
     if isinstance(solution.status, jax.core.Tracer):
         return solution_of(other, params, other.program.whole(params, other.numbers))
     periodic = plan.problem._form.periodic
-    shares = other.program is plan.program and plan.options["event"] is None
-    shares &= other.program.system.slotted or (periodic and plan.options["order"] == 2)
+    shares = other.program is plan.program and plan.options.event is None
+    shares &= other.program.system.slotted or (periodic and plan.options.order == 2)
     if level < 0 and shares and fits(len(other.nodes), len(plan.nodes), periodic):
         other = replace(other, slots=len(plan.nodes))
-    if not tight or plan.options["dt"]:
+    if not tight or plan.options.dt:
         return run(other, solution.params)
     # A tighter tolerance may wake what the run stepped over, such as a beam's shortest waves.
     patience = np.int32(min(8 * int(solution.stats["steps"]) + 200, 2**30))
@@ -101,14 +101,14 @@ def _from_levels(plan: Plan, solution: Solution, levels: range) -> tuple[Any, An
     tight = traced or not unresolved.any()  # else the grid's error is by far the larger
     runs = [_again(plan, solution, level, tight) if level else solution for level in levels]
     in_time = 0.0
-    if tight and levels[-1] == 0 and not plan.options["dt"]:
+    if tight and levels[-1] == 0 and not plan.options.dt:
         if traced or not _as_second_order_predicts(runs, mask):
             runs[2] = _again(plan, solution, 0, True)
             in_time = largest(gap(solution, runs[2], mask))
     gaps = [largest(gap(coarse, fine, mask)) for coarse, fine in zip(runs, runs[1:], strict=False)]
-    rest, observed = rest_of_series(gaps[0], gaps[1], plan.options["order"])
+    rest, observed = rest_of_series(gaps[0], gaps[1], plan.options.order)
     error = in_time + sum(gaps[-levels[0] :]) + rest
-    noise = max(1e-5, 10 * (plan.options["rtol"] or 0))
+    noise = max(1e-5, 10 * (plan.options.rtol or 0))
     stalled = ~(observed >= STALLED) & ~(relative(gaps[1], solution) < noise)
     rough = stalled | (unresolved & (observed < 1))
     if levels[-1] == 0 and (traced or rough.any()):
@@ -131,7 +131,7 @@ def checked_against_finer(plan: Plan, solution: Solution, tol: float) -> Solutio
     The plan was chosen for other parameters, at which its grids were seen to converge.
     """
     apart = largest(gap(solution, _again(plan, solution, 1, True), counted(plan, solution)))
-    error = apart / (1 - 0.5 ** (plan.options["order"] - 0.5))
+    error = apart / (1 - 0.5 ** (plan.options.order - 0.5))
     return with_error(solution, error, "tol", ~(relative(error, solution) <= tol))
 
 

@@ -6,7 +6,7 @@ order are tried first. Where they meet something that they do not resolve, the s
 which is robust, finds the places for them, and it takes over if they fail.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +21,7 @@ from .._problem.setting import NodalValues
 from .._runs import doubts
 from .._runs.execution import strongly_typed
 from .._runs.high_order import degree_for, objection, seams_of
-from .._runs.options import merged, tightest_rtol
+from .._runs.options import Options, merged, tightest_rtol
 from .._runs.planning import Plan, checked_system, nodes_for
 from .._runs.solution import Solution
 from .._space.elements import edges_for
@@ -50,7 +50,7 @@ class _Verdict:
 
 def meeting_tol(
     problem: Problem,
-    given: Mapping[str, Any],
+    given: Options,
     members: Sequence[Any],
     varied: Collection[Any] = (),
     progress: Callable[[float], None] | None = None,
@@ -60,16 +60,16 @@ def meeting_tol(
     `varied` names the parameters that the plan will be run with other values of.
     """
     options = merged(problem, given)
-    form, tol = problem._form, options["tol"]
+    form, tol = problem._form, options.tol
     if any(isinstance(p, NodalValues) for p in (*form.initial.values(), *form.guess.values())):
         raise ProblemError(
             "tol: it chooses the nodes, but initial values are given at nodes. "
             "Give them as an expression, a function or a jaxpdae.Table."
         )
     with jax.core.eval_context():
-        system = checked_system(problem, options, options["initial"] is not None)
+        system = checked_system(problem, options, options.initial is not None)
         members = [strongly_typed(params) for params in members]
-        trials = Trials(problem, system, {**given, "tol": None}, members, progress)
+        trials = Trials(problem, system, given.but(tol=None), members, progress)
         found = _Search(trials, options, tol, varied).best()
         if isinstance(found, Trial):  # a failure, which is the caller's to explain
             return found.plan, found.solutions[0]  # type: ignore[return-value]
@@ -78,15 +78,15 @@ def meeting_tol(
 
 class _Search:
     def __init__(
-        self, trials: Trials, options: Mapping[str, Any], tol: float, varied: Collection[Any]
+        self, trials: Trials, options: Options, tol: float, varied: Collection[Any]
     ) -> None:
         self.trials, self.options, self.tol = trials, options, tol
-        self.rtol = options["rtol"] or min(max(tol / 10, TIGHTER * tightest_rtol()), 1e-4)
+        self.rtol = options.rtol or min(max(tol / 10, TIGHTER * tightest_rtol()), 1e-4)
         self.verdicts: list[_Verdict] = []
         system, form = trials.system, trials.system.form
         seams = seams_of(system, trials.members[0], tuple(np.linspace(*form.t, 3).tolist()))
         possible = not objection(system, options) and not seams.moved_by(varied)
-        self.high = options["order"] or (6 if possible else 2)
+        self.high = options.order or (6 if possible else 2)
         parted = system.structure.terms.potential_values.any() and len(seams.places(Kind.JUMP))
         undamped, switches = system.structure.waves(first_order_only=True), _switches(system)
         self.may_jump = bool(switches or parted or undamped)
@@ -95,7 +95,7 @@ class _Search:
         self.delicate |= bool(system.densities.any() and tol >= 1e-4)
 
     def best(self) -> _Verdict | Trial:
-        trials, free = self.trials, self.options["order"] is None
+        trials, free = self.trials, self.options.order is None
         if self.high > 2 and not self.delicate:
             first = trials.run(self.high, self._first_edges(self.high), self.rtol)
             if first.resolved and not any(map(_misses_data, first.sound)) and self._climb(first):
@@ -126,8 +126,8 @@ class _Search:
         problem, given = self.trials.problem, self.trials.given
         degree = 1 if order == 2 else degree_for(self.trials.system, order)
         count = _FIRST_INTERVALS if order == 2 else _FIRST_ELEMENTS * degree
-        stated = given.get("grid") is not None or "grid" in problem.options
-        nodes = nodes_for(problem, {**self.options, **({} if stated else {"grid": count})}, given)
+        stated = given.grid is not None or "grid" in problem.options
+        nodes = nodes_for(problem, self.options if stated else self.options.but(grid=count), given)
         return edges_for(nodes, degree, np.zeros(0))
 
     def _jumps(self, trial: Trial) -> bool:

@@ -1,6 +1,6 @@
 """Trial runs for `tol`: one discretisation, at each of the parameter sets that it must serve."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from .._problem.problem import Problem
 from .._runs.execution import run
 from .._runs.high_order import degree_for
+from .._runs.options import Options
 from .._runs.planning import Plan, plan_for, plan_with
 from .._runs.solution import Solution
 from .._space.elements import node_volumes, nodes_of
@@ -31,11 +32,11 @@ class Trial:
 
     @property
     def order(self) -> int:
-        return int(self.plan.options["order"])
+        return int(self.plan.options.order)
 
     @property
     def rtol(self) -> float:
-        return float(self.plan.options["rtol"])
+        return float(self.plan.options.rtol)
 
     @property
     def edges(self) -> np.ndarray:
@@ -90,14 +91,14 @@ class Trial:
 class Trials:
     problem: Problem
     system: System
-    given: Mapping[str, Any]
+    given: Options
     members: Sequence[Any]  # whole sets of parameters
     progress: Callable[[float], None] | None
 
     def run(self, order: int, edges: np.ndarray, rtol: float) -> Trial:
         degree = 1 if order == 2 else degree_for(self.system, order)
         grid = nodes_of(edges, degree, self.system.form.power)
-        plan = plan_for(self.problem, {**self.given, "grid": grid, "order": order, "rtol": rtol})
+        plan = plan_for(self.problem, self.given.but(grid=grid, order=order, rtol=rtol))
         plan = plan_with(plan, self.members[0])
         solutions: list[Solution | None] = []
         roughness = []

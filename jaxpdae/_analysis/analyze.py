@@ -8,7 +8,7 @@ from .._errors import quoted
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._runs.execution import strongly_typed
-from .._runs.options import merged
+from .._runs.options import Options, merged
 from .._runs.planning import nodes_for
 from .._space.system import System, system_for
 from .._stepping.freedom import initial_freedom
@@ -28,10 +28,11 @@ def analyze(
     The analysis holds at the consistent initial state, or at `state`: a `Solution`, an array
     (nodes, fields), or a mapping from every field to an expression.
     """
-    options = merged(problem, {"grid": grid})
+    given = Options(grid=grid)
+    options = merged(problem, given)
     form = problem._form
     values = strongly_typed(overridden(problem.parameters, params, problem._form.source))
-    nodes = nodes_for(problem, options, {"grid": grid})
+    nodes = nodes_for(problem, options, given)
     system = system_for(form, problem.parameters, ("auto",) * form.size, paper_method=False)
     if state is None:
         return examine(system, values, starting_state(system, values, nodes))

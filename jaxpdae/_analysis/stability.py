@@ -9,7 +9,7 @@ from .._errors import ProblemError
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._runs.execution import run, strongly_typed
-from .._runs.options import merged, positive
+from .._runs.options import Options, merged, positive
 from .._runs.planning import nodes_for, plan_for
 from .._space.assembly import Data
 from .._space.grid import make_mesh
@@ -153,15 +153,14 @@ def stability(
     `C0` is the constant part of C[u]: by default C[0], or "mean" for C at the mean state.
     `state` is as for `analyze`. `growth=False` skips the run along which the H^m are multiplied.
     """
-    options = merged(problem, {"grid": grid, "convection": convection})
+    given = Options(grid=grid, convection=convection)
+    options = merged(problem, given)
     form, n = problem._form, len(problem.fields)
     values = strongly_typed(overridden(problem.parameters, params, problem._form.source))
-    nodes = nodes_for(problem, options, {"grid": grid})
+    nodes = nodes_for(problem, options, given)
     h, span = float(np.diff(nodes).min()), form.t[1] - form.t[0]
     dt = span / (2 * (len(nodes) - 1)) if dt is None else positive("dt", dt)
-    system = system_for(
-        form, problem.parameters, convection_choices(options["convection"], n), True
-    )
+    system = system_for(form, problem.parameters, convection_choices(options.convection, n), True)
     at = (
         starting_state(system, values, nodes)
         if state is None
@@ -190,8 +189,8 @@ def stability(
     if len(form.exact) == n:
         found["truncation_error"] = truncation_error(system, data, times, nodes)
     if growth and at.consistent:
-        scheme = {"method": "linearly-implicit", "dt": dt, "convection": convection}
-        solution = run(plan_for(problem, scheme | {"grid": nodes, "times": times}), values)
+        scheme = given.but(method="linearly-implicit", dt=dt, grid=nodes, times=times)
+        solution = run(plan_for(problem, scheme), values)
         frames = np.swapaxes(solution.u, 1, 2)[:, :, : len(nodes) - form.periodic]
         if solution.ok:
             found["growth"] = growth_of_errors(system, data, times, frames)

@@ -13,6 +13,7 @@ from .._errors import ProblemError
 from .._output.saving import FORMAT_VERSION
 from .._problem.table import Table
 from .._runs.execution import rerun
+from .._runs.options import Options
 from .._runs.solution import Origin, Solution
 from .problems import parse_problem
 
@@ -47,9 +48,7 @@ def _read(path: Path) -> dict[str, Any]:
     }
 
 
-def _solve_again(
-    text: str, name: str, options: dict[str, Any], params: Any, times: Any
-) -> Solution:
+def _solve_again(text: str, name: str, options: Options, params: Any, times: Any) -> Solution:
     return rerun(parse_problem(text, name), options, params, times)
 
 
@@ -66,7 +65,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         text, again = str(found["problem"]) or None, None
         if text and not isinstance(options["event"], dict) and not options["continued"]:
             known = {key: value for key, value in options.items() if key != "continued"}
-            again = partial(_solve_again, text, found["name"], known | {"grid": found["x"]})
+            again = partial(_solve_again, text, found["name"], Options(**known, grid=found["x"]))
         warnings = tuple(json.loads(found.get("warnings", "[]")))  # format 1 has none
         grids, degree = (found["t"], found["x"]), int(found.get("degree", 1))
         origin = Origin(

@@ -13,7 +13,7 @@ from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._runs.doubts import worded
 from .._runs.execution import strongly_typed
-from .._runs.options import in_double, merged, positive
+from .._runs.options import Options, in_double, merged, positive
 from .._runs.planning import Plan, plan_for, plan_with
 from .._solve import solve
 from .misfit import Misfit
@@ -59,8 +59,9 @@ def fit(
         progress: show a bar; by default on a terminal.
         options: those of `solve`, except `times`.
     """
-    tol = merged(problem, options)["tol"]
-    if options.get("estimate"):
+    stated = Options.of(options)
+    tol = merged(problem, stated).tol
+    if stated.estimate:
         raise ProblemError("fit: it has its own estimate, `grid_shift`. Leave out 'estimate'.")
     if "times" in options:
         raise ProblemError("fit: the times come from the data. Leave out 'times'.")
@@ -76,7 +77,7 @@ def fit(
         read_observations(one.data, p._form) for one, p in zip(experiments, problems, strict=True)
     ]
     fixed = [_fixed(p, params, one, unknowns) for one, p in zip(experiments, problems, strict=True)]
-    setups = [(p, options | {"times": np.unique(o.t)}) for p, o in zip(problems, seen, strict=True)]
+    setups = [(p, stated.but(times=np.unique(o.t))) for p, o in zip(problems, seen, strict=True)]
     plans, _ = _plans(setups, fixed, unknowns, unknowns.starts[0])
     unstated = np.isnan(np.concatenate([o.sigma for o in seen]))
     if unstated.any() and not unstated.all():
@@ -87,7 +88,7 @@ def fit(
     if tol and np.isfinite(search.cost[best]):
         # What was chosen at the start stays if it meets the tolerance at the optimum too.
         setups = [
-            (p, given | _discretisation(plan))
+            (p, given.but(**_discretisation(plan)))
             for (p, given), plan in zip(setups, plans, strict=True)
         ]
         checked, notes = _plans(setups, fixed, unknowns, search.z[best])
@@ -169,14 +170,14 @@ def fit(
 
 
 def _plans(
-    setups: list[tuple[Problem, dict[str, Any]]], fixed: list[Any], unknowns: Unknowns, z: Any
+    setups: list[tuple[Problem, Options]], fixed: list[Any], unknowns: Unknowns, z: Any
 ) -> tuple[list[Plan], list[str]]:
     """Plan each experiment; `tol` chooses at z, and may have something to say."""
     fitted, varied = unknowns.unflatten(_values(unknowns, z)), unknowns.order or [None]
     plans: list[Plan] = []
     notes: list[str] = []
     for (problem, options), known in zip(setups, fixed, strict=True):
-        if merged(problem, options)["tol"]:
+        if merged(problem, options).tol:
             plan, solution = meeting_tol(problem, options, [unknowns.among(known, fitted)], varied)
             notes += solution.warnings
         else:
@@ -186,7 +187,7 @@ def _plans(
 
 
 def _discretisation(plan: Plan) -> dict[str, Any]:
-    return {"grid": plan.nodes, "order": plan.options["order"], "rtol": plan.options["rtol"]}
+    return {"grid": plan.nodes, "order": plan.options.order, "rtol": plan.options.rtol}
 
 
 def _same_run(plan: Plan, other: Plan) -> bool:
@@ -194,7 +195,7 @@ def _same_run(plan: Plan, other: Plan) -> bool:
 
 
 def _accuracy(plans: list[Plan]) -> float:
-    return max(plan.options["rtol"] or (1e-10 if in_double() else 1e-4) for plan in plans)
+    return max(plan.options.rtol or (1e-10 if in_double() else 1e-4) for plan in plans)
 
 
 def _searched(
@@ -210,7 +211,7 @@ def _searched(
         box, accuracy = (starts, unknowns.low, unknowns.high, limit), _accuracy(plans)
         if optimizer is not None:
             return descend(misfit, optimizer, *box, show)
-        adaptive = all(plan.options["rtol"] for plan in plans)
+        adaptive = all(plan.options.rtol for plan in plans)
         slack = max(1.0, _ROUGH_TOLERANCE / accuracy) if adaptive else 1.0
         noise = accuracy * float(np.linalg.norm(misfit.observed / misfit.sigma))
         return levenberg_marquardt(misfit.with_jacobians, *box, noise, slack, show)

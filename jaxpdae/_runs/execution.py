@@ -17,6 +17,7 @@ from .._space.slots import in_slots
 from .._stepping.driver import State
 from .._stepping.status import Status
 from .compiled import PIVOTS_IN_DOUBT, Numbers, Outcome, Program
+from .options import Options
 from .planning import Plan, plan_at, plan_for, plan_with
 from .solution import Origin, Solution
 
@@ -98,7 +99,7 @@ def _concretely(plan: Plan, params: Any, *observers: Any) -> Outcome:
     state, outcome, status = _in_slices(plan, program.unaided, params, *observers)
     if status in PIVOTS_IN_DOUBT and program.unaided is not program:
         state, outcome, status = _in_slices(plan, program, params, *observers)
-    if status == Status.NOT_FINITE and plan.options["dt"]:
+    if status == Status.NOT_FINITE and plan.options.dt:
         at = (program.system.data(params, numbers.mesh), state.t + state.h, state.carry.u)
         if jax.jit(partial(_is_singular, program.system.equations))(at, state.h):
             outcome = outcome._replace(status=jnp.int32(Status.SINGULAR))
@@ -123,9 +124,9 @@ def origin_of(plan: Plan) -> Origin:
     problem = plan.problem
     if "origin" not in plan.cache:
         left_out = ("grid", "times", "initial", "tol", "estimate")
-        options = {k: v for k, v in plan.options.items() if k not in left_out}
-        options["continued"] = plan.options["initial"] is not None
-        again = partial(rerun, problem, plan.options | {"grid": plan.nodes})
+        options = {k: v for k, v in vars(plan.options).items() if k not in left_out}
+        options["continued"] = plan.options.initial is not None
+        again = partial(rerun, problem, plan.options.but(grid=plan.nodes))
         plan.cache["origin"] = Origin(
             problem.name,
             problem.fields,
@@ -160,5 +161,5 @@ def solution_of(plan: Plan, params: Any, outcome: Outcome) -> Solution:
     return Solution(*outcome[:4], params, outcome.stats, origin_of(plan))  # type: ignore[call-arg]
 
 
-def rerun(problem: Any, options: dict[str, Any], params: Any, times: np.ndarray) -> Solution:
-    return run(plan_for(problem, options | {"times": times}), params)
+def rerun(problem: Any, options: Options, params: Any, times: np.ndarray) -> Solution:
+    return run(plan_for(problem, options.but(times=times)), params)

@@ -1,6 +1,6 @@
 """Planning a run of order 4 or 6: the elements' degree, and edges on the jumps of the data."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,13 +17,14 @@ from .._space.grid import Mesh
 from .._space.survey import averaging_of_equations, averaging_of_start, checking_only
 from .._space.system import System
 from .._stepping.methods import METHODS
+from .options import Options
 from .start import averaged_fields
 
 
-def objection(system: System, options: Mapping[str, Any]) -> str | None:
+def objection(system: System, options: Options) -> str | None:
     """Say why these equations and options cannot have an order above 2, if they cannot."""
-    if options["method"] in METHODS and METHODS[options["method"]].error_order is None:
-        return f"the method '{options['method']}' is the paper's, with its formulas"
+    if options.method in METHODS and METHODS[options.method].error_order is None:
+        return f"the method '{options.method}' is the paper's, with its formulas"
     if not set(system.rows.convection) <= {"auto", "central"}:
         return "one-sided formulas for convection are of first order"
     form = system.form

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,23 +16,52 @@ from .._problem.problem import Problem
 from .._stepping.methods import METHODS
 from .doubts import caller_level
 
-DEFAULTS: dict[str, Any] = {
-    "grid": 400,
-    "times": 51,
-    "method": "auto",
-    "dt": None,
-    "rtol": None,
-    "atol": None,
-    "convection": "auto",
-    "breaks": (),
-    "event": None,
-    "initial": None,
-    "max_steps": 100_000,
-    "linear_solver": "auto",
-    "order": None,
-    "tol": None,
-    "estimate": False,
-}
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The options of `solve`, whose docstring explains them. None stands for "not given"."""
+
+    grid: Any = None
+    times: Any = None
+    method: Any = None
+    dt: Any = None
+    rtol: Any = None
+    atol: Any = None
+    convection: Any = None
+    breaks: Any = None
+    event: Any = None
+    initial: Any = None
+    max_steps: Any = None
+    linear_solver: Any = None
+    order: Any = None
+    tol: Any = None
+    estimate: Any = None
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any], place: str = "") -> "Options":
+        names = vars(cls())
+        for key in (key for key in keywords if key not in names):
+            raise ProblemError(place + unknown("option", key, names))
+        return cls(**keywords)
+
+    def but(self, **changes: Any) -> "Options":
+        return replace(self, **changes)
+
+    @property
+    def stated(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+DEFAULTS = Options(
+    grid=400,
+    times=51,
+    method="auto",
+    convection="auto",
+    breaks=(),
+    max_steps=100_000,
+    linear_solver="auto",
+    estimate=False,
+)
 ORDERS = (2, 4, 6)
 MAX_OUTPUT = 500_000_000
 """Numbers in the frames of one run."""
@@ -50,7 +80,7 @@ def tightest_rtol() -> float:
     return 100 * float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def merged(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
+def merged(problem: Problem, given: Options) -> Options:
     """Return the defaults, overridden by the problem's own and then by those given."""
     if not isinstance(problem, Problem):
         raise ProblemError(
@@ -63,40 +93,38 @@ def merged(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
             'jax.config.update("jax_enable_x64", True)',
             stacklevel=caller_level(),
         )
-    options = dict(DEFAULTS)
-    for place, source in ((f"{problem._form.source}, [solve]: ", problem.options), ("", given)):
-        for key, value in source.items():
-            if key not in DEFAULTS:
-                raise ProblemError(place + unknown("option", key, DEFAULTS))
-            if value is not None:
-                options[key] = value
-    for key, choices in (("method", ("auto", *METHODS)), ("linear_solver", SOLVERS)):
-        if not isinstance(options[key], str) or options[key] not in choices:
-            raise ProblemError(unknown(key, options[key], choices))
-    for key in ("dt", "rtol", "max_steps"):
-        if options[key] is not None:
-            options[key] = positive(key, options[key])
-    if options["max_steps"] % 1 or options["max_steps"] > MAX_FIXED_STEPS:
+    own = Options.of(problem.options, f"{problem._form.source}, [solve]: ")
+    options = DEFAULTS.but(**own.stated | given.stated)
+    for key, value, choices in (
+        ("method", options.method, ("auto", *METHODS)),
+        ("linear_solver", options.linear_solver, SOLVERS),
+    ):
+        if not isinstance(value, str) or value not in choices:
+            raise ProblemError(unknown(key, value, choices))
+    options = options.but(
+        dt=None if options.dt is None else positive("dt", options.dt),
+        rtol=None if options.rtol is None else positive("rtol", options.rtol),
+        max_steps=positive("max_steps", options.max_steps),
+    )
+    if options.max_steps % 1 or options.max_steps > MAX_FIXED_STEPS:
         raise ProblemError(f"max_steps: expected a whole number up to {MAX_FIXED_STEPS:,}.")
     least = 10 * float(jnp.finfo(jnp.result_type(float)).eps)
-    if options["rtol"] is not None and not least <= options["rtol"] < 1:
-        raise ProblemError(
-            f"rtol: {options['rtol']:g} is out of reach. Choose from {least:.0e} to 1."
-        )
-    if isinstance(options["order"], bool) or options["order"] not in (None, *ORDERS):
-        raise ProblemError(f"order: expected 2, 4 or 6, not {options['order']!r:.40}.")
-    if not isinstance(options["estimate"], bool | np.bool_):
-        raise ProblemError(f"estimate: expected true or false, not {options['estimate']!r:.40}.")
-    return options | {"tol": _tol(options, given)}
+    if options.rtol is not None and not least <= options.rtol < 1:
+        raise ProblemError(f"rtol: {options.rtol:g} is out of reach. Choose from {least:.0e} to 1.")
+    if isinstance(options.order, bool) or options.order not in (None, *ORDERS):
+        raise ProblemError(f"order: expected 2, 4 or 6, not {options.order!r:.40}.")
+    if not isinstance(options.estimate, bool | np.bool_):
+        raise ProblemError(f"estimate: expected true or false, not {options.estimate!r:.40}.")
+    return options.but(tol=_tol(options, given))
 
 
-def _tol(options: Mapping[str, Any], given: Mapping[str, Any]) -> float | None:
+def _tol(options: Options, given: Options) -> float | None:
     """A problem's own `tol` gives way to a caller who settles the steps."""
-    settled = given.get("rtol") is not None or given.get("dt") is not None
-    if options["tol"] is None or (settled and given.get("tol") is None):
+    settled = given.rtol is not None or given.dt is not None
+    if options.tol is None or (settled and given.tol is None):
         return None
     tol, least = (
-        positive("tol", options["tol"]),
+        positive("tol", options.tol),
         1000 * float(jnp.finfo(jnp.result_type(float)).eps),
     )
     if tol >= 1:
@@ -106,7 +134,7 @@ def _tol(options: Mapping[str, Any], given: Mapping[str, Any]) -> float | None:
             f"tol: {tol:g} is below what rounding allows. Choose {least:.1e} or more"
             + ("." if in_double() else ", or use float64.")
         )
-    if options["dt"] or options["method"] in ("splitting", "linearly-implicit"):
+    if options.dt or options.method in ("splitting", "linearly-implicit"):
         raise ProblemError("tol: it chooses the steps, so it needs an adaptive method and no dt.")
     return tol
 

@@ -36,9 +36,9 @@ from .compiled import Design, Numbers, Program
 from .high_order import Seams, objection, on_elements, seams_of
 from .knots import Breaks
 from .options import (
-    DEFAULTS,
     MAX_FIXED_STEPS,
     MAX_OUTPUT,
+    Options,
     absolute_tolerance,
     in_double,
     merged,
@@ -55,13 +55,13 @@ _PLANS_KEPT = 8
 @dataclass(frozen=True, eq=False)
 class Plan:
     problem: Problem
-    options: dict[str, Any]
+    options: Options
     program: Program
     numbers: Numbers
     nodes: np.ndarray
     times: np.ndarray
     budget: int
-    given: Mapping[str, Any]  # the options as they came
+    given: Options  # the options as they came
     seams: Seams
     slots: int | None = None  # the nodes of a finer grid, whose compiled program this one uses
     cache: dict[Any, Any] = field(default_factory=dict)
@@ -72,11 +72,11 @@ def default_solver(batch: int = 1) -> str:
     return "sweep" if jax.default_backend() == "cpu" or batch >= 4096 else "cyclic"
 
 
-def checked_system(problem: Problem, options: Mapping[str, Any], continued: bool = False) -> System:
-    form, method = problem._form, options["method"]
+def checked_system(problem: Problem, options: Options, continued: bool = False) -> System:
+    form, method = problem._form, options.method
     paper = method in METHODS and METHODS[method].error_order is None
     system = system_for(
-        form, problem.parameters, convection_choices(options["convection"], form.size), paper
+        form, problem.parameters, convection_choices(options.convection, form.size), paper
     )
     choose_method(system, method)
     if system.closure.complaints:
@@ -86,12 +86,12 @@ def checked_system(problem: Problem, options: Mapping[str, Any], continued: bool
     return system
 
 
-def nodes_for(problem: Problem, options: Mapping[str, Any], given: Mapping[str, Any]) -> np.ndarray:
+def nodes_for(problem: Problem, options: Options, given: Options) -> np.ndarray:
     """Without a stated grid, values given at nodes bring their own."""
-    form, grid = problem._form, options["grid"]
-    if given.get("grid") is None:
-        if options["initial"] is not None:
-            grid = np.asarray(options["initial"].x)
+    form, grid = problem._form, options.grid
+    if given.grid is None:
+        if options.initial is not None:
+            grid = np.asarray(options.initial.x)
         elif "grid" not in problem.options:
             arrays = [p for p in form.initial.values() if isinstance(p, NodalValues)]
             grid = len(arrays[0].values) - 1 if arrays else grid
@@ -110,15 +110,12 @@ def _fingerprint(value: Any) -> Any:
     return type(value), value
 
 
-def plan_for(problem: Problem, given: Mapping[str, Any]) -> Plan:
+def plan_for(problem: Problem, given: Options) -> Plan:
     """Check everything that can be checked before compiling. Recent plans are kept."""
-    if not isinstance(problem, Problem) or given.get("initial") is not None:
+    if not isinstance(problem, Problem) or given.initial is not None:
         return _make_plan(problem, given)
     try:
-        key = (
-            in_double(),
-            _fingerprint({k: v for k, v in given.items() if v is not None or k not in DEFAULTS}),
-        )
+        key = (in_double(), _fingerprint(given.stated))
         hash(key)
     except TypeError:
         return _make_plan(problem, given)
@@ -149,21 +146,21 @@ def plan_with(plan: Plan, params: Any, varied: Collection[Any] = ()) -> Plan:
         if moving := plan.seams.moved_by([*traced, *varied]):
             names = "the parameters" if None in moving else quoted(moving)
             raise ProblemError(
-                f"order: at order {plan.options['order']} the elements end where the data jump or "
+                f"order: at order {plan.options.order} the elements end where the data jump or "
                 f"kink, so {names}, which moves such a place, cannot be traced, swept or fitted. "
                 "Use order 2."
             )
         return plan_at(plan, known) if plan.seams.differ_at(known) else plan
 
 
-def _make_plan(problem: Problem, given: Mapping[str, Any]) -> Plan:
+def _make_plan(problem: Problem, given: Options) -> Plan:
     with jax.core.eval_context():
         plan = _planned(problem, given, None)
     return _continuing(plan)
 
 
 def _continuing(plan: Plan) -> Plan:
-    if (previous := plan.options["initial"]) is None:
+    if (previous := plan.options.initial) is None:
         return plan
     return replace(plan, numbers=plan.numbers._replace(values=previous._final_on(plan.nodes).T))
 
@@ -183,9 +180,9 @@ def _rules(
     return system, start, mesh
 
 
-def _planned(problem: Problem, given: Mapping[str, Any], params: Any) -> Plan:
+def _planned(problem: Problem, given: Options, params: Any) -> Plan:
     options = merged(problem, given)
-    form, previous = problem._form, options["initial"]
+    form, previous = problem._form, options.initial
     if previous is not None and getattr(previous, "fields", None) != form.fields:
         raise ProblemError("initial: expected a Solution with the same fields, to continue from.")
     if previous is not None and isinstance(previous.t_end, jax.core.Tracer):
@@ -194,23 +191,23 @@ def _planned(problem: Problem, given: Mapping[str, Any], params: Any) -> Plan:
         start = float(previous.t[-1])
     else:
         start = form.t[0] if previous is None else float(previous.t_end)
-    times = output_times(options["times"], start, form.t[1], previous is not None)
-    if np.ndim(options["grid"]) == 0 and isinstance(options["grid"], int):
-        _check_size(len(times), options["grid"], form.size)
+    times = output_times(options.times, start, form.t[1], previous is not None)
+    if np.ndim(options.grid) == 0 and isinstance(options.grid, int):
+        _check_size(len(times), options.grid, form.size)
     nodes = nodes_for(problem, options, given)
     _check_size(len(times), len(nodes), form.size)
     check_tables(form, problem.parameters, times[-1])
-    atol = absolute_tolerance(form.fields, options["atol"])
-    event = _event(problem, options["event"])
-    stated, fixed_breaks = _breaks(problem, options["breaks"])
+    atol = absolute_tolerance(form.fields, options.atol)
+    event = _event(problem, options.event)
+    stated, fixed_breaks = _breaks(problem, options.breaks)
     system = checked_system(problem, options, previous is not None)
 
-    method, dt = choose_method(system, options["method"]), options["dt"]
+    method, dt = choose_method(system, options.method), options.dt
     if dt is None and METHODS[method].error_order is None:
         dt = (form.t[1] - form.t[0]) / (2 * (len(nodes) - 1))
     budget = max(1, WORK_A_SLICE // (len(nodes) * form.size * METHODS[method].cost))
-    max_steps, scan_length = int(options["max_steps"]), None
-    rtol = options["rtol"] or (1e-6 if in_double() else 1e-3)
+    max_steps, scan_length = int(options.max_steps), None
+    rtol = options.rtol or (1e-6 if in_double() else 1e-3)
     params = problem.parameters if params is None else params
     course = course_in_time(form, problem.parameters, Kind.KINK if dt else Kind.BEND)
     knots = survey_times(course, params, start, times[-1])
@@ -219,7 +216,7 @@ def _planned(problem: Problem, given: Mapping[str, Any], params: Any) -> Plan:
     fixed_breaks += [] if knots.course else knots.times.tolist()
     count = len(stated) + len(fixed_breaks)
     probes = (*np.linspace(*form.t, 3).tolist(), *knots.times[:4].tolist())
-    seams, order = seams_of(system, params, probes), int(options["order"] or 2)
+    seams, order = seams_of(system, params, probes), int(options.order or 2)
     if order == 2:
         system, averaging, rules = _rules(system, params, nodes, probes, previous is None)
     elif cause := objection(system, options):
@@ -227,7 +224,7 @@ def _planned(problem: Problem, given: Mapping[str, Any], params: Any) -> Plan:
     else:
         system, nodes, averaging, rules = on_elements(system, order, nodes, seams, probes)
     # The estimate's coarser grids can share the program, unless something would see idle slots.
-    shares = options["estimate"] and order == 2 and dt is None and event is None
+    shares = options.estimate and order == 2 and dt is None and event is None
     if shares and not form.periodic and len(nodes) > TAIL:
         system, rules = system.with_slots(), rules | {"last": np.array(len(nodes) - 1)}
     sampling = None
@@ -243,7 +240,7 @@ def _planned(problem: Problem, given: Mapping[str, Any], params: Any) -> Plan:
         if not system.structure.autonomous:
             sampling = sampling_in_time(form, problem.parameters, max_steps)
         rtol = 1e-10 if in_double() else 1e-5  # for Newton's method within a step
-    solver = default_solver() if options["linear_solver"] == "auto" else options["linear_solver"]
+    solver = default_solver() if options.linear_solver == "auto" else options.linear_solver
     some = breaks if count or knots.course else None
     design = Design(method, solver, max_steps, scan_length, some, event, averaging, sampling)
     if design not in system.cache:
@@ -254,7 +251,7 @@ def _planned(problem: Problem, given: Mapping[str, Any], params: Any) -> Plan:
         dtype = jnp.result_type(float)
         arrays = (make_mesh(form, nodes) | rules, *(np.asarray(a, dtype) for a in scalars))
         arrays = jax.device_put(jax.tree.map(lambda a: a.astype(dtype), arrays))
-    options |= {"method": method, "dt": dt, "rtol": None if dt else rtol, "order": order}
+    options = options.but(method=method, dt=dt, rtol=None if dt else rtol, order=order)
     numbers = Numbers(*arrays, None)  # type: ignore[call-arg]
     return Plan(problem, options, system.cache[design], numbers, nodes, times, budget, given, seams)
 

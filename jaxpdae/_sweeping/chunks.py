@@ -53,8 +53,8 @@ def _report(
     plan: Plan, reduce: Callable[..., Any] | None, params: Any, outcome: Outcome
 ) -> Results:
     solution = solution_of(plan, params, outcome)
-    if plan.options["tol"]:
-        solution = checked_against_finer(plan, solution, plan.options["tol"])
+    if plan.options.tol:
+        solution = checked_against_finer(plan, solution, plan.options.tol)
     ending = {"status": solution.status, "t_end": solution.t_end, "doubtful": solution.doubtful}
     if reduce is None:
         return ending | {"u": solution.u}

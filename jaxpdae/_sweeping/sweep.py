@@ -18,7 +18,7 @@ from .._problem.parameters import known_values, overridden
 from .._problem.problem import Problem
 from .._runs.doubts import announce
 from .._runs.execution import is_traced, strongly_typed
-from .._runs.options import merged, positive
+from .._runs.options import Options, merged, positive
 from .._runs.planning import Plan, default_solver, plan_for, plan_with
 from . import chunks
 from .folder import Arrays, Folder
@@ -54,13 +54,15 @@ def sweep(
         progress: show a bar; by default on a terminal.
     """
     options.pop("throw", None)
-    known = merged(problem, options)
+    given = Options.of(options)
+    known = merged(problem, given)
     members = members_of(problem, values, product)
     devices = tuple(jax.local_devices() if devices is None else devices)
-    if known["linear_solver"] == "auto":
-        options["linear_solver"] = default_solver(min(len(members) // len(devices), chunk or 2**60))
+    if known.linear_solver == "auto":
+        together = min(len(members) // len(devices), chunk or 2**60)
+        given = given.but(linear_solver=default_solver(together))
     fixed = strongly_typed(overridden(problem.parameters, params, problem._form.source))
-    plan = _plan(problem, options, known["tol"], fixed, members)
+    plan = _plan(problem, given, known.tol, fixed, members)
     reducer = reducer_for(reduce, problem.fields, problem._form.power)
     layout = Layout(
         problem.name, problem.fields, plan.times, plan.nodes, tuple(members.values), product
@@ -87,9 +89,9 @@ def sweep(
 
 
 def _plan(
-    problem: Problem, options: dict[str, Any], tol: float | None, fixed: Any, members: Members
+    problem: Problem, options: Options, tol: float | None, fixed: Any, members: Members
 ) -> Plan:
-    if options.get("estimate"):
+    if options.estimate:
         raise ProblemError(
             "sweep: it keeps no estimates. Give tol, which marks the members that miss it."
         )
@@ -100,7 +102,7 @@ def _plan(
     if not known_values(members.values, members.values)[1]:
         sets = [known | members.take(k) for k in members.extremes()]
     plan = meeting_tol(problem, options, sets, [*members.values, *traced])[0]
-    return replace(plan, options=plan.options | {"tol": tol}, cache={})
+    return replace(plan, options=plan.options.but(tol=tol), cache={})
 
 
 def _in_chunks(
