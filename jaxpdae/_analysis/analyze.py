@@ -10,8 +10,8 @@ from .._problem.problem import Problem
 from .._runs.execution import strongly_typed
 from .._runs.options import Options, merged
 from .._runs.planning import nodes_for
+from .._space.freedom import initial_freedom
 from .._space.system import System, system_for
-from .._stepping.freedom import initial_freedom
 from . import posedness
 from .derivative_array import Linearisation, linearise
 from .report import Analysis

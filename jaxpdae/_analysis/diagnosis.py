@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError
-from .._runs.compiled import all_nodes
 from .._runs.execution import with_rules
 from .._runs.planning import Plan
 from .._runs.solution import Solution
-from .._space.assembly import Data
+from .._semidiscrete import Data
 from .._space.posed import ill_posed_at, suspects
 from .._space.symbol import stated_values
 from .._stepping.status import Status
@@ -29,7 +28,7 @@ def _growth(plan: Plan, solution: Solution) -> tuple[float, str] | None:
     frames = [(float(t), u) for t, u in zip(solution.t, np.asarray(solution.u), strict=True)]
     frames = [frame for frame in frames if np.isfinite(frame[1]).all() and frame[0] > start]
     last = float(solution.t_end), np.asarray(solution.u_end)
-    first = (start, np.asarray(all_nodes(system, _start(plan, params))))
+    first = (start, np.asarray(system.at_nodes(_start(plan, params))))
     if int(solution.status) == Status.ILL_POSED:
         times, states = map(np.array, zip(first, *frames[-8:], last, strict=True))
         data, span = Data(params, plan.numbers.mesh), plan.times[-1] - start

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from .._errors import quoted
 from .._problem.form import SIDES
-from .._space.assembly import Data
+from .._semidiscrete import Data
 from .._space.grid import make_mesh
 from .._space.inflow import wave_counts
 from .._space.symbol import Symbol, symbols

@@ -11,7 +11,7 @@ from .._problem.problem import Problem
 from .._runs.execution import run, strongly_typed
 from .._runs.options import Options, merged, positive
 from .._runs.planning import nodes_for, plan_for
-from .._space.assembly import Data
+from .._semidiscrete import Data
 from .._space.grid import make_mesh
 from .._space.rows import convection_choices
 from .._space.symbol import Symbol, symbols

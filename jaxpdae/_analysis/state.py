@@ -11,14 +11,13 @@ from .._errors import ProblemError, unknown
 from .._linalg.banded import Banded
 from .._problem.form import Form
 from .._problem.setting import Setting
-from .._runs.compiled import all_nodes
 from .._runs.planning import default_solver
 from .._runs.solution import Solution
 from .._runs.start import initial_state
+from .._space.freedom import initial_freedom
 from .._space.grid import make_mesh
 from .._space.symbol import Symbol, stated_values, symbols
 from .._space.system import System
-from .._stepping.freedom import initial_freedom
 
 SAMPLES = 201
 
@@ -71,7 +70,7 @@ def starting_state(system: System, params: Any, nodes: np.ndarray) -> State:
             find = initial_state(system, default_solver())
             u = find(system.data(params, mesh), np.array(form.t[0]), None)[0]
             if np.isfinite(u).all():
-                return State(form.t[0], nodes, np.asarray(all_nodes(system, u)), True, given)
+                return State(form.t[0], nodes, np.asarray(system.at_nodes(u)), True, given)
     filler = 0.7 + 0.2 * np.sin(3 * np.linspace(0, 1, len(nodes))[:, None] + np.arange(form.size))
     return State(form.t[0], nodes, np.where(np.isfinite(stated), stated, filler), False, given)
 

@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from .._linalg.small import balance, pencil_index
-from .._space.assembly import Data
+from .._semidiscrete import Data
 from .._space.grid import make_mesh, make_nodes
 from .._space.rows import INSIDE
 from .._space.symbol import Symbol

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._space.assembly import Data
+from .._semidiscrete import Data
 from .._space.inflow import conditions_fit
 from .._space.posed import ill_posed_at, suspects
 from .._space.system import System

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._compiler.fusion import ONE_THREAD
 from .._compiler.loop_primitives import time_loop
 from .._linalg.solver import UNAIDED
-from .._space.assembly import Data
+from .._semidiscrete import Data
 from .._space.averaging import Averaging
 from .._space.grid import Mesh
 from .._space.resolution import signs
@@ -84,12 +84,6 @@ _BLANKS_KEPT = 6
 _MOST_STEPS_CHECKED = 1_000_000
 
 
-def all_nodes(system: System, u: Array) -> Array:
-    """Turn (..., fields, unknown nodes) into (..., nodes, fields), both ends included."""
-    u = jnp.concatenate([u, u[..., :1]], axis=-1) if system.form.periodic else u
-    return jnp.swapaxes(u, -1, -2)
-
-
 class Program:
     """One method on one system. Its functions are compiled once for each shape."""
 
@@ -103,7 +97,7 @@ class Program:
 
         def watched(data: Data, t: Array, u: Array) -> Array:
             assert design.event is not None
-            value = design.event(t, data.mesh["nodes"], all_nodes(system, u), data.params)
+            value = design.event(t, data.mesh["nodes"], system.at_nodes(u), data.params)
             return jnp.asarray(value, float).reshape(())
 
         everything, restores = frozenset(range(system.size)), self.breaks and self.breaks.restores
@@ -238,7 +232,7 @@ class Program:
         }
         if doubt:
             stats["doubts"] = self._doubts(numbers, data, lax.stop_gradient(begun), seen, result)
-        u_all, u_end = all_nodes(system, frames), all_nodes(system, result.u)
+        u_all, u_end = system.at_nodes(frames), system.at_nodes(result.u)
         return Outcome(u_all, u_end, t_end, status.astype(jnp.int32), stats)
 
     def _doubts(

@@ -18,6 +18,7 @@ from .._problem.problem import Problem
 from .._problem.setting import NodalValues, listed, of_parameters
 from .._problem.table import Table
 from .._space.averaging import Averaging
+from .._space.freedom import initial_freedom
 from .._space.grid import Mesh, make_mesh, make_nodes
 from .._space.rows import convection_choices
 from .._space.slots import TAIL
@@ -30,7 +31,6 @@ from .._space.survey import (
     survey_times,
 )
 from .._space.system import System, system_for
-from .._stepping.freedom import initial_freedom
 from .._stepping.methods import METHODS, choose_method
 from .compiled import Design, Numbers, Program
 from .high_order import Seams, objection, on_elements, seams_of

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._problem.setting import Formula
-from .._space.assembly import Data
+from .._semidiscrete import Data
 from .._space.system import System
 from .._stepping.initial import consistent
 

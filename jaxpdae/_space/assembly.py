@@ -9,7 +9,7 @@ The rows read its values, and the chain rule joins the two Jacobians.
 
 from collections.abc import Callable, Hashable, Mapping
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,10 @@ from jax.extend.core import jaxpr_as_fun
 
 from .._compiler.segments import join, padded, stored, window
 from .._linalg.banded import WRITTEN_OUT_ENTRIES, Banded, Entry, shift
+from .._linalg.solver import factored
+from .._semidiscrete import Data
 from .averaging import Averaging
-from .grid import REACH, Mesh
+from .grid import REACH
 from .local import Stencil
 from .rows import INSIDE, LEFT, RIGHT
 from .tracing import SCALES, Key, Traced, gradients_of, tangents_of, trace
@@ -34,17 +36,6 @@ Otherwise XLA compiles each diagonal on its own, with a copy of most of the sten
 
 _FACE, _NO_FACE = 3, 4
 """Sites: the face after each node, and the last node, which has none unless it is on a ring."""
-
-
-class Data(NamedTuple):
-    """What a run depends on besides the state."""
-
-    params: Any
-    mesh: Mesh
-    ranges: Any = None
-    """How far each field has varied so far, by which the limiter tells a front from a ripple."""
-    sizes: Any = None
-    """How large each field is, which says what is negligible. None stands for zeros, in both."""
 
 
 class _Inputs:
@@ -90,6 +81,8 @@ class Operator:
     `params` gives only shapes. States have shape (size, nodes). `faces` are the stencils for what
     rows may ask of a face by name.
     """
+
+    factored = staticmethod(factored)
 
     def __init__(
         self,

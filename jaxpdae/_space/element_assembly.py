@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from .._linalg.banded import Banded
-from .assembly import Data
+from .._linalg.solver import factored
+from .._semidiscrete import Data
 from .local import Local, Stencil
 from .rows import INSIDE, LEFT, RIGHT
 
@@ -28,6 +29,8 @@ def _colours(nodes: int, reach: int, periodic: bool) -> np.ndarray:
 
 class ElementOperator:
     """As `Operator`: `stencils[site][slot]` may be absent, and states are (size, nodes)."""
+
+    factored = staticmethod(factored)
 
     def __init__(
         self, stencils: Mapping[int, Mapping[int, Stencil]], size: int, degree: int, periodic: bool

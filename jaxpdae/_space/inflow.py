@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._problem.form import Point
-from .assembly import Data
+from .._semidiscrete import Data
 from .grid import REACH
 from .speeds import characteristic_polynomial, speed_matrix
 from .system import System

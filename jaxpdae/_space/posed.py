@@ -15,7 +15,7 @@ from jax import Array
 from .._compiler.segments import extremes
 from .._linalg.graphs import components
 from .._problem.form import Point
-from .assembly import Data
+from .._semidiscrete import Data
 from .grid import REACH
 from .speeds import (
     characteristic_polynomial,

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._problem.form import Point
-from .assembly import Data
+from .._semidiscrete import Data
 from .element_rows import by_element
 from .grid import REACH
 from .speeds import leading_matrix, mass_matrix, root, speed_matrix, trace_of_square

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg.banded import Banded
-from .assembly import Data, Operator
+from .._semidiscrete import Data
+from .assembly import Operator
 from .grid import REACH, Mesh
 
 TAIL = 2 * REACH + 2
@@ -80,7 +81,7 @@ class SlotOperator:
     """An `Operator` whose idle rows ask for no change."""
 
     def __init__(self, rows: Operator) -> None:
-        self.rows = rows
+        self.rows, self.factored = rows, rows.factored
 
     def residual(self, data: Data, t: Any, *states: Array | None) -> Array:
         shown = (as_shown(data.mesh, state) for state in states)

@@ -1,4 +1,4 @@
-"""The semi-discrete system R(t, u, u_t) = 0 that time stepping works on."""
+"""The semi-discrete system of fields on a line, whose Jacobians are banded."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -6,20 +6,25 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._linalg.small import pencil_index
 from .._problem.dependence import pattern
 from .._problem.form import Form
-from .assembly import Data, Operator, vectorised
+from .._semidiscrete import Data, Equations, Traits
+from .assembly import Operator, vectorised
 from .averaging import Averaging
 from .closure import find_closure
 from .element_assembly import ElementOperator
 from .element_rows import ElementRows
 from .grid import Mesh
 from .local import Stencil
+from .method_rows import splitting_stencils, storage_stencils
 from .rows import INSIDE, Row, Rows
-from .slots import SlotOperator
+from .slots import SlotOperator, without_idle
+from .start_rows import start_stencils
 from .stored_jumps import check_stored
 from .structure import find_structure
 from .symbol import symbols
@@ -147,6 +152,43 @@ class System:
     @cached_property
     def constraints(self) -> Operator:
         return self.part(lambda slot, row: not row.differential)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            source=self.form.source,
+            index=self.index,
+            autonomous=self.structure.autonomous,
+            polynomial=self.structure.terms.polynomial,
+            mass_varies=self.mass_varies,
+            saturates=self.saturates,
+            limited=self.limited,
+        )
+
+    def start_equations(self, given: frozenset[int]) -> tuple[Equations, int]:
+        stencils = start_stencils(self, given)
+        size = len(stencils[INSIDE])
+        return self.operator(stencils, size=size), size
+
+    def storage(self) -> Equations:
+        if "storage" not in self.cache:
+            self.cache["storage"] = self.operator(storage_stencils(self))
+        return self.cache["storage"]
+
+    def frozen(self) -> Equations:
+        return self.part(lambda slot, row: True, self.form.matrix_form)
+
+    def factors_of_splitting(self) -> dict[str, Equations]:
+        parts = (self.operator(part, self.form.matrix_form) for part in splitting_stencils(self))
+        return dict(zip(("first", "mass", "second"), parts, strict=True))
+
+    def in_use(self, data: Data, values: Array) -> Array:
+        return without_idle(data.mesh, values)
+
+    def at_nodes(self, states: Array) -> Array:
+        if self.form.periodic:
+            states = jnp.concatenate([states, states[..., :1]], axis=-1)
+        return jnp.swapaxes(states, -1, -2)
 
     def pencil(self, site: int) -> tuple[np.ndarray, np.ndarray]:
         rows = self.rows.sites[site]

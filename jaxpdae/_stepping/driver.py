@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._space.assembly import Data
+from .._semidiscrete import Data
 from .control import adapt, noise_floor, watch
 from .event import locate
 from .scales import Extent, allowance

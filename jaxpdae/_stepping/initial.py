@@ -1,7 +1,6 @@
 """Consistent states: complete or correct given values so that all constraints hold."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,88 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg.graphs import best_matching
-from .._space.assembly import Data
-from .._space.local import Local, Stencil
-from .._space.rows import INSIDE, Row
-from .._space.system import System
-from .freedom import select
+from .._semidiscrete import Data, Semidiscrete
 from .newton import find_root
 
 
-def _pinned(j: int, local: Local) -> Any:
-    return local.u[0][j] - local.held[0][j]
-
-
-def _kept(row: Row, otherwise: Stencil | None, local: Local) -> Any:
-    """Keep M u, as a jump in the data does; where M vanishes, `otherwise` holds."""
-    before = local.mass_at(local.held)
-    change = before.rate_of(row.stencil, ut=jax.tree.map(jnp.subtract, local.u, local.held))
-    if otherwise is None:
-        return change
-    generic = tuple(1 + np.sqrt(np.arange(len(local.u[0])) / np.pi))
-    vanishes = before.rate_of(row.stencil, ut=dict.fromkeys(local.ut, generic)) == 0
-    return jnp.where(vanishes, otherwise(local), change)
-
-
-def _without_mass(system: System, slot: int, row: Row) -> Stencil | None:
-    """A row without its mass is a constraint; but a saturated field finds its value in a step."""
-    if system.saturates:
-        return partial(_pinned, slot)
-    return row.stencil if system.structure.mass_may_vanish or system.mass_varies else None
-
-
-def _with_rates(row: Row, differentiated: bool, local: Local) -> Any:
-    """Evaluate a row, or its time derivative, where the unknowns are u followed by u_t."""
-    n = len(row.mass)
-    u, ut = (
-        {s: part(z) for s, z in local.u.items()} for part in (lambda z: z[:n], lambda z: z[n:])
-    )
-    inner = local.once("split", lambda: local.but(u=u, ut=ut, sizes=local.sizes[:n]))
-    return inner.rate_of(row.stencil, t=1.0, u=ut) if differentiated else row.stencil(inner)
-
-
-def _selected(system: System, site: int, given: frozenset[int]) -> dict[int, Stencil]:
-    with_rates, rows = system.index == 2, system.rows.sites[site]
-    labels, symbol, unknowns = select(system, site, given, with_rates)
-
-    extrapolated = partial(system.rows.extrapolated, site)
-    stencils: dict[int, Stencil] = {
-        j: partial(_pinned if j in given or j >= system.size or site == INSIDE else extrapolated, j)
-        for j in range(symbol.shape[1])
-    }
-    # A row stays in its own place where it can, which keeps the diagonal strong.
-    at_home = np.array([[j % system.size == slot for j in unknowns] for slot, _ in labels], float)
-    weight = np.where(
-        symbol[:, unknowns] != 0, at_home.reshape(len(labels), len(unknowns)), -np.inf
-    )
-    for r, column in best_matching(weight).items():
-        row, differentiated = rows[labels[r][0]], labels[r][1]
-        stencil = partial(_with_rates, row, differentiated) if with_rates else row.stencil
-        stencils[unknowns[column]] = stencil
-    return stencils
-
-
-def consistent(system: System, given: frozenset[int], solver: str) -> Callable[..., Array]:
-    """Return (data, t, values) -> state, where the fields not `given` are only guesses."""
+def consistent(system: Semidiscrete, given: frozenset[int], solver: str) -> Callable[..., Array]:
+    """Return (data, t, values) -> state, where the rows not `given` are only guesses."""
     key = ("consistent", given, solver)
     if key in system.cache:
         return system.cache[key]
-    n, structure, sites = system.size, system.structure, system.rows.sites
-    if system.index < 2 and given >= set(np.flatnonzero(structure.mass.any(axis=0))):
-        stencils = {
-            site: {
-                slot: partial(_kept, row, _without_mass(system, slot, row))
-                if row.differential
-                else row.stencil
-                for slot, row in enumerate(rows)
-            }
-            for site, rows in sites.items()
-        }
-    else:
-        stencils = {site: _selected(system, site, given) for site in sites}
-    size = len(stencils[INSIDE])
-    operator = system.operator(stencils, size=size)
+    n, (operator, size) = system.size, system.start_equations(given)
     guessed = np.array([j < n and j not in given for j in range(size)])[:, None]
 
     def solve(data: Data, t: Any, values: Array) -> Array:

@@ -4,20 +4,18 @@ from typing import Any
 
 from jax import Array
 
-from .._linalg.solver import factored
-from .._space.assembly import Data
-from .._space.system import System
+from .._semidiscrete import Data, Semidiscrete
 from .step import Method, Step, Stepper
 
 
-def _build(system: System, solver: str, adaptive: bool) -> Stepper:
+def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
     # The matrix form freezes its coefficients; elsewhere L_h is the Jacobian.
-    rows = system.part(lambda slot, row: True, frozen=system.form.matrix_form)
+    rows = system.frozen()
 
     def step(data: Data, t: Array, h: Array, u: Array, *_: Any) -> Step:
         at = (data, t + h, u, None, u)
         matrix = rows.jacobian("u", *at) + rows.jacobian("ut", *at) * (1 / h)
-        (linear,) = factored(matrix, solver=solver, once=True)
+        (linear,) = rows.factored(matrix, solver=solver, once=True)
         return Step(linear.solve(-rows.residual(*at)))
 
     return step

@@ -1,7 +1,7 @@
 """The methods by name, and which suits a system."""
 
 from .._errors import ProblemError
-from .._space.system import System
+from .._semidiscrete import Semidiscrete
 from .linearly_implicit import LINEARLY_IMPLICIT
 from .radau import RADAU
 from .rodas import RODAS5P
@@ -17,22 +17,22 @@ METHODS = {
 }
 
 
-def choose_method(system: System, name: str) -> str:
+def choose_method(system: Semidiscrete, name: str) -> str:
     """Resolve "auto", and refuse a method that would be wrong for the system."""
-    if system.index > 2:
+    if system.traits.index > 2:
         raise ProblemError(
-            f"{system.form.source}: the time index is 3 or higher, or the equations are dependent. "
-            "No method here is reliable for that. Differentiate a constraint by t yourself to "
-            "lower the index, and check that no equation repeats the others."
+            f"{system.traits.source}: the time index is 3 or higher, or the equations are "
+            "dependent. No method here is reliable for that. Differentiate a constraint by t "
+            "yourself to lower the index, and check that no equation repeats the others."
         )
     reason = None
-    if system.index == 2:
+    if system.traits.index == 2:
         reason = "time index 2"
-    elif system.mass_varies and name != "splitting":
+    elif system.traits.mass_varies and name != "splitting":
         reason = "a mass matrix that depends on t or on the fields"
-    if name == "auto" and system.index < 2 and system.saturates:
+    if name == "auto" and system.traits.index < 2 and system.traits.saturates:
         return "sdirk"
-    if name == "sdirk" and system.index == 2:
+    if name == "sdirk" and system.traits.index == 2:
         raise ProblemError("method 'sdirk' is not valid for time index 2. Use 'radau' or 'auto'.")
     if name == "auto":
         return "radau" if reason else "rodas5p"

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.solver import factored
-from .._space.assembly import Data, Operator
+from .._semidiscrete import Data, Equations
 
 _ITERATIONS, _HALVINGS = 60, 40
 
@@ -41,13 +40,13 @@ def _damped(correction: Callable[[Array], Array], z: Array, small: float) -> tup
     return lax.while_loop(lambda search: search[2], trial, start)[:2]
 
 
-def find_root(rows: Operator, data: Data, t: Any, held: Array, spare: Array, solver: str) -> Array:
+def find_root(rows: Equations, data: Data, t: Any, held: Array, spare: Array, solver: str) -> Array:
     """Solve rows(z) = 0 from z = `held`, and failing that from `spare`. NaN if both fail."""
     return _root(rows, solver, (data, jnp.asarray(t, float), held), lax.stop_gradient(spare))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _root(rows: Operator, solver: str, given: tuple[Data, Array, Array], spare: Array) -> Array:
+def _root(rows: Equations, solver: str, given: tuple[Data, Array, Array], spare: Array) -> Array:
     data, t, held = given
     eps = float(jnp.finfo(held.dtype).eps)
 
@@ -57,7 +56,7 @@ def _root(rows: Operator, solver: str, given: tuple[Data, Array, Array], spare: 
     def iterate(residual: Any, start: Array) -> Array:
         def improve(carry: Any) -> Any:
             count, z, before, _ = carry
-            inverse = factored(jacobian(z), solver=solver, once=True)[0].apply
+            inverse = rows.factored(jacobian(z), solver=solver, once=True)[0].apply
             step, share = _damped(lambda z: inverse(-residual(z), False), z, eps**0.25)
             size = jnp.max(jnp.abs(_relative(step, z, step)))
             # Small, or stalled at the level of rounding error.
@@ -75,7 +74,7 @@ def _root(rows: Operator, solver: str, given: tuple[Data, Array, Array], spare: 
 
 
 @_root.defjvp
-def _root_jvp(rows: Operator, solver: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _root_jvp(rows: Equations, solver: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The implicit function theorem. It is traced only if a derivative is asked for."""
     root, (data, t, held) = _root(rows, solver, *primals), primals[0]
 
@@ -83,5 +82,7 @@ def _root_jvp(rows: Operator, solver: str, primals: Any, tangents: Any) -> tuple
         return rows.residual(given[0], given[1], root, None, given[2])
 
     change = jax.jvp(residual, primals[:1], tangents[:1])[1]
-    (matrix,) = factored(rows.jacobian("u", data, t, root, None, held), solver=solver, once=True)
+    (matrix,) = rows.factored(
+        rows.jacobian("u", data, t, root, None, held), solver=solver, once=True
+    )
     return root, matrix.solve(-change)

@@ -13,11 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._linalg.banded import Banded
-from .._linalg.solver import Factored, factored
-from .._space.assembly import Data
-from .._space.slots import without_idle
-from .._space.system import System
+from .._linalg.solver import Factored
+from .._semidiscrete import Data, Matrix, Semidiscrete
 from .step import Method, Step, Stepper, Tolerance, error_norm, verified
 
 _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
@@ -75,7 +72,7 @@ def _iterate(
     return lax.while_loop(unsettled, improve, (jnp.array(0), start, large, large))[1:3]
 
 
-def _rounding_noise(matrix: Banded, inverse: Factored, u: Array) -> Array:
+def _rounding_noise(matrix: Matrix, inverse: Factored, u: Array) -> Array:
     """Estimate how far rounding moves each field. Index 2 amplifies it by 1/h."""
     terms = jax.tree.map(jnp.abs, matrix) @ jnp.abs(u)
     signs = jnp.sin(jnp.arange(u.size, dtype=u.dtype) ** 2).reshape(u.shape)
@@ -83,7 +80,7 @@ def _rounding_noise(matrix: Banded, inverse: Factored, u: Array) -> Array:
     return jnp.max(jnp.abs(response), axis=1, keepdims=True)
 
 
-def _build(system: System, solver: str, adaptive: bool) -> Stepper:
+def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
     rows = system.equations
 
     def step(
@@ -93,9 +90,9 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
         jacobian, mass = rows.jacobian("u", *at), rows.jacobian("ut", *at)
         shifted = jacobian + mass * (float(_SHIFTS[0].real) / width)
         turned = jacobian * (1 + 0j) + mass * (complex(_SHIFTS[1]) / width)
-        real, pair = factored(shifted, turned, solver=solver)
+        real, pair = rows.factored(shifted, turned, solver=solver)
         inverse = partial(_approximate_inverse, real, pair)
-        noise = 100 * _rounding_noise(shifted, real, at[2]) if system.index == 2 else 0.0
+        noise = 100 * _rounding_noise(shifted, real, at[2]) if system.traits.index == 2 else 0.0
         nodes = jnp.asarray(_NODES, u.dtype)
 
         def defect(z: Array) -> Array:
@@ -133,11 +130,11 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
                 return real.apply(lax.stop_gradient(defect), False)
 
             push = lax.stop_gradient(scale(z)[0])
-            if system.structure.terms.polynomial:
+            if system.traits.polynomial:
                 found = correction(0.0)
             else:
                 found, pushed = lax.map(correction, jnp.stack([0 * push, push]))
-                found = without_idle(data.mesh, verified(found, push, pushed - found))
+                found = system.in_use(data, verified(found, push, pushed - found))
             error = error_norm(found, push)
         # A fixed step iterates to rounding level, where the corrections may stall a little early.
         converged = left <= (_SETTLED if adaptive else 100.0)

@@ -13,10 +13,7 @@ from jax import Array, lax
 
 from .._compiler.habits import largest
 from .._compiler.segments import stored
-from .._linalg.solver import factored
-from .._space.assembly import Data
-from .._space.slots import without_idle
-from .._space.system import System
+from .._semidiscrete import Data, Semidiscrete
 from .step import Method, Step, Stepper, Tolerance, dense, error_norm, verified
 
 # fmt: off
@@ -89,17 +86,17 @@ def _combine(weights: Any, stages: Sequence[Array]) -> Array:
     return sum((weights[j] * stages[j] for j in range(1, 8)), weights[0] * stages[0])
 
 
-def _build(system: System, solver: str, adaptive: bool) -> Stepper:
-    rows, steep = system.equations, not system.structure.terms.polynomial
+def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
+    rows, steep = system.equations, not system.traits.polynomial
 
     def step(
         data: Data, t: Array, h: Array, u: Array, _: None, tolerance: Tolerance, estimate: bool
     ) -> Step:
         mass = rows.jacobian("ut", data, t, u)
         shifted = rows.jacobian("u", data, t, u) + mass * (1 / (_GAMMA * h))
-        (matrix,) = factored(shifted, solver=solver)
+        (matrix,) = rows.factored(shifted, solver=solver)
         drift: Any = 0.0
-        if not system.structure.autonomous:
+        if not system.traits.autonomous:
             drift = jax.jvp(lambda t: rows.residual(data, t, u), (t,), (h,))[1]
             # Data such as sqrt(t) have no slope at the start. The estimate then shortens the step.
             drift = jnp.where(jnp.isfinite(drift), drift, 0)
@@ -132,7 +129,7 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
             return Step(change, bends, largest(largest(error) / (_DIVERGED * size)))
         errors = stages[7:9]
         if steep:
-            checked = without_idle(data.mesh, verified(each[8], push, each[8] - each[9]))
+            checked = system.in_use(data, verified(each[8], push, each[8] - each[9]))
             errors = jnp.stack([each[7], checked])
         return Step(change, bends, error_norm(errors, tolerance.scale(u, u + change)[None]))
 

@@ -7,36 +7,17 @@ Celia, E. T. Bouloutas and R. L. Zarba, Water Resources Research 26, 1990). Its 
 Alexander's L-stable pair, each solved by Newton's method with a fresh Jacobian.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from .._linalg.banded import Banded
-from .._linalg.solver import factored
-from .._space.assembly import Data
-from .._space.local import Local, Stencil, blend
-from .._space.system import System
+from .._semidiscrete import Data, Matrix, Semidiscrete
 from .step import Method, Step, Stepper, Tolerance, error_norm
 
 _GAMMA = 1 - 0.5**0.5
-_SHARES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _ITERATIONS = 12
-
-
-def _stored(row: Stencil, local: Local) -> Any:
-    """Return the integral of M du along the line from the held state to the current one."""
-    change = jax.tree.map(jnp.subtract, local.u, local.held)
-
-    def rate(share: Any) -> Any:
-        state = {s: blend(local.held[s], local.u[s], share) for s in local.u}
-        return local.mass_at(state).rate_of(row, ut=change)
-
-    rates = jax.vmap(rate, out_axes=-1)(jnp.asarray((_SHARES + 1) / 2, float))
-    return jnp.sum(rates * jnp.broadcast_to(_WEIGHTS / 2, rates.shape), axis=-1)
 
 
 def _predicted(u: Array, change: Array, factor: float) -> Array:
@@ -45,26 +26,14 @@ def _predicted(u: Array, change: Array, factor: float) -> Array:
     return jnp.where(ratio < 0, u / (1 - jnp.minimum(ratio, 0)), u + factor * change)
 
 
-def _storage(system: System) -> Any:
-    if "storage" not in system.cache:
-        stencils = {
-            site: {
-                j: partial(_stored, row.stencil) for j, row in enumerate(rows) if row.differential
-            }
-            for site, rows in system.rows.sites.items()
-        }
-        system.cache["storage"] = system.operator(stencils)
-    return system.cache["storage"]
-
-
-def _build(system: System, solver: str, adaptive: bool) -> Stepper:
-    flow, storage = system.equations, _storage(system)
+def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
+    flow, storage = system.equations, system.storage()
 
     def defect(given: Any, z: Array) -> Array:
         data, t, h, u, known = given
         return (storage.residual(data, t, z, None, u) - known) / h + flow.residual(data, t, z)
 
-    def matrix(given: Any, z: Array) -> Banded:
+    def matrix(given: Any, z: Array) -> Matrix:
         data, t, h, u, _ = given
         return storage.jacobian("u", data, t, z, None, u) * (1 / h) + flow.jacobian("u", data, t, z)
 
@@ -74,7 +43,7 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
 
         def improve(carry: Any) -> Any:
             count, z, before, _ = carry
-            inverse = factored(matrix(given, z), solver=solver, once=True)[0].apply
+            inverse = flow.factored(matrix(given, z), solver=solver, once=True)[0].apply
             change = inverse(-defect(given, z), False)
             size = error_norm(change, scale)
             # Far from the root, a capacity that varies by powers of ten makes Newton overshoot.
@@ -92,7 +61,7 @@ def _build(system: System, solver: str, adaptive: bool) -> Stepper:
     def _(primals: Any, tangents: Any) -> Any:
         z, left = stage(*primals)
         change = jax.jvp(lambda given: defect(given, z), primals[:1], tangents[:1])[1]
-        (exact,) = factored(matrix(primals[0], z), solver=solver, once=True)
+        (exact,) = flow.factored(matrix(primals[0], z), solver=solver, once=True)
         return (z, left), (exact.solve(-change), jnp.zeros_like(left))
 
     def step(

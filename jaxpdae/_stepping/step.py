@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._compiler.segments import sum_of_squares
-from .._space.system import System
+from .._semidiscrete import Semidiscrete
 
 
 class Tolerance(NamedTuple):
@@ -65,7 +65,7 @@ Stepper = Callable[..., Step]
 
 @dataclass(frozen=True)
 class Method:
-    build: Callable[[System, str, bool], Stepper]  # (system, linear solver, adaptive)
+    build: Callable[[Semidiscrete, str, bool], Stepper]  # (system, linear solver, adaptive)
     error_order: int | None = None  # the estimate shrinks like h^error_order; None without one
     remembers: bool = False  # `memory` is an array like u
     cost: int = 1  # of a step, roughly, in solves

@@ -19,9 +19,9 @@ from .._runs.compiled import PIVOTS_IN_DOUBT, Outcome, Program
 from .._runs.execution import solution_of
 from .._runs.options import in_double
 from .._runs.planning import Plan
-from .._stepping.lockstep import Lockstep
 from .folder import Arrays
 from .groups import FEWEST, LANES, in_groups
+from .lockstep import Lockstep
 from .members import Members
 from .result import named_leaves
 

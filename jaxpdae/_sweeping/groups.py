@@ -11,11 +11,11 @@ from jax import lax
 from .._compiler.lanes import Lanes, Unsuited
 from .._runs.compiled import Outcome
 from .._runs.planning import Plan
-from .._space.assembly import Data
+from .._semidiscrete import Data
 from .._stepping.adjoint import Result
 from .._stepping.driver import Inputs
-from .._stepping.lockstep import Lockstep
 from .._stepping.status import Status
+from .lockstep import Lockstep
 
 LANES = 64
 """Members in a group. LLVM writes shorter loops out as scalar instructions."""

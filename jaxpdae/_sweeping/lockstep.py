@@ -13,11 +13,12 @@ from .._compiler.lanes import Cursor, Node, Row, Unsuited, deferred_map
 from .._compiler.loop_primitives import time_loop
 from .._linalg.in_lanes import Streamed
 from .._linalg.solver import STREAMED
-from .._space.assembly import ROW_BY_ROW, Data
+from .._semidiscrete import Data
+from .._space.assembly import ROW_BY_ROW
 from .._space.system import System
-from .control import rose_and_fell
-from .driver import Inputs, end_of_fixed_step, save_frames
-from .step import Method
+from .._stepping.control import rose_and_fell
+from .._stepping.driver import Inputs, end_of_fixed_step, save_frames
+from .._stepping.step import Method
 
 
 class _State(NamedTuple):

@@ -1,14 +1,16 @@
 """Which initial values are free, and which the constraints determine."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .._errors import quoted
 from .._linalg.small import eliminate
-from .._space.rows import INSIDE
-from .._space.system import System
+from .rows import INSIDE
+
+if TYPE_CHECKING:
+    from .system import System
 
 
 class Selection(NamedTuple):
@@ -23,7 +25,7 @@ class Selection(NamedTuple):
     unknowns: list[int]
 
 
-def select(system: System, site: int, given: Collection[int], with_rates: bool) -> Selection:
+def select(system: "System", site: int, given: Collection[int], with_rates: bool) -> Selection:
     n, rows = system.size, system.rows.sites[site]
     mass, spatial = system.pencil(site)
     constraints = [slot for slot, row in enumerate(rows) if not row.differential]
@@ -48,7 +50,7 @@ class Freedom(NamedTuple):
     complaint: str | None
 
 
-def initial_freedom(system: System, given: Collection[int]) -> Freedom:
+def initial_freedom(system: "System", given: Collection[int]) -> Freedom:
     n, names = system.size, system.form.fields
     unknowns = select(system, INSIDE, given, system.site_index[INSIDE] >= 2).unknowns
     computed = [j for j in unknowns if j < n]

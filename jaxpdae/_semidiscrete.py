@@ -1,0 +1,97 @@
+"""All that stepping in time knows of space.
+
+Discretising in space turns a problem into R(t, u, u_t) = 0, which we call a semi-discrete system.
+Its state u is one array (rows, points). A row is a field, or a scalar that is repeated along the
+points, and rows are what tolerances and sizes belong to. Nothing here says how the points lie, so a
+line, a line with scalars and a box are all the same to a method.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from ._linalg.solver import Factored
+
+
+class Data(NamedTuple):
+    """What a run depends on besides the state."""
+
+    params: Any
+    mesh: dict[str, Any]
+    ranges: Any = None
+    """How far each row has varied so far, by which the limiter tells a front from a ripple."""
+    sizes: Any = None
+    """How large each row is, which says what is negligible. None stands for zeros, in both."""
+
+
+class Matrix(Protocol):
+    """A linear map of states, and a pytree of its coefficients."""
+
+    def __add__(self, other: Any) -> Any: ...
+
+    def __mul__(self, factor: Any) -> Any: ...
+
+    def __matmul__(self, state: Array) -> Array: ...
+
+
+class Equations(Protocol):
+    """Equations with a state's shape. `held` is a second state that some of them refer to."""
+
+    def residual(self, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None) -> Array: ...
+
+    def jacobian(
+        self, by: str, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None
+    ) -> Matrix:
+        """Differentiate by "u", "ut" or "held"."""
+
+    def factored(self, *matrices: Any, solver: str, once: bool = False) -> list[Factored]:
+        """Factor combinations of the Jacobians, such as J + M/h; with `once`, for one solve."""
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What decides the method, and what a method may leave out."""
+
+    source: str  # the problem's file or name, for messages
+    index: int  # 3 stands for higher or undetermined
+    autonomous: bool  # nothing depends on t
+    polynomial: bool  # in the state
+    mass_varies: bool  # with t or the state
+    saturates: bool  # a capacity vanishes at some states
+    limited: bool  # the equations depend on `Data.ranges`
+
+
+class Semidiscrete(Protocol):
+    size: int
+    """The rows of a state."""
+    cache: dict[Any, Any]
+
+    @property
+    def traits(self) -> Traits: ...
+
+    @property
+    def equations(self) -> Equations:
+        """R itself. Its Jacobian by "ut" is the mass matrix."""
+
+    def start_equations(self, given: frozenset[int]) -> tuple[Equations, int]:
+        """Return equations for a consistent state that keeps the `given` rows of `held`.
+
+        They may have more unknowns than the state has rows; the number is returned too.
+        """
+
+    def storage(self) -> Equations:
+        """Return the integral of M du along the line from `held` to u."""
+
+    def frozen(self) -> Equations:
+        """Return R with the coefficients of the paper's form taken from `held`."""
+
+    def factors_of_splitting(self) -> Mapping[str, Equations]:
+        """Return equations whose Jacobians are the splitting's "first", "mass" and "second"."""
+
+    def in_use(self, data: Data, values: Array) -> Array:
+        """Put zeros at any points that stand for nothing."""
+
+    def at_nodes(self, states: Array) -> Array:
+        """Turn (..., rows, points) into the (..., nodes, rows) that results are read from."""

@@ -1,0 +1,84 @@
+"""The equations for a consistent state: the constraints, and rows that keep what is given."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._linalg.graphs import best_matching
+from .freedom import select
+from .local import Local, Stencil
+from .rows import INSIDE, Row
+
+if TYPE_CHECKING:
+    from .system import System
+
+
+def _pinned(j: int, local: Local) -> Any:
+    return local.u[0][j] - local.held[0][j]
+
+
+def _kept(row: Row, otherwise: Stencil | None, local: Local) -> Any:
+    """Keep M u, as a jump in the data does; where M vanishes, `otherwise` holds."""
+    before = local.mass_at(local.held)
+    change = before.rate_of(row.stencil, ut=jax.tree.map(jnp.subtract, local.u, local.held))
+    if otherwise is None:
+        return change
+    generic = tuple(1 + np.sqrt(np.arange(len(local.u[0])) / np.pi))
+    vanishes = before.rate_of(row.stencil, ut=dict.fromkeys(local.ut, generic)) == 0
+    return jnp.where(vanishes, otherwise(local), change)
+
+
+def _without_mass(system: "System", slot: int, row: Row) -> Stencil | None:
+    """A row without its mass is a constraint; but a saturated field finds its value in a step."""
+    if system.saturates:
+        return partial(_pinned, slot)
+    return row.stencil if system.structure.mass_may_vanish or system.mass_varies else None
+
+
+def _with_rates(row: Row, differentiated: bool, local: Local) -> Any:
+    """Evaluate a row, or its time derivative, where the unknowns are u followed by u_t."""
+    n = len(row.mass)
+    u, ut = (
+        {s: part(z) for s, z in local.u.items()} for part in (lambda z: z[:n], lambda z: z[n:])
+    )
+    inner = local.once("split", lambda: local.but(u=u, ut=ut, sizes=local.sizes[:n]))
+    return inner.rate_of(row.stencil, t=1.0, u=ut) if differentiated else row.stencil(inner)
+
+
+def _selected(system: "System", site: int, given: frozenset[int]) -> dict[int, Stencil]:
+    with_rates, rows = system.index == 2, system.rows.sites[site]
+    labels, symbol, unknowns = select(system, site, given, with_rates)
+
+    extrapolated = partial(system.rows.extrapolated, site)
+    stencils: dict[int, Stencil] = {
+        j: partial(_pinned if j in given or j >= system.size or site == INSIDE else extrapolated, j)
+        for j in range(symbol.shape[1])
+    }
+    # A row stays in its own place where it can, which keeps the diagonal strong.
+    at_home = np.array([[j % system.size == slot for j in unknowns] for slot, _ in labels], float)
+    weight = np.where(
+        symbol[:, unknowns] != 0, at_home.reshape(len(labels), len(unknowns)), -np.inf
+    )
+    for r, column in best_matching(weight).items():
+        row, differentiated = rows[labels[r][0]], labels[r][1]
+        stencil = partial(_with_rates, row, differentiated) if with_rates else row.stencil
+        stencils[unknowns[column]] = stencil
+    return stencils
+
+
+def start_stencils(system: "System", given: frozenset[int]) -> dict[int, dict[int, Stencil]]:
+    sites, evolving = system.rows.sites, np.flatnonzero(system.structure.mass.any(axis=0))
+    if system.index >= 2 or not given >= set(evolving):
+        return {site: _selected(system, site, given) for site in sites}
+    return {
+        site: {
+            slot: partial(_kept, row, _without_mass(system, slot, row))
+            if row.differential
+            else row.stencil
+            for slot, row in enumerate(rows)
+        }
+        for site, rows in sites.items()
+    }
