@@ -109,7 +109,7 @@ def converge(
         else:
             final, frames = runs[k + 1]._final_on(run.x), sampled(runs[k + 1], run.x)
         norms.append(np.sqrt(cell_volumes(run.x, 0) @ np.asarray(run.u_end - final) ** 2))
-        mask = counted(plan_for(problem, each[k]), run)
+        mask = counted(plan_for(problem, each[k]), run)[..., : len(problem.fields)]
         shares.append(relative(largest(np.where(mask, np.asarray(run.u) - frames, 0)), runs[-1]))
 
     def by_field(rows: Any) -> dict[str, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ._errors import ProblemError
+from ._problem.building import Tied
 from ._problem.dependence import pattern
 from ._problem.form import GEOMETRIES, SIDES, Point
 from ._problem.problem import Problem
@@ -82,24 +83,31 @@ def pdepe(
             left, right = (other, u) if side else (u, other)
             return columns(bcfun(x[0], left, x[-1], right, t))[2 * side : 2 * side + 2]
 
-        def rows(t: Any, u: Any, ux: Any, _: Any) -> list[Any]:
-            (p, q), f = terms(t, u, u), flux(t, ends[side], u, ux, None)
+        def rows(t: Any, u: Any, ux: Any, other: Any, _: Any) -> list[Any]:
+            (p, q), f = terms(t, u, other), flux(t, ends[side], u, ux, None)
             return [p[i] + q[i] * f[i] if with_flux[i] else p[i] for i in range(n)]
 
         probe = Point(0.0, 0.0, (0.0,) * n, ux=(0.0,) * n)
         uses = pattern(lambda at, _: terms(at.t, jnp.stack(at.u), jnp.stack(at.ux)), probe, 0)
-        if uses.ux.any():
-            raise ProblemError(
-                f"pdepe: the {SIDES[side]} condition uses {('ur', 'ul')[side]}, the value at the "
-                "other end. Conditions that tie the two ends together are not supported; for a "
-                "ring, write a problem with periodic = true."
-            )
+        tied = tuple(np.flatnonzero(uses.ux.any(axis=0)).tolist())
         q = terms(t[0], start[-side], start[side - 1])[1]
-        with_flux = np.array([entry != 0 for entry in q]) | uses.t[n:] | uses.u[n:].any(axis=1)
-        holds = pattern(lambda p, _: rows(p.t, jnp.stack(p.u), jnp.stack(p.ux), _), probe, 0)
+        varies = uses.t[n:] | (uses.u | uses.ux)[n:].any(axis=1)
+        with_flux = np.array([entry != 0 for entry in q]) | varies
+
+        def alone(t: Any, u: Any, ux: Any, params: Any) -> list[Any]:
+            return rows(t, u, ux, jnp.ones(n), params)
+
+        holds = pattern(lambda p, _: alone(p.t, jnp.stack(p.u), jnp.stack(p.ux), _), probe, 0)
         # "0 + 1 f = 0" for a component without a flux says nothing.
         kept = np.flatnonzero((holds.u | holds.ux).any(axis=1))
-        return lambda *args: [rows(*args)[i] for i in kept]
+        if any(uses.ux[i].any() for i in range(n) if i not in kept):
+            raise ProblemError(
+                f"pdepe: a {SIDES[side]} condition uses the other end alone. Each must hold the "
+                "value or the flux at its own end."
+            )
+        if tied:
+            return Tied(lambda *args: [rows(*args)[i] for i in kept], tied)
+        return lambda *args: [alone(*args)[i] for i in kept]
 
     fields = [f"u{i + 1}" for i in range(n)]
     sides = [side for side in (0, 1) if side or m == 0 or x[0] > 0]

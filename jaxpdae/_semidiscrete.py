@@ -24,6 +24,9 @@ class Data(NamedTuple):
     """How far each row has varied so far, by which the limiter tells a front from a ripple."""
     sizes: Any = None
     """How large each row is, which says what is negligible. None stands for zeros, in both."""
+    scalars: Any = None
+    scalar_sizes: Any = None
+    """Set only within a system with scalars, for its fields' equations."""
 
 
 class Matrix(Protocol):
@@ -61,6 +64,8 @@ class Traits:
     mass_varies: bool  # with t or the state
     saturates: bool  # a capacity vanishes at some states
     limited: bool  # the equations depend on `Data.ranges`
+    noisy: bool = False  # a row may be zero but for rounding, as an integral often is
+    settling_step: float = 0.0  # if not zero, a consistent state takes a few steps of this length
 
 
 class Semidiscrete(Protocol):
@@ -75,10 +80,11 @@ class Semidiscrete(Protocol):
     def equations(self) -> Equations:
         """R itself. Its Jacobian by "ut" is the mass matrix."""
 
-    def start_equations(self, given: frozenset[int]) -> tuple[Equations, int]:
+    def start_equations(self, given: frozenset[int]) -> tuple[Equations | None, int]:
         """Return equations for a consistent state that keeps the `given` rows of `held`.
 
-        They may have more unknowns than the state has rows; the number is returned too.
+        They may have more unknowns than the state has rows; the number is returned too. With a
+        `settling_step` they only prepare for the steps, and may be None.
         """
 
     def storage(self) -> Equations:

@@ -12,7 +12,8 @@ from ._problem.problem import Problem
 from ._runs.doubts import announce, raised
 from ._runs.execution import run
 from ._runs.options import Options, merged
-from ._runs.planning import Plan, check_tables, plan_for, plan_with
+from ._runs.planning import Plan, plan_for, plan_with
+from ._runs.ranges import check_parameters
 from ._runs.solution import Solution
 from ._stepping.status import Status
 
@@ -36,6 +37,7 @@ def solve(
     order: int | None = None,
     tol: float | None = None,
     estimate: bool | None = None,
+    steady: bool | None = None,
     throw: bool = True,
     progress: Callable[[float], None] | None = None,
     **misspelt: Any,
@@ -65,6 +67,7 @@ def solve(
         tol: the error wanted, relative to each field's largest size. It chooses the nodes, the
             order and `rtol`, starting from any that are given, and fills `error`.
         estimate: fill `error`, by solving on two more grids.
+        steady: find the state that the evolution tends to, as one frame.
         throw: raise `SolveError` if a run on concrete values fails.
         progress: called now and then during a long run, with the share that is done.
     """
@@ -84,27 +87,28 @@ def solve(
         order=order,
         tol=tol,
         estimate=estimate,
+        steady=steady,
     )
     plan, solution = _solved(problem, given, params, progress)
     if isinstance(solution.status, jax.core.Tracer):
-        return solution
+        return solution._shown()
     if int(solution.status) in (Status.OK, Status.EVENT):
-        if solution.warnings and raised(solution._stats["doubts"], len(problem.fields), "wiggle"):
+        if solution.warnings and raised(solution._stats["doubts"], len(solution.fields), "wiggle"):
             from ._analysis.diagnosis import with_growth_checked
 
             solution = with_growth_checked(plan, solution)
         if int(solution.status) != Status.ILL_POSED:
             announce(solution.warnings)
-            return solution
+            return solution._shown()
     if not throw:
-        return solution
+        return solution._shown()
 
     from ._analysis.diagnosis import diagnose
 
     source, (mistake, findings) = problem._form.source, diagnose(plan, solution)
     if mistake:
         raise ProblemError(f"{source}, {mistake}")
-    raise SolveError("\n  ".join([f"{source}: {solution.message}", *findings]), solution)
+    raise SolveError("\n  ".join([f"{source}: {solution.message}", *findings]), solution._shown())
 
 
 def _solved(
@@ -122,7 +126,7 @@ def _solved(
     else:
         plan = plan_for(problem, given)
     if overrides is not None:
-        check_tables(problem._form, overrides, plan.times[-1])
+        check_parameters(problem._form, params, plan.times[-1], options.steady)
     if options.tol:
         if traced:
             solution = checked_against_finer(plan, run(plan, params), options.tol)

@@ -99,7 +99,7 @@ def sampled(solution: Solution, x: np.ndarray) -> Any:
 
 
 def counted(plan: Plan, solution: Solution) -> Any:
-    """Return which (frames, 1, fields) can be compared between grids.
+    """Return which (frames, 1, columns) can be compared between grids.
 
     At the start the evolving fields are given, and have no error. If they jump there, what follows
     from them point by point has no value that grids agree on.
@@ -109,7 +109,19 @@ def counted(plan: Plan, solution: Solution) -> Any:
     smooth = ~xp.asarray(jolted) & (not plan.seams.start_jumps)
     spread = structure.order[np.argsort(structure.own), np.arange(len(structure.own))] > 0
     at_start = ~structure.mass.any(axis=0) & (spread | smooth)
-    return (plan.times > np.asarray(plan.numbers.start))[:, None, None] | at_start[None, None]
+    columns = plan.problem._form.columns
+    at_start = xp.concatenate([at_start, np.zeros(len(columns) - len(at_start), bool)])
+    mask = (plan.times > np.asarray(plan.numbers.start))[:, None, None] | at_start[None, None]
+    return mask & np.array([column.kind != "helper" for column in columns])[None, None]
+
+
+def binding(shares: Any, solution: Solution) -> Any:
+    """Return the relative errors that a tolerance or a warning is about.
+
+    A scalar or output that is zero on paper, such as a balance, is all error on any grid.
+    """
+    is_field = np.array([column.kind == "field" for column in solution._origin.all_columns])
+    return library(shares).where(is_field | ~(shares > 0.3), shares, 0)
 
 
 def gap(solution: Solution, other: Solution, mask: Any) -> Any:

@@ -18,6 +18,7 @@ from .._runs.solution import Solution
 from .._space.resolution import SIGNS
 from .._space.slots import fits
 from .compare import (
+    binding,
     counted,
     edges_of,
     frames_of,
@@ -90,7 +91,9 @@ def _coarse_grids_mislead(plan: Plan, solution: Solution, error: Any) -> bool:
     if isinstance(solution.status, jax.core.Tracer) or not plan.program.system.limited:
         return False
     unresolved = doubts.of_fields(solution._stats["doubts"], SIGNS)
-    return not unresolved.any() and bool(np.any(relative(error, solution) > _LARGE))
+    return not unresolved.any() and bool(
+        np.any(binding(relative(error, solution), solution) > _LARGE)
+    )
 
 
 def _from_levels(plan: Plan, solution: Solution, levels: range) -> tuple[Any, Any]:
@@ -109,13 +112,20 @@ def _from_levels(plan: Plan, solution: Solution, levels: range) -> tuple[Any, An
     rest, observed = rest_of_series(gaps[0], gaps[1], plan.options.order)
     error = in_time + sum(gaps[-levels[0] :]) + rest
     noise = max(1e-5, 10 * (plan.options.rtol or 0))
-    stalled = ~(observed >= STALLED) & ~(relative(gaps[1], solution) < noise)
+    stalled = ~(observed >= STALLED) & ~(binding(relative(gaps[1], solution), solution) < noise)
     rough = stalled | (unresolved & (observed < 1))
     if levels[-1] == 0 and (traced or rough.any()):
         # What lies between the coarser grid's nodes may be the worst of it.
         between = largest(gap(solution, runs[1], mask))
         error = xp.where(rough, xp.maximum(error, between), error)
+        # A weak singularity holds up the largest error alone, and the number allows for that.
+        means = [_mean_gap(coarse, fine, mask) for coarse, fine in zip(runs, runs[1:], strict=False)]
+        stalled &= ~((2 * means[1] < means[0]) & (relative(error, solution) < _LARGE))
     return xp.where(xp.isnan(error), xp.inf, error), stalled
+
+
+def _mean_gap(coarse: Solution, fine: Solution, mask: Any) -> Any:
+    return largest(abs(gap(coarse, fine, mask)).mean(axis=1, keepdims=True))
 
 
 def _as_second_order_predicts(runs: list[Solution], mask: Any) -> bool:
@@ -132,7 +142,9 @@ def checked_against_finer(plan: Plan, solution: Solution, tol: float) -> Solutio
     """
     apart = largest(gap(solution, _again(plan, solution, 1, True), counted(plan, solution)))
     error = apart / (1 - 0.5 ** (plan.options.order - 0.5))
-    return with_error(solution, error, "tol", ~(relative(error, solution) <= tol))
+    return with_error(
+        solution, error, "tol", ~(binding(relative(error, solution), solution) <= tol)
+    )
 
 
 def with_error(solution: Solution, error: Any, kind: str, in_doubt: Any) -> Solution:

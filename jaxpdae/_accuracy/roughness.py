@@ -31,7 +31,10 @@ class Monitor:
     def __call__(self, knots: Any, state: Any) -> int:
         """Note the state, and return the number of steps until the next look."""
         t, times, knots = float(state.t), self.plan.times, np.asarray(knots)
-        u, attempts = np.asarray(state.carry.u), int(state.steps) + int(state.rejected)
+        u, attempts = (
+            np.asarray(state.carry.u)[: len(self.peaks)],
+            int(state.steps) + int(state.rejected),
+        )
         if t > knots[0]:
             # What follows a jump in the data has mostly died away by the next frame.
             since, frame = (
@@ -74,7 +77,7 @@ class Monitor:
         """Return for each cell the worst field's, relative to its size."""
         if solution is not None:
             for frame in np.asarray(solution.u)[solution.t > float(self.plan.numbers.start)]:
-                self._note(frame.T, 1.0)
+                self._note(frame.T[: len(self.peaks)], 1.0)
         return (self.worst / np.where(self.peaks > 0, self.peaks, 1)[:, None]).max(axis=0)
 
 

@@ -27,7 +27,7 @@ from .._runs.solution import Solution
 from .._space.elements import edges_for
 from .._space.resolution import SIGNS
 from .._space.system import System
-from .compare import TIGHTER, frames_of, halved, largest, relative
+from .compare import TIGHTER, binding, frames_of, halved, largest, relative
 from .estimate import rest_of_series
 from .trials import Trial, Trials
 
@@ -42,6 +42,7 @@ class _Verdict:
     trial: Trial
     errors: np.ndarray  # (fields,) the largest, relative
     controlled: np.ndarray  # the same, or for fields that jump the mean
+    mean: bool = False
 
     @property
     def worst(self) -> float:
@@ -119,7 +120,7 @@ class _Search:
                 count = _FIRST_ELEMENTS * (2 if scout.resolved else 4)
                 if self._climb(scout if order == 2 else trials.remeshed(scout, count, order)):
                     return self.verdicts[-1]
-        unknown = np.full(trials.system.size, np.inf)
+        unknown = np.full(len(trials.system.form.columns), np.inf)
         return min(self.verdicts or [_Verdict(scout, unknown, unknown)], key=lambda v: v.worst)
 
     def _first_edges(self, order: int) -> np.ndarray:
@@ -162,13 +163,17 @@ class _Search:
             apart = trial.apart_from(finer, mean)
             if self._judged(trial, finer, apart, earlier, mean):
                 return True
-            if not mean and apart.max() < 100 * self.tol and tight < trial.rtol:
+            worst = binding(apart, trial.sound[0]).max()
+            if not mean and worst < 100 * self.tol and tight < trial.rtol:
                 # The steps may be to blame, and not the grid.
                 closer = trials.run(trial.order, trial.edges, tight)
-                if closer.ok and trial.apart_from(closer).max() > self.tol / 4:
+                if (
+                    closer.ok
+                    and binding(trial.apart_from(closer), trial.sound[0]).max() > self.tol / 4
+                ):
                     trial = closer
                     continue
-            setbacks += earlier is not None and apart.max() > 0.7 * earlier.max()
+            setbacks += earlier is not None and worst > 0.7 * binding(earlier, trial.sound[0]).max()
             earlier = apart
             edges = finer.edges if mean else trials.evened(finer, finer.cells)
             trial = trials.run(trial.order, edges, trial.rtol)
@@ -184,7 +189,7 @@ class _Search:
             solution = trial.sound[0]
             steps = relative(largest(np.diff(frames_of(solution), axis=1)), solution)
             largest_errors = np.where(steps > 0.05, steps, 2 * trial.apart_from(finer))
-        self.verdicts.append(_Verdict(trial, largest_errors, errors))
+        self.verdicts.append(_Verdict(trial, largest_errors, binding(errors, trial.sound[0]), mean))
         return self.verdicts[-1].worst <= _MARGIN * self.tol
 
 
@@ -206,11 +211,12 @@ def _misses_data(solution: Solution) -> bool:
 
 
 def _reported(verdict: _Verdict, tol: float) -> Solution:
-    solution, names = verdict.trial.sound[0], np.array(verdict.trial.plan.problem.fields)
+    solution, names = verdict.trial.sound[0], np.array(verdict.trial.sound[0].fields)
     table, notes = solution._stats["doubts"], []
-    if verdict.errors is not verdict.controlled and (verdict.errors > tol).any():
+    rough = binding(verdict.errors, solution) > tol
+    if verdict.mean and rough.any():
         notes.append(
-            f"{quoted(names[verdict.errors > tol])}: at a shock or other jump the largest error "
+            f"{quoted(names[rough])}: at a shock or other jump the largest error "
             f"cannot converge, so tol bounds the mean error over x, which is {verdict.worst:.1e} "
             "of the size. Read values a few cells away from the jump."
         )

@@ -1,5 +1,6 @@
 """The public `analyze`."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._runs.execution import strongly_typed
 from .._runs.options import Options, merged
-from .._runs.planning import nodes_for
+from .._runs.planning import nodes_for, start_complaint
+from .._space.border import whole_system
 from .._space.freedom import initial_freedom
 from .._space.system import System, system_for
 from . import posedness
@@ -39,6 +41,18 @@ def analyze(
     return examine(system, values, given_state(form, values, nodes, state))
 
 
+def _equations(system: System) -> tuple[tuple[str, ...], list[str]]:
+    """Return the user's equations in their order, and their types."""
+    form = system.form
+    pairs = list(zip(form.labels, posedness.equation_types(system), strict=True))
+    placed = dict(zip(form.numbers or range(form.declared), pairs, strict=False))
+    scalars = iter(form.scalars.labels)
+    for i in (i for i in range(form.declared + form.scalars.declared) if i not in placed):
+        label = next(scalars)
+        placed[i] = label, "ordinary" if re.search(r"\bdtt? *\(", label) else "algebraic"
+    return tuple(placed[i][0] for i in sorted(placed)), [placed[i][1] for i in sorted(placed)]
+
+
 def examine(system: System, params: Any, state: State) -> Analysis:
     form, names = system.original, system.form.fields
     x, symbol = linearised(form, params, state)
@@ -53,7 +67,10 @@ def examine(system: System, params: Any, state: State) -> Analysis:
     operator = rate_operator(system, params, state, state.x)
     smallest, vector = smallest_singular(operator)
     singular = index > 1
-    if index == 1 and system.index < 2 and not system.closure.complaints:
+    if form.scalars.names and not system.closure.complaints:
+        # P of the fields alone says nothing of the whole.
+        index, singular = max(1, whole_system(system).traits.index), False
+    if index == 1 and not form.scalars.names and system.index < 2 and not system.closure.complaints:
         singular, doubt = is_singular(system, params, state)
         borderline |= doubt
         if singular:
@@ -68,8 +85,9 @@ def examine(system: System, params: Any, state: State) -> Analysis:
         errors.append("the time index is 3 or higher, or the equations depend on each other.")
 
     freedom = initial_freedom(system, form.initial) if system.index < 3 else None
-    if freedom and freedom.complaint:
-        errors.append(freedom.complaint)
+    complaint = freedom and (freedom.complaint if errors else start_complaint(system))
+    if complaint:
+        errors.append(complaint)
     elif not state.consistent and not errors:
         errors.append("no consistent initial values were found; the analysis uses the guesses.")
     space = spatial_index(x, symbol, form.t[1] - form.t[0])
@@ -78,19 +96,27 @@ def examine(system: System, params: Any, state: State) -> Analysis:
         jet = state.jets()[np.argmin(np.abs(state.x - at))]
         for row, given in ((0, u), (2, u_x)):
             jet[row] = jet[row] if given is None else given
-        return linearise(form, params, state.t, float(at), jet, jet[1] if u_tx is None else u_tx)
+        u_tx, scalars = jet[1] if u_tx is None else u_tx, state.scalars_or_generic(form, params)
+        return linearise(form, params, state.t, float(at), jet, u_tx, scalars)
+
+    labels, types = _equations(system)
+    own = form.scalars.names[: form.scalars.declared]
+    given = [name for j, name in enumerate(own) if j in form.scalars.initial]
 
     return Analysis(
         name=form.name,
         time_index=index if index < 3 else None,
         spatial_index=space.index,
         borderline=bool(borderline),
-        equations=form.labels,
-        equation_types=posedness.equation_types(system),
+        equations=labels,
+        equation_types=types,
         free_fields=freedom.free if freedom else None,
-        given_fields=[names[j] for j in sorted(form.initial)],
-        computed_fields=[names[j] for j in freedom.computed] if freedom else [],
-        admissible=bool(freedom and not freedom.complaint),
+        given_fields=[names[j] for j in sorted(form.initial)] + given,
+        computed_fields=[
+            names[j] for j in (freedom.computed if freedom else ()) if j < form.declared
+        ]
+        + [name for name in own if name not in given],
+        admissible=bool(freedom and not complaint),
         conditions=conditions,
         degenerate_at=space.degenerate_at,
         corner_mismatches=posedness.corner_mismatches(system, params, state),

@@ -44,13 +44,18 @@ class Linearisation:
         return array
 
 
-def linearise(form: Form, params: Any, t: float, x: float, jet: Any, u_tx: Any) -> Linearisation:
+def linearise(
+    form: Form, params: Any, t: float, x: float, jet: Any, u_tx: Any, scalars: Any
+) -> Linearisation:
     """`jet` has shape (4, fields) and holds u, u_t, u_x and u_xx."""
 
     def coefficients(jet: Any) -> Any:
-        return jax.jacfwd(lambda z: jnp.stack(form.strong(Point(t, x, *map(tuple, z)), params)))(
-            jet
-        )
+        def residual(z: Any) -> Any:
+            return jnp.stack(
+                form.strong(Point(t, x, *map(tuple, z))._replace(s=tuple(scalars)), params)
+            )
+
+        return jax.jacfwd(residual)(jet)
 
     jet = jnp.asarray(jet, float)
     jets = jnp.stack([jet, jet.at[2].set(0), jet.at[2].set(jnp.asarray(u_tx, float))])

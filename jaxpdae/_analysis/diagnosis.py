@@ -18,16 +18,17 @@ from .._space.posed import ill_posed_at, suspects
 from .._space.symbol import stated_values
 from .._stepping.status import Status
 from .analyze import examine
-from .posedness import count_conditions, growth_warnings, ill_posed
+from .posedness import count_conditions, floating_fields, growth_warnings, ill_posed
 from .state import State, linearised, starting_state
 
 
 def _growth(plan: Plan, solution: Solution) -> tuple[float, str] | None:
     """Return since when the equations are ill-posed, and why; None if they never are."""
     system, params, start = plan.program.system.plain, solution.params, float(plan.numbers.start)
-    frames = [(float(t), u) for t, u in zip(solution.t, np.asarray(solution.u), strict=True)]
+    rows = plan.program.semidiscrete.size
+    frames = list(zip(solution.t.tolist(), np.asarray(solution.u)[..., :rows], strict=True))
     frames = [frame for frame in frames if np.isfinite(frame[1]).all() and frame[0] > start]
-    last = float(solution.t_end), np.asarray(solution.u_end)
+    last = float(solution.t_end), np.asarray(solution.u_end)[:, :rows]
     first = (start, np.asarray(system.at_nodes(_start(plan, params))))
     if int(solution.status) == Status.ILL_POSED:
         times, states = map(np.array, zip(first, *frames[-8:], last, strict=True))
@@ -41,7 +42,7 @@ def _growth(plan: Plan, solution: Solution) -> tuple[float, str] | None:
                 return min(times[k], last[0]), words
     for t, u in [first, *frames[:: len(frames) // 8 + 1]]:
         with suppress(ProblemError):
-            at = linearised(system.original, params, State(t, plan.nodes, u, True, u))
+            at = linearised(system.original, params, State.of(system.form, t, plan.nodes, u))
             for words in growth_warnings(system, *at):
                 return t, words
     return None
@@ -55,7 +56,7 @@ def _start(plan: Plan, params: Any) -> Any:
 
 def with_growth_checked(plan: Plan, solution: Solution) -> Solution:
     """Mark a run as failed if its oscillations come from equations that are ill-posed."""
-    growth = _growth(plan, solution)
+    growth = None if plan.options.steady else _growth(plan, solution)
     if growth is None:
         return solution
     u = jnp.where((solution.t > growth[0])[:, None, None], jnp.nan, solution.u)
@@ -66,8 +67,12 @@ def with_growth_checked(plan: Plan, solution: Solution) -> Solution:
 def diagnose(plan: Plan, solution: Solution) -> tuple[str | None, list[str]]:
     """Return a mistake in the problem, if one is to blame, and otherwise any findings."""
     system, params, status = plan.program.system.plain, solution.params, int(solution.status)
-    form, u = system.original, np.asarray(solution.u_end, dtype=float)
-    state = State(float(solution.t_end), plan.nodes, u, True, u)
+    form = system.original
+    state = State.of(form, float(solution.t_end), plan.nodes, solution.u_end)
+    u = state.u[:, : form.declared]
+    if status == Status.NO_STEADY_STATE:
+        floating = floating_fields(system, system.structure.samples.equations)
+        return None, floating
     if status == Status.INITIAL_VALUES:
         stated = stated_values(form, params, plan.nodes)
         for j in (j for j in form.initial if not np.isfinite(stated[:, j]).all()):
@@ -96,7 +101,7 @@ def diagnose(plan: Plan, solution: Solution) -> tuple[str | None, list[str]]:
             "Data jump at that time, and the constraints may have no solution after it."
         )
     if solution.stats["steps"] > 0:
-        node, j = divmod(int(np.argmax(np.abs(u))), form.size)
+        node, j = divmod(int(np.argmax(np.abs(u))), form.declared)
         findings.append(
             f"The largest value then is {form.fields[j]} = {u[node, j]:.3g}, "
             f"at x = {plan.nodes[node]:.4g}."

@@ -20,13 +20,27 @@ def equation_types(system: System) -> list[str]:
     structure, types = system.structure, []
     for i, differential in enumerate(structure.differential):
         order = structure.order[i].max()
-        if not differential:
+        if i < system.form.declared and (special := _type_with_helpers(system, i)):
+            types.append(special)
+        elif not differential:
             types.append("elliptic" if structure.needs(i) == 2 else "algebraic")
         elif order == 2 or (structure.needs(i) == 1 and not _carries_waves(system, i)):
             types.append("parabolic")
         else:
             types.append("hyperbolic" if _carries_waves(system, i) else "ordinary")
     return types
+
+
+def _type_with_helpers(system: System, i: int) -> str | None:
+    """Name the kinds of equation that need helpers, whose own rows would suggest another kind."""
+    form, structure = system.form, system.structure
+    own, lead = (form.fields[j[i]] for j in (structure.own, structure.lead))
+    of_high_order = structure.lead[i] >= form.declared and lead.startswith(("dx", "div"))
+    if own.startswith("dt(") and structure.needs(i):
+        if not structure.differential[i]:
+            return "pseudo-parabolic"
+        return "dispersive" if of_high_order else "hyperbolic"
+    return "dispersive" if of_high_order and structure.needs(i) == 1 else None
 
 
 def _carries_waves(system: System, i: int) -> bool:
@@ -61,7 +75,9 @@ def count_conditions(
     ]
     complaints = list(closure.complaints)
     data = Data(params, make_mesh(form, state.x))
-    for group, side, fewest, given, most in wave_counts(system, data, state.t, state.u.T):
+    scalars = state.scalars_or_generic(form, params)
+    whole = np.vstack([state.u.T, np.outer(scalars, np.ones(len(state.x)))])
+    for group, side, fewest, given, most in wave_counts(system, data, state.t, whole):
         bounds[side] = [bounds[side][0] + int(fewest), bounds[side][1] + int(most)]
         names = quoted(form.fields[j] for j in group.fields)
         if not fewest <= given <= most:
@@ -82,7 +98,7 @@ def corner_mismatches(system: System, params: Any, state: State) -> list[str]:
     form = system.original
     values = np.where(np.isnan(state.stated), state.u, state.stated)
     jets = State(state.t, state.x, values, True, values).jets()
-    _, *ends = symbols(form, params, state.t, state.x[[0, -1]], jets[[0, -1]])
+    _, *ends = symbols(form, params, state.t, state.x[[0, -1]], jets[[0, -1]], state.scalars)
     size, h = np.abs(jets).max(axis=0), np.diff(state.x)[[0, -1]]
     found = []
     for side, symbol in enumerate(end.at(side) for side, end in enumerate(ends)):
@@ -146,7 +162,9 @@ def growth_warnings(system: System, x: np.ndarray, symbol: Symbol) -> list[str]:
 def floating_fields(system: System, symbol: Symbol) -> list[str]:
     """Find constraint fields that no constraint or condition pins down."""
     form, structure = system.form, system.structure
-    found = []
+    found: list[str] = []
+    if form.scalars.names:  # which may fix them
+        return found
     for i in np.flatnonzero(~structure.differential).tolist():
         j = structure.own[i]
         pinned = any(end.values[:, j].any() for end in system.closure.ends)

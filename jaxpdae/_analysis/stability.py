@@ -156,6 +156,11 @@ def stability(
     given = Options(grid=grid, convection=convection)
     options = merged(problem, given)
     form, n = problem._form, len(problem.fields)
+    if form.helpers or form.scalars.names or form.timeless:
+        raise ProblemError(
+            "stability: the paper's theory is for evolving fields alone, with first derivatives in "
+            "t and at most second ones in x."
+        )
     values = strongly_typed(overridden(problem.parameters, params, problem._form.source))
     nodes = nodes_for(problem, options, given)
     h, span = float(np.diff(nodes).min()), form.t[1] - form.t[0]

@@ -1,6 +1,6 @@
 """The state that is analysed, and the equations linearised about it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,12 +11,13 @@ from .._errors import ProblemError, unknown
 from .._linalg.banded import Banded
 from .._problem.form import Form
 from .._problem.setting import Setting
-from .._runs.planning import default_solver
+from .._runs.planning import default_solver, start_complaint
 from .._runs.solution import Solution
 from .._runs.start import initial_state
-from .._space.freedom import initial_freedom
+from .._semidiscrete import Data
+from .._space.border import whole_system
 from .._space.grid import make_mesh
-from .._space.symbol import Symbol, stated_values, symbols
+from .._space.symbol import Symbol, generic_scalars, stated_values, symbols
 from .._space.system import System
 
 SAMPLES = 201
@@ -29,6 +30,19 @@ class State:
     u: np.ndarray  # (nodes, fields)
     consistent: bool  # False if the constraints could not be solved, and guesses stand in
     stated: np.ndarray  # as the user gave them; NaN where not
+    scalars: Any = None  # None stands for generic ones
+
+    @classmethod
+    def of(cls, form: Form, t: float, x: np.ndarray, columns: Any) -> "State":
+        """Take a state from (nodes, columns), as a run has them."""
+        u, scalars = np.split(np.asarray(columns, float), [form.size], axis=1)
+        return cls(t, x, u, True, u, scalars[0, : len(form.scalars.names)])
+
+    def data(self, form: Form, params: Any, nodes: np.ndarray) -> Data:
+        return Data(params, make_mesh(form, nodes), scalars=self.scalars_or_generic(form, params))
+
+    def scalars_or_generic(self, form: Form, params: Any) -> np.ndarray:
+        return generic_scalars(form, params) if self.scalars is None else self.scalars
 
     def on(self, x: np.ndarray) -> np.ndarray:
         return np.stack([np.interp(x, self.x, column) for column in self.u.T], axis=1)
@@ -44,7 +58,11 @@ def given_state(form: Form, params: Any, nodes: np.ndarray, state: Any) -> State
     """Read a `Solution` (its end), an array (nodes, fields), or a mapping like `[initial]`."""
     t = form.t[0]
     if isinstance(state, Solution):
+        if state._rows == (*form.fields, *form.scalars.names):
+            return State.of(form, float(state.t_end), nodes, state._state_on(nodes))
         t, u = float(state.t_end), np.asarray(state._final_on(nodes))
+    elif form.helpers:
+        raise ProblemError(f"state: with {form.fields[-1]} in the problem, give a Solution.")
     elif isinstance(state, dict):
         for name in (name for name in form.fields if name not in state):
             raise ProblemError(
@@ -64,13 +82,13 @@ def starting_state(system: System, params: Any, nodes: np.ndarray) -> State:
     form = system.original
     stated = stated_values(form, params, nodes)
     given = np.where([j in form.initial for j in range(form.size)], stated, np.nan)
-    if system.index < 3 and not system.closure.complaints:
-        if not initial_freedom(system, form.initial).complaint:
+    if not system.closure.complaints and whole_system(system).traits.index < 3:
+        if not start_complaint(system):
             mesh = {name: jnp.asarray(a) for name, a in make_mesh(form, nodes).items()}
             find = initial_state(system, default_solver())
             u = find(system.data(params, mesh), np.array(form.t[0]), None)[0]
             if np.isfinite(u).all():
-                return State(form.t[0], nodes, np.asarray(system.at_nodes(u)), True, given)
+                return replace(State.of(form, form.t[0], nodes, system.at_nodes(u)), stated=given)
     filler = 0.7 + 0.2 * np.sin(3 * np.linspace(0, 1, len(nodes))[:, None] + np.arange(form.size))
     return State(form.t[0], nodes, np.where(np.isfinite(stated), stated, filler), False, given)
 
@@ -80,7 +98,7 @@ def linearised(form: Form, params: Any, state: State) -> tuple[np.ndarray, Symbo
     picks = np.rint(np.linspace(0, len(state.x) - 1, SAMPLES)).astype(int)
     x = state.x[picks].copy()
     x[x == 0] = 1e-12 * (state.x[1] - state.x[0])  # beside the origin of a radius
-    symbol = symbols(form, params, state.t, x, state.jets()[picks])[0]
+    symbol = symbols(form, params, state.t, x, state.jets()[picks], state.scalars)[0]
     finite = np.isfinite(symbol.A + symbol.spatial(1.0)).all(axis=(1, 2))
     keep = finite & np.append(True, np.diff(picks) > 0)
     if not keep.any():

@@ -10,8 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from .._linalg.small import balance, pencil_index
-from .._semidiscrete import Data
-from .._space.grid import make_mesh, make_nodes
+from .._space.grid import make_nodes
 from .._space.rows import INSIDE
 from .._space.symbol import Symbol
 from .._space.system import System
@@ -40,7 +39,7 @@ def rate_operator(system: System, params: Any, state: State, nodes: np.ndarray) 
             lambda *at: system.equations.jacobian("ut", *at) + system.constraints.jacobian("u", *at)
         )
     u = state.on(nodes[:-1] if form.periodic else nodes)
-    matrix = sparse(system.cache["P"](Data(params, make_mesh(form, nodes)), state.t, u.T), len(u))
+    matrix = sparse(system.cache["P"](state.data(form, params, nodes), state.t, u.T), len(u))
     constraint = np.tile([not row.differential for row in system.rows.sites[INSIDE]], (len(u), 1))
     constraint[[0, -1]] = False
     # Scale by the action on a smooth function, which does not grow as the grid is refined.

@@ -33,6 +33,9 @@ Convection = Annotated[
 ]
 Times = Annotated[str | None, Option(help="Times to save: a,b,c or first:last:count.")]
 MaxSteps = Annotated[int | None, Option(help="Limit on adaptive steps.")]
+Steady = Annotated[
+    bool | None, Option("--steady", help="Find the state that the evolution tends to.")
+]
 Plot = Annotated[Path | None, Option(help="Draw a picture (.png, .pdf or .svg).")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Float32 = Annotated[bool, Option("--float32", help="Use single precision.")]
@@ -91,9 +94,8 @@ def assignments(flag: str, items: list[str] | None, read: Callable[[str], Any]) 
 
 def solve_options(given: dict[str, Any]) -> dict[str, Any]:
     """Pick the options of `solve` from a command's arguments."""
-    keys = (
-        "grid order tol method dt rtol atol convection times max_steps event linear_solver".split()
-    )
+    keys = "grid order tol method dt rtol atol convection times max_steps event steady".split()
+    keys.append("linear_solver")
     options = {key: given[key] for key in keys if given.get(key) is not None}
     if "," in options.get("convection", ""):
         options["convection"] = [name.strip() for name in options["convection"].split(",")]

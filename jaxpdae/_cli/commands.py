@@ -68,6 +68,7 @@ def _begin(given: dict[str, Any]) -> tuple[Any, dict[str, float], dict[str, Any]
 
 @app.command()
 def solve(
+    context: typer.Context,
     problem: shared.ProblemName,
     set_: shared.Set = None,
     tol: shared.Tol = None,
@@ -78,6 +79,7 @@ def solve(
     rtol: shared.Rtol = None,
     atol: shared.Atol = None,
     convection: shared.Convection = None,
+    steady: shared.Steady = None,
     times: shared.Times = None,
     max_steps: shared.MaxSteps = None,
     event: Annotated[
@@ -90,7 +92,7 @@ def solve(
     cache: shared.Cache = True,
 ) -> None:
     """Solve a problem once."""
-    model, params, options = _begin(locals())
+    model, params, options = _begin(context.params)
     from .summary import summary
 
     if out:
@@ -115,6 +117,7 @@ def solve(
 
 @app.command()
 def analyze(
+    context: typer.Context,
     problem: shared.ProblemName,
     set_: shared.Set = None,
     grid: shared.Grid = None,
@@ -125,7 +128,7 @@ def analyze(
     cache: shared.Cache = True,
 ) -> None:
     """Report the indices, and the data that a problem needs."""
-    model, params, _ = _begin(locals())
+    model, params, _ = _begin(context.params)
     theory = None if dt is None else jaxpdae.stability(model, params, grid=grid, dt=dt)
     analysis = jaxpdae.analyze(model, params, grid=grid)
     if as_json:
@@ -136,6 +139,7 @@ def analyze(
 
 @app.command()
 def converge(
+    context: typer.Context,
     problem: shared.ProblemName,
     grids: Annotated[str, Option(help="Numbers of intervals.")] = "20,40,80,160",
     set_: shared.Set = None,
@@ -147,15 +151,17 @@ def converge(
     rtol: shared.Rtol = None,
     atol: shared.Atol = None,
     convection: shared.Convection = None,
+    steady: shared.Steady = None,
     cache: shared.Cache = True,
 ) -> None:
     """Refine the grid and report the observed orders."""
-    model, params, options = _begin(locals())
+    model, params, options = _begin(context.params)
     say(jaxpdae.converge(model, params, grids=series(grids), **options))
 
 
 @app.command()
 def sweep(
+    context: typer.Context,
     problem: shared.ProblemName,
     vary: Annotated[
         list[str] | None, Option(metavar="NAME=VALUES", help="a,b,c or first:last:count[:log].")
@@ -166,7 +172,7 @@ def sweep(
     ] = False,
     reduce: Annotated[
         list[str] | None,
-        Option(metavar="KIND:FIELD", help="Keep only final, max, min or integral."),
+        Option(metavar="KIND:FIELD", help="Keep only final, max, min or integral; or an output."),
     ] = None,
     out: Annotated[
         Path | None, Option(help="A folder for the results; resumes if it exists.")
@@ -180,6 +186,7 @@ def sweep(
     rtol: shared.Rtol = None,
     atol: shared.Atol = None,
     convection: shared.Convection = None,
+    steady: shared.Steady = None,
     times: shared.Times = None,
     max_steps: shared.MaxSteps = None,
     chunk: Annotated[int | None, Option(help="Members at a time on each core or device.")] = None,
@@ -197,7 +204,7 @@ def sweep(
     cache: shared.Cache = True,
 ) -> None:
     """Solve for many parameter sets."""
-    given, values = dict(locals()), assignments("--vary", vary, series)
+    given, values = context.params, assignments("--vary", vary, series)
     if bool(values) == bool(table):
         raise ProblemError("sweep: give either --vary NAME=VALUES or --table FILE.")
     reports = join_hosts(slurm, coordinator, processes, process)
@@ -228,8 +235,11 @@ def sweep(
 
 @app.command()
 def fit(
+    context: typer.Context,
     problem: shared.ProblemName,
-    data: Annotated[list[Path], Argument(help="Data files with the columns t, x and fields.")],
+    data: Annotated[
+        list[Path], Argument(help="Data files with the columns t, x, and fields or outputs.")
+    ],
     start: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="Fit this; a,b for several starts.")
     ] = None,
@@ -247,12 +257,13 @@ def fit(
     rtol: shared.Rtol = None,
     atol: shared.Atol = None,
     convection: shared.Convection = None,
+    steady: shared.Steady = None,
     as_json: shared.Json = False,
     plot: shared.Plot = None,
     cache: shared.Cache = True,
 ) -> None:
     """Fit parameters to measurements."""
-    model, params, options = _begin(locals())
+    model, params, options = _begin(context.params)
     starts = {
         n: v if len(v) > 1 else v[0] for n, v in assignments("--start", start, series).items()
     }

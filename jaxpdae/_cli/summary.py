@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._accuracy.compare import relative
 from .._errors import ProblemError
 from .._files.tables import read_columns
 from .._problem.problem import Problem
@@ -18,20 +17,18 @@ _MOST_ROWS = 40
 
 
 def _exact_values(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
-    """Return the fields of `[exact]` at the end of a run."""
+    """Return the values of `[exact]` at the end of a run."""
     x: Any = solution.x
-    return {
-        problem.fields[j]: np.asarray(profile(solution.t_end, x, solution.params))
-        for j, profile in problem._form.exact.items()
-    }
+    form, t, params = problem._form, solution.t_end, solution.params
+    found = {form.fields[j]: profile(t, x, params) for j, profile in form.exact.items()}
+    found |= {form.scalars.names[j]: value(t, params) for j, value in form.scalars.exact.items()}
+    return {name: np.asarray(values) for name, values in found.items()}
 
 
 def summary(problem: Problem, solution: Solution) -> str:
-    stats, exact, final = (
-        solution.stats,
-        _exact_values(problem, solution),
-        np.asarray(solution.u_end),
-    )
+    stats, exact = solution.stats, _exact_values(problem, solution)
+    names = (*solution.fields, *solution.scalars, *solution.outputs)
+    final = {name: np.asarray(solution._final(name)) for name in names}
     order = f" of order {solution.options['order']}" * (solution.options["order"] > 2)
     lines = [
         f"{solution.name}: {solution.message}",
@@ -39,23 +36,25 @@ def summary(problem: Problem, solution: Solution) -> str:
         f"{stats['rejected']} rejected, constraint residual {stats['constraint_residual']:.1e}",
         f"  {'at the end':<12}{'min':>14}{'max':>14}" + f"{'max error':>14}" * bool(exact),
     ]
-    for name, values in zip(solution.fields, final.T, strict=True):
+    for name, values in final.items():
         error = f"{np.abs(values - exact[name]).max():14.2e}" if name in exact else ""
-        lines.append(f"  {name:<12}{values.min():14.6g}{values.max():14.6g}{error}")
+        shown = f"{values.min():14.6g}" + (f"{values.max():14.6g}" if values.ndim else " " * 14)
+        unit = f"  {solution.units[name]}" if name in solution.units else ""
+        lines.append(f"  {name:<12}{shown}{error}{unit}".rstrip())
     if solution.error is not None:
         lines.append(f"  {'all frames':<12}{'estimated error':>18}{'relative':>10}")
-        errors = np.array(list(solution.error.values()))
-        for name, value, share in zip(
-            solution.fields, errors, relative(errors, solution), strict=True
-        ):
-            lines.append(f"  {name:<12}{value:18.1e}{share:10.1e}")
-    for key, place in (("initial_correction", "inside"), ("boundary_correction", "at an end")):
-        for name, change, values in zip(
-            solution.fields, np.asarray(stats[key]), final.T, strict=True
-        ):
-            if change > 1e-9 * np.abs(values).max():
+        for name, value in solution.error.items():
+            size = np.nanmax(np.abs(np.append(solution[name], final[name]))) or 1.0
+            lines.append(f"  {name:<12}{value:18.1e}{value / size:10.1e}")
+    for key, own, place in (
+        ("initial_correction", solution.fields, " inside"),
+        ("boundary_correction", solution.fields, " at an end"),
+        ("scalar_correction", solution.scalars, ""),
+    ):
+        for name, change in zip(own, np.asarray(stats.get(key, ())), strict=True):
+            if change > 1e-9 * np.abs(final[name]).max():
                 lines.append(
-                    f"  To be consistent, the initial {name} moved by {change:.3g} {place}."
+                    f"  To be consistent, the initial {name} moved by {change:.3g}{place}."
                 )
     return "\n".join(lines)
 
@@ -68,6 +67,8 @@ def sweep_summary(runs: Sweep) -> str:
                 results[f"max {name}"] = values.max(axis=1)
     else:
         results = {f"final max {name}": runs[name][:, -1].max(axis=1) for name in runs.fields}
+        others = (runs._others or {}).items()
+        results |= {f"final {name}": values[:, -1] for name, values in others if values.ndim == 2}
     columns, ok = runs.params | results, runs.ok
     lines = [repr(runs), "".join(f"{name:>16}" for name in columns)]
     for k in range(min(len(runs), _MOST_ROWS)):

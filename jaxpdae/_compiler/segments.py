@@ -36,14 +36,17 @@ def stored(values: Array) -> Array:
     return join([values])
 
 
-def sum_of_squares(values: Array) -> Array:
+def total(values: Array) -> Array:
     """Sum over the last axis. XLA:CPU reduces with scalar instructions, so most is added first."""
     length, rest = divmod(values.shape[-1], 16)
     if length < 2:
-        return jnp.sum(values**2, axis=-1)
+        return jnp.sum(values, axis=-1)
     parts = jnp.split(values[..., rest:], 16, axis=-1)
-    folded = stored(sum((part**2 for part in parts[1:]), parts[0] ** 2))
-    return jnp.sum(folded, axis=-1) + jnp.sum(values[..., :rest] ** 2, axis=-1)
+    return jnp.sum(stored(sum(parts[1:], parts[0])), axis=-1) + jnp.sum(values[..., :rest], axis=-1)
+
+
+def sum_of_squares(values: Array) -> Array:
+    return total(values**2)
 
 
 def extremes(values: Array) -> tuple[Array, Array]:

@@ -3,19 +3,25 @@
 import json
 import os
 import zipfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._errors import ProblemError
 from .._output.saving import FORMAT_VERSION
+from .._problem.form import Column
 from .._problem.table import Table
 from .._runs.execution import rerun
 from .._runs.options import Options
 from .._runs.solution import Origin, Solution
 from .problems import parse_problem
+
+_UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+"""A unit such as "days" is a label, and no reason to turn numbers into dates."""
 
 
 def decoded(item: dict[str, Any]) -> Any:
@@ -37,15 +43,21 @@ def _read(path: Path) -> dict[str, Any]:
         return found
     import xarray
 
-    data = xarray.load_dataset(path, engine="h5netcdf")
+    data = xarray.load_dataset(path, engine="h5netcdf", **_UNDECODED)
     check_version(data.attrs["format_version"], FORMAT_VERSION, path)
     u = np.stack([data[name].values for name in json.loads(data.attrs["fields"])], axis=-1)
-    return data.attrs | {
-        "t": data["t"].values,
-        "x": data["x"].values,
-        "u": u,
-        "u_end": data["final state"].values,
-    }
+    named = {f"values of {name}": array.values for name, array in data.data_vars.items()}
+    named |= {"state": data["whole state"].values} if "whole state" in data else {}
+    return (
+        data.attrs
+        | named
+        | {
+            "t": data["t"].values,
+            "x": data["x"].values,
+            "u": u,
+            "u_end": data["final state"].values,
+        }
+    )
 
 
 def _solve_again(text: str, name: str, options: Options, params: Any, times: Any) -> Solution:
@@ -68,9 +80,15 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             again = partial(_solve_again, text, found["name"], Options(**known, grid=found["x"]))
         warnings = tuple(json.loads(found.get("warnings", "[]")))  # format 1 has none
         grids, degree = (found["t"], found["x"]), int(found.get("degree", 1))
+        columns = tuple(Column(*column) for column in json.loads(found.get("columns", "[]")))
         origin = Origin(
             found["name"], tuple(fields), *grids, options, text, again, warnings, degree
         )
+        origin = replace(origin, columns=columns, units=json.loads(found.get("units", "{}")))
+        if "state" in found:
+            others = {n: found[f"values of {n}"] for n in origin.names("scalar", "output")}
+            stats |= {"state": found["state"], "others": others}
+            stats["others at the end"] = jax.tree.map(np.asarray, stats["others at the end"])
         ending = np.float64(found["t_end"]), np.int32(found["status"])
         return Solution(found["u"], found["u_end"], *ending, params, stats, origin)  # type: ignore[arg-type]
     except ProblemError:

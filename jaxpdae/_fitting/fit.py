@@ -47,8 +47,9 @@ def fit(
     """Find the parameters that fit measurements best, by least squares.
 
     Args:
-        data: a path, or a mapping or data frame with the columns t, x, fields and optional
-            `<field>_sigma`; or a list of those, or of `Experiment`s, that share the parameters.
+        data: a path, or a mapping or data frame with the columns t, x, fields, scalars or outputs,
+            and optional `<name>_sigma`; or a list of those, or of `Experiment`s, that share the
+            parameters.
         start: the parameters to fit, with starting values; a list gives several starts.
         bounds: (low, high) by name; None is no bound.
         log: the names to fit on a log scale, or True for all.
@@ -73,11 +74,16 @@ def fit(
     given = data if isinstance(data, list | tuple) and data else [data]
     experiments = [one if isinstance(one, Experiment) else Experiment(one) for one in given]
     problems = [one.problem or problem for one in experiments]
+    steady = [merged(p, stated).steady for p in problems]
     seen = [
-        read_observations(one.data, p._form) for one, p in zip(experiments, problems, strict=True)
+        read_observations(one.data, p._form, at_rest)
+        for one, p, at_rest in zip(experiments, problems, steady, strict=True)
     ]
     fixed = [_fixed(p, params, one, unknowns) for one, p in zip(experiments, problems, strict=True)]
-    setups = [(p, stated.but(times=np.unique(o.t))) for p, o in zip(problems, seen, strict=True)]
+    setups = [
+        (p, stated if at_rest else stated.but(times=np.unique(o.t)))
+        for p, o, at_rest in zip(problems, seen, steady, strict=True)
+    ]
     plans, _ = _plans(setups, fixed, unknowns, unknowns.starts[0])
     unstated = np.isnan(np.concatenate([o.sigma for o in seen]))
     if unstated.any() and not unstated.all():
@@ -127,7 +133,7 @@ def fit(
             finer = [regridded(plan, 1, False) for plan in plans]
             refined, doubts = Misfit(finer, unknowns, fixed, seen).with_doubts(z)
             for plan, table in zip(finer, doubts, strict=True):
-                texts = worded(table, plan.problem.fields, len(plan.nodes) - 1)
+                texts = worded(table, plan.problem._form.columns, len(plan.nodes) - 1)
                 warnings += [f"even on a grid twice as fine, {text}" for text in texts]
             shift = found.pseudoinverse @ (residuals - refined)
             warnings += _grid_warnings(unknowns.labels, shift, stderr)
@@ -136,9 +142,7 @@ def fit(
         "experiment": np.concatenate([np.full(len(o.t), k) for k, o in enumerate(seen)]),
         "t": np.concatenate([o.t for o in seen]),
         "x": np.concatenate([o.x for o in seen]),
-        "field": np.concatenate(
-            [np.array(p.fields)[o.field] for p, o in zip(problems, seen, strict=True)]
-        ),
+        "field": np.concatenate([_names(p)[o.field] for p, o in zip(problems, seen, strict=True)]),
         "observed": misfit.observed,
         "model": misfit.observed + misfit.sigma * residuals,
         "residual": residuals,
@@ -167,6 +171,10 @@ def fit(
         ],
         grid_shift=None if shift is None else unknowns.report(shift),
     )
+
+
+def _names(problem: Problem) -> np.ndarray:
+    return np.array([column.name for column in problem._form.columns])
 
 
 def _plans(
@@ -245,7 +253,8 @@ def _explain_failure(
     for plan, known in zip(plans, fixed, strict=True):
         try:
             params = unknowns.among(known, fitted)
-            solve(plan.problem, params, times=plan.times, **options | {"throw": True})
+            times = None if plan.options.steady else plan.times
+            solve(plan.problem, params, times=times, **options | {"throw": True})
         except SolveError as error:
             raise SolveError(
                 f"The fit cannot begin; try another start. {error}", error.solution

@@ -15,13 +15,13 @@ class Observations(NamedTuple):
 
     t: np.ndarray
     x: np.ndarray
-    field: np.ndarray
+    field: np.ndarray  # its place in `Form.columns`
     value: np.ndarray
     sigma: np.ndarray  # NaN where none is given
     notes: list[str]
 
 
-def _from_columns(data: Any, names: list[str]) -> Columns:
+def _from_columns(data: Any, names: list[str], axes: str) -> Columns:
     if not hasattr(data, "keys") and not hasattr(data, "columns"):
         raise ProblemError("data: expected a path, or a mapping or data frame of columns.")
     values, ignored = {}, []
@@ -38,8 +38,10 @@ def _from_columns(data: Any, names: list[str]) -> Columns:
             raise ProblemError(
                 f"data: column '{key}' is not all numbers. Use NaN for gaps."
             ) from None
-    if not {"t", "x"} <= set(values):
-        raise ProblemError("data: the columns 't' and 'x' are needed. Add what is missing.")
+    if not set(axes) <= set(values) or not values:
+        raise ProblemError(
+            f"data: the columns {quoted(axes or names[2:3])} are needed. Add what is missing."
+        )
     try:
         arrays = [a.ravel() for a in np.broadcast_arrays(*values.values())]
     except ValueError:
@@ -47,11 +49,14 @@ def _from_columns(data: Any, names: list[str]) -> Columns:
     return Columns(dict(zip(values, arrays, strict=True)), np.arange(len(arrays[0])), ignored)
 
 
-def read_observations(data: Any, form: Form) -> Observations:
-    names = ["t", "x", *form.fields, *(f"{name}_sigma" for name in form.fields)]
+def read_observations(data: Any, form: Form, steady: bool = False) -> Observations:
+    """A steady state needs no column t, and a scalar, or an output like one, needs no x."""
+    known = {column.name: column for column in form.columns if column.kind != "helper"}
+    names = ["t", "x", *known, *(f"{name}_sigma" for name in known)]
+    axes = "t" * (not steady) + "x" * all(column.along_x for column in known.values())
     from_file = isinstance(data, str | os.PathLike)
     columns, lines, ignored = (
-        read_columns(data, names, "tx") if from_file else _from_columns(data, names)
+        read_columns(data, names, axes) if from_file else _from_columns(data, names, axes)
     )
     source, line = (str(data), "line") if from_file else ("data", "row")
 
@@ -60,12 +65,17 @@ def read_observations(data: Any, form: Form) -> Observations:
             more = f" ({bad.sum() - 1} more like it)" * int(bad.sum() > 1)
             raise ProblemError(f"{source}, {line} {lines[bad][0]}: {cause}{more}")
 
-    present = {name: ~np.isnan(columns[name]) for name in form.fields if name in columns}
+    present = {name: ~np.isnan(columns[name]) for name in known if name in columns}
     used = np.any([np.zeros(len(lines), bool), *present.values()], axis=0)
     if not used.any():
         raise ProblemError(
-            f"{source}: no values of {quoted(form.fields)}. Head a column by a field's name."
+            f"{source}: no values of {quoted(known)}. Head a column by a field's name."
         )
+    profiles = (has for name, has in present.items() if known[name].along_x)
+    placed = np.any([np.zeros(len(lines), bool), *profiles], axis=0)
+    columns["x"] = np.where(placed, columns.get("x", np.nan), form.x[0])
+    if steady:
+        columns["t"] = np.full(len(lines), form.t[1])
     for axis, (low, high) in (("t", form.t), ("x", form.x)):
         at, slack = columns[axis], 1e-9 * (high - low)
         refuse(used & np.isnan(at), f"a measurement has no {axis}. Fill it in.")
@@ -85,7 +95,7 @@ def read_observations(data: Any, form: Form) -> Observations:
             refuse(
                 bad, f"'{name}_sigma' must be positive. Give it for every measurement, or for none."
             )
-        field = np.full(len(lines), form.fields.index(name))
+        field = np.full(len(lines), form.columns.index(known[name]))
         parts.append([a[has] for a in (columns["t"], columns["x"], field, columns[name], sigma)])
     notes = [f"{source}: ignored the column(s) {quoted(ignored)}."] if ignored else []
     if not used.all():

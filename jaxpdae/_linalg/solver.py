@@ -35,7 +35,7 @@ Solve = Callable[[Array, bool], Array]
 class Factored(NamedTuple):
     """A factored matrix. A singular one gives solutions that are not finite."""
 
-    matrix: Banded
+    matrix: Any  # banded, with or without a border
     apply: Solve
     """(rhs, transposed) -> solution, without derivatives."""
 

@@ -1,6 +1,7 @@
 """Pictures of solutions, sweeps and fits."""
 
 import os
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -70,10 +71,36 @@ def _error_band(axes: Any, x: np.ndarray, profiles: np.ndarray, error: float) ->
             )
 
 
+def _label(solution: Any, name: str) -> str:
+    return f"{name} ({solution.units[name]})" if name in solution.units else name
+
+
+def _profiles(axes: Any, solution: Any, name: str, shown: Any) -> None:
+    t, values = solution.t, np.asarray(solution[name])
+    for k, shade in zip(shown, np.linspace(0, 0.9, len(shown)), strict=True):
+        label = "steady" if solution.steady else f"t = {t[k]:.3g}"
+        axes.plot(solution.x, values[k], color=colormaps["viridis"](shade), label=label)
+    axes.set(xlabel=_plain(_label(solution, "x")), ylabel=_plain(_label(solution, name)))
+    if solution.error is not None and len(shown):
+        _error_band(axes, solution.x, values[shown], float(solution.error[name]))
+
+
+def _course(axes: Any, solution: Any, name: str) -> None:
+    t, values = solution.t, np.asarray(solution[name])
+    axes.plot(t, values, "o" if len(t) == 1 else "-")
+    axes.set(xlabel=_plain(_label(solution, "t")), ylabel=_plain(_label(solution, name)))
+    if solution.error is not None and np.isfinite(values).all() and len(t) > 1:
+        _error_band(axes, t, values[None], float(solution.error[name]))
+
+
 def plot_solution(solution: Any, path: Target) -> Figure:
-    names, t = solution.fields[:_MOST_PANELS], solution.t
-    title = solution.name + f" (first {len(names)} fields)" * (len(names) < len(solution.fields))
-    figure, axes = _panels(title, 1 + (len(t) > 1), len(names), path)
+    """Give a column of panels to whatever depends on x, and one panel to each course in time."""
+    every, t = (*solution.fields, *solution.scalars, *solution.outputs), solution.t
+    names = [name for name in every if solution[name].ndim == 2][:_MOST_PANELS]
+    courses = [name for name in every if solution[name].ndim == 1][:_MOST_PANELS]
+    count, rows = len(names) + len(courses), 1 + (len(t) > 1)
+    title = solution.name + f" (first {count} fields)" * (count < len(every))
+    figure, axes = _panels(title, rows, len(names) + -(-len(courses) // rows), path)
     computed = np.flatnonzero(np.isfinite(solution.u).all(axis=(1, 2)))
     shown: Any = (
         np.unique(computed[np.linspace(0, len(computed) - 1, 6).astype(int)])
@@ -81,21 +108,19 @@ def plot_solution(solution: Any, path: Target) -> Figure:
         else []
     )
     thin, coarse = (slice(None, None, max(1, len(a) // 1000)) for a in (t, solution.x))
-    for column, name in zip(axes.T, names, strict=True):
-        values = np.asarray(solution[name])
-        for k, shade in zip(shown, np.linspace(0, 0.9, len(shown)), strict=True):
-            column[0].plot(
-                solution.x, values[k], color=colormaps["viridis"](shade), label=f"t = {t[k]:.3g}"
-            )
-        column[0].set(xlabel="x", ylabel=_plain(name))
-        if solution.error is not None and len(shown):
-            _error_band(column[0], solution.x, values[shown], float(solution.error[name]))
+    for column, name in zip(axes.T, names, strict=False):
+        _profiles(column[0], solution, name, shown)
         if len(t) > 1:
-            _map(column[1], solution.x[coarse], t[thin], values[thin, coarse], ("x", "t", name))
+            labels = _label(solution, "x"), _label(solution, "t"), _label(solution, name)
+            values = np.asarray(solution[name])[thin, coarse]
+            _map(column[1], solution.x[coarse], t[thin], values, labels)
+    for panel, course in zip_longest(axes.T[len(names) :].ravel(), courses):
+        if course is None:
+            panel.remove()
+        else:
+            _course(panel, solution, course)
     handles = axes[0, 0].get_legend_handles_labels()
-    figure.legend(
-        *handles, loc="outside lower center", ncols=3 if len(names) == 1 else 6, frameon=False
-    )
+    figure.legend(*handles, loc="outside lower center", ncols=3 if count == 1 else 6, frameon=False)
     return _finished(figure, path)
 
 
@@ -127,10 +152,10 @@ def plot_fit(title: str, points: dict[str, np.ndarray], path: Target) -> Figure:
     """Draw data as dots and the model as lines, along whichever of x and t has more values."""
     names = list(dict.fromkeys(points["field"]))[:_MOST_PANELS]
     figure, axes = _panels(f"{title}: data (dots) and fitted model (lines)", 2, len(names), path)
-    along, across = sorted("xt", key=lambda axis: -len(np.unique(points[axis])))
-    low, high = points[across].min(), points[across].max()
     for (top, bottom), name in zip(axes.T, names, strict=True):
         mine = {key: values[points["field"] == name] for key, values in points.items()}
+        along, across = sorted("xt", key=lambda axis: -len(np.unique(mine[axis])))  # noqa: B023
+        low, high = points[across].min(), points[across].max()
         groups = np.unique(np.stack([mine["experiment"], mine[across]], axis=1), axis=0)
         for experiment, level in groups if len(groups) <= 50 else ():
             line = np.flatnonzero((mine["experiment"] == experiment) & (mine[across] == level))
@@ -142,5 +167,6 @@ def plot_fit(title: str, points: dict[str, np.ndarray], path: Target) -> Figure:
         top.set(xlabel=along, ylabel=_plain(name))
         bottom.set(xlabel=along, ylabel="weighted residual")
         bottom.axhline(0, color="grey", linewidth=0.8)
-    figure.colorbar(dots, ax=axes, label=across)
+        if low < high:
+            figure.colorbar(dots, ax=[top, bottom], label=across)
     return _finished(figure, path)

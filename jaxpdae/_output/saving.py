@@ -16,6 +16,8 @@ from .atomic import SOLUTIONS, atomically
 
 FORMAT_VERSION = 2
 
+_NOT_JSON = ("doubts", "others", "state")
+
 
 def encoded(value: Any) -> Any:
     """Turn parameters or options into plain JSON values. Functions leave only their name."""
@@ -46,7 +48,9 @@ def _record(solution: Any) -> dict[str, Any]:
         "fields": solution.fields,
         "parameters": solution.params,
         "options": solution.options,
-        "stats": {key: value for key, value in solution._stats.items() if key != "doubts"},
+        "stats": {key: value for key, value in solution._stats.items() if key not in _NOT_JSON},
+        "columns": solution._origin.all_columns,
+        "units": solution.units,
         "warnings": solution.warnings,
     }
     return {
@@ -65,24 +69,38 @@ def to_dataset(solution: Any) -> Any:
     import xarray
 
     attrs = _record(solution)
-    variables = {name: (("t", "x"), np.asarray(solution[name])) for name in solution.fields}
-    return xarray.Dataset(variables, {"t": solution.t, "x": solution.x}, attrs)
+
+    def with_unit(name: str, axes: tuple[str, ...], values: Any) -> tuple[Any, ...]:
+        unit = {"units": solution.units[name]} if name in solution.units else {}
+        return axes[: np.ndim(values)], np.asarray(values), unit
+
+    variables = {name: with_unit(name, ("t", "x"), solution[name]) for name in _names(solution)}
+    axes = {name: with_unit(name, (name,), getattr(solution, name)) for name in "tx"}
+    return xarray.Dataset(variables, axes, attrs)
+
+
+def _names(solution: Any) -> tuple[str, ...]:
+    return (*solution.fields, *solution.scalars, *solution.outputs)
 
 
 def save_solution(solution: Any, path: str | os.PathLike[str]) -> None:
     record, u, u_end = _record(solution), np.asarray(solution.u), np.asarray(solution.u_end)
+    whole = {"state": np.asarray(solution._stats["state"])} if "state" in solution._stats else {}
     with atomically(path, SOLUTIONS) as draft:
         if draft.suffix == ".nc":
             # The spaces keep these names apart from any field's.
             final = {"final state": (("x", "field number"), u_end)}
+            final |= {"whole state": (("x", "row number"), whole["state"])} if whole else {}
             to_dataset(solution).assign(final).to_netcdf(draft, engine="h5netcdf")
         elif draft.suffix == ".npz":
+            others = _names(solution)[len(solution.fields) :]
+            record |= whole | {f"values of {name}": np.asarray(solution[name]) for name in others}
             np.savez(draft, t=solution.t, x=solution.x, u=u, u_end=u_end, **record)
         else:
             with draft.open("w", newline="", encoding="utf-8") as file:
                 writer = csv.writer(file)
-                writer.writerow(["t", "x", *solution.fields])
-                for t, frame in zip(solution.t, u, strict=True):
-                    writer.writerows(
-                        np.column_stack([0 * solution.x + t, solution.x, frame]).tolist()
-                    )
+                writer.writerow(["t", "x", *_names(solution)])
+                columns = [np.asarray(solution[name]) for name in _names(solution)]
+                for k, t in enumerate(solution.t):
+                    row = np.broadcast_arrays(t, solution.x, *(values[k] for values in columns))
+                    writer.writerows(np.column_stack(row).tolist())

@@ -41,29 +41,34 @@ def _is_flux(current: Node) -> bool:
     return "field" in current.uses or current.op != "dx" or holds_slopes
 
 
-def from_text(setting: Setting, equations: Any) -> dict[str, Any]:
-    source, n = setting.source, len(setting.fields)
+def parsed_equations(setting: Setting, equations: Any) -> list[tuple[str, Node]]:
+    source, n, k = setting.source, len(setting.fields), len(setting.scalars)
     texts = listed(equations, f"{source}, equations")
-    if len(texts) != n:
+    if len(texts) != n + k:
+        scalars = f" and {k} scalar(s)" if k else ""
         raise ProblemError(
-            f"{source}: {len(texts)} equation(s) for {n} field(s). Give one for each field; "
-            "boundary equations go in [boundary]."
+            f"{source}: {len(texts)} equation(s) for {n} field(s){scalars}. "
+            "Give one for each; boundary equations go in [boundary]."
         )
     for name, value in setting.parameters.items():
         if not isinstance(value, float | Table):
             raise ProblemError(
                 f"{source}, [parameters]: '{name}' must be one number, or a jaxpdae.Table."
             )
-    roots = [
-        setting.parse(text, f"equation {i + 1}", equation=True) for i, text in enumerate(texts)
+    return [
+        (text, setting.parse(text, f"equation {i + 1}", equation=True))
+        for i, text in enumerate(texts)
     ]
+
+
+def from_nodes(roots: list[Node], power: int) -> dict[str, Any]:
+    """Split equations of at most second order into residuals, fluxes and potentials."""
     outer = [found for found in walk(roots, stop=_is_flux) if _is_flux(found)]
     inner = [node("dx", *f.args) if f.op == "dxx" else f.args[0] for f in outer]
     within = walk([*roots, *inner], stop=lambda part: _is_differenced(part) or part.op == "dt")
     gradients = [p for p in within if _is_differenced(p) and p not in outer and p.op != "dxx"]
-    potentials, power = [gradient.args[0] for gradient in gradients], setting.power
+    potentials = [gradient.args[0] for gradient in gradients]
     return {
-        "labels": tuple(texts),
         "residual": lambda at, params: evaluate(roots, at, params, power, outer, gradients),
         "flux": lambda at, params: evaluate(inner, at, params, power, (), gradients),
         "potentials": lambda at, params: evaluate(potentials, at, params, power),

@@ -5,12 +5,13 @@ import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from .._errors import ProblemError, unknown
 from .form import Point, Values, along, along_x
-from .syntax import ARITY, OPERATORS, UNARY, Node, Parser, normalise, number
+from .syntax import ARITY, COMPLEX, OPERATORS, UNARY, Node, Parser, normalise, number
 from .table import Table
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -43,6 +44,8 @@ _BUILT_IN = {
 }
 _FORBIDDEN = {
     "field": "a field",
+    "scalar": "a scalar",
+    "nonlocal": "at, integral or mean",
     "dt": "a time derivative of a field",
     "dxx": "a second derivative of a field",
     "x": "x",
@@ -50,24 +53,38 @@ _FORBIDDEN = {
 }
 
 
+def unknown_node(kind: str, number: int) -> Node:
+    return Node(kind, value=number, uses=frozenset({kind}))
+
+
 class Scope:
     """The names that expressions of one problem may use."""
 
     def __init__(
-        self, source: str, fields: Sequence[str], parameters: Any, definitions: Mapping[str, Any]
+        self,
+        source: str,
+        fields: Sequence[str],
+        parameters: Any,
+        definitions: Mapping[str, Any],
+        scalars: Sequence[str] = (),
     ) -> None:
         self.source = source
         self.names = dict(_BUILT_IN)
         for j, name in enumerate(fields):
-            self._declare(name, "fields", Node("field", value=j, uses=frozenset({"field"})))
+            self.declare(name, "fields", unknown_node("field", j))
+        for j, name in enumerate(scalars):
+            self.declare(name, "scalars", unknown_node("scalar", j))
         for name, value in parameters.items() if isinstance(parameters, Mapping) else ():
-            uses = frozenset(value.axis if isinstance(value, Table) else "")
-            self._declare(name, "[parameters]", Node("parameter", value=name, uses=uses))
+            axis = value.axis if isinstance(value, Table) else ""
+            meaning = Node("parameter", value=name, uses=frozenset(axis))
+            self.declare(
+                name, "[parameters]", Node("table", value=name) if axis == "at" else meaning
+            )
         for name in definitions:
-            self._declare(name, "[definitions]", Node("pending"))
+            self.declare(name, "[definitions]", Node("pending"))
         self._define({normalise(name): text for name, text in definitions.items()})
 
-    def _declare(self, name: Any, place: str, meaning: Node) -> None:
+    def declare(self, name: Any, place: str, meaning: Node) -> None:
         if not isinstance(name, str) or not normalise(name).isidentifier():
             raise ProblemError(
                 f"{self.source}, {place}: {name!r} cannot be a name. Use letters, digits and '_', "
@@ -106,13 +123,16 @@ class Scope:
         if not isinstance(text, str):
             return []
         tokens = Parser(text, f"{self.source}, {place}", self._lookup).tokens
-        return [word for kind, word, _ in tokens if kind == "name"]
+        pairs = zip(tokens, tokens[1:], strict=False)
+        return [word for (kind, word, _), after in pairs if kind == "name" and after[1] != "("]
 
     def _lookup(self, name: str) -> Node:
         if name in self.names:
             return self.names[name]
         if name in ARITY:
             raise LookupError(f"'{name}' is a function. Write {name}(...).")
+        if name in ("i", "j"):
+            raise LookupError(f"unknown name '{name}'. Is it the imaginary unit? {COMPLEX}")
         stem, _, suffix = name.rpartition("_")
         if stem in self.names and suffix in ("t", "x", "xx"):
             raise LookupError(f"unknown name '{name}'. Did you mean 'd{suffix}({stem})'?")
@@ -135,7 +155,7 @@ class Scope:
             return number(text)
         parser = Parser(text, place, self._lookup)
         result = parser.equation() if equation else parser.expression()
-        for what in forbid:
+        for what in (*forbid, *(("scalar", "nonlocal") if "field" in forbid else ())):
             if what in result.uses:
                 raise ProblemError(f"{place}: {_FORBIDDEN[what]} cannot be used here. Remove it.")
         return result
@@ -180,6 +200,8 @@ def evaluate(
             return getattr(point, op)
         if op == "field":
             return point.u[current.value]
+        if op == "scalar":
+            return point.s[current.value]
         if op == "parameter":
             found = params[current.value]
             return found(getattr(point, found.axis)) if current.uses else found
@@ -188,17 +210,30 @@ def evaluate(
             return slopes[current] if bend is None else slopes[current] + bend
         if op in OPERATORS:
             return derivative(op, args[0], point, params, power)
-        if op == "pow":
-            whole = (
-                args[1].op == "number" and args[1].value.is_integer() and args[1].value ** 2 < 1e4
-            )
-            return jnp.power(value(args[0]), int(args[1].value) if whole else value(args[1]))
-        if op == "chain":
-            total = value(args[0])
-            for sign, arg in zip(current.value, args[1:], strict=True):
-                total = _FUNCTIONS[sign](total, value(arg))
+        return applied(current, [value(arg) for arg in args])
+
+    def applied(current: Node, values: list[Any]) -> Any:
+        if current.op == "rate":  # of an operation, from its arguments and then their rates
+            (of, moving), count = current.value, len(current.value[0].args)
+
+            def operation(*moved: Any) -> Any:
+                changed = dict(zip(moving, moved, strict=True))
+                return applied(of, [changed.get(k, a) for k, a in enumerate(values[:count])])
+
+            arrays = [jnp.asarray(a, float) for a in values]
+            return jax.jvp(operation, [arrays[k] for k in moving], arrays[count:])[1]
+        if current.op == "lookup":
+            return params[current.value](values[0])
+        if current.op == "pow":
+            power = current.args[1]
+            whole = power.op == "number" and power.value.is_integer() and power.value**2 < 1e4
+            return jnp.power(values[0], int(power.value) if whole else values[1])
+        if current.op == "chain":
+            total = values[0]
+            for sign, operand in zip(current.value, values[1:], strict=True):
+                total = _FUNCTIONS[sign](total, operand)
             return total
-        return _FUNCTIONS[op](*[value(arg) for arg in args])
+        return _FUNCTIONS[current.op](*values)
 
     return tuple(jnp.asarray(value(root), float) for root in roots)
 

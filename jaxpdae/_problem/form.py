@@ -6,10 +6,14 @@ w_k is the x-derivative or the divergence of a pointwise flux F_k(t, x, u, u_x).
 Either may hold the x-derivative g_m of a *potential* P_m(t, x, u), such as the c/K in
 dx(D*dx(c/K)). A stencil differences the potential's own values and passes g, so that kinks and
 jumps count. Where g is not passed, the chain rule gives it.
+
+Equations and conditions may also hold *scalars* s, the unknowns of t alone. To the fields these are
+data. Their own equations read the fields through *functionals*: `at`, `integral` and `mean`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -34,7 +38,12 @@ class Point(NamedTuple):
     w: Values = ()
     frozen: Values | None = None  # the state in the coefficients of the matrix form, if not u
     g: Values | None = None  # the slopes of the potentials
-    sizes: Values | None = None  # of the fields, to tell what is negligible beside them
+    sizes: Values | None = None  # of the fields and scalars, to tell what is negligible beside them
+    s: Values = ()  # the scalars; see `Readings` for what may follow them
+
+    def holding(self, column: Any, fields: int) -> "Point":
+        """Take the fields, and then the scalars, from one node of a whole state."""
+        return self._replace(u=tuple(column[:fields]), s=tuple(column[fields:]))
 
 
 Pointwise = Callable[[Point, Any], Values]
@@ -48,11 +57,60 @@ class Conditions:
     residual: Pointwise = lambda point, params: ()
 
 
+class Functional(NamedTuple):
+    kind: str  # "at", "integral" or "mean"
+    integrand: Pointwise  # with one value
+    order: int  # of its x-derivatives
+    places: Callable[[Any], Values]  # params -> none for the whole domain, one or two
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Expressions that hold functionals.
+
+    To them and to the integrands, `Point.s` is the scalars, then the scalars' rates, and then the
+    values of the functionals. Each integrand uses only functionals that come before it.
+    """
+
+    functionals: tuple[Functional, ...] = ()
+    values: tuple[Pointwise, ...] = ()  # each with one value
+    orders: tuple[int | None, ...] = ()  # of the x-derivatives; None if it does not depend on x
+
+    def everything(self, point: Point, params: Any, with_values: bool) -> Values:
+        stand_ins = point.u[:1] * (len(point.s) + len(self.functionals))
+        point = point._replace(s=(*point.s, *stand_ins))
+        parts = [*(f.integrand for f in self.functionals), *(self.values if with_values else ())]
+        return tuple(part(point, params)[0] for part in parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Scalars:
+    """The unknowns of t alone: those that the user declared, and then helpers."""
+
+    names: tuple[str, ...] = ()
+    declared: int = 0
+    equations: Readings = Readings()
+    labels: tuple[str, ...] = ()
+    defined: tuple[int, ...] = ()  # those whose equation reads "it - an expression = 0"
+    initial: Mapping[int, Callable[[Any, Any], Any]] = field(default_factory=dict)  # (t, params)
+    guess: Mapping[int, Callable[[Any, Any], Any]] = field(default_factory=dict)
+    exact: Mapping[int, Callable[[Any, Any], Any]] = field(default_factory=dict)
+
+
+class Column(NamedTuple):
+    """One quantity in the frames of a run."""
+
+    name: str
+    kind: str  # "field", "scalar", "output", or "helper", which users never see
+    along_x: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Form:
     name: str
     source: str  # the file, or else the name, for messages
-    fields: tuple[str, ...]
+    fields: tuple[str, ...]  # those that the user declared, and then helpers
     labels: tuple[str, ...]  # of the equations, for messages
     residual: Pointwise
     flux: Pointwise
@@ -72,19 +130,51 @@ class Form:
     matrix_form: bool = False
     partition: Pointwise | None = None  # the user's L2 u
     zero_boundary: bool = False  # the matrix form's default, u = 0 at both ends
+    helpers: tuple[int, ...] = ()  # for each helper field, the declared field that it serves
+    numbers: tuple[int, ...] = ()  # of the equations in the user's list, if scalars' lie between
+    scalars: Scalars = Scalars()
+    outputs: Readings = Readings()
+    output_names: tuple[str, ...] = ()
+    table_arguments: Readings = Readings()  # of the tabulated functions
+    table_names: tuple[str, ...] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+    timeless: bool = False  # the problem has no t, and `t` is a stand-in
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def size(self) -> int:
         return len(self.fields)
 
+    @property
+    def declared(self) -> int:
+        return len(self.fields) - len(self.helpers)
+
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        """The rows of a state, which are the fields and the scalars, and then the outputs."""
+        scalars, outputs = self.scalars, zip(self.output_names, self.outputs.orders, strict=True)
+        return (
+            *(
+                Column(name, "field" if j < self.declared else "helper", True)
+                for j, name in enumerate(self.fields)
+            ),
+            *(
+                Column(name, "scalar" if j < scalars.declared else "helper", False)
+                for j, name in enumerate(scalars.names)
+            ),
+            *(Column(name, "output", order is not None) for name, order in outputs),
+        )
+
     def describe(self, row: int) -> str:
-        return f'equation {row + 1} ("{self.labels[row]}")'
+        if row >= self.declared:
+            return f"the term {self.fields[row]}"
+        return f'equation {(self.numbers[row] if self.numbers else row) + 1} ("{self.labels[row]}")'
 
     def zero_point(self) -> Point:
         zero = jnp.zeros(())
         zeros = (zero,) * self.size
-        return Point(zero, zero, zeros, zeros, zeros, zeros, (zero,) * len(self.radial))
+        w, s = (zero,) * len(self.radial), (zero,) * len(self.scalars.names)
+        return Point(zero, zero, zeros, zeros, zeros, zeros, w, s=s)
 
     def everything(self, point: Point, params: Any) -> Values:
         """Evaluate all that the equations are made of, to see what they do with their data."""
@@ -92,6 +182,8 @@ class Form:
             *self.residual(point, params),
             *self.flux(point, params),
             *self.potentials(point, params),
+            *self.scalars.equations.everything(point, params, True),
+            *self.outputs.everything(point, params, False),
         )
 
     def strong(self, point: Point, params: Any) -> Values:

@@ -58,7 +58,7 @@ def _coefficient(setting: Setting, given: Any, name: str, shape: tuple[int, ...]
         return called
     entries = checked(np.asarray(given) if isinstance(given, jax.Array) else given)
     parsed = {
-        index: setting.parse(entries[index], f"{name}{list(index)}", ("dt", "dxx"))
+        index: setting.parse(entries[index], f"{name}{list(index)}", ("dt", "dxx", "nonlocal"))
         for index in np.ndindex(shape)
     }
     if any(entry.uses & {"dx", "div"} for entry in parsed.values()):

@@ -55,6 +55,10 @@ def _is_power(operation: Operation) -> bool:
     return operation.name in _POWERS and "state" in operation.inputs[0].uses and floating
 
 
+def _shifted(values: Values, shifts: list[Any]) -> Values:
+    return (*(a + d for a, d in zip(values, shifts, strict=False)), *values[len(shifts) :])
+
+
 def with_safe_powers(function: Pointwise, probe: Point, params: Any, odd: bool = True) -> Pointwise:
     """Return `function`, rewritten if it takes fractional powers of the fields."""
 
@@ -94,7 +98,9 @@ def with_safe_powers(function: Pointwise, probe: Point, params: Any, odd: bool =
         fixed, known = lax.stop_gradient((point, params))
         # Unequal shares, so that a base such as u - v moves too.
         shares = [_hair() * (1 + j**0.5 / 3) * size for j, size in enumerate(fixed.sizes)]
-        moved = fixed._replace(u=tuple(u + d for u, d in zip(fixed.u, shares, strict=True)))
+        moved = fixed._replace(
+            u=_shifted(fixed.u, shares), s=_shifted(fixed.s, shares[len(fixed.u) :])
+        )
         pairs = zip(*(run(at, known, None)[1] for at in (fixed, moved)), strict=True)
         return run(point, params, [jnp.abs(b - a) for a, b in pairs])[0]
 

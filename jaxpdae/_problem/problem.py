@@ -6,10 +6,12 @@ from typing import Any
 
 from .._errors import ProblemError
 from . import matrices
-from .equations import from_callables, from_text
+from .building import Statements, build_form
+from .equations import from_callables, parsed_equations
 from .expressions import Scope
 from .form import SIDES, Form
 from .setting import Setting, section
+from .table import Table
 
 Section = Mapping[str, Any] | None
 
@@ -37,7 +39,20 @@ class Problem:
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return self._form.fields
+        return self._form.fields[: self._form.declared]
+
+    @property
+    def scalars(self) -> tuple[str, ...]:
+        """The unknowns of t alone."""
+        return self._form.scalars.names[: self._form.scalars.declared]
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self._form.output_names
+
+    @property
+    def units(self) -> dict[str, str]:
+        return dict(self._form.units)
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, fields={list(self.fields)})"
@@ -56,6 +71,9 @@ class Problem:
         guess: Section = None,
         exact: Section = None,
         solve: Section = None,
+        scalars: Sequence[str] | None = None,
+        outputs: Section = None,
+        units: Section = None,
         name: str = "problem",
         **misspelt: Any,
     ) -> "Problem":
@@ -83,6 +101,8 @@ class Problem:
         guess: Section = None,
         exact: Section = None,
         solve: Section = None,
+        outputs: Section = None,
+        units: Section = None,
         name: str = "problem",
     ) -> "Problem":
         """Build A u_t + B u_xx + C[u] u_x + (conservative[u] u)_x + D u = f.
@@ -102,7 +122,8 @@ class Problem:
         if boundary is None and not setting.periodic:
             boundary = dict.fromkeys(SIDES, [f"{field} = 0" for field in setting.fields])
             lowered["zero_boundary"] = True
-        form = setting.form(name, boundary, initial, guess, exact, **lowered)
+        stated = Statements(boundary, initial, guess, exact, outputs, units)
+        form = build_form(setting, name, stated, lowered)
         return cls(form, setting.scope, setting.parameters, section(solve, f"{name}, [solve]"))
 
     @classmethod
@@ -119,6 +140,8 @@ class Problem:
         guess: Section = None,
         exact: Section = None,
         solve: Section = None,
+        outputs: Section = None,
+        units: Section = None,
         name: str = "problem",
     ) -> "Problem":
         """Build residual(t, x, u, u_t, u_x, u_xx, params) + div(flux(t, x, u, u_x, params)) = 0.
@@ -129,13 +152,15 @@ class Problem:
         """
         setting = Setting(name, fields, parameters, None, domain)
         lowered = from_callables(setting, residual, flux)
-        form = setting.form(name, boundary, initial, guess, exact, **lowered)
+        stated = Statements(boundary, initial, guess, exact, outputs, units)
+        form = build_form(setting, name, stated, lowered)
         return cls(form, setting.scope, setting.parameters, section(solve, f"{name}, [solve]"))
 
 
-KEYS = (
-    "name fields equations parameters definitions domain boundary initial guess exact solve"
-).split()
+KEYS = [
+    *"name fields scalars equations parameters definitions domain solve".split(),
+    *Statements._fields,
+]
 
 
 def from_keys(given: Mapping[str, Any], source: str, text: str | None = None) -> Problem:
@@ -145,12 +170,28 @@ def from_keys(given: Mapping[str, Any], source: str, text: str | None = None) ->
     if not isinstance(name, str):
         raise ProblemError(f"{source}: the name must be text in quotes.")
     parameters = section(get("parameters"), f"{source}, [parameters]")
-    setting = Setting(source, get("fields", ()), parameters, get("definitions"), get("domain"))
-    lowered = from_text(setting, get("equations", ()))
-    data = (get(key) for key in ("boundary", "initial", "guess", "exact"))
-    form = setting.form(name, *data, **lowered)  # type: ignore[call-arg]
+    parameters = {n: _table(v, f"{source}, [parameters] {n}") for n, v in parameters.items()}
+    parts = (parameters, get("definitions"), get("domain"), get("scalars") or ())
+    setting = Setting(source, get("fields", ()), *parts)
+    equations = parsed_equations(setting, get("equations", ()))
+    form = build_form(setting, name, Statements(*map(get, Statements._fields)), equations)
     options = section(get("solve"), f"{source}, [solve]")
     return Problem(form, setting.scope, setting.parameters, options, text or _as_text(given))
+
+
+def _table(value: Any, place: str) -> Any:
+    """Read {t = [...], values = [...]} and its kin. Anything else is returned as it is."""
+    if not isinstance(value, Mapping):
+        return value
+    keys = section(value, place, ("x", "t", "at", "values"))
+    try:
+        return Table(**keys)
+    except ProblemError as error:
+        raise ProblemError(f"{place}: {error}") from None
+    except (TypeError, ValueError, OverflowError):
+        raise ProblemError(
+            f"{place}: a table needs two lists of numbers, as in {{t = [0, 1], values = [0, 2]}}."
+        ) from None
 
 
 def _as_text(given: Mapping[str, Any]) -> str | None:

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,13 +12,12 @@ from jax import Array, lax
 
 from .._errors import ProblemError, unknown
 from .expressions import Scope, evaluate
-from .form import GEOMETRIES, SIDES, Conditions, Form, Point, Profile, Values
+from .form import GEOMETRIES, Point, Profile, Values
 from .parameters import checked_parameters
-from .powers import with_safe_powers
 from .syntax import Node
 from .table import Table
 
-MAX_FIELDS = 256
+MAX_FIELDS, MAX_SCALARS = 256, 64
 MAX_DEFINITIONS = 2000
 
 
@@ -61,9 +59,13 @@ class Setting:
         parameters: Any,
         definitions: Any,
         domain: Any,
+        scalars: Any = (),
     ) -> None:
         self.source = source
         self.fields = tuple(listed(fields, f"{source}, fields"))
+        self.scalars = tuple(listed(scalars, f"{source}, scalars"))
+        if len(self.scalars) > MAX_SCALARS:
+            raise ProblemError(f"{source}, scalars: the limit is {MAX_SCALARS}.")
         definitions = section(definitions, f"{source}, [definitions]")
         if not 0 < len(self.fields) <= MAX_FIELDS:
             raise ProblemError(f"{source}, fields: list between 1 and {MAX_FIELDS} names.")
@@ -71,11 +73,12 @@ class Setting:
             raise ProblemError(f"{source}, [definitions]: the limit is {MAX_DEFINITIONS}.")
         place = f"{source}, [parameters]"
         self.parameters = checked_parameters({} if parameters is None else parameters, place)
-        self.scope = Scope(source, self.fields, self.parameters, definitions)
+        self.scope = Scope(source, self.fields, self.parameters, definitions, self.scalars)
 
         place = f"{source}, [domain]"
         self.domain = section(domain, place, ("x", "t", "geometry", "periodic", "grading"))
-        self.x, self.t = self._interval("x"), self._interval("t")
+        self.x, self.timeless = self._interval("x"), "t" not in self.domain
+        self.t = (-1.0, 0.0) if self.timeless else self._interval("t")
         geometry = self.domain.get("geometry", "slab")
         if not isinstance(geometry, str) or geometry not in GEOMETRIES:
             raise ProblemError(f"{place}: {unknown('geometry', geometry, GEOMETRIES)}")
@@ -100,6 +103,12 @@ class Setting:
             n.value if n.op == "number" else float(evaluate([n], Point(0, 0, ()), {})[0])
             for n in nodes
         )
+        if axis == "t" and start > end:
+            raise ProblemError(
+                f"{place}: [{start:g}, {end:g}] is reversed. For a value that is known at the end, "
+                f"count the time that is left: write t = [0, {start - end:g}], -dt(u) in place of "
+                f"each dt(u), and ({start:g} - t) in place of t. The last frame is then the answer."
+            )
         if not (start < end and math.isfinite(end - start)):
             raise ProblemError(
                 f"{place}: [{start:g}, {end:g}] is empty or reversed. Give the smaller end first."
@@ -109,32 +118,19 @@ class Setting:
     def parse(
         self, text: Any, place: str, forbid: Sequence[str] = (), equation: bool = False
     ) -> Node:
-        return self.scope.parse(text, place, forbid, equation)
-
-    def conditions(self, given: Any, side: str) -> Conditions:
-        if callable(given):
-
-            def residual(point: Point, params: Any) -> Values:
-                return vector(given, point.t, point.u, point.ux, params)
-
-            zeros = (0.0,) * len(self.fields)
-            point = Point(0.0, 0.0, zeros, ux=zeros)
-            count = len(jax.eval_shape(residual, point, self.parameters))
-            return Conditions(tuple(f"{side}(...)[{k}]" for k in range(count)), residual)
-        texts = listed(given, f"{self.source}, [boundary] {side}")
-        nodes = []
-        for k, text in enumerate(texts):
-            place = f"[boundary] {side}, equation {k + 1}"
-            nodes.append(self.parse(text, place, ("dt", "dxx"), equation=True))
-            if "field" not in nodes[-1].uses:
-                raise ProblemError(f"{self.source}, {place}: it holds no field. Name one.")
-        return Conditions(tuple(texts), lambda at, params: evaluate(nodes, at, params, self.power))
+        parsed = self.scope.parse(text, place, forbid, equation)
+        if self.timeless and parsed.uses & {"t", "dt"}:
+            raise ProblemError(
+                f"{self.source}, [domain] t: missing, but {place} depends on time. "
+                "Give its ends, such as t = [0, 1]."
+            )
+        return parsed
 
     def profiles(self, given: Any, title: str) -> dict[int, Profile]:
         given = section(given, f"{self.source}, [{title}]", self.fields)
-        return {self.fields.index(n): self._profile(v, title, n) for n, v in given.items()}
+        return {self.fields.index(n): self.profile(v, title, n) for n, v in given.items()}
 
-    def _profile(self, given: Any, title: str, name: str) -> Profile:
+    def profile(self, given: Any, title: str, name: str) -> Profile:
         place = f"[{title}] {name}"
         if isinstance(given, Table):
             return _at_nodes(lambda t, x, params: given(x))
@@ -147,51 +143,12 @@ class Setting:
         parsed = self.scope.parse(given, place, ("field",))
         return _at_nodes(lambda t, x, p: evaluate([parsed], Point(t, x, ()), p, self.power)[0])
 
-    def form(
-        self, name: str, boundary: Any, initial: Any, guess: Any, exact: Any, **equations: Any
-    ) -> Form:
-        boundary = section(boundary, f"{self.source}, [boundary]", SIDES)
-        left, right = (self.conditions(boundary.get(side, ()), side) for side in SIDES)
-        if self.periodic and left.labels + right.labels:
-            raise ProblemError(
-                f"{self.source}, [boundary]: a periodic domain has no boundary. "
-                "Remove the conditions, or 'periodic'."
-            )
-        form = Form(
-            name=name,
-            source=self.source,
-            fields=self.fields,
-            boundary=(left, right),
-            x=self.x,
-            t=self.t,
-            power=self.power,
-            periodic=self.periodic,
-            initial=self.profiles(initial, "initial"),
-            guess=self.profiles(guess, "guess"),
-            exact=self.profiles(exact, "exact"),
-            grading=self._grading(),
-            **equations,
-        )
-        return _with_safe_powers(form, self.parameters)
-
-    def _grading(self) -> Callable[[Array], Array] | None:
+    def grading(self) -> Callable[[Array], Array] | None:
         if "grading" not in self.domain:
             return None
         scope = Scope(self.source, (), {"s": 0.0}, {})
         parsed = scope.parse(self.domain["grading"], "[domain] grading", ("x", "t"))
         return lambda s: evaluate([parsed], Point(0, 0, ()), {"s": s})[0]
-
-
-def _with_safe_powers(form: Form, params: Any) -> Form:
-    safe = partial(with_safe_powers, probe=form.zero_point(), params=params)
-    left, right = (replace(side, residual=safe(side.residual)) for side in form.boundary)
-    return replace(
-        form,
-        residual=safe(form.residual),
-        flux=safe(form.flux, odd=False),  # a diffusivity must not turn negative
-        potentials=safe(form.potentials),
-        boundary=(left, right),
-    )
 
 
 def of_parameters(parsed: Node) -> Callable[[Any], Any]:

@@ -18,8 +18,20 @@ UNARY = (
     "arccosh arctanh sech exp expm1 log ln log1p log2 log10 sqrt cbrt erf erfc abs sign floor ceil"
 ).split()
 OPERATORS = ("dt", "dx", "dxx", "div")
-ARITY = dict.fromkeys([*UNARY, *OPERATORS], 1) | {"min": 2, "max": 2, "atan2": 2, "mod": 2}
-ARITY["where"] = 3
+IN_X = {"dx": 1, "div": 1, "dxx": 2}
+"""The derivatives in x, with their orders."""
+
+FUNCTIONALS = ("at", "integral", "mean")
+REPEATED = {"dtt": ("dt", "dt"), "dxxx": ("dxx", "dx"), "dxxxx": ("dxx", "dxx")}
+STATE = frozenset({"field", "scalar", "nonlocal"})
+"""What a node uses if it depends on the unknowns: a field, a scalar, or a functional."""
+
+ARITY = dict.fromkeys([*UNARY, *OPERATORS, *REPEATED, "integral", "mean"], 1)
+ARITY |= dict.fromkeys(["min", "max", "atan2", "mod", "at"], 2) | {"where": 3}
+COMPLEX = (
+    "Fields are real, so split a complex one into two: with psi = a + i b, the equation "
+    "'i*dt(psi) = dxx(psi)' becomes 'dt(a) = dxx(b)' and 'dt(b) = -dxx(a)'."
+)
 COMPARISONS = ("<", "<=", ">", ">=")
 
 _LOOKALIKES = str.maketrans(
@@ -42,15 +54,32 @@ class Node:
     value: Any = None
     size: int = 1
     depth: int = 1
-    uses: frozenset[str] = frozenset()  # of "t", "x", "field" and the operators applied to fields
+    uses: frozenset[str] = frozenset()  # of "t", "x", STATE, and the operators applied to unknowns
+    order: int = 0  # of the highest x-derivative of a field, outside functionals
 
 
 def node(op: str, *args: Node, value: Any = None) -> Node:
     uses = frozenset().union(*(a.uses for a in args))
-    if op in OPERATORS and "field" in uses:
+    order = max((a.order for a in args), default=0)
+    if op in IN_X and "field" in uses:
+        order += IN_X[op]
+        uses |= {op, "dxx"} if order > 1 else {op}
+    elif op == "dt" and uses & STATE:
         uses |= {op}
+    elif op in FUNCTIONALS:
+        running = any(limit.op == "x" for limit in args[1:])
+        uses = (uses - {"x", "field", *IN_X}) | {"nonlocal", *(("x", "field") * running)}
+        order = 0
     size = 1 + sum(a.size for a in args) * (2 if op in OPERATORS else 1)
-    return Node(op, args, value, size, 1 + max((a.depth for a in args), default=0), uses)
+    return Node(op, args, value, size, 1 + max((a.depth for a in args), default=0), uses, order)
+
+
+def differentiated(op: str, inner: Node) -> Node:
+    return node("dxx", inner.args[0]) if op == "dx" == inner.op else node(op, inner)
+
+
+def difference(left: Node, right: Node) -> Node:
+    return node("chain", left, right, value=("-",))
 
 
 def number(value: float) -> Node:
@@ -90,7 +119,7 @@ class Parser:
             self._fail("missing '='. Write an equation, such as '... = 0'.")
         right = self._logical()
         self._finish()
-        return self._checked(node("chain", left, right, value=("-",)))
+        return self._checked(difference(left, right))
 
     def _fail(self, cause: str) -> NoReturn:
         column = self.tokens[self.position][2]
@@ -113,6 +142,8 @@ class Parser:
             self._fail("unbalanced brackets: a '(' is never closed. Add ')'.")
         if text == ")":
             self._fail("unbalanced brackets: this ')' was never opened. Remove it or add '('.")
+        if text in ("i", "j") and not self._declared(text):
+            self._fail(f"complex numbers cannot be used. {COMPLEX}")
         if kind != "sign" or text == "(":
             before = self.tokens[self.position - 1][1]
             self._fail(f"missing operator. For a product write '{before}*{text}'.")
@@ -193,14 +224,22 @@ class Parser:
                 result = self.lookup(text)
             except LookupError as error:
                 self._fail(error.args[0])
+            if result.op == "table":
+                self._fail(f"'{text}' is a tabulated function. Write {text}(...).")
         self.position += 1
         return result
 
+    def _declared(self, name: str) -> Node | None:
+        try:
+            return self.lookup(name)
+        except LookupError:
+            return None
+
     def _call(self, name: str) -> Node:
-        if name not in ARITY:
-            try:
-                self.lookup(name)
-            except LookupError:
+        declared = self._declared(name)
+        table = declared if declared and declared.op == "table" else None
+        if name not in ARITY and not table:
+            if declared is None:
                 self._fail(unknown("function", name, ARITY))
             self._fail(f"'{name}' is not a function. Write '{name}' alone, or '{name}*(...)'.")
         self.position += 2
@@ -208,31 +247,28 @@ class Parser:
         while self._take(","):
             args.append(self._logical())
         self._finish(closing=True)
-        if name in ("min", "max") and len(args) > 1:
+        if name in ("min", "max") and len(args) > 1 and not table:
             return node("chain", *args, value=(name,) * (len(args) - 1))
-        if len(args) != ARITY[name]:
-            self._fail(f"'{name}' takes {ARITY[name]} argument(s), but has {len(args)}.")
-        return self._derivative(name, args[0]) if name in OPERATORS else node(name, *args)
+        counts = (1,) if table else (1, 3) if name in ("integral", "mean") else (ARITY[name],)
+        if len(args) not in counts:
+            wanted = " or ".join(map(str, counts))
+            self._fail(f"'{name}' takes {wanted} argument(s), but has {len(args)}.")
+        if table:
+            return node("lookup", *args, value=table.value)
+        if name in FUNCTIONALS:
+            self._check_places(name, args[1:])
+        if name not in (*OPERATORS, *REPEATED):
+            return node(name, *args)
+        result = args[0]
+        for op in REPEATED.get(name, (name,)):
+            result = differentiated(op, result)
+        return result
 
-    def _derivative(self, name: str, inner: Node) -> Node:
-        if name == "dt" and "dt" in inner.uses:
-            self._fail(
-                "second time derivative. Add a field for the first one: "
-                "with the equation 'dt(u) = v', dt(dt(u)) becomes dt(v)."
-            )
-        if "dt" in inner.uses or (name == "dt" and inner.uses & set(OPERATORS)):
-            self._fail(
-                "mixed derivative in t and x. Add a field for the one in x: "
-                "with the equation 'v = dx(u)', dt(dx(u)) becomes dt(v)."
-            )
-        first = bool(inner.uses & {"dx", "div"})
-        if "dxx" in inner.uses or (first and name == "dxx"):
-            self._fail(
-                "third derivative in x. Add a field for the second one: "
-                "with the equation 'v = dxx(u)', dx(dxx(u)) becomes dx(v)."
-            )
-        if name == "dx" and inner.op == "dx":
-            return node("dxx", inner.args[0])
-        result = node(name, inner)
-        uses = result.uses | {"dxx"} if first else result.uses
-        return Node(name, (inner,), None, result.size, result.depth, uses)
+    def _check_places(self, name: str, places: list[Node]) -> None:
+        for place in places:
+            if place.uses and not (place.op == "x" and name == "integral"):
+                self._fail(
+                    f"a place in '{name}' must be a number or an expression of the parameters"
+                    + (", or x itself." if name == "integral" else ".")
+                    + " Map a boundary that moves to a fixed interval."
+                )

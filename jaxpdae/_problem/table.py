@@ -1,4 +1,4 @@
-"""Tabulated functions of x or t."""
+"""Tabulated functions of x, of t, or of any argument."""
 
 from typing import Any
 
@@ -16,17 +16,21 @@ class Table:
 
     Use it as a parameter. In equations its name stands for its value at x or t; in pointwise
     functions, call it. Only the values are leaves, so they can be differentiated and fitted.
+
+    `Table(at=points, values=...)` is a function of any argument, called in equations as `k(c)`.
+    Beyond its points it keeps the end values, and a run that goes there is warned about.
     """
 
-    def __init__(self, *, values: Any, x: Any = None, t: Any = None) -> None:
-        if (x is None) == (t is None):
-            raise ProblemError("Table: give the points as either x=... or t=...")
-        points = np.asarray(t if x is None else x, dtype=float)
+    def __init__(self, *, values: Any, x: Any = None, t: Any = None, at: Any = None) -> None:
+        axes = {axis: a for axis, a in (("x", x), ("t", t), ("at", at)) if a is not None}
+        if len(axes) != 1:
+            raise ProblemError("Table: give the points as one of x=..., t=... and at=...")
+        ((self.axis, given),) = axes.items()
+        points = np.asarray(given, dtype=float)
         if points.ndim != 1 or len(points) < 2 or not np.all(np.diff(points) > 0):
             raise ProblemError("Table: the points must be two or more increasing numbers.")
         if np.shape(values) != points.shape:
             raise ProblemError(f"Table: {len(points)} points, but values of {np.shape(values)}.")
-        self.axis = "t" if x is None else "x"
         self._points = points.tobytes()
         self.values = values if isinstance(values, Array) else np.asarray(values, dtype=float)
 
@@ -44,7 +48,7 @@ class Table:
             cell = jnp.clip(jnp.floor(position), 0, len(gaps) - 1).astype(jnp.int32)
             return values[cell] + (position - cell) * (values[cell + 1] - values[cell])
 
-        if np.ptp(gaps) > 1e-10 * gaps[0]:
+        if self.axis == "at" or np.ptp(gaps) > 1e-10 * gaps[0]:
             return jnp.interp(at, points, jnp.asarray(self.values))
         return piecewise_linear(at, jnp.asarray(self.values))
 

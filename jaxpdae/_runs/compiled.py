@@ -1,6 +1,5 @@
 """A run as a compiled program: whole, or a slice of its steps at a time."""
 
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from .._compiler.loop_primitives import time_loop
 from .._linalg.solver import UNAIDED
 from .._semidiscrete import Data
 from .._space.averaging import Averaging
+from .._space.border import of_fields, whole_system
 from .._space.grid import Mesh
 from .._space.resolution import signs
 from .._space.slots import as_shown, filled
@@ -26,7 +26,9 @@ from .._stepping.scales import starting_sizes
 from .._stepping.status import Status
 from .._stepping.step import Tolerance
 from . import checks, doubts
+from .events import Event, value_of
 from .knots import Breaks, knots_of
+from .outputs import beyond_tables, with_outputs
 from .start import initial_state
 
 
@@ -38,10 +40,17 @@ class Numbers(NamedTuple):
     start: Any
     dt: Any  # zero for adaptive steps
     rtol: Any
-    atol: Any  # (fields,), zero where automatic
+    atol: Any  # (rows,), zero where automatic
     breaks: Any
-    values: Any  # (fields, nodes) to continue from, or None
+    values: Any  # (rows, nodes) to continue from, or None
     patience: Any = np.int32(2**31 - 1)  # a limit on the steps that is lower than max_steps
+
+
+class Steadiness(NamedTuple):
+    """How a steady state is found."""
+
+    timeless: bool  # the problem has no t, so any evolution is a made-up one
+    guessed: bool  # the user has given a guess
 
 
 class Design(NamedTuple):
@@ -52,13 +61,14 @@ class Design(NamedTuple):
     max_steps: int
     scan_length: int | None  # None for adaptive steps
     breaks: Breaks | None
-    event: Callable[..., Any] | None
+    event: Event | None
     start: Averaging | None  # of the initial values
     sampling: Averaging | None  # checks that fixed steps see the data
+    steady: Steadiness | None = None
 
 
 class Outcome(NamedTuple):
-    u: Any  # (times, nodes, fields)
+    u: Any  # (times, nodes, columns), as in `Form.columns`
     u_end: Any
     t_end: Array
     status: Array
@@ -92,23 +102,18 @@ class Program:
         self.solver, self.breaks = design.solver, design.breaks
         method, adaptive = METHODS[design.method], design.scan_length is None
         key = ("stepper", design.method, self.solver, adaptive)
-        if key not in system.cache:
-            system.cache[key] = method.build(system, self.solver, adaptive)
-
-        def watched(data: Data, t: Array, u: Array) -> Array:
-            assert design.event is not None
-            value = design.event(t, data.mesh["nodes"], system.at_nodes(u), data.params)
-            return jnp.asarray(value, float).reshape(())
-
-        everything, restores = frozenset(range(system.size)), self.breaks and self.breaks.restores
+        self.semidiscrete = whole = whole_system(system, design.steady is not None)
+        if key not in whole.cache:
+            whole.cache[key] = method.build(whole, self.solver, adaptive)
+        everything, restores = frozenset(range(whole.size)), self.breaks and self.breaks.restores
         self.loop = Loop(
             method,
-            system.cache[key],
+            whole.cache[key],
             design.max_steps,
             design.scan_length,
-            restore=consistent(system, everything, self.solver) if restores else None,
-            event=watched if design.event else None,
-            autonomous=system.structure.autonomous,
+            restore=consistent(whole, everything, self.solver) if restores else None,
+            event=partial(value_of, design.event, system) if design.event else None,
+            autonomous=whole.traits.autonomous,
             timid=self.solver == UNAIDED,
             limited=system.limited,
         )
@@ -121,7 +126,7 @@ class Program:
         """The same run without the fallback for bad pivots, to be tried first."""
         if self.solver != "sweep":
             return self
-        return Program(self.system, self.design._replace(solver=UNAIDED))
+        return type(self)(self.system, self.design._replace(solver=UNAIDED))
 
     def knots(self, params: Any, numbers: Numbers) -> tuple[Array, Any]:
         return knots_of(self.breaks, params, numbers.breaks, numbers.times, numbers.start)
@@ -145,10 +150,11 @@ class Program:
         sizes = starting_sizes(u)
         # A density that drifts in a field keeps its sign only if its smallest values count.
         least = jnp.maximum(u.min(axis=1), jnp.finfo(u.dtype).eps * sizes)
-        least = jnp.where(self.system.densities & (u.min(axis=1) > 0), least, 0)
+        densities = np.pad(self.system.densities, (0, len(u) - self.system.size))
+        least = jnp.where(densities & (u.min(axis=1) > 0), least, 0)
         atol = jnp.where(numbers.atol > 0, numbers.atol, 1e-2 * numbers.rtol * least)
         # Data that vary in time are looked at often, whatever their marks say.
-        longest = span if self.system.structure.autonomous else span / 10
+        longest = span if self.loop.autonomous else span / 10
         first = jnp.minimum(span * numbers.rtol**0.25, longest)
         return Inputs(
             Data(params, numbers.mesh | begun.rules, jnp.ptp(begun.u0, axis=1), sizes),
@@ -200,6 +206,7 @@ class Program:
         begun: Beginning,
         result: adjoint.Result,
         doubt: bool = True,
+        more_doubts: dict[str, Any] | None = None,
     ) -> Outcome:
         system, times, status, t_end = self.system, numbers.times, result.counts[0], result.reached
         frames = jnp.where((times <= numbers.start)[:, None, None], begun.u0[None], result.frames)
@@ -223,20 +230,34 @@ class Program:
         frames = jnp.where(beyond[:, None, None], jnp.nan, frames)
         # At a break the state belongs to the time just before it.
         t = last[0] if self.breaks is None else last[0] - resolution(times)
+        constraints = system.constraints.residual(*of_fields(system.form, data, t, last[1]))
+        corrections = jnp.pad(begun.corrections, ((0, 0), (0, len(system.form.output_names))))
         stats = {
             "steps": result.counts[1],
             "rejected": result.counts[2],
-            "constraint_residual": jnp.max(jnp.abs(system.constraints.residual(data, t, last[1]))),
-            "initial_correction": begun.corrections[0],
-            "boundary_correction": begun.corrections[1],
+            "constraint_residual": jnp.max(jnp.abs(constraints)),
+            "initial_correction": corrections[0],
+            "boundary_correction": corrections[1],
         }
         if doubt:
-            stats["doubts"] = self._doubts(numbers, data, lax.stop_gradient(begun), seen, result)
-        u_all, u_end = system.at_nodes(frames), system.at_nodes(result.u)
+            fixed = lax.stop_gradient(begun)
+            stats["doubts"] = self._doubts(numbers, data, fixed, seen, result, more_doubts or {})
+        # A frame at a break belongs to the time just before it too.
+        before = (
+            times if self.breaks is None else jnp.maximum(times - resolution(times), numbers.start)
+        )
+        read = inputs.data._replace(sizes=data.sizes)
+        u_all, u_end = with_outputs(system, read, before, frames, t_end - (last[0] - t), result.u)
         return Outcome(u_all, u_end, t_end, status.astype(jnp.int32), stats)
 
     def _doubts(
-        self, numbers: Numbers, data: Data, begun: Beginning, seen: Any, result: adjoint.Result
+        self,
+        numbers: Numbers,
+        data: Data,
+        begun: Beginning,
+        seen: Any,
+        result: adjoint.Result,
+        more: dict[str, Any],
     ) -> Array:
         system, (times, frames), start = self.system, seen, numbers.start
         peaks = jnp.max(jnp.where(jnp.isfinite(frames[-2:]), jnp.abs(frames[-2:]), 0), axis=(0, 2))
@@ -244,7 +265,8 @@ class Program:
         sizes = jnp.where(result.counts[3:] == adjoint.RESCALED, peaks, data.sizes)
         jolts, knots = begun.corrections[1], begun.knots
         if self.breaks and self.breaks.restores:
-            jolts = jnp.where(system.prescribed_in_time, sizes, jolts)
+            prescribed = np.pad(system.prescribed_in_time, (0, len(sizes) - system.size))
+            jolts = jnp.where(prescribed, sizes, jolts)
         found = signs(system, data, times - start, frames, 100 * numbers.rtol * sizes, jolts)
         of_data = {
             n: data.mesh[f"{n} doubt"] for n in ("data", "start") if f"{n} doubt" in data.mesh
@@ -255,4 +277,9 @@ class Program:
             steps = jnp.sort(jnp.concatenate([steps, knots]))
             marks = sampling.marks(data.params, steps, sampling.room)[:2]
             of_data["steps"] = sampling.unseen(data.params, steps, *marks)
-        return doubts.table(found, result.counts[3:] == adjoint.UNCONTROLLED, of_data)
+        if system.form.table_names:
+            of_data["table"] = beyond_tables(system, data, times, frames)
+        uncontrolled = result.counts[3:] == adjoint.UNCONTROLLED
+        uncontrolled = jnp.pad(uncontrolled, (0, len(system.form.output_names)))
+        uncontrolled &= np.array([column.kind != "helper" for column in system.form.columns])
+        return doubts.table(found, uncontrolled, of_data | more)

@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array
 
 from .._errors import AccuracyWarning, quoted
+from .._problem.form import Column
 from .._space.resolution import SIGNS
 
 _OF_FIELDS = (*SIGNS, "size", "stalled", "tol")
-_OF_DATA = ("data", "start", "steps")
+_OF_DATA = ("data", "start", "steps", "table", "unstable", "one of many", "by Newton")
 
 _FINER = "Use a finer grid (grid={finer}), or a grading that puts nodes there."
 _WORDS = {
@@ -39,10 +40,20 @@ _WORDS = {
     "grid. " + _FINER,
     "steps": "the data for {field} change near t = {at:.4g} on a scale finer than the fixed step. "
     "Use a smaller dt, or an adaptive method.",
+    "table": "a tabulated function in the model for {field} is called at {at:.4g}, beyond its "
+    "points, where it keeps its end value. Extend the table.",
+    "unstable": "the steady state of {field} is unstable: after the slightest disturbance the "
+    "evolution would leave it, or keep oscillating. Disturb [initial] to see where it goes.",
+    "one of many": "the steady state of {field} is one of many, as a closed system's depends on "
+    "its totals. State a total with a scalar, or give t and [initial] and ask for steady.",
+    "by Newton": "{field} did not relax to a steady state, so this root is one that Newton's "
+    "method found, and may be unstable or unphysical. Check it, and give a [guess].",
 }
 
 
 def table(signs: Array, uncontrolled: Array, of_data: dict[str, Any]) -> Array:
+    """`uncontrolled` has an entry for each column, and `signs` may lack those after the fields."""
+    signs = jnp.pad(signs, ((0, 0), (0, len(uncontrolled) - signs.shape[1]), (0, 0)))
     size = jnp.stack([jnp.where(uncontrolled, 2.0, 0.0), jnp.zeros(len(uncontrolled))], axis=1)
     data = jnp.stack([of_data.get(name, jnp.zeros(2)) for name in _OF_DATA])
     # The rows for comparisons with other runs are filled in by `with_scores`.
@@ -77,16 +88,18 @@ def raised(doubts: Any, count: int, *kinds: str) -> bool:
     return bool(np.any(np.asarray(doubts)[..., rows, 0] > 1))
 
 
-def worded(doubts: Any, fields: Sequence[str], intervals: int) -> tuple[str, ...]:
+def worded(doubts: Any, columns: Sequence[Column], intervals: int) -> tuple[str, ...]:
     """Word the worst doubt about each field, and those about the data; of a batch, its worst."""
     rows = np.asarray(doubts).reshape(-1, *np.shape(doubts)[-2:])
     if not np.any(rows[..., 0] > 1):
         return ()
     worst = rows[rows[..., 0].argmax(axis=0), np.arange(rows.shape[1])]
     found: dict[Any, str] = {}
+    fields = [column.name for column in columns]
+    declared = [column.name for column in columns if column.kind == "field"]
     for (kind, j), (score, at) in zip(names_of_rows(len(fields)), worst, strict=True):
         if score > 1:
-            field = quoted(fields[:8] if j is None else [fields[j]])
+            field = quoted(declared[:8] if j is None else [fields[j]])
             text = _WORDS[kind].format(field=field, at=at, finer=4 * intervals)
             found.setdefault(j if kind in (*SIGNS, "stalled") else (kind, j), text)
     return tuple(found.values())

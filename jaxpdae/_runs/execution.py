@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import quoted
-from .._linalg.solver import factored
 from .._problem.form import SIDES
-from .._space.assembly import Operator
+from .._semidiscrete import Equations
 from .._space.slots import in_slots
 from .._stepping.driver import State
 from .._stepping.status import Status
@@ -20,6 +19,7 @@ from .compiled import PIVOTS_IN_DOUBT, Numbers, Outcome, Program
 from .options import Options
 from .planning import Plan, plan_at, plan_for, plan_with
 from .solution import Origin, Solution
+from .steady import SteadyProgram
 
 Progress = Callable[[float], None]
 Watch = Callable[[Any, State], int]
@@ -86,22 +86,24 @@ def _in_slices(
             progress((float(outcome.t_end) - start) / (plan.times[-1] - start))
 
 
-def _is_singular(rows: Operator, at: tuple[Any, ...], h: Any) -> Any:
+def _is_singular(rows: Equations, at: tuple[Any, ...], h: Any) -> Any:
     """Say whether an implicit Euler step has finite equations, but no finite solution."""
     rhs, matrix = rows.residual(*at), rows.jacobian("u", *at) + rows.jacobian("ut", *at) * (1 / h)
     finite = jnp.stack([jnp.abs(part).max() for part in jax.tree.leaves((rhs, matrix))]) < 1e30
-    change = factored(matrix, solver="pivoted")[0].apply(rhs, False)
+    change = rows.factored(matrix, solver="pivoted")[0].apply(rhs, False)
     return finite.all() & ~jnp.isfinite(change).all()
 
 
 def _concretely(plan: Plan, params: Any, *observers: Any) -> Outcome:
     program, numbers = plan.program, with_rules(plan, params)[0]
+    if isinstance(program, SteadyProgram):
+        return program.concretely(params, numbers)
     state, outcome, status = _in_slices(plan, program.unaided, params, *observers)
     if status in PIVOTS_IN_DOUBT and program.unaided is not program:
         state, outcome, status = _in_slices(plan, program, params, *observers)
     if status == Status.NOT_FINITE and plan.options.dt:
         at = (program.system.data(params, numbers.mesh), state.t + state.h, state.carry.u)
-        if jax.jit(partial(_is_singular, program.system.equations))(at, state.h):
+        if jax.jit(partial(_is_singular, program.semidiscrete.equations))(at, state.h):
             outcome = outcome._replace(status=jnp.int32(Status.SINGULAR))
     return outcome
 
@@ -123,13 +125,14 @@ def _notes(plan: Plan) -> tuple[str, ...]:
 def origin_of(plan: Plan) -> Origin:
     problem = plan.problem
     if "origin" not in plan.cache:
-        left_out = ("grid", "times", "initial", "tol", "estimate")
+        left_out: tuple[str, ...] = ("grid", "times", "initial", "tol", "estimate")
+        left_out += () if plan.options.steady else ("steady",)
         options = {k: v for k, v in vars(plan.options).items() if k not in left_out}
         options["continued"] = plan.options.initial is not None
         again = partial(rerun, problem, plan.options.but(grid=plan.nodes))
         plan.cache["origin"] = Origin(
             problem.name,
-            problem.fields,
+            tuple(column.name for column in problem._form.columns),
             plan.times,
             plan.nodes,
             options,
@@ -137,6 +140,8 @@ def origin_of(plan: Plan) -> Origin:
             again,
             _notes(plan),
             plan.program.system.degree,
+            problem._form.columns,
+            problem._form.units,
         )
     return plan.cache["origin"]
 
@@ -162,4 +167,4 @@ def solution_of(plan: Plan, params: Any, outcome: Outcome) -> Solution:
 
 
 def rerun(problem: Any, options: Options, params: Any, times: np.ndarray) -> Solution:
-    return run(plan_for(problem, options.but(times=times)), params)
+    return run(plan_for(problem, options.but(times=times)), params)._shown()

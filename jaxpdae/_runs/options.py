@@ -36,6 +36,7 @@ class Options:
     order: Any = None
     tol: Any = None
     estimate: Any = None
+    steady: Any = None
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any], place: str = "") -> "Options":
@@ -61,6 +62,7 @@ DEFAULTS = Options(
     max_steps=100_000,
     linear_solver="auto",
     estimate=False,
+    steady=False,
 )
 ORDERS = (2, 4, 6)
 MAX_OUTPUT = 500_000_000
@@ -113,9 +115,27 @@ def merged(problem: Problem, given: Options) -> Options:
         raise ProblemError(f"rtol: {options.rtol:g} is out of reach. Choose from {least:.0e} to 1.")
     if isinstance(options.order, bool) or options.order not in (None, *ORDERS):
         raise ProblemError(f"order: expected 2, 4 or 6, not {options.order!r:.40}.")
-    if not isinstance(options.estimate, bool | np.bool_):
-        raise ProblemError(f"estimate: expected true or false, not {options.estimate!r:.40}.")
+    for key, value in (("estimate", options.estimate), ("steady", options.steady)):
+        if not isinstance(value, bool | np.bool_):
+            raise ProblemError(f"{key}: expected true or false, not {value!r:.40}.")
+    if options.steady or problem._form.timeless:
+        options = _for_a_steady_state(problem, options, given)
     return options.but(tol=_tol(options, given))
+
+
+def _for_a_steady_state(problem: Problem, options: Options, given: Options) -> Options:
+    """A problem's own times, steps and event belong to its evolution, and give way."""
+    paper = options.method in ("splitting", "linearly-implicit")
+    unfit: list[str] = [key for key in ("times", "dt", "event") if key in given.stated]
+    unfit += ["method"] * (paper and given.method is not None)
+    unfit += ["initial"] * (problem._form.timeless and options.initial is not None)
+    if unfit:
+        raise ProblemError(
+            f"{unfit[0]}: a steady state is one frame, found by adaptive steps from the problem's "
+            f"own start or guess. Leave out '{unfit[0]}'."
+        )
+    method = "auto" if paper else options.method
+    return options.but(steady=True, times=[problem._form.t[1]], dt=None, event=None, method=method)
 
 
 def _tol(options: Options, given: Options) -> float | None:

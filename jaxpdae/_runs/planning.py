@@ -11,15 +11,14 @@ import numpy as np
 
 from .._errors import ProblemError, quoted
 from .._problem.course import Kind
-from .._problem.expressions import evaluate
-from .._problem.form import Form, Point
 from .._problem.parameters import known_values
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues, listed, of_parameters
-from .._problem.table import Table
 from .._space.averaging import Averaging
+from .._space.border import whole_system
 from .._space.freedom import initial_freedom
 from .._space.grid import Mesh, make_mesh, make_nodes
+from .._space.pseudo_time import relaxing
 from .._space.rows import convection_choices
 from .._space.slots import TAIL
 from .._space.survey import (
@@ -32,7 +31,8 @@ from .._space.survey import (
 )
 from .._space.system import System, system_for
 from .._stepping.methods import METHODS, choose_method
-from .compiled import Design, Numbers, Program
+from .compiled import Design, Numbers, Program, Steadiness
+from .events import event_for
 from .high_order import Seams, objection, on_elements, seams_of
 from .knots import Breaks
 from .options import (
@@ -44,7 +44,9 @@ from .options import (
     merged,
     output_times,
 )
-from .start import averaged_fields
+from .ranges import check_parameters
+from .start import averaged_fields, given_rows
+from .steady import SteadyProgram
 
 WORK_A_SLICE = 32_000_000
 """Unknowns times solves between two returns to Python, which shows progress and hears Ctrl-C."""
@@ -75,15 +77,33 @@ def default_solver(batch: int = 1) -> str:
 def checked_system(problem: Problem, options: Options, continued: bool = False) -> System:
     form, method = problem._form, options.method
     paper = method in METHODS and METHODS[method].error_order is None
-    system = system_for(
-        form, problem.parameters, convection_choices(options.convection, form.size), paper
-    )
-    choose_method(system, method)
+    system = default_system(problem, options.convection, paper)
     if system.closure.complaints:
+        choose_method(system, method)  # as too high an index may be the cause
         raise ProblemError(f"{form.source}, [boundary]: " + "\n  ".join(system.closure.complaints))
-    if not continued and (complaint := initial_freedom(system, form.initial).complaint):
+    choose_method(whole_system(system), method)
+    if not continued and (complaint := start_complaint(system)):
         raise ProblemError(f"{form.source}, [initial]: {complaint}")
     return system
+
+
+def default_system(problem: Problem, convection: Any, paper: bool) -> System:
+    form = problem._form
+    if form.timeless:
+        with jax.core.eval_context():
+            form = relaxing(form, problem.parameters)
+    choices = convection_choices(convection, form.declared + form.scalars.declared)
+    choices = tuple(choices[i] for i in form.numbers or range(form.declared))
+    return system_for(
+        form, problem.parameters, choices + tuple(choices[j] for j in form.helpers), paper
+    )
+
+
+def start_complaint(system: System) -> str | None:
+    complaint = initial_freedom(system, system.form.initial).complaint
+    if complaint or not system.form.scalars.names:
+        return complaint
+    return whole_system(system).structure.complaint(given_rows(system.form))
 
 
 def nodes_for(problem: Problem, options: Options, given: Options) -> np.ndarray:
@@ -162,7 +182,7 @@ def _make_plan(problem: Problem, given: Options) -> Plan:
 def _continuing(plan: Plan) -> Plan:
     if (previous := plan.options.initial) is None:
         return plan
-    return replace(plan, numbers=plan.numbers._replace(values=previous._final_on(plan.nodes).T))
+    return replace(plan, numbers=plan.numbers._replace(values=previous._state_on(plan.nodes).T))
 
 
 def _rules(
@@ -183,26 +203,33 @@ def _rules(
 def _planned(problem: Problem, given: Options, params: Any) -> Plan:
     options = merged(problem, given)
     form, previous = problem._form, options.initial
-    if previous is not None and getattr(previous, "fields", None) != form.fields:
-        raise ProblemError("initial: expected a Solution with the same fields, to continue from.")
+    rows = (*form.fields, *form.scalars.names)
+    if previous is not None and getattr(previous, "_rows", None) != rows:
+        raise ProblemError(
+            "initial: expected a Solution with the same fields, scalars and terms beyond second "
+            "order, to continue from."
+        )
     if previous is not None and isinstance(previous.t_end, jax.core.Tracer):
         if previous.options["event"] is not None:
             raise ProblemError("initial: under a transform, a run cannot continue from an event.")
         start = float(previous.t[-1])
     else:
         start = form.t[0] if previous is None else float(previous.t_end)
+    if options.steady:  # whose first span is as long as the problem's own
+        options = options.but(times=[start + form.t[1] - form.t[0]])
     times = output_times(options.times, start, form.t[1], previous is not None)
     if np.ndim(options.grid) == 0 and isinstance(options.grid, int):
         _check_size(len(times), options.grid, form.size)
     nodes = nodes_for(problem, options, given)
-    _check_size(len(times), len(nodes), form.size)
-    check_tables(form, problem.parameters, times[-1])
-    atol = absolute_tolerance(form.fields, options.atol)
-    event = _event(problem, options.event)
+    _check_size(len(times), len(nodes), len(form.columns))
+    check_parameters(form, problem.parameters, times[-1], options.steady)
+    atol = absolute_tolerance(rows, options.atol)
+    event = event_for(problem, options.event)
     stated, fixed_breaks = _breaks(problem, options.breaks)
     system = checked_system(problem, options, previous is not None)
 
-    method, dt = choose_method(system, options.method), options.dt
+    whole = whole_system(system)
+    method, dt = choose_method(whole, options.method), options.dt
     if dt is None and METHODS[method].error_order is None:
         dt = (form.t[1] - form.t[0]) / (2 * (len(nodes) - 1))
     budget = max(1, WORK_A_SLICE // (len(nodes) * form.size * METHODS[method].cost))
@@ -211,7 +238,7 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
     params = problem.parameters if params is None else params
     course = course_in_time(form, problem.parameters, Kind.KINK if dt else Kind.BEND)
     knots = survey_times(course, params, start, times[-1])
-    jumps = knots.strongest >= (Kind.KINK if system.index == 2 else Kind.JUMP)
+    jumps = knots.strongest >= (Kind.KINK if whole.traits.index == 2 else Kind.JUMP)
     breaks = Breaks(tuple(stated), knots.course, knots.room, bool(jumps or stated or fixed_breaks))
     fixed_breaks += [] if knots.course else knots.times.tolist()
     count = len(stated) + len(fixed_breaks)
@@ -225,6 +252,7 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
         system, nodes, averaging, rules = on_elements(system, order, nodes, seams, probes)
     # The estimate's coarser grids can share the program, unless something would see idle slots.
     shares = options.estimate and order == 2 and dt is None and event is None
+    shares = shares and len(form.columns) == form.size and not (form.table_names or options.steady)
     if shares and not form.periodic and len(nodes) > TAIL:
         system, rules = system.with_slots(), rules | {"last": np.array(len(nodes) - 1)}
     sampling = None
@@ -237,14 +265,17 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
         max_steps += count + len(knots.times) * bool(knots.course)
         scan_length = math.ceil(max_steps / math.ceil(max_steps / budget))
         max_steps += knots.room
-        if not system.structure.autonomous:
+        if not whole.traits.autonomous:
             sampling = sampling_in_time(form, problem.parameters, max_steps)
         rtol = 1e-10 if in_double() else 1e-5  # for Newton's method within a step
     solver = default_solver() if options.linear_solver == "auto" else options.linear_solver
     some = breaks if count or knots.course else None
-    design = Design(method, solver, max_steps, scan_length, some, event, averaging, sampling)
+    steady = Steadiness(form.timeless, bool(form.guess)) if options.steady else None
+    design = Design(
+        method, solver, max_steps, scan_length, some, event, averaging, sampling, steady
+    )
     if design not in system.cache:
-        system.cache[design] = Program(system, design)
+        system.cache[design] = (SteadyProgram if steady else Program)(system, design)
 
     scalars = (times, start, dt or 0.0, rtol, atol, fixed_breaks)
     with jax.ensure_compile_time_eval():
@@ -264,18 +295,6 @@ def _check_size(frames: int, nodes: int, fields: int) -> None:
         )
 
 
-def check_tables(form: Form, params: Any, end: float) -> None:
-    for table in jax.tree.leaves(params, is_leaf=lambda leaf: isinstance(leaf, Table)):
-        if isinstance(table, Table):
-            low, high = form.x if table.axis == "x" else (form.t[0], end)
-            slack = 1e-9 * (high - low)
-            if table.points[0] > low + slack or table.points[-1] < high - slack:
-                raise ProblemError(
-                    f"{form.source}: a Table covers {table.axis} in [{table.points[0]:g}, "
-                    f"{table.points[-1]:g}], but the run needs [{low:g}, {high:g}]. Extend it."
-                )
-
-
 def _breaks(problem: Problem, given: Any) -> tuple[list[Callable[[Any], Any]], list[float]]:
     stated, numbers = [], []
     for time in listed(np.asarray(given) if isinstance(given, jax.Array) else given, "breaks"):
@@ -285,19 +304,3 @@ def _breaks(problem: Problem, given: Any) -> tuple[list[Callable[[Any], Any]], l
         else:
             stated.append(problem._form.cache.setdefault(("break", time), of_parameters(parsed)))
     return stated, numbers
-
-
-def _event(problem: Problem, given: Any) -> Callable[..., Any] | None:
-    """An expression stops the run when its largest value over the nodes crosses zero."""
-    if given is None or callable(given):
-        return given
-    parsed = problem._scope.parse(given, "event", ("dt", "dxx"))
-    if parsed.uses & {"dx", "div"}:
-        raise ProblemError("event: an expression cannot hold derivatives. Give a function.")
-
-    def largest(t: Any, x: Any, u: Any, params: Any) -> Any:
-        values = jax.vmap(lambda x, u: evaluate([parsed], Point(t, x, tuple(u)), params)[0])(x, u)
-        # Not `max`: its derivative is NaN if the compiler computes the values twice, unequally.
-        return values[jnp.argmax(values)]
-
-    return problem._form.cache.setdefault(("event", given), largest)

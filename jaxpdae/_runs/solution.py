@@ -1,8 +1,9 @@
 """The result of a run."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import ProblemError, unknown
+from .._problem.form import Column
 from .._space.interpolation import interpolate
 from .._stepping.status import Status
 from .doubts import worded
@@ -29,6 +31,23 @@ class Origin:
     rerun: Callable[[Any, np.ndarray], "Solution"] | None  # (params, times)
     warnings: tuple[str, ...] = ()  # those that the run's table of doubts does not hold
     degree: int = 1  # of the elements, for high order
+    columns: tuple[Column, ...] = ()  # all that the run computed; none stands for the fields alone
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def all_columns(self) -> tuple[Column, ...]:
+        return self.columns or tuple(Column(name, "field", True) for name in self.fields)
+
+    def names(self, *kinds: str) -> tuple[str, ...]:
+        return tuple(column.name for column in self.all_columns if column.kind in kinds)
+
+    @cached_property
+    def shown(self) -> "Origin":
+        return replace(self, fields=self.names("field"))
+
+
+_UNLISTED = ("doubts", "error", "others", "others at the end", "state")
+"""What `_stats` holds besides statistics. The "others" are the scalars and outputs."""
 
 
 def field_index(fields: tuple[str, ...], name: str) -> int:
@@ -40,7 +59,10 @@ def field_index(fields: tuple[str, ...], name: str) -> int:
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """Frames of a run: `u` has shape (times, nodes, fields), and is NaN where not computed."""
+    """Frames of a run: `u` has shape (times, nodes, fields), and is NaN where not computed.
+
+    `solution[name]` is a field (times, nodes), a scalar (times,), or an output of either shape.
+    """
 
     u: Array
     u_end: Array
@@ -76,6 +98,23 @@ class Solution:
         return self._origin.fields
 
     @property
+    def scalars(self) -> tuple[str, ...]:
+        return self._origin.names("scalar")
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self._origin.names("output")
+
+    @property
+    def units(self) -> dict[str, str]:
+        return dict(self._origin.units)
+
+    @property
+    def steady(self) -> bool:
+        """Whether the one frame is a steady state."""
+        return bool(self._origin.options.get("steady"))
+
+    @property
     def options(self) -> dict[str, Any]:
         """The options of the run, with the defaults filled in."""
         return dict(self._origin.options)
@@ -87,25 +126,28 @@ class Solution:
     @property
     def stats(self) -> dict[str, Any]:
         """The method, steps, rejections, constraint residual and initial corrections."""
-        stats = {key: value for key, value in self._stats.items() if key not in ("doubts", "error")}
+        stats = {key: value for key, value in self._stats.items() if key not in _UNLISTED}
         return {"method": self._origin.options["method"], **stats}
 
     @property
     def error(self) -> dict[str, Any] | None:
-        """For each field, an estimate of its largest absolute error over the nodes and frames.
+        """For each field, scalar and output, an estimate of its largest absolute error.
 
-        It covers space and time together. None unless `estimate` or `tol` was given.
+        It covers all nodes and frames, and space and time together.
+        None unless `estimate` or `tol` was given.
         """
         if (found := self._stats.get("error")) is None:
             return None
-        return {name: found[..., j][()] for j, name in enumerate(self.fields)}
+        columns = enumerate(self._origin.all_columns)
+        return {column.name: found[..., j][()] for j, column in columns if column.kind != "helper"}
 
     @property
     def discretisation(self) -> dict[str, Any]:
         """The options that repeat this run: `solve(problem, params, **discretisation)`."""
         options = self._origin.options
         steps = "dt" if options["dt"] else "rtol"
-        return {"grid": self.x, "order": options.get("order", 2), steps: options[steps]}
+        found = {"grid": self.x, "order": options.get("order", 2), steps: options[steps]}
+        return found | ({"steady": True} if self.steady else {})
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -116,7 +158,7 @@ class Solution:
         doubts = self._stats.get("doubts")
         if doubts is None or isinstance(doubts, jax.core.Tracer):
             return self._origin.warnings
-        return self._origin.warnings + worded(doubts, self.fields, len(self.x) - 1)
+        return self._origin.warnings + worded(doubts, self._origin.all_columns, len(self.x) - 1)
 
     @property
     def doubtful(self) -> Array:
@@ -132,10 +174,34 @@ class Solution:
     def message(self) -> str:
         if isinstance(self.status, jax.core.Tracer) or np.ndim(self.status):
             return "A traced or batched run: see `status`."
+        if self.steady and self.status == Status.OK:
+            return "Found the steady state."
         return Status(int(self.status)).explain(float(self.t_end))
 
     def __getitem__(self, name: str) -> Array:
-        return self.u[..., field_index(self.fields, name)]
+        others = self._stats.get("others", {})
+        field_index((*self.fields, *others), name)
+        return others[name] if name in others else self.u[..., self.fields.index(name)]
+
+    def _final(self, name: str) -> Array:
+        """Return a field, scalar or output at `t_end`."""
+        if name in self.fields:
+            return self.u_end[..., self.fields.index(name)]
+        return self._stats["others at the end"][name]
+
+    def _shown(self) -> "Solution":
+        """Turn a run whose `u` has all the columns into one for users, where it has the fields."""
+        origin = self._origin
+        if origin.fields == origin.shown.fields:
+            return self
+        corrections = {key: a for key, a in self._stats.items() if key.endswith("_correction")}
+        u, u_end, stats = _taken_apart(origin.columns, self.u, self.u_end, corrections)
+        return replace(self, u=u, u_end=u_end, _stats=self._stats | stats, _origin=origin.shown)
+
+    @property
+    def _rows(self) -> tuple[str, ...]:
+        """The names of the rows of the state."""
+        return self._origin.names("field", "scalar", "helper")
 
     def __repr__(self) -> str:
         return (
@@ -161,7 +227,7 @@ class Solution:
                     f"evaluate: x leaves the domain [{self.x[0]:g}, {self.x[-1]:g}]."
                 )
         shape = np.broadcast_shapes(np.shape(t), np.shape(x))
-        times = np.broadcast_to(np.asarray(t, dtype=float), shape).ravel()
+        times = np.broadcast_to(np.asarray(self.t[0] if self.steady else t, float), shape).ravel()
         frame = np.rint(np.interp(times, self.t, np.arange(len(self.t)))).astype(int)
         frames = self.u
         if not np.allclose(self.t[frame], times, rtol=0, atol=1e-13 * np.abs(self.t).max()):
@@ -176,10 +242,17 @@ class Solution:
         return found.reshape(*shape, -1)
 
     def _final_on(self, nodes: np.ndarray) -> Array:
+        return self._carried(self.u_end, nodes)
+
+    def _state_on(self, nodes: np.ndarray) -> Array:
+        """Return the last state with its helpers and scalars, to continue from."""
+        return self._carried(self._stats.get("state", self.u_end), nodes)
+
+    def _carried(self, values: Array, nodes: np.ndarray) -> Array:
         if np.array_equal(nodes, self.x):
-            return jnp.asarray(self.u_end, float)
+            return jnp.asarray(values, float)
         first = np.zeros(len(nodes), int)
-        return _interpolate(self.x, self.u_end[None], first, nodes, 0, self._origin.degree)
+        return _interpolate(self.x, values[None], first, nodes, 0, self._origin.degree)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw profiles and a space-time map of each field; return the matplotlib figure."""
@@ -197,6 +270,27 @@ class Solution:
         from .._output.saving import save_solution
 
         save_solution(self, path)
+
+
+@partial(jax.jit, static_argnums=0)
+def _taken_apart(
+    columns: tuple[Column, ...], u: Array, u_end: Array, corrections: dict[str, Array]
+) -> tuple[Array, Array, dict[str, Any]]:
+    kinds = [column.kind for column in columns]
+    n, rows = kinds.count("field"), len(kinds) - kinds.count("output")
+
+    def others(values: Array) -> dict[str, Array]:
+        return {
+            column.name: values[..., j] if column.along_x else values[..., 0, j]
+            for j, column in enumerate(columns)
+            if column.kind in ("scalar", "output")
+        }
+
+    stats: dict[str, Any] = {key: values[:n] for key, values in corrections.items()}
+    if "scalar" in kinds:
+        stats["scalar_correction"] = corrections["initial_correction"][np.array(kinds) == "scalar"]
+    stats |= {"others": others(u), "others at the end": others(u_end), "state": u_end[:, :rows]}
+    return u[..., :n], u_end[:, :n], stats
 
 
 _interpolate = jax.jit(interpolate, static_argnums=(4, 5))

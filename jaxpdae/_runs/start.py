@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._problem.form import Form
 from .._problem.setting import Formula
 from .._semidiscrete import Data
+from .._space.border import whole_system
+from .._space.symbol import stated_scalars
 from .._space.system import System
 from .._stepping.initial import consistent
 
@@ -25,7 +28,7 @@ def averaged_fields(system: System) -> tuple[int, ...]:
     )
 
 
-def _stated(system: System, data: Data, t: Any) -> Array:
+def stated_state(system: System, data: Data, t: Any) -> Array:
     form, mesh, nodes = system.form, data.mesh, data.mesh["nodes"]
     profiles, count = {**form.guess, **form.initial}, len(nodes) - form.periodic
     columns = [
@@ -36,20 +39,28 @@ def _stated(system: System, data: Data, t: Any) -> Array:
         at = jax.vmap(jax.vmap(profiles[j].at, (None, 0, None)), (None, 0, None))  # type: ignore[attr-defined]
         means = jnp.sum(mesh["start weights"] * at(t, mesh["start points"], data.params), axis=0)
         columns[j] = jnp.where(mesh["start plain"] > 0, columns[j], means)
-    return jnp.stack(columns)
+    scalars = stated_scalars(form, t, data.params, 0.0)
+    return jnp.stack([*columns, *(jnp.full(count, value, float) for value in scalars)])
+
+
+def given_rows(form: Form) -> frozenset[int]:
+    """Return the rows of a state that have initial values."""
+    return frozenset([*form.initial, *(form.size + j for j in form.scalars.initial)])
 
 
 def initial_state(system: System, solver: str) -> Callable[..., tuple[Array, Array]]:
-    """Return (data, t, values or None) -> (consistent state, corrections (2, fields))."""
-    form = system.form
+    """Return (data, t, values or None) -> (consistent state, corrections (2, rows))."""
+    form, whole = system.form, whole_system(system)
 
     def find(data: Data, t: Any, values: Any) -> tuple[Array, Array]:
-        given = frozenset(form.initial if values is None else range(form.size))
+        given = given_rows(form) if values is None else frozenset(range(whole.size))
         count = len(data.mesh["nodes"]) - form.periodic
-        values = _stated(system, data, t) if values is None else values[:, :count]
-        u = consistent(system, given, solver)(data, t, values)
+        values = stated_state(system, data, t) if values is None else values[:, :count]
+        if form.scalars.defined:
+            values = whole.with_definitions(data, t, values)
+        u = consistent(whole, given, solver)(data, t, values)
         moved = jnp.abs(lax.stop_gradient(u - values))
-        moved *= np.array([j in given for j in range(form.size)])[:, None]
+        moved *= np.array([j in given for j in range(whole.size)])[:, None]
         return u, jnp.stack([moved[:, 1:-1].max(axis=1), jnp.maximum(moved[:, 0], moved[:, -1])])
 
     if ("initial state", solver) not in system.cache:

@@ -94,20 +94,21 @@ class Operator:
         mapper: Callable[..., Any] = vectorised,
         rules: Averaging | None = None,
         faces: Mapping[Hashable, Stencil] | None = None,
+        scalars: int = 0,
     ) -> None:
         self.size, self.periodic, self.mapper = size, periodic, mapper
         self.sites = (INSIDE,) if periodic else (LEFT, INSIDE, RIGHT)
         self.face_sites = (_FACE,) if periodic else (_FACE, _NO_FACE)
         names = list(faces or ())
         self.whole = {
-            site: trace(stencils[site], size, params, frozen, rules, names)
+            site: trace(stencils[site], size, params, frozen, rules, names, scalars)
             for site in self.sites
             if stencils.get(site)
         }
         asked = {k for rows in self.whole.values() for kind, k, _ in rows.keys if kind == "face"}
         if faces and asked:
             wanted = {k: faces[names[k]] for k in sorted(asked)}
-            self.whole[_FACE] = trace(wanted, size, params, frozen, rules, ())
+            self.whole[_FACE] = trace(wanted, size, params, frozen, rules, (), scalars)
         self.parts = {
             site: [whole]
             if size > ROW_BY_ROW or _is_long(whole)

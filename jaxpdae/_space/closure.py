@@ -86,6 +86,8 @@ def find_closure(structure: Structure, params: Any, paper_setting: bool) -> Clos
         _find_markers(structure, hyperbolic, symbols[side], side, end, zero_slopes)
     _assign(structure, closure)
     _count(structure, closure)
+    if closure.complaints and form.helpers:
+        closure.complaints[:] = _in_users_terms(structure, closure)
     for side, end in enumerate(ends):
         end.gives_flux, fading = find_flux_conditions(
             structure, side, end.gives_slope, end.rows, params
@@ -138,7 +140,8 @@ def _share_balances(structure: Structure, side: int, end: End, params: Any) -> b
             if not cancels and (differential[i] or not differential[other]):
                 end.shares.setdefault(i, []).append(other)
                 uses = slope_coefficients(form, side, (j, free), params)
-                varies |= bool(uses.t[k] or uses.u[k].any() or structure.diffusion_varies)
+                varies |= bool(uses.t[k] or uses.u[k].any() or uses.s[k].any())
+                varies |= structure.diffusion_varies
     return varies
 
 
@@ -195,6 +198,24 @@ def _assign(structure: Structure, closure: Closure) -> None:
             end.gives_slope[options[0]] = k
         else:
             end.replaces[i] = k
+
+
+def _in_users_terms(structure: Structure, closure: Closure) -> list[str]:
+    """Count the conditions for the declared fields, to each of which its helpers add."""
+    form, found = structure.form, []
+    owners = [*range(form.declared), *form.helpers]
+    for j in sorted(set(form.helpers)):
+        rows = [i for i, lead in enumerate(structure.lead) if owners[lead] == j]
+        needed = sum(map(structure.needs, rows))
+        own = np.array(owners) == j
+        counts = [int((end.values | end.slopes)[:, own].any(axis=1).sum()) for end in closure.ends]
+        if needed > 2 and sum(counts) != needed and not closure.ends[0].origin:
+            found.append(
+                f"'{form.fields[j]}' has derivatives in x of order {needed} in all, and needs "
+                f"{needed} conditions, but has {counts[0]} on the left and {counts[1]} on the "
+                f"right. {'Add what is missing' if sum(counts) < needed else 'Remove the surplus'}."
+            )
+    return found or closure.complaints
 
 
 def _count(structure: Structure, closure: Closure) -> None:

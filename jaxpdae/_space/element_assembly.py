@@ -43,8 +43,11 @@ class ElementOperator:
         self, data: Data, t: Any, u: Array, ut: Array | None = None, held: Array | None = None
     ) -> Array:
         states = ({0: tuple(jnp.zeros_like(u) if a is None else a)} for a in (u, ut, held))
-        sizes = tuple(jnp.zeros(self.size) if data.sizes is None else data.sizes)
+        sizes = tuple(jnp.zeros(self.size) if data.sizes is None else data.sizes[: self.size])
         local = Local(jnp.asarray(t, float), data.params, data.mesh, (), sizes, *states)  # type: ignore[arg-type]
+        if data.scalars is not None:
+            own = 0 * data.scalars if data.scalar_sizes is None else data.scalar_sizes
+            local = local.but(scalars=tuple(data.scalars), scalar_sizes=tuple(own))
 
         def row(site: int, slot: int) -> Array:
             stencil = self.stencils.get(site, {}).get(slot)

@@ -70,7 +70,7 @@ def _derivative(mesh: Any, values: Array, radial: bool = False) -> Array:
 
 def _everywhere(local: Local, function: Callable[[Point, Any], Any], point: Point) -> Any:
     def at(point: Point) -> Any:
-        return function(point._replace(t=local.t, sizes=local.sizes), local.params)
+        return function(local.completed(point), local.params)
 
     return jax.vmap(jax.vmap(at))(point)
 
@@ -162,7 +162,8 @@ class ElementRows(Rows):
                 "lift": {0: mesh["element lift"][k, k]},
             }
             u, ut = {0: jets.point.u}, {0: jets.point.ut}
-            return _AtEnd(local.t, local.params, own, (), local.sizes, u, ut, {}, jets=jets)
+            view = _AtEnd(local.t, local.params, own, (), local.sizes, u, ut, {}, jets=jets)
+            return replace(view, scalars=local.scalars, scalar_sizes=local.scalar_sizes)
 
         return local.once(("end", stencil.side), compute)
 
@@ -184,7 +185,7 @@ class ElementRows(Rows):
             value if radial and end.origin else value + lift * (a - b)
             for value, a, b, radial in zip(point.w, outer, fluxes, form.radial, strict=True)
         )
-        point = point._replace(t=local.t, sizes=local.sizes, uxx=uxx, w=w)
+        point = local.completed(point)._replace(uxx=uxx, w=w)
         if form.x[stencil.side] == 0 and (end.origin or self.structure.has_pole(i)):
             # Just beside zero, a term such as u_x/x takes its limit.
             for j in np.flatnonzero(self.structure.order[i] == 2).tolist():

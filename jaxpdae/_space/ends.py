@@ -110,7 +110,9 @@ class EndStencil:
         if q is None:
             regular = jax.tree.map(lambda a: jnp.asarray(a, float), stated.regular)
             q = jnp.divide(
-                *partial_derivative(both, regular._replace(t=local.t), "ux", stated.field)
+                *partial_derivative(
+                    both, regular._replace(t=local.t, s=local.scalars), "ux", stated.field
+                )
             )
         point = self._point(local, self.structure.form.zero_point().ux)
         condition, flux = both(point._replace(x=self._off_origin(local, point.x)))

@@ -15,6 +15,7 @@ from .._problem.dependence import pattern
 from .._problem.form import Form, Point, Values, along
 from .._problem.traced import QUICKLY
 from .structure import Structure
+from .symbol import generic_scalars
 
 _TIMES = 257
 
@@ -39,19 +40,20 @@ def slope_coefficients(form: Form, side: int, fields: Any, params: Any) -> Any:
 def _derivatives(form: Form, side: int, params: Any, t: Any, x: float, jets: Any) -> list[Any]:
     """Return those of the conditions and of the fluxes by the slopes: (times, states, rows, n)."""
 
-    def one(params: Any, t: Any, jet: Any) -> Any:
+    def one(params: Any, s: Any, t: Any, jet: Any) -> Any:
         def both(ux: Any) -> Any:
-            point = Point(t, jnp.asarray(x, float), tuple(jet[0]), ux=tuple(ux))
+            point = Point(t, jnp.asarray(x, float), tuple(jet[0]), ux=tuple(ux), s=tuple(s))
             parts = (form.boundary[side].residual(point, params), form.flux(point, params))
             return [jnp.array(part, float) for part in parts]
 
         return jax.jacfwd(both)(jet[2])
 
     key = ("flux conditions", side)
-    over = jax.jit(
-        jax.vmap(jax.vmap(one, (None, None, 0)), (None, 0, None)), compiler_options=QUICKLY
-    )
-    return [np.asarray(a, float) for a in form.cache.setdefault(key, over)(params, t, jets)]
+    over_states = jax.vmap(one, (None, None, None, 0))
+    over = jax.jit(jax.vmap(over_states, (None, 0, 0, None)), compiler_options=QUICKLY)
+    # The scalars vary along the times, as they will in a run.
+    s = np.outer(np.linspace(1, 1.3, len(t)), generic_scalars(form, params))
+    return [np.asarray(a, float) for a in form.cache.setdefault(key, over)(params, s, t, jets)]
 
 
 def find_flux_conditions(
@@ -65,7 +67,9 @@ def find_flux_conditions(
     if not gives_slope:
         return {}, set()
     varies = slope_coefficients(form, side, gives_slope, params)
-    awkward = varies.t | varies.x | varies.u.any(axis=1) | varies.ux.any(axis=1)
+    awkward = (
+        varies.t | varies.s.any(axis=1) | varies.x | varies.u.any(axis=1) | varies.ux.any(axis=1)
+    )
     if not awkward.any():
         return {}, set()
     x = form.x[side] + (1e-9, -1e-9)[side] * (form.x[1] - form.x[0])

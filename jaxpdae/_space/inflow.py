@@ -41,7 +41,8 @@ def wave_counts(system: System, data: Data, t: Any, u: Any) -> list[tuple[Any, i
             * inward
             * data.mesh["1/h"][node * 2 + inward * REACH]
         )
-        point = Point(t, form.x[side], tuple(u[:, node]), ux=tuple(slope))
+        point = Point(t, form.x[side], (), ux=tuple(slope[: form.size]))
+        point = point.holding(u[:, node], form.size)
         point = point._replace(sizes=None if data.sizes is None else tuple(data.sizes))
         for group in () if end.origin else system.closure.hyperbolic:
             speeds = speed_matrix(structure, group, point, data.params)

@@ -26,6 +26,8 @@ class Local:
     frozen: bool = False  # coefficients are taken from `held`
     jumps: bool = False  # the data may jump in x
     faces: dict[tuple[Hashable, int], Any] = field(default_factory=dict)  # by name and offset
+    scalars: Values = ()
+    scalar_sizes: Values = ()
     memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def but(self, **changes: Any) -> "Local":
@@ -47,7 +49,11 @@ class Local:
         return self.memo[key]
 
     def point(self, x: Any, u: Values, **slots: Any) -> Point:
-        return Point(self.t, x, u, sizes=self.sizes, **slots)
+        return self.completed(Point(None, x, u, **slots))
+
+    def completed(self, point: Point) -> Point:
+        """Add to a point what is the same at all places."""
+        return point._replace(t=self.t, sizes=(*self.sizes, *self.scalar_sizes), s=self.scalars)
 
     def rate_of(self, stencil: Callable[["Local"], Any], **direction: Any) -> Any:
         """Differentiate a stencil in a direction given for any of t, u and ut."""

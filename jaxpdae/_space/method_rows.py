@@ -1,5 +1,6 @@
 """Stencils that single methods need: the amount stored, and the factors of the splitting."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,12 @@ if TYPE_CHECKING:
 _SHARES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
+def mean_along(rate: Callable[[Any], Any]) -> Any:
+    """Return the mean of a function over the shares from 0 to 1."""
+    rates = jax.vmap(rate, out_axes=-1)(jnp.asarray((_SHARES + 1) / 2, float))
+    return jnp.sum(rates * jnp.broadcast_to(_WEIGHTS / 2, rates.shape), axis=-1)
+
+
 def _stored(row: Stencil, local: Local) -> Any:
     """Return the integral of M du along the line from the held state to the current one."""
     change = jax.tree.map(jnp.subtract, local.u, local.held)
@@ -25,8 +32,7 @@ def _stored(row: Stencil, local: Local) -> Any:
         state = {s: blend(local.held[s], local.u[s], share) for s in local.u}
         return local.mass_at(state).rate_of(row, ut=change)
 
-    rates = jax.vmap(rate, out_axes=-1)(jnp.asarray((_SHARES + 1) / 2, float))
-    return jnp.sum(rates * jnp.broadcast_to(_WEIGHTS / 2, rates.shape), axis=-1)
+    return mean_along(rate)
 
 
 def storage_stencils(system: "System") -> dict[int, dict[int, Stencil]]:

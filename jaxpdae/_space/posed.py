@@ -64,7 +64,8 @@ def suspects(system: System) -> list[Suspect]:
             found.append(Suspect(group, 2, structure.diffusion_varies or structure.mass_varies))
     for group in system.closure.hyperbolic or structure.waves(first_order_only=True):
         if structure.order[list(group.rows)].max() == 1 and system.index < 2 < len(group.rows) + 1:
-            found.append(Suspect(group, 1, group.nonlinear or not structure.autonomous))
+            varies = group.nonlinear or not structure.autonomous or bool(system.form.scalars.names)
+            found.append(Suspect(group, 1, varies))
     return [
         suspect
         for suspect in found
@@ -106,7 +107,7 @@ def ill_posed_at(
     sizes = None if data.sizes is None else tuple(data.sizes)
 
     def at(t: Array, x: Array, u: Array, slope: Array) -> Array:
-        point = Point(t, x, tuple(u), ux=tuple(slope), sizes=sizes)
+        point = Point(t, x, (), ux=tuple(slope[: system.size]), sizes=sizes).holding(u, system.size)
         return _margins(system.structure, suspect, point, data.params)
 
     along = jax.vmap(at, (None, 0, 1, 1), 1)

@@ -60,7 +60,8 @@ def _pace(system: System, group: Waves, data: Data, t: Any, u: Array) -> Array:
     slopes = jnp.concatenate([steps, steps[:, -1:]], axis=1) * data.mesh["1/h"][None, REACH:-REACH]
 
     def at(x: Array, u: Array, slope: Array) -> Array:
-        point = Point(t, x, tuple(u), ux=tuple(slope), sizes=tuple(data.sizes))
+        point = Point(t, x, (), ux=tuple(slope[: system.size]), sizes=tuple(data.sizes))
+        point = point.holding(u, system.size)
         square = trace_of_square(speed_matrix(structure, group, point, data.params))
         mass = mass_matrix(structure, group, point, data.params)
         bend = leading_matrix(structure, group, point, data.params, 2)
@@ -119,13 +120,17 @@ def _of_elements(system: System, data: Data, frames: Array) -> Array:
 def signs(
     system: System, data: Data, elapsed: Array, frames: Array, noise: Array, jolts: Array
 ) -> Array:
-    """Return (signs, fields, score and place) for frames (times, fields, nodes).
+    """Return (signs, fields, score and place) for frames (times, rows, nodes).
 
     The first frame is the start, which is exact, and the last is where the run ended. Changes
     below `noise` do not count. `jolts` says how far each field has jumped at an end.
     """
     structure, periodic, nodes = system.structure, system.form.periodic, frames.shape[2]
-    checked = structure.order.max(axis=0) > 0
+    whole, frames = frames, frames[:, : system.size]
+    noise, jolts = noise[: system.size], jolts[: system.size]
+    # A helper may jump where its field is smooth, and the field shows whatever else ails it.
+    checked = (structure.order.max(axis=0) > 0) | np.isin(range(system.size), system.form.helpers)
+    checked &= np.arange(system.size) < system.form.declared
     if nodes < 5 or not checked.any():
         return jnp.zeros((len(SIGNS), system.size, 2))
     centre = frames[:1, :, :1]
@@ -151,7 +156,7 @@ def signs(
     down = jnp.minimum(jnp.minimum(-a, b), jnp.minimum(-c, d))
 
     from_end = np.minimum(np.arange(nodes), np.arange(nodes)[::-1]) + nodes * periodic
-    speeds = _speeds(system, data, elapsed, frames)
+    speeds = _speeds(system, data, elapsed, whole)
     kinks_only = [structure.order[i, j] == 2 and j not in speeds for j, i in enumerate(rows)]
     kinks_only = np.array(kinks_only)[:, None] & (not system.form.potential_count)
     near = [_near_jumps(data, nodes, reach)[None] for reach in (0.999, 1.6, 4)]

@@ -26,9 +26,10 @@ def _first_jump(structure: Structure, stored: Pointwise, j: int | None, params: 
     state = tuple(jnp.asarray(samples.jets[k, 0], float))
 
     def data(at: Any, x: Any, _: Any, params: Any) -> Any:
-        if j is None:
-            return stored(Point(at, x, state), params)
-        return stored(Point(jnp.asarray(form.t[0], float), x, replaced(state, j, at)), params)
+        point = Point(at, x, state, s=tuple(jnp.asarray(samples.scalars, float)))
+        if j is not None:
+            point = point._replace(t=jnp.asarray(form.t[0], float), u=replaced(state, j, at))
+        return stored(point, params)
 
     size = 0 if j is None else _REACH * np.abs(samples.jets[:, 0, j]).max()
     span = np.array(form.t if j is None else [-size, size], jnp.result_type(float))

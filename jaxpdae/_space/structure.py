@@ -44,7 +44,8 @@ class Structure:
     speed_uses: Point  # for each equation, what the coefficients of its first-order terms hold
     own: tuple[int, ...]  # the field that each equation advances or determines
     lead: tuple[int, ...]  # the field through which it needs boundary conditions
-    mass_varies: bool  # with t or u
+    mass_varies: bool  # with t, u or the scalars
+    mass_on_scalars: bool
     mass_may_vanish: bool  # it is more than plain numbers
     diffusion_varies: bool  # a coefficient of a second derivative depends on t or u
     autonomous: bool
@@ -147,7 +148,7 @@ def _matching(form: Form, weight: np.ndarray) -> tuple[int, ...]:
     return tuple(pairs[i] for i in range(form.size))
 
 
-def _mass_dependence(form: Form, params: Any) -> tuple[bool, bool]:
+def _mass_dependence(form: Form, params: Any) -> tuple[bool, bool, bool]:
     def mass(point: Point, params: Any) -> Values:
         return along(lambda at: form.residual(at, params), point, ut=(1.0,) * form.size)[1]
 
@@ -157,14 +158,14 @@ def _mass_dependence(form: Form, params: Any) -> tuple[bool, bool]:
             f"{form.source}, {form.describe(int(np.argmax(found.ut.any(axis=1))))}: not linear in "
             "the time derivatives. Add a field v with the equation 'dt(u) = v', and use v there."
         )
-    varies = any(np.any(slot) for slot in (found.t, found.u, found.ux, found.uxx, found.w))
+    varies = any(np.any(slot) for slot in (found.t, found.u, found.ux, found.uxx, found.w, found.s))
     leaves, tree = jax.tree.flatten(params)
     by_parameter = pattern(
         lambda p, _: mass(form.zero_point(), jax.tree.unflatten(tree, p.u)),
         Point(0.0, 0.0, tuple(leaves)),
         0,
     )
-    return varies, varies or bool(found.x.any() or by_parameter.u.any())
+    return varies, varies or bool(found.x.any() or by_parameter.u.any()), bool(found.s.any())
 
 
 def _diffusion_varies(form: Form, params: Any) -> bool:
@@ -172,7 +173,7 @@ def _diffusion_varies(form: Form, params: Any) -> bool:
         return along(lambda at: form.strong(at, params), point, uxx=(1.0,) * form.size)[1]
 
     found = pattern(diffusion, form.zero_point(), params)
-    return any(np.any(slot) for slot in (found.t, found.u, found.ux, found.uxx))
+    return any(np.any(slot) for slot in (found.t, found.u, found.ux, found.uxx, found.s))
 
 
 def _speed_uses(form: Form, params: Any, own: tuple[int, ...], convective: np.ndarray) -> Point:
@@ -202,7 +203,7 @@ def find_structure(original: Form, params: Any) -> Structure:
     if key in original.cache:
         return original.cache[key]
     n, zero = original.size, original.zero_point()
-    mass_varies, mass_may_vanish = _mass_dependence(original, params)
+    mass_varies, mass_may_vanish, mass_on_scalars = _mass_dependence(original, params)
     samples = generic_samples(original, params)
     form, samples, first = reduce_rows(original, samples, "ut", [])
     algebraic = np.flatnonzero(~samples.equations.A.any(axis=(0, 2))).tolist()
@@ -250,6 +251,7 @@ def find_structure(original: Form, params: Any) -> Structure:
         own=own,
         lead=lead,
         mass_varies=mass_varies,
+        mass_on_scalars=mass_on_scalars,
         mass_may_vanish=mass_may_vanish,
         diffusion_varies=_diffusion_varies(form, params),
         autonomous=not (r.t.any() or f.t.any() or any(ends)),

@@ -28,25 +28,44 @@ class Symbol(NamedTuple):
         return self.D + wave * self.C + wave**2 * self.B
 
 
-def symbols(form: Form, params: Any, t: Any, x: Any, jets: Any) -> tuple[Symbol, Symbol, Symbol]:
+def stated_scalars(form: Form, t: Any, params: Any, otherwise: Any) -> list[Any]:
+    """Return the scalars' initial values or guesses."""
+    stated = {**form.scalars.guess, **form.scalars.initial}
+    count = len(form.scalars.names)
+    return [stated[j](t, params) if j in stated else otherwise for j in range(count)]
+
+
+def generic_scalars(form: Form, params: Any) -> np.ndarray:
+    with jax.core.eval_context():
+        stated = np.array(stated_scalars(form, form.t[0], params, 0.0), float)
+    return np.where(np.abs(stated) > 0, 0.98 * stated, 0.7 / np.sqrt(1 + np.arange(len(stated))))
+
+
+def symbols(
+    form: Form, params: Any, t: Any, x: Any, jets: Any, scalars: Any = None
+) -> tuple[Symbol, Symbol, Symbol]:
     """Linearise the equations, the left conditions and the right ones.
 
-    `jets` has shape (points, 4, fields) and holds u, u_t, u_x and u_xx.
+    `jets` has shape (points, 4, fields) and holds u, u_t, u_x and u_xx. The scalars are generic
+    unless given.
     """
     if "symbols" not in form.cache:
 
-        def one(params: Any, t: Any, x: Any, jet: Any) -> Any:
+        def one(params: Any, s: Any, t: Any, x: Any, jet: Any) -> Any:
             def rows(jet: Any) -> Any:
-                point = Point(t, x, *(tuple(part) for part in jet))
+                point = Point(t, x, *(tuple(part) for part in jet))._replace(s=tuple(s))
                 ends = [side.residual(point, params) for side in form.boundary]
                 values = jnp.stack([*form.strong(point, params), *ends[0], *ends[1]])
                 return values, values
 
             return jax.jacfwd(rows, has_aux=True)(jet)
 
-        form.cache["symbols"] = jax.jit(jax.vmap(one, (None, 0, 0, 0)), compiler_options=QUICKLY)
+        form.cache["symbols"] = jax.jit(
+            jax.vmap(one, (None, None, 0, 0, 0)), compiler_options=QUICKLY
+        )
+    scalars = generic_scalars(form, params) if scalars is None else scalars
     with jax.core.eval_context():
-        found = form.cache["symbols"](params, t + np.zeros_like(x), x, jets)
+        found = form.cache["symbols"](params, scalars, t + np.zeros_like(x), x, jets)
     jacobian, values = (np.asarray(array, dtype=float) for array in found)
     cuts = np.cumsum([form.size, len(form.boundary[0].labels)])
     inner, left, right = (
@@ -91,6 +110,7 @@ class Samples(NamedTuple):
     jets: np.ndarray
     stated: np.ndarray  # the initial values or guesses themselves
     params: Any  # the defaults, moved a little
+    scalars: np.ndarray
 
 
 def generic_samples(form: Form, params: Any) -> Samples:
@@ -124,4 +144,5 @@ def generic_samples(form: Form, params: Any) -> Samples:
         for symbol in (inner, left, right)
     )
     usable = np.flatnonzero(finite[:-2]).tolist()
-    return Samples(inner, (left, right), 2.718 / length, usable, x, jets, stated, params)
+    scalars = generic_scalars(form, params)
+    return Samples(inner, (left, right), 2.718 / length, usable, x, jets, stated, params, scalars)

@@ -117,6 +117,14 @@ class System:
             found |= uses.u[uses.t & ~uses.ux.any(axis=1)].any(axis=0)
         return found
 
+    @cached_property
+    def holds_scalars(self) -> np.ndarray:
+        """Which scalars the fields' equations or conditions hold."""
+        form = self.form
+        parts = (form.residual, form.flux, form.potentials, *(s.residual for s in form.boundary))
+        uses = [pattern(part, form.zero_point(), self.defaults).s for part in parts]
+        return np.asarray(np.vstack(uses).any(axis=0))
+
     def mapped_by(self, mapper: Callable[..., Any]) -> "System":
         """Return a copy whose new operators map their stencils along the nodes in another way."""
         other = copy.copy(self)
@@ -134,7 +142,8 @@ class System:
         shapes = jax.tree.map(_shape, self.defaults)
         faces = self.rows.faces(bool(self.rules and self.rules.layout))
         settings = (self.form.periodic, frozen, self.mapper, self.rules, faces)
-        rows = Operator(stencils, size or self.size, shapes, *settings)
+        scalars = len(self.form.scalars.names)
+        rows = Operator(stencils, size or self.size, shapes, *settings, scalars)
         return SlotOperator(rows) if self.slotted else rows
 
     def part(self, choose: Callable[[int, Row], bool], frozen: bool = False) -> Operator:

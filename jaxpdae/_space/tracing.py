@@ -17,13 +17,15 @@ from .averaging import Averaging
 from .grid import REACH
 from .local import Local, Stencil
 
-SCALES = ("ranges", "sizes")
+SCALES = ("ranges", "sizes", "scalars", "scalar_sizes")
+"""The parts of `Data` that hold one number for each field or scalar."""
+
 _OFFSETS = range(-REACH, REACH + 1)
 _MESH = ("x", "beside x", "h", "1/h", "face", "area", "1/width", "1/volume", "left share", "exists")
 
 Key = tuple[str, Any, int]
 """An input of a stencil: (state, field, offset), ("mesh", name, offset), ("face", number, offset),
-("ranges", field, 0), ("sizes", field, 0) or ("scalar", leaf, 0)."""
+(one of SCALES, number, 0) or ("scalar", leaf, 0)."""
 
 
 class Traced(NamedTuple):
@@ -49,6 +51,7 @@ def trace(
     frozen: bool,
     rules: Averaging | None,
     faces: Sequence[Hashable],
+    scalars: int,
 ) -> Traced:
     """`params` gives only shapes, and `faces` names the values that the faces bring ready made."""
     mesh_shapes = dict.fromkeys(_MESH, ()) | (rules.shapes if rules else {})
@@ -57,20 +60,23 @@ def trace(
     keys: list[Key] = [("scalar", k, 0) for k in range(len(leaves) + 1)]
     keys += [("mesh", name, s) for name in mesh_shapes for s in _OFFSETS]
     keys += [("face", k, s) for k in range(len(faces)) for s in _OFFSETS]
-    keys += [(kind, j, 0) for kind in SCALES for j in range(size)]
+    counts = dict(zip(SCALES, (size, size, scalars, scalars), strict=True))
+    keys += [(kind, j, 0) for kind in SCALES for j in range(counts[kind])]
     keys += [(state, j, s) for state in ("u", "ut", "held") for j in range(size) for s in _OFFSETS]
 
     def rows(*inputs: Array) -> list[Array]:
         value = dict(zip(keys, inputs, strict=True))
         mesh = {name: {s: value["mesh", name, s] for s in _OFFSETS} for name in mesh_shapes}
         ready = {(name, s): value["face", k, s] for k, name in enumerate(faces) for s in _OFFSETS}
-        ranges, sizes = (tuple(value[kind, j, 0] for j in range(size)) for kind in SCALES)
+        ranges, sizes, *more = (tuple(value[k, j, 0] for j in range(counts[k])) for k in SCALES)
         u, ut, held = (
             {s: tuple(value[state, j, s] for j in range(size)) for s in _OFFSETS}
             for state in ("u", "ut", "held")
         )
         given = jax.tree.unflatten(tree, inputs[1 : len(leaves) + 1])
-        local = Local(inputs[0], given, mesh, ranges, sizes, u, ut, held, frozen, jumps, ready)
+        local = Local(
+            inputs[0], given, mesh, ranges, sizes, u, ut, held, frozen, jumps, ready, *more
+        )
         return [jnp.asarray(stencil(local), float) for stencil in stencils.values()]
 
     shapes = [

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._semidiscrete import Data, Semidiscrete
+from .backward_euler import BackwardEuler, with_pace
 from .newton import find_root
 
 
@@ -19,10 +20,26 @@ def consistent(system: Semidiscrete, given: frozenset[int], solver: str) -> Call
         return system.cache[key]
     n, (operator, size) = system.size, system.start_equations(given)
     guessed = np.array([j < n and j not in given for j in range(size)])[:, None]
+    step, whole = system.traits.settling_step, BackwardEuler(system.equations)
 
     def solve(data: Data, t: Any, values: Array) -> Array:
-        held = jnp.pad(values, ((0, size - n), (0, 0)))
-        spare = jax.lax.stop_gradient(held + guessed)
-        return find_root(operator, data, t, held, spare, solver)[:n]
+        state = values
+        if operator is not None:
+            held = jnp.pad(values, ((0, size - n), (0, 0)))
+            spare = lax.stop_gradient(held + guessed)
+            state = find_root(operator, data, t, held, spare, solver, system.traits.noisy)[:n]
+        if not step:
+            return state
+
+        # A multiplier follows from its constraint's derivative, which steps take without being
+        # told. The first removes any jump, and from the next two we go back to the start.
+        def advance(u: Array, k: Array) -> tuple[Array, Array]:
+            paced = with_pace(data, jnp.asarray(1 / step, u.dtype))
+            u = find_root(whole, paced, t + k * step, u, u + guessed[:n], solver, noisy=True)
+            return u, u
+
+        state = jnp.where(jnp.isfinite(state).all(), state, values)
+        states = lax.scan(advance, state, jnp.arange(1, 4, dtype=state.dtype))[1]
+        return states[1] - 2 * (states[2] - states[1])
 
     return system.cache.setdefault(key, jax.jit(solve, inline=True))

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg.solver import Factored
-from .._semidiscrete import Data, Matrix, Semidiscrete
+from .._semidiscrete import Data, Semidiscrete
+from .newton import rounding_noise
 from .step import Method, Step, Stepper, Tolerance, error_norm, verified
 
 _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
@@ -72,14 +73,6 @@ def _iterate(
     return lax.while_loop(unsettled, improve, (jnp.array(0), start, large, large))[1:3]
 
 
-def _rounding_noise(matrix: Matrix, inverse: Factored, u: Array) -> Array:
-    """Estimate how far rounding moves each field. Index 2 amplifies it by 1/h."""
-    terms = jax.tree.map(jnp.abs, matrix) @ jnp.abs(u)
-    signs = jnp.sin(jnp.arange(u.size, dtype=u.dtype) ** 2).reshape(u.shape)
-    response = inverse.apply(jnp.finfo(u.dtype).eps * terms * signs, False)
-    return jnp.max(jnp.abs(response), axis=1, keepdims=True)
-
-
 def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
     rows = system.equations
 
@@ -92,7 +85,7 @@ def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
         turned = jacobian * (1 + 0j) + mass * (complex(_SHIFTS[1]) / width)
         real, pair = rows.factored(shifted, turned, solver=solver)
         inverse = partial(_approximate_inverse, real, pair)
-        noise = 100 * _rounding_noise(shifted, real, at[2]) if system.traits.index == 2 else 0.0
+        noise = 100 * rounding_noise(shifted, real, at[2]) if system.traits.index == 2 else 0.0
         nodes = jnp.asarray(_NODES, u.dtype)
 
         def defect(z: Array) -> Array:

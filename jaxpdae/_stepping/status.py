@@ -20,6 +20,7 @@ class Status(IntEnum):
     UNRESOLVED = 10
     ILL_POSED = 11
     SWITCHES = 12
+    NO_STEADY_STATE = 13
 
     def explain(self, t: float) -> str:
         return _MESSAGES[self].format(t=f"t = {t:.9g}")
@@ -45,6 +46,9 @@ _MESSAGES = {
     "Add one there, or stop earlier.",
     Status.UNRESOLVED: "The fixed step jumped over a rapid change after {t}; the solution may "
     "blow up there. Use a smaller dt, or an adaptive method.",
+    Status.NO_STEADY_STATE: "Found no steady state. There may be none: the solution may grow or "
+    "oscillate for ever, or what enters may not balance what leaves. If there is one, give a "
+    "[guess] near it; a problem without t also finds states that are unstable.",
     Status.ILL_POSED: "The equations are ill-posed at {t}: short waves grow without bound.",
     Status.SWITCHES: "The data switch far more often than at the problem's own parameters. "
     "Make the fastest case the default, or shorten the run.",

@@ -26,7 +26,8 @@ from .members import Members
 from .result import named_leaves
 
 Results = dict[str, Any]
-"""Arrays with one row a member: "status", "t_end", "doubtful", and "u" or "reduced"."""
+"""Arrays with one row a member: "status", "t_end", "doubtful", and "reduced" or else
+"u" and "others"."""
 
 _WORK_A_CHUNK = 300_000_000
 
@@ -55,9 +56,10 @@ def _report(
     solution = solution_of(plan, params, outcome)
     if plan.options.tol:
         solution = checked_against_finer(plan, solution, plan.options.tol)
+    solution = solution._shown()
     ending = {"status": solution.status, "t_end": solution.t_end, "doubtful": solution.doubtful}
     if reduce is None:
-        return ending | {"u": solution.u}
+        return ending | {"u": solution.u, "others": solution._stats.get("others") or None}
     # What a failed run reduces to is not a result.
     reduced = jax.tree.map(lambda a: jnp.where(solution.ok, a, jnp.nan), reduce(solution))
     return ending | {"reduced": reduced}
@@ -75,7 +77,7 @@ def member_function(
 
 def chunk_size(plan: Plan, count: int, workers: int, device: Any, grouped: bool) -> int:
     """Fit a chunk into a share of free memory and, on a CPU, into a second or two."""
-    state = len(plan.nodes) * len(plan.problem.fields)
+    state = len(plan.nodes) * len(plan.problem._form.columns)
     each = 8 * state * (3 * len(plan.times) + 60 + 30 * len(plan.problem.fields))
     most = max(1, free_memory(device) // (4 * each * (workers if device.platform == "cpu" else 1)))
     if device.platform == "cpu":

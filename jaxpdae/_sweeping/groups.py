@@ -34,6 +34,7 @@ def lockstep_for(plan: Plan, params: Any) -> Lockstep | None:
     if "lockstep" not in plan.cache:
         plan.cache["lockstep"] = None
         same_steps = program.breaks is None and loop.event is None
+        same_steps &= program.semidiscrete is program.system
         same_steps &= program.system.rules is None or program.system.rules.layout is None
         if same_steps and loop.method.error_order is None and program.solver == "sweep":
             like = jax.eval_shape(inputs, params, plan.numbers)

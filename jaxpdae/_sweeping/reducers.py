@@ -7,41 +7,51 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._errors import ProblemError, unknown
+from .._problem.form import Form
 from .._runs.solution import Solution
 from .._space.elements import node_volumes
 
 KINDS = ("final", "max", "min", "integral")
 
 
-def reducer_for(
-    reduce: Any, fields: tuple[str, ...], power: int
-) -> Callable[[Solution], Any] | None:
+def reducer_for(reduce: Any, form: Form) -> Callable[[Solution], Any] | None:
     if reduce is None or callable(reduce):
         return reduce
     texts = [reduce] if isinstance(reduce, str) else reduce
     if not isinstance(texts, Sequence) or not texts:
         raise ProblemError('reduce: expected a function of a Solution, or text such as "max:u".')
-    wanted = []
+    columns = {column.name: column for column in form.columns if column.kind != "helper"}
+    fields, wanted = form.fields[: form.declared], []
     for text in texts:
         kind, _, name = str(text).replace("(", ":").replace("=", ":").rstrip(")").partition(":")
+        if not name and kind not in KINDS and kind in columns:
+            wanted.append(("", kind))
+            continue
         if kind not in KINDS:
             raise ProblemError(f"reduce: {unknown('kind', kind, KINDS)} Write kind:field.")
-        if name and name not in fields:
-            raise ProblemError(f"reduce: {unknown('field', name, fields)}")
+        if name and name not in columns:
+            raise ProblemError(f"reduce: {unknown('field', name, columns)}")
+        if name and kind == "integral" and not columns[name].along_x:
+            raise ProblemError(f"reduce: '{name}' does not depend on x. Write 'final:{name}'.")
         wanted += [(kind, field) for field in ([name] if name else fields)]
-    return Named(tuple(wanted), power)
+    return Named(tuple(wanted), form.power)
 
 
 @dataclass(frozen=True)
 class Named:
-    wanted: tuple[tuple[str, str], ...]  # (kind, field)
+    wanted: tuple[tuple[str, str], ...]  # (kind, name); no kind keeps all the frames
     power: int
 
     def __call__(self, solution: Solution) -> dict[str, Any]:
-        return {f"{kind}_{name}": self._one(solution, kind, name) for kind, name in self.wanted}
+        return {
+            f"{kind}_{name}" if kind else name: self._one(solution, kind, name)
+            for kind, name in self.wanted
+        }
 
     def _one(self, solution: Solution, kind: str, name: str) -> Any:
-        final = solution.u_end[:, solution.fields.index(name)]
+        if not kind:
+            return solution[name]
+        final = solution._final(name)
         if kind == "final":
             return final
         if kind == "integral":

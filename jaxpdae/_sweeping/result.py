@@ -22,7 +22,7 @@ def named_leaves(tree: Any, root: str) -> dict[str, Any]:
     }
 
 
-PARTS = ("status", "t_end", "u", "reduced", "doubtful")
+PARTS = ("status", "t_end", "u", "reduced", "doubtful", "others")
 """The results in a `Sweep`, in order."""
 
 
@@ -49,6 +49,7 @@ class Sweep:
     """What `reduce` returned, with a leading axis of members; NaN for those that failed."""
     doubtful: Any
     """Which members ended well, but with a result that a single solve would warn of."""
+    _others: dict[str, Any] | None  # the scalars and outputs, unless the runs were reduced
     _columns: list[Any]
     _layout: Layout = field(metadata={"static": True})
 
@@ -90,7 +91,9 @@ class Sweep:
 
     def __getitem__(self, name: str) -> Any:
         if self.u is not None:
-            return self.u[..., field_index(self.fields, name)]
+            others = self._others or {}
+            field_index((*self.fields, *others), name)
+            return others[name] if name in others else self.u[..., self.fields.index(name)]
         results = named_leaves(self.reduced, "value")
         if name not in results:
             raise KeyError(unknown("result", name, results))
@@ -121,7 +124,7 @@ class Sweep:
         results = (
             named_leaves(self.reduced, "value")
             if self.u is None
-            else {n: self[n] for n in self.fields}
+            else {n: self[n] for n in (*self.fields, *(self._others or ()))}
         )
         known = {(len(self.x),): ("x",), (len(self.t), len(self.x)): ("t", "x")}
         if len(self.t) != len(self.x):
@@ -130,6 +133,7 @@ class Sweep:
         endings = {name: getattr(self, name) for name in ("status", "t_end", "doubtful")}
         for name, values in [*results.items(), *endings.items()]:
             own = known.get(values.shape[1:], [f"{name} axis {k}" for k in range(1, values.ndim)])  # type: ignore[assignment]
+            own = ["t"] if name in (self._others or ()) and values.ndim == 2 else own
             name += " of the run" * (name in variables or name in coords)
             variables[name] = ((*dims, *own), np.reshape(values, shape + values.shape[1:]))
         return xarray.Dataset(

@@ -20,6 +20,7 @@ from .._runs.doubts import announce
 from .._runs.execution import is_traced, strongly_typed
 from .._runs.options import Options, merged, positive
 from .._runs.planning import Plan, default_solver, plan_for, plan_with
+from .._runs.ranges import check_parameters
 from . import chunks
 from .folder import Arrays, Folder
 from .groups import FEWEST, lockstep_for
@@ -63,7 +64,8 @@ def sweep(
         given = given.but(linear_solver=default_solver(together))
     fixed = strongly_typed(overridden(problem.parameters, params, problem._form.source))
     plan = _plan(problem, given, known.tol, fixed, members)
-    reducer = reducer_for(reduce, problem.fields, problem._form.power)
+    reducer = reducer_for(reduce, problem._form)
+    check_parameters(problem._form, fixed, plan.times[-1], plan.options.steady)
     layout = Layout(
         problem.name, problem.fields, plan.times, plan.nodes, tuple(members.values), product
     )

@@ -1,0 +1,278 @@
+"""Putting a problem's statements together into its `Form`."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._errors import ProblemError
+from .equations import from_nodes
+from .expressions import evaluate, unknown_node, walk
+from .form import SIDES, Conditions, Form, Point, Profile, Readings, Scalars, Values
+from .helpers import Line, Model, add_helpers, scalar_for
+from .powers import with_safe_powers
+from .readings import readings_of
+from .setting import NodalValues, Setting, listed, section, vector
+from .syntax import Node, node, normalise, number
+
+MAX_OUTPUTS = 256
+
+
+class Statements(NamedTuple):
+    """The sections that all constructors share, as the user gave them."""
+
+    boundary: Any
+    initial: Any
+    guess: Any
+    exact: Any
+    outputs: Any
+    units: Any
+
+
+@dataclass(frozen=True)
+class Tied:
+    """Conditions `function(t, u, u_x, other, params)` that use some fields at the other end."""
+
+    function: Callable[..., Any]
+    fields: tuple[int, ...]
+
+
+def build_form(
+    setting: Setting, name: str, stated: Statements, equations: list[tuple[str, Node]] | dict
+) -> Form:
+    """`equations` are parsed text, or else the parts of a `Form` that stand for them."""
+    source, power = setting.source, setting.power
+    boundary = section(stated.boundary, f"{source}, [boundary]", SIDES)
+    given = [boundary.get(side, ()) for side in SIDES]
+    own, others, numbers = _sorted(setting, [] if isinstance(equations, dict) else equations)
+    left, right = (_condition_lines(setting, *pair) for pair in zip(given, SIDES, strict=True))
+    outputs = _output_lines(setting, stated.outputs)
+    model = Model(list(setting.fields), list(setting.scalars), own, others, (left, right), outputs)
+    add_helpers(setting, model)
+    for label, root in model.outputs:  # events may use them
+        setting.scope.names[normalise(label)] = root
+    if isinstance(equations, dict) and model.served:
+        raise ProblemError(
+            f"{source}: {model.fields[-1]} needs a field of its own, which this constructor cannot "
+            "add. Use from_equations."
+        )
+    if not isinstance(equations, dict):
+        labels = tuple(line.label for line in model.equations)
+        equations = from_nodes(model.roots(model.equations), power) | {"labels": labels}
+    sides = tuple(_conditions(setting, model, given[side], side) for side in (0, 1))
+    if setting.periodic and sides[0].labels + sides[1].labels:
+        raise ProblemError(
+            f"{source}, [boundary]: a periodic domain has no boundary. "
+            "Remove the conditions, or 'periodic'."
+        )
+
+    def read(roots: Sequence[Node]) -> Readings:
+        return readings_of(roots, model.fields, model.scalars, power, setting.parameters)
+
+    initial, guess, exact = (
+        _values(setting, model, getattr(stated, title), title)
+        for title in ("initial", "guess", "exact")
+    )
+    if setting.timeless:  # where nothing evolves, a start is only a guess
+        guess = _Values(initial.fields | guess.fields, initial.scalars | guess.scalars)
+        initial = _Values({}, {})
+    for j, (field, side) in model.end_values.items():
+        if field in initial.fields:
+            initial.scalars[j] = partial(_at_end, initial.fields[field], setting.x, side)
+    lookups = list(_lookups(setting, model))
+    form = Form(
+        name=name,
+        source=source,
+        fields=tuple(model.fields),
+        boundary=(sides[0], sides[1]),
+        x=setting.x,
+        t=setting.t,
+        power=power,
+        periodic=setting.periodic,
+        initial=initial.fields,
+        guess=guess.fields,
+        exact=exact.fields,
+        grading=setting.grading(),
+        helpers=tuple(model.served),
+        numbers=numbers,
+        scalars=Scalars(
+            tuple(model.scalars),
+            len(setting.scalars),
+            read(model.roots(model.scalar_equations)),
+            tuple(line.label for line in model.scalar_equations),
+            tuple(model.defined),
+            initial.scalars,
+            guess.scalars,
+            exact.scalars,
+        ),
+        outputs=read(model.roots(model.outputs)),
+        output_names=tuple(line.label for line in model.outputs),
+        table_arguments=read([argument for _, argument in lookups]),
+        table_names=tuple(table for table, _ in lookups),
+        units=_units(setting, model, stated.units),
+        timeless=setting.timeless,
+        **equations,
+    )
+    return _with_safe_powers(form, setting.parameters)
+
+
+def _sorted(
+    setting: Setting, equations: list[tuple[str, Node]]
+) -> tuple[list[Line], list[Line], tuple[int, ...]]:
+    """Return the equations of the fields and of the scalars, and the numbers of the former."""
+    lines = [Line(*pair) for pair in equations]
+    along_x = [bool(root.uses & {"x", "field"}) or not setting.scalars for _, root in lines]
+    numbers = tuple(i for i, flag in enumerate(along_x) if flag)
+    if lines and len(numbers) > len(setting.fields):
+        scalars = [i for i in numbers if "scalar" in lines[i].root.uses] or numbers
+        i = next((i for i in scalars if not lines[i].root.order), scalars[-1])
+        raise ProblemError(
+            f'{setting.source}, equation {i + 1} ("{lines[i].label}"): {len(numbers)} equations '
+            f"depend on x, but there are {len(setting.fields)} field(s). A scalar cannot depend on "
+            "x: in its equation, put x and fields inside at(f, place), integral(f) or mean(f)."
+        )
+    if lines and len(numbers) < len(setting.fields):
+        raise ProblemError(
+            f"{setting.source}: only {len(numbers)} equation(s) depend on x, for "
+            f"{len(setting.fields)} field(s). List an unknown of t alone under 'scalars'."
+        )
+    others = [line for line, flag in zip(lines, along_x, strict=True) if not flag]
+    return [lines[i] for i in numbers], others, numbers
+
+
+def _condition_lines(setting: Setting, given: Any, side: str) -> list[Line]:
+    if callable(given) or isinstance(given, Tied):
+        return []
+    lines = []
+    for k, text in enumerate(listed(given, f"{setting.source}, [boundary] {side}")):
+        place = f"[boundary] {side}, equation {k + 1}"
+        lines.append(Line(text, setting.parse(text, place, equation=True)))
+        if "field" not in lines[-1].root.uses:
+            raise ProblemError(
+                f"{setting.source}, {place}: it holds no field at that end. Name one, outside any "
+                "at, integral or mean; an equation for a scalar goes in 'equations'."
+            )
+    return lines
+
+
+def _conditions(setting: Setting, model: Model, given: Any, side: int) -> Conditions:
+    lines, n = model.conditions[side], len(setting.fields)
+    if not (callable(given) or isinstance(given, Tied)):
+        roots, labels = [line.root for line in lines], tuple(line.label for line in lines)
+        return Conditions(labels, lambda at, params: evaluate(roots, at, params, setting.power))
+    if lines:
+        raise ProblemError(f"{setting.source}: an integral up to x needs 'left' to be text.")
+    far = number(setting.x[1 - side])
+    tied = {
+        j: scalar_for(model, node("at", unknown_node("field", j), far)).value
+        for j in (given.fields if isinstance(given, Tied) else ())
+    }
+
+    def residual(point: Point, params: Any) -> Values:
+        if not tied:
+            return vector(given, point.t, point.u[:n], point.ux[:n], params)
+        other = tuple(point.s[tied[j]] if j in tied else jnp.zeros(()) for j in range(n))
+        return vector(given.function, point.t, point.u, point.ux, other, params)
+
+    point = Point(0.0, 0.0, (0.0,) * n, ux=(0.0,) * n, s=(0.0,) * len(model.scalars))
+    count = len(jax.eval_shape(residual, point, setting.parameters))
+    return Conditions(tuple(f"{SIDES[side]}(...)[{k}]" for k in range(count)), residual)
+
+
+def _output_lines(setting: Setting, given: Any) -> list[Line]:
+    given, lines = section(given, f"{setting.source}, [outputs]"), []
+    if len(given) > MAX_OUTPUTS:
+        raise ProblemError(f"{setting.source}, [outputs]: the limit is {MAX_OUTPUTS}.")
+    for name, text in given.items():
+        lines.append(Line(name, setting.parse(text, f"[outputs] {name}")))
+        # An output may show a definition under its own name.
+        if setting.scope.names.get(normalise(str(name))) is not lines[-1].root or name in (
+            *setting.fields,
+            *setting.scalars,
+            *"tx",
+        ):
+            setting.scope.declare(name, "[outputs]", lines[-1].root)
+    return lines
+
+
+class _Values(NamedTuple):
+    fields: dict[int, Profile]
+    scalars: dict[int, Callable[[Any, Any], Any]]
+
+
+def _values(setting: Setting, model: Model, given: Any, title: str) -> _Values:
+    """Read [initial], [guess] or [exact]. The first two may name a rate such as "dt(w)"."""
+    place, found = f"{setting.source}, [{title}]", _Values({}, {})
+    rates = [name for name in (*model.fields, *model.scalars) if name.startswith("dt(")]
+    names = [*setting.fields, *setting.scalars, *(rates if title != "exact" else ())]
+    given = {_rate_name(key): value for key, value in section(given, place).items()}
+    for name, value in section(given, place, names).items():
+        if name in model.fields:
+            found.fields[model.fields.index(name)] = setting.profile(value, title, name)
+            continue
+        parsed = setting.scope.parse(value, f"[{title}] {name}", ("field",))
+        if "x" in parsed.uses:
+            raise ProblemError(
+                f"{place} {name}: a scalar cannot depend on x. Remove x, or list it under 'fields'."
+            )
+        found.scalars[model.scalars.index(name)] = partial(_of_time, parsed)
+    return found
+
+
+def _rate_name(key: Any) -> Any:
+    if not isinstance(key, str) or "(" not in key:
+        return key
+    key = "".join(key.split())
+    return f"dt(dt{key[3:]})" if key.startswith("dtt(") else key
+
+
+def _of_time(parsed: Node, t: Any, params: Any) -> Any:
+    return evaluate([parsed], Point(t, 0.0, ()), params)[0]
+
+
+def _at_end(profile: Profile, span: tuple[float, float], side: int, t: Any, params: Any) -> Any:
+    if isinstance(profile, NodalValues):
+        return profile.values[-side]
+    inside = span[side] + 1e-3 * (span[1 - side] - span[side])
+    return profile(t, jnp.array([span[side], inside]), params)[0]
+
+
+def _lookups(setting: Setting, model: Model) -> Iterator[tuple[str, Node]]:
+    """Yield each call of a tabulated function, with its argument where it is taken."""
+    places: list[tuple[Node, Node | None]] = [
+        (root, None) for root in model.roots(model.equations, model.scalar_equations, model.outputs)
+    ]
+    for lines, end in zip(model.conditions, setting.x, strict=True):
+        places += [(line.root, number(end)) for line in lines]
+    while places:
+        root, place = places.pop()
+        for part in walk([root], stop=lambda part: part.op == "at"):
+            if part.op == "at":
+                places.append((part.args[0], part.args[1]))
+            elif part.op == "lookup" and "dt" not in part.uses:
+                yield part.value, node("at", part.args[0], place) if place else part.args[0]
+
+
+def _units(setting: Setting, model: Model, given: Any) -> dict[str, str]:
+    parameters = setting.parameters if isinstance(setting.parameters, Mapping) else ()
+    outputs = (line.label for line in model.outputs)
+    names = ["t", "x", *setting.fields, *setting.scalars, *outputs, *parameters]
+    units = section(given, f"{setting.source}, [units]", names)
+    for name in (name for name, unit in units.items() if not isinstance(unit, str)):
+        raise ProblemError(f'{setting.source}, [units] {name}: expected text, such as "mol/m^3".')
+    return units
+
+
+def _with_safe_powers(form: Form, params: Any) -> Form:
+    safe = partial(with_safe_powers, probe=form.zero_point(), params=params)
+    left, right = (replace(side, residual=safe(side.residual)) for side in form.boundary)
+    return replace(
+        form,
+        residual=safe(form.residual),
+        flux=safe(form.flux, odd=False),  # a diffusivity must not turn negative
+        potentials=safe(form.potentials),
+        boundary=(left, right),
+    )

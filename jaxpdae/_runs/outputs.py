@@ -1,0 +1,53 @@
+"""What is read from each frame after a run: the outputs, and the arguments of tables."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._problem.form import Readings
+from .._semidiscrete import Data
+from .._space.reading import Reader, split
+from .._space.system import System
+
+
+def _read(system: System, readings: Readings, data: Data, times: Array, frames: Array) -> Array:
+    """Return (times, nodes, expressions) for frames (times, rows, points); NaN where those are."""
+
+    def one(t: Array, state: Array) -> Array:
+        reader = Reader(system.form, system.degree, data, t, split(system.form, state))
+        return jnp.stack(
+            [jnp.broadcast_to(a, reader.nodes.shape) for a in reader.read(readings)], 1
+        )
+
+    # A frame that was not reached must not spoil the derivatives of the others.
+    reached = jnp.isfinite(frames[:, :1, :1])
+    found = jax.vmap(one)(times, jnp.where(reached, frames, frames[-1:]))
+    return jnp.where(reached, found, jnp.nan)
+
+
+def with_outputs(
+    system: System, data: Data, times: Array, frames: Array, t_end: Array, last: Array
+) -> tuple[Array, Array]:
+    """Return the frames and the last state at the nodes, with a further column for each output."""
+    outputs = system.form.outputs
+    if not outputs.values:
+        return system.at_nodes(frames), system.at_nodes(last)
+    states = jnp.concatenate([frames, last[None]])
+    found = _read(system, outputs, data, jnp.append(times, t_end), states)
+    whole = jnp.concatenate([system.at_nodes(states), found], axis=2)
+    return whole[:-1], whole[-1]
+
+
+def beyond_tables(system: System, data: Data, times: Array, frames: Array) -> Any:
+    """Return a doubt: how far an argument strays beyond a table's points, and that argument."""
+    form = system.form
+    arguments = _read(system, form.table_arguments, data, times, frames)
+    low, high = (
+        jnp.array([data.params[name].points[end] for name in form.table_names], float)[None, None]
+        for end in (0, -1)
+    )
+    scores = jnp.nan_to_num(jnp.maximum(low - arguments, arguments - high) / (high - low)) / 1e-2
+    worst = jnp.argmax(scores)
+    return jnp.stack([scores.ravel()[worst], arguments.ravel()[worst]])

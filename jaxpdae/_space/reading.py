@@ -1,0 +1,216 @@
+"""Reading a state at a place, or over an interval: what `at`, `integral` and `mean` stand for.
+
+All of it is smooth in the state and has the order of the scheme. On elements a field is its own
+polynomial. At second order it is a line between nodes, with two exceptions that keep totals exact:
+an integral over the whole domain takes the cells' volumes, as the fluxes do, and an expression of
+slopes is evaluated at the faces, as a flux is, and carried from there to its place.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiler.segments import total
+from .._problem.form import Form, Functional, Point, Pointwise, Readings, Values, along
+from .._semidiscrete import Data
+from .grid import REACH
+from .quadrature import path_mean, series_weights
+
+
+def _weights(places: list[Array], x: Array) -> list[Array]:
+    """Return Lagrange's weights, for the value at x of the polynomial through some places."""
+    found = []
+    for k, own in enumerate(places):
+        weight = jnp.ones_like(x)
+        for other in places[:k] + places[k + 1 :]:
+            weight = weight * ((x - other) / (own - other))
+        found.append(weight)
+    return found
+
+
+def _weighted(weights: list[Array], values: Any) -> Array:
+    return sum(w * value for w, value in zip(weights, values, strict=True))  # type: ignore[return-value]
+
+
+class Reader:
+    """One state and its rate of change, each as `split` gives them."""
+
+    def __init__(
+        self,
+        form: Form,
+        degree: int,
+        data: Data,
+        t: Any,
+        state: Values,
+        rates: Values | None = None,
+    ) -> None:
+        self.form, self.degree, self.data, self.t = form, degree, data, jnp.asarray(t, float)
+        self.mesh, self.nodes = data.mesh, jnp.asarray(data.mesh["nodes"])
+        rates = rates or tuple(jnp.zeros_like(part) for part in state)
+        n = form.size
+        self.u, self.ut = (
+            tuple(jnp.concatenate([a, a[:1]]) if form.periodic else a for a in part[:n])
+            for part in (state, rates)
+        )
+        self.s = (*state[n:], *rates[n:])
+
+    def read(self, readings: Readings) -> list[Array]:
+        """Return each expression: one number, or its values at all nodes if it depends on x."""
+        own = self.s
+        for functional in readings.functionals:
+            self.s = (*self.s, self._functional(functional))
+        found = [
+            self._call(function, Point(self.t, jnp.zeros(()), ()))
+            if order is None
+            else self._at_nodes(function, order)
+            for function, order in zip(readings.values, readings.orders, strict=True)
+        ]
+        self.s = own
+        return found
+
+    def _call(self, function: Pointwise, point: Point) -> Array:
+        sizes = None if self.data.sizes is None else tuple(self.data.sizes)
+        if not point.u:
+            point = point._replace(u=(jnp.zeros(()),) * self.form.size)
+        return function(point._replace(s=self.s, sizes=sizes), self.data.params)[0]
+
+    def _cell_of(self, x: Array) -> Array:
+        """Return the interval that holds x."""
+        method = "compare_all" if x.ndim == 0 else "scan_unrolled"
+        return jnp.searchsorted(self.nodes[1:-1], x, side="right", method=method)
+
+    def _functional(self, functional: Functional) -> Array:
+        places = functional.places(self.data.params)
+        (low, high), function, order = self.form.x, functional.integrand, functional.order
+        if functional.kind == "at":
+            found = self._at(function, order, places[0], self._cell_of(places[0]))
+        elif places or order or self.degree > 1:
+            found = self._between(function, order, *(places or map(jnp.asarray, self.form.x)))
+        else:
+            found = self._over_cells(function)
+        if functional.kind == "mean":
+            (a, b), m = places or self.form.x, self.form.power + 1
+            found = found * m / (b**m - a**m)
+        slack = 1e-7 * (high - low)
+        for place in places:
+            found = found * jnp.where((place >= low - slack) & (place <= high + slack), 1, jnp.nan)
+        return found
+
+    def _at_nodes(self, function: Pointwise, order: int) -> Array:
+        if not order:
+            return jax.vmap(lambda x, u: self._call(function, Point(self.t, x, u)))(
+                self.nodes, self.u
+            )
+        cells = np.minimum(np.arange(len(self.nodes)), len(self.nodes) - 2)
+        return jax.vmap(lambda x, k: self._at(function, order, x, k))(self.nodes, cells)
+
+    def _at(self, function: Pointwise, order: int, x: Array, cell: Array) -> Array:
+        if order == 1 and self.degree == 1:
+            first = jnp.clip(cell - 1, 0, len(self.nodes) - 4)
+            faces, values = jax.vmap(lambda k: self._at_face(function, k))(first + jnp.arange(3))
+            return _weighted(_weights(list(faces), x), values)
+        return self._call(function, self._point(order, x, cell))
+
+    def _point(self, order: int, x: Array, cell: Array) -> Point:
+        """Return the fields and their derivatives, from a polynomial through nodes near x."""
+        count = self.degree + 1 if self.degree > 1 or order < 2 else 4
+        first = cell - cell % self.degree
+        if count > self.degree + 1:
+            first = jnp.clip(cell - 1, 0, len(self.nodes) - count)
+        places = [self.nodes[first + k] for k in range(count)]
+
+        def derivative(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+            return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+        def values(fields: Values) -> Callable[[Array], Values]:
+            near = [[field[first + k] for k in range(count)] for field in fields]
+            return lambda x: tuple(_weighted(_weights(places, x), each) for each in near)
+
+        u = values(self.u)
+        point = Point(self.t, x, u(x), ut=values(self.ut)(x))
+        if order:
+            point = point._replace(ux=derivative(u)(x))
+        if order < 2:
+            return point
+        point = point._replace(uxx=derivative(derivative(u))(x))
+        if self.form.power and self.form.x[0] == 0:  # u_x/x takes its limit at the origin
+            beside = jnp.where(x == 0, 1e-16 * places[1], x)
+            pairs = zip(point.ux, point.uxx, strict=True)
+            point = point._replace(
+                x=beside, ux=tuple(jnp.where(x == 0, beside * bend, g) for g, bend in pairs)
+            )
+        return point
+
+    def _at_face(self, function: Pointwise, k: Array) -> tuple[Array, Array]:
+        """Return the middle of interval k, and an expression there, averaged as a flux is."""
+        low, high = self.nodes[k], self.nodes[k + 1]
+        a, b = (tuple(field[k + side] for field in self.u) for side in (0, 1))
+        slopes = tuple((q - p) / (high - low) for p, q in zip(a, b, strict=True))
+        rates = tuple((rate[k] + rate[k + 1]) / 2 for rate in self.ut)
+        point = Point(self.t, (low + high) / 2, a, ut=rates, ux=slopes)
+
+        def mean(at: Point) -> Array:
+            return path_mean(lambda at: (self._call(function, at),), at, a, b)[0]
+
+        if "face points" not in self.mesh:
+            return point.x, mean(point)
+        places, weights = (
+            self.mesh[f"face {part}"][:, k + REACH] for part in ("points", "weights")
+        )
+        ones = (1.0,) * len(slopes)
+        values, strength = jax.vmap(lambda x: along(mean, point._replace(x=x), ux=ones))(places)
+        return point.x, total(series_weights(weights, strength) * values)
+
+    def _over_cells(self, function: Pointwise) -> Array:
+        count = len(self.nodes) - self.form.periodic
+
+        def own(name: str) -> Array:
+            return self.mesh[name][..., REACH : REACH + count]
+
+        def at(x: Array, u: Values, ut: Values) -> Array:
+            return self._call(function, Point(self.t, x, u, ut=ut))
+
+        state = [tuple(field[:count] for field in part) for part in (self.u, self.ut)]
+        if "cell points" in self.mesh:
+            values = jax.vmap(jax.vmap(at), (0, None, None))(own("cell points"), *state)
+            values = total((values * own("cell weights")).T)
+        else:
+            values = jax.vmap(at)(own("beside x"), *state)
+        return total(values / own("1/volume"))
+
+    def _between(self, function: Pointwise, order: int, start: Array, end: Array) -> Array:
+        """Integrate by Gauss's rule on each cell, cut at the limits and at the data's jumps."""
+        edges = self.nodes[:: self.degree]
+        cells: Any = np.arange(len(edges) - 1) * self.degree
+        if "data jumps" in self.mesh:
+            edges = jnp.sort(jnp.concatenate([edges, self.mesh["data jumps"]]))
+            cells = self._cell_of((edges[1:] + edges[:-1]) / 2)
+        # A limit belongs to one cell alone, so that the derivative by it is counted once.
+        last = edges[1:] == edges[-1]
+        low, high = (
+            jnp.where(
+                limit < edges[:-1],
+                edges[:-1],
+                jnp.where(
+                    (limit < edges[1:]) | (last & (edges[:-1] < edges[1:])), limit, edges[1:]
+                ),
+            )
+            for limit in (start, end)
+        )
+        shares, weights = np.polynomial.legendre.leggauss(self.degree + 1)
+        x = low[None] + (high - low)[None] * jnp.asarray((shares[:, None] + 1) / 2, float)
+
+        def at(x: Array, cell: Array) -> Array:
+            return self._call(function, self._point(order, x, cell)) * x**self.form.power
+
+        values = jax.vmap(jax.vmap(at), (0, None))(x, cells)
+        return total(_weighted((weights / 2).tolist(), values) * (high - low))
+
+
+def split(form: Form, state: Array) -> Values:
+    """Turn a state into one array for each field, and one number for each scalar."""
+    return (*jnp.unstack(state[: form.size]), *jnp.unstack(state[form.size :, 0]))

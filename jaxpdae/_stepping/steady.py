@@ -1,0 +1,183 @@
+"""Steady states: follow the evolution until it settles, and finish with Newton's method.
+
+Newton's method alone finds any root, a negative concentration as gladly as the true one, and it
+cannot know the totals of a closed system. The evolution knows both, and it is cheap, since steps
+grow without bound as it settles. So the run goes on over spans that are each eight times longer,
+until the residual is mere rounding error. Then it is disturbed a little, and run again:
+
+- If it comes back, the state is *isolated*, and the implicit function theorem gives derivatives.
+- If it settles nearby, the state is *neutral*: it depends on the way there, as a closed system's
+  does on its totals, and so the derivatives are those of the evolution.
+- Otherwise it is *unstable*.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiler.loop_primitives import time_loop
+from .._semidiscrete import Data, Semidiscrete
+from . import adjoint
+from .backward_euler import BackwardEuler, with_pace
+from .driver import Inputs, Loop
+from .initial import consistent
+from .newton import find_root
+from .status import Status
+
+_GROWTH, _ROUNDS, _MOST_STEPS = 8.0, 32, 30_000
+_DISTURBANCE, _NEARBY = 1e-3, 3e-2
+"""As shares of each row's size."""
+
+
+class _Evolution(NamedTuple):
+    u: Array
+    t: Array
+    sizes: Array  # the largest that each row has been at the end of a span
+    change: Array  # over the last span, relative to the sizes
+    settled: Array
+    failed: Array
+    steps: Array
+    rounds: Array
+
+
+class Steady(NamedTuple):
+    result: adjoint.Result
+    unstable: Array
+    neutral: Array
+    by_newton: Array  # the evolution did not lead there
+
+
+def _peaks(u: Array) -> Array:
+    return jnp.abs(u).max(axis=1)
+
+
+def _eps(u: Array) -> float:
+    return float(jnp.finfo(u.dtype).eps)
+
+
+def _until(inputs: Inputs, start: Array, end: Array) -> Inputs:
+    """Return the inputs of a run over another span, with steps in proportion."""
+    longer = (end - inputs.knots[0]) / (inputs.knots[-1] - inputs.knots[0])
+    knots = jnp.append(jnp.clip(inputs.knots[:-1], start, end), end)
+    longest = lax.stop_gradient(inputs.longest * longer)
+    return inputs._replace(knots=knots, times=end[None], longest=longest)
+
+
+def _data_at(inputs: Inputs, u: Array, sizes: Array) -> Data:
+    return inputs.data._replace(ranges=lax.stop_gradient(jnp.ptp(u, axis=1)), sizes=sizes)
+
+
+def _is_at_rest(system: Semidiscrete, inputs: Inputs, u: Array, t: Array, sizes: Array) -> Array:
+    """Say whether the residual is no more than rounding leaves, now and at later times."""
+    rows, data, start = system.equations, _data_at(inputs, u, sizes), inputs.knots[0]
+    magnitudes = jnp.abs(u) + _eps(u) ** 0.5 * sizes[:, None]
+    terms = jax.tree.map(jnp.abs, rows.jacobian("u", data, t, u)) @ magnitudes
+    later = jnp.array([1.0] if system.traits.autonomous else [1.0, 7.3, 1e3, 1e6], u.dtype)
+    residuals = lax.map(lambda f: rows.residual(data, start + (t - start) * f, u), later)
+    return jnp.all(jnp.abs(residuals) <= 30 * _eps(u) * terms[None])
+
+
+def _evolved(system: Semidiscrete, loop: Loop, inputs: Inputs, first: _Evolution) -> _Evolution:
+    span = inputs.knots[-1] - inputs.knots[0]
+
+    def one_more(now: _Evolution) -> _Evolution:
+        end = first.t + span * _GROWTH**now.rounds
+        part = _until(inputs, now.t, end)._replace(
+            u0=now.u,
+            tolerance=inputs.tolerance._replace(typical=now.sizes),
+            dt=inputs.dt * (end - now.t) / span,
+            patience=inputs.patience - now.steps,
+        )
+        result = time_loop(lambda: adjoint.run_bare(loop, part))
+        sizes = jnp.maximum(now.sizes, _peaks(result.u))
+        change = jnp.max(_peaks(result.u - now.u) / sizes)
+        # A slow drift would have grown with the span.
+        still = (now.change < _eps(now.u) ** 0.5) & (change <= 2 * now.change)
+        failed = result.counts[0] != Status.OK
+        at_rest = _is_at_rest(system, inputs, result.u, end, sizes)
+        settled = ~failed & (at_rest | (still & system.traits.autonomous))
+        steps = now.steps + result.counts[1]
+        return _Evolution(result.u, end, sizes, change, settled, failed, steps, now.rounds + 1)
+
+    return lax.while_loop(lambda e: ~(e.settled | e.failed) & (e.rounds < _ROUNDS), one_more, first)
+
+
+def _evolved_twice(system: Semidiscrete, loop: Loop, solver: str, inputs: Inputs) -> Any:
+    """Return the evolution from the start, and that from its end after a disturbance."""
+    make_consistent = consistent(system, frozenset(range(system.size)), solver)
+    u, start, no = inputs.u0, inputs.knots[0], jnp.array(False)
+    along = jnp.linspace(0, 1, u.shape[1], dtype=u.dtype)
+    shape = (1 + along / 2 + jnp.sin(22 * along) / 3)[None]
+
+    def phase(before: _Evolution, again: Array) -> tuple[_Evolution, _Evolution]:
+        t = start if system.traits.autonomous else before.t
+        vanished = _peaks(before.u) < _eps(u) ** 0.75 * before.sizes
+        scale = jnp.abs(before.u) + (vanished * before.sizes)[:, None]
+        moved = before.u + _DISTURBANCE * scale * shape
+        moved = jnp.where(again, make_consistent(inputs.data, t, moved), before.u)
+        failed = jnp.where(again, ~before.settled, inputs.status != Status.RUNNING)
+        patience = jnp.where(again, 10 * before.steps + 2000, _MOST_STEPS)
+        first = blank._replace(u=moved, t=t, sizes=before.sizes, failed=failed)
+        after = _evolved(system, loop, inputs._replace(patience=patience.astype(jnp.int32)), first)
+        return after, after
+
+    counts = jnp.zeros((), jnp.int32), jnp.zeros((), u.dtype)
+    blank = _Evolution(u, start, inputs.tolerance.typical, counts[1] + 1, no, no, *counts)
+    both = lax.scan(phase, blank, jnp.array([False, True]))[1]
+    return (jax.tree.map(lambda a, k=k: a[k], both) for k in (0, 1))
+
+
+def _flushed(u: Array, sizes: Array) -> Array:
+    """A row that has decayed to rounding level is zero."""
+    return jnp.where((_peaks(u) < _eps(u) ** 0.75 * sizes)[:, None], 0, u)
+
+
+def steady_state(
+    system: Semidiscrete,
+    loop: Loop,
+    solver: str,
+    inputs: Inputs,
+    guess: Array | None = None,
+    guess_first: bool = False,
+    run: Any = None,
+) -> Steady:
+    """Find the state that the evolution tends to.
+
+    With a `guess` the time is only a means: an unstable state is left for the one that it leads
+    to, and Newton's method starts from the guess if the evolution fails, or `guess_first`.
+    `run` is the differentiable loop for neutral states, if derivatives may be asked for.
+    """
+    first, second = _evolved_twice(system, loop, solver, lax.stop_gradient(inputs))
+    apart = jnp.max(_peaks(second.u - first.u) / first.sizes)
+    unstable = first.settled & ~(second.settled & (apart < _NEARBY))
+    neutral = first.settled & ~unstable & (apart > _DISTURBANCE / 100)
+    found, u = first.settled, first.u
+    if guess is not None:
+        u = jnp.where(unstable & second.settled, second.u, u)
+        unstable &= ~second.settled
+    u = _flushed(u, first.sizes)
+    held, spare = u, u
+    if guess is not None:
+        held = jnp.where(found & (not guess_first), u, guess)
+        spare = jnp.where(found, u, guess + 1)
+    # A long step in place of an infinite one keeps the matrix of a neutral state regular.
+    pace = jnp.where(neutral, 1 / (first.t - lax.stop_gradient(inputs.knots[0])), 0)
+    data = with_pace(_data_at(inputs, u, first.sizes), pace)
+    root = find_root(BackwardEuler(system.equations), data, first.t, held, spare, solver, True)
+    polished = jnp.isfinite(root).all() & ~neutral
+    if guess is None:
+        polished &= found
+    if run is not None:
+        history = _until(inputs, inputs.knots[0], jnp.maximum(first.t, inputs.knots[-1]))
+        skipped = jnp.where(found & ~polished, inputs.status, Status.OK).astype(jnp.int32)
+        final = run(loop, history._replace(status=skipped)).u
+        u += final - lax.stop_gradient(final)
+    u = jnp.where(polished, root, u)
+    status = jnp.where(polished | found, Status.OK, Status.NO_STEADY_STATE)
+    if guess is None:
+        status = jnp.where(inputs.status == Status.RUNNING, status, inputs.status)
+    counts = jnp.zeros(3 + len(u), jnp.int32).at[:2].set(jnp.int32([status, first.steps]))
+    result = adjoint.Result(u[None], u, inputs.times[-1], counts)
+    return Steady(result, unstable & (not guess_first), neutral, ~found & (not guess_first))
