@@ -22,8 +22,10 @@ INPUTS = Path(__file__).with_name("inputs")
 def solved(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxpdae._cli.commands.prepare", lambda *_: None)
 
-    def solved(name, silent=True):
+    def solved(name, silent=True, estimate=False):
         command = ["solve", str(INPUTS / f"{name}.toml"), "--out", str(tmp_path / "run.npz")]
+        # The estimate leaves the answer as it is, and takes several more solves.
+        command += [] if estimate else ["--no-estimate"]
         with warnings.catch_warnings(
             action="error" if silent else "ignore", category=jaxpdae.AccuracyWarning
         ):
@@ -92,7 +94,7 @@ def test_thin_layer(solved):
 
 @pytest.mark.parametrize("name", ["ring", "open-end", "cantilever"])
 def test_waves_with_exact_solutions(solved, name):
-    run = solved(name)
+    run = solved(name, estimate=True)
     for field, true in true_errors(jaxpdae.load(INPUTS / f"{name}.toml"), run).items():
         assert true < 0.01 and 0.5 * true < run.error[field] < 10 * true
     assert run.stats["steps"] < 5000
@@ -106,8 +108,10 @@ def test_a_bump_returns_between_walls(solved, name, field):
     assert run.stats["steps"] < 5000
 
 
-def test_kdv(solved):
-    run = solved("kdv-w", silent=False)
+@pytest.mark.parametrize("name", ["kdv-w", "kdv"])
+def test_kdv(solved, name):
+    run = solved(name, silent=False)
+    assert run["u"][-1].max() == pytest.approx(2, rel=0.01)
     assert np.abs(run["u"][-1] - 2 / np.cosh(run.x - 8) ** 2).max() < 0.095
 
 
@@ -170,3 +174,43 @@ def test_column():
     for D, share in ((1e-3, 0.1), (2e-4, 0.3)):
         slope = np.diff(column_exact(0.5, 0.48, D * np.array([0.999, 1.001]))) / (0.002 * D)
         assert rate(D) == pytest.approx(slope[0], rel=share)
+
+
+def test_two_tanks(solved):
+    ends = solved("two-tanks", estimate=True)["T"][[10, -1]][:, [0, -1]]
+    np.testing.assert_allclose(ends, [[1.457814, 0.542408], [1.007609, 0.992391]], rtol=2e-5)
+
+
+def test_epidemic(solved, capsys):
+    assert solved("epidemic", silent=False)["S"][[25, 50]] == pytest.approx(
+        [0.412186, 0.209835], rel=0.01
+    )
+    assert "  S  " in capsys.readouterr().out
+
+
+def test_biofilm(solved):
+    run = solved("biofilm", estimate=True)
+    assert at(run, "c", [2.7e-4, 3e-4]) == pytest.approx([0.046794, 2.518e-4], rel=0.01)
+
+
+def test_uptake_is_fitted_from_the_mean_loading(tmp_path):
+    problem, start = jaxpdae.load(INPUTS / "uptake-fit.toml"), {"D": 1e-10, "qe": 4.0}
+    best = jaxpdae.fit(problem, INPUTS / "uptake.csv", start)
+    assert best.params == pytest.approx({"D": 2e-11, "qe": 5.4}, rel=0.01, abs=0)
+    assert best.plot(tmp_path / "fit.png").axes[0].get_xlabel() == "t"
+
+
+def test_a_terminal_value_is_shown_its_rewriting(tmp_path):
+    with pytest.raises(jaxpdae.ProblemError, match=r"t = \[0, 1\], -dt\(u\) .* \(1 - t\)"):
+        jaxpdae.load(INPUTS / "option.toml")
+    text = (INPUTS / "option.toml").read_text().replace("t = [1, 0]", "t = [0, 1]")
+    (tmp_path / "call.toml").write_text(text.replace("dt(V)", "-dt(V)").replace("(1 - t)", "t"))
+    run = jaxpdae.solve(jaxpdae.load(tmp_path / "call.toml"))
+    assert at(run, "V", 100) == pytest.approx(10.45058, rel=1e-3)
+
+
+def test_a_complex_field_is_shown_its_rewriting():
+    with pytest.raises(
+        jaxpdae.ProblemError, match=r"'dt\(a\) = dxx\(b\)' and 'dt\(b\) = -dxx\(a\)'"
+    ):
+        jaxpdae.load(INPUTS / "schroedinger.toml")

@@ -104,7 +104,7 @@ def test_gradients_and_sweeps():
 
     rates = np.array([0.999, 1.001])
     runs = jaxpdae.sweep(TANK, {"k": rates}, **options)
-    assert runs["flux"][:, -1] == pytest.approx([flux(k) for k in rates], rel=1e-8)
+    assert runs["flux"][:, -1] == pytest.approx([float(flux(k)) for k in rates], rel=1e-8)
     assert runs.to_xarray()["V"].dims == ("member", "t")
     assert jax.grad(flux)(1.0) == pytest.approx(np.diff(runs["flux"][:, -1])[0] / 0.002, rel=1e-4)
     reduced = jaxpdae.sweep(TANK, {"k": rates}, reduce=["flux", "final:V", "min:V"], **options)

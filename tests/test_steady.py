@@ -39,7 +39,7 @@ def test_order_and_gradient():
     def peak(k):
         return solve(BRATU, {"k": k}, grid=20)["peak"][0]
 
-    assert jax.grad(peak)(1.0) == pytest.approx((peak(1.0001) - peak(0.9999)) / 2e-4, rel=1e-6)
+    assert jax.grad(peak)(1.0) == pytest.approx(float(peak(1.0001) - peak(0.9999)) / 2e-4, rel=1e-6)
 
 
 def test_tol_sweep_fit_and_files(tmp_path):

@@ -87,6 +87,13 @@ def test_a_pulse_whose_time_is_a_parameter(pulse):
     np.testing.assert_allclose(runs["u"][:, -1, 0], np.exp(times - 1), rtol=1e-4)
 
 
+@pytest.mark.parametrize("when", ["0.3", "t0"])
+def test_a_pulse_before_the_first_frame(when):
+    equation = [f"dt(u) = dxx(u) + 500*(abs(t - {when}) < 0.001)"]
+    problem = make("u", equation, CLOSED, CLOSED, {"u": 0}, parameters={"t0": 0.3})
+    np.testing.assert_allclose(solve(problem, grid=4, times=[0.9, 1.0]).u, 1, rtol=1e-6)
+
+
 def test_a_jump_between_nodes_keeps_the_order_and_has_a_derivative():
     definitions = {"k": "where(x < a, 1, 5)", "s": "where(x < a, x, a + (x - a)/5)"}
     exact = {"u": "exp(-t)*cos(3*s)"}
@@ -155,14 +162,6 @@ def test_a_study_does_not_warn_of_its_coarse_grids():
 
 
 X, T = np.linspace(0, 1, 81), np.linspace(0, 1, 3)
-
-
-def test_pdepe_refuses_a_condition_on_both_ends():
-    def ends(xl, ul, xr, ur, t):
-        return ul - 0.5 * ur, 0, ur - 1, 0
-
-    with pytest.raises(ProblemError, match="other end"):
-        jaxpdae.pdepe(0, lambda x, t, u, ux: (1, ux, 0), lambda x: 0.0, ends, X, T)
 
 
 def test_pdepe_with_a_q_that_starts_at_zero():

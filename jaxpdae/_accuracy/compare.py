@@ -110,7 +110,7 @@ def counted(plan: Plan, solution: Solution) -> Any:
     spread = structure.order[np.argsort(structure.own), np.arange(len(structure.own))] > 0
     at_start = ~structure.mass.any(axis=0) & (spread | smooth)
     columns = plan.problem._form.columns
-    at_start = xp.concatenate([at_start, np.zeros(len(columns) - len(at_start), bool)])
+    at_start = xp.concatenate([at_start, smooth & np.ones(len(columns) - len(at_start), bool)])
     mask = (plan.times > np.asarray(plan.numbers.start))[:, None, None] | at_start[None, None]
     return mask & np.array([column.kind != "helper" for column in columns])[None, None]
 

@@ -34,7 +34,7 @@ _SAFETY = 1.25
 _SLOWEST = 0.7
 """The lowest order that is used: below it a small change in the order has a large effect."""
 
-_LARGE = 0.01
+_LARGE, _DEAF = 0.01, 1e-4
 
 STALLED = 0.5
 """The order below which grids are not said to converge."""
@@ -66,9 +66,13 @@ def _again(plan: Plan, solution: Solution, level: int, tight: bool) -> Solution:
     shares &= other.program.system.slotted or (periodic and plan.options.order == 2)
     if level < 0 and shares and fits(len(other.nodes), len(plan.nodes), periodic):
         other = replace(other, slots=len(plan.nodes))
+    if level and plan.program.system.structure.rings and not plan.options.dt:
+        # On another grid the shortest waves ring at another height, and must not be followed.
+        loose = np.asarray(max(_DEAF, plan.options.rtol), other.numbers.rtol.dtype)
+        return run(replace(other, numbers=other.numbers._replace(rtol=loose)), solution.params)
     if not tight or plan.options.dt:
         return run(other, solution.params)
-    # A tighter tolerance may wake what the run stepped over, such as a beam's shortest waves.
+    # A tighter tolerance may wake what the run stepped over.
     patience = np.int32(min(8 * int(solution.stats["steps"]) + 200, 2**30))
     numbers = other.numbers._replace(patience=patience)
     found = run(replace(other, numbers=numbers), solution.params)
@@ -102,6 +106,7 @@ def _from_levels(plan: Plan, solution: Solution, levels: range) -> tuple[Any, An
     xp, mask = library(frames_of(solution)), counted(plan, solution)
     unresolved = doubts.of_fields(solution._stats["doubts"], SIGNS)
     tight = traced or not unresolved.any()  # else the grid's error is by far the larger
+    tight &= not plan.program.system.structure.rings
     runs = [_again(plan, solution, level, tight) if level else solution for level in levels]
     in_time = 0.0
     if tight and levels[-1] == 0 and not plan.options.dt:
@@ -119,7 +124,9 @@ def _from_levels(plan: Plan, solution: Solution, levels: range) -> tuple[Any, An
         between = largest(gap(solution, runs[1], mask))
         error = xp.where(rough, xp.maximum(error, between), error)
         # A weak singularity holds up the largest error alone, and the number allows for that.
-        means = [_mean_gap(coarse, fine, mask) for coarse, fine in zip(runs, runs[1:], strict=False)]
+        means = [
+            _mean_gap(coarse, fine, mask) for coarse, fine in zip(runs, runs[1:], strict=False)
+        ]
         stalled &= ~((2 * means[1] < means[0]) & (relative(error, solution) < _LARGE))
     return xp.where(xp.isnan(error), xp.inf, error), stalled
 

@@ -72,11 +72,10 @@ def _fact(sources: Any, zero: Any, shape: Sequence[int]) -> Fact:
 
 
 def _constant(value: Any) -> Fact:
-    known = (
-        not isinstance(value, jax.core.Tracer) and np.dtype(np.result_type(value)).kind in "fiub"
-    )
+    kind = None if isinstance(value, jax.core.Tracer) else np.asarray(value).dtype.kind
+    known = kind is not None and kind in "fiub"
     fact = _fact(0, np.asarray(value) == 0 if known else False, np.shape(value))
-    return fact._replace(value=value) if known and np.result_type(value).kind != "f" else fact
+    return fact._replace(value=value) if known and kind != "f" else fact
 
 
 def _evaluated(equation: Any, arrays: Sequence[Any]) -> Any:

@@ -150,6 +150,12 @@ class Form:
         return len(self.fields) - len(self.helpers)
 
     @cached_property
+    def rates(self) -> dict[int, int]:
+        """For each field whose time derivative is a helper field, that helper."""
+        places = {name: j for j, name in enumerate(self.fields)}
+        return {j: places[f"dt({name})"] for name, j in places.items() if f"dt({name})" in places}
+
+    @cached_property
     def columns(self) -> tuple[Column, ...]:
         """The rows of a state, which are the fields and the scalars, and then the outputs."""
         scalars, outputs = self.scalars, zip(self.output_names, self.outputs.orders, strict=True)

@@ -124,7 +124,8 @@ class Program:
     @cached_property
     def unaided(self) -> "Program":
         """The same run without the fallback for bad pivots, to be tried first."""
-        if self.solver != "sweep":
+        # A beam with index 2 at a clamped end has a zero pivot there, so the try would be wasted.
+        if self.solver != "sweep" or (self.system.structure.rings and self.system.index == 2):
             return self
         return type(self)(self.system, self.design._replace(solver=UNAIDED))
 

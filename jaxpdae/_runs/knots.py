@@ -35,7 +35,7 @@ def knots_of(
     close = 16 * resolution(jnp.stack([start, end]))
     knots = knots[_rank(knots, knots + close) - 1]
     frame = times[jnp.maximum(_rank(times, knots + close) - 1, 0)]
-    knots += lax.stop_gradient(jnp.where(frame > knots, frame - knots, 0))
+    knots += lax.stop_gradient(jnp.where(frame <= knots + close, jnp.maximum(frame - knots, 0), 0))
     knots = jnp.where(knots < start + close, start, knots)
     return jnp.concatenate([start[None], knots[:-1], end[None]]), complete
 

@@ -238,7 +238,8 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
     params = problem.parameters if params is None else params
     course = course_in_time(form, problem.parameters, Kind.KINK if dt else Kind.BEND)
     knots = survey_times(course, params, start, times[-1])
-    jumps = knots.strongest >= (Kind.KINK if whole.traits.index == 2 else Kind.JUMP)
+    differentiates = whole.traits.index == 2 or form.rates  # so that a kink makes a jump
+    jumps = knots.strongest >= (Kind.KINK if differentiates else Kind.JUMP)
     breaks = Breaks(tuple(stated), knots.course, knots.room, bool(jumps or stated or fixed_breaks))
     fixed_breaks += [] if knots.course else knots.times.tolist()
     count = len(stated) + len(fixed_breaks)

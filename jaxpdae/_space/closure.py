@@ -33,6 +33,7 @@ class End:
     markers: set[int] = field(default_factory=set)  # zero slopes that only mark an open end
     open: set[int] = field(default_factory=set)  # equations of waves that may enter unprompted
     unsure: list[int] = field(default_factory=list)  # conditions on waves that may be unstable
+    rates: set[int] = field(default_factory=set)  # equations replaced by a condition's dt
 
     def holds(self, k: int) -> np.ndarray:
         return self.values[k] | self.slopes[k]
@@ -98,7 +99,21 @@ def find_closure(structure: Structure, params: Any, paper_setting: bool) -> Clos
         closure.balanced_by_state |= _share_balances(structure, side, end, params)
         for group in hyperbolic:
             close_waves(structure, symbols[side], group, side, end)
+        _prescribe_rates(structure, end, found[side].s)
     return closure
+
+
+def _prescribe_rates(structure: Structure, end: End, holds_scalars: np.ndarray) -> None:
+    """Let a value of u give its helper dt(u) too, which would otherwise have index 2 there."""
+    rates = structure.form.rates
+    for i, k in list(end.replaces.items()):
+        held = np.flatnonzero(end.values[k]).tolist()
+        if end.slopes[k].any() or holds_scalars[k].any() or not set(held) <= set(rates):
+            continue
+        for j in (j for j in held if rates[j] == structure.own[i]):
+            if (row := structure.own.index(j)) not in end.replaces:
+                end.replaces[row] = k
+                end.rates.add(i)
 
 
 def _find_markers(
@@ -162,7 +177,8 @@ def _assign(structure: Structure, closure: Closure) -> None:
         if k not in end.markers
     ]
     linked = reachable(((structure.order >= 0) | structure.mass)[:, list(own)])
-    linked &= linked.T
+    owners = np.array([*range(form.declared), *form.helpers])[list(own)]
+    linked = (linked & linked.T) | (owners[:, None] == owners[None])  # a field and its helpers
 
     weight = np.full((len(given), len(places)), -np.inf)
     for c, (side, k) in enumerate(given):

@@ -14,7 +14,7 @@ from jax import lax
 
 from .._linalg.graphs import components
 from .._linalg.small import solve_small
-from .._problem.form import Point, Values, partial_derivative, replaced
+from .._problem.form import Point, Values, along, partial_derivative, replaced
 from .closure import End
 from .flux_conditions import FluxCondition, slope_coefficients
 from .local import Local, blend
@@ -98,6 +98,13 @@ class EndStencil:
             return self.conditions(self._point(local, self.slopes(local)), local.params)
 
         return local.once("conditions", compute)[k]
+
+    def rate_of_condition(self, local: Local, k: int) -> Any:
+        """Return the time derivative of a condition on fields whose rates are helper fields."""
+        form, u = self.structure.form, local.u[0]
+        rates = tuple(u[form.rates[j]] if j in form.rates else 0.0 for j in range(form.size))
+        point = self._point(local, form.zero_point().ux)
+        return along(lambda at: self.conditions(at, local.params)[k], point, t=1.0, u=rates)[1]
 
     def _flux_terms(self, local: Local, number: int, stated: FluxCondition) -> tuple[Any, Any]:
         """Return p and q of the condition p + q F = 0."""

@@ -184,7 +184,11 @@ class Rows:
             k = end.replaces[i]
             symbol = samples.conditions[stencil.side].at(stencil.side - 2)
             spatial = symbol.spatial(1.3 * samples.wave)[k]
-            return Row(partial(stencil.condition, k=k), False, 0 * spatial, spatial, True)
+            if i not in end.rates:
+                return Row(partial(stencil.condition, k=k), False, 0 * spatial, spatial, True)
+            moved, rates = 0 * spatial, structure.form.rates
+            moved[list(rates.values())] = spatial[list(rates)]
+            return Row(partial(stencil.rate_of_condition, k=k), False, 0 * moved, moved, True)
         mix = end.outgoing.get(i, np.eye(len(structure.own))[i])
 
         def mixed(local: Local) -> Any:

@@ -129,6 +129,15 @@ class Structure:
             for k in np.flatnonzero(~self.differential)
         )
 
+    @property
+    def rings(self) -> bool:
+        """Whether short waves are both undamped and very fast, as in a beam."""
+        return any(
+            self.order[i, self.own[i]] < 2 == self.needs(i) == self.needs(self.own.index(j))
+            for i, j in enumerate(self.lead)
+            if self.differential[i]
+        )
+
     def has_pole(self, row: int) -> bool:
         """Say whether the row diffuses and holds a term such as dx(u)/x, which is no convection."""
         j, symbol = self.own[row], self.samples.equations

@@ -96,7 +96,8 @@ def _evolved(system: Semidiscrete, loop: Loop, inputs: Inputs, first: _Evolution
         # A slow drift would have grown with the span.
         still = (now.change < _eps(now.u) ** 0.5) & (change <= 2 * now.change)
         failed = result.counts[0] != Status.OK
-        at_rest = _is_at_rest(system, inputs, result.u, end, sizes)
+        # What grows for ever would in the end bury its source in its own rounding.
+        at_rest = _is_at_rest(system, inputs, result.u, end, sizes) & (change < _DISTURBANCE)
         settled = ~failed & (at_rest | (still & system.traits.autonomous))
         steps = now.steps + result.counts[1]
         return _Evolution(result.u, end, sizes, change, settled, failed, steps, now.rounds + 1)
