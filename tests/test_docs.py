@@ -28,3 +28,12 @@ def test_page(page, name, value, tmp_path, monkeypatch, capsys):
             assert not app(shlex.split(line, comments=True), standalone_mode=False)
     fitted = re.search(rf"{name} +(\S+) \+-", capsys.readouterr().out)
     assert float(fitted[1]) == pytest.approx(value, rel=0.05)
+
+
+def test_recipes():
+    """Each recipe asserts its own answer."""
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/recipes.md").read_text(), re.S)
+    scope = {}
+    for code in blocks:
+        exec(code, scope)
+    assert all("assert " in code for code in blocks[1:])
