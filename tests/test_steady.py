@@ -1,4 +1,4 @@
-"""Steady states: the physical root, a closed system's totals, and what is said when there is none."""
+"""Steady states: the physical root, the totals of a closed system, and when there is none."""
 
 import jax
 import numpy as np
