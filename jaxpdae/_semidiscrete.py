@@ -68,10 +68,8 @@ class Traits:
     settling_step: float = 0.0  # if not zero, a consistent state takes a few steps of this length
 
 
-class Semidiscrete(Protocol):
-    size: int
-    """The rows of a state."""
-    cache: dict[Any, Any]
+class Steppable(Protocol):
+    """All that the Rosenbrock and Radau methods need."""
 
     @property
     def traits(self) -> Traits: ...
@@ -79,6 +77,33 @@ class Semidiscrete(Protocol):
     @property
     def equations(self) -> Equations:
         """R itself. Its Jacobian by "ut" is the mass matrix."""
+
+    def in_use(self, data: Data, values: Array) -> Array:
+        """Put zeros wherever an error does not count, as at points that stand for nothing."""
+
+
+class Projected(Protocol):
+    """A system whose constraints can be solved by formulas, which leaves u_t = rate(t, u).
+
+    Between the steps its state is one array, and within a step a pytree of the fields.
+    """
+
+    autonomous: bool
+
+    def packed(self, insides: Any) -> Array: ...
+
+    def unpacked(self, state: Array) -> Any: ...
+
+    def rate(self, data: Data, t: Any, insides: Any) -> Any: ...
+
+    def smoothed(self, data: Data, step: Any, rates: Any) -> Any:
+        """Return (1 - step*W)^-1 rates, for some W that is near the stiff part of the Jacobian."""
+
+
+class Semidiscrete(Steppable, Protocol):
+    size: int
+    """The rows of a state."""
+    cache: dict[Any, Any]
 
     def start_equations(self, given: frozenset[int]) -> tuple[Equations | None, int]:
         """Return equations for a consistent state that keeps the `given` rows of `held`.
@@ -95,9 +120,6 @@ class Semidiscrete(Protocol):
 
     def factors_of_splitting(self) -> Mapping[str, Equations]:
         """Return equations whose Jacobians are the splitting's "first", "mass" and "second"."""
-
-    def in_use(self, data: Data, values: Array) -> Array:
-        """Put zeros at any points that stand for nothing."""
 
     def at_nodes(self, states: Array) -> Array:
         """Turn (..., rows, points) into the (..., nodes, rows) that results are read from."""

@@ -48,7 +48,8 @@ def solve(
 
     Args:
         params: overrides of the problem's parameters.
-        grid: the number of intervals (400), or the nodes with both ends.
+        grid: the number of intervals (400), or the nodes with both ends. In two or three
+            dimensions it is one number for all axes (64, or 32), or one of either for each.
         times: the times to save, or their number (51). The run ends at the last.
         method: "auto", "rodas5p", "radau", "sdirk", "splitting" or "linearly-implicit".
         dt: a fixed step. Without it rodas5p and radau adapt, and the paper's two schemes take
@@ -89,6 +90,8 @@ def solve(
         estimate=estimate,
         steady=steady,
     )
+    if isinstance(problem, Problem) and problem._form.box:
+        return _on_box(problem, given, params, progress, throw)
     plan, solution = _solved(problem, given, params, progress)
     if isinstance(solution.status, jax.core.Tracer):
         return solution._shown()
@@ -109,6 +112,35 @@ def solve(
     if mistake:
         raise ProblemError(f"{source}, {mistake}")
     raise SolveError("\n  ".join([f"{source}: {solution.message}", *findings]), solution._shown())
+
+
+def _on_box(
+    problem: Problem, given: Options, overrides: Any, progress: Any, throw: bool
+) -> Solution:
+    from ._accuracy import on_box
+    from ._runs import any_plan
+    from ._runs.on_box import execution, planning
+
+    options = merged(problem, given)
+    params = overridden(problem.parameters, overrides, problem._form.source)
+    if options.tol:
+        solution = on_box.meeting_tol(problem, given, params, options.tol, progress)
+    else:
+        plan = any_plan.plan_for(problem, given)
+        assert isinstance(plan, planning.BoxPlan)
+        check_parameters(problem._form, params, plan.times[-1], options.steady)
+        solution = execution.run(plan, params, progress)
+        if options.estimate and (isinstance(solution.status, jax.core.Tracer) or solution.ok):
+            solution = on_box.estimated(plan, solution)
+    if isinstance(solution.status, jax.core.Tracer):
+        return solution
+    if int(solution.status) in (Status.OK, Status.EVENT):
+        announce(solution.warnings)
+    elif throw:
+        from ._analysis.on_box import failure_of
+
+        raise failure_of(problem, solution)
+    return solution
 
 
 def _solved(

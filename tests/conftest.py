@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 # Most of the suite's time is the compiler's, and the problems are small.
 os.environ.setdefault(
@@ -9,7 +11,17 @@ os.environ.setdefault(
 
 import jax  # noqa: E402
 import matplotlib  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 
 matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Compiled code is mapped into memory, and Linux ends a process with over 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()

@@ -93,7 +93,8 @@ def test_it_is_saved_and_drawn(tmp_path):
 
 
 def test_a_study_says_when_it_does_not_converge():
-    study = jaxpdae.converge(jaxpdae.load(INPUTS / "diode.toml"), grids=(10, 20), rtol=1e-4)
+    column = jaxpdae.load(INPUTS / "column.toml")
+    study = jaxpdae.converge(column, {"D": 1e-5}, grids=(10, 20), rtol=1e-4)
     assert not study.converged and "NOT" in str(study)
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy.special import erfc
 from problems import heat, make, prescribed, relative_errors, transport
 from test_estimate import corner
 from test_everyday_problems import at, column_exact
@@ -54,7 +55,13 @@ def test_diode():
 
 def test_voltammetry():
     run = solve(jaxpdae.load(INPUTS / "voltammetry.toml"), tol=1e-3)
-    assert 1e-9 * run.evaluate(run.t, 0.0, 1)[:, 0].max() == pytest.approx(2.7843e-5, rel=2e-3)
+    # Nernst's law fixes O at the electrode, and Duhamel's integral carries that inwards.
+    for k in (150, 300, 450, 600):
+        times = np.linspace(0, run.t[k], 20_001)
+        surface = 1 / (1 + np.exp(-38.92 * (0.1 * abs(times - 6) - 0.3)))
+        ages = run.t[k] - (times[1:] + times[:-1]) / 2
+        exact = surface[0] + erfc(run.x[:, None] / np.sqrt(4e-9 * ages)) @ np.diff(surface)
+        assert np.abs(run["O"][k] - exact).max() < 1e-3
 
 
 def test_at_a_shock_the_mean_error_is_controlled():

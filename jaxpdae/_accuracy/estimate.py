@@ -127,7 +127,7 @@ def _from_levels(plan: Plan, solution: Solution, levels: range) -> tuple[Any, An
         means = [
             _mean_gap(coarse, fine, mask) for coarse, fine in zip(runs, runs[1:], strict=False)
         ]
-        stalled &= ~((2 * means[1] < means[0]) & (relative(error, solution) < _LARGE))
+        stalled &= ~((2 * means[1] < means[0]) & (relative(gaps[1], solution) < _LARGE))
     return xp.where(xp.isnan(error), xp.inf, error), stalled
 
 

@@ -16,6 +16,7 @@ from .._space.freedom import initial_freedom
 from .._space.system import System, system_for
 from . import posedness
 from .derivative_array import Linearisation, linearise
+from .on_box import analyze_box
 from .report import Analysis
 from .space_index import spatial_index
 from .state import State, given_state, linearised, starting_state
@@ -34,6 +35,8 @@ def analyze(
     options = merged(problem, given)
     form = problem._form
     values = strongly_typed(overridden(problem.parameters, params, problem._form.source))
+    if form.box:
+        return analyze_box(problem, values, grid, state)
     nodes = nodes_for(problem, options, given)
     system = system_for(form, problem.parameters, ("auto",) * form.size, paper_method=False)
     if state is None:

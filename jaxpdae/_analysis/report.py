@@ -51,6 +51,7 @@ class Analysis:
     S1: np.ndarray
     """S0 B S1^-1 = diag(I, 0)."""
     _linearise: Callable[..., Linearisation] = field(compare=False)
+    remarks: tuple[str, ...] = ()
 
     def linearisation(
         self, x: float, u: Any = None, u_x: Any = None, u_tx: Any = None
@@ -67,18 +68,19 @@ class Analysis:
         }
         return plain | {"conditions": {side: c._asdict() for side, c in self.conditions.items()}}
 
-    def __repr__(self) -> str:
+    def _indices(self) -> list[str]:
         places = ", ".join(f"{x:.4g}" for x in self.degenerate_at[:6])
         places += ", ..." * (len(self.degenerate_at) > 6)
-        lines = [
-            self.name,
+        return [
             f"  time index     {index_text(self.time_index)}{' (borderline)' * self.borderline}",
             f"  spatial index  {index_text(self.spatial_index)}"
             + f", except at x = {places}" * bool(places),
             f"  P              {'regular' if self.kernel is None else 'singular'}; smallest scaled "
             f"singular value {self.smallest_singular_value:.3g}",
-            "\nEquations",
         ]
+
+    def __repr__(self) -> str:
+        lines = [self.name, *self._indices(), "\nEquations"]
         pairs = enumerate(zip(self.equation_types, self.equations, strict=True), 1)
         lines += [f"  {i}  {kind:<11} {text}" for i, (kind, text) in pairs]
         lines += [
@@ -93,6 +95,7 @@ class Analysis:
             lines.append(
                 f"  {side:<15}{given} given, {fewest}{f' to {most}' * (most != fewest)} needed"
             )
+        lines += ["\nRemarks", *map(paragraph, self.remarks)] if self.remarks else []
         notes = (
             ("Errors", self.errors),
             ("Warnings", self.warnings),

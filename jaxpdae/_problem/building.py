@@ -16,7 +16,8 @@ from .helpers import Line, Model, add_helpers, scalar_for
 from .powers import with_safe_powers
 from .readings import readings_of
 from .setting import NodalValues, Setting, listed, section, vector
-from .syntax import Node, node, normalise, number
+from .syntax import AXES, Node, node, normalise, number
+from .vectors import Side
 
 MAX_OUTPUTS = 256
 
@@ -47,9 +48,9 @@ def build_form(
     source, power = setting.source, setting.power
     boundary = section(stated.boundary, f"{source}, [boundary]", SIDES)
     given = [boundary.get(side, ()) for side in SIDES]
-    own, others, numbers = _sorted(setting, [] if isinstance(equations, dict) else equations)
+    own, others, numbers = sorted_equations(setting, [] if isinstance(equations, dict) else equations)
     left, right = (_condition_lines(setting, *pair) for pair in zip(given, SIDES, strict=True))
-    outputs = _output_lines(setting, stated.outputs)
+    outputs = output_lines(setting, stated.outputs)
     model = Model(list(setting.fields), list(setting.scalars), own, others, (left, right), outputs)
     add_helpers(setting, model)
     for label, root in model.outputs:  # events may use them
@@ -112,14 +113,14 @@ def build_form(
         output_names=tuple(line.label for line in model.outputs),
         table_arguments=read([argument for _, argument in lookups]),
         table_names=tuple(table for table, _ in lookups),
-        units=_units(setting, model, stated.units),
+        units=checked_units(setting, model, stated.units),
         timeless=setting.timeless,
         **equations,
     )
     return _with_safe_powers(form, setting.parameters)
 
 
-def _sorted(
+def sorted_equations(
     setting: Setting, equations: list[tuple[str, Node]]
 ) -> tuple[list[Line], list[Line], tuple[int, ...]]:
     """Return the equations of the fields and of the scalars, and the numbers of the former."""
@@ -149,7 +150,8 @@ def _condition_lines(setting: Setting, given: Any, side: str) -> list[Line]:
     lines = []
     for k, text in enumerate(listed(given, f"{setting.source}, [boundary] {side}")):
         place = f"[boundary] {side}, equation {k + 1}"
-        lines.append(Line(text, setting.parse(text, place, equation=True)))
+        root = setting.parse(text, place, equation=True, side=Side(0, SIDES.index(side)))
+        lines.append(Line(text, root))
         if "field" not in lines[-1].root.uses:
             raise ProblemError(
                 f"{setting.source}, {place}: it holds no field at that end. Name one, outside any "
@@ -182,7 +184,7 @@ def _conditions(setting: Setting, model: Model, given: Any, side: int) -> Condit
     return Conditions(tuple(f"{SIDES[side]}(...)[{k}]" for k in range(count)), residual)
 
 
-def _output_lines(setting: Setting, given: Any) -> list[Line]:
+def output_lines(setting: Setting, given: Any) -> list[Line]:
     given, lines = section(given, f"{setting.source}, [outputs]"), []
     if len(given) > MAX_OUTPUTS:
         raise ProblemError(f"{setting.source}, [outputs]: the limit is {MAX_OUTPUTS}.")
@@ -192,7 +194,8 @@ def _output_lines(setting: Setting, given: Any) -> list[Line]:
         if setting.scope.names.get(normalise(str(name))) is not lines[-1].root or name in (
             *setting.fields,
             *setting.scalars,
-            *"tx",
+            "t",
+            *AXES[: len(setting.spans)],
         ):
             setting.scope.declare(name, "[outputs]", lines[-1].root)
     return lines
@@ -208,7 +211,7 @@ def _values(setting: Setting, model: Model, given: Any, title: str) -> _Values:
     place, found = f"{setting.source}, [{title}]", _Values({}, {})
     rates = [name for name in (*model.fields, *model.scalars) if name.startswith("dt(")]
     names = [*setting.fields, *setting.scalars, *(rates if title != "exact" else ())]
-    given = {_rate_name(key): value for key, value in section(given, place).items()}
+    given = {rate_name(key): value for key, value in section(given, place).items()}
     for name, value in section(given, place, names).items():
         if name in model.fields:
             found.fields[model.fields.index(name)] = setting.profile(value, title, name)
@@ -222,7 +225,7 @@ def _values(setting: Setting, model: Model, given: Any, title: str) -> _Values:
     return found
 
 
-def _rate_name(key: Any) -> Any:
+def rate_name(key: Any) -> Any:
     if not isinstance(key, str) or "(" not in key:
         return key
     key = "".join(key.split())
@@ -256,10 +259,11 @@ def _lookups(setting: Setting, model: Model) -> Iterator[tuple[str, Node]]:
                 yield part.value, node("at", part.args[0], place) if place else part.args[0]
 
 
-def _units(setting: Setting, model: Model, given: Any) -> dict[str, str]:
+def checked_units(setting: Setting, model: Model, given: Any) -> dict[str, str]:
     parameters = setting.parameters if isinstance(setting.parameters, Mapping) else ()
     outputs = (line.label for line in model.outputs)
-    names = ["t", "x", *setting.fields, *setting.scalars, *outputs, *parameters]
+    axes = AXES[: len(setting.spans)]
+    names = ["t", *axes, *setting.fields, *setting.scalars, *outputs, *parameters]
     units = section(given, f"{setting.source}, [units]", names)
     for name in (name for name, unit in units.items() if not isinstance(unit, str)):
         raise ProblemError(f'{setting.source}, [units] {name}: expected text, such as "mol/m^3".')

@@ -11,8 +11,9 @@ from jax import lax
 
 from .._errors import ProblemError, unknown
 from .form import Point, Values, along, along_x
-from .syntax import ARITY, COMPLEX, OPERATORS, UNARY, Node, Parser, normalise, number
+from .syntax import ARITY, AXES, COMPLEX, OPERATORS, UNARY, Node, Parser, normalise, number
 from .table import Table
+from .vectors import Side, spelled_out
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     name: getattr(jnp, name) for name in [*UNARY, "atan2", "mod"] if hasattr(jnp, name)
@@ -42,6 +43,10 @@ _BUILT_IN = {
     "pi": number(math.pi),
     "π": number(math.pi),
 }
+COORDINATES = {"x": _BUILT_IN["x"]} | {name: Node(name, uses=frozenset("x")) for name in AXES[1:]}
+"""In `Node.uses`, "x" stands for any of them."""
+
+TIME = _BUILT_IN["t"]
 _FORBIDDEN = {
     "field": "a field",
     "scalar": "a scalar",
@@ -67,9 +72,11 @@ class Scope:
         parameters: Any,
         definitions: Mapping[str, Any],
         scalars: Sequence[str] = (),
+        axes: int = 1,
+        curved: bool = False,
     ) -> None:
-        self.source = source
-        self.names = dict(_BUILT_IN)
+        self.source, self.axes, self.curved = source, axes, curved
+        self.names = _BUILT_IN | {name: COORDINATES[name] for name in AXES[1:axes]}
         for j, name in enumerate(fields):
             self.declare(name, "fields", unknown_node("field", j))
         for j, name in enumerate(scalars):
@@ -105,7 +112,7 @@ class Scope:
                 needs = [n for n in self._mentions(texts[name], place) if self._pending(n)]
                 if not needs:
                     if self._pending(name):
-                        self.names[name] = self.parse(texts[name], place)
+                        self.names[name] = self._parsed(texts[name], f"{self.source}, {place}")
                     path.pop()
                 elif needs[0] in path:
                     circle = " -> ".join([*path[path.index(needs[0]) :], needs[0]])
@@ -131,6 +138,8 @@ class Scope:
             return self.names[name]
         if name in ARITY:
             raise LookupError(f"'{name}' is a function. Write {name}(...).")
+        if name in AXES:
+            raise LookupError(f"unknown name '{name}'. If it is a coordinate, add it to [domain].")
         if name in ("i", "j"):
             raise LookupError(f"unknown name '{name}'. Is it the imaginary unit? {COMPLEX}")
         stem, _, suffix = name.rpartition("_")
@@ -142,10 +151,7 @@ class Scope:
                 raise LookupError(f"unknown name '{name}'. Did you mean {cure.format(stem)}?")
         raise LookupError(unknown("name", name, self.names))
 
-    def parse(
-        self, text: Any, place: str, forbid: Sequence[str] = (), equation: bool = False
-    ) -> Node:
-        place = f"{self.source}, {place}"
+    def _parsed(self, text: Any, place: str, equation: bool = False) -> Node:
         if not isinstance(text, str):
             if equation or isinstance(text, bool) or not hasattr(text, "__float__"):
                 wanted = "an equation" if equation else "a number or an expression"
@@ -153,8 +159,21 @@ class Scope:
             if not abs(text) < 1e308:
                 raise ProblemError(f"{place}: the value is not finite. Give a finite number.")
             return number(text)
-        parser = Parser(text, place, self._lookup)
-        result = parser.equation() if equation else parser.expression()
+        parser = Parser(text, place, self._lookup, self.axes)
+        return parser.equation() if equation else parser.expression()
+
+    def parse(
+        self,
+        text: Any,
+        place: str,
+        forbid: Sequence[str] = (),
+        equation: bool = False,
+        side: Side | None = None,
+    ) -> Node:
+        """`side` is where a condition stands."""
+        place = f"{self.source}, {place}"
+        result = self._parsed(text, place, equation)
+        result = spelled_out(result, self.axes, self.curved, side, place)
         for what in (*forbid, *(("scalar", "nonlocal") if "field" in forbid else ())):
             if what in result.uses:
                 raise ProblemError(f"{place}: {_FORBIDDEN[what]} cannot be used here. Remove it.")
@@ -210,32 +229,36 @@ def evaluate(
             return slopes[current] if bend is None else slopes[current] + bend
         if op in OPERATORS:
             return derivative(op, args[0], point, params, power)
-        return applied(current, [value(arg) for arg in args])
-
-    def applied(current: Node, values: list[Any]) -> Any:
-        if current.op == "rate":  # of an operation, from its arguments and then their rates
-            (of, moving), count = current.value, len(current.value[0].args)
-
-            def operation(*moved: Any) -> Any:
-                changed = dict(zip(moving, moved, strict=True))
-                return applied(of, [changed.get(k, a) for k, a in enumerate(values[:count])])
-
-            arrays = [jnp.asarray(a, float) for a in values]
-            return jax.jvp(operation, [arrays[k] for k in moving], arrays[count:])[1]
-        if current.op == "lookup":
-            return params[current.value](values[0])
-        if current.op == "pow":
-            power = current.args[1]
-            whole = power.op == "number" and power.value.is_integer() and power.value**2 < 1e4
-            return jnp.power(values[0], int(power.value) if whole else values[1])
-        if current.op == "chain":
-            total = values[0]
-            for sign, operand in zip(current.value, values[1:], strict=True):
-                total = _FUNCTIONS[sign](total, operand)
-            return total
-        return _FUNCTIONS[current.op](*values)
+        return applied(current, [value(arg) for arg in args], params)
 
     return tuple(jnp.asarray(value(root), float) for root in roots)
+
+
+def applied(current: Node, values: list[Any], params: Any) -> Any:
+    """Carry out a pointwise operation on the values of its arguments."""
+    if current.op == "rate":  # of an operation, from its arguments and then their rates
+        (of, moving), count = current.value, len(current.value[0].args)
+
+        def operation(*moved: Any) -> Any:
+            changed = dict(zip(moving, moved, strict=True))
+            return applied(of, [changed.get(k, a) for k, a in enumerate(values[:count])], params)
+
+        arrays = [jnp.asarray(a, float) for a in values]
+        return jax.jvp(operation, [arrays[k] for k in moving], arrays[count:])[1]
+    if current.op == "lookup":
+        return params[current.value](values[0])
+    if current.op == "call":  # a piece of a user's Python function
+        return current.value(params, *values)
+    if current.op == "pow":
+        power = current.args[1]
+        whole = power.op == "number" and power.value.is_integer() and power.value**2 < 1e4
+        return jnp.power(values[0], int(power.value) if whole else values[1])
+    if current.op == "chain":
+        total = values[0]
+        for sign, operand in zip(current.value, values[1:], strict=True):
+            total = _FUNCTIONS[sign](total, operand)
+        return total
+    return _FUNCTIONS[current.op](*values)
 
 
 def derivative(op: str, inner: Node, point: Point, params: Any, power: int) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
-from .syntax import COMPARISONS, FUNCTIONALS, IN_X, STATE, Node, differentiated, node
+from .syntax import AXES, COMPARISONS, FUNCTIONALS, IN_X, STATE, Node, differentiated, node
 
 _LONGEST_NAME = 60
 
@@ -61,6 +61,8 @@ def spelled(current: Node, fields: Sequence[str], scalars: Sequence[str]) -> str
         if part.op in ("field", "scalar"):
             return (fields if part.op == "field" else scalars)[part.value]
         if not part.args:
+            if part.op == "call":
+                return "..."
             return f"{part.value:g}" if part.op == "number" else part.value or part.op
         if depth > 4 or part.op == "rate":
             return "..."
@@ -71,6 +73,8 @@ def spelled(current: Node, fields: Sequence[str], scalars: Sequence[str]) -> str
             whole = first + "".join(map("".join, zip(signs, others, strict=True)))
             return f"({whole})" if inner else whole
         name = signs[0] if signs else {"neg": "-", "lookup": part.value}.get(part.op, part.op)
+        if part.op == "d":
+            name = "div" if part.value[1] else f"d{AXES[part.value[0]]}"
         return f"{name}({', '.join(text(arg, depth + 1, False) for arg in part.args)})"
 
     whole = text(current, 0, False)

@@ -24,6 +24,11 @@ def _hair() -> float:
     return 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-5
 
 
+def rounding_width(size: Any) -> Any:
+    """Return how near zero a base of this size is rounded off."""
+    return _hair() * size
+
+
 # Its name tells those who read the traced program that its comparisons make no jump.
 @partial(jax.jit, static_argnums=(0, 1))
 def rounded_power(name: str, odd: bool, width: Any, base: Any, *exponent: Any) -> Any:

@@ -6,10 +6,12 @@ from typing import Any
 
 from .._errors import ProblemError
 from . import matrices
+from .box import build_box
 from .building import Statements, build_form
 from .equations import from_callables, parsed_equations
 from .expressions import Scope
 from .form import SIDES, Form
+from .lifting import lifted_equations
 from .setting import Setting, section
 from .table import Table
 
@@ -117,6 +119,8 @@ class Problem:
                 raise ProblemError(f"{name}: name the fields, with fields=[...].")
             fields = [f"u{j + 1}" for j in range(len(sized[0]))]
         setting = Setting(name, fields, parameters, definitions, domain)
+        if len(setting.spans) > 1:
+            raise ProblemError(f"{name}: from_matrices is for one dimension. Use from_equations.")
         given = {"A": A, "B": B, "C": C, "D": D, "f": f}
         lowered = matrices.from_matrices(setting, given, conservative, partition)
         if boundary is None and not setting.periodic:
@@ -149,11 +153,16 @@ class Problem:
         t and x are scalars, and u and its derivatives have one entry for each field. A side of
         `boundary` is a list of equations or a function (t, u, u_x, params) returning residuals.
         `parameters` is any pytree of arrays.
+
+        With d = 2 or 3 axes, x has shape (d,), u_x and the flux (fields, d), and u_xx
+        (fields, d, d). The function for a side is then (t, x, u, u_x, params).
         """
         setting = Setting(name, fields, parameters, None, domain)
-        lowered = from_callables(setting, residual, flux)
         stated = Statements(boundary, initial, guess, exact, outputs, units)
-        form = build_form(setting, name, stated, lowered)
+        if len(setting.spans) > 1:
+            form = build_box(setting, name, stated, lifted_equations(setting, residual, flux))
+        else:
+            form = build_form(setting, name, stated, from_callables(setting, residual, flux))
         return cls(form, setting.scope, setting.parameters, section(solve, f"{name}, [solve]"))
 
 
@@ -174,7 +183,8 @@ def from_keys(given: Mapping[str, Any], source: str, text: str | None = None) ->
     parts = (parameters, get("definitions"), get("domain"), get("scalars") or ())
     setting = Setting(source, get("fields", ()), *parts)
     equations = parsed_equations(setting, get("equations", ()))
-    form = build_form(setting, name, Statements(*map(get, Statements._fields)), equations)
+    build = build_box if len(setting.spans) > 1 else build_form
+    form = build(setting, name, Statements(*map(get, Statements._fields)), equations)
     options = section(get("solve"), f"{source}, [solve]")
     return Problem(form, setting.scope, setting.parameters, options, text or _as_text(given))
 

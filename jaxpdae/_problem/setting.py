@@ -14,8 +14,9 @@ from .._errors import ProblemError, unknown
 from .expressions import Scope, evaluate
 from .form import GEOMETRIES, Point, Profile, Values
 from .parameters import checked_parameters
-from .syntax import Node
+from .syntax import AXES, Node
 from .table import Table
+from .vectors import Side
 
 MAX_FIELDS, MAX_SCALARS = 256, 64
 MAX_DEFINITIONS = 2000
@@ -73,22 +74,42 @@ class Setting:
             raise ProblemError(f"{source}, [definitions]: the limit is {MAX_DEFINITIONS}.")
         place = f"{source}, [parameters]"
         self.parameters = checked_parameters({} if parameters is None else parameters, place)
-        self.scope = Scope(source, self.fields, self.parameters, definitions, self.scalars)
 
         place = f"{source}, [domain]"
-        self.domain = section(domain, place, ("x", "t", "geometry", "periodic", "grading"))
-        self.x, self.timeless = self._interval("x"), "t" not in self.domain
+        self.domain = section(domain, place, (*AXES, "t", "geometry", "periodic", "grading"))
+        count = 3 if "z" in self.domain else 2 if "y" in self.domain else 1
+        self.spans = tuple(self._interval(axis) for axis in AXES[:count])
+        self.x, self.timeless = self.spans[0], "t" not in self.domain
         self.t = (-1.0, 0.0) if self.timeless else self._interval("t")
         geometry = self.domain.get("geometry", "slab")
         if not isinstance(geometry, str) or geometry not in GEOMETRIES:
             raise ProblemError(f"{place}: {unknown('geometry', geometry, GEOMETRIES)}")
-        self.power, self.periodic = GEOMETRIES[geometry], self.domain.get("periodic", False)
-        if not isinstance(self.periodic, bool):
-            raise ProblemError(f"{place}: periodic must be true or false, without quotes.")
+        self.power, self.wraps = GEOMETRIES[geometry], self._periodic_axes(place)
+        self.periodic = self.wraps[0]
         if self.power and (self.periodic or self.x[0] < 0):
             raise ProblemError(
                 f"{place}: in a {geometry} x is a radius. It cannot be negative or periodic."
             )
+        if self.power and self.power + count > 3:
+            raise ProblemError(
+                f"{place}: a {geometry} has the radius x"
+                + " and the axis y" * (self.power == 1)
+                + ", and no further coordinate. Remove it, or the geometry."
+            )
+        names = (self.fields, self.parameters, definitions, self.scalars)
+        self.scope = Scope(source, *names, count, bool(self.power))
+
+    def _periodic_axes(self, place: str) -> tuple[bool, ...]:
+        given, axes = self.domain.get("periodic", False), AXES[: len(self.spans)]
+        if isinstance(given, bool):
+            return (given,) * len(axes)
+        if not isinstance(given, list | tuple):
+            raise ProblemError(
+                f"{place}: periodic must be true or false, without quotes, or a list of axes."
+            )
+        for name in (name for name in given if name not in axes):
+            raise ProblemError(f"{place} periodic: {unknown('axis', name, axes)}")
+        return tuple(axis in given for axis in axes)
 
     def _interval(self, axis: str) -> tuple[float, float]:
         place = f"{self.source}, [domain] {axis}"
@@ -116,9 +137,14 @@ class Setting:
         return start, end
 
     def parse(
-        self, text: Any, place: str, forbid: Sequence[str] = (), equation: bool = False
+        self,
+        text: Any,
+        place: str,
+        forbid: Sequence[str] = (),
+        equation: bool = False,
+        side: Side | None = None,
     ) -> Node:
-        parsed = self.scope.parse(text, place, forbid, equation)
+        parsed = self.scope.parse(text, place, forbid, equation, side)
         if self.timeless and parsed.uses & {"t", "dt"}:
             raise ProblemError(
                 f"{self.source}, [domain] t: missing, but {place} depends on time. "
@@ -143,11 +169,15 @@ class Setting:
         parsed = self.scope.parse(given, place, ("field",))
         return _at_nodes(lambda t, x, p: evaluate([parsed], Point(t, x, ()), p, self.power)[0])
 
-    def grading(self) -> Callable[[Array], Array] | None:
-        if "grading" not in self.domain:
+    def grading(self, axis: str = "x") -> Callable[[Array], Array] | None:
+        """One expression grades every axis, and a table those that it names."""
+        given = self.domain.get("grading")
+        if isinstance(given, Mapping):
+            place = f"{self.source}, [domain] grading"
+            given = section(given, place, AXES[: len(self.spans)]).get(axis)
+        if given is None:
             return None
-        scope = Scope(self.source, (), {"s": 0.0}, {})
-        parsed = scope.parse(self.domain["grading"], "[domain] grading", ("x", "t"))
+        parsed = Scope(self.source, (), {"s": 0.0}, {}).parse(given, "[domain] grading", ("x", "t"))
         return lambda s: evaluate([parsed], Point(0, 0, ()), {"s": s})[0]
 
 

@@ -23,11 +23,15 @@ IN_X = {"dx": 1, "div": 1, "dxx": 2}
 
 FUNCTIONALS = ("at", "integral", "mean")
 REPEATED = {"dtt": ("dt", "dt"), "dxxx": ("dxx", "dx"), "dxxxx": ("dxx", "dxx")}
+SPATIAL = dict.fromkeys(["dy", "dz", "dyy", "dzz", "lap", "grad", "dn"], 1) | {"dot": 2}
+"""Words that `vectors.py` spells out for the axes at hand, with their numbers of arguments."""
+
+AXES = ("x", "y", "z")
 STATE = frozenset({"field", "scalar", "nonlocal"})
 """What a node uses if it depends on the unknowns: a field, a scalar, or a functional."""
 
 ARITY = dict.fromkeys([*UNARY, *OPERATORS, *REPEATED, "integral", "mean"], 1)
-ARITY |= dict.fromkeys(["min", "max", "atan2", "mod", "at"], 2) | {"where": 3}
+ARITY |= dict.fromkeys(["min", "max", "atan2", "mod", "at"], 2) | {"where": 3} | SPATIAL
 COMPLEX = (
     "Fields are real, so split a complex one into two: with psi = a + i b, the equation "
     "'i*dt(psi) = dxx(psi)' becomes 'dt(a) = dxx(b)' and 'dt(b) = -dxx(a)'."
@@ -64,10 +68,12 @@ def node(op: str, *args: Node, value: Any = None) -> Node:
     if op in IN_X and "field" in uses:
         order += IN_X[op]
         uses |= {op, "dxx"} if order > 1 else {op}
+    elif op == "d" and "field" in uses:  # in a box: along the axis value[0], radially if value[1]
+        order += 1
     elif op == "dt" and uses & STATE:
         uses |= {op}
     elif op in FUNCTIONALS:
-        running = any(limit.op == "x" for limit in args[1:])
+        running = any(limit.op in AXES for limit in args[1:])
         uses = (uses - {"x", "field", *IN_X}) | {"nonlocal", *(("x", "field") * running)}
         order = 0
     size = 1 + sum(a.size for a in args) * (2 if op in OPERATORS else 1)
@@ -94,8 +100,9 @@ def normalise(text: str) -> str:
 class Parser:
     """Parses one text. `lookup` returns the node for a name, or raises `LookupError(message)`."""
 
-    def __init__(self, text: str, place: str, lookup: Callable[[str], Node]) -> None:
+    def __init__(self, text: str, place: str, lookup: Callable[[str], Node], axes: int = 1) -> None:
         self.place, self.lookup, self.nesting, self.position = place, lookup, 0, 0
+        self.axes = axes
         if len(text) > MAX_LENGTH:
             raise ProblemError(
                 f"{place}: longer than {MAX_LENGTH} characters. Split it into definitions."
@@ -250,6 +257,8 @@ class Parser:
         if name in ("min", "max") and len(args) > 1 and not table:
             return node("chain", *args, value=(name,) * (len(args) - 1))
         counts = (1,) if table else (1, 3) if name in ("integral", "mean") else (ARITY[name],)
+        if self.axes > 1 and name in FUNCTIONALS and not table:
+            counts = (1 + self.axes,) if name == "at" else (1,)
         if len(args) not in counts:
             wanted = " or ".join(map(str, counts))
             self._fail(f"'{name}' takes {wanted} argument(s), but has {len(args)}.")
@@ -257,6 +266,8 @@ class Parser:
             return node("lookup", *args, value=table.value)
         if name in FUNCTIONALS:
             self._check_places(name, args[1:])
+        if self.axes > 1 and name in IN_X:
+            return node(name, *args)
         if name not in (*OPERATORS, *REPEATED):
             return node(name, *args)
         result = args[0]
@@ -265,8 +276,9 @@ class Parser:
         return result
 
     def _check_places(self, name: str, places: list[Node]) -> None:
-        for place in places:
-            if place.uses and not (place.op == "x" and name == "integral"):
+        for axis, place in zip(AXES, places, strict=False):
+            free = place.op == axis if self.axes > 1 else place.op == "x" and name == "integral"
+            if place.uses and not free:
                 self._fail(
                     f"a place in '{name}' must be a number or an expression of the parameters"
                     + (", or x itself." if name == "integral" else ".")

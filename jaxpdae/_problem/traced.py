@@ -76,12 +76,12 @@ def _run(closed: Any, inputs: list[Value], visit: Visitor, within: tuple[str, ..
         else:
             uses = frozenset().union(*(value.uses for value in given))
             name = "searchsorted" if name in _CALLS else name
-            found = visit(Operation(name, params, given, uses, within, _runner(equation)))
+            found = visit(Operation(name, params, given, uses, within, runner(equation)))
         known.update(zip(equation.outvars, found, strict=True))
     return [get(atom) for atom in program.outvars]
 
 
-def _runner(equation: Any) -> Callable[..., list[Any]]:
+def runner(equation: Any) -> Callable[..., list[Any]]:
     primitive = equation.primitive
 
     def run(*arrays: Any) -> list[Any]:

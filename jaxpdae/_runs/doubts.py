@@ -21,7 +21,7 @@ _OF_FIELDS = (*SIGNS, "size", "stalled", "tol")
 _OF_DATA = ("data", "start", "steps", "table", "unstable", "one of many", "by Newton")
 
 _FINER = "Use a finer grid (grid={finer}), or a grading that puts nodes there."
-_WORDS = {
+WORDS = {
     "layer": "{field} has a layer or front near x = {at:.4g} that the grid does not resolve. "
     + _FINER
     + " A true shock stays a few cells wide on any grid.",
@@ -100,7 +100,7 @@ def worded(doubts: Any, columns: Sequence[Column], intervals: int) -> tuple[str,
     for (kind, j), (score, at) in zip(names_of_rows(len(fields)), worst, strict=True):
         if score > 1:
             field = quoted(declared[:8] if j is None else [fields[j]])
-            text = _WORDS[kind].format(field=field, at=at, finer=4 * intervals)
+            text = WORDS[kind].format(field=field, at=at, finer=4 * intervals)
             found.setdefault(j if kind in (*SIGNS, "stalled") else (kind, j), text)
     return tuple(found.values())
 

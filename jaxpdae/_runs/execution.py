@@ -122,20 +122,24 @@ def _notes(plan: Plan) -> tuple[str, ...]:
     )
 
 
+def recorded_options(given: Options) -> dict[str, Any]:
+    """Return the options that a solution keeps."""
+    left_out: tuple[str, ...] = ("grid", "times", "initial", "tol", "estimate")
+    left_out += () if given.steady else ("steady",)
+    options = {k: v for k, v in vars(given).items() if k not in left_out}
+    return options | {"continued": given.initial is not None}
+
+
 def origin_of(plan: Plan) -> Origin:
     problem = plan.problem
     if "origin" not in plan.cache:
-        left_out: tuple[str, ...] = ("grid", "times", "initial", "tol", "estimate")
-        left_out += () if plan.options.steady else ("steady",)
-        options = {k: v for k, v in vars(plan.options).items() if k not in left_out}
-        options["continued"] = plan.options.initial is not None
         again = partial(rerun, problem, plan.options.but(grid=plan.nodes))
         plan.cache["origin"] = Origin(
             problem.name,
             tuple(column.name for column in problem._form.columns),
             plan.times,
             plan.nodes,
-            options,
+            recorded_options(plan.options),
             problem.text,
             again,
             _notes(plan),

@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._problem.course import Course
+from .._problem.problem import Problem
+from .._problem.setting import listed, of_parameters
 from .._stepping.driver import resolution
 
 
@@ -42,3 +46,14 @@ def knots_of(
 
 def _rank(places: Array, at: Array) -> Array:
     return jnp.searchsorted(places, at, side="right", method="scan_unrolled")
+
+
+def stated_breaks(problem: Problem, given: Any) -> tuple[list[Callable[[Any], Any]], list[float]]:
+    stated, numbers = [], []
+    for time in listed(np.asarray(given) if isinstance(given, jax.Array) else given, "breaks"):
+        parsed = problem._scope.parse(time, "breaks", ("field", "x", "t"))
+        if parsed.op == "number":
+            numbers.append(parsed.value)
+        else:
+            stated.append(problem._form.cache.setdefault(("break", time), of_parameters(parsed)))
+    return stated, numbers

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from .._errors import ProblemError, quoted
 from .._problem.course import Kind
 from .._problem.parameters import known_values
 from .._problem.problem import Problem
-from .._problem.setting import NodalValues, listed, of_parameters
+from .._problem.setting import NodalValues
 from .._space.averaging import Averaging
 from .._space.border import whole_system
 from .._space.freedom import initial_freedom
@@ -34,7 +34,7 @@ from .._stepping.methods import METHODS, choose_method
 from .compiled import Design, Numbers, Program, Steadiness
 from .events import event_for
 from .high_order import Seams, objection, on_elements, seams_of
-from .knots import Breaks
+from .knots import Breaks, stated_breaks
 from .options import (
     MAX_FIXED_STEPS,
     MAX_OUTPUT,
@@ -52,6 +52,8 @@ WORK_A_SLICE = 32_000_000
 """Unknowns times solves between two returns to Python, which shows progress and hears Ctrl-C."""
 
 _PLANS_KEPT = 8
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,15 +134,19 @@ def _fingerprint(value: Any) -> Any:
 
 def plan_for(problem: Problem, given: Options) -> Plan:
     """Check everything that can be checked before compiling. Recent plans are kept."""
+    return kept_plan(problem, given, _make_plan)
+
+
+def kept_plan(problem: Problem, given: Options, make: Callable[[Problem, Options], T]) -> T:
     if not isinstance(problem, Problem) or given.initial is not None:
-        return _make_plan(problem, given)
+        return make(problem, given)
     try:
         key = (in_double(), _fingerprint(given.stated))
         hash(key)
     except TypeError:
-        return _make_plan(problem, given)
+        return make(problem, given)
     plans = problem._form.cache.setdefault("plans", {})
-    plan = plans.get(key) or _make_plan(problem, given)
+    plan = plans.get(key) or make(problem, given)
     plans[key] = plan
     if len(plans) > _PLANS_KEPT:
         plans.pop(next(iter(plans)), None)
@@ -225,7 +231,7 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
     check_parameters(form, problem.parameters, times[-1], options.steady)
     atol = absolute_tolerance(rows, options.atol)
     event = event_for(problem, options.event)
-    stated, fixed_breaks = _breaks(problem, options.breaks)
+    stated, fixed_breaks = stated_breaks(problem, options.breaks)
     system = checked_system(problem, options, previous is not None)
 
     whole = whole_system(system)
@@ -294,14 +300,3 @@ def _check_size(frames: int, nodes: int, fields: int) -> None:
             f"the output would hold {frames * nodes * fields:.3g} numbers, over the limit of "
             f"{MAX_OUTPUT:.0e}. Ask for fewer times, or a coarser grid."
         )
-
-
-def _breaks(problem: Problem, given: Any) -> tuple[list[Callable[[Any], Any]], list[float]]:
-    stated, numbers = [], []
-    for time in listed(np.asarray(given) if isinstance(given, jax.Array) else given, "breaks"):
-        parsed = problem._scope.parse(time, "breaks", ("field", "x", "t"))
-        if parsed.op == "number":
-            numbers.append(parsed.value)
-        else:
-            stated.append(problem._form.cache.setdefault(("break", time), of_parameters(parsed)))
-    return stated, numbers

@@ -5,8 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._box.data import Place, value_at
 from .._errors import ProblemError
+from .._problem.box import Box
+from .._problem.expressions import walk
 from .._problem.form import Form
+from .._problem.syntax import AXES
 from .._problem.table import Table
 
 
@@ -14,6 +18,8 @@ def check_parameters(form: Form, params: Any, end: float, steady: bool) -> None:
     for table in jax.tree.leaves(params, is_leaf=lambda leaf: isinstance(leaf, Table)):
         if isinstance(table, Table) and table.axis != "at":
             _check_table(form, table, end, steady)
+    if form.box and not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(params)):
+        _check_places_in_box(form, form.box, params)
     functionals = (*form.scalars.equations.functionals, *form.outputs.functionals)
     if functionals and not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(params)):
         low, high = form.x
@@ -23,6 +29,20 @@ def check_parameters(form: Form, params: Any, end: float, steady: bool) -> None:
             if not low - 1e-7 * (high - low) <= place <= high + 1e-7 * (high - low):
                 raise ProblemError(
                     f"{form.source}, {label}: x = {place:g} is outside the domain "
+                    f"[{low:g}, {high:g}]. Check the place and its units."
+                )
+
+
+def _check_places_in_box(form: Form, box: Box, params: Any) -> None:
+    lines = (*box.scalar_equations, *box.outputs)
+    for label, part in ((label, part) for label, root in lines for part in walk([root])):
+        for axis, place in enumerate(part.args[1:] if part.op == "at" else ()):
+            with jax.core.eval_context():
+                at = None if place.uses else float(value_at(place, Place(0.0, ()), params))
+            low, high = box.spans[axis]
+            if at is not None and not low - 1e-7 * (high - low) <= at <= high + 1e-7 * (high - low):
+                raise ProblemError(
+                    f"{form.source}, {label}: {AXES[axis]} = {at:g} is outside the domain "
                     f"[{low:g}, {high:g}]. Check the place and its units."
                 )
 

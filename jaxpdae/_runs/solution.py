@@ -13,6 +13,7 @@ from jax import Array
 
 from .._errors import ProblemError, unknown
 from .._problem.form import Column
+from .._problem.syntax import AXES
 from .._space.interpolation import interpolate
 from .._stepping.status import Status
 from .doubts import worded
@@ -33,6 +34,12 @@ class Origin:
     degree: int = 1  # of the elements, for high order
     columns: tuple[Column, ...] = ()  # all that the run computed; none stands for the fields alone
     units: Mapping[str, str] = field(default_factory=dict)
+    further_axes: tuple[np.ndarray, ...] = ()  # the nodes in y and z
+    staggering: Any = None  # in a box: the fields' locations, the periodic axes, and any vectors
+
+    @property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        return self.x, *self.further_axes
 
     @cached_property
     def all_columns(self) -> tuple[Column, ...]:
@@ -158,7 +165,10 @@ class Solution:
         doubts = self._stats.get("doubts")
         if doubts is None or isinstance(doubts, jax.core.Tracer):
             return self._origin.warnings
-        return self._origin.warnings + worded(doubts, self._origin.all_columns, len(self.x) - 1)
+        return self._origin.warnings + self._worded(doubts)
+
+    def _worded(self, doubts: Any) -> tuple[str, ...]:
+        return worded(doubts, self._origin.all_columns, len(self.x) - 1)
 
     @property
     def doubtful(self) -> Array:
@@ -214,32 +224,35 @@ class Solution:
         The result has one more axis, for the fields. Times that were not saved are solved for
         again, not interpolated between frames, so they are as accurate as the saved ones.
         """
+        self._check_places(t, [x], derivative)
+        shape = np.broadcast_shapes(np.shape(t), np.shape(x))
+        frames, frame = self._frames_at(t, shape)
+        points = jnp.broadcast_to(jnp.asarray(x, float), shape).ravel()
+        found = _interpolate(self.x, frames, frame, points, derivative, self._origin.degree)
+        return found.reshape(*shape, -1)
+
+    def _check_places(self, t: Any, places: list[Any], derivative: int) -> None:
         if derivative not in (0, 1, 2):
             raise ProblemError(f"evaluate: derivative must be 0, 1 or 2, not {derivative!r}.")
         if isinstance(t, jax.core.Tracer):
             raise ProblemError("evaluate: t cannot be traced. Give it as numbers.")
-        slack = 1e-9 * (self.x[-1] - self.x[0])
-        if not isinstance(x, jax.core.Tracer):
-            if not np.all(
-                (np.asarray(x) >= self.x[0] - slack) & (np.asarray(x) <= self.x[-1] + slack)
-            ):
-                raise ProblemError(
-                    f"evaluate: x leaves the domain [{self.x[0]:g}, {self.x[-1]:g}]."
-                )
-        shape = np.broadcast_shapes(np.shape(t), np.shape(x))
+        for name, nodes, at in zip(AXES, self._origin.axes, places, strict=False):
+            (low, high), slack = nodes[[0, -1]], 1e-9 * np.ptp(nodes)
+            if isinstance(at, jax.core.Tracer):
+                continue
+            if not np.all((np.asarray(at) >= low - slack) & (np.asarray(at) <= high + slack)):
+                raise ProblemError(f"evaluate: {name} leaves the domain [{low:g}, {high:g}].")
+
+    def _frames_at(self, t: Any, shape: tuple[int, ...]) -> tuple[Array, np.ndarray]:
+        """Return frames that hold these times, and for each time its frame."""
         times = np.broadcast_to(np.asarray(self.t[0] if self.steady else t, float), shape).ravel()
         frame = np.rint(np.interp(times, self.t, np.arange(len(self.t)))).astype(int)
-        frames = self.u
-        if not np.allclose(self.t[frame], times, rtol=0, atol=1e-13 * np.abs(self.t).max()):
-            if self._origin.rerun is None:
-                raise ProblemError(
-                    "evaluate: this solution cannot be solved again. Use a saved time."
-                )
-            wanted, frame = np.unique(times, return_inverse=True)
-            frames = self._origin.rerun(self.params, wanted).u
-        points = jnp.broadcast_to(jnp.asarray(x, float), shape).ravel()
-        found = _interpolate(self.x, frames, frame, points, derivative, self._origin.degree)
-        return found.reshape(*shape, -1)
+        if np.allclose(self.t[frame], times, rtol=0, atol=1e-13 * np.abs(self.t).max()):
+            return self.u, frame
+        if self._origin.rerun is None:
+            raise ProblemError("evaluate: this solution cannot be solved again. Use a saved time.")
+        wanted, frame = np.unique(times, return_inverse=True)
+        return self._origin.rerun(self.params, wanted).u, frame
 
     def _final_on(self, nodes: np.ndarray) -> Array:
         return self._carried(self.u_end, nodes)

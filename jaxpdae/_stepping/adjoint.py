@@ -60,7 +60,9 @@ def _get(buffers: Any, index: Any) -> Any:
 
 
 def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
-    first, limit = loop.start(inputs), loop.max_steps
+    limit = min(loop.max_steps, loop.taped_steps or loop.max_steps)
+    inputs = inputs._replace(patience=jnp.minimum(inputs.patience, limit))
+    first = loop.start(inputs)
     length = math.isqrt(limit) + 1
     if loop.scan_length is not None:
         length = max(length, min(limit, FREE_BYTES // inputs.u0.nbytes))

@@ -8,7 +8,7 @@ from jax import Array
 from .._compiler.segments import sum_of_squares
 from .scales import Extent
 from .status import Status
-from .step import Step
+from .step import Method, Step
 
 _FIRST_RESPITE, _RESPITE = 256, 24  # attempts
 _CRAWLING = 100_000  # attempts that the whole run would take at this pace
@@ -22,14 +22,21 @@ class Verdict(NamedTuple):
 
 
 def adapt(
-    order: int, step: Step, trend: Array, t: Array, h: Array, longest: Array, timid: bool
+    method: Method, step: Step, trend: Array, t: Array, h: Array, longest: Array, timid: bool
 ) -> Verdict:
     """Judge a step by its error estimate. A `timid` run stops where that is not finite."""
     finite = jnp.isfinite(step.error)
     error = jnp.where(finite & step.converged, step.error, jnp.where(finite, 100.0, jnp.inf))
     accept, (rejected, last_h, last_error) = error <= 1, trend
     error = jnp.clip(error, 1e-12, 1e12)
+    order = method.error_order
+    assert order is not None
     factor = _step_factor(order, h, error, last_h, last_error, rejected > 0)
+    if method.on_edge:
+        # At the edge of stability the trend would make the steps swing, and a PI rule calms them
+        # (K. Gustafsson, ACM TOMS 17, 1991).
+        calm = 0.9 * error ** (-0.7 / order) * jnp.maximum(last_error, 1e-4) ** (0.4 / order)
+        factor = jnp.where(accept & (rejected == 0) & (last_h > 0), jnp.clip(calm, 0.2, 5), factor)
     following = jnp.minimum(h * factor, longest)
     eps = jnp.finfo(h.dtype).eps
     too_small = (following < 16 * eps * (jnp.abs(t) + eps * longest)) & (factor < 1)

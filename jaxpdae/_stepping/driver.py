@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._semidiscrete import Data
 from .control import adapt, noise_floor, watch
 from .event import locate
-from .scales import Extent, allowance
+from .scales import Extent, allowance, pooled
 from .status import Status
 from .step import Method, Step, Stepper, Tolerance, dense
 
@@ -30,6 +30,7 @@ class Inputs(NamedTuple):
     longest: Array  # step
     status: Array  # RUNNING, unless the start has already failed
     patience: Array  # steps, if fewer than max_steps
+    memory: Any = None  # for the first step, if not zeros
 
 
 class Carry(NamedTuple):
@@ -88,10 +89,13 @@ class Loop:
     autonomous: bool
     timid: bool  # stop at the first step that is not finite, instead of trying a shorter one
     limited: bool  # the equations depend on the fields' ranges
+    vectors: tuple[tuple[int, ...], ...] = ()  # rows that share their size, as components do
+    taped_steps: int | None = None  # fewer than max_steps, to bound the memory of a derivative
 
     def start(self, inputs: Inputs) -> State:
         u, t, zero = inputs.u0, lax.stop_gradient(inputs.knots[0]), jnp.zeros((), jnp.int32)
         memory, extent = jnp.zeros_like(u) if self.method.remembers else None, None
+        memory = memory if inputs.memory is None else inputs.memory
         if self.method.error_order is not None:
             extent = Extent(u[:, 0], u[:, 0], inputs.tolerance.typical)
             extent = self._widened(extent, u)
@@ -107,7 +111,11 @@ class Loop:
     def _widened(self, extent: Extent | None, u: Array) -> Extent | None:
         if extent is None:
             return None
-        return extent.including(u) if self.limited else lax.stop_gradient(extent.including(u))
+        extent = extent.including(u)
+        if self.vectors:
+            low, high = (pooled(a, self.vectors) for a in (-extent.low, extent.high))
+            extent = extent._replace(low=-low, high=high)
+        return extent if self.limited else lax.stop_gradient(extent)
 
     def take(
         self, inputs: Inputs, t0: Array, t1: Array, carry: Carry, floor: Array | None = None
@@ -173,9 +181,8 @@ class Loop:
         (carry, piece), (step, crossed) = self.take(inputs, state.t, t1, state.carry, floor)
         judged, reached = lax.stop_gradient((step, carry.u))
         if adaptive:
-            assert self.method.error_order is not None
             span = (state.t, t1 - state.t, inputs.longest)
-            verdict = adapt(self.method.error_order, judged, state.trend, *span, self.timid)
+            verdict = adapt(self.method, judged, state.trend, *span, self.timid)
         else:
             verdict = watch(
                 judged, reached, state.trend, state.h, (state.since_knot > 1) & self.autonomous

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg.solver import Factored
-from .._semidiscrete import Data, Semidiscrete
+from .._semidiscrete import Data, Steppable
 from .newton import rounding_noise
 from .step import Method, Step, Stepper, Tolerance, error_norm, verified
 
@@ -73,7 +73,7 @@ def _iterate(
     return lax.while_loop(unsettled, improve, (jnp.array(0), start, large, large))[1:3]
 
 
-def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
+def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
     rows = system.equations
 
     def step(
@@ -126,7 +126,7 @@ def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
             if system.traits.polynomial:
                 found = correction(0.0)
             else:
-                found, pushed = lax.map(correction, jnp.stack([0 * push, push]))
+                found, pushed = lax.map(correction, jnp.stack([0 * push, system.in_use(data, push)]))
                 found = system.in_use(data, verified(found, push, pushed - found))
             error = error_norm(found, push)
         # A fixed step iterates to rounding level, where the corrections may stall a little early.

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._compiler.habits import largest
 from .._compiler.segments import stored
-from .._semidiscrete import Data, Semidiscrete
+from .._semidiscrete import Data, Steppable
 from .step import Method, Step, Stepper, Tolerance, dense, error_norm, verified
 
 # fmt: off
@@ -86,7 +86,7 @@ def _combine(weights: Any, stages: Sequence[Array]) -> Array:
     return sum((weights[j] * stages[j] for j in range(1, 8)), weights[0] * stages[0])
 
 
-def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
+def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
     rows, steep = system.equations, not system.traits.polynomial
 
     def step(
@@ -108,7 +108,7 @@ def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
             earlier = jnp.unstack(stages)
             state, rate = u + _combine(a, earlier), _combine(c / h, earlier)
             if steep and estimate:
-                pushed = jnp.where(i == 9, push, 0)
+                pushed = jnp.where(i == 9, system.in_use(data, push), 0)
                 state, rate = state + pushed, rate + pushed * (1 / (_GAMMA * h))
             state = stored(state)
             k = matrix.solve(-rows.residual(data, t + time * h, state, rate) - d * drift)

@@ -6,9 +6,11 @@ with the size that it turned out to have. That can fail, for a field that is mer
 then a third pass returns to the borrowed size.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._compiler.segments import extremes
@@ -42,6 +44,14 @@ class Extent(NamedTuple):
     @property
     def like_noise(self) -> Array:
         return self.peak < _NOISE * jnp.max(self.peak)
+
+
+def pooled(values: Array, groups: Sequence[Sequence[int]]) -> Array:
+    """Give each row the largest value in its group."""
+    together = np.eye(len(values), dtype=bool)
+    for group in groups:
+        together[np.ix_(group, group)] = True
+    return jnp.max(jnp.where(together, values[None], -jnp.inf), axis=1)
 
 
 def starting_sizes(u: Array) -> Array:

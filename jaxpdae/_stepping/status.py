@@ -21,6 +21,7 @@ class Status(IntEnum):
     ILL_POSED = 11
     SWITCHES = 12
     NO_STEADY_STATE = 13
+    IMBALANCE = 14
 
     def explain(self, t: float) -> str:
         return _MESSAGES[self].format(t=f"t = {t:.9g}")
@@ -49,6 +50,8 @@ _MESSAGES = {
     Status.NO_STEADY_STATE: "Found no steady state. There may be none: the solution may grow or "
     "oscillate for ever, or what enters may not balance what leaves. If there is one, give a "
     "[guess] near it; a problem without t also finds states that are unstable.",
+    Status.IMBALANCE: "At {t} what enters the box, with its sources, does not balance what leaves "
+    "it, so no solution exists. Correct the flows, or open an outlet by stating a value there.",
     Status.ILL_POSED: "The equations are ill-posed at {t}: short waves grow without bound.",
     Status.SWITCHES: "The data switch far more often than at the problem's own parameters. "
     "Make the fastest case the default, or shorten the run.",

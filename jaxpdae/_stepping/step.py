@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._compiler.segments import sum_of_squares
-from .._semidiscrete import Semidiscrete
 
 
 class Tolerance(NamedTuple):
@@ -65,7 +64,8 @@ Stepper = Callable[..., Step]
 
 @dataclass(frozen=True)
 class Method:
-    build: Callable[[Semidiscrete, str, bool], Stepper]  # (system, linear solver, adaptive)
+    build: Callable[[Any, str, bool], Stepper]  # (system, linear solver, adaptive)
     error_order: int | None = None  # the estimate shrinks like h^error_order; None without one
     remembers: bool = False  # `memory` is an array like u
     cost: int = 1  # of a step, roughly, in solves
+    on_edge: bool = False  # stability may limit its steps, and not accuracy

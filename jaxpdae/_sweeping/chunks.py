@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
@@ -17,6 +16,7 @@ from .._accuracy.estimate import checked_against_finer
 from .._compiler.fusion import NO_SHARING
 from .._runs.compiled import PIVOTS_IN_DOUBT, Outcome, Program
 from .._runs.execution import solution_of
+from .._runs.machine import free_memory
 from .._runs.options import in_double
 from .._runs.planning import Plan
 from .folder import Arrays
@@ -30,20 +30,6 @@ Results = dict[str, Any]
 "u" and "others"."""
 
 _WORK_A_CHUNK = 300_000_000
-
-
-def free_memory(device: Any = None) -> int:
-    stats = device.memory_stats() if device is not None else None
-    if stats and "bytes_limit" in stats:
-        return int(stats["bytes_limit"] - stats["bytes_in_use"])
-    return int(psutil.virtual_memory().available)
-
-
-def cpu_count() -> int:
-    process = psutil.Process()
-    return (
-        len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count() or 1
-    )
 
 
 def size_in_bytes(shapes: Any) -> int:

@@ -1,0 +1,1 @@
+"""Two and three dimensions: finite volumes on a staggered tensor grid."""

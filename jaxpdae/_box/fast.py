@@ -1,0 +1,222 @@
+"""The fast path: a box as an ordinary differential equation for the insides of its evolving fields.
+
+All else follows from those by formulas: the values on the sides from the conditions, and elliptic
+fields and multipliers from one diagonalised solve each. A multiplier is whatever keeps the rate
+within the constraint, so the rate is *projected*. This is the paper's splitting, with the gradient
+and the divergence as its first factor.
+
+A state has a row for each evolving field, filled up with zeros to the longest.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._compiler.habits import apart
+from .._problem.expressions import unknown_node
+from .._problem.syntax import Node
+from .._problem.terms import Term, joined
+from .._problem.vectors import along_axis
+from .._semidiscrete import Data
+from .grid import Region, Span, shape_of, slices_of, with_span
+from .separable import Separable
+from .spectra import solved, weighted_sum
+from .system import Block, BoxSystem, placed
+
+Fields = dict[int, Array]
+
+
+class FastSystem:
+    def __init__(self, system: BoxSystem, separable: Separable, sharding: Any = None) -> None:
+        self.system, self.separable, self.sharding = system, separable, sharding
+        self.evolving, self.parts, self.autonomous = separable.evolving, separable.parts, system.autonomous
+        self.shapes = [shape_of(region) for region in system.inside]
+        self.points = max(math.prod(self.shapes[j]) for j in self.evolving)
+        constraints, rules = separable.multipliers, system.closure.rules
+        flows = [(u, axis) for p in constraints for axis, (u, _) in self.parts[p].slopes.items()]
+        roots = [rule.root for (j, side), rule in rules.items() if (j, side.axis) in flows and not rule.slope]
+        self.constraints_move = any("t" in root.uses for root in roots + [separable.flows[p] for p in constraints])
+        self.divergences = {
+            p: joined([term for term in self.parts[p].flow if term not in self.parts[p].rest])
+            for p in constraints
+        }
+        self.pushes = {
+            u: joined([Term(push, along_axis(unknown_node("field", p), axis))])
+            for u in self.evolving
+            for axis, (p, push) in self.parts[u].slopes.items()
+        }
+
+    def packed(self, insides: Fields) -> Array:
+        rows = [insides[j].ravel() for j in self.evolving]
+        return jnp.stack([jnp.pad(row, (0, self.points - len(row))) for row in rows])
+
+    def unpacked(self, state: Array) -> Fields:
+        rows = zip(self.evolving, jnp.unstack(state), strict=True)
+        return {j: row[: math.prod(self.shapes[j])].reshape(self.shapes[j]) for j, row in rows}
+
+    def insides(self, fields: Sequence[Array]) -> Fields:
+        return {j: fields[j][slices_of(self.system.inside[j])] for j in self.evolving}
+
+    def _constant(self, data: Data, root: Node | None) -> Any:
+        return 0.0 if root is None else self.system.stencils(data, 0.0, ()).number(root)
+
+    def _padded(self, j: int, inside: Array) -> Array:
+        """Return a field with zeros on its sides."""
+        pairs = zip(self.system.inside[j], self.system.grid.shape, strict=True)
+        values = jnp.pad(inside, [(span.start, size - span.stop) for span, size in pairs])
+        return values if self.sharding is None else jax.lax.with_sharding_constraint(values, self.sharding)
+
+    def _closed(self, data: Data, t: Any, j: int, inside: Array) -> Array:
+        """Return a field with its values on the sides."""
+        system, values = self.system, self._padded(j, inside)
+        blocks = system.blocks[j][1:]
+        # Each step uses only slots that are final by then; stated values are written twice.
+        stated = [b for b in blocks if b.root and b.side and not system.closure.rules[j, b.side].slope]
+        on_nodes = [b for b in stated if b.side and not b.region[b.side.axis].centred]
+        for block in on_nodes:
+            values = placed(values, self._on_side(data, t, j, block, values), block.region)
+        for side in system.box.conditions:
+            for block in (b for b in blocks if b.side == side and b not in on_nodes):
+                values = placed(values, self._on_side(data, t, j, block, values), block.region)
+        return values
+
+    def _on_side(self, data: Data, t: Any, j: int, block: Block, values: Array) -> Array:
+        assert block.side is not None
+        if block.root is None:
+            return self.system.extrapolated(data.mesh, values, block)
+        (axis, end), stencils = block.side, self.system.stencils(data, t, ())
+        parts = self.separable.conditions[j, block.side]
+        value, slope, rest = (stencils.value(p, block.at) if p else 0.0 for p in parts)
+        if parts.slope is None:
+            return jnp.broadcast_to(jnp.asarray(-rest / value, float), shape_of(block.region))
+        centred, slot, _ = block.region[axis]
+        inward = 1 - 2 * end
+        near: Region = with_span(block.region, axis, Span(centred, slot + inward, slot + inward + 1))
+        slope = slope * inward * self.system.grid.along(data.mesh, "1/width", axis, block.at[axis])
+        inner = values[slices_of(near)]
+        if centred:
+            return (rest + slope * inner) / (slope - value)
+        return inner + (value * inner + rest) / slope
+
+    def _evaluated(self, data: Data, t: Any, fields: Fields, root: Node, j: int) -> Array:
+        every = [fields.get(k) for k in range(self.system.form.size)]
+        return self.system.stencils(data, t, every).on(root, self.system.inside[j])
+
+    def _spread(self, data: Data, j: int) -> list[Any]:
+        return [-self._constant(data, self.parts[j].spread.get(a)) for a in self.system.grid.axes]
+
+    def _inverted(self, data: Data, j: int, weights: list[Any], shift: Any, rhs: Array) -> Array:
+        """Solve (shift - sum of weights*L) u = rhs. A free constant is left at zero."""
+
+        def gain(values: Array) -> Array:
+            if j not in self.system.closure.floating:
+                return 1 / (shift + values)
+            return jnp.where(values == 0, 0, 1 / jnp.where(values == 0, 1, values))
+
+        return solved(data.mesh, j, weights, gain, rhs)
+
+    def fields(self, data: Data, t: Any, insides: Fields) -> Fields:
+        """Return the evolving and the elliptic fields, and each multiplier with a zero inside."""
+        fields = {j: self._closed(data, t, j, inside) for j, inside in insides.items()}
+        for j in (*self.separable.elliptic, *self.separable.multipliers):
+            fields[j] = self._closed(data, t, j, jnp.zeros(self.shapes[j]))
+            if j in self.separable.elliptic:
+                defect = self._evaluated(data, t, fields, self.separable.flows[j], j)
+                decay = self._constant(data, self.parts[j].decay)
+                inside = self._inverted(data, j, self._spread(data, j), decay, -defect)
+                fields[j] = self._closed(data, t, j, inside)
+        return fields
+
+    def _projected(self, data: Data, insides: Fields, defects: Fields | None = None) -> tuple[Fields, Fields]:
+        """Remove each divergence, or the given defects, by a multiplier. Return those too."""
+        insides, multipliers = dict(insides), {}
+        for p, divergence in self.divergences.items():
+            slopes, weights = self.parts[p].slopes, [0.0] * len(self.system.grid.axes)
+            masses = {u: self._constant(data, self.parts[u].mass) for u, _ in slopes.values()}
+            for axis, (u, weight) in slopes.items():
+                push = self.parts[u].slopes[axis][1]
+                weights[axis] = self._constant(data, weight) * self._constant(data, push) / masses[u]
+            if defects is None:
+                flows = {u: self._padded(u, insides[u]) for u in masses}
+                defect = self._evaluated(data, 0.0, flows, divergence, p)
+            else:
+                defect = defects[p]
+            multipliers[p] = self._inverted(data, p, weights, 0.0, -defect)
+            known = {p: self._padded(p, multipliers[p])}
+            for u, mass in masses.items():
+                insides[u] -= self._evaluated(data, 0.0, known, self.pushes[u], u) / mass
+        return insides, multipliers
+
+    def _defects(self, data: Data, t: Any, insides: Fields) -> Fields:
+        fields = {j: self._closed(data, t, j, insides[j]) for j in self.pushes}
+        return {p: self._evaluated(data, t, fields, self.separable.flows[p], p) for p in self.divergences}
+
+    def consistent(self, data: Data, t: Any, insides: Fields) -> Fields:
+        """Return the nearest state that obeys the constraints."""
+        return self._projected(data, insides, self._defects(data, t, insides))[0]
+
+    def restored(self, data: Data, t: Any, state: Array) -> Array:
+        return self.packed(self.consistent(data, t, self.unpacked(state)))
+
+    def _rates(self, data: Data, t: Any, insides: Fields) -> tuple[Fields, Fields, Fields]:
+        """Return the rates, the fields, and the multipliers' insides.
+
+        Where the constraints move, a state may lag behind them: only its part within them counts.
+        """
+        if self.constraints_move:
+            insides = self.consistent(data, t, insides)
+        fields, rates = self.fields(data, t, insides), {}
+        for j in self.evolving:
+            flow = self._evaluated(data, t, fields, self.separable.flows[j], j)
+            if j in self.pushes and self._has_outlet(j):
+                flow += self._evaluated(data, t, fields, self.pushes[j], j)
+            rates[j] = apart(jnp.multiply, flow, jnp.asarray(-1 / self._constant(data, self.parts[j].mass)))
+        rates, multipliers = self._projected(data, rates)
+        return rates, fields, multipliers
+
+    def _has_outlet(self, j: int) -> bool:
+        return any(self.system.closure.is_open(j, side) for side in self.system.box.conditions)
+
+    def rate(self, data: Data, t: Any, insides: Fields) -> Fields:
+        return self._rates(data, t, insides)[0]
+
+    def smoothed(self, data: Data, step: Any, rates: Fields) -> Fields:
+        """Return about (1 - step*W)^-1 rates, where W is the diffusion and any decay."""
+        found = dict(rates)
+        for j in (j for j in self.evolving if self.parts[j].spread or self.parts[j].decay):
+            weights, decay = self._stiff_part(data, j)
+            if self.parts[j].spread:
+                found[j] = self._inverted(data, j, [step * b for b in weights], 1 + step * decay, rates[j])
+            else:
+                found[j] = rates[j] / (1 + step * decay)
+        return self._projected(data, found)[0]
+
+    def _stiff_part(self, data: Data, j: int) -> tuple[list[Any], Any]:
+        mass = self._constant(data, self.parts[j].mass)
+        decay = jnp.maximum(self._constant(data, self.parts[j].decay) / mass, 0)
+        return [b / mass for b in self._spread(data, j)], decay
+
+    def stiffness(self, data: Data) -> Array:
+        """Return the fastest rate of diffusion and decay."""
+        found = [jnp.zeros(())]
+        for j in (j for j in self.evolving if self.parts[j].spread):
+            weights, decay = self._stiff_part(data, j)
+            found.append(weighted_sum(data.mesh, "values", j, weights).max() + decay)
+        return jnp.stack(found).max()
+
+    def whole(self, data: Data, t: Any, state: Array) -> tuple[list[Array], list[Array]]:
+        """Return all fields with all their slots, and no scalars."""
+        insides, t = self.unpacked(state), jnp.asarray(t, float)
+        if not self.constraints_move:  # rounding errors add up over the steps
+            insides = self.consistent(data, t, insides)
+        _, fields, multipliers = self._rates(data, t, insides)
+        if self.constraints_move:
+            drift = jax.jvp(lambda t: self._defects(data, t, insides), (t,), (jnp.ones_like(t),))[1]
+            more = self._projected(data, insides, drift)[1]
+            multipliers = {p: inside + more[p] for p, inside in multipliers.items()}
+        fields |= {p: self._closed(data, t, p, inside) for p, inside in multipliers.items()}
+        return [fields[j] for j in range(self.system.form.size)], []

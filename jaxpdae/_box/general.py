@@ -1,0 +1,164 @@
+"""The general path: a box as a semi-discrete system, with exact sparse Jacobians.
+
+A state has a row for each field and each scalar. Then comes one more scalar for each field that is
+fixed only up to a constant. Its equation sets that field's mean to zero, and it enters the field's
+own equation as an even source, which takes up what the sampled data lack to balance.
+"""
+
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._linalg import dissection
+from .._linalg.solver import Factored
+from .._linalg.sparse import Sparse, factored_sparse, links_of
+from .._problem.expressions import unknown_node
+from .._problem.syntax import STATE, node
+from .._semidiscrete import Data, Traits
+from .grid import Mesh, Nodes
+from .pattern import colours_of, pattern_of, places_of
+from .precondition import approximate_inverse
+from .spectra import spectra_of, stated_leaks
+from .system import BoxSystem
+
+_WIDEST_FRONT = 700
+"""Unknowns in a plane of a three-dimensional grid, up to which it is solved directly."""
+
+HELD = "held slots"
+"""In the mesh: a state of ones where the equation is u = values, and those values."""
+
+
+class GeneralSystem:
+    """Its own `Equations` too."""
+
+    def __init__(self, system: BoxSystem) -> None:
+        self.system, self.roles, self.cache = system, system.roles, system.cache
+        self.floating = system.closure.floating
+        self.size, self.equations = len(self.roles.rows) + len(self.floating), self
+        self.scalar_roots = self.roles.equations[system.form.size :]
+        self.scalar_roots += [node("mean", unknown_node("field", j)) for j in self.floating]
+        self.direct = is_solved_directly(system)
+        self.uncounted = np.arange(self.size) >= len(self.roles.rows)
+        """The rows that follow from the others without an error of their own."""
+        self.uncounted[self.roles.multipliers] = True
+
+    @cached_property
+    def traits(self) -> Traits:
+        roles, system = self.roles, self.system
+        terms = [term for root in system.roots for term in roles.expander.terms(root)]
+        varies = False
+        for _, core in (term for term in terms if "dt" in term.core.uses):
+            in_time = "t" in core.uses or not all(use.rate for use in roles.uses(core))
+            varies |= in_time or not _is_linear(core)
+        linear = all(_is_linear(core) for _, core in terms)
+        plain = linear and not self.uncounted.any()
+        return Traits(system.form.source, roles.index, system.autonomous, plain, varies, False, False, True)
+
+    @cached_property
+    def _patterns(self) -> Any:
+        patterns = {"u": pattern_of(self.system, False), "ut": pattern_of(self.system, True)}
+        return patterns, {by: colours_of(self.system, pattern) for by, pattern in patterns.items()}
+
+    @cached_property
+    def links(self) -> Mesh:
+        """Index arrays, which travel in the mesh so that they are not compiled in."""
+        patterns, colours = self._patterns
+        links, whole = links_of(patterns["u"])
+        rows = np.broadcast_to(np.arange(whole.shape[0]), links["columns"].shape)
+        for by, pattern in patterns.items():
+            present = pattern[rows.ravel(), links["columns"].ravel()].reshape(rows.shape)
+            present[1:] &= links["columns"][1:] != rows[1:]
+            links[f"colours by {by}"] = colours[by]
+            links[f"sources by {by}"] = np.where(present, colours[by][links["columns"]], -1)
+        if self.direct:
+            links["levels"] = dissection.plan(whole, links["columns"], places_of(self.system))
+        return jax.tree.map(lambda a: a.astype(np.int32), links)
+
+    def mesh(self, nodes: Nodes) -> Mesh:
+        fields = () if self.direct else range(self.system.form.size)
+        return {"links": self.links | spectra_of(self.system, fields, nodes, stated_leaks(self.system))}
+
+    def whole(self, data: Data, t: Any, state: Array) -> tuple[list[Array], list[Array]]:
+        return self.system.split(state[: len(self.roles.rows)])
+
+    def packed(self, fields: list[Array], scalars: list[Any]) -> Array:
+        return self.system.joined(fields, [*scalars, *(0.0 for _ in self.floating)])
+
+    def _rows(self, data: Data, t: Any, u: Array, ut: Any) -> tuple[Array, Array]:
+        """Return the fields' rows, and one number for each scalar."""
+        n, (fields, scalars) = self.system.form.size, self.system.split(u)
+        rates = None if ut is None else self.system.split(ut)
+        stencils = self.system.stencils(data, t, fields, scalars, rates)
+        sources = dict(zip(self.floating, scalars[len(self.roles.rows) - n :], strict=True))
+        rows = self.system.joined(self.system.residuals(stencils, sources))
+        numbers = jnp.array([stencils.number(root) for root in self.scalar_roots], float)
+        if HELD in data.mesh:
+            kept, moved = data.mesh[HELD][0] > 0, u - data.mesh[HELD][1]
+            return jnp.where(kept[:n], moved[:n], rows), jnp.where(kept[n:, 0], moved[n:, 0], numbers)
+        return rows, numbers
+
+    def residual(self, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None) -> Array:
+        rows, numbers = self._rows(data, t, u, ut)
+        copies = u[len(rows) :, 1:] - u[len(rows) :, :1]
+        return jnp.concatenate([rows, jnp.concatenate([numbers[:, None], copies], axis=1)])
+
+    def jacobian(self, by: str, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None) -> Sparse:
+        n, links, colours = self.system.form.size, data.mesh["links"], self._patterns[1][by]
+        ut = jnp.zeros_like(u) if ut is None else ut
+        at = u if by == "u" else ut
+
+        def rows(moved: Array) -> tuple[Array, Array]:
+            return self._rows(data, t, *((moved, ut) if by == "u" else (u, moved)))
+
+        count, scalars = int(colours.max()) + 1, len(u) - n
+        seeds = jnp.repeat(count + jnp.arange(scalars), u.shape[1])
+        seeds = jnp.concatenate([links[f"colours by {by}"], seeds]).reshape(u.shape)
+        change = jax.linearize(lambda moved: rows(moved)[0].ravel(), at)[1]
+        found = lax.map(lambda colour: change((seeds == colour).astype(u.dtype)), jnp.arange(count + scalars))
+        sources = links[f"sources by {by}"]
+        values = jnp.where(sources < 0, 0, jnp.take_along_axis(found, jnp.maximum(sources, 0), axis=0))
+        border = jax.jacrev(lambda moved: rows(moved)[1])(at) if scalars else jnp.zeros((0, *u.shape))
+        across = border[:, :n].reshape(scalars, n * u.shape[1])
+        return Sparse(values, found[count:], across, border[:, n:, 0], jnp.asarray(by == "u", u.dtype), links)
+
+    def factored(self, *matrices: Any, solver: str, once: bool = False) -> list[Factored]:
+        near = None if self.direct else partial(approximate_inverse, self.system)
+        free = [self.system.mask(j) & (j in self.floating) for j in range(self.system.form.size)]
+        return [factored_sparse(matrix, np.ravel(free) if self.floating else None, near) for matrix in matrices]
+
+    def in_use(self, data: Data, values: Array) -> Array:
+        return jnp.where(self.uncounted[:, None], 0, values)
+
+    def inside_of(self, rows: list[int]) -> Array:
+        """Return a state of ones where these rows obey their own equations."""
+        system, n = self.system, self.system.form.size
+        fields = [jnp.zeros(system.grid.shape) for _ in range(n)]
+        for j in (j for j in rows if j < n):
+            fields[j] = fields[j].at[tuple(slice(*span[1:]) for span in system.inside[j])].set(1)
+        return system.joined(fields, [float(j in rows) for j in range(n, self.size)])
+
+    def pseudo_mass(self, jacobian: Sparse) -> Sparse:
+        """Return a mass under which a problem without t relaxes in a time of about 1."""
+        n = self.system.form.size
+        spread = [j for j in range(n) if any(use.row == j and use.axes for use in self.roles.held_by(j))]
+        diagonal = jacobian.values[0] * self.inside_of(spread)[:n].ravel() / max(self.system.grid.intervals) ** 2
+        return (jacobian * 0.0).with_diagonal(diagonal)
+
+
+def is_solved_directly(system: BoxSystem) -> bool:
+    shape = sorted(system.grid.shape)
+    return len(shape) == 2 or shape[0] * shape[1] * system.form.size <= _WIDEST_FRONT
+
+
+def _is_linear(core: Any) -> bool:
+    """Say whether a term is linear in the unknowns."""
+    moving = [k for k, arg in enumerate(core.args) if arg.uses & STATE]
+    signs = ("*", *core.value) if core.op == "chain" else ("", "")
+    if signs[1] in ("*", "/") and (len(moving) > 1 or any(signs[k] == "/" for k in moving)):
+        return False
+    linear = signs[1] in ("+", "-", "*", "/") or core.op in ("d", "dt", "neg", "at", "integral", "mean")
+    return not moving or (linear and all(_is_linear(core.args[k]) for k in moving))

@@ -1,0 +1,120 @@
+"""Which entries of a box's Jacobian can be other than zero, and how few derivatives give them all.
+
+Places are counted in half cells: node k lies at 2k, and centre k at 2k + 1. Every derivative and
+every interpolation in the stencils reaches one half cell further, so an equation's graph tells how
+far it looks for each field. Unknowns that never meet in one row get the same *colour*, and one
+directional derivative then gives the columns of them all.
+"""
+
+import itertools
+from collections.abc import Iterator
+from functools import cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._problem.syntax import Node
+from .._problem.terms import is_product
+from .grid import Region
+from .roles import Location, flipped
+from .system import Block, BoxSystem
+
+
+class Reach(NamedTuple):
+    field: int
+    radii: tuple[int, ...]
+    rate: bool
+
+
+def _further(reaches: frozenset[Reach], axis: int) -> frozenset[Reach]:
+    return frozenset(
+        one._replace(radii=tuple(r + (a == axis) for a, r in enumerate(one.radii))) for one in reaches
+    )
+
+
+def reaches_of(system: BoxSystem, root: Node, at: Region, in_flux: bool) -> frozenset[Reach]:
+    """This follows the steps of `Stencils.value`."""
+
+    @cache
+    def reach(part: Node, location: Location, in_flux: bool) -> frozenset[Reach]:
+        if "field" not in part.uses:
+            return frozenset()
+        if part.op == "field":
+            pairs = zip(location, system.roles.locations[part.value], strict=True)
+            return frozenset([Reach(part.value, tuple(int(a != b) for a, b in pairs), False)])
+        if part.op == "d":
+            axis = part.value[0]
+            return _further(reach(part.args[0], flipped(location, axis), True), axis)
+        if is_product(part) and (found := system.scheme.product(part, in_flux)).carried:
+            carried = reach(found.carried, flipped(location, found.axis), True)
+            return _further(carried, found.axis) | reach(found.others, location, in_flux)
+        inner = frozenset().union(*(reach(arg, location, in_flux) for arg in part.args))
+        return frozenset(one._replace(rate=True) for one in inner) if part.op == "dt" else inner
+
+    return reach(root, tuple(span.centred for span in at), in_flux)
+
+
+def _entries(system: BoxSystem, i: int, block: Block, reach: Reach) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield rows and columns, a diagonal at a time."""
+    grid, location, choices = system.grid, system.roles.locations[reach.field], []
+    for axis, (centred, start, stop) in enumerate(block.region):
+        slots, radius, size = np.arange(start, stop), reach.radii[axis], grid.shape[axis]
+        last = size - 1 - (location[axis] and not grid.periodic[axis])
+        if block.side and block.side.axis == axis:
+            choices.append([np.array([last - k if block.side.end else k]) for k in range(3)])
+            continue
+        places = (2 * slots + centred + step for step in range(-radius, radius + 1, 2))
+        choices.append([p // 2 % size if grid.periodic[axis] else np.clip(p // 2, 0, last) for p in places])
+    rows = np.ix_(*(np.arange(span.start, span.stop) for span in block.region))
+    rows = i * grid.points + np.ravel_multi_index(rows, grid.shape).ravel()
+    for chosen in itertools.product(*choices):
+        yield rows, reach.field * grid.points + np.ravel_multi_index(np.ix_(*chosen), grid.shape).ravel()
+
+
+def pattern_of(system: BoxSystem, rates: bool) -> sparse.csr_array:
+    """Return the pattern of the derivative by the fields, or by their rates."""
+    size, grid = system.form.size * system.grid.points, system.grid
+    parts: list[tuple[np.ndarray, ...]] = [(np.arange(size),) * 2]
+    for i, blocks in enumerate(system.blocks):
+        owner = np.full(grid.shape, -1)
+        for k, block in enumerate(blocks):
+            owner[tuple(slice(span.start, span.stop) for span in block.region)] = k
+        for k, block in enumerate(blocks):
+            reaches = frozenset([Reach(i, (0,) * len(grid.axes), False)])
+            if block.root is not None:
+                reaches = reaches_of(system, block.root, block.at, block.side is not None)
+            for reach in (reach for reach in reaches if reach.rate or not rates):
+                for rows, columns in _entries(system, i, block, reach):
+                    kept = owner.ravel()[rows - i * grid.points] == k
+                    parts.append((rows[kept], columns[kept]))
+    rows, columns = (np.concatenate(column).astype(np.int32) for column in zip(*parts, strict=True))
+    return sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), (size, size)).tocsr()
+
+
+def _cycle(slots: int, period: int, periodic: bool) -> np.ndarray:
+    """Count up to the period again and again. On a ring, some rounds are one longer to close it."""
+    rounds, extra = divmod(slots, period)
+    if not periodic or not extra:
+        return np.arange(slots) % period
+    lengths = [len(part) for part in np.array_split(np.arange(slots), max(rounds, 1))]
+    return np.concatenate([np.arange(length) for length in lengths])
+
+
+def colours_of(system: BoxSystem, pattern: sparse.csr_array) -> np.ndarray:
+    grid, rows = system.grid, np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+    for period in itertools.count(1):
+        cycles = [_cycle(n, period, wraps) for n, wraps in zip(grid.shape, grid.periodic, strict=True)]
+        cycles.insert(0, np.arange(system.form.size))
+        colours = reduce(lambda a, b: np.add.outer(a * (b.max() + 1), b), cycles).ravel()
+        if np.diff(pattern.indptr).max() <= colours.max() + 1:
+            seen = sparse.coo_array((pattern.data, (rows, colours[pattern.indices]))).tocsr()
+            if seen.nnz == pattern.nnz:
+                return colours
+    raise AssertionError("the count never ends")
+
+
+def places_of(system: BoxSystem) -> np.ndarray:
+    """Return each unknown's place in half cells, with shape (axes, unknowns)."""
+    slots = np.indices(system.grid.shape).reshape(len(system.grid.axes), -1)
+    return np.hstack([2 * slots + np.array(at)[:, None] for at in system.roles.locations])

@@ -1,0 +1,81 @@
+"""An approximate inverse of a box's Jacobian, for Krylov iteration in three dimensions.
+
+Each field's own block is replaced by the nearest one with constant coefficients, which the fast
+path's diagonalisation inverts. A multiplier has no such block; its Schur complement is approximated
+as by J. Cahouet and J.-P. Chabard (Int. J. Numer. Methods Fluids 8, 1988). The blocks, and the rows
+on the sides, are then solved in turn.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._linalg.solver import Solve
+from .._linalg.sparse import Sparse
+from .grid import slices_of
+from .spectra import solved, weighted_sum
+from .system import BoxSystem, placed
+
+
+def _regular(values: Array) -> Array:
+    """Return 1/values, where a constant's zero counts as the smallest of the others."""
+    sizes = jnp.abs(values)
+    vanishes = sizes <= jnp.finfo(sizes.dtype).eps ** 0.7 * sizes.max()
+    other = values.ravel()[jnp.argmin(jnp.where(vanishes, jnp.inf, sizes))]
+    return 1 / jnp.where(vanishes, other, values)
+
+
+def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
+    roles, grid, mesh, n = system.roles, system.grid, matrix.links, system.form.size
+    shape, insides = (n, *grid.shape), [slices_of(region) for region in system.inside]
+    diagonal, unit = matrix.values[0].reshape(shape), [1.0] * len(grid.axes)
+    own = mesh["columns"] // grid.points == mesh["columns"][:1] // grid.points
+    slots, theirs = (jnp.unravel_index(a % grid.points, grid.shape) for a in (mesh["columns"][:1], mesh["columns"]))
+
+    def summed(chosen: Array) -> Array:
+        return jnp.where(chosen, matrix.values, 0).sum(axis=0).reshape(shape)
+
+    totals, sideways = summed(own), [summed(own & (a != b)) for a, b in zip(slots, theirs, strict=True)]
+    shifts, weights, solvers = {}, {}, {}
+    for j in (j for j in range(n) if j not in roles.multipliers):
+        core = tuple(slice(1, -1) for _ in grid.axes)
+        shifts[j], weights[j] = totals[j][insides[j]].mean(), []
+        for axis, part in enumerate(sideways):
+            bare = weighted_sum(mesh, "diagonal", j, np.eye(len(unit))[axis].tolist())
+            weights[j].append((-part[j][insides[j]] / bare)[core].mean())
+        model = (shifts[j] + weighted_sum(mesh, "diagonal", j, weights[j])) / diagonal[j][insides[j]]
+        inverse = partial(solved, mesh, j, weights[j], lambda v, shift=shifts[j]: _regular(shift + v))
+        solvers[j] = lambda rhs, inverse=inverse, model=model: inverse(rhs * model)
+
+    constraints = {}
+    for p in (p for p in roles.multipliers if p < n):
+        flow = roles.partners(p)[0][0]
+        shift, weight = shifts[flow], sum(weights[flow]) / len(unit)
+        bare = weighted_sum(mesh, "diagonal", p, unit)
+        scale = bare / ((shift + weight * bare) * matrix.schur_diagonal().reshape(shape)[p][insides[p]])
+        inverse = partial(solved, mesh, p, unit, lambda v, a=shift, b=weight: a * _regular(v) + b)
+        constraints[p] = lambda rhs, inverse=inverse, scale=scale: inverse(rhs * scale)
+
+    on_sides = jnp.stack([jnp.ones(grid.shape, bool).at[inside].set(False) for inside in insides])
+    jacobi = jnp.where(on_sides & (diagonal != 0), 1 / jnp.where(diagonal != 0, diagonal, 1), 0)
+
+    def by_blocks(chosen: dict[int, Callable[[Array], Array]], defect: Array) -> Array:
+        zeros = jnp.zeros(grid.shape, defect.dtype)
+        return jnp.stack(
+            [placed(zeros, chosen[j](defect[j][insides[j]]), system.inside[j]) if j in chosen else zeros for j in range(n)]
+        )
+
+    ways = [lambda defect: jacobi * defect, partial(by_blocks, solvers), partial(by_blocks, constraints)]
+    order = jnp.array([0, 1, 0, 2, 1, 0] if constraints else [0, 1, 0])
+
+    def forward(rhs: Array) -> Array:
+        def improve(x: Array, way: Array) -> tuple[Array, None]:
+            return x + lax.switch(way, ways, (rhs - matrix.times(x)).reshape(shape)).ravel(), None
+
+        return lax.scan(improve, jnp.zeros_like(rhs), order)[0]
+
+    return lambda rhs, transposed: jax.vjp(forward, rhs)[1](rhs)[0] if transposed else forward(rhs)

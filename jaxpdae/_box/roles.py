@@ -1,0 +1,167 @@
+"""What each field is to the equations, found from their structure alone.
+
+Each field gets its own equation. Two fields form a *pair* along an axis if the equation of each
+holds the other's first derivative along it, as a velocity and a pressure do. The two then live half
+a cell apart, which is what keeps a checkerboard out. A field that is absent from its own equation
+is a *multiplier*: that equation is a constraint on its partners.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .._problem.expressions import walk
+from .._problem.form import Form
+from .._problem.syntax import STATE, Node
+from .._problem.terms import Expander, Term, joined
+
+Location = tuple[bool, ...]
+"""For each axis: whether the values lie at the cells' centres, and not at the nodes."""
+
+
+class Use(NamedTuple):
+    """One way in which an unknown occurs."""
+
+    row: int  # a field's number, or a scalar's after those
+    axes: tuple[int, ...] = ()  # of the derivatives around it
+    rate: bool = False  # under dt
+
+
+class Pair(NamedTuple):
+    first: int
+    second: int
+    axis: int
+
+
+class Roles:
+    def __init__(self, form: Form) -> None:
+        assert form.box is not None
+        self.form, self.box, self.size = form, form.box, form.size
+        self.expander, self.uses = Expander(), cache(self._uses)
+        lines = (*self.box.equations, *self.box.scalar_equations)
+        roots = [joined(self.expander.terms(line.root)) for line in lines]
+        self.numbers = self._matched(roots)
+        """For each row, the number of its own equation."""
+        self.equations = [roots[i] for i in self.numbers]
+        self.labels = [lines[i].label for i in self.numbers]
+        self.rows = range(len(roots))
+        self.evolving = [j for j in self.rows if Use(j, (), True) in self.held_by(j)]
+        self.multipliers = [j for j in self.rows if all(u.row != j for u in self.held_by(j))]
+        self.pairs = self._pairs()
+        self.locations = self._locations()
+
+    def held_by(self, row: int) -> frozenset[Use]:
+        return self.uses(self.equations[row])
+
+    def terms(self, row: int) -> tuple[Term, ...]:
+        return self.expander.terms(self.equations[row])
+
+    def _uses(self, part: Node) -> frozenset[Use]:
+        if part.op in ("field", "scalar"):
+            return frozenset([Use(part.value + self.size * (part.op == "scalar"))])
+        if not part.uses & STATE:
+            return frozenset()
+        found = frozenset().union(*map(self.uses, part.args))
+        if part.op == "d":
+            return frozenset(u._replace(axes=tuple(sorted((*u.axes, part.value[0])))) for u in found)
+        return frozenset(u._replace(rate=True) for u in found) if part.op == "dt" else found
+
+    def _matched(self, roots: list[Node]) -> list[int]:
+        """Give each unknown the equation that says most about it."""
+        scores = np.zeros((len(roots), len(roots)))
+        for i, root in enumerate(roots):
+            for row, axes, rate in self.uses(root):
+                if rate:
+                    scores[row, i] += 1 if axes else 100
+                elif len(axes) == 2:
+                    scores[row, i] += 10 if axes[0] == axes[1] else 0.1
+                else:
+                    scores[row, i] += 0.5 if axes else 4
+        is_field = np.arange(len(roots)) < self.size
+        scores[is_field[:, None] != is_field] = -1e6
+        return linear_sum_assignment(scores, maximize=True)[1].tolist()
+
+    def _pairs(self) -> list[Pair]:
+        def holds(i: int, j: int, axis: int) -> bool:
+            return any(use[:2] == (j, (axis,)) for use in self.held_by(i))
+
+        found = []
+        for i, j in zip(*np.triu_indices(self.size, 1), strict=True):
+            axes = [a for a in self.box.axes if holds(i, j, a) and holds(j, i, a)]
+            found += [Pair(int(i), int(j), axes[0])] if len(axes) == 1 else []
+        return found
+
+    def partners(self, field: int) -> list[tuple[int, int]]:
+        """Return (partner, axis) for each pair that the field is in."""
+        return [(sum(p[:2]) - field, p.axis) for p in self.pairs if field in p[:2]]
+
+    def _locations(self) -> list[Location]:
+        """Put what pairs along most axes at the centres, and each partner half a cell away."""
+
+        def rank(j: int) -> tuple[int, bool, str]:
+            axes = {axis for _, axis in self.partners(j)}
+            return -len(axes), j not in self.multipliers, self.form.fields[j]
+
+        found: dict[int, Location] = {}
+        for hub in sorted(range(self.size), key=rank):
+            waiting = [] if hub in found else [hub]
+            found.setdefault(hub, (True,) * len(self.box.axes))
+            for field in waiting:
+                for partner, axis in self.partners(field):
+                    if partner not in found:
+                        found[partner] = flipped(found[field], axis)
+                        waiting.append(partner)
+        return [found[j] for j in range(self.size)]
+
+    def is_spread(self, field: int, axis: int) -> bool:
+        """Say whether a second derivative of the field along the axis occurs anywhere."""
+        wanted = (field, (axis, axis))
+        return any(use[:2] == wanted for j in range(self.size) for use in self.held_by(j))
+
+    @property
+    def vectors(self) -> list[list[int]]:
+        """Groups of fields that are the components of one vector, each in the order of the axes."""
+        groups = []
+        for hub in (j for j in range(self.size) if all(self.locations[j])):
+            by_axis = {axis: partner for partner, axis in self.partners(hub)}
+            group = [by_axis[axis] for axis in sorted(by_axis)]
+            if len(group) > 1 and not any(set(group) & set(other) for other in groups):
+                groups.append(group)
+        return groups
+
+    @property
+    def index(self) -> int:
+        """The time index; 3 stands for higher or undetermined."""
+        index = 1
+        for j in self.multipliers:
+            bound = {use.row for use in self.held_by(j)}
+            moved = {i for i in self.rows if any(use.row == j for use in self.held_by(i))}
+            if not bound & moved:
+                # A scalar may act through the conditions, on fields that follow it at once.
+                if j < self.size or not self._in_conditions(j):
+                    return 3
+                moved = bound
+            if bound & moved <= set(self.evolving):
+                index = 2
+        return index
+
+    def _in_conditions(self, row: int) -> bool:
+        lines = (line for side in self.box.conditions.values() for line in side)
+        return any(use.row == row for line in lines for use in self.uses(line.root))
+
+    def shows_value(self, root: Node, field: int) -> bool:
+        """Say whether an expression may change when a constant is added to the field."""
+        for part in walk([root], stop=lambda part: part.op == "d"):
+            if part.op == "field" and part.value == field:
+                return True
+            for _, core in self.expander.terms(part) if part.op == "d" else ():
+                plain = core.args[0].op == "field" and not core.value[1]
+                if not plain and self.shows_value(core.args[0], field):
+                    return True
+        return False
+
+
+def flipped(location: Location, axis: int) -> Location:
+    return tuple(centred != (a == axis) for a, centred in enumerate(location))

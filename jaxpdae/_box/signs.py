@@ -1,0 +1,121 @@
+"""What one frame of a box shows of a grid that is too coarse, or of conditions that do not fit."""
+
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiler.segments import stored
+from .._problem.expressions import walk
+from .._problem.terms import joined
+from .._problem.vectors import Side
+from .grid import Span, slices_of, with_span
+from .stencils import Stencils, cut
+from .system import BoxSystem
+
+SIGNS = ("layer", "wiggle", "travel")
+
+
+def _away_from_corners(system: BoxSystem, j: int, shape: tuple[int, ...]) -> Any:
+    """Where two stated values meet, a field may be singular on any grid, and do no harm."""
+    count: Any = 0
+    for axis, size in enumerate(shape):
+        near, reach = np.zeros(size), max(2, size // 8)
+        for end, part in enumerate((slice(0, reach), slice(-reach, None))):
+            rule = system.closure.rules.get((j, Side(axis, end)))
+            near[part] = bool(rule and not rule.slope)
+        count = count + jnp.asarray(near).reshape([-1 if a == axis else 1 for a in range(len(shape))])
+    return count < 2
+
+
+def roughness(system: BoxSystem, stencils: Stencils, j: int) -> tuple[Array, Array]:
+    """Return a field's extremes, and for each of the SIGNS its largest size and the place of that.
+
+    A *bend* is how far a value lies from the line between its neighbours. A layer has a large one,
+    a wiggle has them with alternating signs, and their change measures a wave's error in speed.
+    """
+    grid = system.grid
+    region = tuple(grid.real(a, centred) for a, centred in enumerate(system.roles.locations[j]))
+    values, found = stencils.fields[j][slices_of(region)], []
+    core = tuple(slice(1, -1) for _ in grid.axes)
+    for axis in grid.axes:
+        x = grid.along(stencils.mesh, "place", axis, region[axis])
+        line = values[(*core[:axis], slice(None), *core[axis + 1 :])]
+        (a, b, c), (p, q, r) = ([cut(v, axis, k, k - 2 or None) for k in range(3)] for v in (line, x))
+        bend = stored(b - (a + (c - a) * (q - p) / (r - p)))
+        wide = jnp.pad(bend, [(1, 2) if k == axis else (0, 0) for k in grid.axes])
+        turned = [(-1) ** k * cut(wide, axis, k, k - 3 or None) for k in range(4)]
+        wiggle = jnp.maximum(reduce(jnp.minimum, turned), -reduce(jnp.maximum, turned))
+        found.append((jnp.abs(bend), wiggle, jnp.abs(turned[1] + turned[2])))
+    counts, rows = _away_from_corners(system, j, found[0][0].shape), []
+    for each in zip(*found, strict=True):
+        sizes = stored(jnp.where(counts, reduce(jnp.maximum, each), 0))
+        profiles = [sizes.max(axis=[k for k in grid.axes if k != axis]) for axis in grid.axes]
+        places = (
+            grid.along(stencils.mesh, "place", axis, region[axis]).ravel()[1 + jnp.argmax(profile)]
+            for axis, profile in enumerate(profiles)
+        )
+        rows.append(jnp.stack([profiles[0].max(), *places]))
+    return jnp.stack([values.min(), values.max()]), jnp.stack(rows)
+
+
+def _mean(system: BoxSystem, stencils: Stencils, j: int, values: Array) -> Array:
+    volumes = [system.grid.along(stencils.mesh, "volume", a, span) for a, span in enumerate(system.inside[j])]
+    return jnp.sum(reduce(jnp.multiply, [volume / volume.sum() for volume in volumes], values))
+
+
+def balance(system: BoxSystem, stencils: Stencils) -> tuple[Array, Array]:
+    """Return the largest residual of the equations without dt, and the worst imbalance.
+
+    The equation of a field that floats has a solution only if its terms cancel on average. The
+    imbalance is what is left of them, as a share of their sizes.
+    """
+    residual = imbalance = jnp.zeros(())
+    ripple = 1 + 1e3 * jnp.finfo(jnp.result_type(float)).eps ** 0.75 * jnp.cos(jnp.arange(float(system.grid.points)))
+    # With a ripple in the fields, terms that vanish are not divided by rounding errors.
+    rippled = stencils.with_fields([field * ripple.reshape(system.grid.shape) for field in stencils.fields])
+    for j, root in enumerate(system.roles.equations[: system.form.size]):
+        if "dt" in root.uses:
+            continue
+        values = stencils.on(root, system.inside[j])
+        if j in system.closure.floating:
+            left = _mean(system, stencils, j, values)
+            terms = (rippled.on(joined([term]), system.inside[j]) for term in system.roles.terms(j))
+            size = _mean(system, stencils, j, sum(jnp.abs(term) for term in terms))  # type: ignore[arg-type]
+            imbalance = jnp.maximum(imbalance, jnp.abs(left) / jnp.where(size > 0, size, 1))
+            values -= left
+        residual = jnp.maximum(residual, jnp.abs(values).max())
+    return residual, imbalance
+
+
+def inflows(system: BoxSystem, stencils: Stencils) -> Array:
+    """Return for each side without a condition how many cells a field would come in by, a time."""
+    found = []
+    for j, side in system.closure.outflows:
+        (axis, end), inside, root = side, system.inside[j], system.roles.equations[j]
+        slot = inside[axis].stop - 1 if end else inside[axis].start
+        layer = with_span(inside, axis, Span(inside[axis].centred, slot, slot + 1))
+        outer = with_span(inside, axis, system.grid.outermost(axis, inside[axis].centred, end))
+
+        def residual(outside: Array, rate: Array, j: int = j, at: Any = (root, layer, outer)) -> Array:
+            fields = list(stencils.fields)
+            fields[j] = fields[j].at[slices_of(at[2])].add(outside)
+            rates = [0 * field + rate * (k == j) for k, field in enumerate(fields)], [0.0] * len(stencils.scalars)
+            return stencils.with_fields(fields, rates).on(*at[:2])
+
+        pull, mass = jax.jacfwd(residual, (0, 1))(jnp.zeros(()), jnp.zeros(()))
+        found.append(jnp.max(jnp.where(mass != 0, -pull / jnp.where(mass != 0, mass, 1), 0)))
+    return jnp.array(found, float)
+
+
+def beyond_tables(system: BoxSystem, stencils: Stencils) -> Array:
+    """Return how far an argument strays beyond its table's points, as a share of their span."""
+    found = jnp.zeros(())
+    for part in walk([*system.roles.equations[: system.form.size]]):
+        if part.op == "lookup" and "dt" not in part.uses:
+            (low, high), at = stencils.params[part.value].points[[0, -1]].tolist(), stencils.on(part.args[0], system.grid.cells)
+            found = jnp.maximum(found, jnp.maximum(low - at, at - high).max() / (high - low))
+    return found

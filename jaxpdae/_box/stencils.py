@@ -1,0 +1,288 @@
+"""Evaluating an expression on a region of a staggered grid.
+
+There are two rules. A derivative is the difference of its argument's values half a cell to either
+side, so whatever is written as a flux is conserved. A field that is wanted where it does not live
+is interpolated from its two neighbours. Each step asks for just the slots that it needs, and ends
+in a slice of a field.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiler.habits import apart
+from .._problem.expressions import walk
+from .._problem.powers import rounded_power, rounding_width
+from .._problem.syntax import AXES, FUNCTIONALS, STATE, Node
+from .._problem.terms import Factor, factors_of, is_product, product_of
+from .data import Place, Tables, Wanted, blended, value_at
+from .grid import HALO, Grid, Mesh, Region, Span, shape_of, with_span
+from .roles import Location, flipped
+
+Flux = int | None
+"""The axis of the derivative that an expression stands under; -1 for a flux that stands alone."""
+
+
+class Product(NamedTuple):
+    fixed: Node | None  # the factors that depend on the place alone
+    carried: Node | None  # a velocity times the derivative along which it carries
+    axis: int  # of that derivative
+    others: Node
+    slopes: frozenset[int]  # the axes of the derivatives in all factors
+
+
+class Scheme:
+    """What the stencils of one problem on one grid have in common."""
+
+    def __init__(self, grid: Grid, locations: Sequence[Location], tables: Tables) -> None:
+        self.grid, self.locations, self.tables = grid, locations, tables
+        self.product = cache(self._product)
+
+    def _product(self, part: Node, in_flux: bool) -> Product:
+        """Sort a product's factors.
+
+        In v*dy(c), the two are multiplied where both live, and the result is averaged. If v is
+        free of divergence, that equals the difference of the flux v*c, which conserves c.
+        """
+        factors = factors_of(part)
+        fixed = [f for f in factors if f[1].uses == {"x"}]
+        others = [f for f in factors if f not in fixed]
+        slopes = [f for f in others if f[0] == "*" and f[1].op == "d" and f[1].order == 1]
+        carried: list[Factor] = []
+        axis = slopes[0][1].value[0] if slopes else 0
+        if len(slopes) == 1 and not in_flux and not slopes[0][1].value[1]:
+            movers = (f for f in others if f[0] == "*" and f[1].op == "field")
+            carried = [f for f in movers if not self.locations[f[1].value][axis]][:1]
+            carried += slopes * bool(carried)
+        for factor in carried:
+            others.remove(factor)
+        return Product(
+            product_of(fixed) if fixed else None,
+            product_of(carried) if carried else None,
+            axis,
+            product_of(others),
+            frozenset(p.value[0] for p in walk([part]) if p.op == "d" and p.order),
+        )
+
+
+def cut(values: Array, axis: int, start: int | None, stop: int | None) -> Array:
+    return lax.slice_in_dim(values, start, stop, axis=axis)
+
+
+@dataclass(eq=False)
+class Stencils:
+    """Expressions at one time and state. A field is an array of all its slots."""
+
+    scheme: Scheme
+    mesh: Mesh
+    params: Any
+    t: Any
+    fields: Sequence[Any]
+    scalars: Sequence[Any] = ()
+    rates: tuple[Sequence[Any], Sequence[Any]] | None = None  # of the fields and the scalars
+    sizes: Any = None
+    _known: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def grid(self) -> Grid:
+        return self.scheme.grid
+
+    def with_fields(self, fields: Sequence[Any], rates: Any = None) -> "Stencils":
+        return replace(self, fields=fields, rates=rates)
+
+    def on(self, root: Node, region: Region, flux: Flux = None) -> Array:
+        return jnp.broadcast_to(jnp.asarray(self.value(root, region, flux), float), shape_of(region))
+
+    def number(self, root: Node) -> Array:
+        """Return an expression that does not depend on the place."""
+        return jnp.asarray(self.value(root, self.grid.cells), float).reshape(())
+
+    def value(self, part: Node, region: Region, flux: Flux = None) -> Any:
+        """Return values that broadcast to the region."""
+        key = (part, region, flux) if part.uses - {"t"} else (part,)
+        if key not in self._known:
+            self._known[key] = self._computed(part, region, flux)
+        return self._known[key]
+
+    def _computed(self, part: Node, region: Region, flux: Flux) -> Any:
+        if not part.uses & STATE and not (part.uses == {"t", "x"} and part.op in ("chain", "where", "neg")):
+            return self._data(part, region)
+        if part.op == "field":
+            own = self.scheme.locations[part.value]
+            return self._moved(own, lambda at: self._slots(part.value, at), region)
+        if part.op == "scalar":
+            return self.scalars[part.value]
+        if part.op == "d":
+            return self._derivative(part, region)
+        if part.op == "dt":
+            return self._rate(part.args[0], region, flux)
+        if part.op in FUNCTIONALS:
+            return self._at(part, region) if part.op == "at" else self._integral(part)
+        if is_product(part):
+            return self._product(part, region, flux)
+        return self._pointwise(part, [self.value(arg, region, flux) for arg in part.args], flux)
+
+    def _pointwise(self, part: Node, values: list[Any], flux: Flux) -> Any:
+        whole = part.op == "pow" and part.args[1].op == "number" and part.args[1].value.is_integer()
+        if part.op in ("sqrt", "cbrt", "pow") and part.args[0].uses & STATE and not whole:
+            base, *exponent = (jnp.asarray(value, float) for value in values)
+            size = jnp.max(jnp.abs(base))
+            if part.args[0].op == "field" and self.sizes is not None:
+                if len(self.sizes) >= len(self.scheme.locations):  # one for each field
+                    size = self.sizes[part.args[0].value]
+            width = rounding_width(lax.stop_gradient(size))
+            return rounded_power(part.op, flux is None, width, base, *exponent)
+        return blended(part, values, self.params)
+
+    def _along(self, name: str, axis: int, span: Span) -> Array:
+        return self.grid.along(self.mesh, name, axis, span)
+
+    def within(self, values: Array, region: Region) -> Array:
+        """Cut a region out of an array of all slots, with their halos."""
+        for axis, (_, start, stop) in enumerate(region):
+            shift = HALO[0] * self.grid.periodic[axis]
+            values = cut(values, axis, start + shift, stop + shift) if values.shape[axis] > 1 else values
+        return values
+
+    def _slots(self, j: int, region: Region) -> Array:
+        if ("wrapped", j) not in self._known:
+            values = self.fields[j]
+            if any(self.grid.periodic):
+                halos = [HALO if wraps else (0, 0) for wraps in self.grid.periodic]
+                values = apart(lambda a: jnp.pad(a, halos, "wrap"), values)
+            self._known["wrapped", j] = values
+        return self.within(self._known["wrapped", j], region)
+
+    def _data(self, part: Node, region: Region, across: int | None = None) -> Any:
+        if "x" not in part.uses:
+            return value_at(part, Place(self.t, (1.0,) * len(region)), self.params)
+        for axis, end in ((axis, end) for axis in self.grid.axes for end in (0, 1)):
+            # A condition's data belong to the side itself, not to the half cell beside it.
+            if not self.grid.periodic[axis] and axis != across:
+                if region[axis] == self.grid.on_side(axis, False, end):
+                    region = with_span(region, axis, self.grid.on_side(axis, True, end))
+        if "t" in part.uses:
+            x, low, high = (
+                tuple(self._along(name, axis, span) for axis, span in enumerate(region))
+                for name in ("place", "low", "high")
+            )
+            widths = tuple(b - a for a, b in zip(low, high, strict=True))
+            return value_at(part, Place(self.t, x, widths), self.params)
+        wanted = Wanted(part, tuple(span.centred for span in region), across)
+        return self.within(self.scheme.tables.get(wanted, self.mesh, self.params), region)
+
+    def _product(self, part: Node, region: Region, flux: Flux) -> Any:
+        found = self.scheme.product(part, flux is not None)
+        if not found.fixed and not found.carried:
+            return self._pointwise(part, [self.value(arg, region, flux) for arg in part.args], flux)
+        total = self.value(found.others, region, flux)
+        if found.fixed:
+            across = None
+            if flux is not None and found.slopes:
+                across = flux if flux in found.slopes else min(found.slopes)
+            total = total * self._data(found.fixed, region, across)
+        if found.carried:
+            carried, axis = found.carried, found.axis
+            radial = bool(self.grid.power) and axis == 0 and region[0] == self.grid.cells[0]
+
+            def product(at: Region) -> Array:
+                values = self.value(carried, at, -1)
+                return values * self._along("place", 0, at[0]) if radial else values
+
+            total = total * self._between(product, region, axis)
+            total = total / self._along("place", 0, region[0]) if radial else total
+        return total
+
+    def _moved(self, own: Location, get: Callable[[Region], Array], region: Region) -> Array:
+        """Interpolate from the location `own`, one axis at a time."""
+        for axis, span in enumerate(region):
+            if span.centred != own[axis]:
+                return self._between(lambda at: self._moved(own, get, at), region, axis)
+        return get(region)
+
+    def _neighbours(self, get: Callable[[Region], Any], region: Region, axis: int) -> tuple[Array, Array]:
+        centred, start, stop = region[axis]
+        wider = with_span(region, axis, Span(not centred, start - (not centred), stop + centred))
+        values = jnp.broadcast_to(get(wider), shape_of(wider))
+        return cut(values, axis, 0, -1), cut(values, axis, 1, None)
+
+    def _clamped(self, get: Callable[[Region], Array], region: Region, axis: int, span: Span) -> Array:
+        """Evaluate within `span` only, and repeat its ends for the slots beyond."""
+        centred, start, stop = region[axis]
+        if self.grid.periodic[axis] or (start >= span.start and stop <= span.stop):
+            return get(region)
+        low = min(max(start, span.start), span.stop - 1)
+        high = max(min(stop, span.stop), low + 1)
+        inner = with_span(region, axis, Span(centred, low, high))
+        values = jnp.broadcast_to(get(inner), shape_of(inner))
+        before = max(low - start, 0)
+        widths = [(before, max(stop - high, 0)) if a == axis else (0, 0) for a in self.grid.axes]
+        first = start - low + before
+        return cut(jnp.pad(values, widths, "edge"), axis, first, first + stop - start)
+
+    def _between(self, get: Callable[[Region], Array], region: Region, axis: int) -> Array:
+        if region[axis].centred:
+            real = self.grid.real(axis, False)
+            low, high = self._neighbours(lambda at: self._clamped(get, at, axis, real), region, axis)
+            return (low + high) / 2
+        low, high = self._neighbours(get, region, axis)
+        share = self._along("share", axis, region[axis])
+        return low * (1 - share) + high * share
+
+    def _derivative(self, part: Node, region: Region) -> Array:
+        inner, (axis, radial) = part.args[0], part.value
+
+        def difference(at: Region) -> Array:
+            low, high = self._neighbours(lambda wider: self.value(inner, wider, axis), at, axis)
+            slope = (high - low) * self._along("1/width", axis, at[axis])
+            if not radial:
+                return slope
+            middle = (self._along("low", 0, at[0]) + self._along("high", 0, at[0])) / 2
+            return slope + jnp.where(middle == 0, slope, (low + high) / jnp.where(middle == 0, 1, 2 * middle))
+
+        if inner.op == "field":
+            return self._moved(flipped(self.scheme.locations[inner.value], axis), difference, region)
+        if region[axis].centred:  # only a field has ghosts
+            return self._clamped(difference, region, axis, self.grid.cells[axis])
+        return difference(region)
+
+    def _rate(self, inner: Node, region: Region, flux: Flux) -> Any:
+        def value(t: Any, fields: Any, scalars: Any) -> Array:
+            moved = replace(self, t=t, fields=fields, scalars=scalars)
+            return jnp.asarray(moved.value(inner, region, flux), float)
+
+        state, t = (list(self.fields), list(self.scalars)), jnp.asarray(self.t, float)
+        if self.rates is None and "t" not in inner.uses:
+            return 0.0
+        rates = self.rates or jax.tree.map(jnp.zeros_like, state)
+        if not inner.args:
+            return value(t, *rates)
+        return jax.jvp(value, (t, *state), (jnp.ones_like(t), *map(list, rates)))[1]
+
+    def _integral(self, part: Node) -> Array:
+        cells = self.grid.cells
+        total = self.on(part.args[0], cells)
+        for axis in reversed(self.grid.axes):
+            volume = self._along("volume", axis, cells[axis]).ravel()
+            total = jnp.sum(total * (volume / volume.sum() if part.op == "mean" else volume), axis=-1)
+        return total
+
+    def _at(self, part: Node, region: Region) -> Array:
+        fixed = [axis for axis, place in enumerate(part.args[1:]) if place.op not in AXES]
+        for axis in fixed:
+            region = with_span(region, axis, self.grid.nodes[axis])
+        values = self.on(part.args[0], region, -1)
+        for axis in fixed:
+            first = self._along("place", axis, region[axis]._replace(stop=region[axis].start + 1))
+            steps = 1 / self._along("1/width", axis, self.grid.cells[axis]).ravel()
+            nodes = first.ravel() + jnp.append(0.0, jnp.cumsum(steps))
+            place = self.number(part.args[1 + axis])
+            k = jnp.clip(jnp.sum(nodes <= place) - 1, 0, len(steps) - 1)
+            low, high = (lax.dynamic_slice_in_dim(values, k + i, 1, axis) for i in (0, 1))
+            values = low + (place - nodes[k]) / steps[k] * (high - low)
+        return values

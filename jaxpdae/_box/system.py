@@ -1,0 +1,177 @@
+"""The equation that each slot of a box gets.
+
+Inside, that is the field's own equation. On a side it is the field's condition, and where there is
+none the value is extrapolated. Along edges and at corners a stated value holds, and otherwise the
+value is extrapolated too.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._problem.expressions import walk
+from .._problem.form import Form
+from .._problem.syntax import STATE, Node
+from .._problem.vectors import Side
+from .._semidiscrete import Data
+from .data import Tables, Wanted
+from .grid import Grid, Mesh, Nodes, Region, Span, make_mesh, slices_of, with_span
+from .roles import Roles
+from .sides import Closure
+from .stencils import Scheme, Stencils
+
+
+class Block(NamedTuple):
+    """Slots that share an equation. A later block takes the place of an earlier one."""
+
+    region: Region
+    side: Side | None  # None for the inside
+    root: Node | None  # None for extrapolation
+    at: Region = ()  # where the root is evaluated
+
+
+def structure_of(form: Form) -> Closure:
+    if "closure" not in form.cache:
+        form.cache["closure"] = Closure(Roles(form))
+    return form.cache["closure"]
+
+
+class BoxSystem:
+    def __init__(self, form: Form, intervals: tuple[int, ...]) -> None:
+        self.form, self.closure = form, structure_of(form)
+        self.roles, self.box = self.closure.roles, self.closure.roles.box
+        self.grid = Grid(intervals, self.box.periodic, form.power)
+        self.tables = Tables(self.grid, self.box.spans)
+        self.scheme = Scheme(self.grid, self.roles.locations, self.tables)
+        self.inside = [self._inside(j) for j in range(form.size)]
+        self.blocks = [list(self._blocks(j)) for j in range(form.size)]
+        self.cache: dict[Any, Any] = {}
+
+    @cached_property
+    def roots(self) -> list[Node]:
+        """All equations and conditions."""
+        return [*self.roles.equations, *(rule.root for rule in self.closure.rules.values())]
+
+    @cached_property
+    def data_roots(self) -> list[Node]:
+        """The largest parts of those, and of the outputs, that hold no unknown."""
+        roots = [*self.roots, *(line.root for line in self.box.outputs)]
+        parts = walk(roots, stop=lambda part: not part.uses & STATE)
+        return [part for part in parts if part.uses and not part.uses & STATE]
+
+    @property
+    def autonomous(self) -> bool:
+        return not any("t" in root.uses for root in self.roots)
+
+    def _inside(self, j: int) -> Region:
+        spans = []
+        for axis, centred in enumerate(self.roles.locations[j]):
+            span = self.grid.real(axis, centred)
+            if not self.grid.periodic[axis]:
+                low, high = (not self.closure.is_open(j, Side(axis, end)) for end in (0, 1))
+                span = Span(centred, span.start + low, span.stop - high)
+            spans.append(span)
+        return tuple(spans)
+
+    def _blocks(self, j: int) -> Iterator[Block]:
+        grid, location, inside = self.grid, self.roles.locations[j], self.inside[j]
+        real = tuple(grid.real(axis, centred) for axis, centred in enumerate(location))
+        yield Block(inside, None, self.roles.equations[j], inside)
+        sides = [(side, self.closure.rules.get((j, side))) for side in self.box.conditions]
+        for side, rule in sides:
+            axis, centred = side.axis, location[side.axis]
+            if not (centred and rule and rule.alone):
+                outer = grid.outermost(axis, centred, side.end)
+                yield Block(with_span(real, axis, outer), side, None)
+        for side, rule in sorted(sides, key=lambda pair: bool(pair[1] and pair[1].alone)):
+            if rule is None:
+                continue
+            axis, centred = side.axis, location[side.axis]
+            region = real if rule.alone else inside
+            if rule.along and rule.slope:  # such a condition may repeat the next side's at a corner
+                region = tuple(
+                    span if span.centred or wraps else Span(False, 2, n + 1)
+                    for span, n, wraps in zip(inside, grid.intervals, grid.periodic, strict=True)
+                )
+            slot = (grid.outermost if rule.slope else grid.on_side)(axis, centred, side.end)
+            at = grid.on_side(axis, centred != rule.slope, side.end)
+            yield Block(with_span(region, axis, slot), side, rule.root, with_span(region, axis, at))
+
+    def stencils(self, data: Data, t: Any, fields: Sequence[Any], *more: Any) -> Stencils:
+        return Stencils(self.scheme, data.mesh, data.params, t, fields, *more, sizes=data.sizes)  # type: ignore[misc]
+
+    def split(self, state: Array) -> tuple[list[Array], list[Array]]:
+        """Return the fields, each with the grid's shape, and the scalars."""
+        rows, n = jnp.unstack(state), self.form.size
+        return [row.reshape(self.grid.shape) for row in rows[:n]], [row[0] for row in rows[n:]]
+
+    def joined(self, fields: Sequence[Array], scalars: Sequence[Any] = ()) -> Array:
+        repeated = (jnp.full(self.grid.points, value, float) for value in scalars)
+        return jnp.stack([*(field.ravel() for field in fields), *repeated])
+
+    def extrapolated(self, mesh: Mesh, values: Array, block: Block) -> Array:
+        """Return the line through the next two slots, at the block's own."""
+        assert block.side is not None
+        (axis, end), region = block.side, block.region
+        centred, slot, _ = region[axis]
+        spans = [Span(centred, k, k + 1) for k in (slot + (1 - 2 * end) * i for i in range(3))]
+        near, far = (values[slices_of(with_span(region, axis, span))] for span in spans[1:])
+        if not centred:
+            return 2 * near - far
+        x = [self.grid.along(mesh, "place", axis, span) for span in spans]
+        return near + (near - far) * (x[0] - x[1]) / (x[1] - x[2])
+
+    def residuals(self, stencils: Stencils, sources: dict[int, Any]) -> list[Array]:
+        """Return each field's. `sources` are added to some fields' own equations."""
+        found = []
+        for j, blocks in enumerate(self.blocks):
+            rows = values = stencils.fields[j]  # so that an unused slot is zero
+            for block in blocks:
+                if block.root is None:
+                    part = values[slices_of(block.region)] - self.extrapolated(stencils.mesh, values, block)
+                elif block.side is None:
+                    part = stencils.on(block.root, block.at) + sources.get(j, 0.0)
+                else:
+                    part = stencils.on(block.root, block.at, block.side.axis)
+                rows = placed(rows, part, block.region)
+            found.append(rows)
+        return found
+
+    def sampled(self, data: Data, t: Any, given: dict[int, Node]) -> tuple[list[Array], list[Any]]:
+        """Return the fields and scalars that some formulas give; the others are zero."""
+        stencils, fields = self.stencils(data, t, ()), []
+        for j, location in enumerate(self.roles.locations):
+            real = tuple(self.grid.real(axis, centred) for axis, centred in enumerate(location))
+            values = jnp.zeros(self.grid.shape)
+            if j in given:
+                values = placed(values, stencils.on(given[j], real), real)
+            for block in (b for b in self.blocks[j] if b.side and not b.root):
+                if block.side and not location[block.side.axis]:
+                    values = placed(values, self.extrapolated(data.mesh, values, block), block.region)
+            fields.append(values)
+        rows = self.roles.rows[self.form.size :]
+        return fields, [stencils.number(given[j]) if j in given else 0.0 for j in rows]
+
+    def mesh(self, nodes: Nodes) -> Mesh:
+        return make_mesh(self.grid, nodes)
+
+    def data_needed(self, mesh: Mesh, params: Any, use: Any) -> list[Wanted]:
+        """Return the data that `use(data)` asks for."""
+        self.tables.asked.clear()
+        jax.eval_shape(lambda mesh, params: use(Data(params, mesh)), mesh, params)
+        return list(self.tables.asked)
+
+    def mask(self, j: int) -> np.ndarray:
+        """Return where a field obeys its own equation."""
+        inside = np.zeros(self.grid.shape, bool)
+        inside[slices_of(self.inside[j])] = True
+        return inside
+
+
+def placed(values: Array, part: Array, region: Region) -> Array:
+    return lax.dynamic_update_slice(values, part, [span.start for span in region])

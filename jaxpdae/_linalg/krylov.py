@@ -1,0 +1,49 @@
+"""The generalised conjugate residual method, keeping its last few directions.
+
+`jax.scipy.sparse.linalg.gmres` neither says whether it converged nor stops within a cycle, and it
+traces the preconditioner several times. Here that may be a whole direct solve.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+Map = Callable[[Array], Array]
+
+
+def iterate(product: Map, near: Map, rhs: Array, weights: Array, kept: int, limit: int) -> Array:
+    """Solve product(x) = rhs, given `near`, about its inverse. NaN if it does not converge.
+
+    The residual is measured after multiplying it by the `weights`.
+    """
+    size = jnp.max(jnp.abs(weights * rhs))
+    size = jnp.where(size > 0, size, 1)
+    first = weights * rhs / size
+    goal = jnp.finfo(weights.dtype).eps ** 0.6 * jnp.linalg.norm(first)
+
+    def times(a: Array, b: Array) -> Array:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+    def improve(carry: Any) -> Any:
+        count, x, residual, directions, images = carry
+        direction = near(residual / weights)
+        image = weights * product(direction)
+        shares = times(images, image.conj()).conj()
+        direction, image = direction - times(shares, directions), image - times(shares, images)
+        length = jnp.linalg.norm(image)
+        direction, image = direction / length, image / length
+        step = jnp.sum(image.conj() * residual)
+        directions, images = (
+            lax.dynamic_update_index_in_dim(a, b, count % kept, 0)
+            for a, b in ((directions, direction), (images, image))
+        )
+        return count + 1, x + step * direction, residual - step * image, directions, images
+
+    def unsettled(carry: Any) -> Array:
+        return (carry[0] < limit) & (jnp.linalg.norm(carry[2]) > goal)
+
+    blank = jnp.zeros((kept, len(rhs)), rhs.dtype)
+    _, x, residual, _, _ = lax.while_loop(unsettled, improve, (0, 0 * rhs, first, blank, blank))
+    return jnp.where(jnp.linalg.norm(residual) <= goal, x * size, jnp.nan)

@@ -1,0 +1,178 @@
+"""Sparse matrices with a dense border, and solving with them.
+
+Every solve is a Krylov iteration, which checks its own residual. Its preconditioner is either given,
+or a direct solve of a slightly changed matrix, after which one or two iterations suffice.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import sparse
+
+from . import dissection, krylov
+from .solver import Factored, Solve
+
+_NUMBERS = ("values", "right", "bottom", "corner", "copies")
+
+
+def links_of(pattern: sparse.csr_array) -> tuple[dict[str, Any], sparse.csr_array]:
+    """Return the "columns" and the "mirror" of a pattern that is made symmetric, and that too."""
+    whole, size = (pattern + pattern.T).tocsr(), pattern.shape[0]
+    whole.setdiag(False)
+    whole.eliminate_zeros()
+    whole.sort_indices()
+    rows = np.repeat(np.arange(size), np.diff(whole.indptr))
+    ranks = 1 + np.arange(whole.nnz) - whole.indptr[rows]
+    columns = np.tile(np.arange(size), (ranks.max(initial=0) + 1, 1))
+    mirror = np.arange(columns.size).reshape(columns.shape)
+    columns[ranks, rows] = whole.indices
+    numbered = sparse.csr_array((ranks * size + rows, whole.indices, whole.indptr), whole.shape)
+    mirror[ranks, rows] = numbered.T.tocsr().sorted_indices().data
+    return {"columns": columns, "mirror": mirror}, whole
+
+
+def _taken(values: Array, index: Array) -> Array:
+    return values.ravel().at[index].get(mode="promise_in_bounds")
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sparse:
+    """A map of states (rows, points), whose last rows are scalars that are repeated.
+
+    `values[k, i]` stands in row i and column `links["columns"][k, i]`, and k = 0 is the diagonal.
+    `links["mirror"]` says where the transposed entry is kept.
+    """
+
+    values: Array
+    right: Array  # (scalars, unknowns): the scalars' columns
+    bottom: Array  # likewise their rows
+    corner: Array
+    copies: Array  # the weight of the equations that keep a scalar's repeats equal to it
+    links: dict[str, Any]
+
+    def __add__(self, other: "Sparse") -> "Sparse":
+        return replace(self, **{n: getattr(self, n) + getattr(other, n) for n in _NUMBERS})
+
+    def __mul__(self, factor: Any) -> "Sparse":
+        return replace(self, **{n: getattr(self, n) * factor for n in _NUMBERS})
+
+    def with_diagonal(self, diagonal: Array) -> "Sparse":
+        return replace(self, values=self.values.at[0].set(diagonal))
+
+    def transposed(self) -> "Sparse":
+        """This leaves out the repeats."""
+        values = _taken(self.values, self.links["mirror"])
+        return replace(self, values=values, right=self.bottom, bottom=self.right, corner=self.corner.T)
+
+    def times(self, x: Array) -> Array:
+        """Multiply by the sparse block alone."""
+        return jnp.sum(self.values * _taken(x, self.links["columns"]), axis=0)
+
+    def bordered_times(self, both: Array) -> Array:
+        x, s = jnp.split(both, [self.values.shape[1]])
+        return jnp.concatenate([self.times(x) + _dot(s, self.right), _dot(self.bottom, x) + _dot(self.corner, s)])
+
+    def __matmul__(self, state: Array) -> Array:
+        n, size = len(state) - len(self.corner), self.values.shape[1]
+        found = self.bordered_times(jnp.concatenate([state[:n].ravel(), state[n:, 0]]))
+        scalars = [found[size:, None], self.copies * (state[n:, 1:] - state[n:, :1])]
+        return jnp.concatenate([found[:size].reshape(n, -1), jnp.concatenate(scalars, axis=1)])
+
+    def schur_diagonal(self) -> Array:
+        """Return what eliminating its neighbours, by their diagonals alone, adds to each diagonal."""
+        pivots = _taken(self.values[0], self.links["columns"][1:])
+        ways = self.values[1:] * self.transposed().values[1:]
+        return -jnp.sum(jnp.where(pivots != 0, ways / jnp.where(pivots != 0, pivots, 1), 0), axis=0)
+
+
+def _balanced(matrix: Sparse) -> tuple[Array, Array]:
+    """Return scales for the rows and the columns that bring each one's largest entry near 1."""
+
+    def scale(values: Array) -> Array:
+        return 1 / jnp.where(values > 0, values, 1)
+
+    sizes, columns = jnp.abs(matrix.values), matrix.links["columns"]
+    mirrored = _taken(sizes, matrix.links["mirror"])
+
+    def improve(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        row = scale(jnp.max(sizes * _taken(scales[1], columns), axis=0))
+        return row, jnp.sqrt(scales[1] * scale(jnp.max(mirrored * _taken(row, columns), axis=0)))
+
+    row, column = lax.fori_loop(0, 4, improve, (jnp.ones_like(sizes[0]),) * 2)
+    own = jnp.abs(jnp.diag(matrix.corner))
+    more_rows = scale(_dot(jnp.abs(matrix.bottom), column) + own)
+    more_columns = scale(_dot(jnp.abs(matrix.right), row) + own * more_rows)
+    return jnp.concatenate([row, more_rows]), jnp.concatenate([column, more_columns])
+
+
+def _direct(matrix: Sparse, free: np.ndarray | None, scales: Array) -> Solve:
+    """Factor the sparse block, made regular in each part that elimination meets.
+
+    A constraint has a zero on the diagonal, and the rows in `free` leave a constant undetermined.
+    """
+    hair = jnp.finfo(scales.dtype).eps ** 0.5
+    diagonal, schur = matrix.values[0], matrix.schur_diagonal()
+    diagonal = diagonal if free is None else jnp.where(free, diagonal * (1 + hair), diagonal)
+    diagonal = jnp.where(jnp.abs(diagonal) < hair * jnp.abs(schur), diagonal + hair * schur, diagonal)
+    plan = matrix.links["levels"]
+    factors = dissection.factor(matrix.with_diagonal(diagonal).values * scales[None], plan)
+
+    def solve(rhs: Array, transposed: bool) -> Array:
+        if transposed:
+            return scales * dissection.solve(factors, plan, rhs, True)
+        return dissection.solve(factors, plan, scales * rhs, False)
+
+    return solve
+
+
+def _bordered(matrix: Sparse, inner: Solve) -> Solve:
+    if not len(matrix.corner):
+        return inner
+    responses = lax.map(lambda column: inner(column, False), matrix.right)
+    inverse = jnp.linalg.inv(matrix.corner - _dot(matrix.bottom, responses.T))
+
+    def solve(both: Array, transposed: bool) -> Array:
+        rhs, numbers = jnp.split(both, [matrix.values.shape[1]])
+        if transposed:
+            s = _dot(inverse.T, numbers - _dot(responses, rhs))
+            return jnp.concatenate([inner(rhs - _dot(s, matrix.bottom), True), s])
+        x = inner(rhs, False)
+        s = _dot(inverse, numbers - _dot(matrix.bottom, x))
+        return jnp.concatenate([x - _dot(s, responses), s])
+
+    return solve
+
+
+def factored_sparse(given: Sparse, free: np.ndarray | None, near: Callable[[Sparse], Solve] | None) -> Factored:
+    """`near` makes an approximate inverse of the sparse block; without it, that is factored."""
+    matrix = lax.stop_gradient(given)
+    size, scales = matrix.values.shape[1], _balanced(matrix)
+    inverse = _bordered(matrix, near(matrix) if near else _direct(matrix, free, scales[0][:size]))
+
+    def apply(state: Array, transposed: bool) -> Array:
+        state = state.astype(matrix.values.dtype)
+        n = len(state) - len(matrix.corner)
+        numbers = state[n:].sum(axis=1) if transposed else state[n:, 0]
+        found = krylov.iterate(
+            (matrix.transposed() if transposed else matrix).bordered_times,
+            partial(inverse, transposed=transposed),  # type: ignore[call-arg]
+            jnp.concatenate([state[:n].ravel(), numbers]),
+            scales[transposed],
+            *((30, 600) if near else (4, 30)),
+        )
+        repeats = state[n:, 1:] / matrix.copies + (0 if transposed else found[size:, None])
+        scalars = jnp.concatenate([found[size:, None], repeats], axis=1)
+        return jnp.concatenate([found[:size].reshape(n, -1), scalars])
+
+    return Factored(given, apply)

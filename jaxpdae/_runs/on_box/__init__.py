@@ -1,0 +1,1 @@
+"""Plans, programs and solutions in two and three dimensions."""

@@ -1,0 +1,87 @@
+"""Choosing the path and the method for a box."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._box.grid import Nodes
+from ..._box.separable import Separable, Unsuited
+from ..._box.symbol import Rates, rates_of
+from ..._box.system import BoxSystem
+from ..._errors import ProblemError
+from ..._stepping.projected import STABLE_STEP
+from ..options import Options
+
+_MOST_EXPLICIT_STEPS = 10_000
+"""That reactions may force on the fast path. The general one costs about as much as so many."""
+
+
+class Choice(NamedTuple):
+    method: str
+    explicit: bool
+    leaks: tuple[Any, ...]
+    settling: float  # see `start.SETTLING`
+    cells: tuple[float, ...]  # see `frames.CELLS`
+
+
+def separable(system: BoxSystem) -> Separable | Unsuited:
+    cache = system.form.cache
+    if "separable" not in cache:
+        try:
+            cache["separable"] = Separable(system.closure)
+        except Unsuited as reason:
+            cache["separable"] = reason
+    return cache["separable"]
+
+
+def rates_at(system: BoxSystem, params: Any, nodes: Nodes, span: tuple[float, float]) -> Rates:
+    found = separable(system)
+    parts = found.parts if isinstance(found, Separable) else []
+    return rates_of(system, {j: one.decay for j, one in enumerate(parts) if one.decay}, params, nodes, span)
+
+
+def ill_posed(system: BoxSystem, field: int) -> str:
+    return (
+        f'"{system.roles.labels[field]}" is ill-posed: \'{system.form.fields[field]}\' diffuses '
+        "backwards, so short waves grow without bound. Check the sign of its second derivatives."
+    )
+
+
+def _general_method(system: BoxSystem, name: str, mass_varies: bool) -> str:
+    roles = system.roles
+    reason = "time index 2" if roles.index == 2 else "a mass that varies" if mass_varies else None
+    if name == "rodas5p" and reason:
+        raise ProblemError(f"method 'rodas5p' is not valid for {reason}. Use 'radau' or 'auto'.")
+    if name in ("auto", "splitting"):
+        return "radau" if reason or roles.multipliers else "rodas5p"
+    return name
+
+
+def choose(system: BoxSystem, options: Options, every: list[Rates], span: float, mass_varies: bool) -> Choice:
+    """`every` holds the rates for each set of parameters that the run must suit."""
+    found, name = separable(system), options.method
+    if name in ("sdirk", "linearly-implicit"):
+        raise ProblemError(f"method '{name}' is for one dimension. Use 'auto', 'splitting' or 'radau'.")
+    if name == "splitting" and isinstance(found, Unsuited):
+        raise ProblemError(f"method 'splitting' does not suit {system.form.source}: {found}. Use 'auto'.")
+    fast = isinstance(found, Separable) and name in ("auto", "splitting") and not options.steady
+    explicit = True
+    for rates in every:
+        stiff = rates.reaction > 3 * rates.convection and rates.reaction * span > 3 * _MOST_EXPLICIT_STEPS
+        if options.dt:
+            stiff = max(rates.reaction, rates.convection / 3) * options.dt > STABLE_STEP
+            explicit &= rates.diffusion * options.dt < STABLE_STEP / 2
+        else:
+            explicit &= rates.diffusion <= max(3 * (rates.convection + rates.reaction), 100 / max(span, 1e-300))
+        fast &= name == "splitting" or not stiff
+    rates, eps = every[0], float(jnp.finfo(jnp.result_type(float)).eps)
+    fastest = max(rates.diffusion, rates.convection, min(rates.reaction, 1e12 / max(span, 1e-100)), 100 / (span or 1))
+    return Choice(
+        "splitting" if fast else _general_method(system, name, mass_varies),
+        fast and explicit,
+        tuple(rates.leaks.items()),
+        10.0 ** round(math.log10(eps**0.25 / fastest)),
+        tuple(np.float16(np.log(rates.cells + 1e-30)).tolist()),
+    )

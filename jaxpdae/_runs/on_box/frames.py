@@ -1,0 +1,145 @@
+"""From the states that a run saved to what users see: values at the nodes, outputs and doubts."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._box import signs
+from ..._box.reading import at_nodes
+from ..._box.stencils import Stencils
+from ..._box.system import BoxSystem
+from ..._problem.expressions import walk
+from ..._problem.syntax import STATE, Node
+from ..._stepping import adjoint
+from ..._stepping.driver import Inputs, resolution
+from ..._stepping.scales import pooled
+from ..._stepping.status import Status
+from ..compiled import Numbers, Outcome
+from . import doubts
+
+if TYPE_CHECKING:
+    from .program import Beginning, BoxProgram
+
+CELLS = "cells crossed in a unit of time"
+"""In the mesh, for each field."""
+
+
+def _forgiven(system: BoxSystem) -> float:
+    """Return the imbalance that sampling data on this grid can explain."""
+    return 2e-3 + 3 / min(system.grid.intervals) ** 2
+
+
+def status_at(system: BoxSystem, stencils: Stencils, span: Any, otherwise: Any) -> Array:
+    """Return the failure that one frame shows, if any."""
+    status = jnp.where((signs.inflows(system, stencils) * span > 1).any(), Status.INFLOW, otherwise)
+    unbalanced = signs.balance(system, stencils)[1] > 0.02 + 2 * _forgiven(system)
+    return jnp.where(unbalanced, Status.IMBALANCE, status)
+
+
+def _seen(system: BoxSystem, stencils: Stencils) -> dict[str, Array]:
+    """Return the declared fields together, and each scalar and output."""
+    form = system.form
+    found = dict(zip(form.scalars.names[: form.scalars.declared], stencils.scalars, strict=False))
+    for (name, root), order in zip(system.box.outputs, form.outputs.orders, strict=True):
+        found[name] = stencils.number(root) if order is None else stencils.on(root, system.grid.nodes, -1)
+    return found | {"": jnp.stack([at_nodes(system, stencils, j) for j in range(form.declared)], -1)}
+
+
+def _of_place_alone(roots: list[Node]) -> list[Node]:
+    parts = walk(roots, stop=lambda part: not part.uses & {"t", *STATE})
+    return [part for part in parts if part.uses == {"x"}]
+
+
+def finished(
+    program: "BoxProgram",
+    numbers: Numbers,
+    inputs: Inputs,
+    begun: "Beginning",
+    result: adjoint.Result,
+    doubt: bool = True,
+    flags: dict[str, Any] | None = None,
+) -> Outcome:
+    system, form, times, start = program.system, program.system.form, numbers.times, numbers.start
+    status, t_end, data, span = result.counts[0], result.reached, inputs.data, times[-1] - start
+    beyond = (status != Status.OK) & (times > t_end + resolution(times))
+    # At a break a state belongs to the time just before it.
+    every = jnp.append(times, t_end)
+    every = every if program.breaks is None else jnp.maximum(every - resolution(times), start)
+    unsaved = jnp.append(beyond, True)
+
+    def read(_: Array, k: Array) -> tuple[Array, Any]:
+        state = lax.dynamic_index_in_dim(result.frames, jnp.minimum(k, len(times) - 1), keepdims=False)
+        state = jnp.where(unsaved[k], result.u, jnp.where(every[k] <= start, begun.u0, state))
+        stencils = system.stencils(data, every[k], *program.path.whole(data, every[k], state))
+        fixed = system.stencils(*lax.stop_gradient((data, every[k], stencils.fields, stencils.scalars)))
+        checks = [status_at(system, fixed, span, Status.OK), *signs.balance(system, fixed)]
+        if doubt:
+            each = [signs.roughness(system, fixed, j) for j in range(form.declared)]
+            checks += [*map(jnp.stack, zip(*each, strict=True)), signs.beyond_tables(system, fixed)]
+        return system.joined(stencils.fields, stencils.scalars), (_seen(system, stencils), checks)
+
+    blank = jnp.zeros((len(system.roles.rows), system.grid.points))
+    state, (seen, checks) = lax.scan(jax.checkpoint(read), blank, jnp.arange(len(every)))
+    wrong = (checks[0] != Status.OK) & (begun.status == Status.RUNNING)
+    wrong &= status != Status.NO_STEADY_STATE
+    first = jnp.argmax(wrong)
+    status = jnp.where(wrong.any(), checks[0][first], status)
+    beyond |= wrong.any() & (times >= every[first])
+    t_end = jnp.where(wrong.any(), jnp.minimum(every[first], t_end), t_end)
+    frames = {
+        name: jnp.where(beyond.reshape(-1, *(1,) * (a.ndim - 1)), jnp.nan, a[:-1]) for name, a in seen.items()
+    }
+    last = {name: a[-1] for name, a in seen.items()}
+    u, u_end = frames.pop(""), last.pop("")
+    stats: dict[str, Any] = {
+        "steps": result.counts[1],
+        "rejected": result.counts[2],
+        "constraint_residual": checks[1][-1],
+        "initial_correction": begun.corrections[0, : form.declared],
+        "boundary_correction": begun.corrections[1, : form.declared],
+        "others": frames,
+        "others at the end": last,
+        "state": state,
+    }
+    if form.scalars.declared:
+        stats["scalar_correction"] = begun.corrections[0, form.size : form.size + form.scalars.declared]
+    if doubt:
+        stats["doubts"] = _doubts(program, numbers, inputs, result, every - start, checks, flags or {})
+    return Outcome(u, u_end, t_end, status.astype(jnp.int32), stats)
+
+
+def _doubts(
+    program: "BoxProgram",
+    numbers: Numbers,
+    inputs: Inputs,
+    result: adjoint.Result,
+    elapsed: Array,
+    checks: list[Array],
+    flags: dict[str, Any],
+) -> Array:
+    system, n, (imbalance, extremes, rough, strayed) = program.system, program.system.form.declared, checks[2:]
+    groups = [[j for j in group if j < n] for group in system.roles.vectors]
+    low, high = extremes[..., 0].min(axis=0), extremes[..., 1].max(axis=0)
+    peaks = pooled(jnp.maximum(-low, high), groups)
+    noise = jnp.finfo(peaks.dtype).eps ** 0.6 * peaks.max()
+    ranges = pooled(high - low, groups) + 100 * numbers.rtol * peaks + noise
+    ranges = jnp.where(np.isin(range(n), system.roles.multipliers), jnp.inf, ranges)
+    # Whatever leaves through a side has no time to gather an error.
+    furthest = np.inf if any(system.grid.periodic) or system.form.rates else max(system.grid.intervals)
+    elapsed = lax.stop_gradient(elapsed)
+    cells = jnp.minimum(elapsed[:, None] * numbers.mesh[CELLS][None, :n], furthest)
+    rough = rough.at[..., 0].multiply((elapsed > 0)[:, None, None])
+    counts = dict(zip(program.rows, result.counts[3:], strict=True))
+    uncontrolled = jnp.array([counts.get(j, 0) == adjoint.UNCONTROLLED for j in range(n)])
+    mesh, params = lax.stop_gradient((inputs.data.mesh, inputs.data.params))
+    starts = list(system.box.initial.values()) if numbers.values is None else []
+    of_data = {
+        "data": system.tables.doubt(_of_place_alone(system.roots), mesh, params),
+        "start": system.tables.doubt(_of_place_alone(starts), mesh, params),
+        "table": strayed.max() / 1e-2,
+        "balance": jnp.stack([imbalance.max() / _forgiven(system), imbalance.max()]),
+    }
+    return doubts.table(rough, ranges, cells, uncontrolled, of_data | flags)

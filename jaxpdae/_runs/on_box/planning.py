@@ -1,0 +1,243 @@
+"""From a problem on a box and options to a program and the numbers that it runs on."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._box.data import Place, value_at
+from ..._box.fast import FastSystem
+from ..._box.general import GeneralSystem
+from ..._box.grid import Nodes, make_nodes
+from ..._box.reading import carried_over
+from ..._box.separable import Separable
+from ..._box.spectra import spectra_of
+from ..._box.system import BoxSystem, structure_of
+from ..._errors import ProblemError, quoted
+from ..._problem.course import Course, Kind
+from ..._problem.form import Form
+from ..._problem.parameters import known_values
+from ..._problem.problem import Problem
+from ..._space.survey import survey_times
+from ..compiled import Numbers
+from ..knots import Breaks, stated_breaks
+from ..options import MAX_FIXED_STEPS, Options, absolute_tolerance, in_double, merged, output_times
+from ..ranges import check_parameters
+from . import sizes
+from .choice import Choice, choose, ill_posed, rates_at, separable
+from .frames import CELLS
+from .program import NODES, BoxProgram, Design
+from .start import SETTLING
+
+_WORK_A_SLICE = 100_000_000
+"""Unknowns times evaluations between two returns to Python."""
+
+_CHOICES_KEPT = 6
+
+
+@dataclass(frozen=True, eq=False)
+class BoxPlan:
+    problem: Problem
+    options: Options
+    program: BoxProgram
+    numbers: Numbers
+    nodes: Nodes
+    times: np.ndarray
+    budget: int
+    given: Options  # the options as they came
+    choice: Choice
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+
+def system_on(form: Form, nodes: Nodes) -> BoxSystem:
+    key = ("box", tuple(len(x) - 1 for x in nodes), jnp.result_type(float))
+    if key not in form.cache:
+        form.cache[key] = BoxSystem(form, key[1])
+    return form.cache[key]
+
+
+def general_of(system: BoxSystem) -> GeneralSystem:
+    if "general" not in system.cache:
+        system.cache["general"] = GeneralSystem(system)
+    return system.cache["general"]
+
+
+def nodes_for(problem: Problem, given: Options) -> Nodes:
+    box, grid = problem._form.box, given.grid
+    assert box is not None
+    if grid is None and given.initial is not None:
+        grid = given.initial._origin.axes
+    return make_nodes(box, problem.options.get("grid", box.intervals) if grid is None else grid)
+
+
+def complaints_of(form: Form, continued: bool = False) -> list[str]:
+    """Return what keeps a problem from being solved on any grid."""
+    closure = structure_of(form)
+    roles, names = closure.roles, (*form.fields, *form.scalars.names)
+    if roles.index > 2:
+        return [
+            "equations: the time index is 3 or higher, or an unknown is determined by no equation. "
+            "Differentiate a constraint by t yourself, and check that none repeats the others."
+        ]
+    found = ["[boundary] " + text for text in closure.complaints]
+    missing = [names[j] for j in roles.evolving if j not in roles.box.initial]
+    if missing and not continued:
+        found.append(f"[initial]: {quoted(missing)} must be given, as it stands under dt.")
+    return found
+
+
+def _check_options(problem: Problem, options: Options) -> None:
+    form, previous = problem._form, options.initial
+    unfit = {
+        "order": options.order not in (None, 2),
+        "convection": not isinstance(options.convection, str) or options.convection not in ("auto", "central"),
+    }
+    for name in (name for name, flag in unfit.items() if flag):
+        raise ProblemError(f"{name}: in a box there are only central differences of order 2. Leave it out.")
+    if previous is not None:
+        fits = getattr(previous, "_rows", None) == (*form.fields, *form.scalars.names)
+        if not fits or [(x[0], x[-1]) for x in previous._origin.axes] != list(form.box.spans):  # type: ignore[union-attr]
+            raise ProblemError("initial: expected a Solution with the same fields, scalars and box.")
+        if isinstance(previous.t_end, jax.core.Tracer) and previous.options["event"] is not None:
+            raise ProblemError("initial: under a transform, a run cannot continue from an event.")
+    if complaints := complaints_of(form, previous is not None):
+        raise ProblemError(f"{form.source}, " + "\n  ".join(complaints))
+
+
+def _course(system: BoxSystem, defaults: Any) -> Course:
+    """Return the data along t, at a few places."""
+    roots = [root for root in system.data_roots if "t" in root.uses]
+
+    def data(t: Any, share: Any, state: Any, params: Any) -> Any:
+        x = tuple(low + share * (high - low) for low, high in system.box.spans)
+        return [value_at(root, Place(t, x), params) for root in roots]
+
+    key = ("course", jnp.result_type(float))
+    return system.form.cache.setdefault(key, Course(data, (0.01, 0.5, 0.99), (), defaults, Kind.BEND))
+
+
+def _continued(system: BoxSystem, nodes: Nodes, previous: Any) -> Any:
+    origin, n = previous._origin, system.form.size
+    state, (locations, periodic) = jnp.asarray(previous._stats["state"], float), origin.staggering[:2]
+    same = all(map(np.array_equal, origin.axes, nodes)) and tuple(periodic) == system.grid.periodic
+    if same and list(map(tuple, locations)) == system.roles.locations:
+        return state
+    shape = [len(x) - 1 + 3 * (not wraps) for x, wraps in zip(origin.axes, periodic, strict=True)]
+    fields = [
+        carried_over(row.reshape(shape), (origin.axes, old, periodic), system.grid, nodes, new)
+        for row, old, new in zip(state[:n], locations, system.roles.locations, strict=True)
+    ]
+    return system.joined(fields, list(state[n:, 0]))
+
+
+def _event(problem: Problem, given: Any) -> Any:
+    if given is None or callable(given):
+        return given
+    parsed = problem._form.cache.setdefault(("event", given), problem._scope.parse(given, "event", ("dt",)))
+    if parsed.order > 2:
+        raise ProblemError("event: it cannot hold a third derivative.")
+    return parsed
+
+
+def _path(system: BoxSystem, choice: Choice, nodes: Nodes, spread: bool) -> tuple[Any, dict[str, Any]]:
+    """Return the system that is stepped, and what it adds to the mesh."""
+    if choice.method != "splitting":
+        return general_of(system), general_of(system).mesh(nodes)
+    found = separable(system)
+    assert isinstance(found, Separable)
+    if ("fast", spread) not in system.cache:
+        system.cache["fast", spread] = FastSystem(system, found, sizes.sharding() if spread else None)
+    solved = [j for j, parts in enumerate(found.parts) if parts.spread or j in found.multipliers]
+    return system.cache["fast", spread], spectra_of(system, solved, nodes, dict(choice.leaks))
+
+
+def _choice(system: BoxSystem, options: Options, nodes: Nodes, span: tuple[float, float], sets: list[Any]) -> Choice:
+    every = [rates_at(system, params, nodes, span) for params in sets]
+    if len(sets) == 1 and every[0].backwards is not None and options.initial is None:
+        raise ProblemError(f"{system.form.source}, {ill_posed(system, every[0].backwards)}")
+    return choose(system, options, every, span[1] - span[0], general_of(system).traits.mass_varies)
+
+
+def make_plan(problem: Problem, given: Options, sets: list[Any] | None = None, alone: bool = False) -> BoxPlan:
+    """Plan for some sets of parameters, by default the problem's own. A run `alone` may be spread."""
+    options, form, sets = merged(problem, given), problem._form, sets or [problem.parameters]
+    _check_options(problem, options)
+    previous, start = options.initial, form.t[0]
+    if previous is not None:
+        start = float(previous.t[-1] if isinstance(previous.t_end, jax.core.Tracer) else previous.t_end)
+    with jax.core.eval_context():
+        nodes = nodes_for(problem, given)
+        system = system_on(form, nodes)
+        if options.steady:
+            if not system.autonomous:
+                raise ProblemError("steady: in a box the data must not depend on t. Solve up to a late time.")
+            options = options.but(times=[start + form.t[1] - form.t[0]])
+        elif given.times is None and "times" not in problem.options:
+            options = options.but(times=sizes.default_frames(system))
+        times = output_times(options.times, start, form.t[1], previous is not None)
+        check_parameters(form, sets[0], times[-1], options.steady)
+        choice = _choice(system, options, nodes, (start, float(times[-1])), sets)
+        sizes.check_memory(system, len(times), choice.method)
+        stated, fixed = stated_breaks(problem, options.breaks)
+        knots = survey_times(_course(system, problem.parameters), sets[0], start, times[-1])
+        jumps = knots.strongest >= (Kind.KINK if system.roles.index == 2 else Kind.JUMP)
+        breaks = Breaks(tuple(stated), knots.course, knots.room, bool(jumps or stated or fixed))
+        fixed += [] if knots.course else knots.times.tolist()
+        spread = alone and choice.method == "splitting" and sizes.is_worth_spreading(system)
+        path, mesh = _path(system, choice, nodes, spread)
+
+    cost = 10 if choice.method == "splitting" else 2000
+    budget = max(1, _WORK_A_SLICE // (system.grid.points * form.size * cost))
+    rtol, dt = options.rtol or (1e-5 if in_double() else 1e-3), options.dt
+    max_steps, scan_length = int(options.max_steps) + len(knots.times), None
+    taped = None if given.max_steps or "max_steps" in problem.options else sizes.taped_steps(system)
+    if dt:
+        if (times[-1] - start) / dt > MAX_FIXED_STEPS:
+            raise ProblemError(f"dt: {dt:g} would take over {MAX_FIXED_STEPS:,} steps. Raise it.")
+        max_steps = max(1, math.ceil((times[-1] - start) / dt - 1e-9)) + len(stated) + len(fixed)
+        scan_length = math.ceil(max_steps / math.ceil(max_steps / budget))
+        max_steps, taped, rtol = max_steps + knots.room, None, 1e-10 if in_double() else 1e-5
+    some = breaks if stated or fixed or knots.course else None
+    event = _event(problem, options.event)
+    design = Design(choice.method, choice.explicit, max_steps, taped, scan_length, some, event, options.steady)
+    if (design, spread) not in system.cache:
+        system.cache[design, spread] = BoxProgram(path, design)
+
+    mesh |= system.mesh(nodes) | {NODES: nodes, SETTLING: choice.settling, CELLS: np.exp(choice.cells)}
+    atol = absolute_tolerance((*form.fields, *form.scalars.names), options.atol)
+    arrays = (mesh, times, float(start), float(dt or 0), rtol, atol, np.array(fixed, float))
+    with jax.ensure_compile_time_eval():
+        arrays = jax.device_put(jax.tree.map(_typed, arrays))
+    values = None if previous is None else _continued(system, nodes, previous)
+    options = options.but(method=choice.method, rtol=None if dt else rtol, order=2)
+    numbers = Numbers(*arrays, values)  # type: ignore[call-arg]
+    return BoxPlan(problem, options, system.cache[design, spread], numbers, nodes, times, budget, given, choice)
+
+
+def _typed(values: Any) -> np.ndarray:
+    values = np.asarray(values)
+    return values.astype(jnp.result_type(float)) if values.dtype.kind == "f" else values
+
+
+def plan_with(plan: BoxPlan, params: Any, varied: Any = (), alone: bool = False) -> BoxPlan:
+    """Return the plan that suits these parameters, and the extremes of any values that are `varied`."""
+    problem, system = plan.problem, plan.program.system
+    sets = [known_values(problem.parameters, params)[0]]
+    if isinstance(varied, Mapping) and not known_values(varied, varied)[1]:
+        sets += [sets[0] | jax.tree.map(lambda a, pick=pick: pick(a, axis=0), dict(varied)) for pick in (np.min, np.max)]
+    alone = alone and sizes.is_worth_spreading(system)
+    with jax.core.eval_context():
+        span = float(plan.numbers.start), float(plan.times[-1])
+        choice = _choice(system, merged(problem, plan.given), plan.nodes, span, sets)
+    if choice == plan.choice and not alone:
+        return plan
+    kept = plan.cache.setdefault("choices", {})
+    if (choice, alone) not in kept:
+        if len(kept) >= _CHOICES_KEPT:
+            del kept[next(iter(kept))]
+        kept[choice, alone] = make_plan(problem, plan.given, sets, alone)
+    return kept[choice, alone]

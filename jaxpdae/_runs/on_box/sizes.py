@@ -1,0 +1,67 @@
+"""How much memory a run on a box takes, and what follows from that."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._box.general import is_solved_directly
+from ..._box.system import BoxSystem
+from ..._errors import ProblemError
+from ..machine import free_memory
+
+_FRAMES_BYTES, _TAPE_BYTES = 2**28, 2**29
+_FEWEST_TAPED_STEPS = 2500
+
+SPREAD_FROM = 2**18
+"""Points from which a run on the fast path uses all of this process's devices."""
+
+
+def state_bytes(system: BoxSystem) -> int:
+    along_x = sum(order is not None for order in system.form.outputs.orders)
+    return (len(system.roles.rows) + along_x) * system.grid.points * jnp.result_type(float).itemsize
+
+
+def default_frames(system: BoxSystem) -> int:
+    return next(n for n in (51, 21, 11, 6, 2) if n == 2 or n * state_bytes(system) <= _FRAMES_BYTES)
+
+
+def taped_steps(system: BoxSystem) -> int:
+    """A gradient through n steps keeps up to 4 sqrt(n) states."""
+    return max(_FEWEST_TAPED_STEPS, (_TAPE_BYTES // (4 * state_bytes(system))) ** 2)
+
+
+def needed_bytes(system: BoxSystem, frames: int, method: str) -> int:
+    states, fields = 3 * frames + 25, system.form.size
+    if method != "splitting":
+        matrices = 3 if method == "radau" else 1
+        if not is_solved_directly(system):
+            states += 150 * matrices + 100 * fields
+        else:
+            width = math.log2(system.grid.points) if len(system.grid.axes) == 2 else 4 * min(system.grid.shape)
+            states += int(20 * matrices * fields * width)
+    return states * state_bytes(system)
+
+
+def check_memory(system: BoxSystem, frames: int, method: str) -> None:
+    devices = jax.local_devices()
+    needed, free = needed_bytes(system, frames, method), free_memory(devices[0])
+    if method == "splitting" and devices[0].platform != "cpu" and is_worth_spreading(system):
+        free *= len(devices)
+    if needed > free:
+        grid = " x ".join(map(str, system.grid.intervals))
+        raise ProblemError(
+            f"grid: {grid} with {frames} frame(s) needs about {needed / 2**30:,.1f} GiB of memory, "
+            f"but {free / 2**30:.1f} GiB are free. Use a coarser grid, or save fewer times."
+        )
+
+
+def is_worth_spreading(system: BoxSystem) -> bool:
+    return jax.local_device_count() > 1 and system.grid.points >= SPREAD_FROM
+
+
+def sharding() -> jax.sharding.NamedSharding:
+    """Cut each field along x."""
+    mesh = jax.sharding.Mesh(np.array(jax.local_devices()), ("x",))
+    return jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("x"))

@@ -1,0 +1,131 @@
+"""Steady states by pseudo-transient continuation, where each factorisation is costly.
+
+Each step is one linearly implicit Euler step, and the steps grow until they are Newton's. A step is
+kept if a second correction with the same matrix is small beside the first. While the state moves
+ever faster, the steps stay short enough to follow that growth, and so lead away from an unstable
+state as the evolution would. Like the evolution, they keep the totals of a closed system.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._semidiscrete import Data, Matrix, Steppable
+
+_MOST_STEPS, _DISTURBANCE, _NEARBY = 200, 1e-3, 3e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    system: Steppable
+    pooled: Callable[[Array], Array]  # gives the components of a vector their common size
+    mass: Callable[[Any], Matrix] | None  # from the Jacobian, for a problem without t
+
+
+class Found(NamedTuple):
+    u: Array
+    counts: Array  # settled, unstable, neutral, steps and rejections, as floats
+
+
+class _Search(NamedTuple):
+    u: Array
+    step: Array
+    share: Array  # of the correction that is taken
+    speeds: Array  # of the rows, in the last step
+    peaks: Array
+    settled: Array
+    steps: Array
+    rejected: Array
+
+
+def _matrices(how: Relaxation, data: Data, t: Array, u: Array) -> tuple[Matrix, Matrix]:
+    jacobian = how.system.equations.jacobian("u", data, t, u)
+    return jacobian, how.mass(jacobian) if how.mass else how.system.equations.jacobian("ut", data, t, u)
+
+
+def _sizes(how: Relaxation, data: Data, peaks: Array) -> Array:
+    counted = how.system.in_use(data, peaks[:, None]).max()
+    return how.pooled(peaks) + jnp.finfo(peaks.dtype).eps ** 0.5 * jnp.where(counted > 0, counted, 1)
+
+
+def _attempt(how: Relaxation, data: Data, t: Array, longest: Array, now: _Search) -> _Search:
+    rows, eps = how.system.equations, jnp.finfo(now.u.dtype).eps
+    jacobian, mass = _matrices(how, data, t, now.u)
+    (matrix,) = rows.factored(jacobian + mass * (1 / now.step), solver="")
+
+    def correct(carry: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], Array]:
+        moved, before = carry
+        residual = rows.residual(data, t, now.u + moved)
+        before = jnp.where(first, residual, before)
+        change = matrix.apply((1 - now.share) * before - residual - (mass @ moved) / now.step, False)
+        return (moved + change, before), jnp.sqrt(jnp.mean(how.system.in_use(data, change) ** 2, axis=1))
+
+    (moved, residual), lengths = lax.scan(correct, (0 * now.u, 0 * now.u), jnp.array([True, False]))
+    peaks = jnp.maximum(now.peaks, jnp.abs(now.u + moved).max(axis=1))
+    sizes = _sizes(how, data, peaks)
+    change, second, before = (jnp.linalg.norm(a / sizes) for a in (*lengths, now.speeds))
+    small = change < 10 * eps**0.5
+    contraction = jnp.where(small, 0, second / change)
+    kept = contraction < 0.5
+    growth = jnp.where(small | (before == 0), 0, 1 - before * now.step / change)
+    factor = jnp.clip(jnp.sqrt(0.25 / contraction), 0.7, 10 if how.mass else 5)
+    factor = jnp.minimum(factor, 0.5 / jnp.maximum(growth, 0.01))
+    terms = jax.tree.map(jnp.abs, jacobian) @ (0 * now.u + sizes[:, None])
+    at_rest = jnp.all(jnp.abs(how.system.in_use(data, residual)) <= 1e3 * eps * terms.max(axis=1, keepdims=True))
+    return _Search(
+        jnp.where(kept, now.u + moved, now.u),
+        jnp.minimum(now.step * jnp.where(kept, factor, 0.2), longest),
+        # A shorter step does not help an equation without dt, so a second rejection damps too.
+        jnp.where(kept, jnp.minimum(2 * now.share, 1), now.share * jnp.where(now.speeds.any(), 1, 0.5)),
+        jnp.where(kept, lengths[0] / now.step, 0),
+        jnp.where(kept, peaks, now.peaks),
+        small & at_rest,
+        now.steps + kept,
+        now.rejected + ~kept,
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) -> Found:
+    """Find a steady state from a start and a first step. If the time is real, disturb it too."""
+    longest, zero = step / jnp.finfo(start.dtype).eps ** 0.75, jnp.zeros((), start.dtype)
+    along = jnp.linspace(0, 1, start.shape[1], dtype=start.dtype)
+    shape = (1 + along / 2 + jnp.sin(7 * along) / 3 + jnp.sin(jnp.arange(len(along)) / 9) / 3)[None]
+
+    def phase(before: _Search, again: Array) -> tuple[_Search, _Search]:
+        u = before.u + again * _DISTURBANCE * how.system.in_use(data, before.peaks[:, None] * shape)
+        first = blank._replace(u=u, peaks=before.peaks)
+        limit = jnp.where(again & ~before.settled, 0, _MOST_STEPS)
+        last = lax.while_loop(
+            lambda s: ~s.settled & (s.steps + s.rejected < limit),
+            partial(_attempt, how, data, t, longest),
+            first,
+        )
+        return last, last
+
+    peaks = jnp.abs(start).max(axis=1)
+    blank = _Search(start, step, zero + 1, 0 * peaks, peaks, jnp.array(False), zero, zero)
+    both = lax.scan(phase, blank, jnp.array([False] if how.mass else [False, True]))[1]
+    first, second = (jax.tree.map(lambda a, k=k: a[k], both) for k in (0, -1))
+    gap = jnp.abs(how.system.in_use(data, second.u - first.u)).max(axis=1)
+    apart = jnp.max(gap / _sizes(how, data, first.peaks))
+    unstable = first.settled & ~(second.settled & (apart < _NEARBY))
+    neutral = first.settled & ~unstable & (apart > _DISTURBANCE / 100)
+    return Found(first.u, jnp.array([first.settled, unstable, neutral, first.steps, first.rejected], start.dtype))
+
+
+@relaxed.defjvp
+def _relaxed_jvp(how: Relaxation, primals: Any, tangents: Any) -> tuple[Found, Found]:
+    """A few very long steps of the linearised evolution, which also keep a closed system's totals."""
+    found, (data, t, _, step), rows = relaxed(how, *primals), primals, how.system.equations
+    change = jax.jvp(lambda data: rows.residual(data, t, found.u), (data,), (tangents[0],))[1]
+    jacobian, mass = _matrices(how, data, t, found.u)
+    mass = mass * (jnp.finfo(step.dtype).eps ** 0.55 / step)
+    (matrix,) = rows.factored(jacobian + mass, solver="")
+    moved = lax.scan(lambda du, _: (matrix.solve(mass @ du - change), None), tangents[2], length=3)[0]
+    return found, Found(moved, 0 * found.counts)
