@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._accuracy import on_box
 from ._accuracy.compare import counted, largest, relative, sampled
 from ._accuracy.estimate import STALLED
+from ._box.grid import make_nodes as box_nodes
 from ._errors import AccuracyWarning, ProblemError
 from ._problem.problem import Problem
 from ._runs.options import Options, in_double, merged
@@ -20,6 +22,7 @@ from ._solve import solve
 from ._space.grid import cell_volumes, make_nodes
 
 _LARGE = 0.02
+_GRIDS = {1: (20, 40, 80, 160), 2: (16, 32, 64), 3: (8, 16, 32)}
 
 
 @dataclass(frozen=True)
@@ -76,24 +79,28 @@ def converge(
     problem: Problem,
     params: Any = None,
     *,
-    grids: Sequence[Any] = (20, 40, 80, 160),
+    grids: Sequence[Any] | None = None,
     **options: Any,
 ) -> Convergence:
     """Solve on finer and finer grids, with the options of `solve`.
 
-    A given `dt` belongs to the first grid and shrinks with the spacing. Adaptive runs use
+    The `grids` are 20, 40, 80 and 160 intervals on a line, 16, 32 and 64 in two dimensions, and 8,
+    16 and 32 in three. A given `dt` belongs to the first grid and shrinks with the spacing. Adaptive runs use
     rtol = 1e-8 unless told otherwise, so that the error in space shows.
     """
     given = Options.of(options)
     known = merged(problem, given)
+    box = problem._form.box
+    grids = _GRIDS[len(box.spans) if box else 1] if grids is None else grids
     if "grid" in options or not hasattr(grids, "__len__") or len(grids) < 2:
         raise ProblemError("converge: give two or more grids, such as grids=[20, 40, 80].")
     if given.tol or given.estimate:
         raise ProblemError("converge: it measures the error itself. Leave out tol and estimate.")
-    counts = tuple(len(make_nodes(problem._form, grid)) - 1 for grid in grids)
+    nodes = (box_nodes(box, grid)[0] if box else make_nodes(problem._form, grid) for grid in grids)
+    counts = tuple(len(x) - 1 for x in nodes)
     if np.any(np.diff(counts) <= 0):
         raise ProblemError("converge: each grid must be finer than the one before. Sort them.")
-    rtol = known.rtol or (1e-8 if in_double() else 1e-4)
+    rtol = known.rtol or ((1e-7 if box else 1e-8) if in_double() else 1e-4)
     steps = (known.dt and known.dt * counts[0] / count for count in counts)
     given = given.but(rtol=rtol, estimate=False)  # whatever the problem's own options say
     each = [given.but(grid=grid, dt=dt) for grid, dt in zip(grids, steps, strict=True)]
@@ -101,8 +108,14 @@ def converge(
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         runs = [solve(problem, params, **one.stated) for one in each]
     counts = tuple(len(run.x) - 1 for run in runs)  # elements round them up
-    has_exact, norms, shares = len(problem._form.exact) == len(problem.fields), [], []
+    exact = box.exact if box else problem._form.exact
+    has_exact, norms, shares = set(exact) >= set(range(len(problem.fields))), [], []
     for k, run in enumerate(runs if has_exact else runs[:-1]):
+        if box:
+            gaps = _gaps_in_box(problem, run, None if has_exact else runs[k + 1])
+            norms.append([np.sqrt(np.sum(on_box.volumes_of(run._origin.axes) * a[-1] ** 2)) for a in gaps])
+            shares.append([np.abs(a).max() for a in gaps] / on_box.sizes_of(runs[-1])[: len(gaps)])
+            continue
         if has_exact:
             final: Any = _exact_frames(problem, run, [run.t_end])[0]
             frames = _exact_frames(problem, run, run.t)
@@ -127,6 +140,17 @@ def converge(
         order_of,
         tuple(filter(None, complaints)),
     )
+
+
+def _gaps_in_box(problem: Problem, run: Solution, finer: Solution | None) -> list[np.ndarray]:
+    """Return each field's errors in the frames that were reached, without a frame at the start."""
+    kept = np.isfinite(np.asarray(run.u)).reshape(len(run.t), -1).all(axis=1)
+    kept[0] &= kept.sum() == 1 or run.t[0] > problem._form.t[0]
+    if finer is None:
+        found = on_box.exact_gaps(problem, run, run.t[kept], np.asarray(run.u)[kept])
+        return [found[name] for name in run.fields]
+    axes = finer._origin.axes, run._origin.axes
+    return [(np.asarray(run[n]) - on_box.on_nodes(np.asarray(finer[n]), *axes))[kept] for n in run.fields]
 
 
 def _exact_frames(problem: Problem, solution: Solution, times: Any) -> np.ndarray:

@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._box.data import Place, value_at
 from .._box.grid import Nodes, make_nodes
+from .._box.system import structure_of
 from .._errors import ProblemError, quoted
 from .._problem.problem import Problem
 from .._runs.execution import is_traced
@@ -16,6 +19,8 @@ from .._runs.on_box.execution import run
 from .._runs.on_box.planning import BoxPlan, make_plan, nodes_for
 from .._runs.on_box.solution import BoxSolution
 from .._runs.options import Options, merged, tightest_rtol
+from .._runs.solution import Solution
+from .._space.grid import cell_volumes
 from .compare import TIGHTER, halved, library
 from .estimate import STALLED, rest_of_series
 
@@ -40,7 +45,7 @@ def regridded(plan: BoxPlan, level: int) -> BoxPlan:
     return plan.cache["regridded", level]
 
 
-def frames_by_name(solution: BoxSolution) -> dict[str, Any]:
+def frames_by_name(solution: Solution) -> dict[str, Any]:
     """In NumPy, which has nothing to compile, unless they are traced."""
     traced = isinstance(solution.u, jax.core.Tracer)
     plain = jax.lax.stop_gradient if traced else jax.device_get
@@ -70,7 +75,23 @@ def _gaps(coarse: BoxSolution, fine: BoxSolution, later: np.ndarray) -> tuple[An
     return tuple(xp.where(sound if xp is not np else bool(sound), xp.asarray(found).T, xp.inf))
 
 
-def sizes_of(solution: BoxSolution) -> Any:
+def exact_gaps(problem: Problem, solution: Solution, times: Any, frames: Any) -> dict[str, np.ndarray]:
+    """Return frames of the fields less their `[exact]` values. A free constant is taken off."""
+    closure, axes, found = structure_of(problem._form), solution._origin.axes, {}
+    t, *x = np.ix_(np.asarray(times, float), *axes)
+    for j, root in closure.roles.box.exact.items():
+        if j < len(solution.fields):
+            gap = np.asarray(frames)[..., j] - np.asarray(value_at(root, Place(t, tuple(x)), solution.params))
+            mean = np.average(gap, tuple(range(1, gap.ndim)), volumes_of(axes), keepdims=True) if j in closure.floating else 0
+            found[solution.fields[j]] = gap - mean
+    return found
+
+
+def volumes_of(nodes: Nodes) -> np.ndarray:
+    return reduce(np.multiply.outer, [cell_volumes(x, 0) for x in nodes])
+
+
+def sizes_of(solution: Solution) -> Any:
     """Return each one's largest size; the components of a vector share theirs."""
     frames = frames_by_name(solution)
     xp = library(frames[solution.fields[0]])

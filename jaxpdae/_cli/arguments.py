@@ -15,7 +15,7 @@ ProblemName = Annotated[
 Set = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Override a parameter.")
 ]
-Grid = Annotated[int | None, Option(help="Number of intervals.")]
+Grid = Annotated[str | None, Option(help="Number of intervals; in a box also as 64x32.")]
 Method = Annotated[
     str | None, Option(help="auto, rodas5p, radau, sdirk, splitting or linearly-implicit.")
 ]
@@ -32,11 +32,12 @@ Convection = Annotated[
     Option(help="auto, upwind, central, forward or backward; or a list, one an equation."),
 ]
 Times = Annotated[str | None, Option(help="Times to save: a,b,c or first:last:count.")]
+Frames = Annotated[int | None, Option(help="How many evenly spaced times to save.")]
 MaxSteps = Annotated[int | None, Option(help="Limit on adaptive steps.")]
 Steady = Annotated[
     bool | None, Option("--steady", help="Find the state that the evolution tends to.")
 ]
-Plot = Annotated[Path | None, Option(help="Draw a picture (.png, .pdf or .svg).")]
+Plot = Annotated[Path | None, Option(help="Draw a picture (.png, .pdf or .svg; for a run in a box, .gif too).")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Float32 = Annotated[bool, Option("--float32", help="Use single precision.")]
 Cache = Annotated[bool, Option(help="Keep compiled programs in the user's cache folder.")]
@@ -72,6 +73,14 @@ def series(text: str) -> Any:
     return (np.geomspace if parts[3:] else np.linspace)(first, last, int(count))
 
 
+def intervals(text: str) -> Any:
+    """Read "64", or "64x32"."""
+    words = [word.strip() for word in text.lower().replace("×", "x").split("x")]
+    if not all(word.isascii() and word.isdigit() and len(word) < 20 for word in words):
+        raise ProblemError(f"--grid {text}: expected a whole number, or one for each axis as 64x32.")
+    return tuple(map(int, words)) if words[1:] else int(words[0])
+
+
 def interval(text: str) -> tuple[float | None, float | None]:
     low, colon, high = text.partition(":")
     if not colon:
@@ -99,6 +108,12 @@ def solve_options(given: dict[str, Any]) -> dict[str, Any]:
     options = {key: given[key] for key in keys if given.get(key) is not None}
     if "," in options.get("convection", ""):
         options["convection"] = [name.strip() for name in options["convection"].split(",")]
+    if "grid" in options:
+        options["grid"] = intervals(options["grid"])
     if "times" in options:
         options["times"] = series(options["times"])
+    if given.get("frames") is not None:
+        if "times" in options:
+            raise ProblemError("give either --times or --frames.")
+        options["times"] = given["frames"]
     return options

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +14,7 @@ import jaxpdae
 from .._errors import ProblemError, SolveError, unknown
 from .._files.models import model_files
 from .._files.progress import progress_bar
-from .._output.atomic import PICTURES, SOLUTIONS, check_writable
+from .._output.atomic import FILMS, PICTURES, SOLUTIONS, check_writable
 from . import arguments as shared
 from .arguments import assignments, number, series, solve_options
 from .runtime import join_hosts, prepare
@@ -57,13 +58,23 @@ def main(
     """Solve, analyse, sweep and fit partial differential-algebraic equations."""
 
 
-def _begin(given: dict[str, Any]) -> tuple[Any, dict[str, float], dict[str, Any]]:
+def _begin(given: dict[str, Any], films: bool = False) -> tuple[Any, dict[str, float], dict[str, Any]]:
     """Return the problem, its parameters and the options, having checked the picture's path."""
     params, options = assignments("--set", given["set_"], number), solve_options(given)
     if given.get("plot"):
-        check_writable(given["plot"], PICTURES)
+        check_writable(given["plot"], PICTURES + FILMS * films)
     prepare(given.get("float32", False), given["cache"])
-    return jaxpdae.load(given["problem"]), params, options
+    model, times = jaxpdae.load(given["problem"]), options.get("times")
+    if given.get("plot") and not model._form.box:
+        check_writable(given["plot"], PICTURES)
+    if given.get("times") and given["times"].isdigit() and not given.get("resume"):
+        (start, end), (time,) = model._form.t, times  # type: ignore[misc]
+        if not start <= time <= end and not model._form.timeless:
+            raise ProblemError(
+                f"--times {time:g}: that time leaves the time span [{start:g}, {end:g}]. "
+                f"For {time:g} evenly spaced times, write --frames {time:g}."
+            )
+    return model, params, options
 
 
 @app.command()
@@ -81,9 +92,13 @@ def solve(
     convection: shared.Convection = None,
     steady: shared.Steady = None,
     times: shared.Times = None,
+    frames: shared.Frames = None,
     max_steps: shared.MaxSteps = None,
     event: Annotated[
         str | None, Option(help="Stop when this expression's maximum crosses zero.")
+    ] = None,
+    resume: Annotated[
+        Path | None, Option("--continue", help="Start from the end of a saved solution.")
     ] = None,
     estimate: Annotated[bool, Option(help="Estimate the error, from two more grids.")] = True,
     out: Annotated[Path | None, Option(help="Save the solution (.nc, .npz or .csv).")] = None,
@@ -92,9 +107,12 @@ def solve(
     cache: shared.Cache = True,
 ) -> None:
     """Solve a problem once."""
-    model, params, options = _begin(context.params)
+    model, params, options = _begin(context.params, films=True)
     from .summary import summary
 
+    if resume:
+        options["initial"] = previous = jaxpdae.load_solution(resume)
+        params = {n: v for n, v in previous.params.items() if n in model.parameters} | params
     if out:
         check_writable(out, SOLUTIONS)
     failure = None
@@ -103,6 +121,12 @@ def solve(
             solution = jaxpdae.solve(model, params, estimate=estimate, progress=show, **options)
     except SolveError as error:
         solution, failure = error.solution, error
+    except BaseException as interruption:
+        if out and (so_far := getattr(interruption, "solution", None)) is not None:
+            so_far.save(out)
+            say(f"Saved up to t = {float(so_far.t_end):.6g}. Go on with --continue {out}.")
+            sys.stdout.flush()
+        raise
     if failure is None:
         say(summary(model, solution))
     # The frames up to a failure are worth keeping; an empty run must not replace a good file.
@@ -128,9 +152,9 @@ def analyze(
     cache: shared.Cache = True,
 ) -> None:
     """Report the indices, and the data that a problem needs."""
-    model, params, _ = _begin(context.params)
-    theory = None if dt is None else jaxpdae.stability(model, params, grid=grid, dt=dt)
-    analysis = jaxpdae.analyze(model, params, grid=grid)
+    model, params, options = _begin(context.params)
+    theory = None if dt is None else jaxpdae.stability(model, params, **options)
+    analysis = jaxpdae.analyze(model, params, grid=options.get("grid"))
     if as_json:
         say_json(analysis.to_dict() | ({"stability": theory.to_dict()} if theory else {}))
     else:
@@ -141,7 +165,9 @@ def analyze(
 def converge(
     context: typer.Context,
     problem: shared.ProblemName,
-    grids: Annotated[str, Option(help="Numbers of intervals.")] = "20,40,80,160",
+    grids: Annotated[
+        str | None, Option(help="Numbers of intervals; on a line 20,40,80,160.")
+    ] = None,
     set_: shared.Set = None,
     order: shared.Order = None,
     method: shared.Method = None,
@@ -156,7 +182,7 @@ def converge(
 ) -> None:
     """Refine the grid and report the observed orders."""
     model, params, options = _begin(context.params)
-    say(jaxpdae.converge(model, params, grids=series(grids), **options))
+    say(jaxpdae.converge(model, params, grids=series(grids) if grids else None, **options))
 
 
 @app.command()
@@ -188,6 +214,7 @@ def sweep(
     convection: shared.Convection = None,
     steady: shared.Steady = None,
     times: shared.Times = None,
+    frames: shared.Frames = None,
     max_steps: shared.MaxSteps = None,
     chunk: Annotated[int | None, Option(help="Members at a time on each core or device.")] = None,
     linear_solver: Annotated[str | None, Option(help="auto, sweep, cyclic or pivoted.")] = None,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._accuracy.on_box import exact_gaps
 from .._errors import ProblemError
 from .._files.tables import read_columns
 from .._problem.problem import Problem
@@ -16,28 +17,32 @@ from .._sweeping.result import Sweep
 _MOST_ROWS = 40
 
 
-def _exact_values(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
-    """Return the values of `[exact]` at the end of a run."""
+def _final_errors(problem: Problem, solution: Solution) -> dict[str, Any]:
+    """Return the differences from `[exact]` at the end of a run."""
+    if problem._form.box:
+        return exact_gaps(problem, solution, [solution.t_end], solution.u_end[None])
     x: Any = solution.x
     form, t, params = problem._form, solution.t_end, solution.params
     found = {form.fields[j]: profile(t, x, params) for j, profile in form.exact.items()}
     found |= {form.scalars.names[j]: value(t, params) for j, value in form.scalars.exact.items()}
-    return {name: np.asarray(values) for name, values in found.items()}
+    return {name: np.asarray(solution._final(name) - values) for name, values in found.items()}
 
 
 def summary(problem: Problem, solution: Solution) -> str:
-    stats, exact = solution.stats, _exact_values(problem, solution)
+    stats, exact = solution.stats, _final_errors(problem, solution)
     names = (*solution.fields, *solution.scalars, *solution.outputs)
     final = {name: np.asarray(solution._final(name)) for name in names}
     order = f" of order {solution.options['order']}" * (solution.options["order"] > 2)
+    intervals = " x ".join(str(len(x) - 1) for x in solution._origin.axes)
+    method = stats["method"] + (f" ({stats['path']} path)" if "path" in stats else "")
     lines = [
         f"{solution.name}: {solution.message}",
-        f"  {stats['method']}, {len(solution.x) - 1} intervals{order}, {stats['steps']} steps, "
+        f"  {method}, {intervals} intervals{order}, {stats['steps']} steps, "
         f"{stats['rejected']} rejected, constraint residual {stats['constraint_residual']:.1e}",
         f"  {'at the end':<12}{'min':>14}{'max':>14}" + f"{'max error':>14}" * bool(exact),
     ]
     for name, values in final.items():
-        error = f"{np.abs(values - exact[name]).max():14.2e}" if name in exact else ""
+        error = f"{np.abs(exact[name]).max():14.2e}" if name in exact else ""
         shown = f"{values.min():14.6g}" + (f"{values.max():14.6g}" if values.ndim else " " * 14)
         unit = f"  {solution.units[name]}" if name in solution.units else ""
         lines.append(f"  {name:<12}{shown}{error}{unit}".rstrip())
@@ -48,7 +53,7 @@ def summary(problem: Problem, solution: Solution) -> str:
             lines.append(f"  {name:<12}{value:18.1e}{value / size:10.1e}")
     for key, own, place in (
         ("initial_correction", solution.fields, " inside"),
-        ("boundary_correction", solution.fields, " at an end"),
+        ("boundary_correction", solution.fields, " on a side" if "path" in stats else " at an end"),
         ("scalar_correction", solution.scalars, ""),
     ):
         for name, change in zip(own, np.asarray(stats.get(key, ())), strict=True):
@@ -64,9 +69,9 @@ def sweep_summary(runs: Sweep) -> str:
         results = {name: values for name, values in runs.reduced.items() if values.ndim == 1}
         for name, values in runs.reduced.items():
             if values.ndim > 1:
-                results[f"max {name}"] = values.max(axis=1)
+                results[f"max {name}"] = values.reshape(len(values), -1).max(axis=1)
     else:
-        results = {f"final max {name}": runs[name][:, -1].max(axis=1) for name in runs.fields}
+        results = {f"final max {name}": runs[name][:, -1].reshape(len(runs), -1).max(axis=1) for name in runs.fields}
         others = (runs._others or {}).items()
         results |= {f"final {name}": values[:, -1] for name, values in others if values.ndim == 2}
     columns, ok = runs.params | results, runs.ok

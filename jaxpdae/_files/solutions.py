@@ -15,7 +15,8 @@ from .._errors import ProblemError
 from .._output.saving import FORMAT_VERSION
 from .._problem.form import Column
 from .._problem.table import Table
-from .._runs.execution import rerun
+from .._runs.any_plan import rerun
+from .._runs.on_box.solution import BoxSolution
 from .._runs.options import Options
 from .._runs.solution import Origin, Solution
 from .problems import parse_problem
@@ -52,8 +53,7 @@ def _read(path: Path) -> dict[str, Any]:
         data.attrs
         | named
         | {
-            "t": data["t"].values,
-            "x": data["x"].values,
+            **{name: axis.values for name, axis in data.coords.items()},
             "u": u,
             "u_end": data["final state"].values,
         }
@@ -74,10 +74,13 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             json.loads(found[key], object_hook=decoded)
             for key in ("fields", "parameters", "options", "stats")
         )
+        staggering = json.loads(found.get("staggering", "null"))
+        further = tuple(found[axis] for axis in ("y", "z")[: np.ndim(found["u"]) - 3])
+        grid = (found["x"], *further) if further else found["x"]
         text, again = str(found["problem"]) or None, None
         if text and not isinstance(options["event"], dict) and not options["continued"]:
             known = {key: value for key, value in options.items() if key != "continued"}
-            again = partial(_solve_again, text, found["name"], Options(**known, grid=found["x"]))
+            again = partial(_solve_again, text, found["name"], Options(**known, grid=grid))
         warnings = tuple(json.loads(found.get("warnings", "[]")))  # format 1 has none
         grids, degree = (found["t"], found["x"]), int(found.get("degree", 1))
         columns = tuple(Column(*column) for column in json.loads(found.get("columns", "[]")))
@@ -85,12 +88,14 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             found["name"], tuple(fields), *grids, options, text, again, warnings, degree
         )
         origin = replace(origin, columns=columns, units=json.loads(found.get("units", "{}")))
+        origin = replace(origin, further_axes=further, staggering=staggering)
         if "state" in found:
             others = {n: found[f"values of {n}"] for n in origin.names("scalar", "output")}
             stats |= {"state": found["state"], "others": others}
             stats["others at the end"] = jax.tree.map(np.asarray, stats["others at the end"])
         ending = np.float64(found["t_end"]), np.int32(found["status"])
-        return Solution(found["u"], found["u_end"], *ending, params, stats, origin)  # type: ignore[arg-type]
+        kind = BoxSolution if further else Solution
+        return kind(found["u"], found["u_end"], *ending, params, stats, origin)  # type: ignore[arg-type]
     except ProblemError:
         raise
     except (OSError, KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:

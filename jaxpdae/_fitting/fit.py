@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from .._accuracy import on_box
 from .._accuracy.compare import regridded
 from .._accuracy.tolerance import meeting_tol
 from .._errors import ProblemError, SolveError, quoted
 from .._files.progress import progress_bar
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
+from .._problem.syntax import AXES
+from .._runs.any_plan import AnyPlan, plan_for, plan_with
 from .._runs.doubts import worded
 from .._runs.execution import strongly_typed
+from .._runs.on_box import doubts as box_doubts
 from .._runs.options import Options, in_double, merged, positive
-from .._runs.planning import Plan, plan_for, plan_with
+from .._runs.planning import Plan
 from .._solve import solve
 from .misfit import Misfit
 from .observations import read_observations
@@ -74,6 +78,8 @@ def fit(
     given = data if isinstance(data, list | tuple) and data else [data]
     experiments = [one if isinstance(one, Experiment) else Experiment(one) for one in given]
     problems = [one.problem or problem for one in experiments]
+    if len({len(p._form.box.spans) if p._form.box else 1 for p in problems}) > 1:
+        raise ProblemError("fit: the experiments must all have the same number of space dimensions.")
     steady = [merged(p, stated).steady for p in problems]
     seen = [
         read_observations(one.data, p._form, at_rest)
@@ -130,10 +136,10 @@ def fit(
         stderr, correlation = found.stderr, found.correlation
         warnings += found.warnings
         if check_grid:
-            finer = [regridded(plan, 1, False) for plan in plans]
+            finer = [_finer(plan, _among(unknowns, known, z)) for plan, known in zip(plans, fixed, strict=True)]
             refined, doubts = Misfit(finer, unknowns, fixed, seen).with_doubts(z)
             for plan, table in zip(finer, doubts, strict=True):
-                texts = worded(table, plan.problem._form.columns, len(plan.nodes) - 1)
+                texts = _worded(plan, table)
                 warnings += [f"even on a grid twice as fine, {text}" for text in texts]
             shift = found.pseudoinverse @ (residuals - refined)
             warnings += _grid_warnings(unknowns.labels, shift, stderr)
@@ -141,7 +147,7 @@ def fit(
     points = {
         "experiment": np.concatenate([np.full(len(o.t), k) for k, o in enumerate(seen)]),
         "t": np.concatenate([o.t for o in seen]),
-        "x": np.concatenate([o.x for o in seen]),
+        **dict(zip(AXES, np.vstack([o.x.reshape(len(o.x), -1) for o in seen]).T, strict=False)),
         "field": np.concatenate([_names(p)[o.field] for p, o in zip(problems, seen, strict=True)]),
         "observed": misfit.observed,
         "model": misfit.observed + misfit.sigma * residuals,
@@ -173,20 +179,41 @@ def fit(
     )
 
 
+def _among(unknowns: Unknowns, known: Any, z: Any) -> Any:
+    return unknowns.among(known, unknowns.unflatten(_values(unknowns, z)))
+
+
+def _finer(plan: AnyPlan, params: Any) -> AnyPlan:
+    if isinstance(plan, Plan):
+        return regridded(plan, 1, False)
+    return plan_with(on_box.regridded(plan, 1), params)
+
+
+def _worded(plan: AnyPlan, table: Any) -> tuple[str, ...]:
+    if isinstance(plan, Plan):
+        return worded(table, plan.problem._form.columns, len(plan.nodes) - 1)
+    return box_doubts.worded(table, plan.problem.fields, plan.nodes)
+
+
 def _names(problem: Problem) -> np.ndarray:
     return np.array([column.name for column in problem._form.columns])
 
 
 def _plans(
     setups: list[tuple[Problem, Options]], fixed: list[Any], unknowns: Unknowns, z: Any
-) -> tuple[list[Plan], list[str]]:
+) -> tuple[list[AnyPlan], list[str]]:
     """Plan each experiment; `tol` chooses at z, and may have something to say."""
-    fitted, varied = unknowns.unflatten(_values(unknowns, z)), unknowns.order or [None]
-    plans: list[Plan] = []
+    varied = unknowns.order or [None]
+    plans: list[AnyPlan] = []
     notes: list[str] = []
     for (problem, options), known in zip(setups, fixed, strict=True):
-        if merged(problem, options).tol:
-            plan, solution = meeting_tol(problem, options, [unknowns.among(known, fitted)], varied)
+        plan: AnyPlan
+        if problem._form.box:
+            if merged(problem, options).tol:
+                raise ProblemError("fit: in a box it takes no tol. Pass one solution's discretisation.")
+            plan = plan_with(plan_for(problem, options), _among(unknowns, known, z))
+        elif merged(problem, options).tol:
+            plan, solution = meeting_tol(problem, options, [_among(unknowns, known, z)], varied)
             notes += solution.warnings
         else:
             plan = plan_with(plan_for(problem, options), known, varied)
@@ -194,21 +221,21 @@ def _plans(
     return plans, notes
 
 
-def _discretisation(plan: Plan) -> dict[str, Any]:
+def _discretisation(plan: AnyPlan) -> dict[str, Any]:
     return {"grid": plan.nodes, "order": plan.options.order, "rtol": plan.options.rtol}
 
 
-def _same_run(plan: Plan, other: Plan) -> bool:
+def _same_run(plan: AnyPlan, other: AnyPlan) -> bool:
     return all(map(np.array_equal, _discretisation(plan).values(), _discretisation(other).values()))
 
 
-def _accuracy(plans: list[Plan]) -> float:
+def _accuracy(plans: list[AnyPlan]) -> float:
     return max(plan.options.rtol or (1e-10 if in_double() else 1e-4) for plan in plans)
 
 
 def _searched(
     misfit: Misfit,
-    plans: list[Plan],
+    plans: list[AnyPlan],
     unknowns: Unknowns,
     starts: np.ndarray,
     optimizer: Any,
@@ -219,7 +246,8 @@ def _searched(
         box, accuracy = (starts, unknowns.low, unknowns.high, limit), _accuracy(plans)
         if optimizer is not None:
             return descend(misfit, optimizer, *box, show)
-        adaptive = all(plan.options.rtol for plan in plans)
+        # Explicit steps are no longer for a wider tolerance, and only gather noise.
+        adaptive = all(plan.options.rtol and not plan.program.loop.method.on_edge for plan in plans)
         slack = max(1.0, _ROUGH_TOLERANCE / accuracy) if adaptive else 1.0
         noise = accuracy * float(np.linalg.norm(misfit.observed / misfit.sigma))
         return levenberg_marquardt(misfit.with_jacobians, *box, noise, slack, show)
@@ -247,7 +275,7 @@ def _grid_warnings(labels: list[str], shift: np.ndarray, stderr: np.ndarray) -> 
 
 
 def _explain_failure(
-    plans: list[Plan], fixed: list[Any], unknowns: Unknowns, values: np.ndarray, options: Any
+    plans: list[AnyPlan], fixed: list[Any], unknowns: Unknowns, values: np.ndarray, options: Any
 ) -> None:
     fitted = unknowns.report(values)
     for plan, known in zip(plans, fixed, strict=True):

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._compiler.loop_primitives import time_loop
-from .._runs.planning import Plan
+from .._runs.any_plan import AnyPlan, AnyProgram
+from .._runs.compiled import Outcome, Program
+from .._runs.on_box.solution import at_points
 from .._space.interpolation import interpolate
 from .._stepping.status import Status
 from .observations import Observations
@@ -18,13 +20,27 @@ from .unknowns import Unknowns
 _NO_LIMIT = 2**31 - 1
 
 
+def _columns_at(program: AnyProgram, outcome: Outcome, nodes: Any, frame: Array, x: Array) -> Array:
+    """Return (points, columns), with the columns of `Form.columns`."""
+    if isinstance(program, Program):
+        return interpolate(nodes, outcome.u, frame, x, 0, program.system.degree)
+    form, others = program.system.form, outcome.stats["others"]
+    columns = list(at_points(nodes, outcome.u, frame, x).T)
+    for name, kind, along_x in form.columns[form.declared :]:
+        if kind == "helper":
+            columns.append(jnp.zeros(len(x)))
+        else:
+            columns.append(at_points(nodes, others[name][..., None], frame, x)[:, 0] if along_x else others[name][frame])
+    return jnp.stack(columns, axis=1)
+
+
 class _Model:
     """Takes z and, for each experiment, (fixed parameters, numbers, nodes, frame, x, field).
 
     Holding no data, it serves every fit with the same plans and unknowns without compiling again.
     """
 
-    def __init__(self, plans: list[Plan], unknowns: Unknowns) -> None:
+    def __init__(self, plans: list[AnyPlan], unknowns: Unknowns) -> None:
         self.programs, self.unknowns = [plan.program for plan in plans], unknowns
 
     def run(self, z: Array, settings: Any, forward: bool = False) -> tuple[Array, Array, Any]:
@@ -35,8 +51,7 @@ class _Model:
         ):
             outcome = program.whole(self.unknowns.among(fixed, fitted), numbers, forward=forward)
             stats.append(outcome.stats)
-            values = interpolate(nodes, outcome.u, frame, x, 0, program.system.degree)
-            values = values[jnp.arange(len(x)), field]
+            values = _columns_at(program, outcome, nodes, frame, x)[jnp.arange(len(x)), field]
             parts.append(jnp.where(outcome.status <= Status.EVENT, values, jnp.nan))
         steps = jnp.stack([found["steps"] for found in stats]).max()
         return jnp.concatenate(parts), steps, [found.get("doubts") for found in stats]
@@ -75,7 +90,7 @@ class Misfit:
     """(model - observed)/sigma over all experiments, as a function of the unknowns z."""
 
     def __init__(
-        self, plans: list[Plan], unknowns: Unknowns, fixed: list[Any], seen: list[Observations]
+        self, plans: list[AnyPlan], unknowns: Unknowns, fixed: list[Any], seen: list[Observations]
     ) -> None:
         layout = (unknowns.tree, tuple(unknowns.shapes), np.asarray(unknowns.log).tobytes())
         key = ("model", tuple(plan.program for plan in plans), layout)

@@ -8,13 +8,14 @@ import numpy as np
 from .._errors import ProblemError, quoted
 from .._files.tables import Columns, match_name, read_columns
 from .._problem.form import Form
+from .._problem.syntax import AXES
 
 
 class Observations(NamedTuple):
     """One entry for each measured value."""
 
     t: np.ndarray
-    x: np.ndarray
+    x: np.ndarray  # in a box, a column for each axis
     field: np.ndarray  # its place in `Form.columns`
     value: np.ndarray
     sigma: np.ndarray  # NaN where none is given
@@ -40,7 +41,7 @@ def _from_columns(data: Any, names: list[str], axes: str) -> Columns:
             ) from None
     if not set(axes) <= set(values) or not values:
         raise ProblemError(
-            f"data: the columns {quoted(axes or names[2:3])} are needed. Add what is missing."
+            f"data: the columns {quoted(axes or names[-1:])} are needed. Add what is missing."
         )
     try:
         arrays = [a.ravel() for a in np.broadcast_arrays(*values.values())]
@@ -52,8 +53,9 @@ def _from_columns(data: Any, names: list[str], axes: str) -> Columns:
 def read_observations(data: Any, form: Form, steady: bool = False) -> Observations:
     """A steady state needs no column t, and a scalar, or an output like one, needs no x."""
     known = {column.name: column for column in form.columns if column.kind != "helper"}
-    names = ["t", "x", *known, *(f"{name}_sigma" for name in known)]
-    axes = "t" * (not steady) + "x" * all(column.along_x for column in known.values())
+    spans = dict(zip(AXES, form.box.spans if form.box else [form.x], strict=False))
+    names = ["t", *spans, *(f"{name}_sigma" for name in known), *reversed(known)]
+    axes = "t" * (not steady) + "".join(spans) * all(column.along_x for column in known.values())
     from_file = isinstance(data, str | os.PathLike)
     columns, lines, ignored = (
         read_columns(data, names, axes) if from_file else _from_columns(data, names, axes)
@@ -73,10 +75,11 @@ def read_observations(data: Any, form: Form, steady: bool = False) -> Observatio
         )
     profiles = (has for name, has in present.items() if known[name].along_x)
     placed = np.any([np.zeros(len(lines), bool), *profiles], axis=0)
-    columns["x"] = np.where(placed, columns.get("x", np.nan), form.x[0])
+    for axis, (low, _) in spans.items():
+        columns[axis] = np.where(placed, columns.get(axis, np.nan), low)
     if steady:
         columns["t"] = np.full(len(lines), form.t[1])
-    for axis, (low, high) in (("t", form.t), ("x", form.x)):
+    for axis, (low, high) in (("t", form.t), *spans.items()):
         at, slack = columns[axis], 1e-9 * (high - low)
         refuse(used & np.isnan(at), f"a measurement has no {axis}. Fill it in.")
         outside = used & ((at < low - slack) | (at > high + slack))
@@ -86,7 +89,7 @@ def read_observations(data: Any, form: Form, steady: bool = False) -> Observatio
             f"{axis} = {first:g} is outside the domain [{low:g}, {high:g}]. Check the units.",
         )
         columns[axis] = np.clip(at, low, high)
-    parts = []
+    parts, places = [], np.column_stack([columns[axis] for axis in spans]) if form.box else columns["x"]
     for name, has in present.items():
         refuse(np.isinf(columns[name]), f"'{name}' is infinite. Correct it, or write NaN.")
         sigma = columns.get(f"{name}_sigma", np.full(len(lines), np.nan))
@@ -96,7 +99,7 @@ def read_observations(data: Any, form: Form, steady: bool = False) -> Observatio
                 bad, f"'{name}_sigma' must be positive. Give it for every measurement, or for none."
             )
         field = np.full(len(lines), form.columns.index(known[name]))
-        parts.append([a[has] for a in (columns["t"], columns["x"], field, columns[name], sigma)])
+        parts.append([a[has] for a in (columns["t"], places, field, columns[name], sigma)])
     notes = [f"{source}: ignored the column(s) {quoted(ignored)}."] if ignored else []
     if not used.all():
         notes.append(

@@ -9,6 +9,7 @@ from pathlib import Path
 from .._errors import ProblemError
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
+FILMS = (".gif",)
 SOLUTIONS = (".nc", ".npz", ".csv")
 
 

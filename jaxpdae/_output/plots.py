@@ -12,15 +12,15 @@ from .._errors import ProblemError
 from .atomic import PICTURES, atomically
 
 Target = str | os.PathLike[str] | None
-_MOST_PANELS = 12
+MOST_PANELS = 12
 
 
-def _plain(name: Any) -> str:
+def plain(name: Any) -> str:
     """Keep matplotlib from reading a user's name as mathematics."""
     return "".join(c for c in str(name)[:80] if c.isprintable()).replace("$", r"\$")
 
 
-def _panels(title: str, rows: int, columns: int, path: Target) -> tuple[Figure, Any]:
+def panels(title: str, rows: int, columns: int, path: Target) -> tuple[Figure, Any]:
     size = (max(5.5, 3.9 * columns), 3.0 * rows + 0.4)
     if path is None:
         from matplotlib import pyplot
@@ -28,11 +28,11 @@ def _panels(title: str, rows: int, columns: int, path: Target) -> tuple[Figure, 
         figure = pyplot.figure(figsize=size, layout="constrained")
     else:
         figure = Figure(figsize=size, layout="constrained")
-    figure.suptitle(_plain(title))
+    figure.suptitle(plain(title))
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def _finished(figure: Figure, path: Target) -> Figure:
+def finished(figure: Figure, path: Target) -> Figure:
     if path is not None:
         with atomically(path, PICTURES) as draft:
             figure.savefig(draft, dpi=100)
@@ -57,8 +57,8 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 
 def _map(axes: Any, x: Any, y: Any, values: Any, labels: tuple[str, str, str]) -> None:
     mesh = axes.pcolormesh(_edges(x), _edges(y), np.ma.masked_invalid(values), rasterized=True)
-    axes.set(xlabel=_plain(labels[0]), ylabel=_plain(labels[1]), xscale=_scale(x), yscale=_scale(y))
-    axes.figure.colorbar(mesh, ax=axes, label=_plain(labels[2]))
+    axes.set(xlabel=plain(labels[0]), ylabel=plain(labels[1]), xscale=_scale(x), yscale=_scale(y))
+    axes.figure.colorbar(mesh, ax=axes, label=plain(labels[2]))
 
 
 def _error_band(axes: Any, x: np.ndarray, profiles: np.ndarray, error: float) -> None:
@@ -71,7 +71,7 @@ def _error_band(axes: Any, x: np.ndarray, profiles: np.ndarray, error: float) ->
             )
 
 
-def _label(solution: Any, name: str) -> str:
+def label_of(solution: Any, name: str) -> str:
     return f"{name} ({solution.units[name]})" if name in solution.units else name
 
 
@@ -80,15 +80,15 @@ def _profiles(axes: Any, solution: Any, name: str, shown: Any) -> None:
     for k, shade in zip(shown, np.linspace(0, 0.9, len(shown)), strict=True):
         label = "steady" if solution.steady else f"t = {t[k]:.3g}"
         axes.plot(solution.x, values[k], color=colormaps["viridis"](shade), label=label)
-    axes.set(xlabel=_plain(_label(solution, "x")), ylabel=_plain(_label(solution, name)))
+    axes.set(xlabel=plain(label_of(solution, "x")), ylabel=plain(label_of(solution, name)))
     if solution.error is not None and len(shown):
         _error_band(axes, solution.x, values[shown], float(solution.error[name]))
 
 
-def _course(axes: Any, solution: Any, name: str) -> None:
+def draw_course(axes: Any, solution: Any, name: str) -> None:
     t, values = solution.t, np.asarray(solution[name])
     axes.plot(t, values, "o" if len(t) == 1 else "-")
-    axes.set(xlabel=_plain(_label(solution, "t")), ylabel=_plain(_label(solution, name)))
+    axes.set(xlabel=plain(label_of(solution, "t")), ylabel=plain(label_of(solution, name)))
     if solution.error is not None and np.isfinite(values).all() and len(t) > 1:
         _error_band(axes, t, values[None], float(solution.error[name]))
 
@@ -96,11 +96,11 @@ def _course(axes: Any, solution: Any, name: str) -> None:
 def plot_solution(solution: Any, path: Target) -> Figure:
     """Give a column of panels to whatever depends on x, and one panel to each course in time."""
     every, t = (*solution.fields, *solution.scalars, *solution.outputs), solution.t
-    names = [name for name in every if solution[name].ndim == 2][:_MOST_PANELS]
-    courses = [name for name in every if solution[name].ndim == 1][:_MOST_PANELS]
+    names = [name for name in every if solution[name].ndim == 2][:MOST_PANELS]
+    courses = [name for name in every if solution[name].ndim == 1][:MOST_PANELS]
     count, rows = len(names) + len(courses), 1 + (len(t) > 1)
     title = solution.name + f" (first {count} fields)" * (count < len(every))
-    figure, axes = _panels(title, rows, len(names) + -(-len(courses) // rows), path)
+    figure, axes = panels(title, rows, len(names) + -(-len(courses) // rows), path)
     computed = np.flatnonzero(np.isfinite(solution.u).all(axis=(1, 2)))
     shown: Any = (
         np.unique(computed[np.linspace(0, len(computed) - 1, 6).astype(int)])
@@ -111,31 +111,31 @@ def plot_solution(solution: Any, path: Target) -> Figure:
     for column, name in zip(axes.T, names, strict=False):
         _profiles(column[0], solution, name, shown)
         if len(t) > 1:
-            labels = _label(solution, "x"), _label(solution, "t"), _label(solution, name)
+            labels = label_of(solution, "x"), label_of(solution, "t"), label_of(solution, name)
             values = np.asarray(solution[name])[thin, coarse]
             _map(column[1], solution.x[coarse], t[thin], values, labels)
     for panel, course in zip_longest(axes.T[len(names) :].ravel(), courses):
         if course is None:
             panel.remove()
         else:
-            _course(panel, solution, course)
+            draw_course(panel, solution, course)
     handles = axes[0, 0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3 if count == 1 else 6, frameon=False)
-    return _finished(figure, path)
+    return finished(figure, path)
 
 
 def plot_sweep(title: str, data: Any, varied: list[str], path: Target) -> Figure:
     """Draw each result that is one number a member over one or two parameters."""
-    names = list(data.data_vars)[:_MOST_PANELS]
+    names = list(data.data_vars)[:MOST_PANELS]
     if not names or len(varied) > 2:
         raise ProblemError("a sweep is drawn over one or two parameters, for one number a member.")
-    figure, axes = _panels(title, 1, len(names), path)
+    figure, axes = panels(title, 1, len(names), path)
     for panel, name in zip(axes[0], names, strict=True):
         values = data[name]
         if len(varied) == 1:
             ordered = values.sortby(varied[0])
             panel.plot(ordered[varied[0]], ordered, ".-")
-            panel.set(xlabel=_plain(varied[0]), ylabel=_plain(name))
+            panel.set(xlabel=plain(varied[0]), ylabel=plain(name))
             panel.set_xscale(_scale(ordered[varied[0]].values))
         elif values.ndim == 2:
             ordered = values.sortby(varied)
@@ -143,17 +143,24 @@ def plot_sweep(title: str, data: Any, varied: list[str], path: Target) -> Figure
             _map(panel, x, y, ordered.values.T, (varied[0], varied[1], name))
         else:
             dots = panel.scatter(data[varied[0]], data[varied[1]], c=values)
-            panel.set(xlabel=_plain(varied[0]), ylabel=_plain(varied[1]))
-            figure.colorbar(dots, ax=panel, label=_plain(name))
-    return _finished(figure, path)
+            panel.set(xlabel=plain(varied[0]), ylabel=plain(varied[1]))
+            figure.colorbar(dots, ax=panel, label=plain(name))
+    return finished(figure, path)
 
 
 def plot_fit(title: str, points: dict[str, np.ndarray], path: Target) -> Figure:
     """Draw data as dots and the model as lines, along whichever of x and t has more values."""
-    names = list(dict.fromkeys(points["field"]))[:_MOST_PANELS]
-    figure, axes = _panels(f"{title}: data (dots) and fitted model (lines)", 2, len(names), path)
+    names = list(dict.fromkeys(points["field"]))[:MOST_PANELS]
+    figure, axes = panels(f"{title}: data (dots) and fitted model (lines)", 2, len(names), path)
     for (top, bottom), name in zip(axes.T, names, strict=True):
         mine = {key: values[points["field"] == name] for key, values in points.items()}
+        if "y" in points:  # scattered in a box, where no line joins them
+            top.scatter(mine["observed"], mine["model"], s=12)
+            top.axline((mine["observed"][0],) * 2, slope=1, color="grey", linewidth=0.8)
+            top.set(xlabel=f"measured {plain(name)}", ylabel="model")
+            bottom.scatter(mine["observed"], mine["residual"], s=12)
+            bottom.set(xlabel=f"measured {plain(name)}", ylabel="weighted residual")
+            continue
         along, across = sorted("xt", key=lambda axis: -len(np.unique(mine[axis])))  # noqa: B023
         low, high = points[across].min(), points[across].max()
         groups = np.unique(np.stack([mine["experiment"], mine[across]], axis=1), axis=0)
@@ -164,9 +171,9 @@ def plot_fit(title: str, points: dict[str, np.ndarray], path: Target) -> Figure:
             top.plot(mine[along][line], mine["model"][line], color=colour)
         for panel, key in ((top, "observed"), (bottom, "residual")):
             dots = panel.scatter(mine[along], mine[key], c=mine[across], s=12, vmin=low, vmax=high)
-        top.set(xlabel=along, ylabel=_plain(name))
+        top.set(xlabel=along, ylabel=plain(name))
         bottom.set(xlabel=along, ylabel="weighted residual")
         bottom.axhline(0, color="grey", linewidth=0.8)
         if low < high:
             figure.colorbar(dots, ax=[top, bottom], label=across)
-    return _finished(figure, path)
+    return finished(figure, path)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._errors import ProblemError
+from .._problem.syntax import AXES
 from .._problem.table import Table
 from .._version import __version__
 from .atomic import SOLUTIONS, atomically
@@ -53,6 +54,7 @@ def _record(solution: Any) -> dict[str, Any]:
         "units": solution.units,
         "warnings": solution.warnings,
     }
+    details |= {"staggering": solution._origin.staggering} if solution._origin.further_axes else {}
     return {
         "format_version": FORMAT_VERSION,
         "jaxpdae_version": __version__,
@@ -74,9 +76,14 @@ def to_dataset(solution: Any) -> Any:
         unit = {"units": solution.units[name]} if name in solution.units else {}
         return axes[: np.ndim(values)], np.asarray(values), unit
 
-    variables = {name: with_unit(name, ("t", "x"), solution[name]) for name in _names(solution)}
-    axes = {name: with_unit(name, (name,), getattr(solution, name)) for name in "tx"}
+    nodes = _axes(solution)
+    variables = {name: with_unit(name, ("t", *nodes), solution[name]) for name in _names(solution)}
+    axes = {name: with_unit(name, (name,), at) for name, at in ({"t": solution.t} | nodes).items()}
     return xarray.Dataset(variables, axes, attrs)
+
+
+def _axes(solution: Any) -> dict[str, np.ndarray]:
+    return dict(zip(AXES, solution._origin.axes, strict=False))
 
 
 def _names(solution: Any) -> tuple[str, ...]:
@@ -86,21 +93,25 @@ def _names(solution: Any) -> tuple[str, ...]:
 def save_solution(solution: Any, path: str | os.PathLike[str]) -> None:
     record, u, u_end = _record(solution), np.asarray(solution.u), np.asarray(solution.u_end)
     whole = {"state": np.asarray(solution._stats["state"])} if "state" in solution._stats else {}
+    nodes = _axes(solution)
     with atomically(path, SOLUTIONS) as draft:
         if draft.suffix == ".nc":
             # The spaces keep these names apart from any field's.
-            final = {"final state": (("x", "field number"), u_end)}
-            final |= {"whole state": (("x", "row number"), whole["state"])} if whole else {}
-            to_dataset(solution).assign(final).to_netcdf(draft, engine="h5netcdf")
+            rows = ("row number", "slot number") if len(nodes) > 1 else ("x", "row number")
+            final = {"final state": ((*nodes, "field number"), u_end)}
+            final |= {"whole state": (rows, whole["state"])} if whole else {}
+            data = to_dataset(solution).assign(final)
+            data["t"].attrs["axis"] = np.bytes_("T")  # by which ParaView knows the time
+            data.to_netcdf(draft, engine="h5netcdf")
         elif draft.suffix == ".npz":
             others = _names(solution)[len(solution.fields) :]
             record |= whole | {f"values of {name}": np.asarray(solution[name]) for name in others}
-            np.savez(draft, t=solution.t, x=solution.x, u=u, u_end=u_end, **record)
+            np.savez(draft, t=solution.t, u=u, u_end=u_end, **nodes | record)
         else:
             with draft.open("w", newline="", encoding="utf-8") as file:
                 writer = csv.writer(file)
-                writer.writerow(["t", "x", *_names(solution)])
+                writer.writerow(["t", *nodes, *_names(solution)])
                 columns = [np.asarray(solution[name]) for name in _names(solution)]
                 for k, t in enumerate(solution.t):
-                    row = np.broadcast_arrays(t, solution.x, *(values[k] for values in columns))
-                    writer.writerows(np.column_stack(row).tolist())
+                    row = np.broadcast_arrays(t, *np.ix_(*nodes.values()), *(a[k] for a in columns))
+                    writer.writerows(np.column_stack([a.ravel() for a in row]).tolist())

@@ -5,14 +5,16 @@ from typing import Any
 
 from .._problem.problem import Problem
 from . import execution, planning
-from .compiled import Outcome
+from .compiled import Outcome, Program
 from .on_box import execution as box_execution
 from .on_box import planning as box_planning
 from .on_box.planning import BoxPlan
+from .on_box.program import BoxProgram
 from .options import Options
 from .solution import Origin, Solution
 
 AnyPlan = planning.Plan | BoxPlan
+AnyProgram = Program | BoxProgram
 
 
 def plan_for(problem: Problem, given: Options) -> AnyPlan:

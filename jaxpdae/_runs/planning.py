@@ -70,6 +70,10 @@ class Plan:
     slots: int | None = None  # the nodes of a finer grid, whose compiled program this one uses
     cache: dict[Any, Any] = field(default_factory=dict)
 
+    @property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        return (self.nodes,)
+
 
 def default_solver(batch: int = 1) -> str:
     """On a GPU a sweep along the nodes pays only when many members fill each launch."""

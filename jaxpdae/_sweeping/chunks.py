@@ -14,9 +14,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 from .._accuracy.estimate import checked_against_finer
 from .._compiler.fusion import NO_SHARING
-from .._runs.compiled import PIVOTS_IN_DOUBT, Outcome, Program
-from .._runs.execution import solution_of
+from .._runs.any_plan import AnyPlan, AnyProgram, solution_of
+from .._runs.compiled import PIVOTS_IN_DOUBT, Outcome
 from .._runs.machine import free_memory
+from .._runs.on_box.sizes import needed_bytes
 from .._runs.options import in_double
 from .._runs.planning import Plan
 from .folder import Arrays
@@ -37,10 +38,10 @@ def size_in_bytes(shapes: Any) -> int:
 
 
 def _report(
-    plan: Plan, reduce: Callable[..., Any] | None, params: Any, outcome: Outcome
+    plan: AnyPlan, reduce: Callable[..., Any] | None, params: Any, outcome: Outcome
 ) -> Results:
     solution = solution_of(plan, params, outcome)
-    if plan.options.tol:
+    if isinstance(plan, Plan) and plan.options.tol:
         solution = checked_against_finer(plan, solution, plan.options.tol)
     solution = solution._shown()
     ending = {"status": solution.status, "t_end": solution.t_end, "doubtful": solution.doubtful}
@@ -52,7 +53,7 @@ def _report(
 
 
 def member_function(
-    plan: Plan, program: Program, reduce: Callable[..., Any] | None
+    plan: AnyPlan, program: AnyProgram, reduce: Callable[..., Any] | None
 ) -> Callable[..., Results]:
     def member(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Results:
         params = fixed | varied
@@ -61,10 +62,12 @@ def member_function(
     return member
 
 
-def chunk_size(plan: Plan, count: int, workers: int, device: Any, grouped: bool) -> int:
+def chunk_size(plan: AnyPlan, count: int, workers: int, device: Any, grouped: bool) -> int:
     """Fit a chunk into a share of free memory and, on a CPU, into a second or two."""
-    state = len(plan.nodes) * len(plan.problem._form.columns)
+    state = math.prod(map(len, plan.axes)) * len(plan.problem._form.columns)
     each = 8 * state * (3 * len(plan.times) + 60 + 30 * len(plan.problem.fields))
+    if not isinstance(plan, Plan):
+        each = needed_bytes(plan.program.system, len(plan.times), plan.options.method)
     most = max(1, free_memory(device) // (4 * each * (workers if device.platform == "cpu" else 1)))
     if device.platform == "cpu":
         loop = plan.program.loop
@@ -84,11 +87,12 @@ def _mapped(member: Callable[..., Results], on_cpu: bool) -> Callable[..., Resul
     return chunk
 
 
-def compiled(plan: Plan, program: Program | Lockstep, reduce: Any, devices: tuple[Any, ...]) -> Any:
+def compiled(plan: AnyPlan, program: AnyProgram | Lockstep, reduce: Any, devices: tuple[Any, ...]) -> Any:
     """Return (fixed, numbers, varied) -> results, jitted once for a plan and reducer."""
     key = ("sweep", program, reduce, devices)
     if key not in plan.cache:
         if isinstance(program, Lockstep):
+            assert isinstance(plan, Plan)
             function = in_groups(plan, program, partial(_report, plan, reduce))
         else:
             function = _mapped(member_function(plan, program, reduce), devices[0].platform == "cpu")
@@ -113,7 +117,7 @@ class Runner:
 
     def __init__(
         self,
-        plan: Plan,
+        plan: AnyPlan,
         lockstep: Lockstep | None,
         fixed: Any,
         members: Members,
@@ -141,7 +145,7 @@ class Runner:
                 arrays[name][unsafe] = again
         return arrays
 
-    def _run(self, program: Program | Lockstep, wanted: np.ndarray, batch: int) -> Arrays:
+    def _run(self, program: AnyProgram | Lockstep, wanted: np.ndarray, batch: int) -> Arrays:
         rows = np.pad(wanted, (0, -len(wanted) % batch), "edge").reshape(-1, batch)
         inputs = [(*self.shared, self.members.take(row)) for row in rows]
         with jax.enable_x64(self.double):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._compiler.lanes import Lanes, Unsuited
+from .._runs.any_plan import AnyPlan
 from .._runs.compiled import Outcome
 from .._runs.planning import Plan
 from .._semidiscrete import Data
@@ -24,8 +25,10 @@ FEWEST = LANES // 2
 """Members that make a group worth its empty lanes."""
 
 
-def lockstep_for(plan: Plan, params: Any) -> Lockstep | None:
+def lockstep_for(plan: AnyPlan, params: Any) -> Lockstep | None:
     """Return None unless all members take the same steps of a scheme that suits lanes."""
+    if not isinstance(plan, Plan):
+        return None
     program, loop = plan.program, plan.program.loop
 
     def inputs(params: Any, numbers: Any) -> Inputs:

@@ -55,8 +55,10 @@ class Named:
         if kind == "final":
             return final
         if kind == "integral":
-            weights = node_volumes(solution.x, solution._origin.degree, self.power)
-            return jnp.sum(final * jnp.asarray(weights, final.dtype))
+            for axis, x in reversed(list(enumerate(solution._origin.axes))):
+                weights = node_volumes(x, solution._origin.degree, self.power * (axis == 0))
+                final = jnp.sum(final * jnp.asarray(weights, final.dtype), axis=-1)
+            return final
         # Frames after an event are NaN.
         frames = jnp.where(jnp.isnan(solution[name]), final[None], solution[name])
         return frames.max() if kind == "max" else frames.min()

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._errors import unknown
+from .._problem.syntax import AXES
 from .._runs.solution import field_index
 from .._stepping.status import Status
 from .members import Members
@@ -34,6 +35,11 @@ class Layout:
     x: np.ndarray
     varied: tuple[str, ...]
     product: bool
+    further_axes: tuple[np.ndarray, ...] = ()  # the nodes in y and z
+
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        return dict(zip(AXES, (self.x, *self.further_axes), strict=False))
 
 
 @jax.tree_util.register_dataclass
@@ -66,6 +72,14 @@ class Sweep:
     @property
     def x(self) -> np.ndarray:
         return self._layout.x
+
+    @property
+    def y(self) -> np.ndarray | None:
+        return self._layout.axes.get("y")
+
+    @property
+    def z(self) -> np.ndarray | None:
+        return self._layout.axes.get("z")
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -115,7 +129,7 @@ class Sweep:
 
         product, shape = self._layout.product, self._members.shape
         dims = tuple(self._members.values) if product else ("member",)
-        coords: dict[str, Any] = {"t": self.t, "x": self.x}
+        coords: dict[str, Any] = {"t": self.t} | self._layout.axes
         for parameter, value in self._members.values.items():
             for name, leaf in named_leaves({parameter: value}, "").items():
                 name += " values" * (leaf.ndim > 1)
@@ -126,9 +140,8 @@ class Sweep:
             if self.u is None
             else {n: self[n] for n in (*self.fields, *(self._others or ()))}
         )
-        known = {(len(self.x),): ("x",), (len(self.t), len(self.x)): ("t", "x")}
-        if len(self.t) != len(self.x):
-            known[len(self.t),] = ("t",)
+        axes, nodes = tuple(self._layout.axes), tuple(map(len, self._layout.axes.values()))
+        known = {(len(self.t),): ("t",), nodes: axes, (len(self.t), *nodes): ("t", *axes)}
         variables = {}
         endings = {name: getattr(self, name) for name in ("status", "t_end", "doubtful")}
         for name, values in [*results.items(), *endings.items()]:
@@ -146,7 +159,8 @@ class Sweep:
 
         data = self.to_xarray().isel(t=-1)
         data = data.drop_vars(list(data.data_vars)[-3:])  # how the runs ended
-        mean = data.integrate("x") / (self.x[-1] - self.x[0])
+        axes = self._layout.axes
+        mean = data.integrate(list(axes)) / math.prod(map(np.ptp, axes.values()))
         labels = {
             n: f"mean of {n}" + " at the end" * (self.u is not None)
             for n in data.data_vars

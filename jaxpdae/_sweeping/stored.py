@@ -9,8 +9,7 @@ import numpy as np
 
 from .._errors import ProblemError
 from .._output.saving import encoded
-from .._runs.execution import origin_of
-from .._runs.planning import Plan
+from .._runs.any_plan import AnyPlan, origin_of
 from .._stepping.status import Status
 from .folder import Arrays, Folder
 from .members import Members
@@ -26,7 +25,7 @@ def _digest(tree: Any) -> str:
 
 
 def identity_of(
-    plan: Plan, fixed: Any, members: Members, reducer: Any, member: tuple[Any, ...]
+    plan: AnyPlan, fixed: Any, members: Members, reducer: Any, member: tuple[Any, ...]
 ) -> dict[str, Any]:
     """Describe a sweep well enough to tell it from any other."""
     problem, (function, *args) = plan.problem, member
@@ -80,6 +79,7 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
         axes["x"],
         tuple(values),
         manifest["product"],
+        tuple(axes[name] for name in ("y", "z") if name in axes),
     )
     parts = (_subtree(columns, key) for key in PARTS)
     return Sweep(*parts, list(values.values()), layout)  # type: ignore[call-arg]

@@ -16,10 +16,13 @@ from .._errors import ProblemError
 from .._files.progress import progress_bar
 from .._problem.parameters import known_values, overridden
 from .._problem.problem import Problem
+from .._problem.syntax import AXES
+from .._runs.any_plan import AnyPlan, plan_for, plan_with
 from .._runs.doubts import announce
 from .._runs.execution import is_traced, strongly_typed
+from .._runs.machine import cpu_count, free_memory
 from .._runs.options import Options, merged, positive
-from .._runs.planning import Plan, default_solver, plan_for, plan_with
+from .._runs.planning import default_solver
 from .._runs.ranges import check_parameters
 from . import chunks
 from .folder import Arrays, Folder
@@ -66,9 +69,8 @@ def sweep(
     plan = _plan(problem, given, known.tol, fixed, members)
     reducer = reducer_for(reduce, problem._form)
     check_parameters(problem._form, fixed, plan.times[-1], plan.options.steady)
-    layout = Layout(
-        problem.name, problem.fields, plan.times, plan.nodes, tuple(members.values), product
-    )
+    (x, *further), varied = plan.axes, tuple(members.values)
+    layout = Layout(problem.name, problem.fields, plan.times, x, varied, product, tuple(further))
 
     if is_traced((fixed, members.values)):
         if out is not None:
@@ -92,13 +94,15 @@ def sweep(
 
 def _plan(
     problem: Problem, options: Options, tol: float | None, fixed: Any, members: Members
-) -> Plan:
+) -> AnyPlan:
     if options.estimate:
         raise ProblemError(
             "sweep: it keeps no estimates. Give tol, which marks the members that miss it."
         )
     if not tol:
         return plan_with(plan_for(problem, options), fixed, members.values)
+    if problem._form.box:
+        raise ProblemError("sweep: in a box it takes no tol. Pass one solution's discretisation.")
     known, traced = known_values(problem.parameters, fixed)
     sets = [known]
     if not known_values(members.values, members.values)[1]:
@@ -108,7 +112,7 @@ def _plan(
 
 
 def _in_chunks(
-    plan: Plan,
+    plan: AnyPlan,
     fixed: Any,
     members: Members,
     reducer: Any,
@@ -126,14 +130,14 @@ def _in_chunks(
     )
     shapes = jax.eval_shape(*member)
     needed = count * chunks.size_in_bytes(shapes)
-    if needed > 0.6 * chunks.free_memory():
+    if needed > 0.6 * free_memory():
         raise ProblemError(
             f"sweep: the results of {count:,} members would take {needed / 2**30:,.1f} GiB, but "
-            f"{chunks.free_memory() / 2**30:.1f} GiB are free. Keep a few numbers of each with "
+            f"{free_memory() / 2**30:.1f} GiB are free. Keep a few numbers of each with "
             "reduce= (--reduce), or save fewer times."
         )
     on_cpu = devices[0].platform == "cpu"
-    threads = max(1, chunks.cpu_count() // len(devices)) if on_cpu and len(devices) == 1 else 1
+    threads = max(1, cpu_count() // len(devices)) if on_cpu and len(devices) == 1 else 1
     workers = threads * len(devices) * hosts
     lockstep = lockstep_for(plan, fixed) if on_cpu and count >= FEWEST else None
     size = size or chunks.chunk_size(plan, count, workers, devices[0], lockstep is not None)
@@ -141,7 +145,8 @@ def _in_chunks(
     if hosts > 1:
         size = int(multihost_utils.broadcast_one_to_all(np.int32(size)))
     if folder:
-        axes = {"t": plan.times, "x": plan.nodes} | named_leaves({"values": members.values}, "")
+        axes = {"t": plan.times, **dict(zip(AXES, plan.axes, strict=False))}
+        axes |= named_leaves({"values": members.values}, "")
         size = folder.claim(identity_of(plan, fixed, members, reducer, member), size, axes)
     results = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), shapes)
     columns, done = named_leaves(results, ""), 0

@@ -52,6 +52,10 @@ class BoxPlan:
     choice: Choice
     cache: dict[Any, Any] = field(default_factory=dict)
 
+    @property
+    def axes(self) -> Nodes:
+        return self.nodes
+
 
 def system_on(form: Form, nodes: Nodes) -> BoxSystem:
     key = ("box", tuple(len(x) - 1 for x in nodes), jnp.result_type(float))
