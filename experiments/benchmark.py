@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import box_speed
 import jax
 import numpy as np
 import peers
@@ -297,6 +298,19 @@ def checks() -> None:
         )
 
 
+def scalars() -> None:
+    """Time the plasma model with three scalars that read the fields and act on them, weakly."""
+    import tomllib
+
+    keys = tomllib.loads(PLASMA.text)
+    keys["equations"][0] += " + 1e-6*u1*(a + b + c)"
+    keys["equations"] += ["dt(a) = integral(u1)", "dt(b) = at(u2, 0.5)", "c = mean(u3)"]
+    keys["initial"] |= {"a": 0, "b": 0}
+    bordered = jaxpdae.Problem.from_equations(scalars=["a", "b", "c"], **keys)
+    with_them, without = race(*(partial(jaxpdae.solve, one) for one in (bordered, PLASMA)))
+    print(f"three scalars: {with_them / without:.2f}x the solve without them")
+
+
 def float32() -> None:
     with jax.enable_x64(False):
         for name, options in (("splitting", SPLITTING), ("adaptive", ADAPTIVE)):
@@ -321,6 +335,12 @@ PARTS = {
     "sweep-memory": sweep_memory,
     "fit": fit,
     "float32": float32,
+    "scalars": scalars,
+    "cavities": box_speed.cavities,
+    "taylor-green": box_speed.taylor_green,
+    "reactions": box_speed.reactions,
+    "box-gradient": box_speed.gradient,
+    "box-memory": box_speed.memory,
 }
 
 if __name__ == "__main__":

@@ -113,7 +113,9 @@ def converge(
     for k, run in enumerate(runs if has_exact else runs[:-1]):
         if box:
             gaps = _gaps_in_box(problem, run, None if has_exact else runs[k + 1])
-            norms.append([np.sqrt(np.sum(on_box.volumes_of(run._origin.axes) * a[-1] ** 2)) for a in gaps])
+            norms.append(
+                [np.sqrt(np.sum(on_box.volumes_of(run._origin.axes) * a[-1] ** 2)) for a in gaps]
+            )
             shares.append([np.abs(a).max() for a in gaps] / on_box.sizes_of(runs[-1])[: len(gaps)])
             continue
         if has_exact:
@@ -150,7 +152,10 @@ def _gaps_in_box(problem: Problem, run: Solution, finer: Solution | None) -> lis
         found = on_box.exact_gaps(problem, run, run.t[kept], np.asarray(run.u)[kept])
         return [found[name] for name in run.fields]
     axes = finer._origin.axes, run._origin.axes
-    return [(np.asarray(run[n]) - on_box.on_nodes(np.asarray(finer[n]), *axes))[kept] for n in run.fields]
+    return [
+        (np.asarray(run[n]) - on_box.on_nodes(np.asarray(finer[n]), *axes))[kept]
+        for n in run.fields
+    ]
 
 
 def _exact_frames(problem: Problem, solution: Solution, times: Any) -> np.ndarray:

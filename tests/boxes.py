@@ -47,7 +47,9 @@ def flow(boundary, domain, nu=0.1, start=("0", "0"), equations=MOMENTUM, **more)
     )
 
 
-def plate(equation="dt(T) = k*lap(T)", boundary=None, start="sin(pi*x)*sin(pi*y)", end=0.05, **more):
+def plate(
+    equation="dt(T) = k*lap(T)", boundary=None, start="sin(pi*x)*sin(pi*y)", end=0.05, **more
+):
     return Problem.from_equations(
         fields=["T"],
         equations=[equation],

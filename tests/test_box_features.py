@@ -22,9 +22,13 @@ SMALL = {"grid": (10, 8), "times": 3}
 
 @cache
 def vortex():
-    slip = {"all": ["u = 0", "dn(v) = 0"]} | dict.fromkeys(["bottom", "top"], ["v = 0", "dn(u) = 0"])
+    slip = {"all": ["u = 0", "dn(v) = 0"]} | dict.fromkeys(
+        ["bottom", "top"], ["v = 0", "dn(u) = 0"]
+    )
     start = "sin(pi*x)*cos(pi*y)", "-cos(pi*x)*sin(pi*y)"
-    return flow(slip, SQUARE | {"t": [0, 1]}, nu=0.02, start=start, outputs={"energy": "mean(u^2 + v^2)"})
+    return flow(
+        slip, SQUARE | {"t": [0, 1]}, nu=0.02, start=start, outputs={"energy": "mean(u^2 + v^2)"}
+    )
 
 
 @cache
@@ -49,7 +53,7 @@ def test_transforms_and_a_sweep():
     assert runs.to_xarray()["u"].dims == ("member", "t", "x", "y")
     found, slopes = jax.jit(jax.vmap(jax.value_and_grad(energy)))(values)
     np.testing.assert_allclose(found, runs["energy"][:, -1], rtol=1e-10)
-    assert slopes[1] == pytest.approx((found[2] - found[0]) / 2e-4, rel=1e-4)
+    assert slopes[1] == pytest.approx(float(found[2] - found[0]) / 2e-4, rel=1e-4)
     assert jax.export.export(jax.jit(energy), platforms=["cuda"])(0.02).platforms == ("cuda",)
 
 
@@ -60,19 +64,21 @@ def test_a_gradient_on_the_general_path():
         return solve(problem, {"k": k}, grid=6, times=2, rtol=1e-8)["T"][-1, 3, 3]
 
     both = jax.jit(jax.value_and_grad(peak))
-    assert both(1.0)[1] == pytest.approx((both(1.001)[0] - both(0.999)[0]) / 2e-3, rel=1e-4)
+    assert both(1.0)[1] == pytest.approx(float(both(1.001)[0] - both(0.999)[0]) / 2e-3, rel=1e-4)
     assert "callback" not in jax.export.export(both, platforms=["cuda"])(1.0).mlir_module()
 
 
 def test_a_viscosity_is_fitted(tmp_path):
     run().save(tmp_path / "samples.csv")
-    best = jaxpdae.fit(vortex(), tmp_path / "samples.csv", {"nu": 0.03}, grid=(10, 8), check_grid=False)
+    best = jaxpdae.fit(
+        vortex(), tmp_path / "samples.csv", {"nu": 0.03}, grid=(10, 8), check_grid=False
+    )
     assert best.params["nu"] == pytest.approx(0.02, rel=1e-3) and "y" in best.points
     best.plot(tmp_path / "fit.png")
 
 
 def test_an_event():
-    stopped = solve(plate(end=1), grid=16, times=3, event="T - 0.5")
+    stopped = solve(plate(end=1), grid=32, times=3, event="T - 0.5")
     assert stopped.status == Status.EVENT and np.isnan(stopped.u[1:]).all()
     assert stopped.t_end == pytest.approx(np.log(2) / (2 * np.pi**2), rel=0.01)
 
@@ -131,7 +137,10 @@ def test_functions_reach_as_far_as_text():
         parameters={"nu": 0.02},
         domain=SQUARE | {"t": [0, 1]},
         boundary={"all": slip(0), "bottom": slip(1), "top": slip(1)},
-        initial={"u": lambda x, _: jnp.sin(jnp.pi * x[0]) * jnp.cos(jnp.pi * x[1]), "v": "-cos(pi*x)*sin(pi*y)"},
+        initial={
+            "u": lambda x, _: jnp.sin(jnp.pi * x[0]) * jnp.cos(jnp.pi * x[1]),
+            "v": "-cos(pi*x)*sin(pi*y)",
+        },
     )
     found = solve(problem, **SMALL)
     assert found.stats["path"] == "fast"

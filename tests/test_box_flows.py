@@ -112,7 +112,9 @@ def test_the_order_of_the_splitting_in_time(nu, order):
     lid = {"all": WALLS, "top": ["u = 16*(x*(1 - x))^2*sin(4*t)^2", "v = 0"]}
     problem = flow(lid, SQUARE | {"t": [0, 0.5]}, nu=nu)
     run = quietly(problem, grid=8, times=2, dt=0.5 / 80, method="splitting")
-    plan = jaxpdae._runs.any_plan.plan_for(problem, jaxpdae._runs.options.Options(grid=8, times=2, dt=0.5 / 80, method="splitting"))
+    plan = jaxpdae._runs.any_plan.plan_for(
+        problem, jaxpdae._runs.options.Options(grid=8, times=2, dt=0.5 / 80, method="splitting")
+    )
     steps = [plan.numbers._replace(dt=plan.numbers.dt * k) for k in (1, 2, 4)]
     fine, middle, coarse = (plan.program.whole(run.params, one).u_end for one in steps)
     assert np.log2(np.abs(coarse - middle).max() / np.abs(middle - fine).max()) > order - 0.7
@@ -144,7 +146,9 @@ def test_conditions_are_counted_by_side(boundary, words):
 def test_the_analysis_of_a_flow():
     report = jaxpdae.analyze(load("cavity"))
     assert report.time_index == 2 and report.equation_types[2] == "constraint"
-    assert {side: c.given for side, c in report.conditions.items()} == dict.fromkeys(["left", "right", "bottom", "top"], 2)
+    assert {side: c.given for side, c in report.conditions.items()} == dict.fromkeys(
+        ["left", "right", "bottom", "top"], 2
+    )
     assert report.computed_fields == ["p"] and "mean zero" in str(report)
     lost = [*MOMENTUM[:1], "dt(v) = lap(v)", "v = 0"]
     assert jaxpdae.analyze(flow({"all": WALLS}, CHANNEL, equations=lost)).time_index is None

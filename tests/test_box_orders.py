@@ -24,7 +24,11 @@ FLOW = [
     "dt(v) + u*dx(v) + v*dy(v) + dy(p) - 0.5*lap(v)",
     "dx(u) + dy(v)",
 ]
-STRESS = {"sxx": "2*(2 + x*y)*dx(u) + dy(v)", "syy": "2*(2 + x*y)*dy(v) + dx(u)", "sxy": "dy(u) + dx(v)"}
+STRESS = {
+    "sxx": "2*(2 + x*y)*dx(u) + dy(v)",
+    "syy": "2*(2 + x*y)*dy(v) + dx(u)",
+    "sxy": "dy(u) + dx(v)",
+}
 
 
 def graded_with_every_condition():
@@ -58,7 +62,9 @@ def flow_with_a_traction():
 def elasticity():
     equations = ["dx({sxx}) + dy({sxy})".format(**STRESS), "dx({sxy}) + dy({syy})".format(**STRESS)]
     boundary = {"all": ["u", "v"], "top": [STRESS["sxy"], STRESS["syy"]]}
-    return manufactured({"u": "sin(x + 2*y)", "v": "cos(2*x - y)"}, equations, boundary, SQUARE), "general"
+    return manufactured(
+        {"u": "sin(x + 2*y)", "v": "cos(2*x - y)"}, equations, boundary, SQUARE
+    ), "general"
 
 
 def cube():
@@ -81,7 +87,7 @@ def cube():
 )
 def test_second_order(build):
     problem, path = build()
-    grids = (12, 24) if build is not cube else (14, 28)  # the last is beyond the direct solver
+    grids = (20, 40) if build is not cube else (14, 28)  # the last is beyond the direct solver
     options = {} if problem._form.timeless else {"times": 2, "rtol": 1e-6}
     coarse, fine = (quietly(problem, grid=grid, **options) for grid in grids)
     assert fine.stats["path"] == path and not fine.warnings

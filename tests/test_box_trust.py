@@ -30,13 +30,22 @@ def test_layers_in_series_and_the_derivative_by_their_border():
 
 def test_a_short_pulse_on_a_small_spot():
     source = "exp(-((x - 0.41)^2 + (y - 0.53)^2)/0.01^2)*(abs(t - t0) < 1e-4)*1e8"
-    problem = plate(f"dt(T) = lap(T) + {source}", CLOSED, 0, 1, parameters={"t0": 0.3}, outputs=TOTAL)
+    problem = plate(
+        f"dt(T) = lap(T) + {source}", CLOSED, 0, 1, parameters={"t0": 0.3}, outputs=TOTAL
+    )
     assert solve(problem, grid=16, times=2)["total"][-1] == pytest.approx(2 * np.pi, rel=1e-3)
 
 
 def test_a_disc_has_its_area_and_a_derivative_by_its_radius():
-    problem = plate(boundary=CLOSED, start="(x - 0.5)^2 + (y - 0.5)^2 < r^2", parameters={"r": 0.2}, outputs=TOTAL)
-    found = jax.value_and_grad(lambda r: solve(problem, {"r": r}, grid=12, times=2)["total"][-1])(0.2)
+    problem = plate(
+        boundary=CLOSED,
+        start="(x - 0.5)^2 + (y - 0.5)^2 < r^2",
+        parameters={"r": 0.2},
+        outputs=TOTAL,
+    )
+    found = jax.value_and_grad(lambda r: solve(problem, {"r": r}, grid=12, times=2)["total"][-1])(
+        0.2
+    )
     assert found == pytest.approx((np.pi * 0.04, np.pi * 0.4), rel=0.01)
 
 
@@ -83,7 +92,9 @@ def test_no_steady_state_is_said_so():
 def test_the_estimate_is_honest_and_tol_is_met():
     problem = plate(exact={"T": "exp(-2*pi^2*t)*sin(pi*x)*sin(pi*y)"})
     run = solve(problem, tol=5e-4, grid=16, times=3)
-    exact = np.exp(-2 * np.pi**2 * run.t)[:, None, None] * np.outer(*np.sin(np.pi * np.array([run.x, run.y])))
+    exact = np.exp(-2 * np.pi**2 * run.t)[:, None, None] * np.outer(
+        *np.sin(np.pi * np.array([run.x, run.y]))
+    )
     error = np.abs(run["T"] - exact).max()
     assert error < 5e-4 and 0.5 < run.error["T"] / error < 10
     np.testing.assert_array_equal(solve(problem, times=3, **run.discretisation).u, run.u)

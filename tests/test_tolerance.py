@@ -5,8 +5,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy.special import erfc
 from problems import heat, make, prescribed, relative_errors, transport
+from scipy.special import erfc
 from test_estimate import corner
 from test_everyday_problems import at, column_exact
 from test_high_order import elliptic_with_robin, layers, sphere

@@ -39,7 +39,9 @@ def regridded(plan: BoxPlan, level: int) -> BoxPlan:
         nodes = plan.nodes
         for _ in range(abs(level)):
             nodes = tuple(map(halved if level > 0 else _coarser, nodes))
-        given = plan.given.but(grid=nodes, tol=None, times=None if plan.options.steady else plan.times)
+        given = plan.given.but(
+            grid=nodes, tol=None, times=None if plan.options.steady else plan.times
+        )
         given = given.but(dt=plan.options.dt / 2**level) if plan.options.dt else given
         plan.cache["regridded", level] = make_plan(plan.problem, given)
     return plan.cache["regridded", level]
@@ -75,14 +77,22 @@ def _gaps(coarse: BoxSolution, fine: BoxSolution, later: np.ndarray) -> tuple[An
     return tuple(xp.where(sound if xp is not np else bool(sound), xp.asarray(found).T, xp.inf))
 
 
-def exact_gaps(problem: Problem, solution: Solution, times: Any, frames: Any) -> dict[str, np.ndarray]:
+def exact_gaps(
+    problem: Problem, solution: Solution, times: Any, frames: Any
+) -> dict[str, np.ndarray]:
     """Return frames of the fields less their `[exact]` values. A free constant is taken off."""
     closure, axes, found = structure_of(problem._form), solution._origin.axes, {}
     t, *x = np.ix_(np.asarray(times, float), *axes)
     for j, root in closure.roles.box.exact.items():
         if j < len(solution.fields):
-            gap = np.asarray(frames)[..., j] - np.asarray(value_at(root, Place(t, tuple(x)), solution.params))
-            mean = np.average(gap, tuple(range(1, gap.ndim)), volumes_of(axes), keepdims=True) if j in closure.floating else 0
+            gap = np.asarray(frames)[..., j] - np.asarray(
+                value_at(root, Place(t, tuple(x)), solution.params)
+            )
+            mean = (
+                np.average(gap, tuple(range(1, gap.ndim)), volumes_of(axes), keepdims=True)
+                if j in closure.floating
+                else 0
+            )
             found[solution.fields[j]] = gap - mean
     return found
 
@@ -123,7 +133,9 @@ def estimated(plan: BoxPlan, solution: BoxSolution) -> BoxSolution:
     stalled = ~(observed >= STALLED) & ~(2**STALLED * mean < mean_before)
     noise = max(1e-5, 10 * (plan.options.rtol or 0)) * sizes_of(solution)
     stalled &= ~(last < noise + 1e-10 * sizes_of(solution).max())
-    found = dict(zip(frames_by_name(solution), xp.where(xp.isnan(error), xp.inf, error), strict=True))
+    found = dict(
+        zip(frames_by_name(solution), xp.where(xp.isnan(error), xp.inf, error), strict=True)
+    )
     table = doubts.with_stalled(solution._stats["doubts"], stalled[: len(solution.fields)])
     columns = xp.asarray([found.get(column.name, 0) for column in plan.problem._form.columns])
     return replace(solution, _stats=solution._stats | {"error": columns, "doubts": table})
@@ -134,10 +146,14 @@ def _refined(problem: Problem, nodes: Nodes, factor: float, stated: bool) -> Nod
     if not stated:
         return make_nodes(problem._form.box, counts)  # type: ignore[arg-type]
     pairs = zip(nodes, counts, strict=True)
-    return tuple(np.interp(np.linspace(0, len(x) - 1, n + 1), np.arange(len(x)), x) for x, n in pairs)
+    return tuple(
+        np.interp(np.linspace(0, len(x) - 1, n + 1), np.arange(len(x)), x) for x, n in pairs
+    )
 
 
-def meeting_tol(problem: Problem, given: Options, params: Any, tol: float, progress: Any) -> BoxSolution:
+def meeting_tol(
+    problem: Problem, given: Options, params: Any, tol: float, progress: Any
+) -> BoxSolution:
     if is_traced((params, getattr(given.initial, "u_end", None))):
         raise ProblemError(
             "tol: in a box it cannot choose under a transform. Solve once with tol, and pass on "
@@ -162,7 +178,12 @@ def meeting_tol(problem: Problem, given: Options, params: Any, tol: float, progr
             return solution
         points, system = plan.program.system.grid.points, plan.program.system
         most = _MOST_POINTS.get(plan.options.method, _MOST_POINTS_OTHERWISE) / points
-        most = min(most, 0.5 * sizes.free_memory() / sizes.needed_bytes(system, len(plan.times), plan.options.method))
+        most = min(
+            most,
+            0.5
+            * sizes.free_memory()
+            / sizes.needed_bytes(system, len(plan.times), plan.options.method),
+        )
         factor = min(max(1.15 * math.sqrt(shares.max() / tol), 1.3), 4, most ** (1 / len(nodes)))
         if factor < 1.3:
             break
@@ -172,4 +193,6 @@ def meeting_tol(problem: Problem, given: Options, params: Any, tol: float, progr
         f"error is about {shares.max():.1e} of its size. A corner where conditions disagree never "
         "converges; otherwise give a finer grid, or a grading."
     )
-    return replace(solution, _origin=replace(solution._origin, warnings=(*solution._origin.warnings, note)))
+    return replace(
+        solution, _origin=replace(solution._origin, warnings=(*solution._origin.warnings, note))
+    )

@@ -51,9 +51,14 @@ def analyze_box(problem: Problem, params: Any, grid: Any, state: Any) -> Analysi
     roles, closure, names = system.roles, system.closure, (*form.fields, *form.scalars.names)
     errors, backwards = complaints_of(form), rates_at(system, params, nodes, form.t).backwards
     errors += [] if backwards is None else [ill_posed(system, backwards)]
-    shown = [j for j in roles.rows if j < form.declared or 0 <= j - form.size < form.scalars.declared]
+    shown = [
+        j for j in roles.rows if j < form.declared or 0 <= j - form.size < form.scalars.declared
+    ]
     ordered = sorted(shown, key=lambda j: roles.numbers[j])
-    notes = [f"'{names[j]}' is fixed only up to a constant, and gets mean zero." for j in closure.floating]
+    notes = [
+        f"'{names[j]}' is fixed only up to a constant, and gets mean zero."
+        for j in closure.floating
+    ]
     if not isinstance(found := separable(system), Separable) and not form.timeless:
         notes.append(f"the fast path does not suit it, as {found}.")
     absent: Any = None
@@ -90,12 +95,16 @@ def failure_of(problem: Problem, solution: Solution) -> Exception:
     if status == Status.INFLOW:
         sides = (f"{quoted([form.fields[j]])} on the {side.name}" for j, side in closure.outflows)
         text += f"\n  No condition is given for {', '.join(sides)}."
-    if status in (Status.IMBALANCE, Status.INFLOW) and (solution.steady or not solution.stats["steps"]):
+    if status in (Status.IMBALANCE, Status.INFLOW) and (
+        solution.steady or not solution.stats["steps"]
+    ):
         return ProblemError(text)
     u = np.abs(np.asarray(solution.u_end))
     if solution.stats["steps"] > 0 and np.isfinite(u).all():
         *index, j = np.unravel_index(np.argmax(u), u.shape)
-        place = ", ".join(f"{a} = {x[k]:.4g}" for a, x, k in zip(AXES, solution._origin.axes, index, strict=False))
+        place = ", ".join(
+            f"{a} = {x[k]:.4g}" for a, x, k in zip(AXES, solution._origin.axes, index, strict=False)
+        )
         findings.append(f"The largest value then is {form.fields[j]} = {u.max():.3g}, at {place}.")
     if solution.stats["path"] == "fast" and status in (Status.MAX_STEPS, Status.STEP_TOO_SMALL):
         findings.append("If the reactions have become stiff, use method='radau'.")

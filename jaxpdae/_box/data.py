@@ -44,7 +44,9 @@ def blended(part: Node, values: list[Any], params: Any) -> Any:
     """Carry out a pointwise operation, in which a test of the place may hold in part."""
     if part.op == "where" and _is_test(part.args[0]) and "x" in part.args[0].uses:
         share, chosen, other = values
-        return share * jnp.where(share > 0, chosen, 0) + (1 - share) * jnp.where(share < 1, other, 0)
+        return share * jnp.where(share > 0, chosen, 0) + (1 - share) * jnp.where(
+            share < 1, other, 0
+        )
     if part.op == "chain" and _is_test(part):
         total = values[0]
         for share in values[1:]:
@@ -208,7 +210,9 @@ class Tables:
         location, count = (True,) * len(self.spans), _POINTS[len(self.spans)]
         found = [jnp.zeros(1 + len(location))]
         for root in filter(may_peak, roots):
-            one, other = (self._mean(Wanted(root, location), mesh, params, n) for n in (count, count - 1))
+            one, other = (
+                self._mean(Wanted(root, location), mesh, params, n) for n in (count, count - 1)
+            )
             for axis, volume in enumerate(self._along("volume", mesh, location)):
                 one, other = (a * volume if axis in axes_of(root) else a for a in (one, other))
             gap = jnp.nan_to_num(one - other)

@@ -33,13 +33,23 @@ Fields = dict[int, Array]
 class FastSystem:
     def __init__(self, system: BoxSystem, separable: Separable, sharding: Any = None) -> None:
         self.system, self.separable, self.sharding = system, separable, sharding
-        self.evolving, self.parts, self.autonomous = separable.evolving, separable.parts, system.autonomous
+        self.evolving, self.parts, self.autonomous = (
+            separable.evolving,
+            separable.parts,
+            system.autonomous,
+        )
         self.shapes = [shape_of(region) for region in system.inside]
         self.points = max(math.prod(self.shapes[j]) for j in self.evolving)
         constraints, rules = separable.multipliers, system.closure.rules
         flows = [(u, axis) for p in constraints for axis, (u, _) in self.parts[p].slopes.items()]
-        roots = [rule.root for (j, side), rule in rules.items() if (j, side.axis) in flows and not rule.slope]
-        self.constraints_move = any("t" in root.uses for root in roots + [separable.flows[p] for p in constraints])
+        roots = [
+            rule.root
+            for (j, side), rule in rules.items()
+            if (j, side.axis) in flows and not rule.slope
+        ]
+        self.constraints_move = any(
+            "t" in root.uses for root in roots + [separable.flows[p] for p in constraints]
+        )
         self.divergences = {
             p: joined([term for term in self.parts[p].flow if term not in self.parts[p].rest])
             for p in constraints
@@ -65,17 +75,21 @@ class FastSystem:
         return 0.0 if root is None else self.system.stencils(data, 0.0, ()).number(root)
 
     def _padded(self, j: int, inside: Array) -> Array:
-        """Return a field with zeros on its sides."""
-        pairs = zip(self.system.inside[j], self.system.grid.shape, strict=True)
-        values = jnp.pad(inside, [(span.start, size - span.stop) for span, size in pairs])
-        return values if self.sharding is None else jax.lax.with_sharding_constraint(values, self.sharding)
+        values = self.system.padded(j, inside)
+        return (
+            values
+            if self.sharding is None
+            else jax.lax.with_sharding_constraint(values, self.sharding)
+        )
 
     def _closed(self, data: Data, t: Any, j: int, inside: Array) -> Array:
         """Return a field with its values on the sides."""
         system, values = self.system, self._padded(j, inside)
         blocks = system.blocks[j][1:]
         # Each step uses only slots that are final by then; stated values are written twice.
-        stated = [b for b in blocks if b.root and b.side and not system.closure.rules[j, b.side].slope]
+        stated = [
+            b for b in blocks if b.root and b.side and not system.closure.rules[j, b.side].slope
+        ]
         on_nodes = [b for b in stated if b.side and not b.region[b.side.axis].centred]
         for block in on_nodes:
             values = placed(values, self._on_side(data, t, j, block, values), block.region)
@@ -95,7 +109,9 @@ class FastSystem:
             return jnp.broadcast_to(jnp.asarray(-rest / value, float), shape_of(block.region))
         centred, slot, _ = block.region[axis]
         inward = 1 - 2 * end
-        near: Region = with_span(block.region, axis, Span(centred, slot + inward, slot + inward + 1))
+        near: Region = with_span(
+            block.region, axis, Span(centred, slot + inward, slot + inward + 1)
+        )
         slope = slope * inward * self.system.grid.along(data.mesh, "1/width", axis, block.at[axis])
         inner = values[slices_of(near)]
         if centred:
@@ -131,7 +147,9 @@ class FastSystem:
                 fields[j] = self._closed(data, t, j, inside)
         return fields
 
-    def _projected(self, data: Data, insides: Fields, defects: Fields | None = None) -> tuple[Fields, Fields]:
+    def _projected(
+        self, data: Data, insides: Fields, defects: Fields | None = None
+    ) -> tuple[Fields, Fields]:
         """Remove each divergence, or the given defects, by a multiplier. Return those too."""
         insides, multipliers = dict(insides), {}
         for p, divergence in self.divergences.items():
@@ -139,7 +157,9 @@ class FastSystem:
             masses = {u: self._constant(data, self.parts[u].mass) for u, _ in slopes.values()}
             for axis, (u, weight) in slopes.items():
                 push = self.parts[u].slopes[axis][1]
-                weights[axis] = self._constant(data, weight) * self._constant(data, push) / masses[u]
+                weights[axis] = (
+                    self._constant(data, weight) * self._constant(data, push) / masses[u]
+                )
             if defects is None:
                 flows = {u: self._padded(u, insides[u]) for u in masses}
                 defect = self._evaluated(data, 0.0, flows, divergence, p)
@@ -153,7 +173,10 @@ class FastSystem:
 
     def _defects(self, data: Data, t: Any, insides: Fields) -> Fields:
         fields = {j: self._closed(data, t, j, insides[j]) for j in self.pushes}
-        return {p: self._evaluated(data, t, fields, self.separable.flows[p], p) for p in self.divergences}
+        return {
+            p: self._evaluated(data, t, fields, self.separable.flows[p], p)
+            for p in self.divergences
+        }
 
     def consistent(self, data: Data, t: Any, insides: Fields) -> Fields:
         """Return the nearest state that obeys the constraints."""
@@ -174,7 +197,9 @@ class FastSystem:
             flow = self._evaluated(data, t, fields, self.separable.flows[j], j)
             if j in self.pushes and self._has_outlet(j):
                 flow += self._evaluated(data, t, fields, self.pushes[j], j)
-            rates[j] = apart(jnp.multiply, flow, jnp.asarray(-1 / self._constant(data, self.parts[j].mass)))
+            rates[j] = apart(
+                jnp.multiply, flow, jnp.asarray(-1 / self._constant(data, self.parts[j].mass))
+            )
         rates, multipliers = self._projected(data, rates)
         return rates, fields, multipliers
 
@@ -190,7 +215,9 @@ class FastSystem:
         for j in (j for j in self.evolving if self.parts[j].spread or self.parts[j].decay):
             weights, decay = self._stiff_part(data, j)
             if self.parts[j].spread:
-                found[j] = self._inverted(data, j, [step * b for b in weights], 1 + step * decay, rates[j])
+                found[j] = self._inverted(
+                    data, j, [step * b for b in weights], 1 + step * decay, rates[j]
+                )
             else:
                 found[j] = rates[j] / (1 + step * decay)
         return self._projected(data, found)[0]

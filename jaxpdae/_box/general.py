@@ -19,7 +19,7 @@ from .._linalg.sparse import Sparse, factored_sparse, links_of
 from .._problem.expressions import unknown_node
 from .._problem.syntax import STATE, node
 from .._semidiscrete import Data, Traits
-from .grid import Mesh, Nodes
+from .grid import Mesh, Nodes, shape_of
 from .pattern import colours_of, pattern_of, places_of
 from .precondition import approximate_inverse
 from .spectra import spectra_of, stated_leaks
@@ -56,7 +56,9 @@ class GeneralSystem:
             varies |= in_time or not _is_linear(core)
         linear = all(_is_linear(core) for _, core in terms)
         plain = linear and not self.uncounted.any()
-        return Traits(system.form.source, roles.index, system.autonomous, plain, varies, False, False, True)
+        return Traits(
+            system.form.source, roles.index, system.autonomous, plain, varies, False, False, True
+        )
 
     @cached_property
     def _patterns(self) -> Any:
@@ -80,7 +82,9 @@ class GeneralSystem:
 
     def mesh(self, nodes: Nodes) -> Mesh:
         fields = () if self.direct else range(self.system.form.size)
-        return {"links": self.links | spectra_of(self.system, fields, nodes, stated_leaks(self.system))}
+        return {
+            "links": self.links | spectra_of(self.system, fields, nodes, stated_leaks(self.system))
+        }
 
     def whole(self, data: Data, t: Any, state: Array) -> tuple[list[Array], list[Array]]:
         return self.system.split(state[: len(self.roles.rows)])
@@ -98,7 +102,9 @@ class GeneralSystem:
         numbers = jnp.array([stencils.number(root) for root in self.scalar_roots], float)
         if HELD in data.mesh:
             kept, moved = data.mesh[HELD][0] > 0, u - data.mesh[HELD][1]
-            return jnp.where(kept[:n], moved[:n], rows), jnp.where(kept[n:, 0], moved[n:, 0], numbers)
+            return jnp.where(kept[:n], moved[:n], rows), jnp.where(
+                kept[n:, 0], moved[n:, 0], numbers
+            )
         return rows, numbers
 
     def residual(self, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None) -> Array:
@@ -106,7 +112,9 @@ class GeneralSystem:
         copies = u[len(rows) :, 1:] - u[len(rows) :, :1]
         return jnp.concatenate([rows, jnp.concatenate([numbers[:, None], copies], axis=1)])
 
-    def jacobian(self, by: str, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None) -> Sparse:
+    def jacobian(
+        self, by: str, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None
+    ) -> Sparse:
         n, links, colours = self.system.form.size, data.mesh["links"], self._patterns[1][by]
         ut = jnp.zeros_like(u) if ut is None else ut
         at = u if by == "u" else ut
@@ -118,17 +126,28 @@ class GeneralSystem:
         seeds = jnp.repeat(count + jnp.arange(scalars), u.shape[1])
         seeds = jnp.concatenate([links[f"colours by {by}"], seeds]).reshape(u.shape)
         change = jax.linearize(lambda moved: rows(moved)[0].ravel(), at)[1]
-        found = lax.map(lambda colour: change((seeds == colour).astype(u.dtype)), jnp.arange(count + scalars))
+        found = lax.map(
+            lambda colour: change((seeds == colour).astype(u.dtype)), jnp.arange(count + scalars)
+        )
         sources = links[f"sources by {by}"]
-        values = jnp.where(sources < 0, 0, jnp.take_along_axis(found, jnp.maximum(sources, 0), axis=0))
-        border = jax.jacrev(lambda moved: rows(moved)[1])(at) if scalars else jnp.zeros((0, *u.shape))
+        values = jnp.where(
+            sources < 0, 0, jnp.take_along_axis(found, jnp.maximum(sources, 0), axis=0)
+        )
+        border = (
+            jax.jacrev(lambda moved: rows(moved)[1])(at) if scalars else jnp.zeros((0, *u.shape))
+        )
         across = border[:, :n].reshape(scalars, n * u.shape[1])
-        return Sparse(values, found[count:], across, border[:, n:, 0], jnp.asarray(by == "u", u.dtype), links)
+        return Sparse(
+            values, found[count:], across, border[:, n:, 0], jnp.asarray(by == "u", u.dtype), links
+        )
 
     def factored(self, *matrices: Any, solver: str, once: bool = False) -> list[Factored]:
         near = None if self.direct else partial(approximate_inverse, self.system)
         free = [self.system.mask(j) & (j in self.floating) for j in range(self.system.form.size)]
-        return [factored_sparse(matrix, np.ravel(free) if self.floating else None, near) for matrix in matrices]
+        return [
+            factored_sparse(matrix, np.ravel(free) if self.floating else None, near)
+            for matrix in matrices
+        ]
 
     def in_use(self, data: Data, values: Array) -> Array:
         return jnp.where(self.uncounted[:, None], 0, values)
@@ -136,16 +155,23 @@ class GeneralSystem:
     def inside_of(self, rows: list[int]) -> Array:
         """Return a state of ones where these rows obey their own equations."""
         system, n = self.system, self.system.form.size
-        fields = [jnp.zeros(system.grid.shape) for _ in range(n)]
-        for j in (j for j in rows if j < n):
-            fields[j] = fields[j].at[tuple(slice(*span[1:]) for span in system.inside[j])].set(1)
+        fields = [
+            system.padded(j, jnp.full(shape_of(system.inside[j]), float(j in rows)))
+            for j in range(n)
+        ]
         return system.joined(fields, [float(j in rows) for j in range(n, self.size)])
 
     def pseudo_mass(self, jacobian: Sparse) -> Sparse:
         """Return a mass under which a problem without t relaxes in a time of about 1."""
         n = self.system.form.size
-        spread = [j for j in range(n) if any(use.row == j and use.axes for use in self.roles.held_by(j))]
-        diagonal = jacobian.values[0] * self.inside_of(spread)[:n].ravel() / max(self.system.grid.intervals) ** 2
+        spread = [
+            j for j in range(n) if any(use.row == j and use.axes for use in self.roles.held_by(j))
+        ]
+        diagonal = (
+            jacobian.values[0]
+            * self.inside_of(spread)[:n].ravel()
+            / max(self.system.grid.intervals) ** 2
+        )
         return (jacobian * 0.0).with_diagonal(diagonal)
 
 
@@ -160,5 +186,12 @@ def _is_linear(core: Any) -> bool:
     signs = ("*", *core.value) if core.op == "chain" else ("", "")
     if signs[1] in ("*", "/") and (len(moving) > 1 or any(signs[k] == "/" for k in moving)):
         return False
-    linear = signs[1] in ("+", "-", "*", "/") or core.op in ("d", "dt", "neg", "at", "integral", "mean")
+    linear = signs[1] in ("+", "-", "*", "/") or core.op in (
+        "d",
+        "dt",
+        "neg",
+        "at",
+        "integral",
+        "mean",
+    )
     return not moving or (linear and all(_is_linear(core.args[k]) for k in moving))

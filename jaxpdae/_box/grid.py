@@ -68,7 +68,9 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(n + 3 * (not wraps) for n, wraps in zip(self.intervals, self.periodic, strict=True))
+        return tuple(
+            n + 3 * (not wraps) for n, wraps in zip(self.intervals, self.periodic, strict=True)
+        )
 
     @property
     def points(self) -> int:
@@ -169,7 +171,9 @@ def cells_along(nodes: np.ndarray, periodic: bool, centred: bool) -> tuple[np.nd
         return (middles, nodes[:-1], nodes[1:]) if centred else (nodes[:-1], before, middles)
     first, last = nodes[:1], nodes[-1:]
     if centred:
-        return tuple(np.concatenate([first, a, last, last]) for a in (middles, nodes[:-1], nodes[1:]))
+        return tuple(
+            np.concatenate([first, a, last, last]) for a in (middles, nodes[:-1], nodes[1:])
+        )
     parts = nodes, np.append(first, middles), np.append(middles, last)
     return tuple(np.concatenate([first, a, last]) for a in parts)
 
@@ -185,5 +189,7 @@ def make_mesh(grid: Grid, nodes: Nodes) -> Mesh:
         arrays = {"place": place, "low": low, "high": high, "1/width": 1 / width}
         arrays |= {"share": (place - low) / width, "volume": (high - low) * radius}
         for name, values in arrays.items():
-            mesh[key(name, axis, centred)] = np.pad(values, HALO, "wrap") if grid.periodic[axis] else values
+            mesh[key(name, axis, centred)] = (
+                np.pad(values, HALO, "wrap") if grid.periodic[axis] else values
+            )
     return mesh

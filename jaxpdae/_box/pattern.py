@@ -29,7 +29,8 @@ class Reach(NamedTuple):
 
 def _further(reaches: frozenset[Reach], axis: int) -> frozenset[Reach]:
     return frozenset(
-        one._replace(radii=tuple(r + (a == axis) for a, r in enumerate(one.radii))) for one in reaches
+        one._replace(radii=tuple(r + (a == axis) for a, r in enumerate(one.radii)))
+        for one in reaches
     )
 
 
@@ -55,7 +56,9 @@ def reaches_of(system: BoxSystem, root: Node, at: Region, in_flux: bool) -> froz
     return reach(root, tuple(span.centred for span in at), in_flux)
 
 
-def _entries(system: BoxSystem, i: int, block: Block, reach: Reach) -> Iterator[tuple[np.ndarray, ...]]:
+def _entries(
+    system: BoxSystem, i: int, block: Block, reach: Reach
+) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield rows and columns, a diagonal at a time."""
     grid, location, choices = system.grid, system.roles.locations[reach.field], []
     for axis, (centred, start, stop) in enumerate(block.region):
@@ -65,11 +68,16 @@ def _entries(system: BoxSystem, i: int, block: Block, reach: Reach) -> Iterator[
             choices.append([np.array([last - k if block.side.end else k]) for k in range(3)])
             continue
         places = (2 * slots + centred + step for step in range(-radius, radius + 1, 2))
-        choices.append([p // 2 % size if grid.periodic[axis] else np.clip(p // 2, 0, last) for p in places])
+        choices.append(
+            [p // 2 % size if grid.periodic[axis] else np.clip(p // 2, 0, last) for p in places]
+        )
     rows = np.ix_(*(np.arange(span.start, span.stop) for span in block.region))
     rows = i * grid.points + np.ravel_multi_index(rows, grid.shape).ravel()
     for chosen in itertools.product(*choices):
-        yield rows, reach.field * grid.points + np.ravel_multi_index(np.ix_(*chosen), grid.shape).ravel()
+        yield (
+            rows,
+            reach.field * grid.points + np.ravel_multi_index(np.ix_(*chosen), grid.shape).ravel(),
+        )
 
 
 def pattern_of(system: BoxSystem, rates: bool) -> sparse.csr_array:
@@ -104,7 +112,9 @@ def _cycle(slots: int, period: int, periodic: bool) -> np.ndarray:
 def colours_of(system: BoxSystem, pattern: sparse.csr_array) -> np.ndarray:
     grid, rows = system.grid, np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
     for period in itertools.count(1):
-        cycles = [_cycle(n, period, wraps) for n, wraps in zip(grid.shape, grid.periodic, strict=True)]
+        cycles = [
+            _cycle(n, period, wraps) for n, wraps in zip(grid.shape, grid.periodic, strict=True)
+        ]
         cycles.insert(0, np.arange(system.form.size))
         colours = reduce(lambda a, b: np.add.outer(a * (b.max() + 1), b), cycles).ravel()
         if np.diff(pattern.indptr).max() <= colours.max() + 1:

@@ -18,7 +18,7 @@ from .._linalg.solver import Solve
 from .._linalg.sparse import Sparse
 from .grid import slices_of
 from .spectra import solved, weighted_sum
-from .system import BoxSystem, placed
+from .system import BoxSystem
 
 
 def _regular(values: Array) -> Array:
@@ -34,12 +34,18 @@ def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
     shape, insides = (n, *grid.shape), [slices_of(region) for region in system.inside]
     diagonal, unit = matrix.values[0].reshape(shape), [1.0] * len(grid.axes)
     own = mesh["columns"] // grid.points == mesh["columns"][:1] // grid.points
-    slots, theirs = (jnp.unravel_index(a % grid.points, grid.shape) for a in (mesh["columns"][:1], mesh["columns"]))
+    slots, theirs = (
+        jnp.unravel_index(a % grid.points, grid.shape)
+        for a in (mesh["columns"][:1], mesh["columns"])
+    )
 
     def summed(chosen: Array) -> Array:
         return jnp.where(chosen, matrix.values, 0).sum(axis=0).reshape(shape)
 
-    totals, sideways = summed(own), [summed(own & (a != b)) for a, b in zip(slots, theirs, strict=True)]
+    totals, sideways = (
+        summed(own),
+        [summed(own & (a != b)) for a, b in zip(slots, theirs, strict=True)],
+    )
     shifts, weights, solvers = {}, {}, {}
     for j in (j for j in range(n) if j not in roles.multipliers):
         core = tuple(slice(1, -1) for _ in grid.axes)
@@ -47,8 +53,12 @@ def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
         for axis, part in enumerate(sideways):
             bare = weighted_sum(mesh, "diagonal", j, np.eye(len(unit))[axis].tolist())
             weights[j].append((-part[j][insides[j]] / bare)[core].mean())
-        model = (shifts[j] + weighted_sum(mesh, "diagonal", j, weights[j])) / diagonal[j][insides[j]]
-        inverse = partial(solved, mesh, j, weights[j], lambda v, shift=shifts[j]: _regular(shift + v))
+        model = (shifts[j] + weighted_sum(mesh, "diagonal", j, weights[j])) / diagonal[j][
+            insides[j]
+        ]
+        inverse = partial(
+            solved, mesh, j, weights[j], lambda v, shift=shifts[j]: _regular(shift + v)
+        )
         solvers[j] = lambda rhs, inverse=inverse, model=model: inverse(rhs * model)
 
     constraints = {}
@@ -56,7 +66,9 @@ def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
         flow = roles.partners(p)[0][0]
         shift, weight = shifts[flow], sum(weights[flow]) / len(unit)
         bare = weighted_sum(mesh, "diagonal", p, unit)
-        scale = bare / ((shift + weight * bare) * matrix.schur_diagonal().reshape(shape)[p][insides[p]])
+        scale = bare / (
+            (shift + weight * bare) * matrix.schur_diagonal().reshape(shape)[p][insides[p]]
+        )
         inverse = partial(solved, mesh, p, unit, lambda v, a=shift, b=weight: a * _regular(v) + b)
         constraints[p] = lambda rhs, inverse=inverse, scale=scale: inverse(rhs * scale)
 
@@ -66,10 +78,17 @@ def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
     def by_blocks(chosen: dict[int, Callable[[Array], Array]], defect: Array) -> Array:
         zeros = jnp.zeros(grid.shape, defect.dtype)
         return jnp.stack(
-            [placed(zeros, chosen[j](defect[j][insides[j]]), system.inside[j]) if j in chosen else zeros for j in range(n)]
+            [
+                system.padded(j, chosen[j](defect[j][insides[j]])) if j in chosen else zeros
+                for j in range(n)
+            ]
         )
 
-    ways = [lambda defect: jacobi * defect, partial(by_blocks, solvers), partial(by_blocks, constraints)]
+    ways = [
+        lambda defect: jacobi * defect,
+        partial(by_blocks, solvers),
+        partial(by_blocks, constraints),
+    ]
     order = jnp.array([0, 1, 0, 2, 1, 0] if constraints else [0, 1, 0])
 
     def forward(rhs: Array) -> Array:

@@ -26,10 +26,15 @@ def _conductivity(system: BoxSystem, j: int, axis: int) -> Node | None:
 def _share_by_resistance(stencils: Stencils, root: Node, location: Location, axis: int) -> Array:
     """Where the conductivity jumps, the value at a node is the one that keeps the flux equal."""
     grid, tables = stencils.grid, stencils.scheme.tables
-    whole, low = (tables.get(Wanted(root, location, axis, half), stencils.mesh, stencils.params) for half in (False, True))
+    whole, low = (
+        tables.get(Wanted(root, location, axis, half), stencils.mesh, stencils.params)
+        for half in (False, True)
+    )
     plain = grid.along(stencils.mesh, "share", axis, False)
     share = jnp.where(low * whole > 0, plain * whole / jnp.where(low == 0, 1, low), plain)
-    region = tuple(grid.real(a, True) if centred else grid.nodes[a] for a, centred in enumerate(location))
+    region = tuple(
+        grid.real(a, True) if centred else grid.nodes[a] for a, centred in enumerate(location)
+    )
     return stencils.within(jnp.clip(share, 0, 1), region)
 
 
@@ -48,7 +53,9 @@ def at_nodes(system: BoxSystem, stencils: Stencils, j: int) -> Array:
             values = cut(values, axis, HALO[0], HALO[0] + count + 1) if periodic else values
             continue
         # From here on, node k lies between the entries k + 1 and k + 2.
-        before, nodes = (grid.along(stencils.mesh, name, axis, grid.nodes[axis]) for name in ("share", "1/width"))
+        before, nodes = (
+            grid.along(stencils.mesh, name, axis, grid.nodes[axis]) for name in ("share", "1/width")
+        )
         low, high = (cut(values, axis, k + periodic, k + periodic + count + 1) for k in (0, 1))
         if root := _conductivity(system, j, axis):
             done = tuple(centred and a > axis for a, centred in enumerate(location))
@@ -58,7 +65,9 @@ def at_nodes(system: BoxSystem, stencils: Stencils, j: int) -> Array:
         wide = grid.nodes[axis]._replace(start=first, stop=first + count + 1 + 2 * periodic)
         inverse = grid.along(stencils.mesh, "1/width", axis, wide)
         slopes = jnp.diff(cut(values, axis, 0, inverse.size + 1), axis=axis) * inverse
-        bends = jnp.diff(slopes, axis=axis) / (cut(1 / inverse, axis, 1, None) + cut(1 / inverse, axis, 0, -1))
+        bends = jnp.diff(slopes, axis=axis) / (
+            cut(1 / inverse, axis, 1, None) + cut(1 / inverse, axis, 0, -1)
+        )
         if not periodic:
             bends = jnp.pad(bends, [(int(a == axis),) * 2 for a in grid.axes])
         left, right = cut(bends, axis, 0, -1), cut(bends, axis, 1, None)
@@ -74,7 +83,13 @@ def _carrying(old: np.ndarray, new: np.ndarray, period: float | None) -> np.ndar
     return np.stack(columns, axis=1)
 
 
-def carried_over(values: Array, old: tuple[Nodes, Location, tuple[bool, ...]], grid: Grid, nodes: Nodes, location: Location) -> Array:
+def carried_over(
+    values: Array,
+    old: tuple[Nodes, Location, tuple[bool, ...]],
+    grid: Grid,
+    nodes: Nodes,
+    location: Location,
+) -> Array:
     """Move a field's slots from a grid with other nodes, location or periodic axes."""
     for axis, (x, centred, periodic) in enumerate(zip(*old, strict=True)):
         source = cells_along(x, periodic, centred)[0]
@@ -82,5 +97,9 @@ def carried_over(values: Array, old: tuple[Nodes, Location, tuple[bool, ...]], g
         if not centred and not periodic:  # ghosts hold no value of the field
             source, values = source[1:-1], cut(values, axis, 1, -1)
         matrix = _carrying(source, target, float(np.ptp(x)) if periodic else None)
-        values = jnp.moveaxis(jnp.tensordot(jnp.asarray(matrix, float), values, (1, axis), precision="highest"), 0, axis)
+        values = jnp.moveaxis(
+            jnp.tensordot(jnp.asarray(matrix, float), values, (1, axis), precision="highest"),
+            0,
+            axis,
+        )
     return values

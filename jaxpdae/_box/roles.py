@@ -65,7 +65,9 @@ class Roles:
             return frozenset()
         found = frozenset().union(*map(self.uses, part.args))
         if part.op == "d":
-            return frozenset(u._replace(axes=tuple(sorted((*u.axes, part.value[0])))) for u in found)
+            return frozenset(
+                u._replace(axes=tuple(sorted((*u.axes, part.value[0])))) for u in found
+            )
         return frozenset(u._replace(rate=True) for u in found) if part.op == "dt" else found
 
     def _matched(self, roots: list[Node]) -> list[int]:

@@ -30,7 +30,9 @@ class Parts:
     mass: Node | None = None
     decay: Node | None = None
     spread: dict[int, Node] = field(default_factory=dict)  # -b, by axis
-    slopes: dict[int, tuple[int, Node]] = field(default_factory=dict)  # axis -> (field, push or weight)
+    slopes: dict[int, tuple[int, Node]] = field(
+        default_factory=dict
+    )  # axis -> (field, push or weight)
     rest: list[Term] = field(default_factory=list)
     flow: list[Term] = field(default_factory=list)  # all but the mass and the push
 
@@ -67,7 +69,9 @@ class Separable:
         curved, waves = bool(roles.form.power), j in roles.form.rates.values()
         for term in roles.terms(j):
             constant, core = term
-            inner, (axis, radial) = (core.args[0], core.value) if core.op == "d" else (core, (0, None))
+            inner, (axis, radial) = (
+                (core.args[0], core.value) if core.op == "d" else (core, (0, None))
+            )
             conservative = radial == (curved and axis == 0)
             if core.op == "dt" and _is_field(core.args[0], j):
                 parts.mass = constant
@@ -90,7 +94,9 @@ class Separable:
             elif core.order > 1 and not waves:
                 raise self._unsuited(j, "has a second derivative that is not plain diffusion")
             elif any(use.row in self.multipliers for use in roles.uses(core)):
-                raise self._unsuited(j, "holds a multiplier other than by a constant times its slope")
+                raise self._unsuited(
+                    j, "holds a multiplier other than by a constant times its slope"
+                )
             elif j in self.multipliers and core.uses & STATE:
                 raise self._unsuited(j, "is more than a divergence")
             else:
@@ -105,7 +111,9 @@ class Separable:
         if found is None:
             raise Unsuited(f'the condition "{rule.label}" is not linear in one field')
         if j not in self.evolving and found.value and found.slope:
-            raise Unsuited(f'the condition "{rule.label}" mixes the value and the slope of a field without dt')
+            raise Unsuited(
+                f'the condition "{rule.label}" mixes the value and the slope of a field without dt'
+            )
         return found
 
     def _check_constraints(self) -> None:
@@ -115,7 +123,9 @@ class Separable:
                 matches = {a: one[0] for a, one in self.parts[u].slopes.items()} == {axis: p}
                 if not matches or pushed.count(u) > 1:
                     raise self._unsuited(p, "does not match the slopes of its multiplier")
-                for side in (Side(axis, end) for end in (0, 1) if not self.roles.box.periodic[axis]):
+                for side in (
+                    Side(axis, end) for end in (0, 1) if not self.roles.box.periodic[axis]
+                ):
                     rule = self.closure.rules.get((p, side))
                     if self.closure.is_open(u, side) and (rule is None or rule.slope):
                         raise self._unsuited(p, "has an open side without the multiplier's value")

@@ -48,7 +48,9 @@ class Closure:
         ]
         """The fields that are fixed only up to a constant."""
         for j in (j for j in range(roles.size) if j not in roles.evolving + roles.multipliers):
-            if any(field == j for field, _ in self.outflows) and not any(k == j for k, _ in self.rules):
+            if any(field == j for field, _ in self.outflows) and not any(
+                k == j for k, _ in self.rules
+            ):
                 self.complaints.append(f"'{self.names[j]}' needs a condition where it enters.")
 
     def is_open(self, field: int, side: Side) -> bool:
@@ -73,12 +75,16 @@ class Closure:
         if self._is_axis(side):
             given = tuple(line for line in given if not line.shared)
         scores = np.array([[self._score(c.root, j, side, spread) for j in fields] for c in given])
-        chosen = dict(zip(*linear_sum_assignment(scores.reshape(-1, roles.size), True), strict=True))
+        chosen = dict(
+            zip(*linear_sum_assignment(scores.reshape(-1, roles.size), True), strict=True)
+        )
         for k, (label, root, _) in enumerate(given):
             if k in chosen and scores[k, chosen[k]] > 0:
                 self._add(int(chosen[k]), side, label, root)
             else:
-                self.complaints.append(f'{side.name}: "{label}" is one condition too many. Remove it.')
+                self.complaints.append(
+                    f'{side.name}: "{label}" is one condition too many. Remove it.'
+                )
         pairs = [pair[:2] for pair in roles.pairs if pair.axis == side.axis]
         paired = {j for pair in pairs for j in pair}
         carried = [j for j in fields if Use(j, (side.axis,)) in roles.held_by(j)]
@@ -95,7 +101,13 @@ class Closure:
                 self._check_constraint(side, j, partner)
         waves = [pair for pair in pairs if not set(pair) & {*spread, *roles.multipliers}]
         waves = waves[:1] if len({*paired}) < 2 * len(pairs) else waves
-        held = {p for j in roles.multipliers if j in fields for p, a in roles.partners(j) if a == side.axis}
+        held = {
+            p
+            for j in roles.multipliers
+            if j in fields
+            for p, a in roles.partners(j)
+            if a == side.axis
+        }
         missing = [(j,) for j in spread if j not in held and (j, side) not in self.rules]
         if waves and not any((j, side) in self.rules for j in paired):
             missing.append(waves[0])
@@ -107,7 +119,11 @@ class Closure:
             )
         self.outflows += [(j, side) for j in carried if (j, side) not in self.rules]
         fewest = len({*spread, *held}) + len(waves)
-        self.counts[side] = fewest, max(fewest + len(carried), len(given) * (not self.complaints)), len(given)
+        self.counts[side] = (
+            fewest,
+            max(fewest + len(carried), len(given) * (not self.complaints)),
+            len(given),
+        )
 
     def _score(self, root: Node, field: int, side: Side, spread: list[int]) -> float:
         uses, needs = self.roles.uses(root), field in spread
@@ -141,7 +157,11 @@ class Closure:
         elif not states_multiplier and Use(multiplier) not in self.roles.uses(other.root):
             self._add(multiplier, side, f"{name} = 0", unknown_node("field", multiplier))
             others = (p for p, axis in self.roles.partners(multiplier) if axis != side.axis)
-            if any(not t.core.order and "dt" not in t.core.uses for p in others for t in self.roles.terms(p)):
+            if any(
+                not t.core.order and "dt" not in t.core.uses
+                for p in others
+                for t in self.roles.terms(p)
+            ):
                 self.notes.append(
                     f"the outlet on the {side.name} has no condition for '{name}', so it was given "
                     f"{name} = 0, which a force along that side may not allow. State '{name}' there."

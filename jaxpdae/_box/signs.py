@@ -27,7 +27,9 @@ def _away_from_corners(system: BoxSystem, j: int, shape: tuple[int, ...]) -> Any
         for end, part in enumerate((slice(0, reach), slice(-reach, None))):
             rule = system.closure.rules.get((j, Side(axis, end)))
             near[part] = bool(rule and not rule.slope)
-        count = count + jnp.asarray(near).reshape([-1 if a == axis else 1 for a in range(len(shape))])
+        count = count + jnp.asarray(near).reshape(
+            [-1 if a == axis else 1 for a in range(len(shape))]
+        )
     return count < 2
 
 
@@ -44,7 +46,9 @@ def roughness(system: BoxSystem, stencils: Stencils, j: int) -> tuple[Array, Arr
     for axis in grid.axes:
         x = grid.along(stencils.mesh, "place", axis, region[axis])
         line = values[(*core[:axis], slice(None), *core[axis + 1 :])]
-        (a, b, c), (p, q, r) = ([cut(v, axis, k, k - 2 or None) for k in range(3)] for v in (line, x))
+        (a, b, c), (p, q, r) = (
+            [cut(v, axis, k, k - 2 or None) for k in range(3)] for v in (line, x)
+        )
         bend = stored(b - (a + (c - a) * (q - p) / (r - p)))
         wide = jnp.pad(bend, [(1, 2) if k == axis else (0, 0) for k in grid.axes])
         turned = [(-1) ** k * cut(wide, axis, k, k - 3 or None) for k in range(4)]
@@ -63,7 +67,10 @@ def roughness(system: BoxSystem, stencils: Stencils, j: int) -> tuple[Array, Arr
 
 
 def _mean(system: BoxSystem, stencils: Stencils, j: int, values: Array) -> Array:
-    volumes = [system.grid.along(stencils.mesh, "volume", a, span) for a, span in enumerate(system.inside[j])]
+    volumes = [
+        system.grid.along(stencils.mesh, "volume", a, span)
+        for a, span in enumerate(system.inside[j])
+    ]
     return jnp.sum(reduce(jnp.multiply, [volume / volume.sum() for volume in volumes], values))
 
 
@@ -74,9 +81,13 @@ def balance(system: BoxSystem, stencils: Stencils) -> tuple[Array, Array]:
     imbalance is what is left of them, as a share of their sizes.
     """
     residual = imbalance = jnp.zeros(())
-    ripple = 1 + 1e3 * jnp.finfo(jnp.result_type(float)).eps ** 0.75 * jnp.cos(jnp.arange(float(system.grid.points)))
+    ripple = 1 + 1e3 * jnp.finfo(jnp.result_type(float)).eps ** 0.75 * jnp.cos(
+        jnp.arange(float(system.grid.points))
+    )
     # With a ripple in the fields, terms that vanish are not divided by rounding errors.
-    rippled = stencils.with_fields([field * ripple.reshape(system.grid.shape) for field in stencils.fields])
+    rippled = stencils.with_fields(
+        [field * ripple.reshape(system.grid.shape) for field in stencils.fields]
+    )
     for j, root in enumerate(system.roles.equations[: system.form.size]):
         if "dt" in root.uses:
             continue
@@ -100,10 +111,15 @@ def inflows(system: BoxSystem, stencils: Stencils) -> Array:
         layer = with_span(inside, axis, Span(inside[axis].centred, slot, slot + 1))
         outer = with_span(inside, axis, system.grid.outermost(axis, inside[axis].centred, end))
 
-        def residual(outside: Array, rate: Array, j: int = j, at: Any = (root, layer, outer)) -> Array:
+        def residual(
+            outside: Array, rate: Array, j: int = j, at: Any = (root, layer, outer)
+        ) -> Array:
             fields = list(stencils.fields)
             fields[j] = fields[j].at[slices_of(at[2])].add(outside)
-            rates = [0 * field + rate * (k == j) for k, field in enumerate(fields)], [0.0] * len(stencils.scalars)
+            rates = (
+                [0 * field + rate * (k == j) for k, field in enumerate(fields)],
+                [0.0] * len(stencils.scalars),
+            )
             return stencils.with_fields(fields, rates).on(*at[:2])
 
         pull, mass = jax.jacfwd(residual, (0, 1))(jnp.zeros(()), jnp.zeros(()))
@@ -116,6 +132,9 @@ def beyond_tables(system: BoxSystem, stencils: Stencils) -> Array:
     found = jnp.zeros(())
     for part in walk([*system.roles.equations[: system.form.size]]):
         if part.op == "lookup" and "dt" not in part.uses:
-            (low, high), at = stencils.params[part.value].points[[0, -1]].tolist(), stencils.on(part.args[0], system.grid.cells)
+            (low, high), at = (
+                stencils.params[part.value].points[[0, -1]].tolist(),
+                stencils.on(part.args[0], system.grid.cells),
+            )
             found = jnp.maximum(found, jnp.maximum(low - at, at - high).max() / (high - low))
     return found

@@ -34,7 +34,9 @@ def stated_leaks(system: BoxSystem) -> Leaks:
     return leaks
 
 
-def _second_difference(system: BoxSystem, j: int, axis: int, nodes: np.ndarray, leaks: Leaks) -> Any:
+def _second_difference(
+    system: BoxSystem, j: int, axis: int, nodes: np.ndarray, leaks: Leaks
+) -> Any:
     """Return the volumes V, and the symmetric matrix -V L."""
     centred, start, stop = system.inside[j][axis]
     periodic, power = system.grid.periodic[axis], system.grid.power * (axis == 0)
@@ -82,17 +84,23 @@ def spectra_of(system: BoxSystem, fields: Sequence[int], nodes: Nodes, leaks: Le
 
 def weighted_sum(mesh: Mesh, what: str, j: int, weights: Sequence[Any]) -> Array:
     """Return the "values" or the "diagonal" of -(b_x L_x + b_y L_y + ...)."""
-    parts = [b * mesh[f"{what} of field {j} in {axis}"] for b, axis in zip(weights, AXES, strict=False)]
+    parts = [
+        b * mesh[f"{what} of field {j} in {axis}"] for b, axis in zip(weights, AXES, strict=False)
+    ]
     return reduce(lambda a, b: a[..., None] + b.reshape((1,) * a.ndim + (-1,)), parts)
 
 
-def solved(mesh: Mesh, j: int, weights: Sequence[Any], gain: Callable[[Array], Array], rhs: Array) -> Array:
+def solved(
+    mesh: Mesh, j: int, weights: Sequence[Any], gain: Callable[[Array], Array], rhs: Array
+) -> Array:
     """Multiply each mode of `rhs` by `gain` of its eigenvalue of -(b_x L_x + b_y L_y + ...)."""
     gains = gain(weighted_sum(mesh, "values", j, weights))
     if f"to modes of field {j} in x" not in mesh:
         if jnp.iscomplexobj(rhs):
             waves = np.arange(rhs.shape[-1])
-            return jnp.fft.ifftn(jnp.fft.fftn(rhs) * gains[..., np.minimum(waves, len(waves) - waves)])
+            return jnp.fft.ifftn(
+                jnp.fft.fftn(rhs) * gains[..., np.minimum(waves, len(waves) - waves)]
+            )
         return jnp.fft.irfftn(jnp.fft.rfftn(rhs) * gains, rhs.shape)
 
     def transformed(values: Array, way: str) -> Array:

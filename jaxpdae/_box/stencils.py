@@ -96,7 +96,9 @@ class Stencils:
         return replace(self, fields=fields, rates=rates)
 
     def on(self, root: Node, region: Region, flux: Flux = None) -> Array:
-        return jnp.broadcast_to(jnp.asarray(self.value(root, region, flux), float), shape_of(region))
+        return jnp.broadcast_to(
+            jnp.asarray(self.value(root, region, flux), float), shape_of(region)
+        )
 
     def number(self, root: Node) -> Array:
         """Return an expression that does not depend on the place."""
@@ -110,7 +112,9 @@ class Stencils:
         return self._known[key]
 
     def _computed(self, part: Node, region: Region, flux: Flux) -> Any:
-        if not part.uses & STATE and not (part.uses == {"t", "x"} and part.op in ("chain", "where", "neg")):
+        if not part.uses & STATE and not (
+            part.uses == {"t", "x"} and part.op in ("chain", "where", "neg")
+        ):
             return self._data(part, region)
         if part.op == "field":
             own = self.scheme.locations[part.value]
@@ -146,7 +150,9 @@ class Stencils:
         """Cut a region out of an array of all slots, with their halos."""
         for axis, (_, start, stop) in enumerate(region):
             shift = HALO[0] * self.grid.periodic[axis]
-            values = cut(values, axis, start + shift, stop + shift) if values.shape[axis] > 1 else values
+            values = (
+                cut(values, axis, start + shift, stop + shift) if values.shape[axis] > 1 else values
+            )
         return values
 
     def _slots(self, j: int, region: Region) -> Array:
@@ -205,13 +211,17 @@ class Stencils:
                 return self._between(lambda at: self._moved(own, get, at), region, axis)
         return get(region)
 
-    def _neighbours(self, get: Callable[[Region], Any], region: Region, axis: int) -> tuple[Array, Array]:
+    def _neighbours(
+        self, get: Callable[[Region], Any], region: Region, axis: int
+    ) -> tuple[Array, Array]:
         centred, start, stop = region[axis]
         wider = with_span(region, axis, Span(not centred, start - (not centred), stop + centred))
         values = jnp.broadcast_to(get(wider), shape_of(wider))
         return cut(values, axis, 0, -1), cut(values, axis, 1, None)
 
-    def _clamped(self, get: Callable[[Region], Array], region: Region, axis: int, span: Span) -> Array:
+    def _clamped(
+        self, get: Callable[[Region], Array], region: Region, axis: int, span: Span
+    ) -> Array:
         """Evaluate within `span` only, and repeat its ends for the slots beyond."""
         centred, start, stop = region[axis]
         if self.grid.periodic[axis] or (start >= span.start and stop <= span.stop):
@@ -228,7 +238,9 @@ class Stencils:
     def _between(self, get: Callable[[Region], Array], region: Region, axis: int) -> Array:
         if region[axis].centred:
             real = self.grid.real(axis, False)
-            low, high = self._neighbours(lambda at: self._clamped(get, at, axis, real), region, axis)
+            low, high = self._neighbours(
+                lambda at: self._clamped(get, at, axis, real), region, axis
+            )
             return (low + high) / 2
         low, high = self._neighbours(get, region, axis)
         share = self._along("share", axis, region[axis])
@@ -243,10 +255,14 @@ class Stencils:
             if not radial:
                 return slope
             middle = (self._along("low", 0, at[0]) + self._along("high", 0, at[0])) / 2
-            return slope + jnp.where(middle == 0, slope, (low + high) / jnp.where(middle == 0, 1, 2 * middle))
+            return slope + jnp.where(
+                middle == 0, slope, (low + high) / jnp.where(middle == 0, 1, 2 * middle)
+            )
 
         if inner.op == "field":
-            return self._moved(flipped(self.scheme.locations[inner.value], axis), difference, region)
+            return self._moved(
+                flipped(self.scheme.locations[inner.value], axis), difference, region
+            )
         if region[axis].centred:  # only a field has ghosts
             return self._clamped(difference, region, axis, self.grid.cells[axis])
         return difference(region)
@@ -269,7 +285,9 @@ class Stencils:
         total = self.on(part.args[0], cells)
         for axis in reversed(self.grid.axes):
             volume = self._along("volume", axis, cells[axis]).ravel()
-            total = jnp.sum(total * (volume / volume.sum() if part.op == "mean" else volume), axis=-1)
+            total = jnp.sum(
+                total * (volume / volume.sum() if part.op == "mean" else volume), axis=-1
+            )
         return total
 
     def _at(self, part: Node, region: Region) -> Array:

@@ -34,7 +34,9 @@ class Rates(NamedTuple):
     backwards: int | None  # a field that diffuses with the wrong sign
 
 
-def _on_sides(system: BoxSystem, x: tuple[Array, ...], times: Array, params: Any) -> tuple[Any, Any]:
+def _on_sides(
+    system: BoxSystem, x: tuple[Array, ...], times: Array, params: Any
+) -> tuple[Any, Any]:
     """Return the largest value that conditions give each field, and the mixed conditions' leaks."""
     sizes, leaks = [jnp.zeros(())] * system.form.size, {}
     for (j, side), rule in system.closure.rules.items():
@@ -50,12 +52,16 @@ def _on_sides(system: BoxSystem, x: tuple[Array, ...], times: Array, params: Any
     return sizes, leaks
 
 
-def _sampled(system: BoxSystem, decays: dict[int, Node], params: Any, x: Any, widths: Any, times: Array) -> Any:
+def _sampled(
+    system: BoxSystem, decays: dict[int, Node], params: Any, x: Any, widths: Any, times: Array
+) -> Any:
     """Return Jacobians (state, setting, unknown, equation, points): at the start, and at the sizes."""
     roles, n, shape = system.roles, system.form.size, (_SAMPLES,) * len(x)
     place, given = Place(times[0], x), {**system.box.guess, **system.box.initial}
     start = [value_at(given[j], place, params) if j in given else 0.0 for j in roles.rows]
-    start = jnp.nan_to_num(jnp.stack([jnp.broadcast_to(jnp.asarray(a, float), shape) for a in start]))
+    start = jnp.nan_to_num(
+        jnp.stack([jnp.broadcast_to(jnp.asarray(a, float), shape) for a in start])
+    )
     stated, leaks = _on_sides(system, x, times, params)
     sizes = jnp.abs(start).reshape(len(start), -1).max(axis=1).at[:n].max(jnp.stack(stated))
     moving = np.isin(roles.rows, [j for group in roles.vectors for j in group])
@@ -68,7 +74,9 @@ def _sampled(system: BoxSystem, decays: dict[int, Node], params: Any, x: Any, wi
                 return u[part.value + n * (part.op == "scalar")]
             if part.op not in ("d", "dt"):
                 return None
-            factor = factors[-1] if part.op == "dt" else factors[part.value[0]] / widths[part.value[0]]
+            factor = (
+                factors[-1] if part.op == "dt" else factors[part.value[0]] / widths[part.value[0]]
+            )
             inner = value(part.args[0])
             return (inner - lax.stop_gradient(inner)) * factor
 
@@ -76,17 +84,27 @@ def _sampled(system: BoxSystem, decays: dict[int, Node], params: Any, x: Any, wi
         return jnp.stack([jnp.broadcast_to(jnp.asarray(a, float), shape).ravel() for a in found])
 
     def column(u: Array, factors: Array, direction: Array) -> Array:
-        return jax.jvp(partial(residuals, factors), (u,), (0 * u + direction.reshape(sizes.shape),))[1]
+        return jax.jvp(
+            partial(residuals, factors), (u,), (0 * u + direction.reshape(sizes.shape),)
+        )[1]
 
     unit = np.eye(len(x) + 1)
     settings = jnp.asarray(np.vstack([0 * unit[0], unit[-1], unit[:-1], -unit[:-1]]), float)
-    columns = jax.vmap(jax.vmap(jax.vmap(column, (None, None, 0)), (None, 0, None)), (0, None, None))
+    columns = jax.vmap(
+        jax.vmap(jax.vmap(column, (None, None, 0)), (None, 0, None)), (0, None, None)
+    )
     found = columns(jnp.stack([start, 0 * start + sizes]), settings, jnp.eye(n, len(start)))
-    return found, leaks, [value_at(decays[j], place, params) if j in decays else 0.0 for j in range(n)]
+    return (
+        found,
+        leaks,
+        [value_at(decays[j], place, params) if j in decays else 0.0 for j in range(n)],
+    )
 
 
 @np.errstate(all="ignore")
-def rates_of(system: BoxSystem, decays: dict[int, Node], params: Any, nodes: Nodes, span: Any) -> Rates:
+def rates_of(
+    system: BoxSystem, decays: dict[int, Node], params: Any, nodes: Nodes, span: Any
+) -> Rates:
     x, widths, count = [], [], len(nodes)
     for axis, along in enumerate(nodes):
         cells = np.linspace(0, len(along) - 2, _SAMPLES).round().astype(int)
@@ -95,7 +113,9 @@ def rates_of(system: BoxSystem, decays: dict[int, Node], params: Any, nodes: Nod
         x.append(((along[cells] + along[cells + 1]) / 2).reshape(shape))
         widths.append(np.diff(along)[cells].reshape(shape))
     if ("symbol", *decays) not in system.cache:
-        system.cache["symbol", *decays] = jax.jit(partial(_sampled, system, decays), compiler_options=QUICKLY)
+        system.cache["symbol", *decays] = jax.jit(
+            partial(_sampled, system, decays), compiler_options=QUICKLY
+        )
     found, leaks, decay = jax.device_get(
         system.cache["symbol", *decays](params, tuple(x), widths, np.linspace(*span, 9))
     )
@@ -117,11 +137,22 @@ def rates_of(system: BoxSystem, decays: dict[int, Node], params: Any, nodes: Nod
     noise = 1e3 * np.finfo(jnp.result_type(float)).eps * (np.abs(plain / mass) + np.abs(first))
     wrong = (second > noise)[:, 0][..., own].any(axis=(0, 1)) & ~crossed.any(axis=(0, 1, 3))
     cells = np.zeros(system.form.size)
-    cells[evolving] = np.where(np.nanmax(diffusion, axis=(0, 1)) < convection / 10, convection / count, 0)
+    cells[evolving] = np.where(
+        np.nanmax(diffusion, axis=(0, 1)) < convection / 10, convection / count, 0
+    )
     backwards = int(evolving[np.argmax(wrong)]) if wrong.any() else None
     reaction = _radius(plain / mass - implicit)
-    return Rates(convection, reaction, float(np.max(diffusion, where=np.isfinite(diffusion), initial=0)), cells, leaks, backwards)
+    return Rates(
+        convection,
+        reaction,
+        float(np.max(diffusion, where=np.isfinite(diffusion), initial=0)),
+        cells,
+        leaks,
+        backwards,
+    )
 
 
 def _radius(matrices: np.ndarray) -> float:
-    return float(np.abs(np.linalg.eigvals(np.nan_to_num(matrices, posinf=1e100, neginf=-1e100))).max())
+    return float(
+        np.abs(np.linalg.eigvals(np.nan_to_num(matrices, posinf=1e100, neginf=-1e100))).max()
+    )

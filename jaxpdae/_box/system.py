@@ -114,6 +114,11 @@ class BoxSystem:
         repeated = (jnp.full(self.grid.points, value, float) for value in scalars)
         return jnp.stack([*(field.ravel() for field in fields), *repeated])
 
+    def padded(self, j: int, inside: Array) -> Array:
+        """Return a field with zeros in all its other slots."""
+        pairs = zip(self.inside[j], self.grid.shape, strict=True)
+        return jnp.pad(inside, [(span.start, size - span.stop) for span, size in pairs])
+
     def extrapolated(self, mesh: Mesh, values: Array, block: Block) -> Array:
         """Return the line through the next two slots, at the block's own."""
         assert block.side is not None
@@ -130,13 +135,21 @@ class BoxSystem:
         """Return each field's. `sources` are added to some fields' own equations."""
         found = []
         for j, blocks in enumerate(self.blocks):
-            rows = values = stencils.fields[j]  # so that an unused slot is zero
-            for block in blocks:
+            values, inside = (
+                stencils.fields[j],
+                stencils.on(self.roles.equations[j], self.inside[j]),
+            )
+            # An unused slot is zero. Writing the inside into `values` would be shorter, but then
+            # XLA:CPU overwrites them in place while the stencils still read them (JAX 0.12.1).
+            own = self.padded(j, jnp.ones(inside.shape, bool))
+            rows = jnp.where(own, self.padded(j, inside + sources.get(j, 0.0)), values)
+            for block in blocks[1:]:
                 if block.root is None:
-                    part = values[slices_of(block.region)] - self.extrapolated(stencils.mesh, values, block)
-                elif block.side is None:
-                    part = stencils.on(block.root, block.at) + sources.get(j, 0.0)
+                    part = values[slices_of(block.region)] - self.extrapolated(
+                        stencils.mesh, values, block
+                    )
                 else:
+                    assert block.side is not None
                     part = stencils.on(block.root, block.at, block.side.axis)
                 rows = placed(rows, part, block.region)
             found.append(rows)
@@ -152,7 +165,9 @@ class BoxSystem:
                 values = placed(values, stencils.on(given[j], real), real)
             for block in (b for b in self.blocks[j] if b.side and not b.root):
                 if block.side and not location[block.side.axis]:
-                    values = placed(values, self.extrapolated(data.mesh, values, block), block.region)
+                    values = placed(
+                        values, self.extrapolated(data.mesh, values, block), block.region
+                    )
             fields.append(values)
         rows = self.roles.rows[self.form.size :]
         return fields, [stencils.number(given[j]) if j in given else 0.0 for j in rows]

@@ -37,7 +37,9 @@ MaxSteps = Annotated[int | None, Option(help="Limit on adaptive steps.")]
 Steady = Annotated[
     bool | None, Option("--steady", help="Find the state that the evolution tends to.")
 ]
-Plot = Annotated[Path | None, Option(help="Draw a picture (.png, .pdf or .svg; for a run in a box, .gif too).")]
+Plot = Annotated[
+    Path | None, Option(help="Draw a picture (.png, .pdf or .svg; for a run in a box, .gif too).")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Float32 = Annotated[bool, Option("--float32", help="Use single precision.")]
 Cache = Annotated[bool, Option(help="Keep compiled programs in the user's cache folder.")]
@@ -77,7 +79,9 @@ def intervals(text: str) -> Any:
     """Read "64", or "64x32"."""
     words = [word.strip() for word in text.lower().replace("×", "x").split("x")]
     if not all(word.isascii() and word.isdigit() and len(word) < 20 for word in words):
-        raise ProblemError(f"--grid {text}: expected a whole number, or one for each axis as 64x32.")
+        raise ProblemError(
+            f"--grid {text}: expected a whole number, or one for each axis as 64x32."
+        )
     return tuple(map(int, words)) if words[1:] else int(words[0])
 
 

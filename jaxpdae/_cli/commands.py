@@ -58,7 +58,9 @@ def main(
     """Solve, analyse, sweep and fit partial differential-algebraic equations."""
 
 
-def _begin(given: dict[str, Any], films: bool = False) -> tuple[Any, dict[str, float], dict[str, Any]]:
+def _begin(
+    given: dict[str, Any], films: bool = False
+) -> tuple[Any, dict[str, float], dict[str, Any]]:
     """Return the problem, its parameters and the options, having checked the picture's path."""
     params, options = assignments("--set", given["set_"], number), solve_options(given)
     if given.get("plot"):

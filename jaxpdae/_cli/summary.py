@@ -71,7 +71,10 @@ def sweep_summary(runs: Sweep) -> str:
             if values.ndim > 1:
                 results[f"max {name}"] = values.reshape(len(values), -1).max(axis=1)
     else:
-        results = {f"final max {name}": runs[name][:, -1].reshape(len(runs), -1).max(axis=1) for name in runs.fields}
+        results = {
+            f"final max {name}": runs[name][:, -1].reshape(len(runs), -1).max(axis=1)
+            for name in runs.fields
+        }
         others = (runs._others or {}).items()
         results |= {f"final {name}": values[:, -1] for name, values in others if values.ndim == 2}
     columns, ok = runs.params | results, runs.ok

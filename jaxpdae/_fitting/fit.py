@@ -79,7 +79,9 @@ def fit(
     experiments = [one if isinstance(one, Experiment) else Experiment(one) for one in given]
     problems = [one.problem or problem for one in experiments]
     if len({len(p._form.box.spans) if p._form.box else 1 for p in problems}) > 1:
-        raise ProblemError("fit: the experiments must all have the same number of space dimensions.")
+        raise ProblemError(
+            "fit: the experiments must all have the same number of space dimensions."
+        )
     steady = [merged(p, stated).steady for p in problems]
     seen = [
         read_observations(one.data, p._form, at_rest)
@@ -136,7 +138,10 @@ def fit(
         stderr, correlation = found.stderr, found.correlation
         warnings += found.warnings
         if check_grid:
-            finer = [_finer(plan, _among(unknowns, known, z)) for plan, known in zip(plans, fixed, strict=True)]
+            finer = [
+                _finer(plan, _among(unknowns, known, z))
+                for plan, known in zip(plans, fixed, strict=True)
+            ]
             refined, doubts = Misfit(finer, unknowns, fixed, seen).with_doubts(z)
             for plan, table in zip(finer, doubts, strict=True):
                 texts = _worded(plan, table)
@@ -210,7 +215,9 @@ def _plans(
         plan: AnyPlan
         if problem._form.box:
             if merged(problem, options).tol:
-                raise ProblemError("fit: in a box it takes no tol. Pass one solution's discretisation.")
+                raise ProblemError(
+                    "fit: in a box it takes no tol. Pass one solution's discretisation."
+                )
             plan = plan_with(plan_for(problem, options), _among(unknowns, known, z))
         elif merged(problem, options).tol:
             plan, solution = meeting_tol(problem, options, [_among(unknowns, known, z)], varied)

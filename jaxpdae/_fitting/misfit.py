@@ -30,7 +30,11 @@ def _columns_at(program: AnyProgram, outcome: Outcome, nodes: Any, frame: Array,
         if kind == "helper":
             columns.append(jnp.zeros(len(x)))
         else:
-            columns.append(at_points(nodes, others[name][..., None], frame, x)[:, 0] if along_x else others[name][frame])
+            columns.append(
+                at_points(nodes, others[name][..., None], frame, x)[:, 0]
+                if along_x
+                else others[name][frame]
+            )
     return jnp.stack(columns, axis=1)
 
 

@@ -89,7 +89,10 @@ def read_observations(data: Any, form: Form, steady: bool = False) -> Observatio
             f"{axis} = {first:g} is outside the domain [{low:g}, {high:g}]. Check the units.",
         )
         columns[axis] = np.clip(at, low, high)
-    parts, places = [], np.column_stack([columns[axis] for axis in spans]) if form.box else columns["x"]
+    parts, places = (
+        [],
+        np.column_stack([columns[axis] for axis in spans]) if form.box else columns["x"],
+    )
     for name, has in present.items():
         refuse(np.isinf(columns[name]), f"'{name}' is infinite. Correct it, or write NaN.")
         sigma = columns.get(f"{name}_sigma", np.full(len(lines), np.nan))

@@ -96,14 +96,19 @@ def plan(pattern: sparse.csr_array, table: np.ndarray, places: np.ndarray) -> Pl
         later = depth[unknowns] < level
         ring = _Lists(parts[later], unknowns[later], count, size)
 
-        def in_front(parts: Any, unknowns: Any, lists: Any = (own, ring), level: int = level) -> Any:
+        def in_front(
+            parts: Any, unknowns: Any, lists: Any = (own, ring), level: int = level
+        ) -> Any:
             inner, outer = (one.rank(parts, unknowns) for one in lists)
             return np.where(depth[unknowns] == level, inner, lists[0].width + outer)
 
         front, a, b = own.width + ring.width, in_front(owner, i), in_front(owner, j)
         listed = np.full((count, own.width), size)
         listed[own.parts, own.ranks] = own.unknowns
-        top, left = np.full((count, own.width, front), zero), np.full((count, ring.width, own.width), zero)
+        top, left = (
+            np.full((count, own.width, front), zero),
+            np.full((count, ring.width, own.width), zero),
+        )
         top[:, np.arange(own.width), np.arange(own.width)] += listed == size  # a one, for padding
         upper = a < own.width
         top[owner[upper], a[upper], b[upper]] = entry[upper]
@@ -129,19 +134,27 @@ def _product(a: Array, b: Array) -> Array:
 
 
 def _applied(matrices: Array, vectors: Array, transposed: bool) -> Array:
-    return jnp.einsum("pji,pj->pi" if transposed else "pij,pj->pi", matrices, vectors, precision="highest")
+    return jnp.einsum(
+        "pji,pj->pi" if transposed else "pij,pj->pi", matrices, vectors, precision="highest"
+    )
 
 
 def factor(values: Array, plan: Plan) -> list[Factors]:
     entries = jnp.concatenate([values.ravel(), jnp.array([0, 1], values.dtype)])
     found, update = [], None
     for level in plan.levels:
-        top, left = (entries.at[index].get(mode="promise_in_bounds") for index in (level.rows, level.columns))
+        top, left = (
+            entries.at[index].get(mode="promise_in_bounds") for index in (level.rows, level.columns)
+        )
         own, rest = top.shape[1], jnp.zeros((), values.dtype)
         if update is not None:
             spread = jax.vmap(lambda u, index: _taken(_taken(u, index), index, 1))
             front = sum(spread(update[k::2], level.children[:, k]) for k in (0, 1))
-            top, left, rest = top + front[:, :own], left + front[:, own:, :own], front[:, own:, own:]
+            top, left, rest = (
+                top + front[:, :own],
+                left + front[:, own:, :own],
+                front[:, own:, own:],
+            )
         inverse = jnp.linalg.inv(top[:, :, :own])
         found.append(Factors(inverse, left, _product(inverse, top[:, :, own:])))
         update = rest - _product(left, found[-1].beside)
@@ -158,7 +171,9 @@ def solve(factors: list[Factors], plan: Plan, rhs: Array, transposed: bool) -> A
         halfway.append(own if transposed else _applied(inverse, own, False))
         update = ring - _applied(beside if transposed else below, halfway[-1], transposed)
     solved, front = [], None
-    for (inverse, below, beside), level, own in reversed(list(zip(factors, plan.levels, halfway, strict=True))):
+    for (inverse, below, beside), level, own in reversed(
+        list(zip(factors, plan.levels, halfway, strict=True))
+    ):
         if front is None:
             ring = jnp.zeros(level.in_parent.shape, rhs.dtype)
         else:

@@ -46,4 +46,7 @@ def iterate(product: Map, near: Map, rhs: Array, weights: Array, kept: int, limi
 
     blank = jnp.zeros((kept, len(rhs)), rhs.dtype)
     _, x, residual, _, _ = lax.while_loop(unsettled, improve, (0, 0 * rhs, first, blank, blank))
-    return jnp.where(jnp.linalg.norm(residual) <= goal, x * size, jnp.nan)
+    # The residual was only updated, and after a breakdown it would no longer be the true one.
+    true = jnp.linalg.norm(first - weights * product(x))
+    sound = true <= jnp.finfo(weights.dtype).eps ** 0.15 * jnp.linalg.norm(first)
+    return jnp.where(sound & (jnp.linalg.norm(residual) <= goal), x * size, jnp.nan)

@@ -73,7 +73,9 @@ class Sparse:
     def transposed(self) -> "Sparse":
         """This leaves out the repeats."""
         values = _taken(self.values, self.links["mirror"])
-        return replace(self, values=values, right=self.bottom, bottom=self.right, corner=self.corner.T)
+        return replace(
+            self, values=values, right=self.bottom, bottom=self.right, corner=self.corner.T
+        )
 
     def times(self, x: Array) -> Array:
         """Multiply by the sparse block alone."""
@@ -81,7 +83,9 @@ class Sparse:
 
     def bordered_times(self, both: Array) -> Array:
         x, s = jnp.split(both, [self.values.shape[1]])
-        return jnp.concatenate([self.times(x) + _dot(s, self.right), _dot(self.bottom, x) + _dot(self.corner, s)])
+        return jnp.concatenate(
+            [self.times(x) + _dot(s, self.right), _dot(self.bottom, x) + _dot(self.corner, s)]
+        )
 
     def __matmul__(self, state: Array) -> Array:
         n, size = len(state) - len(self.corner), self.values.shape[1]
@@ -124,7 +128,9 @@ def _direct(matrix: Sparse, free: np.ndarray | None, scales: Array) -> Solve:
     hair = jnp.finfo(scales.dtype).eps ** 0.5
     diagonal, schur = matrix.values[0], matrix.schur_diagonal()
     diagonal = diagonal if free is None else jnp.where(free, diagonal * (1 + hair), diagonal)
-    diagonal = jnp.where(jnp.abs(diagonal) < hair * jnp.abs(schur), diagonal + hair * schur, diagonal)
+    diagonal = jnp.where(
+        jnp.abs(diagonal) < hair * jnp.abs(schur), diagonal + hair * schur, diagonal
+    )
     plan = matrix.links["levels"]
     factors = dissection.factor(matrix.with_diagonal(diagonal).values * scales[None], plan)
 
@@ -154,7 +160,9 @@ def _bordered(matrix: Sparse, inner: Solve) -> Solve:
     return solve
 
 
-def factored_sparse(given: Sparse, free: np.ndarray | None, near: Callable[[Sparse], Solve] | None) -> Factored:
+def factored_sparse(
+    given: Sparse, free: np.ndarray | None, near: Callable[[Sparse], Solve] | None
+) -> Factored:
     """`near` makes an approximate inverse of the sparse block; without it, that is factored."""
     matrix = lax.stop_gradient(given)
     size, scales = matrix.values.shape[1], _balanced(matrix)

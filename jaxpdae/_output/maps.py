@@ -62,7 +62,9 @@ class _Sheet:
         count = len(wanted) + len(courses[:MOST_PANELS])
         columns = len(maps) if len(planes) > 1 else count if count < 5 else 3
         self.figure, grid = panels(solution.name, -(-count // columns), columns, path)
-        self.maps = [self._map(axes, *one, frames) for axes, one in zip(grid.ravel(), wanted, strict=False)]
+        self.maps = [
+            self._map(axes, *one, frames) for axes, one in zip(grid.ravel(), wanted, strict=False)
+        ]
         for k, axes in enumerate(grid.ravel()[len(wanted) :]):
             draw_course(axes, solution, courses[k]) if k < count - len(wanted) else axes.remove()
 
@@ -70,15 +72,24 @@ class _Sheet:
         solution = self.solution
         x, y = (solution._origin.axes[a] for a in plane)
         shown = np.stack([_sliced(self.values[name][k], plane) for k in frames])
-        mesh = axes.pcolormesh(x, y, shown[-1].T, shading="gouraud", rasterized=True, **_colours(shown))
+        mesh = axes.pcolormesh(
+            x, y, shown[-1].T, shading="gouraud", rasterized=True, **_colours(shown)
+        )
         title = plain(label_of(solution, name))
         for a, nodes in enumerate(solution._origin.axes):
             title += f" at {AXES[a]} = {nodes[len(nodes) // 2]:.3g}" * (a not in plane)
         error = (solution.error or {}).get(name, 0)
         title += f"\nestimated error up to {error:.2g}" * bool(error > 0.02 * np.ptp(shown))
         axes.set_title(title, fontsize="medium")
-        axes.set(xlabel=plain(label_of(solution, AXES[plane[0]])), ylabel=plain(label_of(solution, AXES[plane[1]])))
-        axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], aspect=1 if 0.2 < np.ptp(x) / np.ptp(y) < 5 else "auto")
+        axes.set(
+            xlabel=plain(label_of(solution, AXES[plane[0]])),
+            ylabel=plain(label_of(solution, AXES[plane[1]])),
+        )
+        axes.set(
+            xlim=x[[0, -1]],
+            ylim=y[[0, -1]],
+            aspect=1 if 0.2 < np.ptp(x) / np.ptp(y) < 5 else "auto",
+        )
         self.figure.colorbar(mesh, ax=axes, shrink=0.85)
         return axes, mesh, name, plane
 

@@ -67,7 +67,9 @@ def build_box(
         _values(setting, model, getattr(stated, title), title)
         for title in ("initial", "guess", "exact")
     )
-    arrays = [p.value for p in (*initial.values(), *guess.values()) if isinstance(p.value, _AtNodes)]
+    arrays = [
+        p.value for p in (*initial.values(), *guess.values()) if isinstance(p.value, _AtNodes)
+    ]
     if setting.timeless:  # where nothing evolves, a start is only a guess
         initial, guess = {}, initial | guess
     box = Box(
@@ -255,7 +257,9 @@ class _AtNodes:
         except (TypeError, ValueError):
             raise ProblemError(f"{place}: expected an expression, or an array.") from None
         if self.values.ndim != len(setting.spans) or not np.isfinite(self.values).all():
-            raise ProblemError(f"{place}: expected finite numbers, with one axis for each coordinate.")
+            raise ProblemError(
+                f"{place}: expected finite numbers, with one axis for each coordinate."
+            )
         self.nodes = []
         for axis, count, (start, end) in zip(AXES, self.values.shape, setting.spans, strict=False):
             share: Any = np.linspace(0, 1, count)

@@ -48,7 +48,9 @@ def build_form(
     source, power = setting.source, setting.power
     boundary = section(stated.boundary, f"{source}, [boundary]", SIDES)
     given = [boundary.get(side, ()) for side in SIDES]
-    own, others, numbers = sorted_equations(setting, [] if isinstance(equations, dict) else equations)
+    own, others, numbers = sorted_equations(
+        setting, [] if isinstance(equations, dict) else equations
+    )
     left, right = (_condition_lines(setting, *pair) for pair in zip(given, SIDES, strict=True))
     outputs = output_lines(setting, stated.outputs)
     model = Model(list(setting.fields), list(setting.scalars), own, others, (left, right), outputs)

@@ -60,7 +60,9 @@ def _entry(array: _Later, k: int, params: Any) -> Any:
 
 def _as_nodes(value: Any, shape: tuple[int, ...]) -> np.ndarray:
     if isinstance(value, _Later):
-        return _each(lambda k: node("call", value=partial(_entry, value, k)), shape, _numbered(shape))
+        return _each(
+            lambda k: node("call", value=partial(_entry, value, k)), shape, _numbered(shape)
+        )
     return value if _is_nodes(value) else _each(number, shape, np.asarray(value))
 
 
@@ -140,6 +142,12 @@ class _Operation:
         return [_each(partial(entry, i), shape, _numbered(shape)) for i, shape in enumerate(shapes)]
 
 
+def _selected(test: Node, otherwise: Node, chosen: Node) -> Node:
+    if test.op == "number":
+        return chosen if test.value else otherwise
+    return node("where", test, chosen, otherwise)
+
+
 def _pointwise(name: str, params: Any, count: int, dtype: Any) -> Callable[..., Node] | None:
     if name in _SIGNS:
         return partial(_arithmetic, _SIGNS[name])
@@ -148,7 +156,7 @@ def _pointwise(name: str, params: Any, count: int, dtype: Any) -> Callable[..., 
     if name in ("integer_pow", "square"):
         return lambda base: node("pow", base, number(params.get("y", 2)))
     if name == "select_n" and count == 3:
-        return lambda test, otherwise, chosen: node("where", test, chosen, otherwise)
+        return _selected
     if name == "convert_element_type" and dtype.kind == "f":
         return lambda same: same
     return None
@@ -230,7 +238,9 @@ def _lifted(setting: Setting, function: Any, name: str, *names: str) -> np.ndarr
                 f"{setting.source}: '{name}' cannot be traced by JAX: {str(error).splitlines()[0]} "
                 f"Its signature is ({', '.join(names)}, params); use jax.numpy in it."
             ) from error
-        leaves = [_Later(partial(_leaf, k)) for k in range(len(jax.tree.leaves(setting.parameters)))]
+        leaves = [
+            _Later(partial(_leaf, k)) for k in range(len(jax.tree.leaves(setting.parameters)))
+        ]
         return _as_nodes(_run(closed, [*given, *leaves])[0], closed.out_avals[0].shape)
 
 

@@ -48,7 +48,9 @@ class _Speller:
 
     def number(self, value: Spelled) -> Node:
         if isinstance(value, tuple):
-            self.fail("a vector stands where a number is needed. Take its div(...) or dot(..., ...).")
+            self.fail(
+                "a vector stands where a number is needed. Take its div(...) or dot(..., ...)."
+            )
         return value
 
     def slope(self, inner: Node, axis: int) -> Node:

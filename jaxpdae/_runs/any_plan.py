@@ -40,4 +40,6 @@ def solution_of(plan: AnyPlan, params: Any, outcome: Outcome) -> Solution:
 
 
 def rerun(problem: Problem, options: Options, params: Any, times: Any) -> Solution:
-    return (box_execution if problem._form.box else execution).rerun(problem, options, params, times)
+    return (box_execution if problem._form.box else execution).rerun(
+        problem, options, params, times
+    )

@@ -45,25 +45,33 @@ class _Search(NamedTuple):
 
 def _matrices(how: Relaxation, data: Data, t: Array, u: Array) -> tuple[Matrix, Matrix]:
     jacobian = how.system.equations.jacobian("u", data, t, u)
-    return jacobian, how.mass(jacobian) if how.mass else how.system.equations.jacobian("ut", data, t, u)
+    return jacobian, how.mass(jacobian) if how.mass else how.system.equations.jacobian(
+        "ut", data, t, u
+    )
 
 
 def _sizes(how: Relaxation, data: Data, peaks: Array) -> Array:
     counted = how.system.in_use(data, peaks[:, None]).max()
-    return how.pooled(peaks) + jnp.finfo(peaks.dtype).eps ** 0.5 * jnp.where(counted > 0, counted, 1)
+    return how.pooled(peaks) + jnp.finfo(peaks.dtype).eps ** 0.5 * jnp.where(
+        counted > 0, counted, 1
+    )
 
 
-def _attempt(how: Relaxation, data: Data, t: Array, longest: Array, now: _Search) -> _Search:
+def _attempt(how: Relaxation, data: Data, t: Array, first: Array, now: _Search) -> _Search:
     rows, eps = how.system.equations, jnp.finfo(now.u.dtype).eps
     jacobian, mass = _matrices(how, data, t, now.u)
     (matrix,) = rows.factored(jacobian + mass * (1 / now.step), solver="")
 
-    def correct(carry: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], Array]:
+    def correct(carry: tuple[Array, Array], unmoved: Array) -> tuple[tuple[Array, Array], Array]:
         moved, before = carry
         residual = rows.residual(data, t, now.u + moved)
-        before = jnp.where(first, residual, before)
-        change = matrix.apply((1 - now.share) * before - residual - (mass @ moved) / now.step, False)
-        return (moved + change, before), jnp.sqrt(jnp.mean(how.system.in_use(data, change) ** 2, axis=1))
+        before = jnp.where(unmoved, residual, before)
+        change = matrix.apply(
+            (1 - now.share) * before - residual - (mass @ moved) / now.step, False
+        )
+        return (moved + change, before), jnp.sqrt(
+            jnp.mean(how.system.in_use(data, change) ** 2, axis=1)
+        )
 
     (moved, residual), lengths = lax.scan(correct, (0 * now.u, 0 * now.u), jnp.array([True, False]))
     peaks = jnp.maximum(now.peaks, jnp.abs(now.u + moved).max(axis=1))
@@ -75,13 +83,19 @@ def _attempt(how: Relaxation, data: Data, t: Array, longest: Array, now: _Search
     growth = jnp.where(small | (before == 0), 0, 1 - before * now.step / change)
     factor = jnp.clip(jnp.sqrt(0.25 / contraction), 0.7, 10 if how.mass else 5)
     factor = jnp.minimum(factor, 0.5 / jnp.maximum(growth, 0.01))
+    following = now.step * jnp.where(kept, factor, 0.2)
+    following = jnp.where(kept & (now.steps == 1), jnp.maximum(following, first), following)
     terms = jax.tree.map(jnp.abs, jacobian) @ (0 * now.u + sizes[:, None])
-    at_rest = jnp.all(jnp.abs(how.system.in_use(data, residual)) <= 1e3 * eps * terms.max(axis=1, keepdims=True))
+    at_rest = jnp.all(
+        jnp.abs(how.system.in_use(data, residual)) <= 1e3 * eps * terms.max(axis=1, keepdims=True)
+    )
     return _Search(
         jnp.where(kept, now.u + moved, now.u),
-        jnp.minimum(now.step * jnp.where(kept, factor, 0.2), longest),
+        jnp.minimum(following, first / eps**0.75),
         # A shorter step does not help an equation without dt, so a second rejection damps too.
-        jnp.where(kept, jnp.minimum(2 * now.share, 1), now.share * jnp.where(now.speeds.any(), 1, 0.5)),
+        jnp.where(
+            kept, jnp.minimum(2 * now.share, 1), now.share * jnp.where(now.speeds.any(), 1, 0.5)
+        ),
         jnp.where(kept, lengths[0] / now.step, 0),
         jnp.where(kept, peaks, now.peaks),
         small & at_rest,
@@ -93,7 +107,11 @@ def _attempt(how: Relaxation, data: Data, t: Array, longest: Array, now: _Search
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) -> Found:
     """Find a steady state from a start and a first step. If the time is real, disturb it too."""
-    longest, zero = step / jnp.finfo(start.dtype).eps ** 0.75, jnp.zeros((), start.dtype)
+    # Until the conditions hold, something leaks through the sides, so two steps are very short.
+    zero, short = (
+        jnp.zeros((), start.dtype),
+        step * (1 if how.mass else jnp.finfo(start.dtype).eps ** 0.3),
+    )
     along = jnp.linspace(0, 1, start.shape[1], dtype=start.dtype)
     shape = (1 + along / 2 + jnp.sin(7 * along) / 3 + jnp.sin(jnp.arange(len(along)) / 9) / 3)[None]
 
@@ -103,20 +121,23 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
         limit = jnp.where(again & ~before.settled, 0, _MOST_STEPS)
         last = lax.while_loop(
             lambda s: ~s.settled & (s.steps + s.rejected < limit),
-            partial(_attempt, how, data, t, longest),
+            partial(_attempt, how, data, t, step),
             first,
         )
         return last, last
 
     peaks = jnp.abs(start).max(axis=1)
-    blank = _Search(start, step, zero + 1, 0 * peaks, peaks, jnp.array(False), zero, zero)
+    blank = _Search(start, short, zero + 1, 0 * peaks, peaks, jnp.array(False), zero, zero)
     both = lax.scan(phase, blank, jnp.array([False] if how.mass else [False, True]))[1]
     first, second = (jax.tree.map(lambda a, k=k: a[k], both) for k in (0, -1))
     gap = jnp.abs(how.system.in_use(data, second.u - first.u)).max(axis=1)
     apart = jnp.max(gap / _sizes(how, data, first.peaks))
     unstable = first.settled & ~(second.settled & (apart < _NEARBY))
     neutral = first.settled & ~unstable & (apart > _DISTURBANCE / 100)
-    return Found(first.u, jnp.array([first.settled, unstable, neutral, first.steps, first.rejected], start.dtype))
+    return Found(
+        first.u,
+        jnp.array([first.settled, unstable, neutral, first.steps, first.rejected], start.dtype),
+    )
 
 
 @relaxed.defjvp
@@ -127,5 +148,7 @@ def _relaxed_jvp(how: Relaxation, primals: Any, tangents: Any) -> tuple[Found, F
     jacobian, mass = _matrices(how, data, t, found.u)
     mass = mass * (jnp.finfo(step.dtype).eps ** 0.55 / step)
     (matrix,) = rows.factored(jacobian + mass, solver="")
-    moved = lax.scan(lambda du, _: (matrix.solve(mass @ du - change), None), tangents[2], length=3)[0]
+    moved = lax.scan(lambda du, _: (matrix.solve(mass @ du - change), None), tangents[2], length=3)[
+        0
+    ]
     return found, Found(moved, 0 * found.counts)

@@ -47,7 +47,9 @@ _EMBEDDED = np.array([0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332
 def _bend() -> np.ndarray:
     """Return the weights of a dense output of order 2 that is right for stiff components too."""
     times, stiff = _ALPHA.sum(axis=1), np.linalg.inv(_ALPHA + _GAMMAS).sum(axis=1)
-    return np.linalg.solve(np.stack([np.ones(4), times, _GAMMAS.sum(axis=1), stiff]), [0, -0.5, 0, 0])
+    return np.linalg.solve(
+        np.stack([np.ones(4), times, _GAMMAS.sum(axis=1), stiff]), [0, -0.5, 0, 0]
+    )
 
 
 # The stages are changed as by Hairer and Wanner (section IV.7), so that no product with W is needed.
@@ -76,13 +78,17 @@ def _judged(error: Array, u: Array, change: Array, tolerance: Tolerance, estimat
 def _explicit(system: Projected, solver: str, adaptive: bool) -> Stepper:
     rate = jax.jit(system.rate)
 
-    def step(data: Data, t: Array, h: Array, u: Array, first: Array, tolerance: Tolerance, estimate: bool) -> Step:
+    def step(
+        data: Data, t: Array, h: Array, u: Array, first: Array, tolerance: Tolerance, estimate: bool
+    ) -> Step:
         start = system.unpacked(u)
         # The last rate of one step is the first of the next, unless the data may jump between them.
         rates = [system.unpacked(first) if system.autonomous else rate(data, t, start)]
         for row in _KUTTA:
             rates.append(rate(data, t + sum(row) * h, _sum([h * a for a in row], rates, start)))
-        change, error = (system.packed(_sum([h * b for b in row], rates)) for row in (_KUTTA[3], _KUTTA_ERROR))
+        change, error = (
+            system.packed(_sum([h * b for b in row], rates)) for row in (_KUTTA[3], _KUTTA_ERROR)
+        )
         first, last = system.packed(rates[0]), system.packed(rates[4])
         bends = h * first - change, 2 * change - h * (first + last)
         return Step(change, bends, _judged(error, u, change, tolerance, estimate), memory=last)
@@ -91,7 +97,9 @@ def _explicit(system: Projected, solver: str, adaptive: bool) -> Stepper:
 
 
 def _implicit(system: Projected, solver: str, adaptive: bool) -> Stepper:
-    def step(data: Data, t: Array, h: Array, u: Array, _: None, tolerance: Tolerance, estimate: bool) -> Step:
+    def step(
+        data: Data, t: Array, h: Array, u: Array, _: None, tolerance: Tolerance, estimate: bool
+    ) -> Step:
         start, drift = system.unpacked(u), None
         if not system.autonomous:
             drift = jax.jvp(lambda t: system.rate(data, t, start), (t,), (h,))[1]
@@ -103,10 +111,14 @@ def _implicit(system: Projected, solver: str, adaptive: bool) -> Stepper:
             rate = system.rate(data, t + time * h, _sum(a, earlier, start))
             rate = rate if drift is None else _sum([d], [drift], rate)
             found = system.smoothed(data, _GAMMA * h, _sum([_GAMMA * h, *c], [rate, *earlier]))
-            return jax.tree.map(lambda s, new: lax.dynamic_update_index_in_dim(s, new, i, 0), stages, found), None
+            return jax.tree.map(
+                lambda s, new: lax.dynamic_update_index_in_dim(s, new, i, 0), stages, found
+            ), None
 
         blank = jax.tree.map(lambda a: jnp.zeros((4, *a.shape), a.dtype), start)
-        stages = lax.scan(stage, blank, (jnp.arange(4), *(jnp.asarray(a, u.dtype) for a in _STAGES)))[0]
+        stages = lax.scan(
+            stage, blank, (jnp.arange(4), *(jnp.asarray(a, u.dtype) for a in _STAGES))
+        )[0]
         each = [jax.tree.map(lambda s, k=k: s[k], stages) for k in range(4)]
         change, bend, error = (system.packed(_sum(row, each)) for row in _RESULTS.tolist())
         return Step(change, (bend,), _judged(error, u, change, tolerance, estimate))

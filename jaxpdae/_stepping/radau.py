@@ -126,7 +126,9 @@ def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
             if system.traits.polynomial:
                 found = correction(0.0)
             else:
-                found, pushed = lax.map(correction, jnp.stack([0 * push, system.in_use(data, push)]))
+                found, pushed = lax.map(
+                    correction, jnp.stack([0 * push, system.in_use(data, push)])
+                )
                 found = system.in_use(data, verified(found, push, pushed - found))
             error = error_norm(found, push)
         # A fixed step iterates to rounding level, where the corrections may stall a little early.

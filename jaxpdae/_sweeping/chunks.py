@@ -87,7 +87,9 @@ def _mapped(member: Callable[..., Results], on_cpu: bool) -> Callable[..., Resul
     return chunk
 
 
-def compiled(plan: AnyPlan, program: AnyProgram | Lockstep, reduce: Any, devices: tuple[Any, ...]) -> Any:
+def compiled(
+    plan: AnyPlan, program: AnyProgram | Lockstep, reduce: Any, devices: tuple[Any, ...]
+) -> Any:
     """Return (fixed, numbers, varied) -> results, jitted once for a plan and reducer."""
     key = ("sweep", program, reduce, devices)
     if key not in plan.cache:

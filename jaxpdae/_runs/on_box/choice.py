@@ -39,12 +39,14 @@ def separable(system: BoxSystem) -> Separable | Unsuited:
 def rates_at(system: BoxSystem, params: Any, nodes: Nodes, span: tuple[float, float]) -> Rates:
     found = separable(system)
     parts = found.parts if isinstance(found, Separable) else []
-    return rates_of(system, {j: one.decay for j, one in enumerate(parts) if one.decay}, params, nodes, span)
+    return rates_of(
+        system, {j: one.decay for j, one in enumerate(parts) if one.decay}, params, nodes, span
+    )
 
 
 def ill_posed(system: BoxSystem, field: int) -> str:
     return (
-        f'"{system.roles.labels[field]}" is ill-posed: \'{system.form.fields[field]}\' diffuses '
+        f"\"{system.roles.labels[field]}\" is ill-posed: '{system.form.fields[field]}' diffuses "
         "backwards, so short waves grow without bound. Check the sign of its second derivatives."
     )
 
@@ -59,25 +61,41 @@ def _general_method(system: BoxSystem, name: str, mass_varies: bool) -> str:
     return name
 
 
-def choose(system: BoxSystem, options: Options, every: list[Rates], span: float, mass_varies: bool) -> Choice:
+def choose(
+    system: BoxSystem, options: Options, every: list[Rates], span: float, mass_varies: bool
+) -> Choice:
     """`every` holds the rates for each set of parameters that the run must suit."""
     found, name = separable(system), options.method
     if name in ("sdirk", "linearly-implicit"):
-        raise ProblemError(f"method '{name}' is for one dimension. Use 'auto', 'splitting' or 'radau'.")
+        raise ProblemError(
+            f"method '{name}' is for one dimension. Use 'auto', 'splitting' or 'radau'."
+        )
     if name == "splitting" and isinstance(found, Unsuited):
-        raise ProblemError(f"method 'splitting' does not suit {system.form.source}: {found}. Use 'auto'.")
+        raise ProblemError(
+            f"method 'splitting' does not suit {system.form.source}: {found}. Use 'auto'."
+        )
     fast = isinstance(found, Separable) and name in ("auto", "splitting") and not options.steady
     explicit = True
     for rates in every:
-        stiff = rates.reaction > 3 * rates.convection and rates.reaction * span > 3 * _MOST_EXPLICIT_STEPS
+        stiff = (
+            rates.reaction > 3 * rates.convection
+            and rates.reaction * span > 3 * _MOST_EXPLICIT_STEPS
+        )
         if options.dt:
             stiff = max(rates.reaction, rates.convection / 3) * options.dt > STABLE_STEP
             explicit &= rates.diffusion * options.dt < STABLE_STEP / 2
         else:
-            explicit &= rates.diffusion <= max(3 * (rates.convection + rates.reaction), 100 / max(span, 1e-300))
+            explicit &= rates.diffusion <= max(
+                3 * (rates.convection + rates.reaction), 100 / max(span, 1e-300)
+            )
         fast &= name == "splitting" or not stiff
     rates, eps = every[0], float(jnp.finfo(jnp.result_type(float)).eps)
-    fastest = max(rates.diffusion, rates.convection, min(rates.reaction, 1e12 / max(span, 1e-100)), 100 / (span or 1))
+    fastest = max(
+        rates.diffusion,
+        rates.convection,
+        min(rates.reaction, 1e12 / max(span, 1e-100)),
+        100 / (span or 1),
+    )
     return Choice(
         "splitting" if fast else _general_method(system, name, mass_varies),
         fast and explicit,

@@ -29,7 +29,9 @@ _SHARES = np.array([0.08, 0.004, 0.1])
 """For each of the SIGNS, the share of a field's range from which it counts."""
 
 
-def table(signs: Array, ranges: Array, cells: Array, uncontrolled: Array, of_data: dict[str, Any]) -> Array:
+def table(
+    signs: Array, ranges: Array, cells: Array, uncontrolled: Array, of_data: dict[str, Any]
+) -> Array:
     """`signs` is (frames, fields, SIGNS, 1 + axes), and `cells` how far each has travelled by then."""
     weights = jnp.stack([jnp.ones_like(cells), jnp.ones_like(cells), cells / 3], axis=-1)
     scores = jnp.nan_to_num(signs[..., 0] * weights / (_SHARES * ranges[:, None])[None])
@@ -56,7 +58,9 @@ def worded(doubts: Any, fields: Sequence[str], nodes: Sequence[np.ndarray]) -> t
     worst = rows[rows[..., 0].argmax(axis=0), np.arange(rows.shape[1])]
     kinds: list[tuple[str, Any]] = [(kind, [name]) for kind in _OF_FIELDS for name in fields]
     finer, found = tuple(2 * (len(x) - 1) for x in nodes), {}  # type: ignore[var-annotated]
-    for (kind, names), (score, *at) in zip(kinds + [(k, fields[:8]) for k in _OF_DATA], worst, strict=True):
+    for (kind, names), (score, *at) in zip(
+        kinds + [(k, fields[:8]) for k in _OF_DATA], worst, strict=True
+    ):
         if score > 1:
             place = ", ".join(f"{axis} = {x:.4g}" for axis, x in zip(AXES, at, strict=False))
             text = _WORDS[kind].format(field=quoted(names), place=place, at=at[0], finer=finer)

@@ -44,8 +44,12 @@ def _seen(system: BoxSystem, stencils: Stencils) -> dict[str, Array]:
     form = system.form
     found = dict(zip(form.scalars.names[: form.scalars.declared], stencils.scalars, strict=False))
     for (name, root), order in zip(system.box.outputs, form.outputs.orders, strict=True):
-        found[name] = stencils.number(root) if order is None else stencils.on(root, system.grid.nodes, -1)
-    return found | {"": jnp.stack([at_nodes(system, stencils, j) for j in range(form.declared)], -1)}
+        found[name] = (
+            stencils.number(root) if order is None else stencils.on(root, system.grid.nodes, -1)
+        )
+    return found | {
+        "": jnp.stack([at_nodes(system, stencils, j) for j in range(form.declared)], -1)
+    }
 
 
 def _of_place_alone(roots: list[Node]) -> list[Node]:
@@ -71,10 +75,14 @@ def finished(
     unsaved = jnp.append(beyond, True)
 
     def read(_: Array, k: Array) -> tuple[Array, Any]:
-        state = lax.dynamic_index_in_dim(result.frames, jnp.minimum(k, len(times) - 1), keepdims=False)
+        state = lax.dynamic_index_in_dim(
+            result.frames, jnp.minimum(k, len(times) - 1), keepdims=False
+        )
         state = jnp.where(unsaved[k], result.u, jnp.where(every[k] <= start, begun.u0, state))
         stencils = system.stencils(data, every[k], *program.path.whole(data, every[k], state))
-        fixed = system.stencils(*lax.stop_gradient((data, every[k], stencils.fields, stencils.scalars)))
+        fixed = system.stencils(
+            *lax.stop_gradient((data, every[k], stencils.fields, stencils.scalars))
+        )
         checks = [status_at(system, fixed, span, Status.OK), *signs.balance(system, fixed)]
         if doubt:
             each = [signs.roughness(system, fixed, j) for j in range(form.declared)]
@@ -90,7 +98,8 @@ def finished(
     beyond |= wrong.any() & (times >= every[first])
     t_end = jnp.where(wrong.any(), jnp.minimum(every[first], t_end), t_end)
     frames = {
-        name: jnp.where(beyond.reshape(-1, *(1,) * (a.ndim - 1)), jnp.nan, a[:-1]) for name, a in seen.items()
+        name: jnp.where(beyond.reshape(-1, *(1,) * (a.ndim - 1)), jnp.nan, a[:-1])
+        for name, a in seen.items()
     }
     last = {name: a[-1] for name, a in seen.items()}
     u, u_end = frames.pop(""), last.pop("")
@@ -105,9 +114,13 @@ def finished(
         "state": state,
     }
     if form.scalars.declared:
-        stats["scalar_correction"] = begun.corrections[0, form.size : form.size + form.scalars.declared]
+        stats["scalar_correction"] = begun.corrections[
+            0, form.size : form.size + form.scalars.declared
+        ]
     if doubt:
-        stats["doubts"] = _doubts(program, numbers, inputs, result, every - start, checks, flags or {})
+        stats["doubts"] = _doubts(
+            program, numbers, inputs, result, every - start, checks, flags or {}
+        )
     return Outcome(u, u_end, t_end, status.astype(jnp.int32), stats)
 
 
@@ -120,7 +133,11 @@ def _doubts(
     checks: list[Array],
     flags: dict[str, Any],
 ) -> Array:
-    system, n, (imbalance, extremes, rough, strayed) = program.system, program.system.form.declared, checks[2:]
+    system, n, (imbalance, extremes, rough, strayed) = (
+        program.system,
+        program.system.form.declared,
+        checks[2:],
+    )
     groups = [[j for j in group if j < n] for group in system.roles.vectors]
     low, high = extremes[..., 0].min(axis=0), extremes[..., 1].max(axis=0)
     peaks = pooled(jnp.maximum(-low, high), groups)
@@ -128,7 +145,9 @@ def _doubts(
     ranges = pooled(high - low, groups) + 100 * numbers.rtol * peaks + noise
     ranges = jnp.where(np.isin(range(n), system.roles.multipliers), jnp.inf, ranges)
     # Whatever leaves through a side has no time to gather an error.
-    furthest = np.inf if any(system.grid.periodic) or system.form.rates else max(system.grid.intervals)
+    furthest = (
+        np.inf if any(system.grid.periodic) or system.form.rates else max(system.grid.intervals)
+    )
     elapsed = lax.stop_gradient(elapsed)
     cells = jnp.minimum(elapsed[:, None] * numbers.mesh[CELLS][None, :n], furthest)
     rough = rough.at[..., 0].multiply((elapsed > 0)[:, None, None])

@@ -98,14 +98,19 @@ def _check_options(problem: Problem, options: Options) -> None:
     form, previous = problem._form, options.initial
     unfit = {
         "order": options.order not in (None, 2),
-        "convection": not isinstance(options.convection, str) or options.convection not in ("auto", "central"),
+        "convection": not isinstance(options.convection, str)
+        or options.convection not in ("auto", "central"),
     }
     for name in (name for name, flag in unfit.items() if flag):
-        raise ProblemError(f"{name}: in a box there are only central differences of order 2. Leave it out.")
+        raise ProblemError(
+            f"{name}: in a box there are only central differences of order 2. Leave it out."
+        )
     if previous is not None:
         fits = getattr(previous, "_rows", None) == (*form.fields, *form.scalars.names)
         if not fits or [(x[0], x[-1]) for x in previous._origin.axes] != list(form.box.spans):  # type: ignore[union-attr]
-            raise ProblemError("initial: expected a Solution with the same fields, scalars and box.")
+            raise ProblemError(
+                "initial: expected a Solution with the same fields, scalars and box."
+            )
         if isinstance(previous.t_end, jax.core.Tracer) and previous.options["event"] is not None:
             raise ProblemError("initial: under a transform, a run cannot continue from an event.")
     if complaints := complaints_of(form, previous is not None):
@@ -121,12 +126,17 @@ def _course(system: BoxSystem, defaults: Any) -> Course:
         return [value_at(root, Place(t, x), params) for root in roots]
 
     key = ("course", jnp.result_type(float))
-    return system.form.cache.setdefault(key, Course(data, (0.01, 0.5, 0.99), (), defaults, Kind.BEND))
+    return system.form.cache.setdefault(
+        key, Course(data, (0.01, 0.5, 0.99), (), defaults, Kind.BEND)
+    )
 
 
 def _continued(system: BoxSystem, nodes: Nodes, previous: Any) -> Any:
     origin, n = previous._origin, system.form.size
-    state, (locations, periodic) = jnp.asarray(previous._stats["state"], float), origin.staggering[:2]
+    state, (locations, periodic) = (
+        jnp.asarray(previous._stats["state"], float),
+        origin.staggering[:2],
+    )
     same = all(map(np.array_equal, origin.axes, nodes)) and tuple(periodic) == system.grid.periodic
     if same and list(map(tuple, locations)) == system.roles.locations:
         return state
@@ -141,44 +151,58 @@ def _continued(system: BoxSystem, nodes: Nodes, previous: Any) -> Any:
 def _event(problem: Problem, given: Any) -> Any:
     if given is None or callable(given):
         return given
-    parsed = problem._form.cache.setdefault(("event", given), problem._scope.parse(given, "event", ("dt",)))
+    parsed = problem._form.cache.setdefault(
+        ("event", given), problem._scope.parse(given, "event", ("dt",))
+    )
     if parsed.order > 2:
         raise ProblemError("event: it cannot hold a third derivative.")
     return parsed
 
 
-def _path(system: BoxSystem, choice: Choice, nodes: Nodes, spread: bool) -> tuple[Any, dict[str, Any]]:
+def _path(
+    system: BoxSystem, choice: Choice, nodes: Nodes, spread: bool
+) -> tuple[Any, dict[str, Any]]:
     """Return the system that is stepped, and what it adds to the mesh."""
     if choice.method != "splitting":
         return general_of(system), general_of(system).mesh(nodes)
     found = separable(system)
     assert isinstance(found, Separable)
     if ("fast", spread) not in system.cache:
-        system.cache["fast", spread] = FastSystem(system, found, sizes.sharding() if spread else None)
+        system.cache["fast", spread] = FastSystem(
+            system, found, sizes.sharding() if spread else None
+        )
     solved = [j for j, parts in enumerate(found.parts) if parts.spread or j in found.multipliers]
     return system.cache["fast", spread], spectra_of(system, solved, nodes, dict(choice.leaks))
 
 
-def _choice(system: BoxSystem, options: Options, nodes: Nodes, span: tuple[float, float], sets: list[Any]) -> Choice:
+def _choice(
+    system: BoxSystem, options: Options, nodes: Nodes, span: tuple[float, float], sets: list[Any]
+) -> Choice:
     every = [rates_at(system, params, nodes, span) for params in sets]
     if len(sets) == 1 and every[0].backwards is not None and options.initial is None:
         raise ProblemError(f"{system.form.source}, {ill_posed(system, every[0].backwards)}")
     return choose(system, options, every, span[1] - span[0], general_of(system).traits.mass_varies)
 
 
-def make_plan(problem: Problem, given: Options, sets: list[Any] | None = None, alone: bool = False) -> BoxPlan:
+def make_plan(
+    problem: Problem, given: Options, sets: list[Any] | None = None, alone: bool = False
+) -> BoxPlan:
     """Plan for some sets of parameters, by default the problem's own. A run `alone` may be spread."""
     options, form, sets = merged(problem, given), problem._form, sets or [problem.parameters]
     _check_options(problem, options)
     previous, start = options.initial, form.t[0]
     if previous is not None:
-        start = float(previous.t[-1] if isinstance(previous.t_end, jax.core.Tracer) else previous.t_end)
+        start = float(
+            previous.t[-1] if isinstance(previous.t_end, jax.core.Tracer) else previous.t_end
+        )
     with jax.core.eval_context():
         nodes = nodes_for(problem, given)
         system = system_on(form, nodes)
         if options.steady:
             if not system.autonomous:
-                raise ProblemError("steady: in a box the data must not depend on t. Solve up to a late time.")
+                raise ProblemError(
+                    "steady: in a box the data must not depend on t. Solve up to a late time."
+                )
             options = options.but(times=[start + form.t[1] - form.t[0]])
         elif given.times is None and "times" not in problem.options:
             options = options.but(times=sizes.default_frames(system))
@@ -207,11 +231,17 @@ def make_plan(problem: Problem, given: Options, sets: list[Any] | None = None, a
         max_steps, taped, rtol = max_steps + knots.room, None, 1e-10 if in_double() else 1e-5
     some = breaks if stated or fixed or knots.course else None
     event = _event(problem, options.event)
-    design = Design(choice.method, choice.explicit, max_steps, taped, scan_length, some, event, options.steady)
+    design = Design(
+        choice.method, choice.explicit, max_steps, taped, scan_length, some, event, options.steady
+    )
     if (design, spread) not in system.cache:
         system.cache[design, spread] = BoxProgram(path, design)
 
-    mesh |= system.mesh(nodes) | {NODES: nodes, SETTLING: choice.settling, CELLS: np.exp(choice.cells)}
+    mesh |= system.mesh(nodes) | {
+        NODES: nodes,
+        SETTLING: choice.settling,
+        CELLS: np.exp(choice.cells),
+    }
     atol = absolute_tolerance((*form.fields, *form.scalars.names), options.atol)
     arrays = (mesh, times, float(start), float(dt or 0), rtol, atol, np.array(fixed, float))
     with jax.ensure_compile_time_eval():
@@ -219,7 +249,9 @@ def make_plan(problem: Problem, given: Options, sets: list[Any] | None = None, a
     values = None if previous is None else _continued(system, nodes, previous)
     options = options.but(method=choice.method, rtol=None if dt else rtol, order=2)
     numbers = Numbers(*arrays, values)  # type: ignore[call-arg]
-    return BoxPlan(problem, options, system.cache[design, spread], numbers, nodes, times, budget, given, choice)
+    return BoxPlan(
+        problem, options, system.cache[design, spread], numbers, nodes, times, budget, given, choice
+    )
 
 
 def _typed(values: Any) -> np.ndarray:
@@ -232,7 +264,10 @@ def plan_with(plan: BoxPlan, params: Any, varied: Any = (), alone: bool = False)
     problem, system = plan.problem, plan.program.system
     sets = [known_values(problem.parameters, params)[0]]
     if isinstance(varied, Mapping) and not known_values(varied, varied)[1]:
-        sets += [sets[0] | jax.tree.map(lambda a, pick=pick: pick(a, axis=0), dict(varied)) for pick in (np.min, np.max)]
+        sets += [
+            sets[0] | jax.tree.map(lambda a, pick=pick: pick(a, axis=0), dict(varied))
+            for pick in (np.min, np.max)
+        ]
     alone = alone and sizes.is_worth_spreading(system)
     with jax.core.eval_context():
         span = float(plan.numbers.start), float(plan.times[-1])

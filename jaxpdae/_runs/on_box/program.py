@@ -73,7 +73,9 @@ class BoxProgram:
         else:
             self.rows, method = list(range(path.size)), METHODS[design.method]
             restore = consistent(path, True) if self.breaks and self.breaks.restores else None
-        groups = (tuple(self.rows.index(j) for j in group if j in self.rows) for group in roles.vectors)
+        groups = (
+            tuple(self.rows.index(j) for j in group if j in self.rows) for group in roles.vectors
+        )
         self.loop = Loop(
             method,
             method.build(path, "", adaptive),
@@ -154,7 +156,9 @@ class BoxProgram:
         """Return how far each stated row has moved, inside and anywhere."""
         system, rows = self.system, []
         stated = system.roles.evolving if numbers.values is not None else system.box.initial
-        for j, (old, new) in enumerate(zip((*given[0], *given[1]), (*found[0], *found[1]), strict=True)):
+        for j, (old, new) in enumerate(
+            zip((*given[0], *given[1]), (*found[0], *found[1]), strict=True)
+        ):
             moved = jnp.abs(new - old) * (j in stated and j not in system.roles.multipliers)
             if j >= system.form.size:
                 rows.append([moved, 0.0])
@@ -167,7 +171,10 @@ class BoxProgram:
     def inputs(self, params: Any, numbers: Numbers, begun: Beginning) -> Inputs:
         path, span, rows = self.path, numbers.times[-1] - numbers.start, np.array(self.rows)
         spare = (0, max(0, len(rows) - len(begun.sizes)))
-        sizes, atol = jnp.pad(begun.sizes, spare, constant_values=1)[rows], jnp.pad(numbers.atol, spare)[rows]
+        sizes, atol = (
+            jnp.pad(begun.sizes, spare, constant_values=1)[rows],
+            jnp.pad(numbers.atol, spare)[rows],
+        )
         data = Data(params, numbers.mesh | begun.tables, None, sizes)
         # Data that vary in time are looked at often, whatever their marks say.
         longest = span if self.system.autonomous else span / 10
@@ -193,11 +200,15 @@ class BoxProgram:
         begun = self.begin(params, numbers)
         return begun, self.loop.start(self.inputs(params, numbers, begun))
 
-    def _advance(self, params: Any, numbers: Numbers, begun: Beginning, state: State, budget: Any) -> State:
+    def _advance(
+        self, params: Any, numbers: Numbers, begun: Beginning, state: State, budget: Any
+    ) -> State:
         return self.loop.advance(self.inputs(params, numbers, begun), state, budget)
 
     def _last(self, params: Any, numbers: Numbers, begun: Beginning, state: State) -> Outcome:
-        return finished(self, numbers, self.inputs(params, numbers, begun), begun, adjoint.result_of(state))
+        return finished(
+            self, numbers, self.inputs(params, numbers, begun), begun, adjoint.result_of(state)
+        )
 
     def _whole(self, params: Any, numbers: Numbers, forward: bool = False) -> Outcome:
         """With `forward` it is cheaper: no doubts, and derivatives in forward mode only."""
@@ -214,7 +225,9 @@ class BoxProgram:
     def _steady(self, inputs: Inputs, numbers: Numbers) -> tuple[adjoint.Result, dict[str, Any]]:
         path, timeless = self.path, self.system.form.timeless
         assert isinstance(path, GeneralSystem)
-        how = Relaxation(path, partial(pooled, groups=path.roles.vectors), path.pseudo_mass if timeless else None)
+        how = Relaxation(
+            path, partial(pooled, groups=path.roles.vectors), path.pseudo_mass if timeless else None
+        )
         step = jnp.ones(()) if timeless else 1e5 * numbers.mesh[SETTLING]
         u, found = relaxed(how, inputs.data, numbers.start, inputs.u0, step)
         settled, unstable, neutral, steps, rejected = lax.stop_gradient(found)

@@ -39,7 +39,11 @@ def needed_bytes(system: BoxSystem, frames: int, method: str) -> int:
         if not is_solved_directly(system):
             states += 150 * matrices + 100 * fields
         else:
-            width = math.log2(system.grid.points) if len(system.grid.axes) == 2 else 4 * min(system.grid.shape)
+            width = (
+                math.log2(system.grid.points)
+                if len(system.grid.axes) == 2
+                else 4 * min(system.grid.shape)
+            )
             states += int(20 * matrices * fields * width)
     return states * state_bytes(system)
 

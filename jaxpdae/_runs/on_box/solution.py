@@ -45,7 +45,9 @@ class BoxSolution(Solution):
     def _worded(self, doubts: Any) -> tuple[str, ...]:
         return worded(doubts, self.fields, self._origin.axes)
 
-    def evaluate(self, t: Any, x: Any, derivative: int = 0, *, y: Any = None, z: Any = None) -> Array:
+    def evaluate(
+        self, t: Any, x: Any, derivative: int = 0, *, y: Any = None, z: Any = None
+    ) -> Array:
         """Return the fields, or a derivative by x, at t, x, y and z broadcast together."""
         axes = self._origin.axes
         places = [place for place in (x, y, z) if place is not None]
@@ -54,7 +56,9 @@ class BoxSolution(Solution):
         self._check_places(t, places, derivative)
         shape = np.broadcast_shapes(np.shape(t), *map(np.shape, places))
         frames, frame = self._frames_at(t, shape)
-        points = jnp.stack([jnp.broadcast_to(jnp.asarray(a, float), shape).ravel() for a in places], 1)
+        points = jnp.stack(
+            [jnp.broadcast_to(jnp.asarray(a, float), shape).ravel() for a in places], 1
+        )
         return at_points(axes, frames, frame, points, derivative).reshape(*shape, -1)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
@@ -77,7 +81,9 @@ def at_points(axes: Any, frames: Array, frame: Array, points: Array, derivative:
         values = lax.dynamic_slice(frames, [k, *firsts, 0 * k], [1, *sizes, frames.shape[-1]])
         for axis, (x, first, size) in enumerate(zip(axes, firsts, sizes, strict=True)):
             near, order = lax.dynamic_slice(x, [first], [size]), derivative * (axis == 0)
-            values = interpolate(near, values.reshape(1, size, -1), jnp.zeros(1, int), point[axis : axis + 1], order)
+            values = interpolate(
+                near, values.reshape(1, size, -1), jnp.zeros(1, int), point[axis : axis + 1], order
+            )
         return values[0]
 
     return jax.vmap(one)(frame, points)
