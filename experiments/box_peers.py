@@ -87,8 +87,8 @@ def jax_cfd_taylor_green(cells: int, nu: float, end: float, steps: int) -> Run:
     return lambda: run(start)[0].data
 
 
-def py_pde_brusselator(cells: int, end: float, model: dict[str, Any]) -> Run:
-    """Euler steps at their limit of stability, compiled by Numba once. The result is a."""
+def py_pde_brusselator(cells: int, end: float, model: dict[str, Any], method: str, share: float) -> Run:
+    """Steps of a share of Euler's limit of stability, compiled by Numba once. The result is a."""
     import pde
 
     grid = pde.CartesianGrid([[0, 1]] * 2, cells)
@@ -100,9 +100,9 @@ def py_pde_brusselator(cells: int, end: float, model: dict[str, Any]) -> Run:
         for name, text in model["rates"].items()
     }
     equation = pde.PDE(rates, bc={"derivative": 0})
-    stepper = pde.solvers.EulerSolver(equation).make_stepper(
-        start, dt=0.24 / (model["diffusivity"] * cells**2)
-    )
+    limit = 0.25 / (model["diffusivity"] * cells**2)
+    dt = end / np.ceil(end / (share * limit))
+    stepper = getattr(pde.solvers, method)(equation).make_stepper(start, dt=dt)
 
     def run() -> Any:
         state = start.copy()

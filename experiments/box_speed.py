@@ -96,15 +96,17 @@ def reactions() -> None:
         _first_and_error(problem, grid=cells, times=2),
         partial(jaxpdae.solve, problem, grid=cells),
     )
-    peer = box_peers.py_pde_brusselator(cells, end, BRUSSELATOR)
+    make = partial(box_peers.py_pde_brusselator, cells, end, BRUSSELATOR)
+    peer, euler = make("RungeKuttaSolver", 1.35), make("EulerSolver", 0.97)
+    missed = np.abs(euler() - peer()).max()
     gap = abs(peer().mean() - np.mean(solve(times=2)["a"][-1]))
     assert gap < 1e-2, gap
-    ours, default, theirs, step = race(
-        partial(solve, times=2), solve, peer, box_peers.fipy_step(cells, BRUSSELATOR, 1e-3)
-    )
+    fipy = box_peers.fipy_step(cells, BRUSSELATOR, 1e-3)
+    ours, default, theirs, rough, step = race(partial(solve, times=2), solve, peer, euler, fipy)
     print(
-        f"Brusselator: {1e3 * ours:.0f} ms; py-pde takes {theirs / ours:.1f}x, or {theirs / default:.1f}x "
-        f"a run with the default frames; one step of FiPy takes {step / ours:.2f}x; {found}"
+        f"Brusselator: {1e3 * ours:.0f} ms, or {1e3 * default:.0f} with the default frames; "
+        f"py-pde takes {theirs / ours:.1f}x with RK4, and {rough / ours:.1f}x with Euler steps "
+        f"whose error is {missed:.0e}; one step of FiPy takes {step / ours:.2f}x; {found}"
     )
 
 

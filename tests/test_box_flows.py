@@ -13,8 +13,8 @@ CHANNEL = {"x": [0, 2], "y": [0, 1], "t": [0, 3]}
 
 def test_the_cavity():
     """Botella and Peyret's extrema at Re = 100."""
-    run = quietly(load("cavity"), {"nu": 0.01}, grid=32, times=[15.0])
-    found = run["u"][0, 16].min(), run["v"][0, :, 16].max(), run["v"][0, :, 16].min()
+    run = quietly(load("cavity"), {"nu": 0.01}, grid=40, times=[15.0])
+    found = run["u"][0, 20].min(), run["v"][0, :, 20].max(), run["v"][0, :, 20].min()
     assert found == pytest.approx((-0.2140424, 0.1795728, -0.2538030), rel=0.02)
     assert run.stats["path"] == "fast" and run.stats["constraint_residual"] < 1e-10
 

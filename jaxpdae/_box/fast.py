@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._compiler.habits import apart
+from .._compiler.segments import join
 from .._problem.expressions import unknown_node
 from .._problem.syntax import Node
 from .._problem.terms import Term, joined
@@ -62,7 +63,8 @@ class FastSystem:
 
     def packed(self, insides: Fields) -> Array:
         rows = [insides[j].ravel() for j in self.evolving]
-        return jnp.stack([jnp.pad(row, (0, self.points - len(row))) for row in rows])
+        parts = [part for row in rows for part in (row, jnp.zeros(self.points - len(row)))]
+        return join(parts).reshape(len(rows), -1)
 
     def unpacked(self, state: Array) -> Fields:
         rows = zip(self.evolving, jnp.unstack(state), strict=True)

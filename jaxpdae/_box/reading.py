@@ -9,7 +9,7 @@ from .._problem.terms import is_product
 from .data import Wanted, jumps
 from .grid import HALO, Grid, Nodes, cells_along, slices_of
 from .roles import Location
-from .stencils import Stencils, cut
+from .stencils import Stencils, cut, wrapped
 from .system import BoxSystem
 
 
@@ -48,7 +48,7 @@ def at_nodes(system: BoxSystem, stencils: Stencils, j: int) -> Array:
     for axis in grid.axes:
         periodic, count = grid.periodic[axis], grid.intervals[axis]
         if periodic:
-            values = jnp.pad(values, [HALO if a == axis else (0, 0) for a in grid.axes], "wrap")
+            values = wrapped(values, axis)
         if not location[axis]:
             values = cut(values, axis, HALO[0], HALO[0] + count + 1) if periodic else values
             continue

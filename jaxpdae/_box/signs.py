@@ -12,24 +12,24 @@ from .._compiler.segments import stored
 from .._problem.expressions import walk
 from .._problem.terms import joined
 from .._problem.vectors import Side
-from .grid import Span, slices_of, with_span
+from .grid import Region, Span, slices_of, with_span
 from .stencils import Stencils, cut
 from .system import BoxSystem
 
 SIGNS = ("layer", "wiggle", "travel")
 
 
-def _away_from_corners(system: BoxSystem, j: int, shape: tuple[int, ...]) -> Any:
+def _away_from_corners(system: BoxSystem, stencils: Stencils, j: int, region: Region) -> Array:
     """Where two stated values meet, a field may be singular on any grid, and do no harm."""
     count: Any = 0
-    for axis, size in enumerate(shape):
-        near, reach = np.zeros(size), max(2, size // 8)
-        for end, part in enumerate((slice(0, reach), slice(-reach, None))):
-            rule = system.closure.rules.get((j, Side(axis, end)))
-            near[part] = bool(rule and not rule.slope)
-        count = count + jnp.asarray(near).reshape(
-            [-1 if a == axis else 1 for a in range(len(shape))]
-        )
+    for axis, (centred, start, stop) in enumerate(region):
+        x = system.grid.along(stencils.mesh, "place", axis, Span(centred, start + 1, stop - 1))
+        ends, near = system.box.spans[axis], jnp.zeros(x.shape, bool)
+        reach = (ends[1] - ends[0]) * max(1 / 8, 2.1 / system.grid.intervals[axis])
+        for end in (0, 1):
+            if (rule := system.closure.rules.get((j, Side(axis, end)))) and not rule.slope:
+                near |= jnp.abs(x - ends[end]) < reach
+        count = count + near.astype(int)
     return count < 2
 
 
@@ -54,7 +54,7 @@ def roughness(system: BoxSystem, stencils: Stencils, j: int) -> tuple[Array, Arr
         turned = [(-1) ** k * cut(wide, axis, k, k - 3 or None) for k in range(4)]
         wiggle = jnp.maximum(reduce(jnp.minimum, turned), -reduce(jnp.maximum, turned))
         found.append((jnp.abs(bend), wiggle, jnp.abs(turned[1] + turned[2])))
-    counts, rows = _away_from_corners(system, j, found[0][0].shape), []
+    counts, rows = _away_from_corners(system, stencils, j, region), []
     for each in zip(*found, strict=True):
         sizes = stored(jnp.where(counts, reduce(jnp.maximum, each), 0))
         profiles = [sizes.max(axis=[k for k in grid.axes if k != axis]) for axis in grid.axes]

@@ -8,7 +8,7 @@ in a slice of a field.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -72,6 +72,12 @@ class Scheme:
 
 def cut(values: Array, axis: int, start: int | None, stop: int | None) -> Array:
     return lax.slice_in_dim(values, start, stop, axis=axis)
+
+
+def wrapped(values: Array, axis: int) -> Array:
+    """Continue a periodic axis by the HALO."""
+    parts = cut(values, axis, -HALO[0], None), values, cut(values, axis, 0, HALO[1])
+    return jnp.concatenate(parts, axis)
 
 
 @dataclass(eq=False)
@@ -158,9 +164,8 @@ class Stencils:
     def _slots(self, j: int, region: Region) -> Array:
         if ("wrapped", j) not in self._known:
             values = self.fields[j]
-            if any(self.grid.periodic):
-                halos = [HALO if wraps else (0, 0) for wraps in self.grid.periodic]
-                values = apart(lambda a: jnp.pad(a, halos, "wrap"), values)
+            for axis in (axis for axis in self.grid.axes if self.grid.periodic[axis]):
+                values = apart(partial(wrapped, axis=axis), values)
             self._known["wrapped", j] = values
         return self.within(self._known["wrapped", j], region)
 

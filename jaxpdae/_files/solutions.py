@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._errors import ProblemError
-from .._output.saving import FORMAT_VERSION
+from .._output.saving import END_GROUP, FORMAT_VERSION
 from .._problem.form import Column
 from .._problem.table import Table
 from .._runs.any_plan import rerun
@@ -46,6 +46,8 @@ def _read(path: Path) -> dict[str, Any]:
 
     data = xarray.load_dataset(path, engine="h5netcdf", **_UNDECODED)
     check_version(data.attrs["format_version"], FORMAT_VERSION, path)
+    if "staggering" in data.attrs:
+        data = data.assign(xarray.load_dataset(path, engine="h5netcdf", group=END_GROUP))
     u = np.stack([data[name].values for name in json.loads(data.attrs["fields"])], axis=-1)
     named = {f"values of {name}": array.values for name, array in data.data_vars.items()}
     named |= {"state": data["whole state"].values} if "whole state" in data else {}

@@ -125,7 +125,7 @@ def _direct(matrix: Sparse, free: np.ndarray | None, scales: Array) -> Solve:
 
     A constraint has a zero on the diagonal, and the rows in `free` leave a constant undetermined.
     """
-    hair = jnp.finfo(scales.dtype).eps ** 0.5
+    hair = jnp.finfo(scales.dtype).eps ** 0.4  # where its own error equals that of rounding
     diagonal, schur = matrix.values[0], matrix.schur_diagonal()
     diagonal = diagonal if free is None else jnp.where(free, diagonal * (1 + hair), diagonal)
     diagonal = jnp.where(

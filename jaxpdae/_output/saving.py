@@ -4,6 +4,7 @@ import csv
 import json
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ from .._version import __version__
 from .atomic import SOLUTIONS, atomically
 
 FORMAT_VERSION = 2
+END_GROUP = "end of the run"
+"""The NetCDF group in which a box keeps its final state."""
 
 _NOT_JSON = ("doubts", "others", "state")
 
@@ -90,19 +93,30 @@ def _names(solution: Any) -> tuple[str, ...]:
     return (*solution.fields, *solution.scalars, *solution.outputs)
 
 
+def _save_netcdf(solution: Any, u_end: np.ndarray, state: np.ndarray | None, path: Path) -> None:
+    import xarray
+
+    data, axes = to_dataset(solution), tuple(_axes(solution))
+    # The spaces keep these names apart from any field's.
+    final: dict[str, Any] = {"final state": ((*axes, "field number"), u_end)}
+    if len(axes) == 1:
+        final |= {} if state is None else {"whole state": (("x", "row number"), state)}
+        data.assign(final).to_netcdf(path, engine="h5netcdf")
+        return
+    # ParaView knows the time by its "axis", and would offer the final state before the fields.
+    data["t"].attrs["axis"] = np.bytes_("T")
+    data.to_netcdf(path, engine="h5netcdf")
+    final["whole state"] = (("row number", "slot number"), state)
+    xarray.Dataset(final).to_netcdf(path, mode="a", group=END_GROUP, engine="h5netcdf")
+
+
 def save_solution(solution: Any, path: str | os.PathLike[str]) -> None:
     record, u, u_end = _record(solution), np.asarray(solution.u), np.asarray(solution.u_end)
     whole = {"state": np.asarray(solution._stats["state"])} if "state" in solution._stats else {}
     nodes = _axes(solution)
     with atomically(path, SOLUTIONS) as draft:
         if draft.suffix == ".nc":
-            # The spaces keep these names apart from any field's.
-            rows = ("row number", "slot number") if len(nodes) > 1 else ("x", "row number")
-            final = {"final state": ((*nodes, "field number"), u_end)}
-            final |= {"whole state": (rows, whole["state"])} if whole else {}
-            data = to_dataset(solution).assign(final)
-            data["t"].attrs["axis"] = np.bytes_("T")  # by which ParaView knows the time
-            data.to_netcdf(draft, engine="h5netcdf")
+            _save_netcdf(solution, u_end, whole.get("state"), draft)
         elif draft.suffix == ".npz":
             others = _names(solution)[len(solution.fields) :]
             record |= whole | {f"values of {name}": np.asarray(solution[name]) for name in others}

@@ -94,7 +94,7 @@ def _attempt(how: Relaxation, data: Data, t: Array, first: Array, now: _Search) 
         jnp.minimum(following, first / eps**0.75),
         # A shorter step does not help an equation without dt, so a second rejection damps too.
         jnp.where(
-            kept, jnp.minimum(2 * now.share, 1), now.share * jnp.where(now.speeds.any(), 1, 0.5)
+            kept, jnp.minimum(2 * now.share, 1), jnp.maximum(now.share * jnp.where(now.speeds.any(), 1, 0.5), 1e-3)
         ),
         jnp.where(kept, lengths[0] / now.step, 0),
         jnp.where(kept, peaks, now.peaks),

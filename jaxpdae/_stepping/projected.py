@@ -17,7 +17,7 @@ from jax import Array, lax
 from .._semidiscrete import Data, Projected
 from .step import Method, Step, Stepper, Tolerance, error_norm
 
-STABLE_STEP = 2.6
+STABLE_STEP = 2.7
 """The longest explicit step, times the fastest rate of decay."""
 
 _KUTTA = ((1 / 3,), (-1 / 3, 1.0), (1.0, -1.0, 1.0), (1 / 8, 3 / 8, 3 / 8, 1 / 8))
@@ -89,7 +89,7 @@ def _explicit(system: Projected, solver: str, adaptive: bool) -> Stepper:
         change, error = (
             system.packed(_sum([h * b for b in row], rates)) for row in (_KUTTA[3], _KUTTA_ERROR)
         )
-        first, last = system.packed(rates[0]), system.packed(rates[4])
+        first, last = first if system.autonomous else system.packed(rates[0]), system.packed(rates[4])
         bends = h * first - change, 2 * change - h * (first + last)
         return Step(change, bends, _judged(error, u, change, tolerance, estimate), memory=last)
 

@@ -1,5 +1,7 @@
 """From the states that a run saved to what users see: values at the nodes, outputs and doubts."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -26,6 +28,9 @@ if TYPE_CHECKING:
 CELLS = "cells crossed in a unit of time"
 """In the mesh, for each field."""
 
+_MOST_LOOKS = 11
+"""Frames that are checked, besides the first after the start."""
+
 
 def _forgiven(system: BoxSystem) -> float:
     """Return the imbalance that sampling data on this grid can explain."""
@@ -37,6 +42,22 @@ def status_at(system: BoxSystem, stencils: Stencils, span: Any, otherwise: Any) 
     status = jnp.where((signs.inflows(system, stencils) * span > 1).any(), Status.INFLOW, otherwise)
     unbalanced = signs.balance(system, stencils)[1] > 0.02 + 2 * _forgiven(system)
     return jnp.where(unbalanced, Status.IMBALANCE, status)
+
+
+def _soundness(system: BoxSystem, stencils: Stencils, span: Array) -> list[Array]:
+    return [status_at(system, stencils, span, Status.OK), *signs.balance(system, stencils)]
+
+
+def _roughness(system: BoxSystem, stencils: Stencils) -> list[Array]:
+    each = [signs.roughness(system, stencils, j) for j in range(system.form.declared)]
+    return [*map(jnp.stack, zip(*each, strict=True)), signs.beyond_tables(system, stencils)]
+
+
+def _now_and_then(due: Array, check: Callable[[], list[Array]]) -> list[Array]:
+    """A check that is not due finds nothing: the status OK, and NaN for each number."""
+    traced = jax.jit(check)
+    blank = [jnp.full(a.shape, jnp.nan if a.dtype.kind == "f" else Status.OK, a.dtype) for a in traced.eval_shape()]
+    return lax.cond(due, traced, lambda: blank)
 
 
 def _seen(system: BoxSystem, stencils: Stencils) -> dict[str, Array]:
@@ -73,6 +94,8 @@ def finished(
     every = jnp.append(times, t_end)
     every = every if program.breaks is None else jnp.maximum(every - resolution(times), start)
     unsaved = jnp.append(beyond, True)
+    chosen = [1, *np.linspace(0, len(times), _MOST_LOOKS).round()]
+    looked_at = jnp.asarray(np.isin(np.arange(len(every)), chosen))
 
     def read(_: Array, k: Array) -> tuple[Array, Any]:
         state = lax.dynamic_index_in_dim(
@@ -83,10 +106,10 @@ def finished(
         fixed = system.stencils(
             *lax.stop_gradient((data, every[k], stencils.fields, stencils.scalars))
         )
-        checks = [status_at(system, fixed, span, Status.OK), *signs.balance(system, fixed)]
+        # Data that vary may cease to balance at any time.
+        checks = _now_and_then(looked_at[k] | (not system.autonomous), partial(_soundness, system, fixed, span))
         if doubt:
-            each = [signs.roughness(system, fixed, j) for j in range(form.declared)]
-            checks += [*map(jnp.stack, zip(*each, strict=True)), signs.beyond_tables(system, fixed)]
+            checks += _now_and_then(looked_at[k], partial(_roughness, system, fixed))
         return system.joined(stencils.fields, stencils.scalars), (_seen(system, stencils), checks)
 
     blank = jnp.zeros((len(system.roles.rows), system.grid.points))
@@ -139,7 +162,7 @@ def _doubts(
         checks[2:],
     )
     groups = [[j for j in group if j < n] for group in system.roles.vectors]
-    low, high = extremes[..., 0].min(axis=0), extremes[..., 1].max(axis=0)
+    low, high = jnp.nanmin(extremes[..., 0], axis=0), jnp.nanmax(extremes[..., 1], axis=0)
     peaks = pooled(jnp.maximum(-low, high), groups)
     noise = jnp.finfo(peaks.dtype).eps ** 0.6 * peaks.max()
     ranges = pooled(high - low, groups) + 100 * numbers.rtol * peaks + noise
@@ -158,7 +181,7 @@ def _doubts(
     of_data = {
         "data": system.tables.doubt(_of_place_alone(system.roots), mesh, params),
         "start": system.tables.doubt(_of_place_alone(starts), mesh, params),
-        "table": strayed.max() / 1e-2,
-        "balance": jnp.stack([imbalance.max() / _forgiven(system), imbalance.max()]),
+        "table": jnp.nanmax(strayed) / 1e-2,
+        "balance": jnp.nanmax(imbalance) * jnp.array([1 / _forgiven(system), 1]),
     }
     return doubts.table(rough, ranges, cells, uncontrolled, of_data | flags)
