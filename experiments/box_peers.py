@@ -87,7 +87,9 @@ def jax_cfd_taylor_green(cells: int, nu: float, end: float, steps: int) -> Run:
     return lambda: run(start)[0].data
 
 
-def py_pde_brusselator(cells: int, end: float, model: dict[str, Any], method: str, share: float) -> Run:
+def py_pde_brusselator(
+    cells: int, end: float, model: dict[str, Any], method: str, share: float
+) -> Run:
     """Steps of a share of Euler's limit of stability, compiled by Numba once. The result is a."""
     import pde
 

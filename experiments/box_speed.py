@@ -78,7 +78,7 @@ def taylor_green() -> None:
             break
     ours, default, theirs = race(partial(solve, times=2), solve, peer)
     print(
-        f"Taylor-Green: {1e3 * ours:.0f} ms; jax-cfd with {steps} steps takes {theirs / ours:.2f}x, "
+        f"Taylor-Green: {1e3 * ours:.0f} ms; jax-cfd ({steps} steps) takes {theirs / ours:.2f}x, "
         f"or {theirs / default:.2f}x a run with the default frames; {found}"
     )
 

@@ -1,6 +1,6 @@
 """Check the models in two and three dimensions against published and exact values.
 
-    python experiments/flows.py [PART ...]
+python experiments/flows.py [PART ...]
 """
 
 import sys

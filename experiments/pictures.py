@@ -1,6 +1,6 @@
 """Draw the built-in models, and map the plasma model over b0 and d1.
 
-    python experiments/pictures.py [NAME ...]
+python experiments/pictures.py [NAME ...]
 """
 
 import sys

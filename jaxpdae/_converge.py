@@ -85,8 +85,8 @@ def converge(
     """Solve on finer and finer grids, with the options of `solve`.
 
     The `grids` are 20, 40, 80 and 160 intervals on a line, 16, 32 and 64 in two dimensions, and 8,
-    16 and 32 in three. A given `dt` belongs to the first grid and shrinks with the spacing. Adaptive runs use
-    rtol = 1e-8 unless told otherwise, so that the error in space shows.
+    16 and 32 in three. A given `dt` belongs to the first grid and shrinks with the spacing.
+    Adaptive runs use rtol = 1e-8 unless told otherwise, so that the error in space shows.
     """
     given = Options.of(options)
     known = merged(problem, given)

@@ -82,7 +82,8 @@ def test_a_pipe_in_si_units_with_other_names_and_order():
         fields=["P", "axial", "radial"],
         equations=[
             "dy(axial) = -dx(x*radial)/x",
-            "rho*(dt(radial) + radial*dx(radial) + axial*dy(radial)) = -dx(P) + mu*(lap(radial) - radial/x^2)",
+            "rho*(dt(radial) + radial*dx(radial) + axial*dy(radial))"
+            " = -dx(P) + mu*(lap(radial) - radial/x^2)",
             "rho*dt(axial) + rho*dot(grad(axial), grad(y))*axial + dy(P) = div(mu*grad(axial))",
         ],
         parameters={"rho": 1e3, "mu": 1e-3},

@@ -4,8 +4,10 @@ import numpy as np
 import optax
 import pytest
 from problems import make
+from scipy.optimize import lsq_linear
 
 import jaxpdae
+from jaxpdae._fitting.optimizers import descend
 
 T, X = (a.ravel() for a in np.meshgrid([0.02, 0.05, 0.1], np.linspace(0.13, 0.9, 7)))
 DATA = {"t": T, "x": X, "u": 2 * np.sin(np.pi * X) * np.exp(-0.7 * np.pi**2 * T)}
@@ -50,3 +52,32 @@ def test_experiments_share_parameters_under_optax(problem):
     )
     assert best.converged and best.params["k"] == pytest.approx(0.7, rel=0.03)
     assert "grid twice as fine moves 'k'" in best.warnings[0]
+
+
+def bounded(optimizer, steps=60):
+    """A valley that runs at a slant into a bound."""
+    matrix, target = np.array([[1.0, 0.9], [0.9, 1.0], [0.1, -0.3]]), np.array([2.0, 1.0, 0.5])
+    low, high = np.array([-np.inf, -0.5]), np.array([10.0, np.inf])
+    found = descend(
+        lambda z: matrix @ z - target,
+        optimizer,
+        np.array([[0.0, 1.0]]),
+        low,
+        high,
+        steps,
+        lambda _: None,
+    )
+    return found, lsq_linear(matrix, target, (low, high)).x
+
+
+def test_lbfgs_finds_the_optimum_on_a_bound():
+    found, wanted = bounded(optax.lbfgs())
+    np.testing.assert_allclose(found.z[0], wanted, atol=1e-5)
+    assert found.converged[0] and wanted[1] == pytest.approx(-0.5)
+
+
+def test_unusual_optimisers_work_or_are_refused():
+    found, wanted = bounded(optax.contrib.sophia(0.05, weight_decay=0), steps=600)
+    np.testing.assert_allclose(found.z[0], wanted, atol=0.05)
+    with pytest.raises(jaxpdae.ProblemError, match="optax.lookahead"):
+        bounded(optax.lookahead(optax.adam(0.1), 5, 0.5))

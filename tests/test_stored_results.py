@@ -55,3 +55,34 @@ def test_format_1():
         assert loaded.problem_text == jaxpdae.load(STORED / "format-1.toml").text
     runs = jaxpdae.load_sweep(STORED / "format-1-sweep").to_xarray()
     np.testing.assert_allclose(runs["u"].sel(C0=-4).values.ravel(), table[:, 2], atol=1e-7)
+
+
+def test_a_write_keeps_a_link_and_a_mode(solution, tmp_path):
+    real, link = tmp_path / "real.csv", tmp_path / "link.csv"
+    real.write_text("old")
+    real.chmod(0o640)
+    link.symlink_to(real)
+    solution.save(link)
+    assert link.is_symlink() and real.read_text().startswith("t,x,u")
+    assert real.stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize("suffix", ["nc", "npz"])
+@pytest.mark.parametrize("name", ["format-2", "format-2-box"])
+def test_format_2(name, suffix):
+    table = np.genfromtxt(STORED / f"{name}.csv", delimiter=",", names=True)
+    loaded = jaxpdae.load_solution(STORED / f"{name}.{suffix}")
+    assert loaded.ok and loaded.scalars == ("V",) and loaded.units == {"t": "s"}
+    np.testing.assert_array_equal(loaded["c"].ravel(), table["c"])
+    for other in ("V", "loading"):
+        np.testing.assert_array_equal(loaded[other], table[other].reshape(len(loaded.t), -1)[:, 0])
+    assert 0 < loaded.error["V"] < 0.1
+
+
+def test_a_sweep_folder_of_format_2():
+    runs, one = (
+        jaxpdae.load_sweep(STORED / "format-2-sweep"),
+        jaxpdae.load_solution(STORED / "format-2.nc"),
+    )
+    assert runs.ok.all() and runs.doubtful.shape == (3,)
+    np.testing.assert_allclose(runs["loading"][1], one["loading"], atol=1e-8)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 from problems import blow_up, heat, make
 
@@ -174,3 +175,27 @@ def test_gpu_matches_cpu(solver):
     options = {"grid": 80, "method": "splitting", "linear_solver": solver}
     on_cpu = jaxpdae.sweep(problem, values, devices=jax.devices("cpu"), **options)
     np.testing.assert_allclose(jaxpdae.sweep(problem, values, **options).u, on_cpu.u, atol=1e-10)
+
+
+def test_results_that_outgrow_memory_stay_in_the_folder(tmp_path, monkeypatch):
+    problem, values = heat(), {"k": np.linspace(0.5, 1, 5)}
+    options = {"grid": 8, "times": 3, "product": True}
+    wanted = jaxpdae.sweep(problem, values, **options)["u"]
+    for module in ("sweep", "on_disk"):
+        monkeypatch.setattr(f"jaxpdae._sweeping.{module}.free_memory", lambda: 500)
+    with pytest.raises(jaxpdae.ProblemError, match="give a folder"):
+        jaxpdae.sweep(problem, values, **options)
+    first = jaxpdae.sweep(problem, values, out=tmp_path / "runs", chunk=2, **options)
+    for runs in (first, jaxpdae.load_sweep(tmp_path / "runs")):
+        assert runs.ok.all() and not isinstance(runs.u, np.ndarray)
+        np.testing.assert_allclose(runs["u"], wanted, atol=1e-12)
+        np.testing.assert_allclose(runs["u"][1:4, -1, 3], wanted[1:4, -1, 3], atol=1e-12)
+    data = first.to_xarray()
+    (tmp_path / "runs/chunk-000000.npz").unlink()  # after opening, so nothing was read by then
+    np.testing.assert_allclose(data["u"].isel(k=3, t=1), wanted[3, 1], atol=1e-12)
+    assert data["u"].isel(k=0).isnull().all()
+
+
+def test_the_values_may_be_a_data_frame():
+    runs = jaxpdae.sweep(heat(), pandas.DataFrame({"k": [0.5, 1.0]}), grid=8, times=3)
+    assert runs.ok.all() and runs["u"][0, -1].max() > runs["u"][1, -1].max()

@@ -81,13 +81,13 @@ def _again(plan: Plan, solution: Solution, level: int, tight: bool) -> Solution:
 
 def estimated(plan: Plan, solution: Solution) -> Solution:
     """Return the solution with its error, and a doubt for each field that does not converge."""
-    error, stalled = _from_levels(plan, solution, _levels(plan))
-    if _levels(plan)[0] == -2 and _coarse_grids_mislead(plan, solution, error):
-        error, stalled = _from_levels(plan, solution, range(-1, 2))
+    error, stalled, apart = _from_levels(plan, solution, _levels(plan))
+    if _levels(plan)[0] == -2 and _coarse_grids_mislead(plan, solution, apart):
+        error, stalled, _ = _from_levels(plan, solution, range(-1, 2))
     return with_error(solution, error, "stalled", stalled)
 
 
-def _coarse_grids_mislead(plan: Plan, solution: Solution, error: Any) -> bool:
+def _coarse_grids_mislead(plan: Plan, solution: Solution, apart: Any) -> bool:
     """Say whether a smooth wave looked rough to the limiter on the coarser grids alone.
 
     Those then overstate the error many times, so a finer grid is worth its cost.
@@ -96,12 +96,12 @@ def _coarse_grids_mislead(plan: Plan, solution: Solution, error: Any) -> bool:
         return False
     unresolved = doubts.of_fields(solution._stats["doubts"], SIGNS)
     return not unresolved.any() and bool(
-        np.any(binding(relative(error, solution), solution) > _LARGE)
+        np.any(binding(relative(apart, solution), solution) > _LARGE)
     )
 
 
-def _from_levels(plan: Plan, solution: Solution, levels: range) -> tuple[Any, Any]:
-    """Return for each field the error, and whether it fails to converge."""
+def _from_levels(plan: Plan, solution: Solution, levels: range) -> tuple[Any, Any, Any]:
+    """Return for each field the error, whether it fails to converge, and the last difference."""
     traced = isinstance(solution.status, jax.core.Tracer)
     xp, mask = library(frames_of(solution)), counted(plan, solution)
     unresolved = doubts.of_fields(solution._stats["doubts"], SIGNS)
@@ -128,7 +128,7 @@ def _from_levels(plan: Plan, solution: Solution, levels: range) -> tuple[Any, An
             _mean_gap(coarse, fine, mask) for coarse, fine in zip(runs, runs[1:], strict=False)
         ]
         stalled &= ~((2 * means[1] < means[0]) & (relative(gaps[1], solution) < _LARGE))
-    return xp.where(xp.isnan(error), xp.inf, error), stalled
+    return xp.where(xp.isnan(error), xp.inf, error), stalled, gaps[1]
 
 
 def _mean_gap(coarse: Solution, fine: Solution, mask: Any) -> Any:

@@ -34,7 +34,7 @@ def _coarser(x: np.ndarray) -> np.ndarray:
 
 
 def regridded(plan: BoxPlan, level: int) -> BoxPlan:
-    """Return the plan with its cells halved `level` times, or joined in pairs if that is negative."""
+    """Return the plan with its cells halved `level` times, or joined if that is negative."""
     if ("regridded", level) not in plan.cache:
         nodes = plan.nodes
         for _ in range(abs(level)):
@@ -119,7 +119,7 @@ def estimated(plan: BoxPlan, solution: BoxSolution) -> BoxSolution:
     later = plan.times > min(float(plan.numbers.start), plan.times[-1] - 1e-300)
     later[-1] = True
     runs = [run(regridded(plan, level), params) if level else solution for level in levels]
-    (earlier, mean_before), (last, mean) = (_gaps(*runs[k : k + 2], later) for k in (0, 1))
+    (earlier, mean_before), (last, mean) = (_gaps(runs[k], runs[k + 1], later) for k in (0, 1))
     rest, observed = rest_of_series(earlier, last, 2)
     error, xp = sum([earlier, last][-levels[0] :]) + rest, library(last)
     if plan.options.rtol and not plan.options.steady:

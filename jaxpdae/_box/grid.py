@@ -101,7 +101,7 @@ class Grid:
         return tuple(Span(False, start, stop + 1) for _, start, stop in self.cells)
 
     def along(self, mesh: Mesh, name: str, axis: int, span: Span | bool) -> Any:
-        """Return an array of the mesh for some slots or for all, shaped to broadcast on its axis."""
+        """Return an array of the mesh for some slots or for all, shaped to broadcast."""
         if isinstance(span, bool):
             values = mesh[key(name, axis, span)]
         else:

@@ -71,8 +71,8 @@ def _entries(
         choices.append(
             [p // 2 % size if grid.periodic[axis] else np.clip(p // 2, 0, last) for p in places]
         )
-    rows = np.ix_(*(np.arange(span.start, span.stop) for span in block.region))
-    rows = i * grid.points + np.ravel_multi_index(rows, grid.shape).ravel()
+    slots_of_rows = np.ix_(*(np.arange(span.start, span.stop) for span in block.region))
+    rows = i * grid.points + np.ravel_multi_index(slots_of_rows, grid.shape).ravel()
     for chosen in itertools.product(*choices):
         yield (
             rows,

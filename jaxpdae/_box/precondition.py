@@ -6,8 +6,9 @@ as by J. Cahouet and J.-P. Chabard (Int. J. Numer. Methods Fluids 8, 1988). The 
 on the sides, are then solved in turn.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,18 @@ def _regular(values: Array) -> Array:
     return 1 / jnp.where(vanishes, other, values)
 
 
+def _own_block(mesh: Any, j: int, shift: Array, weights: Any, scale: Array, rhs: Array) -> Array:
+    return solved(mesh, j, weights, lambda values: _regular(shift + values), rhs * scale)
+
+
+def _schur_complement(
+    mesh: Any, p: int, shift: Array, weight: Any, scale: Array, rhs: Array
+) -> Array:
+    """`shift` and `weight` are those of the block of the field that is constrained."""
+    unit = [1.0] * rhs.ndim
+    return solved(mesh, p, unit, lambda values: shift * _regular(values) + weight, rhs * scale)
+
+
 def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
     roles, grid, mesh, n = system.roles, system.grid, matrix.links, system.form.size
     shape, insides = (n, *grid.shape), [slices_of(region) for region in system.inside]
@@ -46,7 +59,9 @@ def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
         summed(own),
         [summed(own & (a != b)) for a, b in zip(slots, theirs, strict=True)],
     )
-    shifts, weights, solvers = {}, {}, {}
+    shifts: dict[int, Any] = {}
+    weights: dict[int, list[Any]] = {}
+    solvers, constraints = {}, {}
     for j in (j for j in range(n) if j not in roles.multipliers):
         core = tuple(slice(1, -1) for _ in grid.axes)
         shifts[j], weights[j] = totals[j][insides[j]].mean(), []
@@ -56,12 +71,8 @@ def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
         model = (shifts[j] + weighted_sum(mesh, "diagonal", j, weights[j])) / diagonal[j][
             insides[j]
         ]
-        inverse = partial(
-            solved, mesh, j, weights[j], lambda v, shift=shifts[j]: _regular(shift + v)
-        )
-        solvers[j] = lambda rhs, inverse=inverse, model=model: inverse(rhs * model)
+        solvers[j] = partial(_own_block, mesh, j, shifts[j], weights[j], model)
 
-    constraints = {}
     for p in (p for p in roles.multipliers if p < n):
         flow = roles.partners(p)[0][0]
         shift, weight = shifts[flow], sum(weights[flow]) / len(unit)
@@ -69,13 +80,12 @@ def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
         scale = bare / (
             (shift + weight * bare) * matrix.schur_diagonal().reshape(shape)[p][insides[p]]
         )
-        inverse = partial(solved, mesh, p, unit, lambda v, a=shift, b=weight: a * _regular(v) + b)
-        constraints[p] = lambda rhs, inverse=inverse, scale=scale: inverse(rhs * scale)
+        constraints[p] = partial(_schur_complement, mesh, p, shift, weight, scale)
 
     on_sides = jnp.stack([jnp.ones(grid.shape, bool).at[inside].set(False) for inside in insides])
     jacobi = jnp.where(on_sides & (diagonal != 0), 1 / jnp.where(diagonal != 0, diagonal, 1), 0)
 
-    def by_blocks(chosen: dict[int, Callable[[Array], Array]], defect: Array) -> Array:
+    def by_blocks(chosen: Mapping[int, Callable[[Array], Array]], defect: Array) -> Array:
         zeros = jnp.zeros(grid.shape, defect.dtype)
         return jnp.stack(
             [
@@ -84,7 +94,7 @@ def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
             ]
         )
 
-    ways = [
+    ways: list[Callable[[Array], Array]] = [
         lambda defect: jacobi * defect,
         partial(by_blocks, solvers),
         partial(by_blocks, constraints),

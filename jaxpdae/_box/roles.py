@@ -7,6 +7,7 @@ is a *multiplier*: that equation is a constraint on its partners.
 """
 
 from functools import cache
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -90,9 +91,9 @@ class Roles:
             return any(use[:2] == (j, (axis,)) for use in self.held_by(i))
 
         found = []
-        for i, j in zip(*np.triu_indices(self.size, 1), strict=True):
+        for i, j in combinations(range(self.size), 2):
             axes = [a for a in self.box.axes if holds(i, j, a) and holds(j, i, a)]
-            found += [Pair(int(i), int(j), axes[0])] if len(axes) == 1 else []
+            found += [Pair(i, j, axes[0])] if len(axes) == 1 else []
         return found
 
     def partners(self, field: int) -> list[tuple[int, int]]:
@@ -125,7 +126,7 @@ class Roles:
     @property
     def vectors(self) -> list[list[int]]:
         """Groups of fields that are the components of one vector, each in the order of the axes."""
-        groups = []
+        groups: list[list[int]] = []
         for hub in (j for j in range(self.size) if all(self.locations[j])):
             by_axis = {axis: partner for partner, axis in self.partners(hub)}
             group = [by_axis[axis] for axis in sorted(by_axis)]

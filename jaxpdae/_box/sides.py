@@ -108,7 +108,9 @@ class Closure:
             for p, a in roles.partners(j)
             if a == side.axis
         }
-        missing = [(j,) for j in spread if j not in held and (j, side) not in self.rules]
+        missing: list[tuple[int, ...]] = [
+            (j,) for j in spread if j not in held and (j, side) not in self.rules
+        ]
         if waves and not any((j, side) in self.rules for j in paired):
             missing.append(waves[0])
         for group in missing:
@@ -164,7 +166,7 @@ class Closure:
             ):
                 self.notes.append(
                     f"the outlet on the {side.name} has no condition for '{name}', so it was given "
-                    f"{name} = 0, which a force along that side may not allow. State '{name}' there."
+                    f"{name} = 0, which a force along that side may not allow. State it there."
                 )
 
 

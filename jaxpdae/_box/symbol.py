@@ -55,10 +55,10 @@ def _on_sides(
 def _sampled(
     system: BoxSystem, decays: dict[int, Node], params: Any, x: Any, widths: Any, times: Array
 ) -> Any:
-    """Return Jacobians (state, setting, unknown, equation, points): at the start, and at the sizes."""
+    """Return Jacobians (state, setting, unknown, equation, points) at the start and the sizes."""
     roles, n, shape = system.roles, system.form.size, (_SAMPLES,) * len(x)
     place, given = Place(times[0], x), {**system.box.guess, **system.box.initial}
-    start = [value_at(given[j], place, params) if j in given else 0.0 for j in roles.rows]
+    start: Any = [value_at(given[j], place, params) if j in given else 0.0 for j in roles.rows]
     start = jnp.nan_to_num(
         jnp.stack([jnp.broadcast_to(jnp.asarray(a, float), shape) for a in start])
     )
@@ -117,7 +117,7 @@ def rates_of(
             partial(_sampled, system, decays), compiler_options=QUICKLY
         )
     found, leaks, decay = jax.device_get(
-        system.cache["symbol", *decays](params, tuple(x), widths, np.linspace(*span, 9))
+        system.cache["symbol", *decays](params, tuple(x), widths, np.linspace(span[0], span[1], 9))
     )
     evolving = np.array([j for j in system.roles.evolving if j < system.form.size], int)
     leaks = stated_leaks(system) | {key: float(f"{value:.2g}") for key, value in leaks.items()}

@@ -17,7 +17,8 @@ from .._files.progress import progress_bar
 from .._output.atomic import FILMS, PICTURES, SOLUTIONS, check_writable
 from . import arguments as shared
 from .arguments import assignments, number, series, solve_options
-from .runtime import join_hosts, prepare
+from .cluster import join_hosts
+from .runtime import prepare
 
 app = typer.Typer(
     add_completion=False,
@@ -276,6 +277,9 @@ def fit(
         list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Bound a parameter.")
     ] = None,
     log: Annotated[list[str] | None, Option(metavar="NAME", help="Fit on a log scale.")] = None,
+    column: Annotated[
+        list[str] | None, Option(metavar="NAME=HEADING", help="Name a column of the data.")
+    ] = None,
     iterations: Annotated[int | None, Option(help="At most this many.")] = None,
     set_: shared.Set = None,
     tol: shared.Tol = None,
@@ -297,6 +301,7 @@ def fit(
         n: v if len(v) > 1 else v[0] for n, v in assignments("--start", start, series).items()
     }
     limits = assignments("--bounds", bounds, shared.interval)
+    options["columns"] = assignments("--column", column, str)
     best = jaxpdae.fit(
         model, data, starts, bounds=limits, log=log, iterations=iterations, params=params, **options
     )
@@ -320,6 +325,24 @@ def fit(
     if plot:
         best.plot(plot)
     if not best.converged:
+        raise typer.Exit(1)
+
+
+@app.command()
+def device(
+    members: Annotated[str, Option(help="How many run together.")] = "16,256,4096,16384",
+    grid: Annotated[int, Option(help="Number of intervals.")] = 100,
+    float32: shared.Float32 = False,
+    cache: shared.Cache = True,
+) -> None:
+    """Check a GPU against the CPU, and time its two linear solvers."""
+    sizes = sorted(series(members))
+    if any(size < 1 or size % 1 for size in sizes):
+        raise ProblemError(f"--members {members}: expected whole numbers, such as 16,256.")
+    prepare(float32, cache)
+    from .device_check import check_device
+
+    if not check_device([int(size) for size in sizes], grid, say):
         raise typer.Exit(1)
 
 

@@ -1,10 +1,8 @@
-"""Setting JAX up for the command line: precision, the compilation cache, several hosts."""
+"""Setting JAX up for the command line: precision, and the compilation cache."""
 
 import os
 import warnings
 from pathlib import Path
-
-from .._errors import ProblemError
 
 
 def prepare(float32: bool, cache: bool) -> None:
@@ -26,27 +24,3 @@ def prepare(float32: bool, cache: bool) -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
-
-
-def join_hosts(
-    slurm: bool, coordinator: str | None, processes: int | None, process: int | None
-) -> bool:
-    """Join the other processes, if any. Return whether this is the one that reports."""
-    import jax
-
-    by_hand = [value is not None for value in (coordinator, processes, process)]
-    if any(by_hand):
-        if not all(by_hand) or not 0 <= (process or 0) < (processes or 0):
-            raise ProblemError("give --coordinator, --processes and a --process below that number.")
-        jax.distributed.initialize(
-            coordinator,
-            processes,
-            process,
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=coordinator,
-        )
-    elif slurm:
-        if "SLURM_JOB_ID" not in os.environ:
-            raise ProblemError("--slurm: this is not a Slurm job. Start it with srun.")
-        jax.distributed.initialize(cluster_detection_method="slurm")
-    return jax.process_index() == 0

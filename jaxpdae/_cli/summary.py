@@ -8,8 +8,10 @@ import numpy as np
 
 from .._accuracy.on_box import exact_gaps
 from .._errors import ProblemError
-from .._files.tables import read_columns
+from .._files.headings import Headings
+from .._files.tables import in_units, read_columns
 from .._problem.problem import Problem
+from .._runs.doubts import announce
 from .._runs.solution import Solution
 from .._stepping.status import Status
 from .._sweeping.result import Sweep
@@ -65,18 +67,20 @@ def summary(problem: Problem, solution: Solution) -> str:
 
 
 def sweep_summary(runs: Sweep) -> str:
+    shown = slice(min(len(runs), _MOST_ROWS))
+
+    def largest(values: Any) -> np.ndarray:
+        return values.reshape(len(values), -1).max(axis=1)
+
     if runs.u is None:
         results = {name: values for name, values in runs.reduced.items() if values.ndim == 1}
-        for name, values in runs.reduced.items():
-            if values.ndim > 1:
-                results[f"max {name}"] = values.reshape(len(values), -1).max(axis=1)
-    else:
-        results = {
-            f"final max {name}": runs[name][:, -1].reshape(len(runs), -1).max(axis=1)
-            for name in runs.fields
+        results |= {
+            f"max {name}": largest(a[shown]) for name, a in runs.reduced.items() if a.ndim > 1
         }
+    else:
+        results = {f"final max {name}": largest(runs[name][shown, -1]) for name in runs.fields}
         others = (runs._others or {}).items()
-        results |= {f"final {name}": values[:, -1] for name, values in others if values.ndim == 2}
+        results |= {f"final {name}": a[shown, -1] for name, a in others if a.ndim == 2}
     columns, ok = runs.params | results, runs.ok
     lines = [repr(runs), "".join(f"{name:>16}" for name in columns)]
     for k in range(min(len(runs), _MOST_ROWS)):
@@ -92,7 +96,13 @@ def sweep_summary(runs: Sweep) -> str:
 
 
 def parameter_table(path: Path, problem: Problem) -> dict[str, Any]:
-    columns, lines, ignored = read_columns(path, list(problem.parameters))
+    table = read_columns(path, Headings(list(problem.parameters)))
+    (columns, notes), lines, ignored = (
+        in_units(table, problem.units, str(path)),
+        table.lines,
+        table.ignored,
+    )
+    announce(notes)
     for name, values in columns.items():
         if np.isnan(values).any():
             raise ProblemError(

@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 from .habits import OLD_COMPILER, opaque
+from .jax_internals import set_xla_metadata
 
 Flat = Callable[..., Sequence[Array]]
 

@@ -6,7 +6,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from .jax_internals import set_xla_metadata
 
 T = TypeVar("T")
 

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from .jax_internals import ad, batching, mlir
 
 Map = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
 """(fixed arrays, linear arrays) -> arrays."""

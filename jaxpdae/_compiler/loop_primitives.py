@@ -12,10 +12,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import Primitive
 
+from .devices import forced_together
 from .fusion import Flat, one_kernel, one_kernel_if_possible, one_kernel_if_small
+from .jax_internals import ad, define_batching, mlir
 
 T = TypeVar("T")
 Batcher = Callable[[Flat, tuple[bool, ...]], Flat]
@@ -56,7 +57,7 @@ def time_loop(loop: Callable[[], T], shared: bool = False, sure: bool = False) -
         return loop()
 
     def flat(*given: Array) -> Sequence[Array]:
-        return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, given))()
+        return jax.core.eval_jaxpr(closed.jaxpr, given)
 
     found = _bind(
         _time_ways(flat, shared, sure), closed.consts, jax.tree.leaves(shapes), (closed.jaxpr,)
@@ -141,7 +142,7 @@ def _jvp(primals: Any, tangents: Any, *, ways: _Ways, **_: Any) -> Any:
 
 
 def _on_cpu(*args: Array, ways: _Ways, **_: Any) -> Sequence[Array]:
-    return ways.cpu(*args)
+    return (ways.other if forced_together() else ways.cpu)(*args)
 
 
 def _elsewhere(*args: Array, ways: _Ways, **_: Any) -> Sequence[Array]:
@@ -153,4 +154,4 @@ _primitive.def_abstract_eval(lambda *_, outputs, **__: outputs)
 mlir.register_lowering(_primitive, mlir.lower_fun(_elsewhere, multiple_results=True))
 mlir.register_lowering(_primitive, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
 ad.primitive_jvps[_primitive] = _jvp
-batching.primitive_batchers[_primitive] = _batch
+define_batching(_primitive, _batch)

@@ -13,9 +13,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from .habits import apart, opaque
+from .jax_internals import ad, batching, define_batching, mlir
 
 _join, _window = Primitive("jaxpdae_join"), Primitive("jaxpdae_window")
 
@@ -132,5 +132,5 @@ for _primitive, _function, _transpose in (
     mlir.register_lowering(_primitive, mlir.lower_fun(_function, multiple_results=False))
     ad.primitive_jvps[_primitive] = partial(_tangent, _primitive)
     ad.primitive_transposes[_primitive] = partial(_transposed, _transpose)
-    batching.primitive_batchers[_primitive] = partial(_batched, _primitive)
+    define_batching(_primitive, partial(_batched, _primitive))
 mlir.register_lowering(_join, mlir.lower_fun(partial(apart, _joined), False), platform="cpu")

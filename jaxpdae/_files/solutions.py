@@ -55,7 +55,7 @@ def _read(path: Path) -> dict[str, Any]:
         data.attrs
         | named
         | {
-            **{name: axis.values for name, axis in data.coords.items()},
+            **{str(name): axis.values for name, axis in data.coords.items()},
             "u": u,
             "u_end": data["final state"].values,
         }

@@ -14,7 +14,7 @@ from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._problem.syntax import AXES
 from .._runs.any_plan import AnyPlan, plan_for, plan_with
-from .._runs.doubts import worded
+from .._runs.doubts import announce, worded
 from .._runs.execution import strongly_typed
 from .._runs.on_box import doubts as box_doubts
 from .._runs.options import Options, in_double, merged, positive
@@ -44,6 +44,7 @@ def fit(
     optimizer: Any = None,
     iterations: int | None = None,
     params: Any = None,
+    columns: Mapping[str, str] | None = None,
     check_grid: bool = True,
     progress: bool | None = None,
     **options: Any,
@@ -60,6 +61,7 @@ def fit(
         optimizer: an optax optimiser, in place of Levenberg-Marquardt.
         iterations: at most this many (100, or 1000 for optax).
         params: overrides of the parameters that are not fitted.
+        columns: the headings of any names that the data call otherwise, as {"x": "Depth"}.
         check_grid: solve once on a grid twice as fine, and warn if the estimates would move.
         progress: show a bar; by default on a terminal.
         options: those of `solve`, except `times`.
@@ -84,7 +86,7 @@ def fit(
         )
     steady = [merged(p, stated).steady for p in problems]
     seen = [
-        read_observations(one.data, p._form, at_rest)
+        read_observations(one.data, p._form, at_rest, columns)
         for one, p, at_rest in zip(experiments, problems, steady, strict=True)
     ]
     fixed = [_fixed(p, params, one, unknowns) for one, p in zip(experiments, problems, strict=True)]
@@ -92,6 +94,7 @@ def fit(
         (p, stated if at_rest else stated.but(times=np.unique(o.t)))
         for p, o, at_rest in zip(problems, seen, steady, strict=True)
     ]
+    announce(note for one in seen for note in one.notes if "not plain SI" in note)
     plans, _ = _plans(setups, fixed, unknowns, unknowns.starts[0])
     unstated = np.isnan(np.concatenate([o.sigma for o in seen]))
     if unstated.any() and not unstated.all():

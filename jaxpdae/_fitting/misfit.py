@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compiler.devices import in_turn
 from .._compiler.loop_primitives import time_loop
 from .._runs.any_plan import AnyPlan, AnyProgram
 from .._runs.compiled import Outcome, Program
@@ -85,7 +86,7 @@ class _Model:
                 jacobian, (values, steps) = time_loop(lambda: jax.jacfwd(twice, has_aux=True)(z))
                 return values, jacobian, steps
 
-            return lax.map(one, zs) if jax.default_backend() == "cpu" else jax.vmap(one)(zs)
+            return lax.map(one, zs) if in_turn() else jax.vmap(one)(zs)
 
         return jax.jit(batch)
 

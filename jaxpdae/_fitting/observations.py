@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import ProblemError, quoted
-from .._files.tables import Columns, match_name, read_columns
+from .._files.headings import Headings, name_and_unit
+from .._files.tables import Columns, in_units, read_columns
 from .._problem.form import Form
 from .._problem.syntax import AXES
 
@@ -22,17 +23,17 @@ class Observations(NamedTuple):
     notes: list[str]
 
 
-def _from_columns(data: Any, names: list[str], axes: str) -> Columns:
+def _from_columns(data: Any, headings: Headings, axes: str) -> Columns:
     if not hasattr(data, "keys") and not hasattr(data, "columns"):
         raise ProblemError("data: expected a path, or a mapping or data frame of columns.")
-    values, ignored = {}, []
-    for key in data.columns if hasattr(data, "columns") else data:
-        name = match_name(key, names)
+    keys = list(data.columns if hasattr(data, "columns") else data)
+    headings.check(list(map(str, keys)), "data")
+    values, units, ignored = {}, {}, []
+    for key, name in zip(keys, headings.of(list(map(str, keys))), strict=True):
         if name is None:
             ignored.append(str(key))
             continue
-        if name in values:
-            raise ProblemError(f"data: two columns are '{name}'. Rename one.")
+        units[name] = name_and_unit(key)[1]
         try:
             values[name] = np.asarray(data[key], dtype=float)
         except (TypeError, ValueError):
@@ -41,26 +42,39 @@ def _from_columns(data: Any, names: list[str], axes: str) -> Columns:
             ) from None
     if not set(axes) <= set(values) or not values:
         raise ProblemError(
-            f"data: the columns {quoted(axes or names[-1:])} are needed. Add what is missing."
+            f"data: the columns {quoted(axes or list(headings.names)[-1:])} are needed. "
+            "Add what is missing, or name it with columns=."
         )
     try:
         arrays = [a.ravel() for a in np.broadcast_arrays(*values.values())]
     except ValueError:
         raise ProblemError("data: the columns differ in length. Use NaN for gaps.") from None
-    return Columns(dict(zip(values, arrays, strict=True)), np.arange(len(arrays[0])), ignored)
+    return Columns(
+        dict(zip(values, arrays, strict=True)), np.arange(len(arrays[0])), ignored, units
+    )
 
 
-def read_observations(data: Any, form: Form, steady: bool = False) -> Observations:
+def read_observations(
+    data: Any, form: Form, steady: bool = False, stated: Any = None
+) -> Observations:
     """A steady state needs no column t, and a scalar, or an output like one, needs no x."""
     known = {column.name: column for column in form.columns if column.kind != "helper"}
     spans = dict(zip(AXES, form.box.spans if form.box else [form.x], strict=False))
     names = ["t", *spans, *(f"{name}_sigma" for name in known), *reversed(known)]
     axes = "t" * (not steady) + "".join(spans) * all(column.along_x for column in known.values())
     from_file = isinstance(data, str | os.PathLike)
-    columns, lines, ignored = (
-        read_columns(data, names, axes) if from_file else _from_columns(data, names, axes)
-    )
     source, line = (str(data), "line") if from_file else ("data", "row")
+    headings, fields = Headings(names, stated), form.fields[: form.declared]
+    table = (
+        read_columns(data, headings, axes, fields)
+        if from_file
+        else _from_columns(data, headings, axes)
+    )
+    (columns, notes), lines, ignored = (
+        in_units(table, form.units, source),
+        table.lines,
+        table.ignored,
+    )
 
     def refuse(bad: np.ndarray, cause: str) -> None:
         if bad.any():
@@ -86,7 +100,8 @@ def read_observations(data: Any, form: Form, steady: bool = False) -> Observatio
         first = at[outside][0] if outside.any() else low
         refuse(
             outside,
-            f"{axis} = {first:g} is outside the domain [{low:g}, {high:g}]. Check the units.",
+            f"{axis} = {first:g} is outside the domain [{low:g}, {high:g}]. "
+            "Check the units, and [units].",
         )
         columns[axis] = np.clip(at, low, high)
     parts, places = (
@@ -103,7 +118,7 @@ def read_observations(data: Any, form: Form, steady: bool = False) -> Observatio
             )
         field = np.full(len(lines), form.columns.index(known[name]))
         parts.append([a[has] for a in (columns["t"], places, field, columns[name], sigma)])
-    notes = [f"{source}: ignored the column(s) {quoted(ignored)}."] if ignored else []
+    notes += [f"{source}: ignored the column(s) {quoted(ignored)}."] if ignored else []
     if not used.all():
         notes.append(
             f"{source}: {np.sum(~used)} row(s) hold no measurement, "

@@ -4,12 +4,16 @@ A trial point at which the model fails gives NaN, and is backed away from. The l
 here because optimistix has no bounds and SciPy takes neither batches nor failed trials.
 """
 
+import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from .._errors import ProblemError
 
 _STALLED = "no step lowers the misfit; the model may fail or be noisy nearby"
 
@@ -115,6 +119,26 @@ def _iterate(
     return Search(z, cost, converged, reasons, history, (r, jacobian))
 
 
+def _further_arguments(optimizer: Any, z: Any) -> tuple[str, ...]:
+    """Return the names under which an optimiser wants the cost function, by trying it out."""
+
+    def step(names: tuple[str, ...], z: Any) -> Any:
+        functions = dict.fromkeys(names, lambda z, *_: jnp.sum(z**2))
+        return z + optimizer.update(z, optimizer.init(z), z, value=z.sum(), grad=z, **functions)[0]
+
+    for names in (("value_fn",), ("obj_fn",)):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                jax.eval_shape(partial(step, names), z)
+            return names
+        except (TypeError, AttributeError, ValueError) as error:
+            cause = str(error).splitlines()[0]
+    raise ProblemError(
+        "optimizer: it needs more than a vector of unknowns, the cost and its gradient, as "
+        f"optax.lookahead does ({cause}). Use the optimiser that it wraps, or optax.lbfgs()."
+    )
+
+
 def descend(
     residuals: Callable[[Any], Any],
     optimizer: Any,
@@ -128,6 +152,7 @@ def descend(
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
+    more = _further_arguments(optimizer, jnp.asarray(starts[0]))
 
     def relative(z: Any, unit: Any) -> Any:
         # Relative to the start, so that step sizes do not depend on the data's units.
@@ -135,24 +160,37 @@ def descend(
         return jnp.where(jnp.isfinite(cost), cost, jnp.inf)
 
     def iterate(carry: Any) -> Any:
-        z, safe, state, unit = carry
+        z, safe, state, unit, held_before = carry
         cost, slope = jax.value_and_grad(relative)(z, unit)
         good = jnp.isfinite(cost) & jnp.isfinite(slope).all()
-        slope = jnp.where(good, slope, 0)
-        extra = {
-            "value": cost,
-            "grad": slope,
-            "value_fn": lambda z: relative(jnp.clip(z, low, high), unit),
-        }
+        # An unknown that pushes against its bound is held there, and the optimiser sees the rest.
+        held = good & (((z <= low) & (slope > 0)) | ((z >= high) & (slope < 0)))
+        slope = jnp.where(good & ~held, slope, 0)
+        if optax.tree_utils.tree_get_all_with_path(state, "diff_params_memory"):
+            # What L-BFGS has learnt of the curvature holds for one set of free unknowns.
+            changed = (held != held_before).any()
+            state = jax.tree.map(
+                lambda new, old: jnp.where(changed, new, old), optimizer.init(z), state
+            )
+
+        def value(trial: Any, *_: Any) -> Any:
+            inside = (trial >= low) & (trial <= high) & ~held
+            return relative(
+                jnp.where(inside, trial, jnp.where(held, z, jnp.clip(trial, low, high))), unit
+            )
+
+        extra = {"value": cost, "grad": slope} | dict.fromkeys(more, value)
         update, moved = optimizer.update(slope, state, z, **extra)
         state = jax.tree.map(lambda new, old: jnp.where(good, new, old), moved, state)
-        following = jnp.where(good, jnp.clip(z + update, low, high), (z + safe) / 2)
-        blocked = ((z <= low) & (slope > 0)) | ((z >= high) & (slope < 0))
-        seen = (
-            jnp.where(good, cost * unit, jnp.inf),
-            jnp.linalg.norm(jnp.where(blocked, 0, slope)),
-        )
-        return (following, jnp.where(good, z, safe), state, unit), seen
+        following = jnp.where(held, z, jnp.clip(z + update, low, high))
+        seen = jnp.where(good, cost * unit, jnp.inf), jnp.linalg.norm(slope)
+        return (
+            jnp.where(good, following, (z + safe) / 2),
+            jnp.where(good, z, safe),
+            state,
+            unit,
+            held,
+        ), seen
 
     unit = _cost(np.asarray(jax.jit(lambda z: jax.lax.map(residuals, z))(starts)))
     best, lowest = starts.copy(), unit.copy()
@@ -162,6 +200,7 @@ def descend(
         first,
         jax.vmap(optimizer.init)(first),
         jnp.asarray(np.where(unit > 0, unit, 1.0)),
+        jnp.zeros(first.shape, bool),
     )
     carry = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), carry)
     step = jax.jit(lambda carry: jax.lax.map(iterate, carry))

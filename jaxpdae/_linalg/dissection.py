@@ -1,11 +1,11 @@
 """A sparse direct solver by nested dissection (A. George, SIAM J. Numer. Anal. 10, 1973).
 
-The unknowns are cut in two by a *separator*, without which the halves do not touch, and each half is
-cut again. Elimination goes the other way, from the smallest parts up. A part's *front* is a dense
-matrix over its *own* unknowns and its *ring*, those of later separators that it touches. Eliminating
-the former leaves an update on the latter, which is added to the parent's front. The fronts of one
-level are padded to one size, so that a level is a few batched operations. Pivots are sought within
-a part's own unknowns only.
+The unknowns are cut in two by a *separator*, without which the halves do not touch, and each half
+is cut again. Elimination goes the other way, from the smallest parts up. A part's *front* is a
+dense matrix over its *own* unknowns and its *ring*, those of later separators that it touches.
+Eliminating the former leaves an update on the latter, which is added to the parent's front. The
+fronts of one level are padded to one size, so that a level is a few batched operations. Pivots are
+sought within a part's own unknowns only.
 """
 
 from typing import Any, NamedTuple
@@ -149,7 +149,7 @@ def factor(values: Array, plan: Plan) -> list[Factors]:
         own, rest = top.shape[1], jnp.zeros((), values.dtype)
         if update is not None:
             spread = jax.vmap(lambda u, index: _taken(_taken(u, index), index, 1))
-            front = sum(spread(update[k::2], level.children[:, k]) for k in (0, 1))
+            front = jnp.add(*(spread(update[k::2], level.children[:, k]) for k in (0, 1)))
             top, left, rest = (
                 top + front[:, :own],
                 left + front[:, own:, :own],
@@ -166,20 +166,20 @@ def solve(factors: list[Factors], plan: Plan, rhs: Array, transposed: bool) -> A
     for (inverse, below, beside), level in zip(factors, plan.levels, strict=True):
         own, ring = _taken(rhs, level.own), jnp.zeros((), rhs.dtype)
         if update is not None:
-            front = sum(jax.vmap(_taken)(update[k::2], level.children[:, k]) for k in (0, 1))
+            front = jnp.add(*(jax.vmap(_taken)(update[k::2], level.children[:, k]) for k in (0, 1)))
             own, ring = own + front[:, : own.shape[1]], front[:, own.shape[1] :]
         halfway.append(own if transposed else _applied(inverse, own, False))
         update = ring - _applied(beside if transposed else below, halfway[-1], transposed)
-    solved, front = [], None
+    solved, parent = [], None
     for (inverse, below, beside), level, own in reversed(
         list(zip(factors, plan.levels, halfway, strict=True))
     ):
-        if front is None:
+        if parent is None:
             ring = jnp.zeros(level.in_parent.shape, rhs.dtype)
         else:
-            ring = jax.vmap(_taken)(jnp.repeat(front, 2, axis=0), level.in_parent)
+            ring = jax.vmap(_taken)(jnp.repeat(parent, 2, axis=0), level.in_parent)
         own = own - _applied(below if transposed else beside, ring, transposed)
         own = _applied(inverse, own, True) if transposed else own
         solved.append(own.ravel())
-        front = jnp.concatenate([own, ring], axis=1)
+        parent = jnp.concatenate([own, ring], axis=1)
     return jnp.concatenate(solved[::-1])[plan.position]

@@ -126,6 +126,9 @@ def _aided(fast: Solve, safe: Array, matrix: Banded, once: bool) -> Solve:
     def pivot() -> pivoted.Factors:
         return _pivot(matrix)
 
+    # No pivoting mends a matrix that is not finite. A member of a batch has one once it has failed
+    # or finished, and would send all the others through the slow solver with it.
+    safe |= ~jnp.isfinite(sum(jnp.abs(part).max() for part in jax.tree.leaves(matrix)))
     kept = None if once else unless(safe, zeros_like(jax.eval_shape(pivot)), pivot)
 
     def solve(rhs: Array, transposed: bool) -> Array:

@@ -1,7 +1,7 @@
 """Sparse matrices with a dense border, and solving with them.
 
-Every solve is a Krylov iteration, which checks its own residual. Its preconditioner is either given,
-or a direct solve of a slightly changed matrix, after which one or two iterations suffice.
+Every solve is a Krylov iteration, which checks its own residual. Its preconditioner is either
+given, or a direct solve of a slightly changed matrix, after which one or two iterations suffice.
 """
 
 from collections.abc import Callable
@@ -94,7 +94,7 @@ class Sparse:
         return jnp.concatenate([found[:size].reshape(n, -1), jnp.concatenate(scalars, axis=1)])
 
     def schur_diagonal(self) -> Array:
-        """Return what eliminating its neighbours, by their diagonals alone, adds to each diagonal."""
+        """Return what eliminating the neighbours by their diagonals alone adds to a diagonal."""
         pivots = _taken(self.values[0], self.links["columns"][1:])
         ways = self.values[1:] * self.transposed().values[1:]
         return -jnp.sum(jnp.where(pivots != 0, ways / jnp.where(pivots != 0, pivots, 1), 0), axis=0)

@@ -1,6 +1,7 @@
 """Writing files so that a reader sees all of one or nothing."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,7 +21,9 @@ def _draft_for(path: Path, suffixes: Sequence[str]) -> Path:
         )
     if path.is_dir():
         raise ProblemError(f"{path}: this is a folder. Name a file.")
-    draft = path.with_name(f".draft-{uuid.uuid4().hex}{path.suffix.lower()}")
+    draft = Path(os.path.realpath(path)).with_name(
+        f".draft-{uuid.uuid4().hex}{path.suffix.lower()}"
+    )
     try:
         draft.touch()
     except OSError as error:
@@ -42,7 +45,10 @@ def atomically(path: str | os.PathLike[str], suffixes: Sequence[str] = ()) -> It
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        draft.replace(path)
+        target = Path(os.path.realpath(path))  # a link goes on pointing to the file
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
     except OSError as error:
         raise ProblemError(f"{path}: cannot be written: {error}. Check the disk.") from None
     finally:

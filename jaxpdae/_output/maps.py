@@ -112,7 +112,7 @@ def plot_box(solution: Any, path: Target) -> Figure:
     frames = frames if len(frames) else np.array([0])
     if path is None or Path(path).suffix.lower() not in FILMS:
         sheet = _Sheet(solution, path, frames[-1:])
-        sheet.show(frames[-1])
+        sheet.show(int(frames[-1]))
         return finished(sheet.figure, path)
     from matplotlib.animation import PillowWriter
 

@@ -113,7 +113,7 @@ def _save_netcdf(solution: Any, u_end: np.ndarray, state: np.ndarray | None, pat
 def save_solution(solution: Any, path: str | os.PathLike[str]) -> None:
     record, u, u_end = _record(solution), np.asarray(solution.u), np.asarray(solution.u_end)
     whole = {"state": np.asarray(solution._stats["state"])} if "state" in solution._stats else {}
-    nodes = _axes(solution)
+    nodes: dict[str, Any] = _axes(solution)
     with atomically(path, SOLUTIONS) as draft:
         if draft.suffix == ".nc":
             _save_netcdf(solution, u_end, whole.get("state"), draft)

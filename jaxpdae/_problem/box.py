@@ -192,9 +192,9 @@ def _add_helpers(
         root = local(rates(root))
         if root.order > 2 or any(part.op in FUNCTIONALS for part in walk([root])):
             raise ProblemError(
-                f'{setting.source} ("{label}"): in a box the fields\' equations take derivatives up '
-                "to the second, and `at` with fixed places. Give an inner term, such as the lap(u) "
-                "of lap(lap(u)), a field and an equation of its own."
+                f'{setting.source} ("{label}"): in a box the fields\' equations take derivatives '
+                "up to the second, and `at` with fixed places. Give an inner term, such as the "
+                "lap(u) of lap(lap(u)), a field and an equation of its own."
             )
         return root
 

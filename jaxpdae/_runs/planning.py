@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compiler.devices import default_solver
 from .._errors import ProblemError, quoted
 from .._problem.course import Kind
 from .._problem.parameters import known_values
@@ -73,11 +74,6 @@ class Plan:
     @property
     def axes(self) -> tuple[np.ndarray, ...]:
         return (self.nodes,)
-
-
-def default_solver(batch: int = 1) -> str:
-    """On a GPU a sweep along the nodes pays only when many members fill each launch."""
-    return "sweep" if jax.default_backend() == "cpu" or batch >= 4096 else "cyclic"
 
 
 def checked_system(problem: Problem, options: Options, continued: bool = False) -> System:

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.interpreters.partial_eval import dce_jaxpr
+from jax.extend.core import jaxpr_as_fun
 
+from .._compiler import jax_internals
 from .._problem.dependence import depends
 from .._problem.traced import simplified
 from .averaging import Averaging
@@ -92,9 +92,7 @@ def trace(
 def _pruned(
     closed: Any, keys: list[Key], slots: Sequence[int], wanted: Sequence[int], read: bool = True
 ) -> Traced:
-    jaxpr, used = dce_jaxpr(closed.jaxpr, [slot in wanted for slot in slots])
-    consts = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    pruned = ClosedJaxpr(jaxpr, [consts[var] for var in jaxpr.constvars])
+    pruned, used = jax_internals.pruned(closed, [slot in wanted for slot in slots])
     kept = [key for key, use in zip(keys, used, strict=True) if use]
     return Traced(tuple(wanted), pruned, kept, depends(pruned) if read else np.zeros(0))
 

@@ -94,7 +94,9 @@ def _attempt(how: Relaxation, data: Data, t: Array, first: Array, now: _Search) 
         jnp.minimum(following, first / eps**0.75),
         # A shorter step does not help an equation without dt, so a second rejection damps too.
         jnp.where(
-            kept, jnp.minimum(2 * now.share, 1), jnp.maximum(now.share * jnp.where(now.speeds.any(), 1, 0.5), 1e-3)
+            kept,
+            jnp.minimum(2 * now.share, 1),
+            jnp.maximum(now.share * jnp.where(now.speeds.any(), 1, 0.5), 1e-3),
         ),
         jnp.where(kept, lengths[0] / now.step, 0),
         jnp.where(kept, peaks, now.peaks),
@@ -142,7 +144,7 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
 
 @relaxed.defjvp
 def _relaxed_jvp(how: Relaxation, primals: Any, tangents: Any) -> tuple[Found, Found]:
-    """A few very long steps of the linearised evolution, which also keep a closed system's totals."""
+    """Take three very long steps of the linearised evolution. They keep a closed system's totals."""
     found, (data, t, _, step), rows = relaxed(how, *primals), primals, how.system.equations
     change = jax.jvp(lambda data: rows.residual(data, t, found.u), (data,), (tangents[0],))[1]
     jacobian, mass = _matrices(how, data, t, found.u)

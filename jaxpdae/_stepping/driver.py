@@ -178,6 +178,8 @@ class Loop:
             t1 = jnp.where(room < 1.1 * state.h, high, t1)
         else:
             t1 = end_of_fixed_step(inputs.knots, low, high, state.since_knot, state.h)
+        running = state.status == Status.RUNNING
+        t1 = jnp.where(running, t1, state.t)  # a step of zero never asks for the pivoted solver
         (carry, piece), (step, crossed) = self.take(inputs, state.t, t1, state.carry, floor)
         judged, reached = lax.stop_gradient((step, carry.u))
         if adaptive:
@@ -188,7 +190,6 @@ class Loop:
                 judged, reached, state.trend, state.h, (state.since_knot > 1) & self.autonomous
             )
         accept, failure, h, trend = lax.stop_gradient(verdict)
-        running = state.status == Status.RUNNING
         accept &= running
 
         steps = state.steps + accept

@@ -52,7 +52,7 @@ def _bend() -> np.ndarray:
     )
 
 
-# The stages are changed as by Hairer and Wanner (section IV.7), so that no product with W is needed.
+# The stages are changed as by Hairer and Wanner (section IV.7), which spares products with W.
 _BACK = np.linalg.inv(_GAMMAS)
 _STAGES = (_ALPHA @ _BACK, np.eye(4) - _GAMMA * _BACK, _ALPHA.sum(axis=1), _GAMMAS.sum(axis=1))
 _RESULTS = np.stack([_WEIGHTS, _bend(), _WEIGHTS - _EMBEDDED]) @ _BACK
@@ -89,7 +89,10 @@ def _explicit(system: Projected, solver: str, adaptive: bool) -> Stepper:
         change, error = (
             system.packed(_sum([h * b for b in row], rates)) for row in (_KUTTA[3], _KUTTA_ERROR)
         )
-        first, last = first if system.autonomous else system.packed(rates[0]), system.packed(rates[4])
+        first, last = (
+            first if system.autonomous else system.packed(rates[0]),
+            system.packed(rates[4]),
+        )
         bends = h * first - change, 2 * change - h * (first + last)
         return Step(change, bends, _judged(error, u, change, tolerance, estimate), memory=last)
 

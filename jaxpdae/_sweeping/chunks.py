@@ -13,6 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .._accuracy.estimate import checked_against_finer
+from .._compiler.devices import in_turn
 from .._compiler.fusion import NO_SHARING
 from .._runs.any_plan import AnyPlan, AnyProgram, solution_of
 from .._runs.compiled import PIVOTS_IN_DOUBT, Outcome
@@ -68,8 +69,8 @@ def chunk_size(plan: AnyPlan, count: int, workers: int, device: Any, grouped: bo
     each = 8 * state * (3 * len(plan.times) + 60 + 30 * len(plan.problem.fields))
     if not isinstance(plan, Plan):
         each = needed_bytes(plan.program.system, len(plan.times), plan.options.method)
-    most = max(1, free_memory(device) // (4 * each * (workers if device.platform == "cpu" else 1)))
-    if device.platform == "cpu":
+    most = max(1, free_memory(device) // (4 * each * (workers if in_turn(device.platform) else 1)))
+    if in_turn(device.platform):
         loop = plan.program.loop
         steps = loop.max_steps if loop.scan_length else 50
         quick = min(most, 256, max(1, _WORK_A_CHUNK // (state * steps * loop.method.cost * 4)))
@@ -97,7 +98,7 @@ def compiled(
             assert isinstance(plan, Plan)
             function = in_groups(plan, program, partial(_report, plan, reduce))
         else:
-            function = _mapped(member_function(plan, program, reduce), devices[0].platform == "cpu")
+            function = _mapped(member_function(plan, program, reduce), in_turn(devices[0].platform))
         if len(devices) > 1:
             whole, split = PartitionSpec(), PartitionSpec("members")
             mesh = Mesh(np.array(devices), ("members",))
@@ -142,7 +143,7 @@ class Runner:
         arrays = self._run(self.fast, wanted, self.batch)
         unsafe = np.isin(arrays["status"], PIVOTS_IN_DOUBT)
         if unsafe.any() and self.fast is not self.plan.program:
-            batch = len(self.devices) if self.devices[0].platform == "cpu" else self.batch
+            batch = len(self.devices) if in_turn(self.devices[0].platform) else self.batch
             for name, again in self._run(self.plan.program, wanted[unsafe], batch).items():
                 arrays[name][unsafe] = again
         return arrays

@@ -3,6 +3,7 @@
 import json
 import os
 import zipfile
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -75,11 +76,11 @@ class Folder:
         with atomically(self._file(name)) as draft:
             np.savez(draft, **arrays)  # type: ignore[arg-type]
 
-    def read(self, name: str | int) -> Arrays | None:
+    def read(self, name: str | int, only: Collection[str] | None = None) -> Arrays | None:
         """Return None for a file that is missing or damaged, so that it is made again."""
         try:
             with self._file(name).open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                return dict(stored)
+                return {key: stored[key] for key in stored if only is None or key in only}
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
 

@@ -13,6 +13,7 @@ from .._problem.syntax import AXES
 from .._runs.solution import field_index
 from .._stepping.status import Status
 from .members import Members
+from .on_disk import OnDisk
 
 
 def named_leaves(tree: Any, root: str) -> dict[str, Any]:
@@ -107,7 +108,10 @@ class Sweep:
         if self.u is not None:
             others = self._others or {}
             field_index((*self.fields, *others), name)
-            return others[name] if name in others else self.u[..., self.fields.index(name)]
+            if name in others:
+                return others[name]
+            j = self.fields.index(name)
+            return self.u.of_field(j) if isinstance(self.u, OnDisk) else self.u[..., j]
         results = named_leaves(self.reduced, "value")
         if name not in results:
             raise KeyError(unknown("result", name, results))
@@ -148,7 +152,10 @@ class Sweep:
             own = known.get(values.shape[1:], [f"{name} axis {k}" for k in range(1, values.ndim)])  # type: ignore[assignment]
             own = ["t"] if name in (self._others or ()) and values.ndim == 2 else own
             name += " of the run" * (name in variables or name in coords)
-            variables[name] = ((*dims, *own), np.reshape(values, shape + values.shape[1:]))
+            if isinstance(values, OnDisk):
+                variables[name] = values.variable((*dims, *own), shape)
+            else:
+                variables[name] = ((*dims, *own), np.reshape(values, shape + values.shape[1:]))
         return xarray.Dataset(
             variables, coords, {"name": self._layout.name, "members": math.prod(shape)}
         )

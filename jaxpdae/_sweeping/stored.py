@@ -13,6 +13,7 @@ from .._runs.any_plan import AnyPlan, origin_of
 from .._stepping.status import Status
 from .folder import Arrays, Folder
 from .members import Members
+from .on_disk import OnDisk, stays_on_disk
 from .reducers import is_named
 from .result import PARTS, Layout, Sweep, named_leaves
 
@@ -62,15 +63,19 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
         )
     values = {name: _subtree(axes, f"values.{name}") for name in manifest["varied"]}
     count, size = len(Members(values, manifest["product"])), manifest["chunk"]
-    columns = {
-        name: np.full(
-            (count, *shape), np.nan if dtype.startswith("float") else Status.RUNNING, dtype
+    each = {name: jax.ShapeDtypeStruct(*found) for name, found in manifest["results"].items()}
+    lazily, columns = stays_on_disk(count, each.values()), dict[str, Any]()
+    for name, one in each.items():
+        shape, blank = (count, *one.shape), np.nan if one.dtype.kind == "f" else Status.RUNNING
+        columns[name] = (
+            OnDisk(folder, name, size, shape, one.dtype)
+            if lazily and one.ndim
+            else np.full(shape, blank, one.dtype)
         )
-        for name, (shape, dtype) in manifest["results"].items()
-    }
     columns["doubtful"] = np.zeros(count, bool)  # format 1 has no such column
+    wanted = [name for name, column in columns.items() if not isinstance(column, OnDisk)]
     for k in range(-(-count // size)):
-        for name, array in (folder.read(k) or {}).items():
+        for name, array in (folder.read(k, wanted) or {}).items():
             columns[name][k * size : (k + 1) * size] = array
     layout = Layout(
         manifest["name"],

@@ -12,6 +12,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from .._accuracy.tolerance import meeting_tol
+from .._compiler.devices import default_solver, in_turn
+from .._compiler.jax_internals import wait_for_all_hosts
 from .._errors import ProblemError
 from .._files.progress import progress_bar
 from .._problem.parameters import known_values, overridden
@@ -22,12 +24,12 @@ from .._runs.doubts import announce
 from .._runs.execution import is_traced, strongly_typed
 from .._runs.machine import cpu_count, free_memory
 from .._runs.options import Options, merged, positive
-from .._runs.planning import default_solver
 from .._runs.ranges import check_parameters
 from . import chunks
 from .folder import Arrays, Folder
 from .groups import FEWEST, lockstep_for
 from .members import Members, members_of
+from .on_disk import OnDisk, stays_on_disk
 from .reducers import reducer_for
 from .result import PARTS, Layout, Sweep, named_leaves
 from .stored import identity_of
@@ -62,24 +64,30 @@ def sweep(
     known = merged(problem, given)
     members = members_of(problem, values, product)
     devices = tuple(jax.local_devices() if devices is None else devices)
-    if known.linear_solver == "auto":
-        together = min(len(members) // len(devices), chunk or 2**60)
-        given = given.but(linear_solver=default_solver(together))
+    size = None if chunk is None else max(1, int(positive("chunk", chunk)))
     fixed = strongly_typed(overridden(problem.parameters, params, problem._form.source))
+    traced, platform = is_traced((fixed, members.values)), devices[0].platform
+    together = len(members) if traced else -(-len(members) // (len(devices) * jax.process_count()))
+    if known.linear_solver == "auto":
+        given = given.but(linear_solver=default_solver(min(together, size or together), platform))
     plan = _plan(problem, given, known.tol, fixed, members)
+    if known.linear_solver == "auto" and not (size or traced or in_turn(platform)):
+        # What counts is how many members run together on one device, which its memory may limit.
+        solver = default_solver(chunks.chunk_size(plan, together, 1, devices[0], False), platform)
+        if solver != given.linear_solver:
+            plan = _plan(problem, given.but(linear_solver=solver), known.tol, fixed, members)
     reducer = reducer_for(reduce, problem._form)
     check_parameters(problem._form, fixed, plan.times[-1], plan.options.steady)
     (x, *further), varied = plan.axes, tuple(members.values)
     layout = Layout(problem.name, problem.fields, plan.times, x, varied, product, tuple(further))
 
-    if is_traced((fixed, members.values)):
+    if traced:
         if out is not None:
             raise ProblemError("sweep: under jit or grad nothing can be written. Leave out 'out'.")
         run = chunks.compiled(plan, plan.program, reducer, devices[:1])
         results = run(fixed, plan.numbers, members.take(np.arange(len(members))))
     else:
         folder = None if out is None else Folder(out)
-        size = None if chunk is None else max(1, int(positive("chunk", chunk)))
         results = _in_chunks(plan, fixed, members, reducer, folder, size, devices, progress)
         if doubts := np.flatnonzero(results["doubtful"]).tolist():
             announce(
@@ -130,13 +138,13 @@ def _in_chunks(
     )
     shapes = jax.eval_shape(*member)
     needed = count * chunks.size_in_bytes(shapes)
-    if needed > 0.6 * free_memory():
+    if needed > 0.6 * free_memory() and not folder:
         raise ProblemError(
             f"sweep: the results of {count:,} members would take {needed / 2**30:,.1f} GiB, but "
             f"{free_memory() / 2**30:.1f} GiB are free. Keep a few numbers of each with "
-            "reduce= (--reduce), or save fewer times."
+            "reduce= (--reduce), save fewer times, or give a folder with out= (--out)."
         )
-    on_cpu = devices[0].platform == "cpu"
+    on_cpu = in_turn(devices[0].platform)
     threads = max(1, cpu_count() // len(devices)) if on_cpu and len(devices) == 1 else 1
     workers = threads * len(devices) * hosts
     lockstep = lockstep_for(plan, fixed) if on_cpu and count >= FEWEST else None
@@ -148,15 +156,25 @@ def _in_chunks(
         axes = {"t": plan.times, **dict(zip(AXES, plan.axes, strict=False))}
         axes |= named_leaves({"values": members.values}, "")
         size = folder.claim(identity_of(plan, fixed, members, reducer, member), size, axes)
-    results = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), shapes)
-    columns, done = named_leaves(results, ""), 0
+    each = named_leaves(shapes, "")
+    on_disk = folder is not None and stays_on_disk(count, each.values())
+    if hosts > 1:
+        on_disk = bool(multihost_utils.broadcast_one_to_all(np.int32(on_disk)))
+    kept: dict[str, Any] = {
+        name: OnDisk(folder, name, size, (count, *a.shape), a.dtype)
+        if folder and on_disk and a.ndim
+        else np.zeros((count, *a.shape), a.dtype)
+        for name, a in each.items()
+    }
+    results = jax.tree.unflatten(jax.tree.structure(shapes), list(kept.values()))
+    columns, done = {name: a for name, a in kept.items() if isinstance(a, np.ndarray)}, 0
     runner = chunks.Runner(plan, lockstep, fixed, members, reducer, devices, size)
 
     def compute(k: int) -> tuple[int, Arrays]:
         arrays = runner(np.arange(k * size, min((k + 1) * size, count)))
         if folder:
             folder.write(k, arrays)
-        return k, arrays
+        return k, {name: arrays[name] for name in columns}
 
     def keep(k: int, arrays: Arrays) -> None:
         nonlocal done
@@ -207,6 +225,7 @@ def _in_threads(work: Callable[[int], Any], tasks: Iterable[int], threads: int) 
 def _share(columns: Arrays, size: int, hosts: int) -> None:
     """Give every process all results, one round of chunks at a time."""
     count = len(columns["status"])
+    wait_for_all_hosts()
     for first in range(0, count, size * hosts):
         mine = np.minimum(first + jax.process_index() * size + np.arange(size), count - 1)
         everyone = multihost_utils.process_allgather(

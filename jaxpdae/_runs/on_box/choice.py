@@ -96,10 +96,11 @@ def choose(
         min(rates.reaction, 1e12 / max(span, 1e-100)),
         100 / (span or 1),
     )
+    # The numbers are rounded, so that nearby parameters share a plan.
     return Choice(
         "splitting" if fast else _general_method(system, name, mass_varies),
         fast and explicit,
         tuple(rates.leaks.items()),
         10.0 ** round(math.log10(eps**0.25 / fastest)),
-        tuple(np.float16(np.log(rates.cells + 1e-30)).tolist()),
+        tuple(np.exp2(np.round(2 * np.log2(rates.cells + 1e-30)) / 2).tolist()),
     )

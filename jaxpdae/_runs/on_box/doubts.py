@@ -21,8 +21,8 @@ _WORDS = {kind: text.replace("x = {at:.4g}", "{place}") for kind, text in WORDS.
     "keeps its end value. Extend the table.",
     "balance": "what enters the box differs from what leaves it by about {at:.1%}, which was made "
     "up by an even source. Correct the flows, or open an outlet by stating a value there.",
-    "one of many": "the steady state of {field} depends on the way there, and what is stored is not "
-    "linear in the fields, so its total may have drifted. Solve up to a late time instead.",
+    "one of many": "the steady state of {field} depends on the way there, and what is stored is "
+    "not linear in the fields, so its total may have drifted. Solve up to a late time instead.",
 }
 
 _SHARES = np.array([0.08, 0.004, 0.1])
@@ -32,7 +32,7 @@ _SHARES = np.array([0.08, 0.004, 0.1])
 def table(
     signs: Array, ranges: Array, cells: Array, uncontrolled: Array, of_data: dict[str, Any]
 ) -> Array:
-    """`signs` is (frames, fields, SIGNS, 1 + axes), and `cells` how far each has travelled by then."""
+    """`signs` is (frames, fields, SIGNS, 1 + axes), and `cells` how far each has travelled."""
     weights = jnp.stack([jnp.ones_like(cells), jnp.ones_like(cells), cells / 3], axis=-1)
     scores = jnp.nan_to_num(signs[..., 0] * weights / (_SHARES * ranges[:, None])[None])
     worst = jnp.argmax(scores, axis=0)[None, ..., None]

@@ -56,7 +56,10 @@ def _roughness(system: BoxSystem, stencils: Stencils) -> list[Array]:
 def _now_and_then(due: Array, check: Callable[[], list[Array]]) -> list[Array]:
     """A check that is not due finds nothing: the status OK, and NaN for each number."""
     traced = jax.jit(check)
-    blank = [jnp.full(a.shape, jnp.nan if a.dtype.kind == "f" else Status.OK, a.dtype) for a in traced.eval_shape()]
+    blank = [
+        jnp.full(a.shape, jnp.nan if a.dtype.kind == "f" else Status.OK, a.dtype)
+        for a in traced.eval_shape()
+    ]
     return lax.cond(due, traced, lambda: blank)
 
 
@@ -107,7 +110,9 @@ def finished(
             *lax.stop_gradient((data, every[k], stencils.fields, stencils.scalars))
         )
         # Data that vary may cease to balance at any time.
-        checks = _now_and_then(looked_at[k] | (not system.autonomous), partial(_soundness, system, fixed, span))
+        checks = _now_and_then(
+            looked_at[k] | (not system.autonomous), partial(_soundness, system, fixed, span)
+        )
         if doubt:
             checks += _now_and_then(looked_at[k], partial(_roughness, system, fixed))
         return system.joined(stencils.fields, stencils.scalars), (_seen(system, stencils), checks)

@@ -187,7 +187,7 @@ def _choice(
 def make_plan(
     problem: Problem, given: Options, sets: list[Any] | None = None, alone: bool = False
 ) -> BoxPlan:
-    """Plan for some sets of parameters, by default the problem's own. A run `alone` may be spread."""
+    """Plan for sets of parameters, or the problem's own. A run `alone` may use all devices."""
     options, form, sets = merged(problem, given), problem._form, sets or [problem.parameters]
     _check_options(problem, options)
     previous, start = options.initial, form.t[0]
@@ -240,7 +240,7 @@ def make_plan(
     mesh |= system.mesh(nodes) | {
         NODES: nodes,
         SETTLING: choice.settling,
-        CELLS: np.exp(choice.cells),
+        CELLS: np.array(choice.cells),
     }
     atol = absolute_tolerance((*form.fields, *form.scalars.names), options.atol)
     arrays = (mesh, times, float(start), float(dt or 0), rtol, atol, np.array(fixed, float))
@@ -260,7 +260,7 @@ def _typed(values: Any) -> np.ndarray:
 
 
 def plan_with(plan: BoxPlan, params: Any, varied: Any = (), alone: bool = False) -> BoxPlan:
-    """Return the plan that suits these parameters, and the extremes of any values that are `varied`."""
+    """Return the plan that suits these parameters, and the extremes of any that are `varied`."""
     problem, system = plan.problem, plan.program.system
     sets = [known_values(problem.parameters, params)[0]]
     if isinstance(varied, Mapping) and not known_values(varied, varied)[1]:

@@ -127,6 +127,7 @@ class BoxProgram:
         if numbers.values is not None:
             given = system.split(numbers.values)
         memory = None
+        found: Any
         if isinstance(path, FastSystem):
             insides = path.consistent(data, t, path.insides(given[0]))
             u0, found = path.packed(insides), (path.fields(data, t, insides), [])
@@ -136,7 +137,7 @@ class BoxProgram:
             u0 = path.packed(*given)
             if not self.design.steady:
                 u0 = consistent(path, numbers.values is not None)(data, t, u0)
-            found = path.whole(data, t, u0)  # type: ignore[assignment]
+            found = path.whole(data, t, u0)
         fields, scalars = lax.stop_gradient(found)
         fields = [fields[j] for j in range(system.form.size)]
         peaks = jnp.stack([jnp.abs(values).max() for values in (*fields, *scalars)])
@@ -214,7 +215,7 @@ class BoxProgram:
         """With `forward` it is cheaper: no doubts, and derivatives in forward mode only."""
         params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
         begun = self.begin(params, numbers)
-        inputs, flags = self.inputs(params, numbers, begun), {}
+        inputs, flags = self.inputs(params, numbers, begun), None
         if self.design.steady:
             result, flags = self._steady(inputs, numbers)
             begun = begun._replace(corrections=0 * begun.corrections)

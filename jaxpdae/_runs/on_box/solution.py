@@ -20,7 +20,7 @@ _WINDOW = 6
 
 @jax.tree_util.register_pytree_node_class
 class BoxSolution(Solution):
-    """`u` has shape (times, nx + 1, ny + 1[, nz + 1], fields), and `u_end` the same without times."""
+    """`u` has shape (times, nx + 1, ny + 1[, nz + 1], fields), and `u_end` is one frame."""
 
     @property
     def y(self) -> np.ndarray:
@@ -62,7 +62,7 @@ class BoxSolution(Solution):
         return at_points(axes, frames, frame, points, derivative).reshape(*shape, -1)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """Draw maps of the last frame, or slices of it; a path that ends in .gif gets all frames."""
+        """Draw maps of the last frame, or slices of it. A path to a .gif gets all frames."""
         from ..._output.maps import plot_box
 
         return plot_box(self, path)
@@ -70,7 +70,7 @@ class BoxSolution(Solution):
 
 @partial(jax.jit, static_argnums=4)
 def at_points(axes: Any, frames: Array, frame: Array, points: Array, derivative: int = 0) -> Array:
-    """Interpolate frames (times, *nodes, fields) at points (count, axes), one axis after another."""
+    """Interpolate frames (times, *nodes, fields) at points (count, axes), axis by axis."""
     sizes = [min(_WINDOW, len(x)) for x in axes]
 
     def one(k: Array, point: Array) -> Array:

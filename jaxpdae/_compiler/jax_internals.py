@@ -1,0 +1,50 @@
+"""What this package needs of JAX beyond its public interface and `jax.extend`.
+
+These may change in any release of JAX, so they are gathered here, and pyproject.toml allows only
+the versions that are tested.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import count
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.interpreters.partial_eval import dce_jaxpr
+
+__all__ = ["ad", "batching", "mlir", "set_xla_metadata"]
+
+_A_MONTH = 30 * 24 * 3600 * 1000  # milliseconds
+_meetings = count()
+
+
+def define_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:
+    """`rule(args, axes, **params)` is called if some argument has a batch axis."""
+
+    def if_mapped(_: Any, args: Any, axes: Any, **params: Any) -> Any:
+        if any(axis is not None for axis in axes):
+            return rule(args, axes, **params)
+        found = primitive.bind(*args, **params)
+        return found, [None] * len(found) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = if_mapped
+
+
+def pruned(closed: Any, wanted: Sequence[bool]) -> tuple[Any, list[bool]]:
+    """Return a traced program with only the wanted results, and which arguments it still takes."""
+    program, used = dce_jaxpr(closed.jaxpr, list(wanted))
+    constants = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    kept = [constants[name] for name in program.constvars]
+    taken = (aval for aval, use in zip(closed.in_avals, used, strict=True) if use)
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in taken]
+    return jax.make_jaxpr(lambda *args: jax.core.eval_jaxpr(program, kept, *args))(*shapes), used
+
+
+def wait_for_all_hosts() -> None:
+    """Meet the other processes, however long they take. JAX's collectives would give up."""
+    from jax._src.distributed import global_state
+
+    if global_state.client is not None:
+        global_state.client.wait_at_barrier(f"jaxpdae {next(_meetings)}", _A_MONTH)
