@@ -102,12 +102,22 @@ def _ida(exact: Any, residual: Any, grid: int, rtol: float) -> tuple[Any, Any]:
 
     x = np.linspace(0, 1, grid + 1)
     start, soon = (np.stack(exact(t, x), axis=-1) for t in (0.0, 1e-6))
-    band = {"linsolver": "band", "lband": start.shape[1], "uband": start.shape[1]}
+    band: dict[str, Any] = {"linsolver": "band", "lband": start.shape[1], "uband": start.shape[1]}
+    # The exact start is not consistent with an elliptic field's differences, so IDA corrects it.
+    algebraic = np.ones(start.shape, bool)
+    algebraic[1:-1, 0] = False
+    band |= {"algebraic_idx": np.flatnonzero(algebraic).tolist(), "calc_initcond": "yp0"}
     solver = IDA(
-        lambda t, y, rate, r: residual(t, y, rate, r, x), rtol=rtol, atol=rtol / 10, **band
+        lambda t, y, rate, r: residual(t, y, rate, r, x),
+        rtol=rtol,
+        atol=rtol / 10,
+        max_num_steps=100_000,
+        **band,
     )
     solver.init_step(0.0, start.ravel(), (soon - start).ravel() / 1e-6)
-    return x, np.array([solver.step(t).y.reshape(start.shape) for t in TIMES[1:]])
+    steps = [solver.step(t) for t in TIMES[1:]]
+    assert all(step.success for step in steps)
+    return x, np.array([step.y.reshape(start.shape) for step in steps])
 
 
 def _fastest(run: Run, exact: Any, goal: float) -> Callable[[], Any]:

@@ -17,6 +17,8 @@ import jaxpdae
 from jaxpdae import Problem, Status, solve
 from jaxpdae._cli.commands import app
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"grid": (10, 8), "times": 3}
 
 

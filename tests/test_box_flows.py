@@ -7,6 +7,8 @@ from boxes import MOMENTUM, SQUARE, flow, quietly
 import jaxpdae
 from jaxpdae import Problem, ProblemError, load, solve
 
+pytestmark = pytest.mark.slow
+
 WALLS = ["u = 0", "v = 0"]
 CHANNEL = {"x": [0, 2], "y": [0, 1], "t": [0, 3]}
 

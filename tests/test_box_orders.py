@@ -11,6 +11,8 @@ from jaxpdae._box.grid import make_nodes
 from jaxpdae._box.system import BoxSystem
 from jaxpdae._semidiscrete import Data
 
+pytestmark = pytest.mark.slow
+
 SHORT = SQUARE | {"t": [0, 0.2]}
 BUMP = "cos(t)*sin(2*x + 0.3)*cos(1.5*y + 0.2) + 2"
 MIXED = {"left": ["c"], "right": ["dn(c) + 2*c"], "bottom": ["dy(c)"], "top": ["c"]}

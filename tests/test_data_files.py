@@ -134,6 +134,7 @@ def test_without_units_only_plain_si_is_silent(tmp_path):
         ("t,x,c\n" + PLAIN, {"c": "Signal"}, "unknown heading 'Signal'"),
         ("t,x,c\n" + PLAIN, {"k": "c"}, "unknown name 'k'"),
         (",0.001,0.002\n600,5,6\n", None, "'t' or 'x' in its corner"),
+        ("t,0.001,,0.003\n600,5,6,7\n", None, "column 3 is no value of x"),
         ("t,1 mm,2 cm\n600,5,6\n", None, "given in 'cm', 'mm'"),
     ],
 )

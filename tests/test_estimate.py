@@ -12,6 +12,8 @@ from problems import compilations, heat, make, reaction, true_errors
 import jaxpdae
 from jaxpdae import AccuracyWarning, ProblemError, solve
 
+pytestmark = pytest.mark.slow
+
 INPUTS = Path(__file__).with_name("inputs")
 
 

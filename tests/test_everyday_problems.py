@@ -15,6 +15,8 @@ from scipy.special import erf, erfc, erfcx
 import jaxpdae
 from jaxpdae._cli.commands import app
 
+pytestmark = pytest.mark.slow
+
 INPUTS = Path(__file__).with_name("inputs")
 
 

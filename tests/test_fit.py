@@ -35,6 +35,7 @@ def test_standard_errors_match_the_analytic_jacobian(problem, tmp_path):
     assert best.plot(tmp_path / "fit.png").axes[0].get_ylabel() == "u"
 
 
+@pytest.mark.together
 def test_warnings_and_a_start_that_fails(problem):
     starts = {"k": [-1.0, 2.0], "c": 1.0, "a": 1.0}
     best = jaxpdae.fit(problem, DATA, starts, bounds={"a": (0, 1.9)}, check_grid=False)

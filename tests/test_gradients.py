@@ -53,6 +53,7 @@ def test_reverse_mode(build, options):
     np.testing.assert_allclose(both(START)[1], differences(lambda p: both(p)[0]), rtol=1e-6)
 
 
+@pytest.mark.together
 def test_index_two_with_adaptive_steps():
     # Differences of adaptive runs would show the change of steps between them, divided by h.
     fixed = loss_of(index_two(), method="radau", dt=0.1 / 60)
@@ -76,6 +77,7 @@ def test_hessian_and_forward_mode_with_adaptive_steps():
     np.testing.assert_allclose(jax.jit(jax.hessian(loss))(START), differences(forward), rtol=1e-5)
 
 
+@pytest.mark.together
 def test_checkpoints_batches_and_rejected_steps():
     # Long trial steps leave the domain of the square root.
     problem = make(

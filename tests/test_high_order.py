@@ -8,6 +8,8 @@ from problems import heat, make, mixed_form, nonlinear_flux, prescribed, relativ
 import jaxpdae
 from jaxpdae import ProblemError, solve
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpdae.AccuracyWarning")
 
 

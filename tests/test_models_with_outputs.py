@@ -7,6 +7,8 @@ from scipy.special import erf
 
 import jaxpdae
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")
 
 

@@ -12,6 +12,8 @@ from scipy.optimize import brentq
 import jaxpdae
 from jaxpdae import ProblemError, solve
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")
 INPUTS = Path(__file__).with_name("inputs")
 CLOSED = ["dx(u) = 0"]

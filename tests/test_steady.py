@@ -9,6 +9,8 @@ from scipy.optimize import brentq
 import jaxpdae
 from jaxpdae import AccuracyWarning, ProblemError, SolveError, solve
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")
 CLOSED = ["dx(u) = 0"]
 

@@ -33,6 +33,7 @@ def test_members_equal_single_solves(problem, solver, tmp_path):
     assert 0.01 < axes.get_xlim()[0] < 0.02
 
 
+@pytest.mark.together
 def test_bad_members_spoil_no_others():
     problem = blow_up()
     runs = jaxpdae.sweep(problem, {"a": [1, np.nan, 50, 2, 60]}, grid=10, reduce="max:u")
@@ -109,6 +110,7 @@ def test_a_periodic_sweep_does_without_lanes(used):
     assert used == {"Program"}
 
 
+@pytest.mark.together
 def test_under_grad(problem):
     def total(a):
         return jaxpdae.sweep(problem, {"a": a}, reduce="integral:u", **FIXED)["integral_u"].sum()
@@ -119,6 +121,7 @@ def test_under_grad(problem):
     )
 
 
+@pytest.mark.together
 def test_folder_resumes_and_refuses_strangers(problem, tmp_path):
     values, options = {"k": np.linspace(1, 2, 5)}, FIXED | {"out": tmp_path, "chunk": 2}
     first = jaxpdae.sweep(problem, values, **options)

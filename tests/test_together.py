@@ -65,7 +65,9 @@ def test_no_product_is_left_at_reduced_precision(name, options):
             lambda v: jaxpdae.solve(problem, {key: v}, grid=8, times=2, **options).u_end
         )
         text = jax.export.export(final, platforms=["cuda"])(value).mlir_module()
-    assert not [line for line in re.findall(r"stablehlo.dot_general.*", text) if "HIGHEST" not in line]
+    assert not [
+        line for line in re.findall(r"stablehlo.dot_general.*", text) if "HIGHEST" not in line
+    ]
 
 
 def test_the_device_command(monkeypatch, capsys):

@@ -12,6 +12,8 @@ from problems import error, heat, make
 import jaxpdae
 from jaxpdae import AccuracyWarning, ProblemError, SolveError, solve
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")
 CLOSED = ["dx(u) = 0"]
 

@@ -44,8 +44,8 @@ class _Header(NamedTuple):
 
 def _wide_axis(cells: Sequence[str], headings: Headings) -> str | None:
     r"""Read a corner such as "Time (s)" or "t \ x", if positions or times follow it."""
-    others = [normalise(cell) for cell in cells[1:] if cell]
-    if len(others) < 2 or not all(map(_COORDINATE.fullmatch, others)) or "y" in headings.names:
+    count = sum(bool(_COORDINATE.fullmatch(normalise(cell))) for cell in cells[1:])
+    if count < 2 or any(headings.of(cells)[1:]) or "y" in headings.names:
         return None
     (axis,) = headings.of([_corner(cells[0])[0]])
     return axis if axis in _OTHER_AXIS and _OTHER_AXIS[axis] in headings.names else None
@@ -162,6 +162,12 @@ def _wide(
     rows, below = _body(
         lines, header, [k == 0 or k in tops for k in range(len(header.cells))], source
     )
+    for k, cell in enumerate(header.cells):
+        if k and k not in tops and any(cells[k : k + 1] not in ([], [""]) for _, cells in rows):
+            raise ProblemError(
+                f"{source}, line {header.line + 1}: the heading {cell!r} of column {k + 1} is no "
+                f"value of {across}. Correct it, or remove the column."
+            )
     places = [numbers.read(top[2], header.line + 1, across) for top in tops.values()]
     values = {
         down: np.repeat([numbers.read(cells[0], line, down) for line, cells in rows], len(tops)),
