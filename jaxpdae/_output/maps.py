@@ -120,7 +120,7 @@ def plot_box(solution: Any, path: Target) -> Figure:
     sheet, writer = _Sheet(solution, path, frames), PillowWriter(fps=1000 // _MILLISECONDS)
     with atomically(path, FILMS) as draft, writer.saving(sheet.figure, draft, dpi=60):
         for k in frames:
-            sheet.show(k)
+            sheet.show(int(k))
             writer.grab_frame()
             sheet.figure.set_layout_engine("none")  # so that the panels keep still
     return sheet.figure

@@ -144,7 +144,7 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
 
 @relaxed.defjvp
 def _relaxed_jvp(how: Relaxation, primals: Any, tangents: Any) -> tuple[Found, Found]:
-    """Take three very long steps of the linearised evolution. They keep a closed system's totals."""
+    """Take very long steps of the linearised evolution. They keep a closed system's totals."""
     found, (data, t, _, step), rows = relaxed(how, *primals), primals, how.system.equations
     change = jax.jvp(lambda data: rows.residual(data, t, found.u), (data,), (tangents[0],))[1]
     jacobian, mass = _matrices(how, data, t, found.u)
