@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from boxes import SQUARE, errors_of, manufactured, quietly
 
+from jaxpdae import Problem, load
 from jaxpdae._box.general import GeneralSystem
 from jaxpdae._box.grid import make_nodes
 from jaxpdae._box.system import BoxSystem
@@ -95,6 +96,37 @@ def test_second_order(build):
     assert fine.stats["path"] == path and not fine.warnings
     orders = np.log2(errors_of(coarse) / errors_of(fine))
     assert orders.min() > 1.75 and errors_of(fine).max() < 5e-3, (orders, errors_of(fine))
+
+
+def test_a_clamped_plate():
+    """Both conditions are on one field. The largest deflection is 0.00126532 (Timoshenko)."""
+    problem = Problem.from_equations(
+        fields=["w", "moment"],
+        equations=["lap(w) = -moment", "lap(moment) = -1"],
+        domain=SQUARE,
+        boundary={"all": ["w = 0", "dn(w) = 0"]},
+    )
+    assert quietly(problem, grid=48)["w"].max() == pytest.approx(0.00126532, rel=0.01)
+
+
+def test_krylov_iteration_solves_a_constrained_flow_both_ways():
+    problem = load("ethier-steinman")
+    system, nodes = BoxSystem(problem._form, (5, 5, 5)), make_nodes(problem._form.box, 5)
+    general = GeneralSystem(system)
+    general.direct = False
+    data = Data(
+        problem.parameters, jax.tree.map(jnp.asarray, system.mesh(nodes) | general.mesh(nodes))
+    )
+    u, rhs = np.random.default_rng(0).random((2, general.size, system.grid.points))
+
+    @jax.jit
+    def defects(u, rhs):
+        (matrix,) = general.factored(general.jacobian("u", data, 0.0, u), solver="")
+        product = jax.linearize(lambda u: general.residual(data, 0.0, u), u)[1]
+        transposed = jax.linear_transpose(product, u)
+        return product(matrix.apply(rhs, False)) - rhs, transposed(matrix.apply(rhs, True))[0] - rhs
+
+    assert np.abs(defects(u, rhs)).max() < 1e-4
 
 
 def awkward():

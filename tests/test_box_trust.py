@@ -141,3 +141,27 @@ def test_the_vector_words_on_a_line_and_names_that_win():
     np.testing.assert_allclose(run["y"][0], 1 - run.x, atol=1e-9)
     with pytest.raises(ProblemError, match="one space dimension"):
         jaxpdae.stability(plate(), dt=0.1)
+
+
+def test_a_narrow_spot_that_moves():
+    source = "exp(-((x - 0.3 - 0.4*t)^2 + (y - 0.53)^2)/w^2)/(pi*w^2)"
+    problem = plate(
+        f"dt(T) = lap(T) + {source}", CLOSED, 0, 1, parameters={"w": 0.02}, outputs=TOTAL
+    )
+    assert quietly(problem, grid=16, times=3)["total"][-1] == pytest.approx(1, rel=2e-3)
+    assert any(
+        "the data" in text for text in quietly(problem, {"w": 0.005}, grid=16, times=3).warnings
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "words"),
+    [
+        (plate("dt(T) = lap(T) + 40*T*(1 - T)", start=0), "is unstable"),
+        (plate("div((1 + T^2)*grad(T)) = 0", CLOSED, "1 + x", None), "one of many"),
+    ],
+)
+def test_a_steady_state_that_is_in_doubt(problem, words):
+    with pytest.warns(AccuracyWarning, match=words):
+        solve(problem, grid=8, steady=True)

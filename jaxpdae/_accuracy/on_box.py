@@ -114,6 +114,15 @@ def sizes_of(solution: Solution) -> Any:
 
 def estimated(plan: BoxPlan, solution: BoxSolution) -> BoxSolution:
     """Return the solution with its error, and a doubt for each field that does not converge."""
+    try:
+        return _compared(plan, solution)
+    except BaseException as interruption:
+        if not isinstance(interruption, Exception):  # what is worth saving is the run itself
+            interruption.solution = solution  # type: ignore[attr-defined]
+        raise
+
+
+def _compared(plan: BoxPlan, solution: BoxSolution) -> BoxSolution:
     fewest, params = min(len(x) - 1 for x in plan.nodes), jax.lax.stop_gradient(solution.params)
     levels = range(-2, 1) if fewest >= 32 else range(-1, 2) if fewest >= 12 else range(3)
     later = plan.times > min(float(plan.numbers.start), plan.times[-1] - 1e-300)

@@ -26,6 +26,9 @@ _PEAKS = "exp tanh sech cosh erf erfc atan arctan abs lookup parameter call".spl
 _POINTS = {2: 16, 3: 4}
 """Along each axis of a cell, by the number of axes."""
 
+MOVING_POINTS = {2: 4, 3: 2}
+"""The same for data that change their shape with t, and so are averaged in every evaluation."""
+
 _NARROW = 0.1
 """If a mean differs from the sample by this share of the data's size, the mean is used."""
 
@@ -129,6 +132,40 @@ def may_peak(root: Node) -> bool:
     )
 
 
+def moving_mean(root: Node, t: Any, low: Any, high: Any, params: Any, count: int) -> Array:
+    """Average data at one time over cells, from `count` points along each axis."""
+    shares, axes = (np.arange(count) + 0.5) / count, axes_of(root)
+    offsets = itertools.product(*(shares if a in axes else [0.5] for a in range(len(low))))
+    widths = tuple((b - a) / count for a, b in zip(low, high, strict=True))
+
+    def at(offset: Array) -> Any:
+        x = tuple(a + offset[k] * (b - a) for k, (a, b) in enumerate(zip(low, high, strict=True)))
+        return value_at(root, Place(t, x, widths), params)
+
+    return jax.vmap(at)(jnp.asarray(list(offsets), float)).mean(axis=0)
+
+
+def is_composed(part: Node) -> bool:
+    """Say whether data of t and the place may be evaluated from their parts."""
+    return part.uses == {"t", "x"} and part.op in ("chain", "where", "neg")
+
+
+def disagreement(root: Node, means: Any, volumes: Sequence[Array], x: Sequence[Array]) -> Array:
+    """Return a score and a place for two sets of cell means. Above 1, they miss something."""
+    for axis in axes_of(root):
+        means = [values * volumes[axis] for values in means]
+    gap, size = jnp.nan_to_num(means[0] - means[1]), sum(jnp.nansum(jnp.abs(a)) for a in means) / 2
+    score = jnp.abs(gap.sum()) / (_UNSEEN * jnp.where(size > 0, size, 1))
+    index = jnp.unravel_index(jnp.argmax(jnp.abs(gap)), gap.shape)
+    return jnp.stack([score, *(places.ravel()[k] for places, k in zip(x, index, strict=True))])
+
+
+def worst(rows: Any) -> Array:
+    """Return the row with the highest score."""
+    table = jnp.nan_to_num(jnp.asarray(rows))
+    return table[jnp.argmax(table[:, 0])]
+
+
 class Wanted(NamedTuple):
     """Data that do not depend on t, at every slot of one location."""
 
@@ -210,16 +247,9 @@ class Tables:
         location, count = (True,) * len(self.spans), _POINTS[len(self.spans)]
         found = [jnp.zeros(1 + len(location))]
         for root in filter(may_peak, roots):
-            one, other = (
+            means = [
                 self._mean(Wanted(root, location), mesh, params, n) for n in (count, count - 1)
-            )
-            for axis, volume in enumerate(self._along("volume", mesh, location)):
-                one, other = (a * volume if axis in axes_of(root) else a for a in (one, other))
-            gap = jnp.nan_to_num(one - other)
-            size = jnp.nansum(jnp.abs(one) + jnp.abs(other)) / 2
-            score = jnp.abs(gap.sum()) / (_UNSEEN * jnp.where(size > 0, size, 1))
-            index = jnp.unravel_index(jnp.argmax(jnp.abs(gap)), gap.shape)
-            places = zip(self._along("place", mesh, location), index, strict=True)
-            found.append(jnp.stack([score, *(x.ravel()[k] for x, k in places)]))
-        table = jnp.stack(found)
-        return table[jnp.argmax(table[:, 0])]
+            ]
+            cells = (self._along(name, mesh, location) for name in ("volume", "place"))
+            found.append(disagreement(root, means, *cells))
+        return worst(found)

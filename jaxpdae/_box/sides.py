@@ -136,6 +136,7 @@ class Closure:
             return (4 if needs else 2) + 0.1 * (not self.roles.locations[field][side.axis])
         # A second condition on one field may stand in for another's, as at a clamped edge.
         coupled = {use.row for use in self.roles.held_by(field)}
+        coupled |= {j for j in self.roles.rows if Use(field) in self.roles.held_by(j)}
         stands_in = needs and any(use.axes == (side.axis,) and use.row in coupled for use in uses)
         return 0.5 if own else 0.1 if stands_in else -100
 

@@ -9,8 +9,10 @@ from jax import Array
 
 from .._compiler.segments import stored
 from .._problem.expressions import walk
+from .._problem.syntax import STATE, Node
 from .._problem.terms import joined
 from .._problem.vectors import Side
+from .data import MOVING_POINTS, disagreement, is_composed, may_peak, moving_mean, worst
 from .grid import Region, Span, slices_of, with_span
 from .stencils import Stencils, cut
 from .system import BoxSystem
@@ -124,6 +126,28 @@ def inflows(system: BoxSystem, stencils: Stencils) -> Array:
         pull, mass = jax.jacfwd(residual, (0, 1))(jnp.zeros(()), jnp.zeros(()))
         found.append(jnp.max(jnp.where(mass != 0, -pull / jnp.where(mass != 0, mass, 1), 0)))
     return jnp.array(found, float)
+
+
+def unseen_motion(system: BoxSystem, stencils: Stencils) -> Array:
+    """Return a score and a place: above 1, data that move are too fine for their few points."""
+    grid, count = system.grid, MOVING_POINTS[len(system.grid.axes)]
+    low, high, *cells = (
+        [grid.along(stencils.mesh, name, axis, span) for axis, span in enumerate(grid.cells)]
+        for name in ("low", "high", "volume", "place")
+    )
+
+    def is_whole(part: Node) -> bool:
+        return not part.uses & STATE and not is_composed(part)
+
+    found = [jnp.zeros(1 + len(grid.axes))]
+    for part in walk(system.roles.equations, stop=is_whole):
+        if is_whole(part) and part.uses == {"t", "x"} and may_peak(part):
+            means = [
+                moving_mean(part, stencils.t, low, high, stencils.params, n)
+                for n in (count, count + 1)
+            ]
+            found.append(disagreement(part, means, *cells))
+    return worst(found)
 
 
 def beyond_tables(system: BoxSystem, stencils: Stencils) -> Array:

@@ -20,7 +20,17 @@ from .._problem.expressions import walk
 from .._problem.powers import rounded_power, rounding_width
 from .._problem.syntax import AXES, FUNCTIONALS, STATE, Node
 from .._problem.terms import Factor, factors_of, is_product, product_of
-from .data import Place, Tables, Wanted, blended, value_at
+from .data import (
+    MOVING_POINTS,
+    Place,
+    Tables,
+    Wanted,
+    blended,
+    is_composed,
+    may_peak,
+    moving_mean,
+    value_at,
+)
 from .grid import HALO, Grid, Mesh, Region, Span, shape_of, with_span
 from .roles import Location, flipped
 
@@ -118,9 +128,7 @@ class Stencils:
         return self._known[key]
 
     def _computed(self, part: Node, region: Region, flux: Flux) -> Any:
-        if not part.uses & STATE and not (
-            part.uses == {"t", "x"} and part.op in ("chain", "where", "neg")
-        ):
+        if not part.uses & STATE and not is_composed(part):
             return self._data(part, region)
         if part.op == "field":
             own = self.scheme.locations[part.value]
@@ -182,8 +190,9 @@ class Stencils:
                 tuple(self._along(name, axis, span) for axis, span in enumerate(region))
                 for name in ("place", "low", "high")
             )
-            widths = tuple(b - a for a, b in zip(low, high, strict=True))
-            return value_at(part, Place(self.t, x, widths), self.params)
+            if may_peak(part):
+                return moving_mean(part, self.t, low, high, self.params, MOVING_POINTS[len(x)])
+            return value_at(part, Place(self.t, x), self.params)
         wanted = Wanted(part, tuple(span.centred for span in region), across)
         return self.within(self.scheme.tables.get(wanted, self.mesh, self.params), region)
 

@@ -27,8 +27,8 @@ def iterate(product: Map, near: Map, rhs: Array, weights: Array, kept: int, limi
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
     def improve(carry: Any) -> Any:
-        count, x, residual, directions, images = carry
-        direction = near(residual / weights)
+        count, x, residual, source, directions, images = carry
+        direction = near(source / weights)
         image = weights * product(direction)
         shares = times(images, image.conj()).conj()
         direction, image = direction - times(shares, directions), image - times(shares, images)
@@ -39,14 +39,21 @@ def iterate(product: Map, near: Map, rhs: Array, weights: Array, kept: int, limi
             lax.dynamic_update_index_in_dim(a, b, count % kept, 0)
             for a, b in ((directions, direction), (images, image))
         )
-        return count + 1, x + step * direction, residual - step * image, directions, images
+        left = residual - step * image
+        # A residual that has hardly changed would give the same direction again, for ever. The
+        # image then takes its place (P. Jiranek and M. Rozloznik, Numer. Algorithms 53, 2010).
+        source = jnp.where(jnp.linalg.norm(left) < 0.9 * jnp.linalg.norm(residual), left, image)
+        return count + 1, x + step * direction, left, source, directions, images
 
     def unsettled(carry: Any) -> Array:
         return (carry[0] < limit) & (jnp.linalg.norm(carry[2]) > goal)
 
     blank = jnp.zeros((kept, len(rhs)), rhs.dtype)
-    _, x, residual, _, _ = lax.while_loop(unsettled, improve, (0, 0 * rhs, first, blank, blank))
+    start = (0, 0 * rhs, first, first, blank, blank)
+    _, x, residual, *_ = lax.while_loop(unsettled, improve, start)
     # The residual was only updated, and after a breakdown it would no longer be the true one.
     true = jnp.linalg.norm(first - weights * product(x))
-    sound = true <= jnp.finfo(weights.dtype).eps ** 0.15 * jnp.linalg.norm(first)
-    return jnp.where(sound & (jnp.linalg.norm(residual) <= goal), x * size, jnp.nan)
+    eps, whole = jnp.finfo(weights.dtype).eps, jnp.linalg.norm(first)
+    # Rounding may keep the true one of an ill-conditioned matrix far above the goal.
+    allowed = jnp.where(jnp.linalg.norm(residual) <= goal, eps**0.15, eps**0.35) * whole
+    return jnp.where(true <= allowed, x * size, jnp.nan)

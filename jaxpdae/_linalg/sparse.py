@@ -177,7 +177,7 @@ def factored_sparse(
             partial(inverse, transposed=transposed),  # type: ignore[call-arg]
             jnp.concatenate([state[:n].ravel(), numbers]),
             scales[transposed],
-            *((30, 600) if near else (4, 30)),
+            *((80, 320) if near else (4, 30)),
         )
         repeats = state[n:, 1:] / matrix.copies + (0 if transposed else found[size:, None])
         scalars = jnp.concatenate([found[size:, None], repeats], axis=1)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._semidiscrete import Data, Matrix, Steppable
+from .scales import starting_sizes
 
 _MOST_STEPS, _DISTURBANCE, _NEARBY = 200, 1e-3, 3e-2
 
@@ -108,18 +109,17 @@ def _attempt(how: Relaxation, data: Data, t: Array, first: Array, now: _Search) 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) -> Found:
-    """Find a steady state from a start and a first step. If the time is real, disturb it too."""
+    """Find a steady state from a start and a first step. Then disturb it, and look again."""
     # Until the conditions hold, something leaks through the sides, so two steps are very short.
-    zero, short = (
-        jnp.zeros((), start.dtype),
-        step * (1 if how.mass else jnp.finfo(start.dtype).eps ** 0.3),
-    )
+    zero = jnp.zeros((), start.dtype)
+    short = step * (1 if how.mass else jnp.finfo(start.dtype).eps ** 0.3)
     along = jnp.linspace(0, 1, start.shape[1], dtype=start.dtype)
     shape = (1 + along / 2 + jnp.sin(7 * along) / 3 + jnp.sin(jnp.arange(len(along)) / 9) / 3)[None]
 
     def phase(before: _Search, again: Array) -> tuple[_Search, _Search]:
-        u = before.u + again * _DISTURBANCE * how.system.in_use(data, before.peaks[:, None] * shape)
-        first = blank._replace(u=u, peaks=before.peaks)
+        sizes = jnp.where(again, starting_sizes(how.pooled(before.peaks)[:, None]), before.peaks)
+        u = before.u + again * _DISTURBANCE * how.system.in_use(data, sizes[:, None] * shape)
+        first = blank._replace(u=u, peaks=sizes)
         limit = jnp.where(again & ~before.settled, 0, _MOST_STEPS)
         last = lax.while_loop(
             lambda s: ~s.settled & (s.steps + s.rejected < limit),
@@ -130,10 +130,10 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
 
     peaks = jnp.abs(start).max(axis=1)
     blank = _Search(start, short, zero + 1, 0 * peaks, peaks, jnp.array(False), zero, zero)
-    both = lax.scan(phase, blank, jnp.array([False] if how.mass else [False, True]))[1]
+    both = lax.scan(phase, blank, jnp.array([False, True]))[1]
     first, second = (jax.tree.map(lambda a, k=k: a[k], both) for k in (0, -1))
     gap = jnp.abs(how.system.in_use(data, second.u - first.u)).max(axis=1)
-    apart = jnp.max(gap / _sizes(how, data, first.peaks))
+    apart = jnp.max(gap / starting_sizes(how.pooled(first.peaks)[:, None]))
     unstable = first.settled & ~(second.settled & (apart < _NEARBY))
     neutral = first.settled & ~unstable & (apart > _DISTURBANCE / 100)
     return Found(

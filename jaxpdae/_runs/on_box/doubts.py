@@ -14,14 +14,14 @@ from ..._problem.syntax import AXES
 from ..doubts import WORDS
 
 _OF_FIELDS = (*SIGNS, "size", "stalled")
-_OF_DATA = ("data", "start", "table", "balance", "unstable", "one of many")
+_OF_DATA = ("data", "start", "table", "balance", "unstable", "one of many", "drifted")
 
 _WORDS = {kind: text.replace("x = {at:.4g}", "{place}") for kind, text in WORDS.items()} | {
     "table": "a tabulated function in the model for {field} is called beyond its points, where it "
     "keeps its end value. Extend the table.",
     "balance": "what enters the box differs from what leaves it by about {at:.1%}, which was made "
     "up by an even source. Correct the flows, or open an outlet by stating a value there.",
-    "one of many": "the steady state of {field} depends on the way there, and what is stored is "
+    "drifted": "the steady state of {field} depends on the way there, and what is stored is "
     "not linear in the fields, so its total may have drifted. Solve up to a late time instead.",
 }
 

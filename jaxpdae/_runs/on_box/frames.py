@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._box import signs
+from ..._box.data import worst
 from ..._box.reading import at_nodes
 from ..._box.stencils import Stencils
 from ..._box.system import BoxSystem
@@ -50,7 +51,8 @@ def _soundness(system: BoxSystem, stencils: Stencils, span: Array) -> list[Array
 
 def _roughness(system: BoxSystem, stencils: Stencils) -> list[Array]:
     each = [signs.roughness(system, stencils, j) for j in range(system.form.declared)]
-    return [*map(jnp.stack, zip(*each, strict=True)), signs.beyond_tables(system, stencils)]
+    of_data = signs.beyond_tables(system, stencils), signs.unseen_motion(system, stencils)
+    return [*map(jnp.stack, zip(*each, strict=True)), *of_data]
 
 
 def _now_and_then(due: Array, check: Callable[[], list[Array]]) -> list[Array]:
@@ -161,11 +163,8 @@ def _doubts(
     checks: list[Array],
     flags: dict[str, Any],
 ) -> Array:
-    system, n, (imbalance, extremes, rough, strayed) = (
-        program.system,
-        program.system.form.declared,
-        checks[2:],
-    )
+    system, n = program.system, program.system.form.declared
+    imbalance, extremes, rough, strayed, moving = checks[2:]
     groups = [[j for j in group if j < n] for group in system.roles.vectors]
     low, high = jnp.nanmin(extremes[..., 0], axis=0), jnp.nanmax(extremes[..., 1], axis=0)
     peaks = pooled(jnp.maximum(-low, high), groups)
@@ -184,7 +183,7 @@ def _doubts(
     mesh, params = lax.stop_gradient((inputs.data.mesh, inputs.data.params))
     starts = list(system.box.initial.values()) if numbers.values is None else []
     of_data = {
-        "data": system.tables.doubt(_of_place_alone(system.roots), mesh, params),
+        "data": worst([system.tables.doubt(_of_place_alone(system.roots), mesh, params), *moving]),
         "start": system.tables.doubt(_of_place_alone(starts), mesh, params),
         "table": jnp.nanmax(strayed) / 1e-2,
         "balance": jnp.nanmax(imbalance) * jnp.array([1 / _forgiven(system), 1]),

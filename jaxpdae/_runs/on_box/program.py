@@ -234,5 +234,6 @@ class BoxProgram:
         settled, unstable, neutral, steps, rejected = lax.stop_gradient(found)
         status = jnp.where(settled > 0, Status.OK, Status.NO_STEADY_STATE)
         counts = jnp.zeros(3 + len(u), jnp.int32).at[:3].set(jnp.int32([status, steps, rejected]))
-        flags = {"unstable": 2 * unstable, "one of many": 2 * neutral * path.traits.mass_varies}
+        flags = {"unstable": 2 * unstable, "drifted": 2 * neutral * path.traits.mass_varies}
+        flags = {"one of many": 2 * neutral} if timeless else flags
         return adjoint.Result(u[None], u, numbers.times[-1], counts), flags

@@ -37,7 +37,7 @@ def needed_bytes(system: BoxSystem, frames: int, method: str) -> int:
     if method != "splitting":
         matrices = 3 if method == "radau" else 1
         if not is_solved_directly(system):
-            states += 150 * matrices + 100 * fields
+            states += 250 * matrices + 100 * fields
         else:
             width = (
                 math.log2(system.grid.points)
