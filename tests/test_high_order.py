@@ -8,9 +8,7 @@ from problems import heat, make, mixed_form, nonlinear_flux, prescribed, relativ
 import jaxpdae
 from jaxpdae import ProblemError, solve
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("ignore::jaxpdae.AccuracyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxpdae.AccuracyWarning")]
 
 
 def elliptic_with_robin():

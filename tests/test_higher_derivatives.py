@@ -8,9 +8,7 @@ from problems import error, make
 import jaxpdae
 from jaxpdae import ProblemError, solve
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("ignore::jaxpdae.AccuracyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxpdae.AccuracyWarning")]
 FLAT = ["dx(u) = 0", "dxxx(u) = 0"]
 
 

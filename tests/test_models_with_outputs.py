@@ -7,9 +7,7 @@ from scipy.special import erf
 
 import jaxpdae
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")]
 
 
 def test_chromatography_has_the_moments_of_the_linear_theory():

@@ -12,9 +12,7 @@ from scipy.optimize import brentq
 import jaxpdae
 from jaxpdae import ProblemError, solve
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")]
 INPUTS = Path(__file__).with_name("inputs")
 CLOSED = ["dx(u) = 0"]
 ROOT = brentq(lambda a: np.tan(a) + a, 2, 3)

@@ -9,9 +9,7 @@ from scipy.optimize import brentq
 import jaxpdae
 from jaxpdae import AccuracyWarning, ProblemError, SolveError, solve
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")]
 CLOSED = ["dx(u) = 0"]
 
 

@@ -14,9 +14,7 @@ from test_high_order import elliptic_with_robin, layers, sphere
 import jaxpdae
 from jaxpdae import AccuracyWarning, ProblemError, solve
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")]
 INPUTS = Path(__file__).with_name("inputs")
 
 

@@ -12,9 +12,7 @@ from problems import error, heat, make
 import jaxpdae
 from jaxpdae import AccuracyWarning, ProblemError, SolveError, solve
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::jaxpdae.AccuracyWarning")]
 CLOSED = ["dx(u) = 0"]
 
 

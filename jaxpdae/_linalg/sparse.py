@@ -107,7 +107,8 @@ def _balanced(matrix: Sparse) -> tuple[Array, Array]:
         return 1 / jnp.where(values > 0, values, 1)
 
     sizes, columns = jnp.abs(matrix.values), matrix.links["columns"]
-    mirrored = _taken(sizes, matrix.links["mirror"])
+    # A multiplier is as large as what it constrains makes it, whatever rows merely copy it.
+    mirrored = jnp.where((sizes > 0) | (sizes[:1] > 0), _taken(sizes, matrix.links["mirror"]), 0)
 
     def improve(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         row = scale(jnp.max(sizes * _taken(scales[1], columns), axis=0))

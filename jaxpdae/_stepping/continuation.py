@@ -119,7 +119,7 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
     def phase(before: _Search, again: Array) -> tuple[_Search, _Search]:
         sizes = jnp.where(again, starting_sizes(how.pooled(before.peaks)[:, None]), before.peaks)
         u = before.u + again * _DISTURBANCE * how.system.in_use(data, sizes[:, None] * shape)
-        first = blank._replace(u=u, peaks=sizes)
+        first = blank._replace(u=u, peaks=sizes, step=jnp.where(again, step, short))
         limit = jnp.where(again & ~before.settled, 0, _MOST_STEPS)
         last = lax.while_loop(
             lambda s: ~s.settled & (s.steps + s.rejected < limit),
