@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ._analysis.analyze import analyze
     from ._analysis.report import Analysis
     from ._analysis.stability import Stability, stability
+    from ._compiler.kept import enable_cache
     from ._converge import Convergence, converge
     from ._files.problems import load
     from ._files.solutions import load_solution
@@ -39,6 +40,7 @@ _HOMES = {
     "Table": "_problem.table",
     "analyze": "_analysis.analyze",
     "converge": "_converge",
+    "enable_cache": "_compiler.kept",
     "fit": "_fitting.fit",
     "load": "_files.problems",
     "load_solution": "_files.solutions",
@@ -66,6 +68,7 @@ __all__ = [
     "__version__",
     "analyze",
     "converge",
+    "enable_cache",
     "fit",
     "load",
     "load_solution",

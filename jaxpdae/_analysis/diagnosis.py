@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError
-from .._runs.execution import with_rules
+from .._runs.execution import consistent_start
 from .._runs.planning import Plan
 from .._runs.solution import Solution
 from .._semidiscrete import Data
@@ -29,7 +29,7 @@ def _growth(plan: Plan, solution: Solution) -> tuple[float, str] | None:
     frames = list(zip(solution.t.tolist(), np.asarray(solution.u)[..., :rows], strict=True))
     frames = [frame for frame in frames if np.isfinite(frame[1]).all() and frame[0] > start]
     last = float(solution.t_end), np.asarray(solution.u_end)[:, :rows]
-    first = (start, np.asarray(system.at_nodes(_start(plan, params))))
+    first = (start, np.asarray(system.at_nodes(consistent_start(plan, params))))
     if int(solution.status) == Status.ILL_POSED:
         times, states = map(np.array, zip(first, *frames[-8:], last, strict=True))
         data, span = Data(params, plan.numbers.mesh), plan.times[-1] - start
@@ -46,12 +46,6 @@ def _growth(plan: Plan, solution: Solution) -> tuple[float, str] | None:
             for words in growth_warnings(system, *at):
                 return t, words
     return None
-
-
-def _start(plan: Plan, params: Any) -> Any:
-    """Return the consistent start, from a slice of no steps of the program that is compiled."""
-    program, numbers = plan.program.unaided, with_rules(plan, params)[0]
-    return program.slice(params, numbers, program.blank(params, numbers), 0)[0][0].u0
 
 
 def with_growth_checked(plan: Plan, solution: Solution) -> Solution:

@@ -1,26 +1,23 @@
 """Setting JAX up for the command line: precision, and the compilation cache."""
 
-import os
+import sys
 import warnings
-from pathlib import Path
+
+from .._errors import ProblemError
 
 
 def prepare(float32: bool, cache: bool) -> None:
     import jax
-    import platformdirs
+
+    from .._compiler.kept import enable_cache
 
     jax.config.update("jax_enable_x64", not float32)
     warnings.filterwarnings("ignore", "jaxpdae is running in float32")
-    if not cache or os.environ.get("JAXPDAE_NO_CACHE"):
-        jax.config.update("jax_enable_compilation_cache", False)
-        return
-    folder = Path(os.environ.get("JAXPDAE_CACHE_DIR") or platformdirs.user_cache_dir("jaxpdae"))
+    jax.config.update("jax_enable_compilation_cache", False)
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return
-    # A damaged or read-only cache only means compiling again.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+        if cache:
+            enable_cache()
+    except ProblemError as error:
+        # A folder that cannot be made, as in a read-only home, only means compiling again.
+        if getattr(error.__cause__, "errno", None) is None:
+            print(f"warning: {error} Going on without the cache.", file=sys.stderr)

@@ -2,19 +2,19 @@
 
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._accuracy.on_box import exact_gaps
 from .._errors import ProblemError
-from .._files.headings import Headings
-from .._files.tables import in_units, read_columns
 from .._problem.problem import Problem
 from .._runs.doubts import announce
 from .._runs.solution import Solution
 from .._stepping.status import Status
-from .._sweeping.result import Sweep
+
+# What only some commands need is imported late, to keep `solve` quick.
+if TYPE_CHECKING:
+    from .._sweeping.result import Sweep
 
 _MOST_ROWS = 40
 
@@ -22,6 +22,8 @@ _MOST_ROWS = 40
 def _final_errors(problem: Problem, solution: Solution) -> dict[str, Any]:
     """Return the differences from `[exact]` at the end of a run."""
     if problem._form.box:
+        from .._accuracy.on_box import exact_gaps
+
         return exact_gaps(problem, solution, [solution.t_end], solution.u_end[None])
     x: Any = solution.x
     form, t, params = problem._form, solution.t_end, solution.params
@@ -66,7 +68,7 @@ def summary(problem: Problem, solution: Solution) -> str:
     return "\n".join(lines)
 
 
-def sweep_summary(runs: Sweep) -> str:
+def sweep_summary(runs: "Sweep") -> str:
     shown = slice(min(len(runs), _MOST_ROWS))
 
     def largest(values: Any) -> np.ndarray:
@@ -96,6 +98,9 @@ def sweep_summary(runs: Sweep) -> str:
 
 
 def parameter_table(path: Path, problem: Problem) -> dict[str, Any]:
+    from .._files.headings import Headings
+    from .._files.tables import in_units, read_columns
+
     table = read_columns(path, Headings(list(problem.parameters)))
     (columns, notes), lines, ignored = (
         in_units(table, problem.units, str(path)),

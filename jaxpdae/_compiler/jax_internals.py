@@ -9,6 +9,7 @@ from itertools import count
 from typing import Any
 
 import jax
+from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -40,6 +41,33 @@ def pruned(closed: Any, wanted: Sequence[bool]) -> tuple[Any, list[bool]]:
     taken = (aval for aval, use in zip(closed.in_avals, used, strict=True) if use)
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in taken]
     return jax.make_jaxpr(lambda *args: jax.core.eval_jaxpr(program, kept, *args))(*shapes), used
+
+
+def serialized(compiled: Any) -> tuple[Any, ...]:
+    return serialize_executable.serialize(compiled)
+
+
+def unserialized(*parts: Any) -> Any:
+    """Load a program for one device: the default one."""
+    device = jax.config.jax_default_device or jax.local_devices()[0]
+    device = jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+    return serialize_executable.deserialize_and_load(
+        *parts, backend=device.client, execution_devices=[device]
+    )
+
+
+def keep_compilations_in(store: Any) -> None:
+    """Turn JAX's persistent cache on, with an object that has `get` and `put` for its folder."""
+    from jax._src import compilation_cache
+
+    jax.config.update("jax_enable_compilation_cache", True)
+    jax.config.update("jax_compilation_cache_dir", str(store.folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    # A GPU's further caches would grow in that folder without a bound.
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+    compilation_cache.reset_cache()
+    compilation_cache._cache, compilation_cache._cache_initialized = store, True
 
 
 def wait_for_all_hosts() -> None:

@@ -4,7 +4,6 @@ import zlib
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 
 def reachable(edges: np.ndarray) -> np.ndarray:
@@ -28,11 +27,25 @@ def tie_breaks(rows: Sequence[str], columns: Sequence[str]) -> np.ndarray:
     return 1e-7 * np.sin(np.array(table, float)).reshape(len(rows), len(columns))
 
 
+def _forced(weight: np.ndarray) -> dict[int, int] | None:
+    """Return the one way to give every row its heaviest column, if that is plain to see."""
+    best = np.isfinite(weight) & (weight == weight.max(axis=1, keepdims=True))
+    found = {}
+    while len(rows := np.flatnonzero(best.sum(axis=1) == 1)):
+        found[int(rows[0])] = column = int(np.argmax(best[rows[0]]))
+        best[:, column] = False
+    return dict(sorted(found.items())) if len(found) == len(weight) else None
+
+
 def best_matching(weight: np.ndarray) -> dict[int, int]:
     """Match rows to columns: as many as possible, then the heaviest. -inf forbids a pair."""
     allowed = np.isfinite(weight)
     if not allowed.any():
         return {}
+    if (found := _forced(weight)) is not None:
+        return found
+    from scipy.optimize import linear_sum_assignment  # which takes half a second
+
     bonus = 1 + 2 * np.abs(weight[allowed]).sum()
     rows, columns = linear_sum_assignment(np.where(allowed, weight + bonus, 0), maximize=True)
     return {int(i): int(j) for i, j in zip(rows, columns, strict=True) if allowed[i, j]}

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiler.habits import unless, zeros_like
-from . import cyclic, pivoted, thomas, unpivoted
+from . import cyclic, pivoted, reacting, thomas, unpivoted
 from .banded import Banded, fold, fold_vector, unfold_vector
 from .fill import plan
 from .in_lanes import deferred_solve
@@ -86,6 +86,8 @@ def _choose(matrix: Banded, solver: str) -> str:
         if plan(matrix.entries, matrix.size).work <= WRITTEN_OUT_WORK:
             matched = all((i, i, 0) in matrix.entries for i in range(matrix.size))
             return "sweep" if matched else "pivoted"
+    if matrix.size > 2 and reacting.suits(matrix):
+        return "reacting"
     band = (matrix.reach + 1) * matrix.size * (2 if matrix.periodic else 1)
     return "pivoted" if band <= NARROW_BAND else "blocks"
 
@@ -113,6 +115,9 @@ def _swept(matrix: Banded, factors: unpivoted.Factors, safe: Array) -> tuple[Sol
 def _by_blocks(matrix: Banded, way: str) -> tuple[Solve, Array | None]:
     if way == "pivoted":
         return _unfolded(pivoted.solve, _pivot(matrix), matrix.periodic), None
+    if way == "reacting":
+        factors, safe = reacting.factor(matrix)
+        return partial(reacting.solve, factors), safe
     method = cyclic if way == "cyclic" else thomas
     blocks, safe = method.factor(_blocks(matrix))
     return _unfolded(method.solve, blocks, matrix.periodic), safe

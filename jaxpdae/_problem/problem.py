@@ -186,7 +186,9 @@ def from_keys(given: Mapping[str, Any], source: str, text: str | None = None) ->
     build = build_box if len(setting.spans) > 1 else build_form
     form = build(setting, name, Statements(*map(get, Statements._fields)), equations)
     options = section(get("solve"), f"{source}, [solve]")
-    return Problem(form, setting.scope, setting.parameters, options, text or _as_text(given))
+    # A form that is derived from this one starts with an empty cache, so the text is true to it.
+    text = form.cache["text"] = text or _as_text(given)
+    return Problem(form, setting.scope, setting.parameters, options, text)
 
 
 def _table(value: Any, place: str) -> Any:

@@ -11,15 +11,20 @@ from .._space.posed import ill_posed_at, suspects
 from .._space.system import System
 from .._stepping.status import Status
 
-_MOST_FRAMES = 64
+MOST_FRAMES = 64
+
+
+def chosen_frames(count: int) -> np.ndarray:
+    """Return which of many frames are looked at."""
+    return np.unique([1, *np.linspace(0, count - 1, MOST_FRAMES - 1).astype(int)])
 
 
 def looked_at(
     times: Array, frames: Array, first: tuple[Array, Array], last: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """Return the start, a bounded number of the frames, and the end; each is (time, state)."""
-    if len(times) > _MOST_FRAMES:
-        chosen = np.unique([1, *np.linspace(0, len(times) - 1, _MOST_FRAMES).astype(int)])
+    if len(times) > MOST_FRAMES:
+        chosen = chosen_frames(len(times))
         times, frames = times[chosen], frames[chosen]
     return (
         jnp.concatenate([first[0][None], times, last[0][None]]),

@@ -1,4 +1,4 @@
-"""A run as a compiled program: whole, or a slice of its steps at a time."""
+"""A run as functions that JAX can trace: its beginning, its loop, its finish, and the whole."""
 
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiler.fusion import ONE_THREAD
-from .._compiler.loop_primitives import time_loop
 from .._linalg.solver import UNAIDED
 from .._semidiscrete import Data
 from .._space.averaging import Averaging
@@ -19,7 +17,7 @@ from .._space.resolution import signs
 from .._space.slots import as_shown, filled
 from .._space.system import System
 from .._stepping import adjoint
-from .._stepping.driver import Inputs, Loop, State, resolution
+from .._stepping.driver import Inputs, Loop, resolution
 from .._stepping.initial import consistent
 from .._stepping.methods import METHODS
 from .._stepping.scales import starting_sizes
@@ -30,6 +28,8 @@ from .events import Event, value_of
 from .knots import Breaks, knots_of
 from .outputs import beyond_tables, with_outputs
 from .start import initial_state
+
+NO_LIMIT = 2**31 - 1
 
 
 class Numbers(NamedTuple):
@@ -43,7 +43,8 @@ class Numbers(NamedTuple):
     atol: Any  # (rows,), zero where automatic
     breaks: Any
     values: Any  # (rows, nodes) to continue from, or None
-    patience: Any = np.int32(2**31 - 1)  # a limit on the steps that is lower than max_steps
+    patience: Any = np.int32(NO_LIMIT)  # a limit on the steps that is lower than max_steps
+    frames: Any = None  # how many of the times are wanted, if not all
 
 
 class Steadiness(NamedTuple):
@@ -65,6 +66,14 @@ class Design(NamedTuple):
     start: Averaging | None  # of the initial values
     sampling: Averaging | None  # checks that fixed steps see the data
     steady: Steadiness | None = None
+    page: int | None = None  # frames that are held at a time, if not all
+
+
+class Page(NamedTuple):
+    """Which frames a result holds, if not all."""
+
+    times: Any
+    count: Any  # of those that are to be checked; the others fill the page up
 
 
 class Outcome(NamedTuple):
@@ -85,28 +94,35 @@ class Beginning(NamedTuple):
     status: Array
 
 
-Progress = tuple[Beginning, State]
-
 PIVOTS_IN_DOUBT = (Status.NOT_FINITE, Status.INITIAL_VALUES)
 """Endings of an unaided run that the fallback may cure."""
 
-_BLANKS_KEPT = 6
 _MOST_STEPS_CHECKED = 1_000_000
 
 
 class Program:
     """One method on one system. Its functions are compiled once for each shape."""
 
-    def __init__(self, system: System, design: Design) -> None:
-        self.system, self.design = system, design
+    def __init__(self, system: System, design: Design, recipe: str | None = None) -> None:
+        self.system, self.design, self.recipe = system, design, recipe
         self.solver, self.breaks = design.solver, design.breaks
+        self.semidiscrete = whole_system(system, design.steady is not None)
+        self.whole = jax.jit(self._whole, static_argnames="forward")
+
+    @cached_property
+    def loop(self) -> Loop:
+        """Building it traces the stencils, which a program from the cache can do without."""
+        with jax.core.eval_context():
+            return self._built_loop()
+
+    def _built_loop(self) -> Loop:
+        system, design, whole = self.system, self.design, self.semidiscrete
         method, adaptive = METHODS[design.method], design.scan_length is None
         key = ("stepper", design.method, self.solver, adaptive)
-        self.semidiscrete = whole = whole_system(system, design.steady is not None)
         if key not in whole.cache:
             whole.cache[key] = method.build(whole, self.solver, adaptive)
         everything, restores = frozenset(range(whole.size)), self.breaks and self.breaks.restores
-        self.loop = Loop(
+        return Loop(
             method,
             whole.cache[key],
             design.max_steps,
@@ -116,10 +132,8 @@ class Program:
             autonomous=whole.traits.autonomous,
             timid=self.solver == UNAIDED,
             limited=system.limited,
+            page=design.page,
         )
-        self.whole = jax.jit(self._whole, static_argnames="forward")
-        self.slice = jax.jit(self._slice, compiler_options=ONE_THREAD)
-        self._blanks: dict[Any, Progress] = {}
 
     @cached_property
     def unaided(self) -> "Program":
@@ -127,7 +141,7 @@ class Program:
         # A beam with index 2 at a clamped end has a zero pivot there, so the try would be wasted.
         if self.solver != "sweep" or (self.system.structure.rings and self.system.index == 2):
             return self
-        return type(self)(self.system, self.design._replace(solver=UNAIDED))
+        return type(self)(self.system, self.design._replace(solver=UNAIDED), self.recipe)
 
     def knots(self, params: Any, numbers: Numbers) -> tuple[Array, Any]:
         return knots_of(self.breaks, params, numbers.breaks, numbers.times, numbers.start)
@@ -169,29 +183,6 @@ class Program:
             numbers.patience,
         )
 
-    def _first(self, params: Any, numbers: Numbers) -> Progress:
-        begun = self.begin(params, numbers)
-        return begun, self.loop.start(self.inputs(params, numbers, begun))
-
-    def blank(self, params: Any, numbers: Numbers) -> Progress:
-        """Return the progress to hand to the first slice. The last ones made are kept."""
-        key = (len(numbers.times), len(numbers.mesh["x"]), len(numbers.breaks), *numbers.mesh)
-        if (kept := self._blanks.get(key)) is None:
-            shapes = jax.eval_shape(self._first, params, numbers)
-            kept = jax.device_put(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes))
-            self._blanks = dict([*self._blanks.items(), (key, kept)][-_BLANKS_KEPT:])
-        return kept
-
-    def _slice(
-        self, params: Any, numbers: Numbers, so_far: Progress, budget: Any
-    ) -> tuple[Progress, Outcome]:
-        """Take up to `budget` steps. Progress that is all zeros stands for the beginning."""
-        fresh = so_far[1].status != Status.RUNNING
-        begun, state = lax.cond(fresh, lambda: self._first(params, numbers), lambda: so_far)
-        inputs = self.inputs(params, numbers, begun)
-        state = time_loop(partial(self.loop.advance, inputs, state, budget), sure=True)
-        return (begun, state), self.finish(numbers, inputs, begun, adjoint.result_of(state))
-
     def _whole(self, params: Any, numbers: Numbers, forward: bool = False) -> Outcome:
         """With `forward` it is cheaper: no doubts, and derivatives in forward mode only."""
         params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
@@ -208,18 +199,20 @@ class Program:
         result: adjoint.Result,
         doubt: bool = True,
         more_doubts: dict[str, Any] | None = None,
+        page: Page | None = None,
     ) -> Outcome:
-        system, times, status, t_end = self.system, numbers.times, result.counts[0], result.reached
+        system, status, t_end = self.system, result.counts[0], result.reached
+        times, hair = numbers.times if page is None else page.times, resolution(numbers.times)
         frames = jnp.where((times <= numbers.start)[:, None, None], begun.u0[None], result.frames)
         # An earlier pass may have left frames beyond the end of this one.
-        beyond = (status != Status.OK) & (times > t_end + resolution(times))
+        beyond = (status != Status.OK) & (times > t_end + hair)
         data, saved, first, last = lax.stop_gradient(
             (inputs.data, frames, (numbers.start, begun.u0), (t_end, result.u))
         )
         data = data._replace(sizes=jnp.maximum(data.sizes, jnp.abs(last[1]).max(axis=1)))
         if self.loop.event or self.loop.scan_length is None:
             saved = jnp.where(beyond[:, None, None], jnp.nan, saved)
-        seen, span = checks.looked_at(times, saved, first, last), times[-1] - numbers.start
+        seen, span = checks.looked_at(times, saved, first, last), numbers.times[-1] - numbers.start
         saved, seen = as_shown(data.mesh, saved), (seen[0], as_shown(data.mesh, seen[1]))
         if failure := checks.late_failure(system, data, (times, saved), seen, span):
             broken = jnp.isfinite(failure[1]) & (status != Status.RUNNING)
@@ -230,7 +223,7 @@ class Program:
             beyond |= broken & (times >= failure[1])
         frames = jnp.where(beyond[:, None, None], jnp.nan, frames)
         # At a break the state belongs to the time just before it.
-        t = last[0] if self.breaks is None else last[0] - resolution(times)
+        t = last[0] if self.breaks is None else last[0] - hair
         constraints = system.constraints.residual(*of_fields(system.form, data, t, last[1]))
         corrections = jnp.pad(begun.corrections, ((0, 0), (0, len(system.form.output_names))))
         stats = {
@@ -241,15 +234,25 @@ class Program:
             "boundary_correction": corrections[1],
         }
         if doubt:
-            fixed = lax.stop_gradient(begun)
-            stats["doubts"] = self._doubts(numbers, data, fixed, seen, result, more_doubts or {})
+            fixed, count = lax.stop_gradient(begun), None if page is None else page.count
+            more = more_doubts or {}
+            stats["doubts"] = self._doubts(numbers, data, fixed, (*seen, count), result, more)
         # A frame at a break belongs to the time just before it too.
-        before = (
-            times if self.breaks is None else jnp.maximum(times - resolution(times), numbers.start)
-        )
+        before = times if self.breaks is None else jnp.maximum(times - hair, numbers.start)
         read = inputs.data._replace(sizes=data.sizes)
         u_all, u_end = with_outputs(system, read, before, frames, t_end - (last[0] - t), result.u)
         return Outcome(u_all, u_end, t_end, status.astype(jnp.int32), stats)
+
+    def unseen(self, params: Any, numbers: Numbers, knots: Any) -> Any:
+        """Return the doubt about data that fixed steps miss, if any can; in NumPy if `knots` is."""
+        sampling, count = self.design.sampling, self.design.max_steps
+        if not sampling or count > _MOST_STEPS_CHECKED:
+            return None
+        xp = np if isinstance(knots, np.ndarray) else jnp
+        start, dt = xp.asarray(numbers.start), xp.asarray(numbers.dt)
+        steps = xp.minimum(start + dt * xp.arange(count + 1, dtype=knots.dtype), knots[-1])
+        steps = xp.sort(xp.concatenate([steps, knots]))
+        return sampling.unseen(params, steps, *sampling.marks(params, steps, sampling.room)[:2])
 
     def _doubts(
         self,
@@ -260,7 +263,7 @@ class Program:
         result: adjoint.Result,
         more: dict[str, Any],
     ) -> Array:
-        system, (times, frames), start = self.system, seen, numbers.start
+        system, (times, frames, count), start = self.system, seen, numbers.start
         peaks = jnp.max(jnp.where(jnp.isfinite(frames[-2:]), jnp.abs(frames[-2:]), 0), axis=(0, 2))
         # A field that was made to count despite its smallness is judged by its own size.
         sizes = jnp.where(result.counts[3:] == adjoint.RESCALED, peaks, data.sizes)
@@ -268,16 +271,13 @@ class Program:
         if self.breaks and self.breaks.restores:
             prescribed = np.pad(system.prescribed_in_time, (0, len(sizes) - system.size))
             jolts = jnp.where(prescribed, sizes, jolts)
-        found = signs(system, data, times - start, frames, 100 * numbers.rtol * sizes, jolts)
+        noise = 100 * numbers.rtol * sizes
+        found = signs(system, data, times - start, frames, count, noise, jolts)
         of_data = {
             n: data.mesh[f"{n} doubt"] for n in ("data", "start") if f"{n} doubt" in data.mesh
         }
-        sampling, count = self.design.sampling, self.design.max_steps
-        if sampling and count <= _MOST_STEPS_CHECKED:
-            steps = jnp.minimum(start + numbers.dt * jnp.arange(count + 1), knots[-1])
-            steps = jnp.sort(jnp.concatenate([steps, knots]))
-            marks = sampling.marks(data.params, steps, sampling.room)[:2]
-            of_data["steps"] = sampling.unseen(data.params, steps, *marks)
+        if (unseen := self.unseen(data.params, numbers, knots)) is not None:
+            of_data["steps"] = unseen
         if system.form.table_names:
             of_data["table"] = beyond_tables(system, data, times, frames)
         uncontrolled = result.counts[3:] == adjoint.UNCONTROLLED

@@ -15,9 +15,10 @@ from .._semidiscrete import Equations
 from .._space.slots import in_slots
 from .._stepping.driver import State
 from .._stepping.status import Status
-from .compiled import PIVOTS_IN_DOUBT, Numbers, Outcome, Program
+from .compiled import PIVOTS_IN_DOUBT, Beginning, Numbers, Outcome, Program
 from .options import Options
 from .planning import Plan, plan_at, plan_for, plan_with
+from .sliced import Sliced, sliced
 from .solution import Origin, Solution
 from .steady import SteadyProgram
 
@@ -62,28 +63,42 @@ def with_rules(plan: Plan, params: Any) -> tuple[Numbers, bool]:
     return numbers._replace(mesh=kept[1]), kept[2]
 
 
-def _in_slices(
-    plan: Plan, program: Program, params: Any, progress: Progress | None, watch: Watch | None
-) -> tuple[State, Outcome, int]:
-    numbers, budget = with_rules(plan, params)[0], 1 if watch else plan.budget
+def _sliced(plan: Plan, program: Program, params: Any) -> tuple[Sliced, Numbers]:
+    numbers = with_rules(plan, params)[0]
     if plan.slots:
         periodic = program.system.form.periodic
         mesh, values = in_slots(numbers.mesh, numbers.values, plan.slots, periodic)
-        numbers = numbers._replace(mesh=jax.device_put(mesh), values=jax.device_put(values))
-    so_far = program.blank(params, numbers)
-    while True:
-        so_far, outcome = program.slice(params, numbers, so_far, budget)
-        if (status := int(outcome.status)) != Status.RUNNING:
-            if plan.slots:
-                frames, final = np.asarray(outcome.u), np.asarray(outcome.u_end)
-                count = len(plan.nodes)
-                outcome = outcome._replace(u=frames[:, :count], u_end=final[:count])
-            return so_far[1], outcome, status
-        if watch:
-            budget = min(watch(so_far[0].knots, so_far[1]), plan.budget)
+        numbers = numbers._replace(mesh=jax.device_put(mesh), values=values)
+    runner = sliced(program, plan.slots or len(plan.nodes), len(plan.times))
+    return runner, runner.as_data(numbers, program.design.max_steps)
+
+
+def consistent_start(plan: Plan, params: Any) -> Any:
+    runner, numbers = _sliced(plan, plan.program.unaided, params)
+    return runner.start(params, numbers)[0].u0
+
+
+def _in_slices(
+    plan: Plan, program: Program, params: Any, progress: Progress | None, watch: Watch | None
+) -> tuple[State, Outcome, int]:
+    runner, numbers = _sliced(plan, program, params)
+
+    def look(begun: Beginning, state: State) -> int:
         if progress:
             start = float(numbers.start)
-            progress((float(outcome.t_end) - start) / (plan.times[-1] - start))
+            progress((float(state.t) - start) / (plan.times[-1] - start))
+        return min(watch(begun.knots, state), plan.budget) if watch else plan.budget
+
+    def unseen(knots: Any) -> Any:
+        with np.errstate(all="ignore"):
+            found = program.unseen(params, numbers, np.asarray(knots))
+        return np.zeros(2) if found is None else found
+
+    state, outcome = runner.run(params, numbers, 1 if watch else plan.budget, look, unseen)
+    # Copies, as a view would keep the whole page alive.
+    count = len(plan.nodes)
+    outcome = outcome._replace(u=outcome.u[:, :count].copy(), u_end=outcome.u_end[:count].copy())
+    return state, jax.device_put(outcome), int(outcome.status)
 
 
 def _is_singular(rows: Equations, at: tuple[Any, ...], h: Any) -> Any:

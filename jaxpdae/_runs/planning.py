@@ -1,5 +1,6 @@
 """From a problem and options to a program and the numbers that it runs on."""
 
+import hashlib
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -282,7 +283,8 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
         method, solver, max_steps, scan_length, some, event, averaging, sampling, steady
     )
     if design not in system.cache:
-        system.cache[design] = (SteadyProgram if steady else Program)(system, design)
+        recipe = _recipe(problem, options, params)
+        system.cache[design] = (SteadyProgram if steady else Program)(system, design, recipe)
 
     scalars = (times, start, dt or 0.0, rtol, atol, fixed_breaks)
     with jax.ensure_compile_time_eval():
@@ -292,6 +294,18 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
     options = options.but(method=method, dt=dt, rtol=None if dt else rtol, order=order)
     numbers = Numbers(*arrays, None)  # type: ignore[call-arg]
     return Plan(problem, options, system.cache[design], numbers, nodes, times, budget, given, seams)
+
+
+def _recipe(problem: Problem, options: Options, params: Any) -> str | None:
+    """Return a digest of all that planning starts from, unless a part of it is a Python function."""
+    text = problem._form.cache.get("text")
+    if text is None or options.initial is not None or callable(options.event):
+        return None
+    leaves, tree = jax.tree.flatten((problem.parameters, params))
+    # The tolerances reach a program as data, and do not shape it.
+    shaping = vars(options.but(rtol=None, atol=None))
+    given = (text, in_double(), dict(problem.options), shaping, leaves, str(tree))
+    return hashlib.sha256(repr(_fingerprint(given)).encode()).hexdigest()
 
 
 def _check_size(frames: int, nodes: int, fields: int) -> None:

@@ -4,14 +4,17 @@ Each sign is a score, which is above 1 where there is cause for doubt, with the 
 Differences are measured against the field's range over the whole run.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from .._compiler.habits import zeros_like
+from .._compiler.segments import join
 from .._problem.form import Point
 from .._semidiscrete import Data
 from .element_rows import by_element
@@ -86,12 +89,12 @@ def _over_frames(values: Array) -> Array:
     return jnp.max(jnp.where(values > 0, values, 0), axis=0)
 
 
-def _speeds(system: System, data: Data, elapsed: Array, frames: Array) -> dict[int, Array]:
+def _speeds(system: System, data: Data, elapsed: Array, frames: Array, count: Any) -> dict[int, Array]:
     """Return (speed, diffusivity) along the nodes for each field that is carried.
 
     They are the largest at the start, in the middle and at the end of the run.
     """
-    structure, some = system.structure, np.array([0, len(frames) // 2, -1])
+    structure, some = system.structure, jnp.array([0, count // 2 + 1, len(frames) - 1])
     found: dict[int, Array] = {}
     times, frames = system.form.t[0] + elapsed[some], frames[some]
     for group in structure.waves():
@@ -117,13 +120,38 @@ def _of_elements(system: System, data: Data, frames: Array) -> Array:
     return jnp.pad(layer[None], ((0, len(SIGNS) - 1), (0, 0), (0, 0)))
 
 
+def _largest_over(
+    measure: Callable[[Array, Array, Array], list[Array]], elapsed: Array, frames: Array, count: Any
+) -> list[Array]:
+    """Return the largest of `measure(elapsed, frame before, frame)`, but at least 0 and never NaN.
+
+    It visits the first `count` frames after the start, and the end.
+    """
+
+    def visit(k: Array, largest: list[Array]) -> list[Array]:
+        now = jnp.where(k > count, len(frames) - 1, k)
+        at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+        values = measure(at(elapsed, now), at(frames, k - 1), at(frames, now))
+        return [jnp.where(new > old, new, old) for new, old in zip(values, largest, strict=True)]
+
+    like = jax.eval_shape(measure, elapsed[0], frames[0], frames[0])
+    return lax.fori_loop(1, count + 2, visit, zeros_like(like))
+
+
 def signs(
-    system: System, data: Data, elapsed: Array, frames: Array, noise: Array, jolts: Array
+    system: System,
+    data: Data,
+    elapsed: Array,
+    frames: Array,
+    count: Any,
+    noise: Array,
+    jolts: Array,
 ) -> Array:
     """Return (signs, fields, score and place) for frames (times, rows, nodes).
 
-    The first frame is the start, which is exact, and the last is where the run ended. Changes
-    below `noise` do not count. `jolts` says how far each field has jumped at an end.
+    The first frame is the start, which is exact, and the last is where the run ended. Of those
+    between, `count` are in use, or all if it is None. Changes below `noise` do not count. `jolts`
+    says how far each field has jumped at an end.
     """
     structure, periodic, nodes = system.structure, system.form.periodic, frames.shape[2]
     whole, frames = frames, frames[:, : system.size]
@@ -133,61 +161,65 @@ def signs(
     checked &= np.arange(system.size) < system.form.declared
     if nodes < 5 or not checked.any():
         return jnp.zeros((len(SIGNS), system.size, 2))
-    centre = frames[:1, :, :1]
-    extent = _over_frames(frames - centre).max(axis=1) + _over_frames(centre - frames).max(axis=1)
-    unit = checked[:, None] / jnp.maximum(extent, noise)[:, None]
-    late = (elapsed > 0)[1:, None, None]
+    count = len(frames) - 2 if count is None else count
+    over_frames = partial(_largest_over, elapsed=elapsed, frames=frames, count=count)
+    centre = frames[0, :, :1]
+    rises = jnp.stack(over_frames(lambda _, __, u: [u - centre, centre - u]))
+    rises = jnp.fmax(rises, jnp.stack([frames[0] - centre, centre - frames[0]]))
+    unit = checked[:, None] / jnp.maximum(rises.max(axis=2).sum(axis=0), noise)[:, None]
     if system.degree > 1:
+        late = (elapsed > 0)[1:, None, None]
         return _of_elements(system, data, jnp.where(late, frames[1:] * unit[None], 0))
     rows = np.argsort(structure.own).tolist()
-    u = jnp.pad(frames, ((0, 0), (0, 0), (2, 2)), "wrap" if periodic else "edge")
-    h = data.mesh["h"][REACH - 2 : REACH + nodes + 1]
+    h = data.mesh["h"][None, REACH - 2 : REACH + nodes + 1]
+    widths = (h[:, 1:] + h[:, :-1]) / 2
+    width, per_h, per_width = widths[:, 1:-1], 1 / h, 1 / widths
+    speeds = _speeds(system, data, elapsed, whole, count)
+    still = jnp.zeros((2, nodes))
+    speed, diffusivity = jnp.stack([speeds.get(j, still) for j in range(system.size)], axis=1)
+    lone = [i for group in structure.waves() if len(group.rows) == 1 for i in group.rows]
+    most_cells = np.where(np.isin(rows, lone) & (not periodic), nodes, np.inf)[:, None]
+    order = np.array([_order_of(system, i) for i in rows])[:, None]
+    cells_a_second = speed / width
 
-    def shifted(values: Array, by: int) -> Array:
-        return values[..., by : by + nodes]
+    def measures(elapsed: Array, earlier: Array, u: Array) -> list[Array]:
+        """Return the bend and the zigzag; and for waves the error gathered, and the slope."""
+        left, right = ([u[:, -2:]], [u[:, :2]]) if periodic else ([u[:, :1]] * 2, [u[:, -1:]] * 2)
+        first = jnp.where(elapsed > 0, jnp.diff(join([*left, u, *right])) * unit, 0)
+        bends = jnp.diff(first * per_h) * per_width
+        before, bend, after = (bends[:, k : k + nodes] for k in range(3))
+        a, b, c, d = (first[:, k : k + nodes] for k in range(4))
+        up = jnp.minimum(jnp.minimum(a, -b), jnp.minimum(c, -d))
+        down = jnp.minimum(jnp.minimum(-a, b), jnp.minimum(-c, d))
+        found = [jnp.abs(bend), jnp.maximum(up, down)]
+        if speeds:
+            fourth = jnp.abs(before - 2 * bend + after)
+            error = jnp.where(order == 2, jnp.abs(after - before), fourth) / 12
+            error = jnp.where(order == 1, jnp.abs(bend) / 2, error)
+            error *= jnp.minimum(elapsed * cells_a_second, most_cells)
+            # What stands still, or what diffusion keeps smooth, gathers no error.
+            moved = jnp.abs(u - earlier) * unit > fourth * width**2
+            found += [jnp.where(moved, error, 0), jnp.where(moved, jnp.abs(b + c) / 2, 0)]
+        return found
 
-    first = jnp.where(late, jnp.diff(u[1:]) * unit[None], 0)
-    width = (h[1:] + h[:-1]) / 2
-    bends = jnp.diff(first / h[None, None]) / width[None, None]
-    before, bend, after = (shifted(bends, k) for k in range(3))
-    width = shifted(width, 1)
-    a, b, c, d = (shifted(first, k) for k in range(4))
-    up = jnp.minimum(jnp.minimum(a, -b), jnp.minimum(c, -d))
-    down = jnp.minimum(jnp.minimum(-a, b), jnp.minimum(-c, d))
-
-    from_end = np.minimum(np.arange(nodes), np.arange(nodes)[::-1]) + nodes * periodic
-    speeds = _speeds(system, data, elapsed, whole)
+    bend, zigzag, *of_waves = over_frames(measures)
+    from_end = np.minimum(np.arange(nodes), np.arange(nodes)[::-1])[None] + nodes * periodic
     kinks_only = [structure.order[i, j] == 2 and j not in speeds for j, i in enumerate(rows)]
     kinks_only = np.array(kinks_only)[:, None] & (not system.form.potential_count)
     near = [_near_jumps(data, nodes, reach)[None] for reach in (0.999, 1.6, 4)]
     # On a very coarse grid one wave across the whole domain bends that much, and is no layer.
     limit = _LAYER + (2 * np.pi / (nodes - 1)) ** 2
-    layer = _over_frames(jnp.abs(bend)) * (width**2 * (from_end > 0) / limit)[None]
+    layer = bend * (width**2 * (from_end > 0) / limit)
     layer = jnp.where(jnp.where(kinks_only, near[0], near[1]), 0, layer)
-    wiggle = jnp.where(near[2], 0, _over_frames(jnp.maximum(up, down)) / _WIGGLE)
+    wiggle = jnp.where(near[2], 0, zigzag / _WIGGLE)
     travel = jnp.zeros_like(layer)
     if speeds:
-        still = jnp.zeros((2, nodes))
-        speed, diffusivity = jnp.stack([speeds.get(j, still) for j in range(system.size)], axis=1)
-        cells = elapsed[1:, None, None] * (speed / width[None])[None]
-        lone = [i for group in structure.waves() if len(group.rows) == 1 for i in group.rows]
-        leaves = np.isin(rows, lone) & (not periodic)
-        cells = jnp.minimum(cells, np.where(leaves, nodes, np.inf)[None, :, None])
-        order = np.array([_order_of(system, i) for i in rows])[None, :, None]
-        fourth = jnp.abs(before - 2 * bend + after)
-        error = jnp.where(order == 2, jnp.abs(after - before), fourth) / 12
-        error = jnp.where(order == 1, jnp.abs(bend) / 2, error)
-        # What stands still, or what diffusion keeps smooth, gathers no error.
-        moved = jnp.abs(jnp.diff(frames, axis=0)) * unit[None] > fourth * width[None, None] ** 2
-        weight = 1 / (1 + (diffusivity / (speed * width[None])) ** 2)
+        (gathered, steepest), smoothing = of_waves, diffusivity / (speed * width)
         # What the formulas at an end leave behind stays near it.
-        inside = (width**2 * (from_end >= 10) / _TRAVEL)[None]
-        travel = _over_frames(jnp.where(moved, cells * error, 0)) * weight * inside
-        ahead = jnp.minimum(jolts[:, None] * unit, 1) / (
-            2 + 16 * diffusivity / (speed * width[None])
-        )
-        steepest = _over_frames(jnp.where(moved, jnp.abs(b + c) / 2, 0))
-        travel = jnp.fmax(travel, steepest * ahead * (from_end >= 10)[None] / _DELAY)
+        inside = from_end >= 10
+        travel = gathered / (1 + smoothing**2) * (width**2 * inside / _TRAVEL)
+        ahead = jnp.minimum(jolts[:, None] * unit, 1) / (2 + 16 * smoothing)
+        travel = jnp.fmax(travel, steepest * ahead * inside / _DELAY)
         travel = jnp.where(near[2], 0, travel)
     scores = jnp.stack([layer, wiggle, travel])
     scores = jnp.where(jnp.isfinite(scores), scores, 0)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compiler.kept import Kept, as_arrays
 from .._problem.form import Form, Point
 from .._problem.setting import NodalValues
 from .._problem.traced import QUICKLY
@@ -41,6 +42,11 @@ def generic_scalars(form: Form, params: Any) -> np.ndarray:
     return np.where(np.abs(stated) > 0, 0.98 * stated, 0.7 / np.sqrt(1 + np.arange(len(stated))))
 
 
+def _kept(form: Form, name: str, function: Any) -> Kept:
+    text = form.cache.get("text")
+    return Kept(function, text and f"{name} of {text}", compiler_options=QUICKLY)
+
+
 def symbols(
     form: Form, params: Any, t: Any, x: Any, jets: Any, scalars: Any = None
 ) -> tuple[Symbol, Symbol, Symbol]:
@@ -60,12 +66,10 @@ def symbols(
 
             return jax.jacfwd(rows, has_aux=True)(jet)
 
-        form.cache["symbols"] = jax.jit(
-            jax.vmap(one, (None, None, 0, 0, 0)), compiler_options=QUICKLY
-        )
+        form.cache["symbols"] = _kept(form, "symbols", jax.vmap(one, (None, None, 0, 0, 0)))
     scalars = generic_scalars(form, params) if scalars is None else scalars
     with jax.core.eval_context():
-        found = form.cache["symbols"](params, scalars, t + np.zeros_like(x), x, jets)
+        found = form.cache["symbols"](*as_arrays((params, scalars, t + np.zeros_like(x), x, jets)))
     jacobian, values = (np.asarray(array, dtype=float) for array in found)
     cuts = np.cumsum([form.size, len(form.boundary[0].labels)])
     inner, left, right = (
@@ -82,17 +86,14 @@ def stated_values(form: Form, params: Any, x: np.ndarray) -> np.ndarray:
     profiles = {**form.guess, **form.initial}
     nodal = {j: p.values for j, p in profiles.items() if isinstance(p, NodalValues)}
     if "stated" not in form.cache:
-        form.cache["stated"] = jax.jit(
-            lambda params, x: {
-                j: profile(form.t[0], x, params)
-                for j, profile in profiles.items()
-                if j not in nodal
-            },
-            compiler_options=QUICKLY,
-        )
+
+        def stated(params: Any, x: Any) -> dict[int, Any]:
+            return {j: at(form.t[0], x, params) for j, at in profiles.items() if j not in nodal}
+
+        form.cache["stated"] = _kept(form, "stated values", stated)
     values = np.full((len(x), form.size), np.nan)
     with jax.core.eval_context():
-        for j, column in form.cache["stated"](params, x).items():
+        for j, column in form.cache["stated"](*as_arrays((params, x))).items():
             values[:, j] = column
     for j, column in nodal.items():
         values[:, j] = np.interp(x, np.linspace(*form.x, len(column)), column)

@@ -19,6 +19,9 @@ T = TypeVar("T")
 
 _SIZE_PER_ATOL = 1e8  # with the default tolerances
 
+PAGE_FULL = -2
+"""The status of a run that waits for its frames to be taken out. It then repeats its last step."""
+
 
 class Inputs(NamedTuple):
     data: Data
@@ -67,6 +70,7 @@ class State(NamedTuple):
     status: Array
     trend: Array  # three numbers that step control remembers
     passes: Array  # how many went before this one (see `scales`), and the attempts that it may take
+    page_start: Any = None  # the number of the first of `frames`, if they hold only a page
 
 
 def resolution(knots: Array) -> Array:
@@ -91,6 +95,7 @@ class Loop:
     limited: bool  # the equations depend on the fields' ranges
     vectors: tuple[tuple[int, ...], ...] = ()  # rows that share their size, as components do
     taped_steps: int | None = None  # fewer than max_steps, to bound the memory of a derivative
+    page: int | None = None  # frames that are held at a time; `times` must then end in infinities
 
     def start(self, inputs: Inputs) -> State:
         u, t, zero = inputs.u0, lax.stop_gradient(inputs.knots[0]), jnp.zeros((), jnp.int32)
@@ -100,13 +105,14 @@ class Loop:
             extent = Extent(u[:, 0], u[:, 0], inputs.tolerance.typical)
             extent = self._widened(extent, u)
         carry = Carry(u, memory, inputs.knots[0], extent)
-        frames = jnp.full((len(inputs.times), *u.shape), jnp.nan, u.dtype)
+        frames = jnp.full((self.page or len(inputs.times), *u.shape), jnp.nan, u.dtype)
         empty = (inputs.status == Status.RUNNING) & (t >= inputs.knots[-1])
         status = jnp.where(empty, Status.OK, inputs.status).astype(jnp.int32)
         trend = jnp.zeros(3, u.dtype)
         carry = jax.tree.map(lambda a: a.astype(u.dtype), carry)
         passes = jnp.zeros(2, jnp.int32)
-        return State(carry, frames, t, inputs.dt, zero, zero, zero, zero, status, trend, passes)
+        state = State(carry, frames, t, inputs.dt, zero, zero, zero, zero, status, trend, passes)
+        return state._replace(page_start=zero) if self.page else state
 
     def _widened(self, extent: Extent | None, u: Array) -> Extent | None:
         if extent is None:
@@ -192,14 +198,22 @@ class Loop:
         accept, failure, h, trend = lax.stop_gradient(verdict)
         accept &= running
 
+        until = jnp.where(crossed, lax.stop_gradient(carry.reached), t1)
+        until = jnp.where(accept, until, -jnp.inf)
+        frames, saved = save_frames(
+            inputs.times, state.frames, state.saved, piece.at, until, state.page_start
+        )
+        if self.page:
+            full = lax.dynamic_index_in_dim(inputs.times, saved, keepdims=False) <= until
+            accept, running = accept & ~full, running & ~full
+            h, trend = jnp.where(full, state.h, h), jnp.where(full, state.trend, trend)
+            state = state._replace(status=jnp.where(full, PAGE_FULL, state.status))
+
         steps = state.steps + accept
         spent = steps >= jnp.minimum(self.max_steps, inputs.patience)
         status = jnp.where(spent, Status.MAX_STEPS, failure)
         status = jnp.where(accept & (t1 >= inputs.knots[-1]), Status.OK, status)
         status = jnp.where(accept & crossed, Status.EVENT, status)
-        until = jnp.where(crossed, lax.stop_gradient(carry.reached), t1)
-        until = jnp.where(accept, until, -jnp.inf)
-        frames, saved = save_frames(inputs.times, state.frames, state.saved, piece.at, until)
         new = State(
             jax.tree.map(lambda new, old: jnp.where(accept, new, old), carry, state.carry),
             frames,
@@ -212,6 +226,7 @@ class Loop:
             jnp.where(running, status, state.status).astype(jnp.int32),
             trend,
             state.passes,
+            state.page_start,
         )
         return self._again(inputs, new, running) if adaptive else new
 
@@ -244,7 +259,7 @@ class Loop:
         def running(value: T) -> Array:
             return state_of(value).status == Status.RUNNING
 
-        if self.scan_length is None:
+        if self.scan_length is None or self.page:
             if budget is None:
                 return lax.while_loop(running, body, value)
             counted = lax.while_loop(
@@ -283,17 +298,22 @@ def end_of_fixed_step(knots: Array, low: Array, high: Array, taken: Array, h: Ar
 
 
 def save_frames(
-    times: Array, frames: T, saved: Array, at: Callable[[Array], T], until: Array
+    times: Array, frames: T, saved: Array, at: Callable[[Array], T], until: Array, first: Any = None
 ) -> tuple[T, Array]:
-    """Write the frames that are due by `until`; return them, and how many there now are."""
+    """Write the frames that are due by `until`; return them, and how many there now are.
+
+    `first` is the number of the first of `frames`, if there is not room for all.
+    """
+    first, room = 0 if first is None else first, len(jax.tree.leaves(frames)[0])
 
     def due(progress: tuple[T, Array]) -> Array:
         k = progress[1]
-        return (k < len(times)) & (lax.dynamic_index_in_dim(times, k, keepdims=False) <= until)
+        return (k < first + room) & (lax.dynamic_index_in_dim(times, k, keepdims=False) <= until)
 
     def write(progress: tuple[T, Array]) -> tuple[T, Array]:
         frames, k = progress
-        return put(frames, at(lax.dynamic_index_in_dim(times, k, keepdims=False)), k), k + 1
+        frame = at(lax.dynamic_index_in_dim(times, k, keepdims=False))
+        return put(frames, frame, k - first), k + 1
 
     return lax.while_loop(due, write, (frames, saved))
 

@@ -1,0 +1,156 @@
+"""Compiled programs that outlast the process.
+
+JAX's own cache is keyed by the lowered program, so a hit still pays for tracing and lowering. A
+`Kept` function is also found by its recipe: a text that, with the package's source and the
+surroundings, determines the program. That spares both.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+from .._errors import ProblemError
+from .jax_internals import keep_compilations_in, serialized, unserialized
+from .store import Store
+
+_MEGABYTES = 500
+
+_store: Store | None = None
+
+
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
+    """Keep compiled programs on disk, so that a later process starts at once. The command does so.
+
+    It takes the place of JAX's persistent cache, and so serves your own jitted functions too.
+    JAXPDAE_NO_CACHE=1 overrules it.
+
+    Args:
+        folder: where; by default JAXPDAE_CACHE_DIR, or else the user's cache folder. It is held
+            below JAXPDAE_CACHE_MB megabytes (500).
+    """
+    global _store
+    import platformdirs
+
+    if os.environ.get("JAXPDAE_NO_CACHE"):
+        return
+    size = os.environ.get("JAXPDAE_CACHE_MB") or str(_MEGABYTES)
+    if not (size.isascii() and size.isdigit()):
+        raise ProblemError(f"JAXPDAE_CACHE_MB: expected a whole number, not {size!r:.40}.")
+    folder = folder or os.environ.get("JAXPDAE_CACHE_DIR") or platformdirs.user_cache_dir("jaxpdae")
+    try:
+        _store = Store(Path(folder).expanduser().absolute(), int(size) * 10**6)
+    except OSError as error:
+        raise ProblemError(
+            f"{folder}: compiled programs cannot be kept there: {error.strerror or error}. "
+            "Name a folder of your own."
+        ) from error
+    _source()  # now, in case the files are edited while this process runs
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    keep_compilations_in(_store)
+
+
+@cache
+def _source() -> str:
+    digest, package = hashlib.sha256(), Path(__file__).parents[1]
+    for path in sorted(package.rglob("*.py")):
+        digest.update(str(path.relative_to(package)).encode() + path.read_bytes())
+    return digest.hexdigest()
+
+
+@cache
+def _processor() -> str:
+    """Return the model and its instructions, as hosts of different ages may share a folder."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    except OSError:
+        return f"{platform.node()} {platform.machine()}"
+    return str([line for line in lines if line.startswith(("model", "flags", "Features", "CPU"))])
+
+
+def _surroundings() -> str:
+    """Return all that shapes a compiled program besides its recipe and its arguments."""
+    device = jax.config.jax_default_device or jax.local_devices()[0]
+    variables = ("XLA_FLAGS", "JAXPDAE_ONE_KERNEL", "JAXPDAE_TOGETHER", "JAXPDAE_SWEEP_FROM")
+    settings = [item for item in jax.config.values.items() if not re.search("cache|_log", item[0])]
+    return repr(
+        (
+            (_source(), sys.version, jax.__version__, jaxlib.__version__, np.__version__),
+            (_processor(), device, [d.device_kind for d in jax.local_devices()]),
+            jax.local_devices()[0].client.platform_version,
+            [os.environ.get(name) for name in variables],
+            sorted(settings),
+        )
+    )
+
+
+def as_arrays(tree: Any) -> Any:
+    """Turn numbers into arrays, which spares the separate program that JAX would make for them."""
+    return jax.tree.map(np.asarray, tree)
+
+
+def signature(args: Any) -> tuple[Any, ...]:
+    """Return what tells the programs of one function apart."""
+    leaves, tree = jax.tree.flatten(args)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return tree, shapes, jax.config.jax_enable_x64, jax.config.jax_default_device
+
+
+class Kept:
+    """A jitted function of arrays. Without a recipe, or a cache, it is only that."""
+
+    def __init__(self, function: Callable[..., Any], recipe: str | None, **options: Any) -> None:
+        self.jitted, self.recipe = jax.jit(function, **options), recipe
+        self._loaded: dict[Any, Any] = {}
+
+    @property
+    def _on_disk(self) -> bool:
+        return _store is not None and self.recipe is not None and jax.process_count() == 1
+
+    def __call__(self, *args: Any) -> Any:
+        """The arguments must be concrete arrays, as `as_arrays` returns them."""
+        if not self._on_disk:
+            return self.jitted(*args)
+        if (shapes := signature(args)) not in self._loaded:
+            self.prepare(*args)[1]()
+        return self._loaded[shapes](*args)
+
+    def prepare(self, *args: Any) -> tuple[Any, Callable[[], Any]]:
+        """Return the shapes of the results, and the work of compiling, which any thread may do."""
+        if not self._on_disk:
+            lowered = self.jitted.lower(*args)
+            return lowered.out_info, lowered.compile
+        shapes, store = signature(args), _store
+        assert store is not None
+        key = repr((self.recipe, shapes, _surroundings()))
+        if (found := self._loaded.get(shapes) or _load(store.get(key))) is not None:
+            self._loaded[shapes] = found
+            return found.out_info, lambda: None
+        lowered = self.jitted.lower(*args)
+
+        def compile_and_keep() -> None:
+            self._loaded[shapes] = compiled = lowered.compile()
+            try:
+                store.put(key, pickle.dumps(serialized(compiled)))
+            except (ValueError, TypeError, NotImplementedError, RuntimeError, pickle.PickleError):
+                pass  # Not every backend can write its programs out.
+
+        return lowered.out_info, compile_and_keep
+
+
+def _load(entry: bytes | None) -> Any:
+    try:
+        return None if entry is None else unserialized(*pickle.loads(entry))
+    except Exception:  # Whatever is wrong with an entry, compiling again mends it.
+        return None

@@ -1,0 +1,85 @@
+"""A folder of compiled programs that is private to the user, bounded, and mends itself."""
+
+import hashlib
+import os
+import re
+import stat
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+_OURS = re.compile(r"[0-9a-f]{64}\.program|jit_.+-[0-9a-f]{64}-cache|\.draft-\w+\.program")
+"""The only files that are ever deleted: entries, those in JAX's own format, and drafts."""
+
+_DIGEST = hashlib.sha256().digest_size
+
+
+def _digest(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + b"\0" + content).digest()
+
+
+def _others_can_change(status: os.stat_result, through: int) -> bool:
+    if not hasattr(os, "getuid"):  # On Windows the user's folders are private already.
+        return False
+    return status.st_uid != os.getuid() or bool(status.st_mode & through)
+
+
+class Store:
+    """Bytes by key. Loading a program runs its code, so only the user's own files are read.
+
+    A failure to read or write is no error: it only means compiling again.
+    """
+
+    def __init__(self, folder: Path, most_bytes: int) -> None:
+        """Raises `PermissionError` for a folder that is open to others."""
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if _others_can_change(folder.stat(), stat.S_IWOTH):
+            raise PermissionError("other users can write to it")
+        self.folder, self.most_bytes = folder, most_bytes
+
+    @property
+    def _path(self) -> Path:
+        """The name under which JAX asks for the folder."""
+        return self.folder
+
+    def _file(self, key: str) -> Path:
+        return self.folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
+
+    def get(self, key: str) -> bytes | None:
+        """Return None for an entry that is missing or damaged, which `put` then replaces."""
+        try:
+            with self._file(key).open("rb") as file:
+                if _others_can_change(os.fstat(file.fileno()), stat.S_IWGRP | stat.S_IWOTH):
+                    return None
+                digest, content = file.read(_DIGEST), file.read()
+        except OSError:
+            return None
+        if digest != _digest(key, content):
+            return None
+        with suppress(OSError):
+            os.utime(self._file(key))
+        return content
+
+    def put(self, key: str, content: bytes) -> None:
+        with suppress(OSError):
+            handle, draft = tempfile.mkstemp(".program", ".draft-", self.folder)
+            try:
+                with os.fdopen(handle, "wb") as file:
+                    file.write(_digest(key, content) + content)
+                os.replace(draft, self._file(key))
+            finally:
+                Path(draft).unlink(missing_ok=True)
+            self._make_room()
+
+    def _make_room(self) -> None:
+        """Delete the entries that have gone unused for longest, until the rest fit."""
+        entries = []
+        for entry in os.scandir(self.folder):
+            if _OURS.fullmatch(entry.name):
+                with suppress(FileNotFoundError):  # Another process may be making room too.
+                    entries.append((entry.stat().st_mtime_ns, entry.stat().st_size, entry.path))
+        total = 0
+        for _, size, path in sorted(entries, reverse=True):
+            total += size
+            if total > self.most_bytes:
+                Path(path).unlink(missing_ok=True)

@@ -1,0 +1,107 @@
+"""Elimination for many species that react at a node, and each diffuse by themselves.
+
+The blocks on the diagonal are dense, and those beside it are diagonal. So one small inverse a node
+is the whole factorisation, G[k] = (D[k] - lower[k] G[k-1] upper[k-1])^-1, and a solve takes two
+products with it. General blocks take about three times the work.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._compiler.habits import magnitude, opaque, reciprocal
+from .._compiler.loop_primitives import node_loop
+from .banded import Banded, singular_below
+
+_at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+_put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+
+class Factors(NamedTuple):
+    """The nodes run along the first axis."""
+
+    columns: Array  # [k, j] is the column j of G[k]
+    lower: Array
+    upper: Array
+
+
+def suits(matrix: Banded) -> bool:
+    apart = all(s == 0 or (i == j and abs(s) == 1) for i, j, s in matrix.entries)
+    matched = {(i, i, 0) for i in range(matrix.size)} <= set(matrix.entries)
+    return apart and matched and not matrix.periodic
+
+
+def factor(matrix: Banded) -> tuple[Factors, Array]:
+    """Also say whether every pivot was safe, by the tests that `unpivoted` makes."""
+    n = matrix.size
+    blocks = matrix.gather([(i, j, 0) for j in range(n) for i in range(n)]).T.reshape(-1, n, n)
+    lower, own, upper = (matrix.gather([(i, i, s) for i in range(n)]).T for s in (-1, 0, 1))
+    columns, pivots, terms = node_loop(_eliminate, *opaque((blocks, lower, upper)))
+    calm = terms <= float(jnp.finfo(own.dtype).eps) ** -0.3 * magnitude(own)
+    clear = pivots > singular_below(len(own), own.dtype) * terms
+    return Factors(columns, lower, upper), jnp.all(calm & clear)
+
+
+def _inverted(block: Array, terms: Array) -> tuple[Array, Array, Array]:
+    """Return the inverse by Gauss and Jordan, each pivot's size, and the sizes of its terms."""
+    index = jnp.arange(len(block), dtype=jnp.int32)
+
+    def clear(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        block, pivots, terms = state
+        row, column, here = _at(block, k, 0), _at(block, k, 1), index == k
+        pivot = _at(row, k, 0)
+        row = jnp.where(here, 1, row) * reciprocal(pivot)
+        others = jnp.where(here[None], 0, block) - column[:, None] * row[None]
+        return (
+            jnp.where(here[:, None], row[None], others),
+            jnp.where(here, magnitude(pivot), pivots),
+            terms + jnp.where(index > k, magnitude(column * row), 0),
+        )
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(block)), clear, (block, terms, terms))
+
+
+def _eliminate(blocks: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    def node(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        earlier, blocks, pivots, terms = state
+        left, above = _at(lower, k, 0), _at(upper, jnp.maximum(k - 1, 0), 0)
+        update = above[:, None] * earlier * left[None]
+        own = jnp.stack([earlier[i, i] for i in range(len(earlier))]) * above * left
+        inverse, *sizes = _inverted(_at(blocks, k, 0) - update, magnitude(own))
+        return inverse, _put(blocks, inverse, k), _put(pivots, sizes[0], k), _put(terms, sizes[1], k)
+
+    start = (blocks[0], blocks, magnitude(lower), magnitude(upper))
+    return lax.fori_loop(0, len(blocks), node, start)[1:]
+
+
+def _times(columns: Array, vector: Array) -> Array:
+    """Written out as a sum of columns, which XLA:CPU computes with vector instructions."""
+    terms = [columns[j] * vector[j] for j in range(len(vector))]
+    while len(terms) > 1:
+        terms = [*terms[2:], terms[0] + terms[1]]
+    return terms[0]
+
+
+def _there_and_back(columns: Array, lower: Array, upper: Array, b: Array) -> Array:
+    def down(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, y = state
+        found, following = _times(_at(columns, k, 0), rest), jnp.minimum(k + 1, len(b) - 1)
+        y = _put(y, found, k)
+        return _at(b, following, 0) - _at(lower, following, 0) * _at(y, k, 0), y
+
+    def up(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (pull, x), k = state, len(b) - 1 - count
+        x = _put(x, _at(x, k, 0) - _times(_at(columns, k, 0), pull), k)
+        return _at(upper, jnp.maximum(k - 1, 0), 0) * _at(x, k, 0), x
+
+    y = lax.fori_loop(0, len(b), down, (b[0], b))[1]
+    return lax.fori_loop(0, len(b), up, (upper[-1], y))[1]
+
+
+def solve(factors: Factors, rhs: Array, transposed: bool = False) -> Array:
+    columns, lower, upper = factors
+    if transposed:  # The corners that roll round are zero.
+        columns, lower, upper = columns.mT, jnp.roll(upper, 1, 0), jnp.roll(lower, -1, 0)
+    return node_loop(_there_and_back, columns, *opaque((lower, upper, rhs.T))).T
