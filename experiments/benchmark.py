@@ -6,6 +6,7 @@ The parts are listed at the end of this file; those with peers need the bench ex
 """
 
 import gc
+import os
 import resource
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from typing import Any
 
 import box_speed
 import jax
+import many_fields
 import numpy as np
 import peers
 import precision
@@ -159,19 +161,14 @@ def nodes() -> None:
 
 
 def fields() -> None:
-    for n in (2, 4, 8, 16, 32):
-        names = [f"u{j}" for j in range(n)]
-        problem = jaxpdae.Problem.from_equations(
-            fields=names,
-            equations=[f"dt({u}) = dxx({u}) - {u}*total" for u in names],
-            definitions={"total": " + ".join(names)},
-            domain={"x": [0, 1], "t": [0, 0.1]},
-            boundary=dict.fromkeys(["left", "right"], [f"{u} = 0" for u in names]),
-            initial=dict.fromkeys(names, "sin(pi*x)"),
-        )
+    for n in map(int, os.environ.get("FIELDS", "4 8 16 32").split()):
+        start = time.perf_counter()
+        ours, theirs, reference = many_fields.contenders(n)
+        first = time.perf_counter() - start
+        own, other = _race_to(1e-6, reference, ours, theirs)
         print(
-            f"{n} fields, 10 steps:",
-            _first_and_warm(partial(jaxpdae.solve, problem, dt=0.01, times=2)),
+            f"{n} fields: first call {first:.1f} s, then {1e3 * own:.1f} ms; "
+            f"IDA with Numba takes {other / own:.2f}x"
         )
 
 

@@ -73,17 +73,17 @@ LOOPS = {"plasma": plasma_loop, "pnp": pnp_loop, "poroelastic": poroelastic_loop
 
 
 def ida(
-    residual: Any, model: str, x: Any, y0: Any, rate0: Any, times: Any, tol: float, p: Any
+    residual: Any, band: Any, x: Any, y0: Any, rate0: Any, times: Any, tol: float, p: Any
 ) -> Any:
-    """Return the frames at `times`, which start with 0."""
+    """Return the frames at `times`, which start with 0. `band` is a model, or its two widths."""
     from sksundae.ida import IDA
 
     def call(t: float, y: Any, rate: Any, r: Any) -> None:
         residual(y.reshape(y0.shape), rate.reshape(y0.shape), r.reshape(y0.shape), x, p)
 
-    lower, upper = BANDS[model]
-    band = {"linsolver": "band", "lband": lower, "uband": upper}
-    solver = IDA(call, rtol=tol, atol=tol / 10, max_num_steps=100_000, **band)
+    lower, upper = BANDS.get(band, band)
+    options = {"linsolver": "band", "lband": lower, "uband": upper}
+    solver = IDA(call, rtol=tol, atol=tol / 10, max_num_steps=100_000, **options)
     solver.init_step(0.0, y0.ravel(), rate0.ravel())
     return np.array([solver.step(t).y.reshape(y0.shape) for t in times[1:]])
 

@@ -33,16 +33,16 @@ class _Ways(NamedTuple):
     batch_other: Batcher
 
 
-def node_loop(loop: Callable[..., T], *args: Array, bare: bool = False) -> T:
+def node_loop(loop: Callable[..., T], *args: Array, bare: bool = False, lanes: bool = True) -> T:
     """Run a loop along the nodes, which must hold no LAPACK call, scatter or callback.
 
     An argument that could be constant must be `opaque`. A `bare` loop works on one node at a
-    time, even in making its results, and takes arrays with any trailing axes: a GPU gets the
-    members of a batch there, on the fast axis.
+    time, even in making its results. With `lanes` it also takes arrays with any trailing axes: a
+    GPU gets the members of a batch there, on the fast axis.
     """
     traced = _jitted(loop).trace(*args)
     shapes = traced.out_info
-    found = _bind(_node_ways(loop, bare), args, jax.tree.leaves(shapes), (traced.jaxpr,))
+    found = _bind(_node_ways(loop, bare, lanes), args, jax.tree.leaves(shapes), (traced.jaxpr,))
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
@@ -71,12 +71,12 @@ def _jitted(loop: Callable[..., Any]) -> Any:
 
 
 @cache
-def _node_ways(loop: Callable[..., Any], bare: bool) -> _Ways:
+def _node_ways(loop: Callable[..., Any], bare: bool, lanes: bool) -> _Ways:
     def flat(*args: Array) -> list[Array]:
         return jax.tree.leaves(_jitted(loop)(*args))
 
     if bare:
-        return _Ways(partial(one_kernel, flat), flat, _in_turn, _in_lanes)
+        return _Ways(partial(one_kernel, flat), flat, _in_turn, _in_lanes if lanes else _together)
     return _Ways(partial(one_kernel_if_small, flat), flat, _in_turn, _together)
 
 

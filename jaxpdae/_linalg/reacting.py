@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from .._compiler.habits import magnitude, opaque, reciprocal
 from .._compiler.loop_primitives import node_loop
+from .._compiler.segments import stored
 from .banded import Banded, singular_below
 
 _at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
@@ -38,7 +39,8 @@ def factor(matrix: Banded) -> tuple[Factors, Array]:
     n = matrix.size
     blocks = matrix.gather([(i, j, 0) for j in range(n) for i in range(n)]).T.reshape(-1, n, n)
     lower, own, upper = (matrix.gather([(i, i, s) for i in range(n)]).T for s in (-1, 0, 1))
-    columns, pivots, terms = node_loop(_eliminate, *opaque((blocks, lower, upper)))
+    given = opaque((blocks, lower, upper, magnitude(lower), magnitude(upper)))
+    columns, pivots, terms = node_loop(_eliminate, *given, bare=True, lanes=False)
     calm = terms <= float(jnp.finfo(own.dtype).eps) ** -0.3 * magnitude(own)
     clear = pivots > singular_below(len(own), own.dtype) * terms
     return Factors(columns, lower, upper), jnp.all(calm & clear)
@@ -52,56 +54,61 @@ def _inverted(block: Array, terms: Array) -> tuple[Array, Array, Array]:
         block, pivots, terms = state
         row, column, here = _at(block, k, 0), _at(block, k, 1), index == k
         pivot = _at(row, k, 0)
-        row = jnp.where(here, 1, row) * reciprocal(pivot)
-        others = jnp.where(here[None], 0, block) - column[:, None] * row[None]
+        row = stored(jnp.where(here, 1, row) * reciprocal(pivot))
+        column = stored(jnp.where(here, -1, column))
         return (
-            jnp.where(here[:, None], row[None], others),
+            jnp.where(here[None] | here[:, None], 0, block) - column[:, None] * row[None],
             jnp.where(here, magnitude(pivot), pivots),
             terms + jnp.where(index > k, magnitude(column * row), 0),
         )
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(block)), clear, (block, terms, terms))
+    return lax.fori_loop(0, len(block), clear, (block, terms, terms), unroll=2)
 
 
-def _eliminate(blocks: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+def _eliminate(blocks: Array, lower: Array, upper: Array, *blanks: Array) -> tuple[Array, ...]:
     def node(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         earlier, blocks, pivots, terms = state
         left, above = _at(lower, k, 0), _at(upper, jnp.maximum(k - 1, 0), 0)
         update = above[:, None] * earlier * left[None]
-        own = jnp.stack([earlier[i, i] for i in range(len(earlier))]) * above * left
+        own = earlier.ravel()[:: len(earlier) + 1] * above * left
         inverse, *sizes = _inverted(_at(blocks, k, 0) - update, magnitude(own))
         return inverse, _put(blocks, inverse, k), _put(pivots, sizes[0], k), _put(terms, sizes[1], k)
 
-    start = (blocks[0], blocks, magnitude(lower), magnitude(upper))
+    start = (0 * blocks[0], blocks, *blanks)
     return lax.fori_loop(0, len(blocks), node, start)[1:]
 
 
-def _times(columns: Array, vector: Array) -> Array:
+def _times(columns: Array, k: Array, vector: Array) -> Array:
     """Written out as a sum of columns, which XLA:CPU computes with vector instructions."""
-    terms = [columns[j] * vector[j] for j in range(len(vector))]
+    n = len(vector)
+    rows = columns.reshape(-1, n)
+    terms = [_at(rows, k * n + j, 0) * vector[j] for j in range(n)]
     while len(terms) > 1:
         terms = [*terms[2:], terms[0] + terms[1]]
-    return terms[0]
+    return stored(terms[0])
 
 
 def _there_and_back(columns: Array, lower: Array, upper: Array, b: Array) -> Array:
+    nodes = len(b)
+
     def down(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, y = state
-        found, following = _times(_at(columns, k, 0), rest), jnp.minimum(k + 1, len(b) - 1)
-        y = _put(y, found, k)
-        return _at(b, following, 0) - _at(lower, following, 0) * _at(y, k, 0), y
+        rest = stored(_at(b, k, 0) - _at(lower, k, 0) * state[0])
+        found = _times(columns, k, rest)
+        return found, _put(state[1], found, k)
 
     def up(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (pull, x), k = state, len(b) - 1 - count
-        x = _put(x, _at(x, k, 0) - _times(_at(columns, k, 0), pull), k)
-        return _at(upper, jnp.maximum(k - 1, 0), 0) * _at(x, k, 0), x
+        k = nodes - 1 - count
+        found = _at(y, k, 0) - _times(columns, k, stored(_at(upper, k, 0) * state[0]))
+        return found, _put(state[1], found, k)
 
-    y = lax.fori_loop(0, len(b), down, (b[0], b))[1]
-    return lax.fori_loop(0, len(b), up, (upper[-1], y))[1]
+    # At the first node of either sweep, the neighbour's coefficient is zero.
+    y = lax.fori_loop(0, nodes, down, (lower[0], b))[1]
+    return lax.fori_loop(0, nodes, up, (upper[-1], b))[1]
 
 
 def solve(factors: Factors, rhs: Array, transposed: bool = False) -> Array:
     columns, lower, upper = factors
     if transposed:  # The corners that roll round are zero.
         columns, lower, upper = columns.mT, jnp.roll(upper, 1, 0), jnp.roll(lower, -1, 0)
-    return node_loop(_there_and_back, columns, *opaque((lower, upper, rhs.T))).T
+    given = opaque((lower, upper, rhs.T))
+    return node_loop(_there_and_back, columns, *given, bare=True, lanes=False).T

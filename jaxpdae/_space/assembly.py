@@ -197,7 +197,7 @@ class Operator:
         for site, traced in parts:
             if not (active := traced.active(by)):
                 continue
-            forward = _is_long(traced) and self.mapper is vectorised
+            forward = _is_long(traced) and self.mapper is vectorised and self.size <= ROW_BY_ROW
             derivatives = (tangents_of if forward else gradients_of)(traced, active)
             found = self._mapped(derivatives, site, traced.keys, inputs)
             if forward:

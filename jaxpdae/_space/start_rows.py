@@ -1,5 +1,6 @@
 """The equations for a consistent state: the constraints, and rows that keep what is given."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,14 +21,21 @@ def _pinned(j: int, local: Local) -> Any:
     return local.u[0][j] - local.held[0][j]
 
 
-def _kept(row: Row, otherwise: Stencil | None, local: Local) -> Any:
+def _kept(rows: dict[int, Row], slot: int, otherwise: Stencil | None, local: Local) -> Any:
     """Keep M u, as a jump in the data does; where M vanishes, `otherwise` holds."""
-    before = local.mass_at(local.held)
-    change = before.rate_of(row.stencil, ut=jax.tree.map(jnp.subtract, local.u, local.held))
+
+    def times_mass(name: str, rate: Callable[[], Any]) -> Any:
+        # All rows at once, as each evaluation of a stencil traces all the equations.
+        def every(at: Local) -> dict[int, Any]:
+            return {k: row.stencil(at) for k, row in rows.items()}
+
+        return local.once(name, lambda: local.mass_at(local.held).rate_of(every, ut=rate()))[slot]
+
+    change = times_mass("M change", lambda: jax.tree.map(jnp.subtract, local.u, local.held))
     if otherwise is None:
         return change
     generic = tuple(1 + np.sqrt(np.arange(len(local.u[0])) / np.pi))
-    vanishes = before.rate_of(row.stencil, ut=dict.fromkeys(local.ut, generic)) == 0
+    vanishes = times_mass("M generic", lambda: dict.fromkeys(local.ut, generic)) == 0
     return jnp.where(vanishes, otherwise(local), change)
 
 
@@ -73,12 +81,11 @@ def start_stencils(system: "System", given: frozenset[int]) -> dict[int, dict[in
     sites, evolving = system.rows.sites, np.flatnonzero(system.structure.mass.any(axis=0))
     if system.index >= 2 or not given >= set(evolving):
         return {site: _selected(system, site, given) for site in sites}
-    return {
-        site: {
-            slot: partial(_kept, row, _without_mass(system, slot, row))
-            if row.differential
-            else row.stencil
-            for slot, row in enumerate(rows)
+    stencils = {}
+    for site, rows in sites.items():
+        moving = {slot: row for slot, row in enumerate(rows) if row.differential}
+        stencils[site] = {slot: row.stencil for slot, row in enumerate(rows)} | {
+            slot: partial(_kept, moving, slot, _without_mass(system, slot, row))
+            for slot, row in moving.items()
         }
-        for site, rows in sites.items()
-    }
+    return stencils
