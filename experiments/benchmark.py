@@ -6,7 +6,6 @@ The parts are listed at the end of this file; those with peers need the bench ex
 """
 
 import gc
-import os
 import resource
 import subprocess
 import sys
@@ -21,7 +20,9 @@ import jax
 import many_fields
 import numpy as np
 import peers
+import plasma_by_hand
 import precision
+import waiting
 from common import PAPER_FORMULAS, PICTURES, race
 from matplotlib.figure import Figure
 
@@ -44,10 +45,11 @@ def splitting() -> None:
     ours = partial(jaxpdae.solve, PLASMA, **SPLITTING)
     gap = np.abs(peers.numpy_splitting(start) - ours().u[0]).max()
     assert gap < 1e-4, gap
-    a, b = race(ours, partial(peers.numpy_splitting, start))
-    print(
-        f"splitting: {1e3 * a:.1f} ms; NumPy and LAPACK take {b / a:.1f}x (results {gap:.0e} apart)"
-    )
+    assert np.abs(plasma_by_hand.splitting(start) - ours().u[0]).max() < 1e-4
+    others = (partial(run, start) for run in (peers.numpy_splitting, plasma_by_hand.splitting))
+    a, b, c = race(ours, *others)
+    print(f"splitting: {1e3 * a:.1f} ms; NumPy and LAPACK take {b / a:.1f}x")
+    print(f"splitting: {a / c:.2f}x the {1e3 * c:.1f} ms of JAX code for this model alone")
 
 
 def _contenders(model: str, grid: int) -> tuple[dict[str, Contender], np.ndarray]:
@@ -151,17 +153,22 @@ def _first_and_warm(work: Callable[[], Any]) -> str:
 
 
 def nodes() -> None:
-    for grid in (1000, 10_000, 100_000, 1_000_000):
-        work = partial(
+    works = {
+        grid: partial(
             jaxpdae.solve, PLASMA, **ADAPTIVE | {"grid": grid, "dt": 1e-3, "times": [4e-3]}
         )
+        for grid in (1000, 10_000, 100_000, 1_000_000)
+    }
+    for grid, work in works.items():
         print(
             f"{grid} intervals, 4 steps: {_first_and_warm(work)}, peak {_peak_megabytes():.0f} MB"
         )
+    small, large = race(works[10_000], works[100_000])
+    print(f"100,000 intervals take {large / small:.1f}x the time of 10,000")
 
 
 def fields() -> None:
-    for n in map(int, os.environ.get("FIELDS", "4 8 16 32").split()):
+    for n in (4, 8, 16, 32):
         start = time.perf_counter()
         ours, theirs, reference = many_fields.contenders(n)
         first = time.perf_counter() - start
@@ -216,6 +223,7 @@ def sweeps() -> None:
         ("splitting", SPLITTING),
         ("adaptive", ADAPTIVE),
         ("limited splitting", limited),
+        ("default", {}),
     ):
         single = partial(jaxpdae.solve, PLASMA, **options)
         before = race(single)[0]
@@ -308,6 +316,18 @@ def scalars() -> None:
     print(f"three scalars: {with_them / without:.2f}x the solve without them")
 
 
+def rejections() -> None:
+    """Count the steps that Radau rejects on a small problem of index 2."""
+    problem = jaxpdae.Problem.from_equations(
+        fields=["u", "v"],
+        equations=["dt(u) = dxx(u) + v", "u = sin(pi*x)*exp(-t)"],
+        domain={"x": [0, 1], "t": [0, 1]},
+    )
+    for rtol in (1e-6, 1e-8, 1e-10):
+        stats = jaxpdae.solve(problem, grid=10, rtol=rtol).stats
+        print(f"index 2, {rtol=}: {stats['steps']} steps, {stats['rejected']} rejected")
+
+
 def float32() -> None:
     with jax.enable_x64(False):
         for name, options in (("splitting", SPLITTING), ("adaptive", ADAPTIVE)):
@@ -318,6 +338,10 @@ def float32() -> None:
 
 
 PARTS = {
+    "command": waiting.command,
+    "first-calls": waiting.first_calls,
+    "first-fit": waiting.first_fit,
+    "rejections": rejections,
     "splitting": splitting,
     "peers": against_peers,
     "precision": precision.main,

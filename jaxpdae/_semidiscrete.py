@@ -65,6 +65,7 @@ class Traits:
     saturates: bool  # a capacity vanishes at some states
     limited: bool  # the equations depend on `Data.ranges`
     noisy: bool = False  # a row may be zero but for rounding, as an integral often is
+    massless: tuple[int, ...] = ()  # rows of the state whose rates appear nowhere, if known
     settling_step: float = 0.0  # if not zero, a consistent state takes a few steps of this length
 
 

@@ -142,3 +142,29 @@ def test_the_transposed_product(periodic):
     matrix, rhs = random_matrix(5, periodic)
     (found,) = jax.jit(jax.linear_transpose(matrix.__matmul__, rhs))(rhs)
     np.testing.assert_allclose(found.ravel(), dense(matrix).T @ rhs.ravel(), atol=1e-12)
+
+
+def reacting_species(n, dtype, nodes=7):
+    rng = np.random.default_rng(n)
+    entries = [(i, j, 0) for i, j in np.ndindex(n, n) if (i + j) % 5 < 4 or i == j]
+    entries += [(i, i, s) for i in range(1, n) for s in (-1, 1)]
+    values = rng.normal(size=(len(entries), nodes, 2)) @ [1, 1j if dtype is complex else 0]
+    for row, (i, j, s) in zip(values, entries, strict=True):
+        row += 8 * (i == j and s == 0)
+        row *= (np.arange(nodes) + s >= 0) & (np.arange(nodes) + s < nodes)
+    return Banded(jnp.asarray(values), tuple(entries), n), rng.normal(size=(n, nodes)).astype(dtype)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(8, float), (11, complex)])
+def test_many_reacting_species_need_no_library_call(n, dtype):
+    matrix, rhs = reacting_species(n, dtype)
+    check(matrix, rhs, UNAIDED)
+    solve = jax.jit(lambda matrix, b: factored(matrix, solver=UNAIDED)[0].solve(b))
+    assert "lapack" not in solve.lower(matrix, rhs).as_text()
+
+
+def test_a_bad_pivot_among_reacting_species_is_caught():
+    matrix, rhs = reacting_species(8, float)
+    matrix = Banded(matrix.values.at[0, 0].set(1e-14), matrix.entries, 8)
+    assert np.isnan(factored(matrix, solver=UNAIDED)[0].solve(rhs)).any()
+    check(matrix, rhs, "sweep")

@@ -5,9 +5,14 @@ import re
 import jax
 import numpy as np
 import pytest
-from problems import error, heat
+from problems import error, heat, make, prescribed
+from scipy.integrate import solve_ivp
 
 import jaxpdae
+from jaxpdae._runs.execution import strongly_typed
+from jaxpdae._runs.options import Options
+from jaxpdae._runs.planning import plan_for
+from jaxpdae._runs.sliced import sliced
 
 
 def test_new_values_are_not_traced_again():
@@ -79,3 +84,46 @@ def test_every_argument_of_a_kernel_stays_in_use():
     for kernel in kernels:
         for name in re.findall(r"(%[\w.-]+) = \S+ parameter\(", kernel):
             assert len(re.findall(re.escape(name) + r"[,) ]", kernel)) > 1, name
+
+
+def test_the_first_solve_holds_one_copy_of_each_sweep_along_the_nodes():
+    problem = jaxpdae.load("plasma")
+    plan, params = plan_for(problem, Options()), strongly_typed(problem.parameters)
+    runner = sliced(plan.program.unaided, 401, 51)
+    numbers = runner.as_data(plan.numbers, 1000)
+    first = runner.first.jitted.lower(params, numbers)
+    steps = runner.advance.jitted.lower(params, numbers, *first.out_info, np.int32(1)).as_text()
+    # Time, the stages and the frames; along the nodes, the factors and the two substitutions.
+    assert steps.count("stablehlo.while") == 6
+    assert first.as_text().count("\n") < 2_000 and steps.count("\n") < 6_000
+
+
+def test_radau_rejects_few_steps_at_index_two():
+    solution = jaxpdae.solve(prescribed(), grid=10, rtol=1e-8)
+    assert solution.stats["rejected"] <= solution.stats["steps"] / 20
+    # On the grid, v = (the second difference's eigenvalue - 1) u.
+    exact = (200 * (1 - np.cos(np.pi / 10)) - 1) * np.exp(-solution.t)
+    np.testing.assert_allclose(solution["v"][:, 5], exact, rtol=1e-7)
+
+
+def test_many_competing_species_against_scipy():
+    n, x = 9, np.linspace(0, 1, 11)
+    names, rates = [f"c{i}" for i in range(n)], 1 + np.arange(n) / n
+    crowding = 0.1 + np.cos(np.arange(n * n)).reshape(n, n) ** 2 / n
+    equations = [
+        f"dt({c}) = {0.01 * (i + 1)}*dxx({c}) + {c}*({rates[i]}"
+        + "".join(f" - {a}*{other}" for a, other in zip(crowding[i], names, strict=True))
+        + ")"
+        for i, c in enumerate(names)
+    ]
+    ends = [f"{c} = 0" for c in names]
+    problem = make(" ".join(names), equations, ends, ends, dict.fromkeys(names, "sin(pi*x)"))
+
+    def rate(t, y):
+        c = y.reshape(-1, n)
+        bends = np.diff(np.pad(c, ((1, 1), (0, 0))), 2, axis=0) * np.arange(1, n + 1)
+        return (bends + c * (rates - c @ crowding.T)).ravel()
+
+    start = np.repeat(np.sin(np.pi * x[1:-1]), n)
+    expected = solve_ivp(rate, (0, 1), start, rtol=1e-10, atol=1e-12).y[:, -1].reshape(-1, n)
+    assert np.abs(jaxpdae.solve(problem, grid=10).u_end[1:-1] - expected).max() < 1e-6

@@ -62,10 +62,12 @@ class Banded:
 
     def gather(self, entries: Sequence[Entry]) -> Array:
         """Return the given diagonals as one array (entries, nodes), absent ones as zeros."""
+        if not self.written_out and tuple(entries) == self.entries:
+            return jnp.asarray(self.values)
         where = {entry: e for e, entry in enumerate(self.entries)}
         stacked = jnp.stack(self.values) if self.written_out else jnp.asarray(self.values)
         index = np.array([where.get(entry, len(where)) for entry in entries])
-        return jnp.pad(stacked, ((0, 1), (0, 0)))[index]
+        return (jnp.pad(stacked, ((0, 1), (0, 0))) if len(where) in index else stacked)[index]
 
     def blocks(self) -> Array:
         """Return dense blocks of shape (2 reach + 1, size, size, nodes)."""

@@ -72,7 +72,12 @@ def _eliminate(blocks: Array, lower: Array, upper: Array, *blanks: Array) -> tup
         update = above[:, None] * earlier * left[None]
         own = earlier.ravel()[:: len(earlier) + 1] * above * left
         inverse, *sizes = _inverted(_at(blocks, k, 0) - update, magnitude(own))
-        return inverse, _put(blocks, inverse, k), _put(pivots, sizes[0], k), _put(terms, sizes[1], k)
+        return (
+            inverse,
+            _put(blocks, inverse, k),
+            _put(pivots, sizes[0], k),
+            _put(terms, sizes[1], k),
+        )
 
     start = (0 * blocks[0], blocks, *blanks)
     return lax.fori_loop(0, len(blocks), node, start)[1:]

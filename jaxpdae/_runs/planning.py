@@ -297,7 +297,7 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
 
 
 def _recipe(problem: Problem, options: Options, params: Any) -> str | None:
-    """Return a digest of all that planning starts from, unless a part of it is a Python function."""
+    """Return a digest of all that planning starts from, unless that holds a Python function."""
     text = problem._form.cache.get("text")
     if text is None or options.initial is not None or callable(options.event):
         return None

@@ -81,7 +81,7 @@ class Sliced:
         return self.program.finish(numbers, inputs, begun, result_of(state), True, more, page)
 
     def as_data(self, numbers: Numbers, max_steps: int) -> Numbers:
-        """Return the numbers with shapes that do not depend on how many steps or frames there are."""
+        """Return the numbers in shapes that are the same for any count of steps or frames."""
         times, room = np.asarray(numbers.times), 4096
         while room < len(times) + 2 * self.page:
             room *= 16

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -205,7 +205,11 @@ class Solution:
         if origin.fields == origin.shown.fields:
             return self
         corrections = {key: a for key, a in self._stats.items() if key.endswith("_correction")}
-        u, u_end, stats = _taken_apart(origin.columns, self.u, self.u_end, corrections)
+        parts = (self.u, self.u_end, corrections)
+        if isinstance(self.u, jax.core.Tracer):
+            u, u_end, stats = _taken_apart(origin.columns, *parts)
+        else:  # NumPy has nothing to compile for other shapes.
+            u, u_end, stats = jax.device_put(_taken_apart(origin.columns, *jax.device_get(parts)))
         return replace(self, u=u, u_end=u_end, _stats=self._stats | stats, _origin=origin.shown)
 
     @property
@@ -285,7 +289,6 @@ class Solution:
         save_solution(self, path)
 
 
-@partial(jax.jit, static_argnums=0)
 def _taken_apart(
     columns: tuple[Column, ...], u: Array, u_end: Array, corrections: dict[str, Array]
 ) -> tuple[Array, Array, dict[str, Any]]:

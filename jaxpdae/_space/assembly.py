@@ -131,11 +131,14 @@ class Operator:
         """Apply a function of a stencil's inputs at each node of a site."""
         start, stop = self._span(site, inputs.nodes)
         values = [inputs.over(key, start, stop) for key in keys]
+        return self._along(function, keys, values, stop - start)
+
+    def _along(self, function: Any, keys: list[Key], values: list[Array], length: int) -> Any:
         axes = [
             None if k == "scalar" or not a.ndim else a.ndim - 1
             for (k, _, _), a in zip(keys, values, strict=True)
         ]
-        return self.mapper(function, values, axes, stop - start)
+        return self.mapper(function, values, axes, length)
 
     def _joined(self, segments: Mapping[int, Array], sites: tuple[int, ...], nodes: int) -> Array:
         spans = {site: self._span(site, nodes) for site in sites}
@@ -190,6 +193,25 @@ class Operator:
                 through[entry] = through[entry] + term if entry in through else term
         return direct + Banded.of(through, self.size, self.periodic)
 
+    def _all_gradients(
+        self, site: int, traced: Traced, active: list[int], inputs: _Inputs
+    ) -> Array:
+        """Return (rows times active inputs, nodes), with the nodes on the fast axis throughout."""
+        start, stop = self._span(site, inputs.nodes)
+        given = [inputs.over(key, start, stop) for key in traced.keys]
+
+        def rows(*moving: Array) -> Any:
+            changed = dict(zip(active, moving, strict=True))
+            values = [changed.get(k, a) for k, a in enumerate(given)]
+            return self._along(jaxpr_as_fun(traced.closed), traced.keys, values, stop - start)
+
+        moving = (jnp.broadcast_to(given[k], (stop - start,)) for k in active)
+        values, pullback = jax.vjp(rows, *moving)
+        units = jnp.broadcast_to(
+            jnp.eye(len(values))[..., None], (len(values),) * 2 + (stop - start,)
+        )
+        return jnp.stack(jax.vmap(pullback)(list(units)), axis=1).reshape(-1, stop - start)
+
     def _derivatives(self, by: str, sites: tuple[int, ...], inputs: _Inputs) -> Banded:
         segments: dict[Entry, dict[int, Any]] = {}
         blocks: dict[int, Array] = {}
@@ -197,15 +219,16 @@ class Operator:
         for site, traced in parts:
             if not (active := traced.active(by)):
                 continue
-            forward = _is_long(traced) and self.mapper is vectorised and self.size <= ROW_BY_ROW
-            derivatives = (tangents_of if forward else gradients_of)(traced, active)
-            found = self._mapped(derivatives, site, traced.keys, inputs)
-            if forward:
-                found = [row for rows in found for row in jnp.unstack(stored(rows.T))]
-            elif len(traced.slots) > 1:
-                found = jnp.stack(found).transpose(2, 0, 1).reshape(-1, len(found[0]))
+            forward = _is_long(traced) and self.mapper is vectorised
             if self.size > ROW_BY_ROW:
-                blocks[site] = jnp.asarray(found)
+                found = blocks[site] = self._all_gradients(site, traced, active, inputs)
+            else:
+                derivatives = (tangents_of if forward else gradients_of)(traced, active)
+                found = self._mapped(derivatives, site, traced.keys, inputs)
+                if forward:
+                    found = [row for rows in found for row in jnp.unstack(stored(rows.T))]
+                elif len(traced.slots) > 1:
+                    found = jnp.stack(found).transpose(2, 0, 1).reshape(-1, len(found[0]))
             for r, a in np.argwhere(traced.touches[:, active]).tolist():
                 (_, j, s), row = traced.keys[active[a]], r * len(active) + a
                 segments.setdefault((traced.slots[r], j, s), {})[site] = (

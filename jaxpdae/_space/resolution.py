@@ -89,7 +89,9 @@ def _over_frames(values: Array) -> Array:
     return jnp.max(jnp.where(values > 0, values, 0), axis=0)
 
 
-def _speeds(system: System, data: Data, elapsed: Array, frames: Array, count: Any) -> dict[int, Array]:
+def _speeds(
+    system: System, data: Data, elapsed: Array, frames: Array, count: Any
+) -> dict[int, Array]:
     """Return (speed, diffusivity) along the nodes for each field that is carried.
 
     They are the largest at the start, in the middle and at the end of the run.

@@ -173,6 +173,7 @@ class System:
             mass_varies=self.mass_varies,
             saturates=self.saturates,
             limited=self.limited,
+            massless=tuple(np.flatnonzero(~self.structure.mass.any(axis=0)).tolist()),
         )
 
     def start_equations(self, given: frozenset[int]) -> tuple[Equations, int]:

@@ -36,6 +36,7 @@ _SHIFTS, _FROM_MODES = _values[_order], _vectors[:, _order]
 _TO_MODES = np.linalg.inv(_FROM_MODES)
 _BENDS = np.array([-_TO_POWERS[1] - _TO_POWERS[2], -_TO_POWERS[2]])
 _PROBE = 0.35  # about where the defect between the collocation points is largest
+_THROUGH_STAGES = _PROBE ** np.arange(3) @ np.linalg.inv(_NODES[:, None] ** np.arange(3))
 _SETTLED = 0.03
 
 
@@ -116,6 +117,11 @@ def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
         error: Any = 0.0
         if estimate:
             state, slope = (_mix(_weights(_PROBE, derivative), z) for derivative in (False, True))
+            if system.traits.index == 2 and system.traits.massless:
+                # A multiplier starts with the last step's error, which no shorter step can mend.
+                # The stages do not depend on it, so they alone are judged.
+                free = np.isin(np.arange(len(u)), system.traits.massless)[:, None]
+                state = jnp.where(free, _mix(_THROUGH_STAGES, z), state)
 
             def correction(push: Any) -> Array:
                 moved = u + state + push, (slope + float(_SHIFTS[0].real) * push) / h

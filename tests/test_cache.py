@@ -1,0 +1,103 @@
+"""Compiled programs on disk: found again, never stale, private, bounded and mended."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxpdae
+from jaxpdae._compiler.store import Store
+
+DECAY = """
+fields = ["u"]
+equations = ["dt(u) = -{rate}*k*u"]
+parameters = {{k = 1.0}}
+domain = {{x = [0, 1], t = [0, 1]}}
+initial = {{u = "1"}}
+"""
+SCRIPT = """
+import json, sys, jax, jaxpdae
+jax.config.update("jax_enable_x64", True)
+jaxpdae.enable_cache("cache")
+traced = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, fun_name="", **__: traced.append(fun_name) if "trace" in event else None
+)
+options = json.loads(sys.argv[1])
+found = jaxpdae.solve(jaxpdae.load("decay.toml"), grid=4, times=2, **options).u_end[0, 0]
+print(json.dumps([float(found), "_advance" in traced]))
+"""
+
+
+@pytest.mark.slow
+def test_a_later_process_traces_no_loop_and_is_never_given_a_stale_one(tmp_path):
+    package = shutil.copytree(Path(jaxpdae.__file__).parent, tmp_path / "jaxpdae")
+
+    def run(**options):
+        command = [sys.executable, "-c", SCRIPT, json.dumps(options)]
+        variables = os.environ | {"PYTHONPATH": str(tmp_path), "JAXPDAE_NO_CACHE": ""}
+        done = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True)
+        assert done.stderr == ""
+        value, traced = json.loads(done.stdout)
+        return pytest.approx(-np.log(value), rel=1e-4), traced
+
+    (tmp_path / "decay.toml").write_text(DECAY.format(rate=1))
+    assert run() == (1, True)
+    assert run(params={"k": 3}, rtol=1e-8) == (3, False)
+    assert run(method="linearly-implicit", dt=0.5) == (2 * np.log(1.5), True)
+
+    (tmp_path / "decay.toml").write_text(DECAY.format(rate=2))
+    assert run() == (2, True)
+
+    for entry in (tmp_path / "cache").iterdir():
+        entry.write_bytes(entry.read_bytes()[:-1])
+    assert run() == (2, True)
+    assert run() == (2, False)
+
+    source = package / "_runs" / "start.py"
+    text = source.read_text()
+    source.write_text(
+        text.replace("        return u, jnp.stack(", "        return u / 2, jnp.stack(")
+    )
+    assert source.read_text() != text
+    assert run() == (2 + np.log(2), True)
+
+
+def test_the_least_used_entries_make_room_and_no_other_file_does(tmp_path):
+    store = Store(tmp_path / "cache", 3500)
+    notes = store.folder / "notes.txt"
+    notes.write_bytes(bytes(10_000))
+    for age, key in enumerate("abc"):
+        store.put(key, bytes(1000))
+        os.utime(store._file(key), (age, age))
+    assert store.get("a") == bytes(1000)
+    store.put("d", bytes(1000))
+    assert [key for key in "abcd" if store.get(key)] == ["a", "c", "d"]
+    assert notes.exists()
+
+
+def test_only_the_users_own_whole_entries_are_read(tmp_path):
+    store = Store(tmp_path / "cache", 10**6)
+    for key in "abc":
+        store.put(key, key.encode())
+    assert store.folder.stat().st_mode & 0o077 == store._file("a").stat().st_mode & 0o077 == 0
+    store._file("a").chmod(0o666)
+    store._file("b").replace(store._file("c"))
+    assert [store.get(key) for key in "abc"] == [None] * 3
+    store.put("a", b"again")
+    assert store.get("a") == b"again"
+
+
+def test_a_folder_that_is_open_to_others_or_a_wrong_size_is_refused(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAXPDAE_NO_CACHE", raising=False)
+    tmp_path.chmod(0o777)
+    with pytest.raises(jaxpdae.ProblemError, match="other users can write"):
+        jaxpdae.enable_cache(tmp_path)
+    monkeypatch.setenv("JAXPDAE_CACHE_MB", "1 GB")
+    with pytest.raises(jaxpdae.ProblemError, match="JAXPDAE_CACHE_MB"):
+        jaxpdae.enable_cache(tmp_path / "own")
