@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from boxes import SQUARE, errors_of, manufactured, quietly
 
-from jaxpdae import Problem, load
+from jaxpdae import Problem, ProblemError, load, solve
 from jaxpdae._box.general import GeneralSystem
 from jaxpdae._box.grid import make_nodes
 from jaxpdae._box.system import BoxSystem
@@ -106,7 +106,24 @@ def test_a_clamped_plate():
         domain=SQUARE,
         boundary={"all": ["w = 0", "dn(w) = 0"]},
     )
-    assert quietly(problem, grid=48)["w"].max() == pytest.approx(0.00126532, rel=0.01)
+    assert quietly(problem, grid=48)["w"].max() == pytest.approx(0.00126532, rel=0.005)
+
+
+def test_a_cavity_by_stream_function_and_vorticity():
+    """At Re = 100 the stream function falls to -0.1035 (Ghia, Ghia and Shin: -0.1034)."""
+    walls = ["psi = 0", "dn(psi) = 0"]
+    keys = {
+        "fields": ["psi", "w"],
+        "boundary": dict.fromkeys(["left", "right", "bottom"], walls)
+        | {"top": ["psi = 0", "dy(psi) = 1"]},
+    }
+    equations = ["lap(psi) = -w", "dy(psi)*dx(w) - dx(psi)*dy(w) = lap(w)/100"]
+    found = solve(Problem.from_equations(equations=equations, domain=SQUARE, **keys), grid=48)
+    assert found["psi"].min() == pytest.approx(-0.1035, rel=0.02)
+    equations[1] = "dt(w) + " + equations[1]
+    keys |= {"domain": SQUARE | {"t": [0, 1]}, "initial": {"w": 0}}
+    with pytest.raises(ProblemError, match="only in a problem without t"):
+        solve(Problem.from_equations(equations=equations, **keys))
 
 
 def test_krylov_iteration_solves_a_constrained_flow_both_ways():

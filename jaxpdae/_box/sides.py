@@ -40,6 +40,8 @@ class Closure:
         self.notes: list[str] = []
         self.counts: dict[Side, tuple[int, int, int]] = {}  # the fewest, the most, those given
         self.outflows: list[tuple[int, Side]] = []  # nothing may enter here, as nothing is stated
+        self.clamps: set[tuple[int, Side]] = set()
+        """The rules that do not hold their field, and so constrain the cells beside the side."""
         for side, given in roles.box.conditions.items():
             self._close(side, given)
         roots = [*roles.equations, *(rule.root for rule in self.rules.values())]
@@ -85,6 +87,8 @@ class Closure:
                 self.complaints.append(
                     f'{side.name}: "{label}" is one condition too many. Remove it.'
                 )
+        for j in (j for j in spread if (j, side) in self.rules):
+            self._check_clamp(j, side)
         pairs = [pair[:2] for pair in roles.pairs if pair.axis == side.axis]
         paired = {j for pair in pairs for j in pair}
         carried = [j for j in fields if Use(j, (side.axis,)) in roles.held_by(j)]
@@ -139,6 +143,19 @@ class Closure:
         coupled |= {j for j in self.roles.rows if Use(field) in self.roles.held_by(j)}
         stands_in = needs and any(use.axes == (side.axis,) and use.row in coupled for use in uses)
         return 0.5 if own else 0.1 if stands_in else -100
+
+    def _check_clamp(self, field: int, side: Side) -> None:
+        rule = self.rules[field, side]
+        held = {use.row for use in self.roles.uses(rule.root)}
+        if field in held:
+            return
+        self.clamps.add((field, side))
+        if {field, *held} & set(self.roles.evolving):
+            self.complaints.append(
+                f"{side.name}: '{self.names[field]}' has no condition of its own, and "
+                f'"{rule.label}" can stand in for one only in a problem without t. State a flow by '
+                "its velocity and pressure, or leave out t for the steady state."
+            )
 
     def _check_constraint(self, side: Side, multiplier: int, partner: int) -> None:
         """Either the flow through a side is given, or the multiplier there."""

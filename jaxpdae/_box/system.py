@@ -98,9 +98,18 @@ class BoxSystem:
                     span if span.centred or wraps else Span(False, 2, n + 1)
                     for span, n, wraps in zip(inside, grid.intervals, grid.periodic, strict=True)
                 )
+            if (j, side) in self.closure.clamps:
+                region = self._short_of_clamps(j, region, axis)
             slot = (grid.outermost if rule.slope else grid.on_side)(axis, centred, side.end)
             at = grid.on_side(axis, centred != rule.slope, side.end)
             yield Block(with_span(region, axis, slot), side, rule.root, with_span(region, axis, at))
+
+    def _short_of_clamps(self, j: int, region: Region, axis: int) -> Region:
+        """Two clamped sides would each fix the cell in their corner, so the later one gives way."""
+        for earlier, (centred, start, stop) in enumerate(region[:axis]):
+            low, high = ((j, Side(earlier, end)) in self.closure.clamps for end in (0, 1))
+            region = with_span(region, earlier, Span(centred, start + low, stop - high))
+        return region
 
     def stencils(self, data: Data, t: Any, fields: Sequence[Any], *more: Any) -> Stencils:
         return Stencils(self.scheme, data.mesh, data.params, t, fields, *more, sizes=data.sizes)  # type: ignore[misc]

@@ -121,7 +121,7 @@ def _balanced(matrix: Sparse) -> tuple[Array, Array]:
     return jnp.concatenate([row, more_rows]), jnp.concatenate([column, more_columns])
 
 
-def _direct(matrix: Sparse, free: np.ndarray | None, scales: Array) -> Solve:
+def _direct(matrix: Sparse, free: np.ndarray | None, scales: Array, columns: Array) -> Solve:
     """Factor the sparse block, made regular in each part that elimination meets.
 
     A constraint has a zero on the diagonal, and the rows in `free` leave a constant undetermined.
@@ -132,6 +132,8 @@ def _direct(matrix: Sparse, free: np.ndarray | None, scales: Array) -> Solve:
     diagonal = jnp.where(
         jnp.abs(diagonal) < hair * jnp.abs(schur), diagonal + hair * schur, diagonal
     )
+    # A constraint may reach its multiplier only through several neighbours, as at a clamped edge.
+    diagonal = jnp.where(diagonal == 0, hair / (scales * columns), diagonal)
     plan = matrix.links["levels"]
     factors = dissection.factor(matrix.with_diagonal(diagonal).values * scales[None], plan)
 
@@ -167,7 +169,9 @@ def factored_sparse(
     """`near` makes an approximate inverse of the sparse block; without it, that is factored."""
     matrix = lax.stop_gradient(given)
     size, scales = matrix.values.shape[1], _balanced(matrix)
-    inverse = _bordered(matrix, near(matrix) if near else _direct(matrix, free, scales[0][:size]))
+    inverse = _bordered(
+        matrix, near(matrix) if near else _direct(matrix, free, *(a[:size] for a in scales))
+    )
 
     def apply(state: Array, transposed: bool) -> Array:
         state = state.astype(matrix.values.dtype)
