@@ -12,7 +12,9 @@ import platform
 import re
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -93,6 +95,21 @@ def _surroundings() -> str:
             sorted(settings),
         )
     )
+
+
+@contextmanager
+def compiling() -> Iterator[Callable[[Callable[[], Any]], None]]:
+    """Yield a function that starts a compilation in the background. All are done on leaving.
+
+    The compiler does without Python, which can meanwhile trace the next program.
+    """
+    threads, jobs = ThreadPoolExecutor(), []
+    try:
+        yield lambda work: jobs.append(threads.submit(work))
+        for job in jobs:
+            job.result()
+    finally:
+        threads.shutdown(wait=False)  # Ctrl-C must not wait for the compiler.
 
 
 def as_arrays(tree: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from .._accuracy import on_box
 from .._accuracy.compare import regridded
 from .._accuracy.tolerance import meeting_tol
+from .._compiler.kept import compiling
 from .._errors import ProblemError, SolveError, quoted
 from .._files.progress import progress_bar
 from .._problem.parameters import overridden
@@ -99,8 +100,22 @@ def fit(
     unstated = np.isnan(np.concatenate([o.sigma for o in seen]))
     if unstated.any() and not unstated.all():
         raise ProblemError("data: give standard deviations for every experiment, or for none.")
-    misfit = Misfit(plans, unknowns, fixed, seen)
-    search = _searched(misfit, plans, unknowns, unknowns.starts, optimizer, limit, progress)
+
+    def misfit_of(plans: list[AnyPlan], aided: bool) -> Misfit:
+        return Misfit(plans, unknowns, fixed, seen, aided)
+
+    def searched(plans: list[AnyPlan], starts: np.ndarray) -> tuple[Misfit, Any]:
+        for aided in (optimizer is not None, True):
+            misfit = misfit_of(plans, aided)
+            search = _searched(misfit, plans, unknowns, starts, optimizer, limit, progress)
+            if search.converged.all() or not misfit.wants_aid:
+                break
+        return misfit, search
+
+    if check_grid and optimizer is None and all(isinstance(plan, Plan) for plan in plans):
+        finer = [_finer(plan, None) for plan in plans]
+        _compile_both(misfit_of(plans, False), misfit_of(finer, False), unknowns.starts)
+    misfit, search = searched(plans, unknowns.starts)
     best, warnings = int(np.argmin(search.cost)), [note for o in seen for note in o.notes]
     if tol and np.isfinite(search.cost[best]):
         # What was chosen at the start stays if it meets the tolerance at the optimum too.
@@ -111,8 +126,7 @@ def fit(
         checked, notes = _plans(setups, fixed, unknowns, search.z[best])
         warnings += notes
         if not all(map(_same_run, plans, checked)):
-            plans, misfit = checked, Misfit(checked, unknowns, fixed, seen)
-            search = _searched(misfit, plans, unknowns, search.z, optimizer, limit, progress)
+            plans, (misfit, search) = checked, searched(checked, search.z)
             best = int(np.argmin(search.cost))
     z = search.z[best]
     values = _values(unknowns, z)
@@ -145,7 +159,10 @@ def fit(
                 _finer(plan, _among(unknowns, known, z))
                 for plan, known in zip(plans, fixed, strict=True)
             ]
-            refined, doubts = Misfit(finer, unknowns, fixed, seen).with_doubts(z)
+            check = misfit_of(finer, False)
+            refined, doubts = check.with_doubts(z)
+            if check.wants_aid:
+                refined, doubts = misfit_of(finer, True).with_doubts(z)
             for plan, table in zip(finer, doubts, strict=True):
                 texts = _worded(plan, table)
                 warnings += [f"even on a grid twice as fine, {text}" for text in texts]
@@ -185,6 +202,15 @@ def fit(
         ],
         grid_shift=None if shift is None else unknowns.report(shift),
     )
+
+
+def _compile_both(search: Misfit, check: Misfit, starts: np.ndarray) -> None:
+    """Trace and compile the check on a finer grid while the search's program is compiled."""
+    if not search.model.prepared:
+        with compiling() as start:
+            start(search.lowered_jacobians(starts).compile)
+            start(check.lowered_doubts(starts[0]).compile)
+        search.model.prepared = True
 
 
 def _among(unknowns: Unknowns, known: Any, z: Any) -> Any:

@@ -45,8 +45,9 @@ class _Model:
     Holding no data, it serves every fit with the same plans and unknowns without compiling again.
     """
 
-    def __init__(self, plans: list[AnyPlan], unknowns: Unknowns) -> None:
-        self.programs, self.unknowns = [plan.program for plan in plans], unknowns
+    def __init__(self, programs: tuple[AnyProgram, ...], unknowns: Unknowns) -> None:
+        self.programs, self.unknowns = programs, unknowns
+        self.prepared = False
 
     def run(self, z: Array, settings: Any, forward: bool = False) -> tuple[Array, Array, Any]:
         """Return the values, the most steps that an experiment took, and each one's doubts."""
@@ -92,14 +93,23 @@ class _Model:
 
 
 class Misfit:
-    """(model - observed)/sigma over all experiments, as a function of the unknowns z."""
+    """(model - observed)/sigma over all experiments, as a function of the unknowns z.
+
+    Unless it is `aided`, the fallback for bad pivots is not compiled in, and they give NaN.
+    """
 
     def __init__(
-        self, plans: list[AnyPlan], unknowns: Unknowns, fixed: list[Any], seen: list[Observations]
+        self,
+        plans: list[AnyPlan],
+        unknowns: Unknowns,
+        fixed: list[Any],
+        seen: list[Observations],
+        aided: bool,
     ) -> None:
+        programs = tuple(plan.program if aided else plan.program.unaided for plan in plans)
         layout = (unknowns.tree, tuple(unknowns.shapes), np.asarray(unknowns.log).tobytes())
-        key = ("model", tuple(plan.program for plan in plans), layout)
-        self.model = plans[0].program.system.cache.setdefault(key, _Model(plans, unknowns))
+        key = ("model", programs, layout)
+        self.model = plans[0].program.system.cache.setdefault(key, _Model(programs, unknowns))
         self.settings = [
             (known, plan.numbers, plan.nodes, np.searchsorted(plan.times, o.t), o.x, o.field)
             for plan, known, o in zip(plans, fixed, seen, strict=True)
@@ -107,12 +117,22 @@ class Misfit:
         self.observed = np.concatenate([o.value for o in seen])
         self.sigma = np.nan_to_num(np.concatenate([o.sigma for o in seen]), nan=1.0)
         self._most_steps: dict[float, int] = {}
+        self._spared = programs != tuple(plan.program for plan in plans)
+        self.wants_aid = False
+        """Whether it has given a NaN that the fallback might have cured."""
+
+    def lowered_jacobians(self, zs: np.ndarray) -> Any:
+        return self.model.with_jacobians.lower(zs, self.settings, np.int32(0), 1.0)
+
+    def lowered_doubts(self, z: np.ndarray) -> Any:
+        return self.model.with_doubts.lower(z, self.settings)
 
     def __call__(self, z: Any) -> Array:
         return (self.model.values(z, self.settings) - self.observed) / self.sigma
 
     def with_doubts(self, z: Any) -> tuple[np.ndarray, list[Any]]:
         values, doubts = jax.device_get(self.model.with_doubts(z, self.settings))
+        self.wants_aid |= self._spared and not np.isfinite(values).all()
         return (values - self.observed) / self.sigma, doubts
 
     def with_jacobians(self, zs: np.ndarray, slack: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
@@ -122,5 +142,6 @@ class Misfit:
         patience = np.int32(min(200 + 10 * most, _NO_LIMIT) if most else _NO_LIMIT)
         found = self.model.with_jacobians(zs, self.settings, patience, slack)
         values, jacobians, steps = map(np.asarray, found)
+        self.wants_aid |= self._spared and not np.isfinite(values.sum() + jacobians.sum())
         self._most_steps[slack] = int(steps[np.isfinite(values).all(axis=1)].max(initial=most))
         return (values - self.observed) / self.sigma, jacobians / self.sigma[:, None]

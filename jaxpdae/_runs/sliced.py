@@ -6,7 +6,6 @@ frames are written to a page of fixed size, which is emptied whenever it is full
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compiler.fusion import ONE_THREAD
-from .._compiler.kept import Kept, signature
+from .._compiler.kept import Kept, compiling, signature
 from .._compiler.loop_primitives import time_loop
 from .._stepping.adjoint import result_of
 from .._stepping.driver import PAGE_FULL, Inputs, State
@@ -100,20 +99,13 @@ class Sliced:
         return self.first(params, numbers)
 
     def _compile(self, params: Any, numbers: Numbers) -> None:
-        """Compile each program while the next is traced, as the compiler does without Python."""
-        threads = ThreadPoolExecutor(2)
-        try:
+        with compiling() as start:
             so_far, work = self.first.prepare(params, numbers)
+            start(work)
             so_far = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), so_far)
-            jobs = [threads.submit(work)]
-            work = self.advance.prepare(params, numbers, *so_far, np.int32(1))[1]
-            jobs.append(threads.submit(work))
+            start(self.advance.prepare(params, numbers, *so_far, np.int32(1))[1])
             page, unseen = self._page(numbers.times[:1]), np.zeros(2, numbers.times.dtype)
-            self.finish.prepare(params, numbers, *so_far, page, unseen)[1]()
-            for job in jobs:
-                job.result()
-        finally:
-            threads.shutdown(wait=False)
+            start(self.finish.prepare(params, numbers, *so_far, page, unseen)[1])
 
     def _page(self, times: np.ndarray) -> Page:
         return Page(_padded(times, self.page), np.int32(len(times)))
