@@ -1,5 +1,7 @@
 """The entry point: errors become messages and exit codes."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -33,6 +35,9 @@ def _show_doubts() -> None:
 
 
 def main() -> None:
+    # Importing and tracing make many objects and little garbage, so it is looked for seldom.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGINT, _interrupt)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -49,6 +49,8 @@ def test_a_later_process_traces_no_loop_and_is_never_given_a_stale_one(tmp_path)
     (tmp_path / "decay.toml").write_text(DECAY.format(rate=1))
     assert run() == (1, True)
     assert run(params={"k": 3}, rtol=1e-8) == (3, False)
+    assert run(max_steps=999) == (1, True)  # another recipe, which leads to the same programs
+    assert run(max_steps=999) == (1, False)
     assert run(method="linearly-implicit", dt=0.5) == (2 * np.log(1.5), True)
 
     (tmp_path / "decay.toml").write_text(DECAY.format(rate=2))

@@ -90,9 +90,9 @@ def test_the_first_solve_holds_one_copy_of_each_sweep_along_the_nodes():
     problem = jaxpdae.load("plasma")
     plan, params = plan_for(problem, Options()), strongly_typed(problem.parameters)
     runner = sliced(plan.program.unaided, 401, 51)
-    numbers = runner.as_data(plan.numbers, 1000)
-    first = runner.first.jitted.lower(params, numbers)
-    steps = runner.advance.jitted.lower(params, numbers, *first.out_info, np.int32(1)).as_text()
+    given = runner.given(plan.numbers, 1000, 1000)
+    first = runner.first.jitted.lower(params, given)
+    steps = runner.advance.jitted.lower(given, *first.out_info).as_text()
     # Time, the stages and the frames; along the nodes, the factors and the two substitutions.
     assert steps.count("stablehlo.while") == 6
     assert first.as_text().count("\n") < 2_000 and steps.count("\n") < 6_000

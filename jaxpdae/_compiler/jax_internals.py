@@ -44,24 +44,29 @@ def pruned(closed: Any, wanted: Sequence[bool]) -> tuple[Any, list[bool]]:
 
 
 def serialized(compiled: Any) -> tuple[Any, ...]:
+    if compiled._params.const_args:
+        raise ValueError("its lowered text, by which it is found, would lack these constants")
     return serialize_executable.serialize(compiled)
 
 
-def unserialized(*parts: Any) -> Any:
+def unserialized(code: bytes, taken: Any, returned: Any) -> Any:
     """Load a program for one device: the default one."""
-    device = jax.config.jax_default_device or jax.local_devices()[0]
+    device = setting("jax_default_device") or jax.local_devices()[0]
     device = jax.local_devices(backend=device)[0] if isinstance(device, str) else device
-    return serialize_executable.deserialize_and_load(
-        *parts, backend=device.client, execution_devices=[device]
-    )
+    return serialize_executable.deserialize_and_load(code, taken, returned, device.client, [device])
+
+
+def setting(name: str) -> Any:
+    """Return one of JAX's settings, as any enclosing `with` has changed it."""
+    return getattr(jax.config, name)
 
 
 def keep_compilations_in(store: Any) -> None:
-    """Turn JAX's persistent cache on, with an object that has `get` and `put` for its folder."""
+    """Turn JAX's persistent cache on, with an object that has `get`, `put` and `_path`."""
     from jax._src import compilation_cache
 
     jax.config.update("jax_enable_compilation_cache", True)
-    jax.config.update("jax_compilation_cache_dir", str(store.folder))
+    jax.config.update("jax_compilation_cache_dir", str(store._path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
     # A GPU's further caches would grow in that folder without a bound.

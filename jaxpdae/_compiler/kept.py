@@ -2,7 +2,8 @@
 
 JAX's own cache is keyed by the lowered program, so a hit still pays for tracing and lowering. A
 `Kept` function is also found by its recipe: a text that, with the package's source and the
-surroundings, determines the program. That spares both.
+surroundings, determines the program. That spares both. The recipe's entry only points to the
+lowered program's, so recipes that lead to one program share it.
 """
 
 import hashlib
@@ -14,8 +15,9 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +26,15 @@ import jaxlib
 import numpy as np
 
 from .._errors import ProblemError
-from .jax_internals import keep_compilations_in, serialized, unserialized
+from .jax_internals import keep_compilations_in, serialized, setting, unserialized
 from .store import Store
 
 _MEGABYTES = 500
 
 _store: Store | None = None
+
+_afresh = ContextVar("afresh", default=False)
+"""Set to pass JAX's cache by. A program that XLA:CPU has loaded loses its code if written again."""
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
@@ -60,7 +65,21 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
         ) from error
     _source()  # now, in case the files are edited while this process runs
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    keep_compilations_in(_store)
+    keep_compilations_in(_ForJax(_store))
+
+
+class _ForJax:
+    """The store, as JAX's persistent cache sees it."""
+
+    def __init__(self, store: Store) -> None:
+        self.store, self._path = store, store.folder
+
+    def get(self, key: str) -> bytes | None:
+        return None if _afresh.get() else self.store.get(key + _processor())
+
+    def put(self, key: str, content: bytes) -> None:
+        if not _afresh.get():
+            self.store.put(key + _processor(), content)
 
 
 @cache
@@ -83,7 +102,7 @@ def _processor() -> str:
 
 def _surroundings() -> str:
     """Return all that shapes a compiled program besides its recipe and its arguments."""
-    device = jax.config.jax_default_device or jax.local_devices()[0]
+    device = setting("jax_default_device") or jax.local_devices()[0]
     variables = ("XLA_FLAGS", "JAXPDAE_ONE_KERNEL", "JAXPDAE_TOGETHER", "JAXPDAE_SWEEP_FROM")
     settings = [item for item in jax.config.values.items() if not re.search("cache|_log", item[0])]
     return repr(
@@ -121,7 +140,7 @@ def signature(args: Any) -> tuple[Any, ...]:
     """Return what tells the programs of one function apart."""
     leaves, tree = jax.tree.flatten(args)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return tree, shapes, jax.config.jax_enable_x64, jax.config.jax_default_device
+    return tree, shapes, setting("jax_enable_x64"), setting("jax_default_device")
 
 
 class Kept:
@@ -129,6 +148,7 @@ class Kept:
 
     def __init__(self, function: Callable[..., Any], recipe: str | None, **options: Any) -> None:
         self.jitted, self.recipe = jax.jit(function, **options), recipe
+        self._function, self._options = function, options
         self._loaded: dict[Any, Any] = {}
 
     @property
@@ -150,24 +170,39 @@ class Kept:
             return lowered.out_info, lowered.compile
         shapes, store = signature(args), _store
         assert store is not None
-        key = repr((self.recipe, shapes, _surroundings()))
-        if (found := self._loaded.get(shapes) or _load(store.get(key))) is not None:
+        common = repr((shapes, self._options, _surroundings()))
+        pointer = store.get(f"{self.recipe} {common}")
+        found = self._loaded.get(shapes) or _load(pointer and store.get(pointer.decode()))
+        if found is not None:
             self._loaded[shapes] = found
             return found.out_info, lambda: None
-        lowered = self.jitted.lower(*args)
+        # A function of its own, for which JAX can hold no program that it has loaded before.
+        lowered = jax.jit(partial(self._function), **self._options).lower(*args)
+        key = hashlib.sha256(
+            f"{lowered.as_text()} {lowered.out_tree} {common}".encode()
+        ).hexdigest()
 
         def compile_and_keep() -> None:
-            self._loaded[shapes] = compiled = lowered.compile()
-            try:
-                store.put(key, pickle.dumps(serialized(compiled)))
-            except (ValueError, TypeError, NotImplementedError, RuntimeError, pickle.PickleError):
-                pass  # Not every backend can write its programs out.
+            self._loaded[shapes] = _load(store.get(key)) or _compiled_into(store, key, lowered)
+            store.put(f"{self.recipe} {common}", key.encode())
 
         return lowered.out_info, compile_and_keep
 
 
+def _compiled_into(store: Store, key: str, lowered: Any) -> Any:
+    token = _afresh.set(True)
+    try:
+        compiled = lowered.compile()
+    finally:
+        _afresh.reset(token)
+    # Not every backend can write its programs out.
+    with suppress(ValueError, TypeError, RuntimeError, pickle.PickleError):
+        store.put(key, pickle.dumps(serialized(compiled)))
+    return compiled
+
+
 def _load(entry: bytes | None) -> Any:
     try:
-        return None if entry is None else unserialized(*pickle.loads(entry))
+        return unserialized(*pickle.loads(entry)) if entry else None
     except Exception:  # Whatever is wrong with an entry, compiling again mends it.
         return None

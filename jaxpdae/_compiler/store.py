@@ -37,11 +37,6 @@ class Store:
             raise PermissionError("other users can write to it")
         self.folder, self.most_bytes = folder, most_bytes
 
-    @property
-    def _path(self) -> Path:
-        """The name under which JAX asks for the folder."""
-        return self.folder
-
     def _file(self, key: str) -> Path:
         return self.folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
 

@@ -44,7 +44,6 @@ class Numbers(NamedTuple):
     breaks: Any
     values: Any  # (rows, nodes) to continue from, or None
     patience: Any = np.int32(NO_LIMIT)  # a limit on the steps that is lower than max_steps
-    frames: Any = None  # how many of the times are wanted, if not all
 
 
 class Steadiness(NamedTuple):
@@ -91,7 +90,7 @@ class Beginning(NamedTuple):
     knots: Array
     u0: Array
     corrections: Array
-    status: Array
+    status: Any
 
 
 PIVOTS_IN_DOUBT = (Status.NOT_FINITE, Status.INITIAL_VALUES)

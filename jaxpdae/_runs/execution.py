@@ -18,7 +18,7 @@ from .._stepping.status import Status
 from .compiled import PIVOTS_IN_DOUBT, Beginning, Numbers, Outcome, Program
 from .options import Options
 from .planning import Plan, plan_at, plan_for, plan_with
-from .sliced import Sliced, sliced
+from .sliced import Given, Sliced, sliced
 from .solution import Origin, Solution
 from .steady import SteadyProgram
 
@@ -63,42 +63,52 @@ def with_rules(plan: Plan, params: Any) -> tuple[Numbers, bool]:
     return numbers._replace(mesh=kept[1]), kept[2]
 
 
-def _sliced(plan: Plan, program: Program, params: Any) -> tuple[Sliced, Numbers]:
-    numbers = with_rules(plan, params)[0]
-    if plan.slots:
-        periodic = program.system.form.periodic
-        mesh, values = in_slots(numbers.mesh, numbers.values, plan.slots, periodic)
-        numbers = numbers._replace(mesh=jax.device_put(mesh), values=values)
-    runner = sliced(program, plan.slots or len(plan.nodes), len(plan.times))
-    return runner, runner.as_data(numbers, program.design.max_steps)
+def _sliced(plan: Plan, program: Program, params: Any) -> tuple[Sliced, Given]:
+    """Return what runs the program, compiled, and what it is given. They are kept."""
+    numbers, kept = with_rules(plan, params)[0], plan.cache.get((program, plan.slots))
+    if kept is None or any(old is not new for old, new in zip(kept[0], numbers, strict=True)):
+        runner, spread = sliced(program, plan.slots or len(plan.nodes), len(plan.times)), numbers
+        if plan.slots:
+            periodic = program.system.form.periodic
+            mesh, values = in_slots(numbers.mesh, numbers.values, plan.slots, periodic)
+            spread = numbers._replace(mesh=mesh, values=values)
+        given = runner.given(spread, program.design.max_steps, plan.budget)
+        runner.compile(params, given)
+        kept = plan.cache[program, plan.slots] = numbers, runner, given
+    elif isinstance(kept[2].unseen, np.ndarray):
+        # Moving the numbers to the device pays only if they are used again.
+        kept = plan.cache[program, plan.slots] = *kept[:2], jax.device_put(kept[2])
+    return kept[1:]
 
 
 def consistent_start(plan: Plan, params: Any) -> Any:
-    runner, numbers = _sliced(plan, plan.program.unaided, params)
-    return runner.start(params, numbers)[0].u0
+    runner, given = _sliced(plan, plan.program.unaided, params)
+    return runner.first(params, given)[1].u0
 
 
 def _in_slices(
     plan: Plan, program: Program, params: Any, progress: Progress | None, watch: Watch | None
 ) -> tuple[State, Outcome, int]:
-    runner, numbers = _sliced(plan, program, params)
+    runner, given = _sliced(plan, program, params)
 
     def look(begun: Beginning, state: State) -> int:
         if progress:
-            start = float(numbers.start)
+            start = float(plan.numbers.start)
             progress((float(state.t) - start) / (plan.times[-1] - start))
         return min(watch(begun.knots, state), plan.budget) if watch else plan.budget
 
     def unseen(knots: Any) -> Any:
         with np.errstate(all="ignore"):
-            found = program.unseen(params, numbers, np.asarray(knots))
+            found = program.unseen(params, plan.numbers, np.asarray(knots))
         return np.zeros(2) if found is None else found
 
-    state, outcome = runner.run(params, numbers, 1 if watch else plan.budget, look, unseen)
-    # Copies, as a view would keep the whole page alive.
+    given = given._replace(budget=np.int32(1)) if watch else given
+    state, outcome = runner.run(params, given, look, unseen if program.design.sampling else None)
     count = len(plan.nodes)
-    outcome = outcome._replace(u=outcome.u[:, :count].copy(), u_end=outcome.u_end[:count].copy())
-    return state, jax.device_put(outcome), int(outcome.status)
+    outcome = outcome._replace(u=jax.device_put(outcome.u[:, :count]))
+    if plan.slots:
+        outcome = outcome._replace(u_end=jax.device_put(np.asarray(outcome.u_end)[:count]))
+    return state, outcome, int(outcome.status)
 
 
 def _is_singular(rows: Equations, at: tuple[Any, ...], h: Any) -> Any:

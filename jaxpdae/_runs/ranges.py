@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._box.data import Place, value_at
 from .._errors import ProblemError
 from .._problem.box import Box
 from .._problem.expressions import walk
@@ -34,6 +33,8 @@ def check_parameters(form: Form, params: Any, end: float, steady: bool) -> None:
 
 
 def _check_places_in_box(form: Form, box: Box, params: Any) -> None:
+    from .._box.data import Place, value_at  # A line is spared the time to import it.
+
     lines = (*box.scalar_equations, *box.outputs)
     for label, part in ((label, part) for label, root in lines for part in walk([root])):
         for axis, place in enumerate(part.args[1:] if part.op == "at" else ()):

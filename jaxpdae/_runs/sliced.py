@@ -7,7 +7,7 @@ frames are written to a page of fixed size, which is emptied whenever it is full
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,16 @@ def sliced(program: Program, points: int, frames: int) -> "Sliced":
     return system.cache["sliced", design]
 
 
+class Given(NamedTuple):
+    """What the programs take besides the parameters. Its shapes hide how long the run is."""
+
+    numbers: Numbers  # with its times padded
+    frames: Any  # how many of those are wanted
+    budget: Any  # of steps in a slice
+    page: Page  # the frames that the finish is shown
+    unseen: Any  # the doubt about data that fixed steps miss
+
+
 class Sliced:
     def __init__(self, program: Program, recipe: str | None) -> None:
         assert program.design.page is not None
@@ -59,120 +69,108 @@ class Sliced:
         )
         self._compiled_for: set[Any] = set()
 
-    def _inputs(self, params: Any, numbers: Numbers, begun: Beginning) -> Inputs:
-        inputs, wanted = self.program.inputs(params, numbers, begun), jnp.arange(len(numbers.times))
-        return inputs._replace(times=jnp.where(wanted < numbers.frames, inputs.times, jnp.inf))
+    def _inputs(self, params: Any, given: Given, begun: Beginning) -> Inputs:
+        inputs = self.program.inputs(params, given.numbers, begun)
+        wanted = jnp.arange(len(inputs.times)) < given.frames
+        return inputs._replace(times=jnp.where(wanted, inputs.times, jnp.inf))
 
-    def _first(self, params: Any, numbers: Numbers) -> tuple[Beginning, State]:
-        begun = self.program.begin(params, numbers)
-        return begun, self.program.loop.start(self._inputs(params, numbers, begun))
+    def _first(self, params: Any, given: Given) -> tuple[Any, Beginning, State]:
+        """It hands the parameters back on the device, which spares the others a transfer."""
+        begun = self.program.begin(params, given.numbers)
+        return params, begun, self.program.loop.start(self._inputs(params, given, begun))
 
-    def _advance(
-        self, params: Any, numbers: Numbers, begun: Beginning, state: State, budget: Any
-    ) -> State:
-        inputs = self._inputs(params, numbers, begun)
-        return time_loop(partial(self.program.loop.advance, inputs, state, budget), sure=True)
+    def _advance(self, given: Given, params: Any, begun: Beginning, state: State) -> State:
+        inputs = self._inputs(params, given, begun)
+        return time_loop(partial(self.program.loop.advance, inputs, state, given.budget), sure=True)
 
-    def _finish(
-        self, params: Any, numbers: Numbers, begun: Beginning, state: State, page: Page, unseen: Any
-    ) -> Outcome:
-        inputs, more = self._inputs(params, numbers, begun), {"steps": unseen}
-        return self.program.finish(numbers, inputs, begun, result_of(state), True, more, page)
+    def _finish(self, given: Given, params: Any, begun: Beginning, state: State) -> Outcome:
+        run = (given.numbers, self._inputs(params, given, begun), begun, result_of(state))
+        return self.program.finish(*run, True, {"steps": given.unseen}, given.page)
 
-    def as_data(self, numbers: Numbers, max_steps: int) -> Numbers:
-        """Return the numbers in shapes that are the same for any count of steps or frames."""
+    def given(self, numbers: Numbers, max_steps: int, budget: int) -> Given:
         times, room = np.asarray(numbers.times), 4096
         while room < len(times) + 2 * self.page:
             room *= 16
-        return numbers._replace(
+        numbers = numbers._replace(
             times=_padded(times, room),
-            frames=np.int32(len(times)),
             patience=np.int32(min(numbers.patience, max_steps)),
             values=None if numbers.values is None else np.asarray(numbers.values),
         )
-
-    def start(self, params: Any, numbers: Numbers) -> tuple[Beginning, State]:
-        """`numbers` are those of `as_data`, here and below."""
-        if (shapes := signature((params, numbers))) not in self._compiled_for:
-            self._compile(params, numbers)
-            self._compiled_for.add(shapes)
-        return self.first(params, numbers)
-
-    def _compile(self, params: Any, numbers: Numbers) -> None:
-        with compiling() as start:
-            so_far, work = self.first.prepare(params, numbers)
-            start(work)
-            so_far = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), so_far)
-            start(self.advance.prepare(params, numbers, *so_far, np.int32(1))[1])
-            page, unseen = self._page(numbers.times[:1]), np.zeros(2, numbers.times.dtype)
-            start(self.finish.prepare(params, numbers, *so_far, page, unseen)[1])
+        page = self._page(times[chosen_frames(len(times))] if len(times) > self.page else times)
+        return Given(
+            numbers, np.int32(len(times)), np.int32(budget), page, np.zeros(2, times.dtype)
+        )
 
     def _page(self, times: np.ndarray) -> Page:
         return Page(_padded(times, self.page), np.int32(len(times)))
 
+    def compile(self, params: Any, given: Given) -> None:
+        """Compile the three side by side. Calling them would do it too, one after another."""
+        if (key := signature((params, given))) in self._compiled_for:
+            return
+        with compiling() as start:
+            shapes, work = self.first.prepare(params, given)
+            start(work)
+            so_far = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), shapes)
+            for later in (self.advance, self.finish):
+                start(later.prepare(given, *so_far)[1])
+        self._compiled_for.add(key)
+
     def run(
-        self,
-        params: Any,
-        numbers: Numbers,
-        budget: int,
-        look: Look,
-        unseen: Callable[[Any], Any],
+        self, params: Any, given: Given, look: Look, unseen: Callable[[Any], Any] | None
     ) -> tuple[State, Outcome]:
-        """Return the last state and the outcome, in NumPy arrays.
+        """Return the last state and the outcome, whose `u` is a NumPy array.
 
         `unseen` turns the knots into the doubt about data that fixed steps miss.
         """
-        times, pages = numbers.times[: numbers.frames], {}
-        begun, state = self.start(params, numbers)
-        while True:
-            state = self.advance(params, numbers, begun, state, np.int32(budget))
-            if (status := int(np.asarray(state.status))) not in (Status.RUNNING, PAGE_FULL):
-                break
-            budget = look(begun, state)
+        params, begun, state = self.first(params, given)
+        state = self.advance(given, params, begun, state)
+        if unseen:
+            given = given._replace(unseen=np.asarray(unseen(begun.knots), given.unseen.dtype))
+        # Most runs end within one slice, so the finish is queued while the steps are taken.
+        count, pages = int(given.frames), {}
+        early = count <= self.page and int(given.budget) > 1
+        outcome = self.finish(given, params, begun, state) if early else None
+        while (status := int(state.status)) in (Status.RUNNING, PAGE_FULL):
+            given, outcome = given._replace(budget=np.int32(look(begun, state))), None
             if status == PAGE_FULL:
                 first = int(state.page_start)
                 pages[first] = np.asarray(state.frames)
                 state = state._replace(
                     page_start=np.int32(first + self.page), status=np.int32(Status.RUNNING)
                 )
-        doubt = np.asarray(unseen(begun.knots), times.dtype)
-
-        def finish(begun: Beginning, state: State, page: Page) -> Outcome:
-            return jax.tree.map(np.asarray, self.finish(params, numbers, begun, state, page, doubt))
-
-        if len(times) <= self.page:
-            outcome = finish(begun, state, self._page(times))
-            return state, outcome._replace(u=outcome.u[: len(times)])
-        # What lies beyond the last frame is left over from an earlier page, or an earlier pass.
-        first = int(state.page_start)
-        pages = {start: frames for start, frames in pages.items() if start < first}
-        pages[first] = np.array(state.frames)
-        pages[first][int(state.saved) - first :] = np.nan
-        return state, self._from_pages(finish, begun, state, times, pages)
+            state = self.advance(given, params, begun, state)
+        if count > self.page:
+            return state, self._from_pages(given, params, begun, state, pages)
+        outcome = outcome or self.finish(given, params, begun, state)
+        u = np.asarray(outcome.u)[:count]
+        # A view keeps the whole page alive.
+        return state, outcome._replace(u=u if 2 * count > self.page else u.copy())
 
     def _from_pages(
-        self,
-        finish: Callable[[Beginning, State, Page], Outcome],
-        begun: Beginning,
-        state: State,
-        times: np.ndarray,
-        pages: dict[int, np.ndarray],
+        self, given: Given, params: Any, begun: Beginning, state: State, pages: dict[int, Any]
     ) -> Outcome:
         """Judge the run by one page of chosen frames, and then read each page in turn."""
-        blank, saved = np.full_like(state.frames, np.nan), int(state.saved)
-        chosen, sample = chosen_frames(len(times)), blank.copy()
+        times = np.asarray(given.numbers.times)[: int(given.frames)]
+        saved, last = int(state.saved), int(state.page_start)
+        # What lies beyond the last frame is left over from an earlier page, or an earlier pass.
+        pages = {first: frames for first, frames in pages.items() if first < last}
+        pages[last] = np.array(state.frames)
+        pages[last][saved - last :] = np.nan
+        blank, chosen = np.full_like(pages[last], np.nan), chosen_frames(len(times))
+        sample = blank.copy()
         for place, k in enumerate(chosen[chosen < saved]):
             sample[place] = pages[k - k % self.page][k % self.page]
-        outcome = finish(begun, state._replace(frames=sample), self._page(times[chosen]))
-        # A run that has not begun well is not judged again.
+        outcome = self.finish(given, params, begun, state._replace(frames=sample))
+
+        # The finish judges only a run that was RUNNING at its start, so the verdict now stands.
         begun = begun._replace(status=np.int32(Status.OK))
-        state = state._replace(
-            status=outcome.status, carry=state.carry._replace(reached=outcome.t_end)
-        )
+        carry = state.carry._replace(reached=outcome.t_end)
+        state = state._replace(status=outcome.status, carry=carry)
         u = np.empty((len(times), *outcome.u.shape[1:]), outcome.u.dtype)
         for first in range(0, len(times), self.page):
             part = slice(first, first + self.page)
-            page = self._page(times[part])._replace(count=np.int32(0))
-            frames = pages.pop(first, blank)
-            u[part] = finish(begun, state._replace(frames=frames), page).u[: len(u[part])]
+            given = given._replace(page=self._page(times[part])._replace(count=np.int32(0)))
+            read = self.finish(given, params, begun, state._replace(frames=pages.pop(first, blank)))
+            u[part] = np.asarray(read.u)[: len(u[part])]
         return outcome._replace(u=u)

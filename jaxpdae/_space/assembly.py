@@ -215,6 +215,7 @@ class Operator:
     def _derivatives(self, by: str, sites: tuple[int, ...], inputs: _Inputs) -> Banded:
         segments: dict[Entry, dict[int, Any]] = {}
         blocks: dict[int, Array] = {}
+        found: Any
         parts = [(site, part) for site in sites for part in self.parts.get(site, ())]
         for site, traced in parts:
             if not (active := traced.active(by)):
