@@ -11,8 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-import jaxpdae
-
 EARLIER = "f4ec3f2"
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -101,13 +99,8 @@ def first_calls() -> None:
 
 
 def first_fit() -> None:
-    truth = jaxpdae.solve(jaxpdae.load("plasma"), times=[0.25, 0.5, 0.75, 1.0])
-    inner, noise = slice(40, 400, 40), np.random.default_rng(1).normal(0, 1e-3, (4, 9, 2))
-    t, x = np.meshgrid(truth.t, truth.x[inner], indexing="ij")
-    rows = np.dstack([t, x, np.asarray(truth.u)[:, inner, :2] + noise]).reshape(-1, 4)
-    words = "-m jaxpdae fit plasma data.csv --start b0=0.05 --start d1=0.5".split()
+    data = str(ROOT / "experiments" / "plasma-synthetic.csv")
+    words = ("-m", "jaxpdae", "fit", "plasma", data, "--start", "b0=0.05", "--start", "d1=0.5")
     with both_versions() as versions:
-        data = versions[0].scratch / "data.csv"
-        np.savetxt(data, rows, delimiter=",", header="t,x,u1,u2", comments="")
         for state in ("with an empty cache", "cached"):
             _report(f"the fit command, {state}", *(python.seconds(*words) for python in versions))
