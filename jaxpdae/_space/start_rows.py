@@ -21,7 +21,9 @@ def _pinned(j: int, local: Local) -> Any:
     return local.u[0][j] - local.held[0][j]
 
 
-def _kept(rows: dict[int, Row], slot: int, otherwise: Stencil | None, local: Local) -> Any:
+def _kept(
+    site: int, rows: dict[int, Row], slot: int, otherwise: Stencil | None, local: Local
+) -> Any:
     """Keep M u, as a jump in the data does; where M vanishes, `otherwise` holds."""
 
     def times_mass(name: str, rate: Callable[[], Any]) -> Any:
@@ -29,7 +31,8 @@ def _kept(rows: dict[int, Row], slot: int, otherwise: Stencil | None, local: Loc
         def every(at: Local) -> dict[int, Any]:
             return {k: row.stencil(at) for k, row in rows.items()}
 
-        return local.once(name, lambda: local.mass_at(local.held).rate_of(every, ut=rate()))[slot]
+        before = local.mass_at(local.held)
+        return local.once((name, site), lambda: before.rate_of(every, ut=rate()))[slot]
 
     change = times_mass("M change", lambda: jax.tree.map(jnp.subtract, local.u, local.held))
     if otherwise is None:
@@ -85,7 +88,7 @@ def start_stencils(system: "System", given: frozenset[int]) -> dict[int, dict[in
     for site, rows in sites.items():
         moving = {slot: row for slot, row in enumerate(rows) if row.differential}
         stencils[site] = {slot: row.stencil for slot, row in enumerate(rows)} | {
-            slot: partial(_kept, moving, slot, _without_mass(system, slot, row))
+            slot: partial(_kept, site, moving, slot, _without_mass(system, slot, row))
             for slot, row in moving.items()
         }
     return stencils
