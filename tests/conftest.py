@@ -14,6 +14,9 @@ import matplotlib  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+# Tracing is much of the rest. It makes many objects, and notes the stack for each operation.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000)
 
 matplotlib.use("Agg")
 
