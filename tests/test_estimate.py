@@ -67,7 +67,7 @@ def test_it_is_none_unless_asked_for_and_shares_one_program():
     problem = heat()
     with compilations() as found:
         solve(problem, estimate=True)
-    assert found.count("jit(_slice)") == 1
+    assert found.count("jit(_advance)") == 1
     assert solve(problem).error is None
 
 
