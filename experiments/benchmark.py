@@ -120,8 +120,8 @@ def against_dense_peers() -> None:
 
 
 def scaling() -> None:
-    figure, grids = Figure(figsize=(11, 3.4), layout="constrained"), (100, 1000, 10_000)
-    for axes, model in zip(figure.subplots(1, 3), MODELS, strict=True):
+    grids = (100, 1000, 10_000)
+    for model in MODELS:
         times: dict[str, list[float]] = {"jaxpdae": [], "IDA, Numba": []}
         for grid in grids:
             found, reference = _contenders(model, grid)
@@ -135,11 +135,6 @@ def scaling() -> None:
             "at",
             grids,
         )
-        for name, row in times.items():
-            axes.loglog(grids, row, "o-", label=name)
-        axes.set(title=model, xlabel="intervals", ylabel="seconds for an error of 1e-6")
-        axes.legend()
-    figure.savefig(PICTURES / "scaling.png")
 
 
 def _peak_megabytes() -> float:
