@@ -154,9 +154,22 @@ def awkward():
     return manufactured(exact, equations, boundary, SHORT | {"periodic": ["y"]})
 
 
-@pytest.mark.parametrize("by", ["u", "ut"])
-def test_the_sparse_jacobian_and_its_solves_equal_dense_ones(by):
-    problem = awkward()
+def stressed_to_the_corners():
+    sxx, syy, sxy = (f"({text})" for text in STRESS.values())
+    return Problem.from_equations(
+        fields=["u", "v", "c"],
+        equations=[f"dx{sxx} + dy{sxy} = u", f"dx{sxy} + dy{syy} = v", "c^2 = 1"],
+        domain=SQUARE,
+        boundary={"all": [f"{sxx} = 0", f"{sxy} = c*v^2"], "top": [f"{syy} = 1", f"{sxy} = 0"]}
+        | {"bottom": ["u = 0", "v = 0"]},
+    )
+
+
+@pytest.mark.parametrize(
+    ("build", "by"), [(awkward, "u"), (awkward, "ut"), (stressed_to_the_corners, "u")]
+)
+def test_the_sparse_jacobian_and_its_solves_equal_dense_ones(build, by):
+    problem = build()
     system, nodes = BoxSystem(problem._form, (5, 7)), make_nodes(problem._form.box, (5, 7))
     general, random = GeneralSystem(system), np.random.default_rng(1)
     data = Data({}, jax.tree.map(jnp.asarray, system.mesh(nodes) | general.mesh(nodes)))

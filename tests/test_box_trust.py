@@ -14,18 +14,24 @@ TOTAL = {"total": "integral(T)"}
 
 def test_layers_in_series_and_the_derivative_by_their_border():
     problem = plate(
-        "div(where(x < a, 1, 10)*grad(T)) = 0",
+        "div(where(abs(x - b) < w, 1e-6, 1*(x < a) + 10*(x > a))*grad(T)) = 0",
         CLOSED | {"left": ["T = 0"], "right": ["T = 1"]},
         start=0,
         end=None,
-        parameters={"a": 0.37},
+        parameters={"a": 0.37, "b": 0.2, "w": 0.0},
         outputs={"flux": "at(dx(T), 0, 0.5)"},
     )
-    run = solve(problem, {"a": 0.5}, grid=(16, 4))
+    run = solve(problem, {"a": 0.5}, grid=(20, 4))
     exact = np.where(run.x < 0.5, run.x, 0.5 + (run.x - 0.5) / 10) / 0.55
     np.testing.assert_allclose(run["T"][0, :, 2], exact, atol=1e-8)
-    flux = jax.value_and_grad(lambda a: solve(problem, {"a": a}, grid=(16, 4))["flux"][0])(0.37)
-    assert flux[0] == pytest.approx(1 / 0.433, rel=5e-3) and flux[1] < 0
+    flux = jax.jit(jax.value_and_grad(lambda p: solve(problem, p, grid=(20, 4))["flux"][0]))
+    # A border inside a cell, on a node and on a centre, and a foil far thinner than a cell.
+    for a, b in ((0.3712, 0.2013), (0.35, 0.2), (0.375, 0.225)):
+        found, slopes = flux({"a": a, "b": b, "w": 1e-7})
+        resistance = a + (1 - a) / 10 + 0.2
+        assert found == pytest.approx(1 / resistance, rel=1e-5)
+        assert slopes["a"] == pytest.approx(-0.9 / resistance**2, rel=1e-4)
+        assert slopes["w"] == pytest.approx(-2e6 / resistance**2, rel=1e-4)
 
 
 def test_a_short_pulse_on_a_small_spot():

@@ -7,7 +7,7 @@ moves smoothly with the parameters, so an edge between two points has a place an
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -17,20 +17,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._problem.expressions import applied, walk
-from .._problem.syntax import AXES, COMPARISONS, STATE, Node
-from .grid import Grid, Mesh
-from .roles import Location
+from .._problem.syntax import AXES, COMPARISONS, STATE, Node, node
 
 _JUMPS = (*COMPARISONS, "sign", "floor", "ceil", "mod")
 _PEAKS = "exp tanh sech cosh erf erfc atan arctan abs lookup parameter call".split()
-_POINTS = {2: 16, 3: 4}
-"""Along each axis of a cell, by the number of axes."""
 
 MOVING_POINTS = {2: 4, 3: 2}
-"""The same for data that change their shape with t, and so are averaged in every evaluation."""
-
-_NARROW = 0.1
-"""If a mean differs from the sample by this share of the data's size, the mean is used."""
+"""Along each axis of a cell, by the number of axes, for data that change their shape with t."""
 
 _UNSEEN = 0.03
 """The share by which the integrals from two sets of points may differ."""
@@ -64,30 +57,80 @@ class Place(NamedTuple):
     t: Any
     x: tuple[Any, ...]
     widths: tuple[Any, ...] = ()  # of the cells around them; none for plain comparisons
+    shares: Mapping[Node, Any] = {}  # in which some tests are known to hold
+
+
+class Edge(NamedTuple):
+    """Where points lie against the edge of the region in which a test holds."""
+
+    depth: Array  # within the region, in units of their small cells
+    changes: tuple[Array, ...]  # of the test's margin across a small cell, by axis
+
+    @property
+    def share(self) -> Array:
+        return jnp.clip(0.5 + self.depth, 0, 1)
+
+
+def hair() -> float:
+    """Return the share of a small cell by which every edge is moved.
+
+    An edge at a round place would lie on a border, and rounding would give its derivative to both
+    neighbours or to neither.
+    """
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+
+
+@cache
+def halves(test: Node) -> tuple[Node, ...]:
+    """Take a test of `abs(e)` as those of `e` and `-e`, since a small cell may hold both edges."""
+    for k, side in enumerate(test.args):
+        if side.op == "abs" and "x" in side.uses:
+            signed = side.args[0], node("neg", side.args[0])
+            return tuple(node(test.op, *test.args[:k], e, *test.args[k + 1 :]) for e in signed)
+    return (test,)
+
+
+def _slope(root: Node, axis: int | None, place: Place, params: Any) -> tuple[Any, Any]:
+    """Return data and their derivative along an axis, or by t."""
+
+    def moved(at: Array) -> Array:
+        if axis is None:
+            return jnp.asarray(value_at(root, place._replace(t=at), params), float)
+        x = (*place.x[:axis], at, *place.x[axis + 1 :])
+        return jnp.asarray(value_at(root, place._replace(x=x), params), float)
+
+    at = jnp.asarray(place.t if axis is None else place.x[axis], float)
+    return jax.jvp(moved, (at,), (jnp.ones_like(at),))
+
+
+def edge_of(test: Node, place: Place, params: Any) -> Edge:
+    values, sign = [value_at(side, place, params) for side in test.args], 1 - 2 * (">" in test.op)
+    plain, changes = place._replace(widths=()), [jnp.zeros(())] * len(place.x)
+    for axis in axes_of(test):
+        left, right = (_slope(side, axis, plain, params)[1] for side in test.args)
+        change = lax.stop_gradient(sign * (right - left) * place.widths[axis])
+        changes[axis] = jnp.where(jnp.isfinite(change), change, 0)
+    margin, width = sign * (values[1] - values[0]), sum(map(jnp.abs, changes))
+    depth = (margin - hair() * sum(changes)) / jnp.where(width > 0, width, 1)
+    return Edge(jnp.where(width > 0, depth, 2.0 * applied(test, values, params) - 1), (*changes,))
+
+
+def _share(test: Node, place: Place, params: Any) -> Array:
+    """Return the share of each point's small cell in which a test holds."""
+    first, *second = (
+        place.shares[half] if half in place.shares else edge_of(half, place, params).share
+        for half in halves(test)
+    )
+    if not second:
+        return first
+    total, abs_is_left = first + second[0], halves(test)[0].args[1] == test.args[1]
+    if abs_is_left == ("<" in test.op):  # Both halves must hold.
+        return jnp.where(total >= 1, total - 1, 0)
+    return jnp.where(total <= 1, total, 1)
 
 
 def value_at(root: Node, place: Place, params: Any, state: Callable[..., Any] | None = None) -> Any:
     """Evaluate data. `state(part, value)` may stand in for what depends on the unknowns."""
-
-    def slope(inner: Node, axis: int | None, place: Place) -> tuple[Any, Any]:
-        def moved(at: Array) -> Array:
-            if axis is None:
-                return jnp.asarray(value_at(inner, place._replace(t=at), params), float)
-            x = (*place.x[:axis], at, *place.x[axis + 1 :])
-            return jnp.asarray(value_at(inner, place._replace(x=x), params), float)
-
-        at = jnp.asarray(place.t if axis is None else place.x[axis], float)
-        return jax.jvp(moved, (at,), (jnp.ones_like(at),))
-
-    def share(test: Node, values: list[Any]) -> Array:
-        gap = (values[1] - values[0]) * (1 if "<" in test.op else -1)
-        plain, width = place._replace(widths=()), jnp.zeros(())
-        for axis in axes_of(test):
-            left, right = (slope(side, axis, plain)[1] for side in test.args)
-            width += lax.stop_gradient(jnp.abs(left - right) * place.widths[axis])
-        usable = (width > 0) & jnp.isfinite(width)
-        ramp = jnp.clip(0.5 + gap / jnp.where(usable, width, 1), 0, 1)
-        return jnp.where(usable, ramp, applied(test, values, params))
 
     @cache
     def value(part: Node) -> Any:
@@ -101,15 +144,14 @@ def value_at(root: Node, place: Place, params: Any, state: Callable[..., Any] | 
             found = params[part.value]
             return found(place.t if found.axis == "t" else place.x[0]) if part.uses else found
         if part.op in ("d", "dt"):
-            inner, found = slope(part.args[0], part.value and part.value[0], place)
+            inner, found = _slope(part.args[0], part.value and part.value[0], place, params)
             if part.op == "d" and part.value[1]:
                 x = place.x[0]
                 return found + jnp.where(x == 0, found, inner / jnp.where(x == 0, 1, x))
             return found
-        values = [value(arg) for arg in part.args]
         if part.op in COMPARISONS and place.widths and "x" in part.uses:
-            return share(part, values)
-        return blended(part, values, params)
+            return _share(part, place, params)
+        return blended(part, [value(arg) for arg in part.args], params)
 
     return value(root)
 
@@ -164,92 +206,3 @@ def worst(rows: Any) -> Array:
     """Return the row with the highest score."""
     table = jnp.nan_to_num(jnp.asarray(rows))
     return table[jnp.argmax(table[:, 0])]
-
-
-class Wanted(NamedTuple):
-    """Data that do not depend on t, at every slot of one location."""
-
-    root: Node
-    location: Location
-    across: int | None = None  # the axis along which the mean is harmonic
-    low_half: bool = False  # only as far along that axis as the slot itself
-
-
-class Tables:
-    """Keeps a list of the data that stencils ask for, so that a run computes each once."""
-
-    def __init__(self, grid: Grid, spans: Sequence[tuple[float, float]]) -> None:
-        self.grid, self.spans = grid, spans
-        self.names: dict[Wanted, str] = {}
-        self.asked: dict[Wanted, None] = {}  # lately, in order
-
-    def get(self, wanted: Wanted, mesh: Mesh, params: Any) -> Array:
-        name = self.names.setdefault(wanted, f"data {len(self.names)}")
-        self.asked[wanted] = None
-        return mesh[name] if name in mesh else self._table(wanted, mesh, params)
-
-    def all(self, listed: Sequence[Wanted], mesh: Mesh, params: Any) -> Mesh:
-        return {self.names[wanted]: self._table(wanted, mesh, params) for wanted in listed}
-
-    def _along(self, name: str, mesh: Mesh, location: Location) -> list[Array]:
-        return [self.grid.along(mesh, name, a, centred) for a, centred in enumerate(location)]
-
-    def _full(self, values: Any) -> Array:
-        values = jnp.asarray(values, float)
-        return values if values.ndim else values.reshape((1,) * len(self.spans))
-
-    def _table(self, wanted: Wanted, mesh: Mesh, params: Any) -> Array:
-        place = Place(0.0, tuple(self._along("place", mesh, wanted.location)))
-        sample = self._full(value_at(wanted.root, place, params))
-        if not may_peak(wanted.root):
-            return sample
-        mean = self._mean(wanted, mesh, params, _POINTS[len(self.spans)])
-        if jumps(wanted.root):
-            return mean
-        apart, size = (jnp.nanmax(jnp.abs(lax.stop_gradient(a))) for a in (mean - sample, mean))
-        return jnp.where(apart > _NARROW * size, mean, sample)
-
-    def _mean(self, wanted: Wanted, mesh: Mesh, params: Any, count: int) -> Array:
-        """Average along one axis at once, and over the others point by point."""
-        root, location, across, low_half = wanted
-        low, high = (self._along(name, mesh, location) for name in ("low", "high"))
-        if low_half:
-            high[across or 0] = self._along("place", mesh, location)[across or 0]
-        axes, shares = axes_of(root), (np.arange(count) + 0.5) / count
-        first = across if across in axes else axes[0]
-        widths = tuple((b - a) / count for a, b in zip(low, high, strict=True))
-
-        def point(axis: int, share: Any) -> Array:
-            x, (start, end) = low[axis] + share * (high[axis] - low[axis]), self.spans[axis]
-            return jnp.where(x < start, x + end - start, x) if self.grid.periodic[axis] else x
-
-        def line(offsets: Array) -> Array:
-            def at(share: Array) -> Array:
-                x = tuple(point(a, share if a == first else offsets[a]) for a in self.grid.axes)
-                return self._full(value_at(root, Place(0.0, x, widths), params))
-
-            values = jax.vmap(at)(jnp.asarray(shares, float))
-            if across != first:
-                return values.mean(axis=0)
-            one_sign = (values.min(axis=0) > 0) | (values.max(axis=0) < 0)
-            harmonic = 1 / (1 / jnp.where(one_sign[None], values, 1)).mean(axis=0)
-            blocked = (values == 0).any(axis=0)
-            return jnp.where(one_sign, harmonic, jnp.where(blocked, 0, values.mean(axis=0)))
-
-        choices = (shares if a in axes and a != first else [0.5] for a in self.grid.axes)
-        offsets = jnp.asarray(list(itertools.product(*choices)), float)
-        blank = jnp.zeros_like(jax.eval_shape(line, offsets[0]))
-        step = jax.checkpoint(lambda total, at: (total + line(at), None))
-        return lax.scan(step, blank, offsets)[0] / len(offsets)
-
-    def doubt(self, roots: Sequence[Node], mesh: Mesh, params: Any) -> Array:
-        """Return a score and a place: above 1, some data are finer than even the many points."""
-        location, count = (True,) * len(self.spans), _POINTS[len(self.spans)]
-        found = [jnp.zeros(1 + len(location))]
-        for root in filter(may_peak, roots):
-            means = [
-                self._mean(Wanted(root, location), mesh, params, n) for n in (count, count - 1)
-            ]
-            cells = (self._along(name, mesh, location) for name in ("volume", "place"))
-            found.append(disagreement(root, means, *cells))
-        return worst(found)

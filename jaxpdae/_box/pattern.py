@@ -88,7 +88,9 @@ def pattern_of(system: BoxSystem, rates: bool) -> sparse.csr_array:
         owner = np.full(grid.shape, -1)
         for k, block in enumerate(blocks):
             owner[tuple(slice(span.start, span.stop) for span in block.region)] = k
-        for k, block in enumerate(blocks):
+        # At a corner the inside holds a condition too.
+        more = [(0, Block(c.beside, c.side, c.root, c.at)) for c in system.corners[i]]
+        for k, block in [*enumerate(blocks), *more]:
             reaches = frozenset([Reach(i, (0,) * len(grid.axes), False)])
             if block.root is not None:
                 reaches = reaches_of(system, block.root, block.at, block.side is not None)

@@ -6,11 +6,12 @@ from jax import Array
 
 from .._problem.syntax import Node
 from .._problem.terms import is_product
-from .data import Wanted, jumps
+from .data import jumps
 from .grid import HALO, Grid, Nodes, cells_along, slices_of
 from .roles import Location
 from .stencils import Stencils, cut, wrapped
 from .system import BoxSystem
+from .tables import Wanted
 
 
 def _conductivity(system: BoxSystem, j: int, axis: int) -> Node | None:

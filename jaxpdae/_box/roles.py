@@ -7,7 +7,7 @@ is a *multiplier*: that equation is a constraint on its partners.
 """
 
 from functools import cache
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,7 @@ class Roles:
         self.evolving = [j for j in self.rows if Use(j, (), True) in self.held_by(j)]
         self.multipliers = [j for j in self.rows if all(u.row != j for u in self.held_by(j))]
         self.pairs = self._pairs()
+        self.displacements = self._displacements()
         self.locations = self._locations()
 
     def held_by(self, row: int) -> frozenset[Use]:
@@ -90,10 +91,15 @@ class Roles:
         def holds(i: int, j: int, axis: int) -> bool:
             return any(use[:2] == (j, (axis,)) for use in self.held_by(i))
 
+        def holds_mixed(i: int, j: int) -> bool:
+            return any(use.row == j and len(set(use.axes)) > 1 for use in self.held_by(i))
+
         found = []
         for i, j in combinations(range(self.size), 2):
             axes = [a for a in self.box.axes if holds(i, j, a) and holds(j, i, a)]
-            found += [Pair(i, j, axes[0])] if len(axes) == 1 else []
+            # In a cylinder, the components of one vector hold each other's first derivatives too.
+            if len(axes) == 1 and not (holds_mixed(i, j) and holds_mixed(j, i)):
+                found.append(Pair(i, j, axes[0]))
         return found
 
     def partners(self, field: int) -> list[tuple[int, int]]:
@@ -116,7 +122,37 @@ class Roles:
                     if partner not in found:
                         found[partner] = flipped(found[field], axis)
                         waiting.append(partner)
+        for group in self.displacements:
+            for axis, j in enumerate(group):
+                found[j] = found[self.velocity(j)] = flipped(found[j], axis)
         return [found[j] for j in range(self.size)]
+
+    def velocity(self, field: int) -> int:
+        """Return k if the field's equation is dt(field) = k, and otherwise the field itself."""
+        held = self.held_by(field)
+        rates = (k for k in range(self.size) if held == {Use(field, (), True), Use(k)})
+        return next(rates, field)
+
+    def _displacements(self) -> list[list[int]]:
+        """Return the groups of fields, one an axis, that hold each other's mixed derivatives.
+
+        Such are a solid's displacements. Unless they are staggered, it is too stiff in bending.
+        """
+
+        def are_coupled(group: tuple[int, ...]) -> bool:
+            return all(
+                Use(j, (min(a, b), max(a, b))) in self.held_by(self.velocity(i))
+                for (a, i), (b, j) in permutations(enumerate(group), 2)
+            )
+
+        # In a cylinder the radial one stands in its own equation. In a plane either order serves.
+        free = [j for j in range(self.size) if not self.partners(j)]
+        free.sort(key=lambda j: (Use(j) not in self.held_by(self.velocity(j)), self.form.fields[j]))
+        groups: list[list[int]] = []
+        for group in filter(are_coupled, permutations(free, len(self.box.axes))):
+            if not any(set(group) & set(other) for other in groups):
+                groups.append(list(group))
+        return groups
 
     def is_spread(self, field: int, axis: int) -> bool:
         """Say whether a second derivative of the field along the axis occurs anywhere."""

@@ -57,7 +57,8 @@ class Closure:
 
     def is_open(self, field: int, side: Side) -> bool:
         """Say whether a field that has nodes on the side obeys its own equation there."""
-        rule = self.rules.get((field, side))
+        moved = {self.roles.velocity(j): j for group in self.roles.displacements for j in group}
+        rule = self.rules.get((moved.get(field, field), side))
         return not self.roles.locations[field][side.axis] and (rule is None or rule.slope)
 
     def _is_axis(self, side: Side) -> bool:

@@ -23,8 +23,6 @@ from .._problem.terms import Factor, factors_of, is_product, product_of
 from .data import (
     MOVING_POINTS,
     Place,
-    Tables,
-    Wanted,
     blended,
     is_composed,
     may_peak,
@@ -33,6 +31,7 @@ from .data import (
 )
 from .grid import HALO, Grid, Mesh, Region, Span, shape_of, with_span
 from .roles import Location, flipped
+from .tables import Tables, Wanted
 
 Flux = int | None
 """The axis of the derivative that an expression stands under; -1 for a flux that stands alone."""

@@ -19,11 +19,12 @@ from .._problem.form import Form
 from .._problem.syntax import STATE, Node
 from .._problem.vectors import Side
 from .._semidiscrete import Data
-from .data import Tables, Wanted
+from .corners import Corners, correction
 from .grid import Grid, Mesh, Nodes, Region, Span, make_mesh, slices_of, with_span
-from .roles import Roles
+from .roles import Roles, Use
 from .sides import Closure
 from .stencils import Scheme, Stencils
+from .tables import Tables, Wanted
 
 
 class Block(NamedTuple):
@@ -50,6 +51,8 @@ class BoxSystem:
         self.scheme = Scheme(self.grid, self.roles.locations, self.tables)
         self.inside = [self._inside(j) for j in range(form.size)]
         self.blocks = [list(self._blocks(j)) for j in range(form.size)]
+        ends = [found for j in range(form.size) for found in self._corners(j)]
+        self.corners = [[one for one in ends if self._feels(i, one)] for i in range(form.size)]
         self.cache: dict[Any, Any] = {}
 
     @cached_property
@@ -88,6 +91,8 @@ class BoxSystem:
             if not (centred and rule and rule.alone):
                 outer = grid.outermost(axis, centred, side.end)
                 yield Block(with_span(real, axis, outer), side, None)
+            if not rule and not centred and not self.closure.is_open(j, side):
+                yield Block(with_span(real, axis, grid.on_side(axis, False, side.end)), side, None)
         for side, rule in sorted(sides, key=lambda pair: bool(pair[1] and pair[1].alone)):
             if rule is None:
                 continue
@@ -103,6 +108,24 @@ class BoxSystem:
             slot = (grid.outermost if rule.slope else grid.on_side)(axis, centred, side.end)
             at = grid.on_side(axis, centred != rule.slope, side.end)
             yield Block(with_span(region, axis, slot), side, rule.root, with_span(region, axis, at))
+
+    def _corners(self, j: int) -> Iterator[Corners]:
+        inside = self.inside[j]
+        for region, side, root, at in self.blocks[j]:
+            if side is None or root is None or not self.closure.rules[j, side].along:
+                continue
+            axis, (centred, start, stop) = side.axis, inside[side.axis]
+            first = Span(centred, stop - 1, stop) if side.end else Span(centred, start, start + 1)
+            slots, at, beside = (
+                with_span(inside, axis, s) for s in (region[axis], at[axis], first)
+            )
+            if self.closure.rules[j, side].slope and slots != region:
+                yield Corners(j, side, root, slots, region, at, beside)
+
+    def _feels(self, i: int, corners: Corners) -> bool:
+        """Say whether an equation holds the flux that the condition states."""
+        spread = Use(corners.field, (corners.side.axis,) * 2) in self.roles.held_by(i)
+        return spread and self.inside[i] == self.inside[corners.field]
 
     def _short_of_clamps(self, j: int, region: Region, axis: int) -> Region:
         """Two clamped sides would each fix the cell in their corner, so the later one gives way."""
@@ -148,6 +171,10 @@ class BoxSystem:
                 stencils.fields[j],
                 stencils.on(self.roles.equations[j], self.inside[j]),
             )
+            for corners in self.corners[j]:
+                pairs = zip(corners.beside, self.inside[j], strict=True)
+                widths = [(a.start - b.start, b.stop - a.stop) for a, b in pairs]
+                inside += jnp.pad(correction(stencils, corners, self.roles.equations[j]), widths)
             # An unused slot is zero. Writing the inside into `values` would be shorter, but then
             # XLA:CPU overwrites them in place while the stencils still read them (JAX 0.12.1).
             own = self.padded(j, jnp.ones(inside.shape, bool))

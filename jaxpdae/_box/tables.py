@@ -1,0 +1,110 @@
+"""The means over cells of the data that do not depend on t, which a run computes once."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._problem.syntax import Node
+from .data import Place, axes_of, disagreement, jumps, may_peak, value_at, worst
+from .grid import Grid, Mesh
+from .layers import harmonic_mean, layers
+from .roles import Location
+
+_POINTS = {2: 16, 3: 4}
+"""Along each axis of a cell, by the number of axes."""
+
+_NARROW = 0.1
+"""If a mean differs from the sample by this share of the data's size, the mean is used."""
+
+
+class Wanted(NamedTuple):
+    """Data that do not depend on t, at every slot of one location."""
+
+    root: Node
+    location: Location
+    across: int | None = None  # the axis along which the mean is harmonic
+    low_half: bool = False  # only as far along that axis as the slot itself
+
+
+class Tables:
+    """Keeps a list of the data that stencils ask for, so that a run computes each once."""
+
+    def __init__(self, grid: Grid, spans: Sequence[tuple[float, float]]) -> None:
+        self.grid, self.spans = grid, spans
+        self.names: dict[Wanted, str] = {}
+        self.asked: dict[Wanted, None] = {}  # lately, in order
+
+    def get(self, wanted: Wanted, mesh: Mesh, params: Any) -> Array:
+        name = self.names.setdefault(wanted, f"data {len(self.names)}")
+        self.asked[wanted] = None
+        return mesh[name] if name in mesh else self._table(wanted, mesh, params)
+
+    def all(self, listed: Sequence[Wanted], mesh: Mesh, params: Any) -> Mesh:
+        return {self.names[wanted]: self._table(wanted, mesh, params) for wanted in listed}
+
+    def _along(self, name: str, mesh: Mesh, location: Location) -> list[Array]:
+        return [self.grid.along(mesh, name, a, centred) for a, centred in enumerate(location)]
+
+    def _full(self, values: Any) -> Array:
+        values = jnp.asarray(values, float)
+        return values if values.ndim else values.reshape((1,) * len(self.spans))
+
+    def _table(self, wanted: Wanted, mesh: Mesh, params: Any) -> Array:
+        place = Place(0.0, tuple(self._along("place", mesh, wanted.location)))
+        sample = self._full(value_at(wanted.root, place, params))
+        if not may_peak(wanted.root):
+            return sample
+        mean = self._mean(wanted, mesh, params, _POINTS[len(self.spans)])
+        if jumps(wanted.root):
+            return mean
+        apart, size = (jnp.nanmax(jnp.abs(lax.stop_gradient(a))) for a in (mean - sample, mean))
+        return jnp.where(apart > _NARROW * size, mean, sample)
+
+    def _mean(self, wanted: Wanted, mesh: Mesh, params: Any, count: int) -> Array:
+        """Average along one axis at once, and over the others point by point."""
+        root, location, across, low_half = wanted
+        low, high = (self._along(name, mesh, location) for name in ("low", "high"))
+        if low_half:
+            high[across or 0] = self._along("place", mesh, location)[across or 0]
+        axes, shares = axes_of(root), (np.arange(count) + 0.5) / count
+        first = across if across in axes else axes[0]
+        widths = tuple((b - a) / count for a, b in zip(low, high, strict=True))
+
+        def point(axis: int, share: Any) -> Array:
+            x, (start, end) = low[axis] + share * (high[axis] - low[axis]), self.spans[axis]
+            return jnp.where(x < start, x + end - start, x) if self.grid.periodic[axis] else x
+
+        def line(offsets: Array) -> Array:
+            def at(share: Array) -> Any:
+                x = tuple(point(a, share if a == first else offsets[a]) for a in self.grid.axes)
+                if across == first:
+                    return layers(root, Place(0.0, x, widths), params, first)
+                return self._full(value_at(root, Place(0.0, x, widths), params))
+
+            found = jax.vmap(at)(jnp.asarray(shares, float))
+            if across != first:
+                return found.mean(axis=0)
+            return harmonic_mean(*(a.reshape(-1, *a.shape[2:]) for a in found))
+
+        choices = (shares if a in axes and a != first else [0.5] for a in self.grid.axes)
+        offsets = jnp.asarray(list(itertools.product(*choices)), float)
+        blank = jnp.zeros_like(jax.eval_shape(line, offsets[0]))
+        step = jax.checkpoint(lambda total, at: (total + line(at), None))
+        return lax.scan(step, blank, offsets)[0] / len(offsets)
+
+    def doubt(self, roots: Sequence[Node], mesh: Mesh, params: Any) -> Array:
+        """Return a score and a place: above 1, some data are finer than even the many points."""
+        location, count = (True,) * len(self.spans), _POINTS[len(self.spans)]
+        found = [jnp.zeros(1 + len(location))]
+        for root in filter(may_peak, roots):
+            means = [
+                self._mean(Wanted(root, location), mesh, params, n) for n in (count, count - 1)
+            ]
+            cells = (self._along(name, mesh, location) for name in ("volume", "place"))
+            found.append(disagreement(root, means, *cells))
+        return worst(found)
