@@ -30,20 +30,30 @@ _UNSEEN = 0.03
 
 
 @cache
-def _is_test(part: Node) -> bool:
+def is_test(part: Node) -> bool:
     if part.op == "chain" and part.value[0] in ("&", "|"):
-        return all(map(_is_test, part.args))
+        return all(map(is_test, part.args))
     return part.op in COMPARISONS
+
+
+def is_of_place(part: Node) -> bool:
+    """Say whether this is a comparison that depends on the place, and on no unknown."""
+    return part.op in COMPARISONS and "x" in part.uses and not part.uses & STATE
+
+
+@cache
+def has_regions(root: Node) -> bool:
+    return any(map(is_of_place, walk([root])))
 
 
 def blended(part: Node, values: list[Any], params: Any) -> Any:
     """Carry out a pointwise operation, in which a test of the place may hold in part."""
-    if part.op == "where" and _is_test(part.args[0]) and "x" in part.args[0].uses:
+    if part.op == "where" and is_test(part.args[0]) and "x" in part.args[0].uses:
         share, chosen, other = values
         return share * jnp.where(share > 0, chosen, 0) + (1 - share) * jnp.where(
             share < 1, other, 0
         )
-    if part.op == "chain" and _is_test(part):
+    if part.op == "chain" and is_test(part):
         total = values[0]
         for share in values[1:]:
             total = total * share if part.value[0] == "&" else total + share - total * share
@@ -149,7 +159,7 @@ def value_at(root: Node, place: Place, params: Any, state: Callable[..., Any] | 
                 x = place.x[0]
                 return found + jnp.where(x == 0, found, inner / jnp.where(x == 0, 1, x))
             return found
-        if part.op in COMPARISONS and place.widths and "x" in part.uses:
+        if place.widths and is_of_place(part):
             return _share(part, place, params)
         return blended(part, [value(arg) for arg in part.args], params)
 

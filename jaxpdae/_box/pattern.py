@@ -47,7 +47,10 @@ def reaches_of(system: BoxSystem, root: Node, at: Region, in_flux: bool) -> froz
         if part.op == "d":
             axis = part.value[0]
             return _further(reach(part.args[0], flipped(location, axis), True), axis)
-        if is_product(part) and (found := system.scheme.product(part, in_flux)).carried:
+        found = system.scheme.product(part, in_flux) if is_product(part) else None
+        if found and found.kinked is not None and location[found.kinked]:
+            return _further(reach(part, flipped(location, found.kinked), True), found.kinked)
+        if found and found.carried:
             carried = reach(found.carried, flipped(location, found.axis), True)
             return _further(carried, found.axis) | reach(found.others, location, in_flux)
         inner = frozenset().union(*(reach(arg, location, in_flux) for arg in part.args))

@@ -16,7 +16,8 @@ from scipy.optimize import linear_sum_assignment
 from .._problem.expressions import walk
 from .._problem.form import Form
 from .._problem.syntax import STATE, Node
-from .._problem.terms import Expander, Term, joined
+from .._problem.terms import Term, joined
+from .materials import MaterialExpander
 
 Location = tuple[bool, ...]
 """For each axis: whether the values lie at the cells' centres, and not at the nodes."""
@@ -40,7 +41,7 @@ class Roles:
     def __init__(self, form: Form) -> None:
         assert form.box is not None
         self.form, self.box, self.size = form, form.box, form.size
-        self.expander, self.uses = Expander(), cache(self._uses)
+        self.expander, self.uses = MaterialExpander(), cache(self._uses)
         lines = (*self.box.equations, *self.box.scalar_equations)
         roots = [joined(self.expander.terms(line.root)) for line in lines]
         self.numbers = self._matched(roots)

@@ -8,8 +8,8 @@ in a slice of a field.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,64 +19,28 @@ from .._compiler.habits import apart
 from .._problem.expressions import walk
 from .._problem.powers import rounded_power, rounding_width
 from .._problem.syntax import AXES, FUNCTIONALS, STATE, Node
-from .._problem.terms import Factor, factors_of, is_product, product_of
+from .._problem.terms import factors_of, is_product
+from .._problem.vectors import Side
 from .data import (
     MOVING_POINTS,
     Place,
+    axes_of,
     blended,
+    has_regions,
     is_composed,
+    is_test,
     may_peak,
     moving_mean,
     value_at,
 )
-from .grid import HALO, Grid, Mesh, Region, Span, shape_of, with_span
+from .grid import HALO, Grid, Mesh, Region, Span, key, shape_of, with_span
+from .layers import in_series
 from .roles import Location, flipped
-from .tables import Tables, Wanted
+from .scheme import Scheme
+from .tables import Wanted
 
 Flux = int | None
 """The axis of the derivative that an expression stands under; -1 for a flux that stands alone."""
-
-
-class Product(NamedTuple):
-    fixed: Node | None  # the factors that depend on the place alone
-    carried: Node | None  # a velocity times the derivative along which it carries
-    axis: int  # of that derivative
-    others: Node
-    slopes: frozenset[int]  # the axes of the derivatives in all factors
-
-
-class Scheme:
-    """What the stencils of one problem on one grid have in common."""
-
-    def __init__(self, grid: Grid, locations: Sequence[Location], tables: Tables) -> None:
-        self.grid, self.locations, self.tables = grid, locations, tables
-        self.product = cache(self._product)
-
-    def _product(self, part: Node, in_flux: bool) -> Product:
-        """Sort a product's factors.
-
-        In v*dy(c), the two are multiplied where both live, and the result is averaged. If v is
-        free of divergence, that equals the difference of the flux v*c, which conserves c.
-        """
-        factors = factors_of(part)
-        fixed = [f for f in factors if f[1].uses == {"x"}]
-        others = [f for f in factors if f not in fixed]
-        slopes = [f for f in others if f[0] == "*" and f[1].op == "d" and f[1].order == 1]
-        carried: list[Factor] = []
-        axis = slopes[0][1].value[0] if slopes else 0
-        if len(slopes) == 1 and not in_flux and not slopes[0][1].value[1]:
-            movers = (f for f in others if f[0] == "*" and f[1].op == "field")
-            carried = [f for f in movers if not self.locations[f[1].value][axis]][:1]
-            carried += slopes * bool(carried)
-        for factor in carried:
-            others.remove(factor)
-        return Product(
-            product_of(fixed) if fixed else None,
-            product_of(carried) if carried else None,
-            axis,
-            product_of(others),
-            frozenset(p.value[0] for p in walk([part]) if p.op == "d" and p.order),
-        )
 
 
 def cut(values: Array, axis: int, start: int | None, stop: int | None) -> Array:
@@ -101,6 +65,7 @@ class Stencils:
     scalars: Sequence[Any] = ()
     rates: tuple[Sequence[Any], Sequence[Any]] | None = None  # of the fields and the scalars
     sizes: Any = None
+    integrand: bool = False  # in which a test of the place selects, and does not insulate
     _known: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -121,10 +86,10 @@ class Stencils:
 
     def value(self, part: Node, region: Region, flux: Flux = None) -> Any:
         """Return values that broadcast to the region."""
-        key = (part, region, flux) if part.uses - {"t"} else (part,)
-        if key not in self._known:
-            self._known[key] = self._computed(part, region, flux)
-        return self._known[key]
+        asked = (part, region, flux) if part.uses - {"t"} else (part,)
+        if asked not in self._known:
+            self._known[asked] = self._computed(part, region, flux)
+        return self._known[asked]
 
     def _computed(self, part: Node, region: Region, flux: Flux) -> Any:
         if not part.uses & STATE and not is_composed(part):
@@ -197,13 +162,27 @@ class Stencils:
 
     def _product(self, part: Node, region: Region, flux: Flux) -> Any:
         found = self.scheme.product(part, flux is not None)
+        across = None  # the axis along which materials lie in series
+        if flux is not None and found.slopes:
+            across = flux if flux in found.slopes else min(found.slopes)
+        elif found.fixed and part.order == 2:  # as in k*lap(T), where 1/k is a capacity
+            across = axes_of(found.fixed)[0]
+        elif self.integrand and found.fixed and all(is_test(f) for _, f in factors_of(found.fixed)):
+            pass  # These select a part of the box.
+        elif found.kinked is not None and region[found.kinked].centred:  # as in k*dx(V)^2
+            return self._between(lambda at: self.value(part, at, -1), region, found.kinked)
+        elif len(found.slopes) == 1:  # as in q = -k*dx(T)
+            across = min(found.slopes)
+        if found.varying and across is not None:
+            root, rest = found.varying
+            seen = self._inward(found.inward, across)
+            if has_regions(root):
+                return seen._in_series(root, region, across) * self.value(rest, region, flux)
+            return seen.value(root, region, flux) * self.value(rest, region, flux)
         if not found.fixed and not found.carried:
             return self._pointwise(part, [self.value(arg, region, flux) for arg in part.args], flux)
         total = self.value(found.others, region, flux)
         if found.fixed:
-            across = None
-            if flux is not None and found.slopes:
-                across = flux if flux in found.slopes else min(found.slopes)
             total = total * self._data(found.fixed, region, across)
         if found.carried:
             carried, axis = found.carried, found.axis
@@ -216,6 +195,34 @@ class Stencils:
             total = total * self._between(product, region, axis)
             total = total / self._along("place", 0, region[0]) if radial else total
         return total
+
+    def _inward(self, sides: frozenset[Side], axis: int) -> "Stencils":
+        """Return stencils that see, on these sides, the middle of the half cell beside each.
+
+        That is where the slope is taken. A conductivity that vanishes on the side itself, as in
+        T*dx(T) with T = 0, would let nothing out.
+        """
+        name = key("share", axis, False)
+        share = self.mesh[name]
+        for end in (side.end for side in sides if side.axis == axis):
+            share = jnp.where(share == end, 0.5, share)
+        return replace(self, mesh=self.mesh | {name: share})
+
+    def _in_series(self, root: Node, region: Region, axis: int) -> Array:
+        """The unknowns have one value throughout a cell, and only the regions change within it."""
+        low, high = (
+            [self._along(name, a, span) for a, span in enumerate(region)]
+            for name in ("low", "high")
+        )
+        middles = tuple((a + b) / 2 for a, b in zip(low, high, strict=True))
+        cells = Place(self.t, middles, tuple(b - a for a, b in zip(low, high, strict=True)))
+
+        def is_plain(part: Node) -> bool:
+            return part.op in FUNCTIONALS or not has_regions(part)
+
+        parts = (p for p in walk([root], stop=is_plain) if is_plain(p) and p.uses & STATE)
+        known = {part: self.value(part, region, axis) for part in parts}
+        return in_series(root, cells, self.params, axis, lambda part, _: known.get(part))
 
     def _moved(self, own: Location, get: Callable[[Region], Array], region: Region) -> Array:
         """Interpolate from the location `own`, one axis at a time."""
@@ -295,7 +302,7 @@ class Stencils:
 
     def _integral(self, part: Node) -> Array:
         cells = self.grid.cells
-        total = self.on(part.args[0], cells)
+        total = replace(self, integrand=True).on(part.args[0], cells)
         for axis in reversed(self.grid.axes):
             volume = self._along("volume", axis, cells[axis]).ravel()
             total = jnp.sum(

@@ -17,13 +17,15 @@ from jax import Array, lax
 from .._problem.expressions import walk
 from .._problem.form import Form
 from .._problem.syntax import STATE, Node
+from .._problem.terms import joined
 from .._problem.vectors import Side
 from .._semidiscrete import Data
 from .corners import Corners, correction
 from .grid import Grid, Mesh, Nodes, Region, Span, make_mesh, slices_of, with_span
 from .roles import Roles, Use
+from .scheme import Scheme
 from .sides import Closure
-from .stencils import Scheme, Stencils
+from .stencils import Stencils
 from .tables import Tables, Wanted
 
 
@@ -48,11 +50,14 @@ class BoxSystem:
         self.roles, self.box = self.closure.roles, self.closure.roles.box
         self.grid = Grid(intervals, self.box.periodic, form.power)
         self.tables = Tables(self.grid, self.box.spans)
-        self.scheme = Scheme(self.grid, self.roles.locations, self.tables)
+        stated = {place for place, rule in self.closure.rules.items() if rule.alone}
+        self.scheme = Scheme(self.grid, self.roles.locations, self.tables, stated)
         self.inside = [self._inside(j) for j in range(form.size)]
         self.blocks = [list(self._blocks(j)) for j in range(form.size)]
         ends = [found for j in range(form.size) for found in self._corners(j)]
         self.corners = [[one for one in ends if self._feels(i, one)] for i in range(form.size)]
+        expanded = (self.roles.expander.terms(line.root) for line in self.box.outputs)
+        self.outputs = [joined(terms) for terms in expanded]
         self.cache: dict[Any, Any] = {}
 
     @cached_property
@@ -63,7 +68,7 @@ class BoxSystem:
     @cached_property
     def data_roots(self) -> list[Node]:
         """The largest parts of those, and of the outputs, that hold no unknown."""
-        roots = [*self.roots, *(line.root for line in self.box.outputs)]
+        roots = [*self.roots, *self.outputs]
         parts = walk(roots, stop=lambda part: not part.uses & STATE)
         return [part for part in parts if part.uses and not part.uses & STATE]
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array, lax
 from .._problem.syntax import Node
 from .data import Place, axes_of, disagreement, jumps, may_peak, value_at, worst
 from .grid import Grid, Mesh
-from .layers import harmonic_mean, layers
+from .layers import blends_exactly, harmonic_mean, layers, mixed
 from .roles import Location
 
 _POINTS = {2: 16, 3: 4}
@@ -75,6 +76,9 @@ class Tables:
         first = across if across in axes else axes[0]
         widths = tuple((b - a) / count for a, b in zip(low, high, strict=True))
 
+        cut = [] if blends_exactly(root) else [a for a in axes if a != across]
+        in_small_cells = partial(mixed, root, params, cut)
+
         def point(axis: int, share: Any) -> Array:
             x, (start, end) = low[axis] + share * (high[axis] - low[axis]), self.spans[axis]
             return jnp.where(x < start, x + end - start, x) if self.grid.periodic[axis] else x
@@ -83,8 +87,8 @@ class Tables:
             def at(share: Array) -> Any:
                 x = tuple(point(a, share if a == first else offsets[a]) for a in self.grid.axes)
                 if across == first:
-                    return layers(root, Place(0.0, x, widths), params, first)
-                return self._full(value_at(root, Place(0.0, x, widths), params))
+                    return layers(root, Place(0.0, x, widths), params, first, in_small_cells)
+                return self._full(in_small_cells(Place(0.0, x, widths)))
 
             found = jax.vmap(at)(jnp.asarray(shares, float))
             if across != first:

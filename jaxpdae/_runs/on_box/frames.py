@@ -69,7 +69,8 @@ def _seen(system: BoxSystem, stencils: Stencils) -> dict[str, Array]:
     """Return the declared fields together, and each scalar and output."""
     form = system.form
     found = dict(zip(form.scalars.names[: form.scalars.declared], stencils.scalars, strict=False))
-    for (name, root), order in zip(system.box.outputs, form.outputs.orders, strict=True):
+    outputs = zip(system.box.outputs, system.outputs, form.outputs.orders, strict=True)
+    for (name, _), root, order in outputs:
         found[name] = (
             stencils.number(root) if order is None else stencils.on(root, system.grid.nodes, -1)
         )

@@ -1,0 +1,87 @@
+"""How the factors of a product are sorted, since each kind is discretised in its own way."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+from .._problem.expressions import walk
+from .._problem.syntax import Node
+from .._problem.terms import Factor, factors_of, product_of
+from .._problem.vectors import Side
+from .data import has_regions, jumps
+from .grid import Grid
+from .roles import Location
+from .tables import Tables
+
+
+class Product(NamedTuple):
+    fixed: Node | None  # the factors that depend on the place alone
+    carried: Node | None  # a velocity times the derivative along which it carries
+    axis: int  # of that derivative
+    others: Node
+    slopes: frozenset[int]  # the axes of the derivatives in all factors
+    varying: tuple[Node, Node] | None  # a conductivity of the unknowns or t, and the rest
+    inward: frozenset[Side]  # where it is k(u) times a slope of u, and the value of u is stated
+    kinked: (
+        int | None
+    )  # an axis along which its slopes may jump, so that it is formed between cells
+
+
+class Scheme:
+    """What the stencils of one problem on one grid have in common."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        locations: Sequence[Location],
+        tables: Tables,
+        stated: set[tuple[int, Side]],
+    ) -> None:
+        self.stated = stated
+        self.grid, self.locations, self.tables = grid, locations, tables
+        self.product = cache(self._product)
+
+    def _product(self, part: Node, in_flux: bool) -> Product:
+        """Sort a product's factors.
+
+        In v*dy(c), the two are multiplied where both live, and the result is averaged. If v is
+        free of divergence, that equals the difference of the flux v*c, which conserves c.
+        """
+        factors = factors_of(part)
+        fixed = [f for f in factors if f[1].uses == {"x"}]
+        others = [f for f in factors if f not in fixed]
+        slopes = [f for f in others if f[0] == "*" and f[1].op == "d" and f[1].order == 1]
+        carried: list[Factor] = []
+        axis = slopes[0][1].value[0] if slopes else 0
+        if len(slopes) == 1 and not in_flux and not slopes[0][1].value[1]:
+            movers = (f for f in others if f[0] == "*" and f[1].op == "field")
+            carried = [f for f in movers if not self.locations[f[1].value][axis]][:1]
+            carried += slopes * bool(carried)
+        for factor in carried:
+            others.remove(factor)
+        plain = [f for f in factors if not f[1].order and "dt" not in f[1].uses]
+        fields = {p.value for p in walk([part]) if p.op == "field"}
+        nonlinear = [f for f in plain if f[0] == "*" and "field" in f[1].uses]
+        inward = frozenset(side for j, side in self.stated if nonlinear and fields == {j})
+        if not any(has_regions(f[1]) for f in plain if f not in fixed):
+            plain = nonlinear if inward else []
+        varying = product_of(plain), product_of([f for f in factors if f not in plain])
+        inner = [p for p in walk([part]) if p.op == "d" and p.order]
+        axes = frozenset(p.value[0] for p in inner)
+        kinked = (
+            len(axes) == 1
+            and not (in_flux or carried)
+            and any(has_regions(f[1]) or jumps(f[1]) for f in factors if not f[1].order)
+            and all(p.args[0].op == "field" for p in inner)
+            and all(self.locations[p.args[0].value][p.value[0]] for p in inner)
+        )
+        return Product(
+            product_of(fixed) if fixed else None,
+            product_of(carried) if carried else None,
+            axis,
+            product_of(others),
+            axes,
+            varying if plain and not carried else None,
+            inward,
+            min(axes) if kinked else None,
+        )
