@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from .._errors import ProblemError
 from .equations import from_nodes
 from .expressions import evaluate, unknown_node, walk
+from .fluxes import gather_fluxes
 from .form import SIDES, Conditions, Form, Point, Profile, Readings, Scalars, Values
 from .helpers import Line, Model, add_helpers, scalar_for
 from .powers import with_safe_powers
@@ -54,6 +55,7 @@ def build_form(
     left, right = (_condition_lines(setting, *pair) for pair in zip(given, SIDES, strict=True))
     outputs = output_lines(setting, stated.outputs)
     model = Model(list(setting.fields), list(setting.scalars), own, others, (left, right), outputs)
+    gather_fluxes(model)
     add_helpers(setting, model)
     for label, root in model.outputs:  # events may use them
         setting.scope.names[normalise(label)] = root

@@ -39,6 +39,6 @@ def value_of(event: Event, system: System, data: Data, t: Array, u: Array) -> Ar
     if not isinstance(event, Readings):
         fields = system.at_nodes(u[: form.declared])
         return jnp.asarray(event(t, data.mesh["nodes"], fields, data.params), float).reshape(())
-    (values,) = Reader(form, system.degree, data, t, split(form, u)).read(event)
+    (values,) = Reader(system.structure, system.degree, data, t, split(form, u)).read(event)
     # Not `max`: its derivative is NaN if the compiler computes the values twice, unequally.
     return values[jnp.argmax(values)] if values.ndim else values

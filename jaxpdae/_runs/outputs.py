@@ -16,7 +16,7 @@ def _read(system: System, readings: Readings, data: Data, times: Array, frames: 
     """Return (times, nodes, expressions) for frames (times, rows, points); NaN where those are."""
 
     def one(t: Array, state: Array) -> Array:
-        reader = Reader(system.form, system.degree, data, t, split(system.form, state))
+        reader = Reader(system.structure, system.degree, data, t, split(system.form, state))
         return jnp.stack(
             [jnp.broadcast_to(a, reader.nodes.shape) for a in reader.read(readings)], 1
         )

@@ -106,7 +106,9 @@ class BorderedSystem:
         )
 
     def _rows(self, data: Data, t: Any, u: Values, ut: Values, _: Any = None) -> list[Array]:
-        return Reader(self.form, self.line.degree, data, t, u, ut).read(self.form.scalars.equations)
+        return Reader(self.line.structure, self.line.degree, data, t, u, ut).read(
+            self.form.scalars.equations
+        )
 
     def _mass_times(self, data: Data, t: Any, u: Values, change: Values) -> list[Array]:
         return jax.jvp(partial(self._rows, data, t, u), (change,), (change,))[1]

@@ -19,6 +19,8 @@ from .._problem.form import Form, Functional, Point, Pointwise, Readings, Values
 from .._semidiscrete import Data
 from .grid import REACH
 from .quadrature import path_mean, series_weights
+from .refraction import slopes_at
+from .structure import Structure
 
 
 def _weights(places: list[Array], x: Array) -> list[Array]:
@@ -41,13 +43,14 @@ class Reader:
 
     def __init__(
         self,
-        form: Form,
+        structure: Structure,
         degree: int,
         data: Data,
         t: Any,
         state: Values,
         rates: Values | None = None,
     ) -> None:
+        form, self.conducted = structure.form, structure.conducted
         self.form, self.degree, self.data, self.t = form, degree, data, jnp.asarray(t, float)
         self.mesh, self.nodes = data.mesh, jnp.asarray(data.mesh["nodes"])
         rates = rates or tuple(jnp.zeros_like(part) for part in state)
@@ -165,6 +168,16 @@ class Reader:
         values, strength = jax.vmap(lambda x: along(mean, point._replace(x=x), ux=ones))(places)
         return point.x, total(series_weights(weights, strength) * values)
 
+    def _slopes_of_material(self, point: Point, cell: Array) -> Values:
+        points, weights = (
+            self.mesh[f"face {part}"][:, cell + REACH] for part in ("points", "weights")
+        )
+        sizes = None if self.data.sizes is None else tuple(self.data.sizes)
+        face = point._replace(s=self.s[: len(self.form.scalars.names)], sizes=sizes)
+        return slopes_at(
+            self.form, self.data.params, self.conducted, face, (points, weights), face.x
+        )
+
     def _over_cells(self, function: Pointwise) -> Array:
         count = len(self.nodes) - self.form.periodic
 
@@ -205,7 +218,10 @@ class Reader:
         x = low[None] + (high - low)[None] * jnp.asarray((shares[:, None] + 1) / 2, float)
 
         def at(x: Array, cell: Array) -> Array:
-            return self._call(function, self._point(order, x, cell)) * x**self.form.power
+            point = self._point(order, x, cell)
+            if order == 1 == self.degree and "face points" in self.mesh:
+                point = point._replace(ux=self._slopes_of_material(point, cell))
+            return self._call(function, point) * x**self.form.power
 
         values = jax.vmap(jax.vmap(at), (0, None))(x, cells)
         return total(_weighted((weights / 2).tolist(), values) * (high - low))

@@ -10,6 +10,7 @@ import numpy as np
 from .._problem.form import Point, Pointwise, Values, along, replaced
 from .local import Local, blend
 from .quadrature import Place, cell_mean, face_data, has_rules, path_mean
+from .refraction import slopes_at
 from .structure import Structure
 
 LEAN = {"central": 0.5, "forward": 1.0, "backward": 0.0}
@@ -160,6 +161,25 @@ def _half_gradients(structure: Structure, local: Local, s: int) -> Values:
     return found
 
 
+def _refracted(structure: Structure, local: Local, row: int) -> dict[int, int]:
+    """Return the other fields whose slopes in a row may jump with the data, and their fluxes."""
+    terms = structure.terms
+    if not (local.jumps and has_rules(local) and terms.on_x[row]) or terms.gradients[row]:
+        return {}
+    own = structure.lead[row] if structure.needs(row) else None
+    return {j: k for j, k in structure.conducted.items() if terms.slopes[row, j] and j != own}
+
+
+def _slopes_at(structure: Structure, local: Local, row: int, s: int, x: Any) -> Values:
+    """Return the slopes at x, for the fluxes through the face s."""
+    if not (fluxes := _refracted(structure, local, row)):
+        return local.slope(s)
+    state = {"ux": local.slope(s), "frozen": local.frozen_at(s, 0.5)}
+    face = local.point(local.mesh["face"][s], local.between(s, 0.5), **state)
+    rule = local.mesh["face points"][s], local.mesh["face weights"][s]
+    return slopes_at(structure.form, local.params, fluxes, face, rule, x)
+
+
 def _by_halves(
     structure: Structure, local: Local, row: int, halves: Halves, own_x: bool
 ) -> Callable[[Point], Any]:
@@ -188,13 +208,23 @@ def _by_halves(
         for s, share in halves:
             x = point.x if own_x else local.mesh["face"][s]
             face = flat._replace(x=x, u=places[s][0], frozen=places[s][1])
+            own = slopes[s] | {"ux": _slopes_at(structure, local, row, s, x)}
             if terms.slope_degree[row] <= 1:
-                total += share * along(residual, face, **slopes[s])[1]
+                total += share * along(residual, face, **own)[1]
             else:
-                total += share * (residual(face._replace(**slopes[s])) - residual(face))
+                total += share * (residual(face._replace(**own)) - residual(face))
         return total
 
     return equation
+
+
+def _with_own_slopes(structure: Structure, local: Local, row: int, point: Point) -> Any:
+    """Evaluate a row in an inner node's cell, with the slopes of the material at the point."""
+    share = local.mesh["left share"][0]
+    before, after = (_slopes_at(structure, local, row, s, point.x) for s in (-1, 0))
+    own, plain = blend(before, after, share), blend(local.slope(-1), local.slope(0), share)
+    slopes = (g + a - b for g, a, b in zip(point.ux, own, plain, strict=True))
+    return structure.form.residual(point._replace(ux=tuple(slopes)), local.params)[row]
 
 
 def node_equation(
@@ -202,13 +232,16 @@ def node_equation(
 ) -> Any:
     """Evaluate a row at node 0, with its data averaged over the cell where there are rules.
 
-    `key` names the point, so that rows can share work; None if it has no name.
+    `key` names the point, so that rows can share work; None if it has no name. That of an inner
+    node is its formula.
     """
     terms, form = structure.terms, structure.form
     averaged = has_rules(local) and bool(terms.on_x[row] and structure.spatial[row])
     if halves and terms.sloped[row] and terms.slope_degree[row] < 3:
         own_x = bool(terms.gradients[row]) or (averaged and local.jumps)
         equation = _by_halves(structure, local, row, halves, own_x)
+    elif averaged and isinstance(key, str) and _refracted(structure, local, row):
+        equation = partial(_with_own_slopes, structure, local, row)
     elif averaged or key is None:
         equation = _entry(form.residual, local.params, row)
     else:

@@ -85,6 +85,15 @@ class Structure:
             return "g", int(np.argmax(through))
         return ("ux", j) if self.flux_slopes[number, j] else None
 
+    @cached_property
+    def conducted(self) -> dict[int, int]:
+        """For each field that diffuses by one flux, linear in its slope and varying in x: that."""
+        terms, found = self.terms, []
+        for k in np.flatnonzero(terms.flux_on_x & terms.flux_sloped & ~terms.flux_curved).tolist():
+            if (top := self.flux_top(k)) and top[0] == "ux" and not terms.flux_gradients[k]:
+                found.append((top[1], k))
+        return {j: k for j, k in found if sum(i == j for i, _ in found) == 1}
+
     def needs(self, row: int) -> int:
         """Return how many boundary conditions the row adds to the total."""
         return max(0, int(self.order[row, self.lead[row]]))

@@ -22,6 +22,7 @@ class Terms:
 
     on_x: np.ndarray  # (equations,) data outside the fluxes vary with x
     sloped: np.ndarray  # (equations,) holds a slope outside the fluxes
+    slopes: np.ndarray  # (equations, fields) whose
     gradients: np.ndarray  # (equations,) holds the slope of a potential there
     slope_degree: np.ndarray  # (equations,) 0 for constant coefficients, 1, 2, or 3 for any other
     direct_second: np.ndarray  # (equations, fields) holds u_xx outside the fluxes
@@ -75,6 +76,7 @@ def find_terms(form: Form, params: Any) -> Terms:
     return Terms(
         on_x=r.x,
         sloped=sloped,
+        slopes=r.ux,
         gradients=r.g.any(axis=1),
         slope_degree=degree,
         direct_second=r.uxx,
