@@ -12,12 +12,11 @@ THROUGH_TWO = 1 / (BORDER + (1 - BORDER) / 1000)
 FOIL = "(abs(x - 0.3111) < 1e-5)"  # with a conductivity of 1e-5, its resistance is 2
 LINE = {"x": [0, 1]}
 ENDS = {"left": ["T = 1"], "right": ["T = 0"]}
+LINE_AND_BOX = [(LINE, 20), pytest.param(SQUARE, (16, 4), marks=pytest.mark.slow)]
 SIDES = ENDS | {"all": ["dn(T) = 0"]}
 
 
-@pytest.mark.parametrize(
-    ("domain", "grid"), [(LINE, 20), pytest.param(SQUARE, (16, 4), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("domain", "grid"), LINE_AND_BOX)
 def test_the_heat_of_a_current_equals_its_work(domain, grid):
     closed = {"all": ["dn(V) = 0", "dn(T) = 0"]} if "y" in domain else {}
     problem = Problem.from_equations(
@@ -90,3 +89,42 @@ def test_a_wall_in_a_box(equation, slope, through):
     outputs = {"q": f"at(-{slope}, 0.1, 0.5)"}
     problem = plate(f"{equation} = 0", SIDES, "1 - x", None, outputs=outputs)
     assert quietly(problem, grid=(16, 4))["q"][0] == pytest.approx(through, rel=1e-4)
+
+
+@pytest.mark.parametrize(("domain", "grid"), LINE_AND_BOX)
+def test_two_bodies_in_contact_share_their_heat(domain, grid):
+    closed = ["dn(T) = 0", "dn(S) = 0"]
+    problem = Problem.from_equations(
+        fields=["T", "S"],
+        equations=["k*dt(T) = lap(T)", "dt(S) = lap(S)/k"],
+        definitions=TWO,
+        domain=domain | {"t": [0, 1e4]},
+        boundary={"all": closed} if "y" in domain else {"left": closed, "right": closed},
+        initial=dict.fromkeys("TS", f"x < {BORDER}"),
+    )
+    run = solve(problem, grid=grid, times=2)
+    for name in "TS":
+        np.testing.assert_allclose(run[name][-1], BORDER / (1000 - 999 * BORDER), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("domain", "grid"), LINE_AND_BOX)
+def test_the_slope_of_a_jump_counts(domain, grid):
+    fields = "TShp"
+    closed = {"all": [f"dn({name}) = 0" for name in fields]} if "y" in domain else {}
+    problem = Problem.from_equations(
+        fields=list(fields),
+        equations=[
+            "k*lap(T) + dot(grad(k), grad(T)) = 0",
+            "2*lap(S) = -2*dx(S)*dx(k)/k",
+            "div(k*grad(h)) - 2*dx(k) = 0",
+            f"lap(p) + dx(x > {BORDER}) = 0",
+        ],
+        definitions=TWO,
+        domain=domain,
+        boundary=closed
+        | {"left": [f"{name} = 1" for name in fields], "right": [f"{name} = 0" for name in fields]},
+        outputs={f"q{name}": f"at(-dx({name}), 0.1{', 0.5' * bool(closed)})" for name in fields},
+    )
+    run = quietly(problem, grid=grid)
+    found = [run[f"q{name}"][0] for name in fields]
+    np.testing.assert_allclose(found, [THROUGH_TWO, THROUGH_TWO, 3 * THROUGH_TWO - 2, BORDER], 1e-5)

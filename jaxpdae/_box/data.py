@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._problem.expressions import applied, walk
+from .._problem.product_rule import jumps
 from .._problem.syntax import AXES, COMPARISONS, STATE, Node, node
 
-_JUMPS = (*COMPARISONS, "sign", "floor", "ceil", "mod")
 _PEAKS = "exp tanh sech cosh erf erfc atan arctan abs lookup parameter call".split()
 
 MOVING_POINTS = {2: 4, 3: 2}
@@ -82,7 +82,7 @@ class Edge(NamedTuple):
 
 
 def hair() -> float:
-    """Return the share of a small cell by which every edge is moved.
+    """Return the share of a small cell by which an edge is moved, if parameters can move it.
 
     An edge at a round place would lie on a border, and rounding would give its derivative to both
     neighbours or to neither.
@@ -121,7 +121,9 @@ def edge_of(test: Node, place: Place, params: Any) -> Edge:
         change = lax.stop_gradient(sign * (right - left) * place.widths[axis])
         changes[axis] = jnp.where(jnp.isfinite(change), change, 0)
     margin, width = sign * (values[1] - values[0]), sum(map(jnp.abs, changes))
-    depth = (margin - hair() * sum(changes)) / jnp.where(width > 0, width, 1)
+    if any(part.op in ("parameter", "lookup", "call", "t") for part in walk([test])):
+        margin = margin - hair() * sum(changes)
+    depth = margin / jnp.where(width > 0, width, 1)
     return Edge(jnp.where(width > 0, depth, 2.0 * applied(test, values, params) - 1), (*changes,))
 
 
@@ -173,8 +175,18 @@ def axes_of(root: Node) -> list[int]:
     return sorted(found | {0 for part in parts if part.op == "parameter"})
 
 
-def jumps(root: Node) -> bool:
-    return any("x" in part.uses and part.op in _JUMPS for part in walk([root]))
+@cache
+def is_step(part: Node) -> bool:
+    """Say whether this is a derivative of data across a jump, which only a difference can see."""
+    if part.op != "d" or part.uses & STATE or has_steps(part.args[0]):
+        return False
+    edges = (p for p in walk(part.args) if jumps(p) and not any(map(jumps, p.args)))
+    return any(part.value[0] in axes_of(edge) for edge in edges)
+
+
+@cache
+def has_steps(root: Node) -> bool:
+    return any(map(is_step, walk([root], stop=lambda part: part.op in ("d", "dt"))))
 
 
 def may_peak(root: Node) -> bool:

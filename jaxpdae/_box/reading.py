@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._problem.product_rule import jumps
 from .._problem.syntax import Node
 from .._problem.terms import is_product
-from .data import jumps
 from .grid import HALO, Grid, Nodes, cells_along, slices_of
 from .roles import Location
 from .stencils import Stencils, cut, wrapped

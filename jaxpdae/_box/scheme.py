@@ -5,10 +5,11 @@ from functools import cache
 from typing import NamedTuple
 
 from .._problem.expressions import walk
+from .._problem.product_rule import jumps
 from .._problem.syntax import Node
 from .._problem.terms import Factor, factors_of, product_of
 from .._problem.vectors import Side
-from .data import has_regions, jumps
+from .data import has_regions, has_steps
 from .grid import Grid
 from .roles import Location
 from .tables import Tables
@@ -48,7 +49,7 @@ class Scheme:
         free of divergence, that equals the difference of the flux v*c, which conserves c.
         """
         factors = factors_of(part)
-        fixed = [f for f in factors if f[1].uses == {"x"}]
+        fixed = [f for f in factors if f[1].uses == {"x"} and not has_steps(f[1])]
         others = [f for f in factors if f not in fixed]
         slopes = [f for f in others if f[0] == "*" and f[1].op == "d" and f[1].order == 1]
         carried: list[Factor] = []

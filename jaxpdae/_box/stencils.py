@@ -27,7 +27,9 @@ from .data import (
     axes_of,
     blended,
     has_regions,
+    has_steps,
     is_composed,
+    is_step,
     is_test,
     may_peak,
     moving_mean,
@@ -92,7 +94,7 @@ class Stencils:
         return self._known[asked]
 
     def _computed(self, part: Node, region: Region, flux: Flux) -> Any:
-        if not part.uses & STATE and not is_composed(part):
+        if not part.uses & STATE and not is_composed(part) and not has_steps(part):
             return self._data(part, region)
         if part.op == "field":
             own = self.scheme.locations[part.value]
@@ -269,8 +271,14 @@ class Stencils:
     def _derivative(self, part: Node, region: Region) -> Array:
         inner, (axis, radial) = part.args[0], part.value
 
+        def flux(at: Region) -> Any:
+            if not (is_step(part) and inner.uses == {"x"}):
+                return self.value(inner, at, axis)
+            wanted = Wanted(inner, tuple(span.centred for span in at), axis, whole_flux=True)
+            return self.within(self.scheme.tables.get(wanted, self.mesh, self.params), at)
+
         def difference(at: Region) -> Array:
-            low, high = self._neighbours(lambda wider: self.value(inner, wider, axis), at, axis)
+            low, high = self._neighbours(flux, at, axis)
             slope = (high - low) * self._along("1/width", axis, at[axis])
             if not radial:
                 return slope

@@ -20,6 +20,7 @@ from .._problem.syntax import STATE, Node
 from .._problem.terms import joined
 from .._problem.vectors import Side
 from .._semidiscrete import Data
+from .capacity import cell_means
 from .corners import Corners, correction
 from .grid import Grid, Mesh, Nodes, Region, Span, make_mesh, slices_of, with_span
 from .roles import Roles, Use
@@ -203,7 +204,7 @@ class BoxSystem:
             real = tuple(self.grid.real(axis, centred) for axis, centred in enumerate(location))
             values = jnp.zeros(self.grid.shape)
             if j in given:
-                values = placed(values, stencils.on(given[j], real), real)
+                values = placed(values, cell_means(stencils, self.roles, j, given[j], real), real)
             for block in (b for b in self.blocks[j] if b.side and not b.root):
                 if block.side and not location[block.side.axis]:
                     values = placed(

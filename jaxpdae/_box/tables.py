@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._problem.product_rule import jumps
 from .._problem.syntax import Node
-from .data import Place, axes_of, disagreement, jumps, may_peak, value_at, worst
+from .data import Place, axes_of, disagreement, may_peak, value_at, worst
 from .grid import Grid, Mesh
 from .layers import blends_exactly, harmonic_mean, layers, mixed
 from .roles import Location
@@ -30,6 +31,7 @@ class Wanted(NamedTuple):
     location: Location
     across: int | None = None  # the axis along which the mean is harmonic
     low_half: bool = False  # only as far along that axis as the slot itself
+    whole_flux: bool = False  # the data are a flux along that axis, as gravity's K is in dy(K)
 
 
 class Tables:
@@ -61,14 +63,26 @@ class Tables:
         if not may_peak(wanted.root):
             return sample
         mean = self._mean(wanted, mesh, params, _POINTS[len(self.spans)])
+        if wanted.whole_flux:
+            return self._flux(wanted, sample, mean, mesh, params)
         if jumps(wanted.root):
             return mean
         apart, size = (jnp.nanmax(jnp.abs(lax.stop_gradient(a))) for a in (mean - sample, mean))
         return jnp.where(apart > _NARROW * size, mean, sample)
 
+    def _flux(self, wanted: Wanted, sample: Array, mean: Array, mesh: Mesh, params: Any) -> Array:
+        """Average as a conductivity is, but keep a side's own value and let no zero block."""
+        plain = self._mean(wanted._replace(across=None), mesh, params, _POINTS[len(self.spans)])
+        place, low, high = (
+            self._along(name, mesh, wanted.location)[wanted.across or 0]
+            for name in ("place", "low", "high")
+        )
+        on_side = (place == low) | (place == high)
+        return jnp.where(on_side, sample, jnp.where(mean == 0, plain, mean))
+
     def _mean(self, wanted: Wanted, mesh: Mesh, params: Any, count: int) -> Array:
         """Average along one axis at once, and over the others point by point."""
-        root, location, across, low_half = wanted
+        root, location, across, low_half, _ = wanted
         low, high = (self._along(name, mesh, location) for name in ("low", "high"))
         if low_half:
             high[across or 0] = self._along("place", mesh, location)[across or 0]

@@ -21,6 +21,7 @@ from .form import Conditions, Form, Readings, Scalars
 from .graph import rewriter, spelled
 from .helpers import Line, Model
 from .lifting import lifted_conditions, pointwise_call
+from .product_rule import with_whole_fluxes
 from .setting import Setting, listed, section
 from .syntax import AXES, FUNCTIONALS, Node, difference, node, normalise
 from .table import Table
@@ -189,7 +190,7 @@ def _add_helpers(
     rates, local = rewriter(second_rates), rewriter(functionals)
 
     def checked(label: str, root: Node) -> Node:
-        root = local(rates(root))
+        root = local(rates(with_whole_fluxes(root)))
         if root.order > 2 or any(part.op in FUNCTIONALS for part in walk([root])):
             raise ProblemError(
                 f'{setting.source} ("{label}"): in a box the fields\' equations take derivatives '

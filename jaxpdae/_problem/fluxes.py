@@ -9,6 +9,7 @@ Only then can a stencil take it between the nodes, with its materials in series.
 from .expressions import walk
 from .graph import rewriter
 from .helpers import Line, Model
+from .product_rule import with_whole_fluxes
 from .syntax import COMPARISONS, IN_X, STATE, Node, node, number
 from .terms import ONE, Expander, Term, factors_of, joined, product_of
 
@@ -32,7 +33,9 @@ def gather_fluxes(model: Model) -> None:
         alone = sum(i == other or j == k for other, k, _ in laws) == 1
         if alone and not linked:
             _substitute(model, i, j, law)
-    model.equations[:] = [Line(label, _merged(root)) for label, root in model.equations]
+    model.equations[:] = [
+        Line(label, _merged(with_whole_fluxes(root))) for label, root in model.equations
+    ]
 
 
 def _fields(root: Node) -> set[int]:

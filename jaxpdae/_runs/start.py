@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._problem.form import Form
+from .._problem.form import Form, Point, partial_derivative
 from .._problem.setting import Formula
 from .._semidiscrete import Data
 from .._space.border import whole_system
+from .._space.quadrature import series_weights
 from .._space.symbol import stated_scalars
 from .._space.system import System
 from .._stepping.initial import consistent
@@ -28,6 +29,36 @@ def averaged_fields(system: System) -> tuple[int, ...]:
     )
 
 
+def _weights(system: System, data: Data, t: Any, j: int) -> Array:
+    """Weigh the points of each cell by field j's capacity, so that it stores the right amount."""
+    structure, form, weights = system.structure, system.form, data.mesh["start weights"]
+    row = list(structure.own).index(j)
+    if not (structure.terms.on_x[row] and structure.mass[row, j]):
+        return weights
+    samples = structure.samples
+    generic = form.zero_point()._replace(
+        t=jnp.asarray(t, float),
+        u=tuple(jnp.asarray(samples.jets[samples.inner[0], 0], float)),
+        s=tuple(jnp.asarray(samples.scalars, float)),
+        g=(jnp.zeros(()),) * form.potential_count,
+    )
+    top = None if structure.terms.gradients[row] else structure.top(row)
+
+    def equation(point: Point) -> Any:
+        return form.residual(point, data.params)[row]
+
+    def coefficient(slot: str, k: int) -> Array:
+        def at(x: Any) -> Any:
+            return partial_derivative(equation, generic._replace(x=x), slot, k)
+
+        return jnp.abs(jax.vmap(jax.vmap(at))(data.mesh["start points"]))
+
+    stored = jax.vmap(series_weights, 1, 1)(weights, coefficient(*top)) if top else weights
+    stored *= coefficient("ut", j)
+    total = stored.sum(axis=0, keepdims=True)
+    return jnp.where(total > 0, stored / jnp.where(total > 0, total, 1), weights)
+
+
 def stated_state(system: System, data: Data, t: Any) -> Array:
     form, mesh, nodes = system.form, data.mesh, data.mesh["nodes"]
     profiles, count = {**form.guess, **form.initial}, len(nodes) - form.periodic
@@ -37,7 +68,9 @@ def stated_state(system: System, data: Data, t: Any) -> Array:
     ]
     for j in averaged_fields(system) if "start points" in mesh else ():
         at = jax.vmap(jax.vmap(profiles[j].at, (None, 0, None)), (None, 0, None))  # type: ignore[attr-defined]
-        means = jnp.sum(mesh["start weights"] * at(t, mesh["start points"], data.params), axis=0)
+        means = jnp.sum(
+            _weights(system, data, t, j) * at(t, mesh["start points"], data.params), axis=0
+        )
         columns[j] = jnp.where(mesh["start plain"] > 0, columns[j], means)
     scalars = stated_scalars(form, t, data.params, 0.0)
     return jnp.stack([*columns, *(jnp.full(count, value, float) for value in scalars)])

@@ -135,7 +135,8 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
     gap = jnp.abs(how.system.in_use(data, second.u - first.u)).max(axis=1)
     apart = jnp.max(gap / starting_sizes(how.pooled(first.peaks)[:, None]))
     unstable = first.settled & ~(second.settled & (apart < _NEARBY))
-    neutral = first.settled & ~unstable & (apart > _DISTURBANCE / 100)
+    rounding = 2000 * float(jnp.finfo(start.dtype).eps)
+    neutral = first.settled & ~unstable & (apart > max(_DISTURBANCE / 100, rounding))
     return Found(
         first.u,
         jnp.array([first.settled, unstable, neutral, first.steps, first.rejected], start.dtype),
