@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 from ._linalg.solver import Factored
+from ._problem.capacities import Capacity
 
 
 class Data(NamedTuple):
@@ -67,6 +68,7 @@ class Traits:
     noisy: bool = False  # a row may be zero but for rounding, as an integral often is
     massless: tuple[int, ...] = ()  # rows of the state whose rates appear nowhere, if known
     settling_step: float = 0.0  # if not zero, a consistent state takes a few steps of this length
+    capacities: tuple[Capacity, ...] = ()  # those that jump or peak as their fields change
 
 
 class Steppable(Protocol):

@@ -16,6 +16,7 @@ from jax import Array, lax
 from .._linalg import dissection
 from .._linalg.solver import Factored
 from .._linalg.sparse import Sparse, factored_sparse, links_of
+from .._problem.capacities import Capacity
 from .._problem.expressions import unknown_node
 from .._problem.syntax import STATE, node
 from .._semidiscrete import Data, Traits
@@ -35,7 +36,8 @@ HELD = "held slots"
 class GeneralSystem:
     """Its own `Equations` too."""
 
-    def __init__(self, system: BoxSystem) -> None:
+    def __init__(self, system: BoxSystem, capacities: tuple[Capacity, ...] = ()) -> None:
+        self.capacities = capacities
         self.system, self.roles, self.cache = system, system.roles, system.cache
         self.floating = system.closure.floating
         self.size, self.equations = len(self.roles.rows) + len(self.floating), self
@@ -57,7 +59,15 @@ class GeneralSystem:
         linear = all(_is_linear(core) for _, core in terms)
         plain = linear and not self.uncounted.any()
         return Traits(
-            system.form.source, roles.index, system.autonomous, plain, varies, False, False, True
+            system.form.source,
+            roles.index,
+            system.autonomous,
+            plain,
+            varies,
+            False,
+            False,
+            True,
+            capacities=self.capacities,
         )
 
     @cached_property

@@ -154,14 +154,15 @@ class Course:
 
     @cached_property
     def _outline(self) -> list[_Mode]:
-        """The modes with sizes in place of values."""
+        """The modes, with sizes for values and, for signals, whether they cross a level."""
         found: list[_Mode] = []
 
         def read(at: Any, params: Any) -> None:
-            found.extend(m._replace(value=jnp.size(m.signal)) for m in self._modes(at, params))
+            for m in self._modes(at, params):
+                found.append(m._replace(value=jnp.size(m.signal), signal=m.value is not None))
 
         jax.eval_shape(read, jnp.zeros(()), self.params)
-        return [mode._replace(signal=None) for mode in found]
+        return found
 
     @property
     def count(self) -> int:
@@ -170,6 +171,12 @@ class Course:
     @property
     def strongest(self) -> Kind:
         return max((mode.kind for mode in self._outline), default=Kind.NONE)
+
+    @property
+    def bends(self) -> bool:
+        """Whether there are smooth peaks or fronts."""
+        # Each jump or kink brings one smooth mode of its own.
+        return 2 * sum(mode.kind == Kind.BEND for mode in self._outline) > len(self._outline)
 
     @property
     def recurs(self) -> bool:
@@ -218,6 +225,14 @@ class Course:
 
     def marks(self, params: Any, start: Any, end: Any, room: int) -> Marks:
         """Find up to `room` marks between start and end. Jumps move with the parameters."""
+        places, kinds, complete, causes = self._search(params, start, end, room)
+        if self.moves and self.strongest == Kind.JUMP:
+            moved = jax.vmap(self._movement, (0, 0, 0, None))
+            places += moved(jnp.where(kinds > 0, places, places[0]), causes, kinds, params)
+        return Marks(places, kinds, complete)
+
+    def _search(self, params: Any, start: Any, end: Any, room: int) -> tuple[Array, ...]:
+        """Return the parts of `Marks`, and the number of the mode that changes at each."""
         start, end = jnp.asarray(start, float), jnp.asarray(end, float)
         fixed, first, last = lax.stop_gradient((params, start, end))
         close = 16 * jnp.finfo(start.dtype).eps * jnp.maximum(abs(first), abs(last))
@@ -257,10 +272,33 @@ class Course:
         )
         places, causes = places[:room], causes[:room]
         kind = jnp.where(jnp.arange(room) < found, jnp.asarray(kinds)[causes], Kind.NONE)
-        if self.moves and self.strongest == Kind.JUMP:
+        return places, kind, found <= room, causes
+
+    def features(self, params: Any, start: Any, end: Any, room: int) -> tuple[Array, Array, Any]:
+        """Return the marks, the width of any smooth peak or front at each, and if there was room.
+
+        Here kinks move with the parameters too, as they are jumps of a derivative.
+        """
+        places, kinds, complete, causes = self._search(params, start, end, room)
+        widths = jax.vmap(self._width, (0, None))(places, lax.stop_gradient(params))
+        widths = jnp.where((widths < end - start) & (kinds > 0), widths, 0)
+        if self.moves:
             moved = jax.vmap(self._movement, (0, 0, 0, None))
-            places += moved(jnp.where(kind > 0, places, places[0]), causes, kind, params)
-        return Marks(places, kind, found <= room)
+            sharp = jnp.where(kinds > Kind.BEND, Kind.JUMP, kinds)
+            places += moved(jnp.where(kinds > 0, places, places[0]), causes, sharp, params)
+        return places, widths, complete
+
+    def _width(self, at: Array, params: Any) -> Array:
+        """Return the width of the narrowest smooth front or peak that lies at this place."""
+        (_, signals, slopes), (_, _, bends) = jax.jvp(
+            lambda at: self._state(at, params), (at,), (jnp.ones_like(at),)
+        )
+        flags = np.array([(m.kind == Kind.BEND, m.signal) for m in self._outline])
+        smooth, crosses = np.repeat(flags, [m.value for m in self._outline], axis=0).T
+        front = jnp.where(jnp.abs(signals) < 1.5, 1 / jnp.abs(slopes), jnp.inf)
+        at_top = 100 * slopes**2 < jnp.abs(signals * bends)  # as the divisor in 1/(w^2 + u^2) is
+        peak = jnp.where(at_top, jnp.sqrt(jnp.abs(signals / bends)), jnp.inf)
+        return jnp.where(smooth, jnp.where(crosses, front, peak), jnp.inf).min()
 
     def compiled(self, name: str, function: Callable[..., Any], **options: Any) -> Any:
         """Return a function jitted once for this course, to be run a few times before a run."""

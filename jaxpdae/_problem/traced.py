@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from .._compiler.jax_internals import pruned
+
 QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 """Compiler options for functions that run a few times on small arrays, while a run is planned."""
 
@@ -128,6 +130,18 @@ def simplified(function: Callable[..., Any], *args: Any) -> Any:
         return done[key][1]
 
     return interpret(function, visit, *((None, arg) for arg in args))[0]
+
+
+def only_needed(function: Callable[..., Any]) -> Callable[..., list[Any]]:
+    """Return a function that gives the leaves of the result, and does nothing else."""
+
+    def lean(*args: Any) -> list[Any]:
+        closed = jax.make_jaxpr(function)(*args)
+        kept, used = pruned(closed, [True] * len(closed.out_avals))
+        leaves = (leaf for leaf, use in zip(jax.tree.leaves(args), used, strict=True) if use)
+        return jax.core.eval_jaxpr(kept.jaxpr, kept.consts, *leaves)
+
+    return lean
 
 
 def operations_on(label: Any, function: Callable[..., Any], *labelled: tuple[Any, Any]) -> set[str]:

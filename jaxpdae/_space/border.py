@@ -136,6 +136,7 @@ class BorderedSystem:
             autonomous=line.autonomous and found.autonomous,
             mass_varies=line.mass_varies or found.mass_varies,
             noisy=True,
+            capacities=() if found.mass_varies else line.capacities,
             settling_step=nudge if found.hides_constraints else 0.0,
         )
 

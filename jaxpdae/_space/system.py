@@ -12,11 +12,13 @@ from jax import Array
 
 from .._errors import ProblemError
 from .._linalg.small import pencil_index
+from .._problem.capacities import Capacity
 from .._problem.dependence import pattern
 from .._problem.form import Form
 from .._semidiscrete import Data, Equations, Traits
 from .assembly import Operator, vectorised
 from .averaging import Averaging
+from .capacities import sharp_capacities
 from .closure import find_closure
 from .element_assembly import ElementOperator
 from .element_rows import ElementRows
@@ -98,6 +100,13 @@ class System:
         return bool((np.any(empty, axis=0) & ~np.all(empty, axis=0)).any())
 
     @cached_property
+    def capacities(self) -> tuple[Capacity, ...]:
+        if not self.structure.mass_varies or self.saturates or self.closure.varies_mass:
+            return ()
+        with jax.core.eval_context():
+            return sharp_capacities(self.structure, self.defaults)
+
+    @cached_property
     def limited(self) -> bool:
         """Whether any row holds the limiter, which needs the fields' ranges."""
         rows = self.rows
@@ -173,6 +182,7 @@ class System:
             mass_varies=self.mass_varies,
             saturates=self.saturates,
             limited=self.limited,
+            capacities=self.capacities,
             massless=tuple(np.flatnonzero(~self.structure.mass.any(axis=0)).tolist()),
         )
 

@@ -30,7 +30,8 @@ def choose_method(system: Semidiscrete, name: str) -> str:
         reason = "time index 2"
     elif system.traits.mass_varies and name != "splitting":
         reason = "a mass matrix that depends on t or on the fields"
-    if name == "auto" and system.traits.index < 2 and system.traits.saturates:
+    stores = system.traits.saturates or system.traits.capacities
+    if name == "auto" and system.traits.index < 2 and stores:
         return "sdirk"
     if name == "sdirk" and system.traits.index == 2:
         raise ProblemError("method 'sdirk' is not valid for time index 2. Use 'radau' or 'auto'.")

@@ -11,6 +11,7 @@ from ..._box.separable import Separable, Unsuited
 from ..._box.symbol import Rates, rates_of
 from ..._box.system import BoxSystem
 from ..._errors import ProblemError
+from ..._semidiscrete import Traits
 from ..._stepping.projected import STABLE_STEP
 from ..options import Options
 
@@ -51,8 +52,10 @@ def ill_posed(system: BoxSystem, field: int) -> str:
     )
 
 
-def _general_method(system: BoxSystem, name: str, mass_varies: bool) -> str:
-    roles = system.roles
+def _general_method(system: BoxSystem, name: str, traits: Traits) -> str:
+    roles, mass_varies = system.roles, traits.mass_varies
+    if name == "auto" and traits.capacities:
+        return "sdirk"
     reason = "time index 2" if roles.index == 2 else "a mass that varies" if mass_varies else None
     if name == "rodas5p" and reason:
         raise ProblemError(f"method 'rodas5p' is not valid for {reason}. Use 'radau' or 'auto'.")
@@ -62,11 +65,11 @@ def _general_method(system: BoxSystem, name: str, mass_varies: bool) -> str:
 
 
 def choose(
-    system: BoxSystem, options: Options, every: list[Rates], span: float, mass_varies: bool
+    system: BoxSystem, options: Options, every: list[Rates], span: float, traits: Traits
 ) -> Choice:
     """`every` holds the rates for each set of parameters that the run must suit."""
     found, name = separable(system), options.method
-    if name in ("sdirk", "linearly-implicit"):
+    if name == "linearly-implicit" or (name == "sdirk" and not traits.capacities):
         raise ProblemError(
             f"method '{name}' is for one dimension. Use 'auto', 'splitting' or 'radau'."
         )
@@ -98,7 +101,7 @@ def choose(
     )
     # The numbers are rounded, so that nearby parameters share a plan.
     return Choice(
-        "splitting" if fast else _general_method(system, name, mass_varies),
+        "splitting" if fast else _general_method(system, name, traits),
         fast and explicit,
         tuple(rates.leaks.items()),
         10.0 ** round(math.log10(eps**0.25 / fastest)),

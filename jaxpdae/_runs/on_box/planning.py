@@ -16,6 +16,7 @@ from ..._box.grid import Nodes, make_nodes
 from ..._box.reading import carried_over
 from ..._box.separable import Separable
 from ..._box.spectra import spectra_of
+from ..._box.stored import check_stored, sharp_capacities
 from ..._box.system import BoxSystem, structure_of
 from ..._errors import ProblemError, quoted
 from ..._problem.course import Course, Kind
@@ -64,9 +65,14 @@ def system_on(form: Form, nodes: Nodes) -> BoxSystem:
     return form.cache[key]
 
 
-def general_of(system: BoxSystem) -> GeneralSystem:
+def general_of(system: BoxSystem, defaults: Any) -> GeneralSystem:
+    form, key = system.form, ("capacities", jnp.result_type(float))
+    if key not in form.cache:
+        check_stored(system, defaults)
+        plain = system.roles.index < 2 and not system.roles.multipliers
+        form.cache[key] = sharp_capacities(system, defaults) if plain else ()
     if "general" not in system.cache:
-        system.cache["general"] = GeneralSystem(system)
+        system.cache["general"] = GeneralSystem(system, form.cache[key])
     return system.cache["general"]
 
 
@@ -160,11 +166,12 @@ def _event(problem: Problem, given: Any) -> Any:
 
 
 def _path(
-    system: BoxSystem, choice: Choice, nodes: Nodes, spread: bool
+    general: GeneralSystem, choice: Choice, nodes: Nodes, spread: bool
 ) -> tuple[Any, dict[str, Any]]:
     """Return the system that is stepped, and what it adds to the mesh."""
     if choice.method != "splitting":
-        return general_of(system), general_of(system).mesh(nodes)
+        return general, general.mesh(nodes)
+    system = general.system
     found = separable(system)
     assert isinstance(found, Separable)
     if ("fast", spread) not in system.cache:
@@ -176,12 +183,17 @@ def _path(
 
 
 def _choice(
-    system: BoxSystem, options: Options, nodes: Nodes, span: tuple[float, float], sets: list[Any]
+    general: GeneralSystem,
+    options: Options,
+    nodes: Nodes,
+    span: tuple[float, float],
+    sets: list[Any],
 ) -> Choice:
+    system = general.system
     every = [rates_at(system, params, nodes, span) for params in sets]
     if len(sets) == 1 and every[0].backwards is not None and options.initial is None:
         raise ProblemError(f"{system.form.source}, {ill_posed(system, every[0].backwards)}")
-    return choose(system, options, every, span[1] - span[0], general_of(system).traits.mass_varies)
+    return choose(system, options, every, span[1] - span[0], general.traits)
 
 
 def make_plan(
@@ -208,7 +220,8 @@ def make_plan(
             options = options.but(times=sizes.default_frames(system))
         times = output_times(options.times, start, form.t[1], previous is not None)
         check_parameters(form, sets[0], times[-1], options.steady)
-        choice = _choice(system, options, nodes, (start, float(times[-1])), sets)
+        general = general_of(system, problem.parameters)
+        choice = _choice(general, options, nodes, (start, float(times[-1])), sets)
         sizes.check_memory(system, len(times), choice.method)
         stated, fixed = stated_breaks(problem, options.breaks)
         knots = survey_times(_course(system, problem.parameters), sets[0], start, times[-1])
@@ -216,7 +229,7 @@ def make_plan(
         breaks = Breaks(tuple(stated), knots.course, knots.room, bool(jumps or stated or fixed))
         fixed += [] if knots.course else knots.times.tolist()
         spread = alone and choice.method == "splitting" and sizes.is_worth_spreading(system)
-        path, mesh = _path(system, choice, nodes, spread)
+        path, mesh = _path(general, choice, nodes, spread)
 
     cost = 10 if choice.method == "splitting" else 2000
     budget = max(1, _WORK_A_SLICE // (system.grid.points * form.size * cost))
@@ -271,7 +284,8 @@ def plan_with(plan: BoxPlan, params: Any, varied: Any = (), alone: bool = False)
     alone = alone and sizes.is_worth_spreading(system)
     with jax.core.eval_context():
         span = float(plan.numbers.start), float(plan.times[-1])
-        choice = _choice(system, merged(problem, plan.given), plan.nodes, span, sets)
+        general = general_of(system, problem.parameters)
+        choice = _choice(general, merged(problem, plan.given), plan.nodes, span, sets)
     if choice == plan.choice and not alone:
         return plan
     kept = plan.cache.setdefault("choices", {})
