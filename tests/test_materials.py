@@ -128,3 +128,15 @@ def test_the_slope_of_a_jump_counts(domain, grid):
     run = quietly(problem, grid=grid)
     found = [run[f"q{name}"][0] for name in fields]
     np.testing.assert_allclose(found, [THROUGH_TWO, THROUGH_TWO, 3 * THROUGH_TWO - 2, BORDER], 1e-5)
+
+
+def test_a_density_settles_across_a_step_in_its_potential():
+    problem = Problem.from_equations(
+        fields=["n"],
+        equations=[f"dt(n) = dx(dx(n) + n*dx(8*(x > {BORDER})))"],
+        domain=LINE | {"t": [0, 20]},
+        boundary={"left": ["dx(n) = 0"], "right": ["dx(n) = 0"]},
+        initial={"n": 1},
+    )
+    settled = solve(problem, grid=40, times=2)["n"][-1]
+    assert np.log(settled[0] / settled[-1]) == pytest.approx(8, abs=1e-3)

@@ -216,6 +216,20 @@ def _speed_uses(form: Form, params: Any, own: tuple[int, ...], convective: np.nd
     return pattern(speeds, form.zero_point(), params)
 
 
+def _carried_by_data(form: Form, terms: Terms, params: Any) -> Any:
+    """Find the fields that drift in the slope of data, even if those only jump."""
+    of_data = ~terms.potential_values.any(axis=1) if form.potential_count else np.zeros(0, bool)
+    if not of_data.any():
+        return False
+
+    def flat(point: Point, params: Any) -> Values:
+        zero = np.zeros(())
+        g = tuple(g if kept else zero for g, kept in zip(point.g or (), of_data, strict=True))
+        return form.flux(point._replace(ux=(zero,) * form.size, g=g), params)
+
+    return pattern(flat, form.zero_point()._replace(g=(jnp.zeros(()),) * len(of_data)), params).u
+
+
 def find_structure(original: Form, params: Any) -> Structure:
     key = ("structure", jnp.result_type(float))
     if key in original.cache:
@@ -237,6 +251,8 @@ def find_structure(original: Form, params: Any) -> Structure:
             return form.flux(point._replace(ux=replaced(point.ux, j, np.zeros(()))), params)
 
         carried[:, j] = pattern(flat, zero, params).u[:, j]
+    terms = find_terms(form, params)
+    carried |= _carried_by_data(form, terms, params)
     mass, value = r.ut.copy(), r.u.copy()
     slope, curvature = r.ux | (r.w @ f_u), r.uxx | (r.w @ f_ux)
     convective = r.ux | (r.w @ carried)
@@ -259,7 +275,7 @@ def find_structure(original: Form, params: Any) -> Structure:
         form=form,
         original=original,
         samples=samples,
-        terms=find_terms(form, params),
+        terms=terms,
         mass=mass,
         order=order,
         convective=convective,
