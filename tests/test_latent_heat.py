@@ -1,4 +1,4 @@
-"""Capacities that jump or peak, and jumps under dt."""
+"""Capacities and sources that act in a narrow range of an unknown, and jumps under dt."""
 
 import jax
 import numpy as np
@@ -91,3 +91,35 @@ def test_a_box_keeps_its_latent_heat():
 def test_a_box_refuses_the_rate_of_a_jump(stored, where):
     with pytest.raises(ProblemError, match=f"under dt jumps at {where}"):
         solve(plate(f"dt({stored}) = lap(T)", CLOSED, "0", 1), grid=8)
+
+
+def test_a_source_that_a_scalar_carries_past_is_not_stepped_over():
+    problem = Problem.from_equations(
+        fields=["T"],
+        scalars=["s"],
+        equations=["dt(T) = dxx(T) + exp(-((x - s)/0.05)^2)", "dt(s) = 1"],
+        domain={"x": [0, 1], "t": [0, 100]},
+        boundary={"left": ["dx(T) = 0"], "right": ["dx(T) = 0"]},
+        initial={"T": 0, "s": -20},
+    )
+    found = solve(problem, grid=100, times=2)["T"][-1]
+    np.testing.assert_allclose(found, 0.05 * np.pi**0.5, rtol=1e-4)
+
+
+def test_a_reaction_in_a_narrow_range_of_temperature():
+    problem = Problem.from_equations(
+        fields=["T", "c"],
+        equations=["dt(T) = lap(T) + 1", "dt(c) = lap(c) + 100*((T > 0.495) & (T < 0.505))"],
+        domain={"x": [0, 1], "y": [0, 1], "t": [0, 7]},
+        boundary={"all": ["dn(T) = 0", "dn(c) = 0"]},
+        initial={"T": 0, "c": 0},
+    )
+    np.testing.assert_allclose(solve(problem, grid=8, times=2)["c"][-1], 1, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_soil_in_a_box_takes_up_water_until_it_is_saturated():
+    equation = "dt(where(T < 0, 0.3*exp(2*T), 0.3)) = div(where(T < 0, exp(2*T), 1)*grad(T))"
+    sides = CLOSED | {"left": ["T = 0.5"]}
+    run = solve(plate(equation, sides, "-1", 2), grid=(16, 4), times=2)
+    np.testing.assert_allclose(run["T"][-1], 0.5, atol=1e-4)

@@ -44,7 +44,7 @@ class Capacity(NamedTuple):
         return jnp.sort(cuts.ravel()), complete
 
 
-def _course(function: OfValue, params: Any) -> Course:
+def course_of(function: OfValue, params: Any) -> Course:
     return Course(lambda at, share, _, p: function(at, share, p), (0.01, 0.5, 0.99), (), params)
 
 
@@ -80,7 +80,7 @@ def _around_marks(
 @np.errstate(all="ignore")
 def sharp_capacity(row: int, function: OfValue, params: Any) -> Capacity | None:
     """`function` gives the coefficients of the rate of one field."""
-    course, sharp, count = _course(function, params), False, 0
+    course, sharp, count = course_of(function, params), False, 0
     for places, values in _around_marks(course, params, [(-size, size) for size in _SPANS]):
         sizes = np.abs(values)
         low, high = np.sort(sizes[2:4], axis=0)
@@ -103,7 +103,7 @@ def _is_jump(values: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")
 def first_jump(function: OfValue, params: Any, span: tuple[float, float] | None) -> float | None:
     """Return a value at which the function jumps, within the span or else anywhere."""
-    course = _course(function, params)
+    course = course_of(function, params)
     spans = [span] if span else [(-size, size) for size in _SPANS]
     for places, values in _around_marks(course, params, spans * (course.strongest == Kind.JUMP)):
         if (found := _is_jump(values).any(axis=1)).any():

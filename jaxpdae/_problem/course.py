@@ -29,9 +29,9 @@ DataFunction = Callable[[Any, Any, Any, Any], Any]
 INTERPOLATIONS = ("_interp", "piecewise_linear", "rounded_power")
 """Jitted functions that are continuous, whatever they compare."""
 
-_COMPARISONS = ("lt", "le", "gt", "ge")
+COMPARISONS = ("lt", "le", "gt", "ge")
 _STEPS = ("floor", "ceil", "round")
-_FRONTS = ("tanh", "erf", "erfc", "logistic", "atan", "cosh")
+FRONTS = ("tanh", "erf", "erfc", "logistic", "atan", "cosh")
 _BISECTIONS = 70
 
 
@@ -86,7 +86,7 @@ class _Reader:
         varying = [value.array for value in operation.inputs if self.of in value.uses]
         if not all(jnp.issubdtype(jnp.result_type(v), jnp.floating) for v in varying):
             return []
-        if name in _COMPARISONS:
+        if name in COMPARISONS:
             return [_Mode(result, a - others[0], Kind.JUMP, uses)]
         if name in _STEPS or (name == "convert_element_type" and result.dtype.kind in "iu"):
             return [_Mode(result, a, Kind.JUMP, uses, True)]
@@ -101,7 +101,7 @@ class _Reader:
         if name in ("min", "max", "clamp"):
             gaps = [a - others[0], *(others[0] - high for high in others[1:])]
             return [_Mode(gap >= 0, gap, Kind.KINK, uses) for gap in gaps]
-        if name in _FRONTS:
+        if name in FRONTS:
             return [_Mode(a >= 0, a, Kind.BEND, uses), _Mode(None, a, Kind.BEND, uses)]
         if name in ("exp", "exp2", "expm1"):
             return [_Mode(a >= -1, a, Kind.BEND, uses), _Mode(None, a, Kind.BEND, uses)]

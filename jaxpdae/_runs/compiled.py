@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg.solver import UNAIDED
+from .._problem.windows import Window
 from .._semidiscrete import Data
 from .._space.averaging import Averaging
 from .._space.border import of_fields, whole_system
 from .._space.grid import Mesh
+from .._space.ranges import narrow_windows
 from .._space.resolution import signs
 from .._space.slots import as_shown, filled
 from .._space.system import System
@@ -132,7 +134,12 @@ class Program:
             timid=self.solver == UNAIDED,
             limited=system.limited,
             page=design.page,
+            windows=self._windows() if adaptive and design.steady is None else (),
         )
+
+    def _windows(self) -> tuple[Window, ...]:
+        system, stored = self.system, {one.row for one in self.semidiscrete.traits.capacities}
+        return () if system.saturates else narrow_windows(system.structure, system.defaults, stored)
 
     @cached_property
     def unaided(self) -> "Program":

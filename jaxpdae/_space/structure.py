@@ -218,8 +218,8 @@ def _speed_uses(form: Form, params: Any, own: tuple[int, ...], convective: np.nd
 
 def _carried_by_data(form: Form, terms: Terms, params: Any) -> Any:
     """Find the fields that drift in the slope of data, even if those only jump."""
-    of_data = ~terms.potential_values.any(axis=1) if form.potential_count else np.zeros(0, bool)
-    if not of_data.any():
+    of_data = [not terms.potential_values[k].any() for k in range(form.potential_count)]
+    if not any(of_data):
         return False
 
     def flat(point: Point, params: Any) -> Values:

@@ -18,13 +18,13 @@ from .._problem.form import Form
 from .._semidiscrete import Data, Equations, Traits
 from .assembly import Operator, vectorised
 from .averaging import Averaging
-from .capacities import sharp_capacities
 from .closure import find_closure
 from .element_assembly import ElementOperator
 from .element_rows import ElementRows
 from .grid import Mesh
 from .local import Stencil
 from .method_rows import splitting_stencils, storage_stencils
+from .ranges import sharp_capacities
 from .rows import INSIDE, Row, Rows
 from .slots import SlotOperator, without_idle
 from .start_rows import start_stencils

@@ -84,6 +84,8 @@ def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
             held = storage.amount(data, t, low - reach, high + reach, cuts) / 3
             # Frames lie on the straight line through a step, which the first stage must be near.
             bend = system.in_use(data, middle - u - _GAMMA * (new - u))
+            stores = flow.jacobian("ut", data, t, new) @ jnp.ones_like(new) != 0
+            bend = jnp.where(stores, bend, 0)  # without a capacity, a value may jump
             astray = error_norm(bend, accuracy / 4 * reach + tolerance.scale(new))
         else:
             held = flow.jacobian("ut", data, t, new) @ (jnp.abs(new) + tolerance.atol / accuracy)

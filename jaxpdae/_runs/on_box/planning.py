@@ -13,10 +13,10 @@ from ..._box.data import Place, value_at
 from ..._box.fast import FastSystem
 from ..._box.general import GeneralSystem
 from ..._box.grid import Nodes, make_nodes
+from ..._box.ranges import check_stored, narrow_windows, sharp_capacities
 from ..._box.reading import carried_over
 from ..._box.separable import Separable
 from ..._box.spectra import spectra_of
-from ..._box.stored import check_stored, sharp_capacities
 from ..._box.system import BoxSystem, structure_of
 from ..._errors import ProblemError, quoted
 from ..._problem.course import Course, Kind
@@ -248,7 +248,10 @@ def make_plan(
         choice.method, choice.explicit, max_steps, taped, scan_length, some, event, options.steady
     )
     if (design, spread) not in system.cache:
-        system.cache[design, spread] = BoxProgram(path, design)
+        with jax.core.eval_context():
+            stored = {capacity.row for capacity in general.capacities}
+            windows = narrow_windows(system, problem.parameters, stored)
+        system.cache[design, spread] = BoxProgram(path, design, windows)
 
     mesh |= system.mesh(nodes) | {
         NODES: nodes,

@@ -15,6 +15,7 @@ from ..._box.grid import Mesh, slices_of
 from ..._box.reading import at_nodes
 from ..._box.system import BoxSystem
 from ..._problem.syntax import Node
+from ..._problem.windows import Window
 from ..._semidiscrete import Data
 from ..._stepping import adjoint
 from ..._stepping.continuation import Relaxation, relaxed
@@ -62,7 +63,9 @@ class Beginning(NamedTuple):
 
 
 class BoxProgram:
-    def __init__(self, path: FastSystem | GeneralSystem, design: Design) -> None:
+    def __init__(
+        self, path: FastSystem | GeneralSystem, design: Design, windows: tuple[Window, ...]
+    ) -> None:
         self.path, self.design, self.breaks, self.unaided = path, design, design.breaks, self
         self.system: BoxSystem = path.system
         roles, adaptive = self.system.roles, design.scan_length is None
@@ -88,6 +91,11 @@ class BoxProgram:
             limited=False,
             vectors=tuple(group for group in groups if len(group) > 1),
             taped_steps=design.taped_steps,
+            windows=tuple(
+                one._replace(row=self.rows.index(one.row))
+                for one in windows
+                if one.row in self.rows
+            ),
         )
         self.tables: list[Any] | None = None
         self.whole = jax.jit(self._whole, static_argnames="forward")

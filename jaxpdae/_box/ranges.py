@@ -1,4 +1,4 @@
-"""What stands under and beside dt in a box: jumps that would be lost, and sharp capacities."""
+"""What a box's terms do as one unknown varies: jumps under dt, sharp capacities and windows."""
 
 from functools import partial
 from typing import Any
@@ -9,10 +9,14 @@ import jax.numpy as jnp
 from .._errors import ProblemError
 from .._problem.capacities import Capacity, first_jump, sharp_capacity
 from .._problem.expressions import walk
-from .._problem.syntax import FUNCTIONALS, Node
-from .._problem.terms import Term, joined
+from .._problem.syntax import FUNCTIONALS, STATE, Node
+from .._problem.terms import Term, joined, sum_of
+from .._problem.windows import Window, windows_of
 from .data import Place, value_at
 from .system import BoxSystem
+
+_PLAIN = ("field", "scalar", "d", "dt", "neg", "chain", "pow")
+"""Operations that make no window."""
 
 
 def _value(system: BoxSystem, root: Node, row: int | None, at: Any, share: Any, params: Any) -> Any:
@@ -67,3 +71,12 @@ def sharp_capacities(system: BoxSystem, params: Any) -> tuple[Capacity, ...]:
 
     fields = (row for row in cores if row < system.form.size)
     return tuple(filter(None, (sharp_capacity(j, partial(capacity, j), params) for j in fields)))
+
+
+def narrow_windows(system: BoxSystem, params: Any, stored: set[int]) -> tuple[Window, ...]:
+    """Look at the evolving unknowns, but not at those whose amounts are `stored`."""
+    whole = sum_of(system.roots)
+    if all(part.op in _PLAIN or not part.uses & STATE for part in walk([whole])):
+        return ()
+    rows = (row for row in system.roles.evolving if row not in stored)
+    return windows_of({row: partial(_value, system, whole, row) for row in rows}, params)
