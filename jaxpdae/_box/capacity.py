@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem.product_rule import jumps
+from .._problem.expressions import jumps
 from .._problem.syntax import Node
 from .._problem.terms import ONE, Term, factors_of, joined, product_of
 from .grid import Region

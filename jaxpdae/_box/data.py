@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._problem.expressions import applied, walk
-from .._problem.product_rule import jumps
+from .._problem.expressions import applied, jumps, walk
 from .._problem.syntax import AXES, COMPARISONS, STATE, Node, node
 
 _PEAKS = "exp tanh sech cosh erf erfc atan arctan abs lookup parameter call".split()

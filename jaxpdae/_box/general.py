@@ -59,14 +59,14 @@ class GeneralSystem:
         linear = all(_is_linear(core) for _, core in terms)
         plain = linear and not self.uncounted.any()
         return Traits(
-            system.form.source,
-            roles.index,
-            system.autonomous,
-            plain,
-            varies,
-            False,
-            False,
-            True,
+            source=system.form.source,
+            index=roles.index,
+            autonomous=system.autonomous,
+            polynomial=plain,
+            mass_varies=varies,
+            saturates=False,
+            limited=False,
+            noisy=True,
             capacities=self.capacities,
         )
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._problem.expressions import walk
 from .._problem.syntax import Node
-from .._problem.terms import factors_of, is_product
+from .._problem.terms import factors_of, is_product, is_sum
 from .data import Place, axes_of, edge_of, hair, halves, has_regions, is_of_place, value_at
 
 _MOST_CUTS = 6
@@ -29,7 +29,7 @@ def blends_exactly(root: Node) -> bool:
     for part in walk([root], stop=is_of_place):
         if is_of_place(part) or not has_regions(part) or part.op == "neg":
             continue
-        if part.op == "chain" and part.value[0] in ("+", "-"):
+        if is_sum(part):
             continue
         if is_product(part):
             varied = [factor for factor in factors_of(part) if has_regions(factor[1])]

@@ -7,7 +7,17 @@
 from typing import Any
 
 from .._problem.syntax import FUNCTIONALS, Node, node, number
-from .._problem.terms import ONE, Expander, Term, factors_of, is_product, joined, product_of, sum_of
+from .._problem.terms import (
+    ONE,
+    Expander,
+    Term,
+    factors_of,
+    is_product,
+    is_sum,
+    joined,
+    product_of,
+    sum_of,
+)
 from .data import has_regions
 
 
@@ -50,8 +60,7 @@ class MaterialExpander(Expander):
             else:
                 inner = {self.shapes.of(product_of(sloped)): ONE}
             return {slope: product_of([*plain, ("*", factor)]) for slope, factor in inner.items()}
-        is_sum = part.op == "chain" and part.value[0] in ("+", "-")
-        if is_sum and (has_regions(part) or all(map(_is_square, part.args))):
+        if is_sum(part) and (has_regions(part) or all(map(_is_square, part.args))):
             found: dict[Node, list[Node]] = {}
             for sign, arg in zip(("+", *part.value), part.args, strict=True):
                 for slope, factor in self._by_slope(arg).items():

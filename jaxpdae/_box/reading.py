@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._problem.product_rule import jumps
+from .._problem.expressions import jumps
 from .._problem.syntax import Node
 from .._problem.terms import is_product
 from .grid import HALO, Grid, Nodes, cells_along, slices_of

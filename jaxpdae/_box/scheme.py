@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
-from .._problem.expressions import walk
-from .._problem.product_rule import jumps
+from .._problem.expressions import jumps, walk
 from .._problem.syntax import Node
 from .._problem.terms import Factor, factors_of, product_of
 from .._problem.vectors import Side

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._problem.product_rule import jumps
+from .._problem.expressions import jumps
 from .._problem.syntax import Node
 from .data import Place, axes_of, disagreement, may_peak, value_at, worst
 from .grid import Grid, Mesh

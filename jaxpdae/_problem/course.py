@@ -227,8 +227,7 @@ class Course:
         """Find up to `room` marks between start and end. Jumps move with the parameters."""
         places, kinds, complete, causes = self._search(params, start, end, room)
         if self.moves and self.strongest == Kind.JUMP:
-            moved = jax.vmap(self._movement, (0, 0, 0, None))
-            places += moved(jnp.where(kinds > 0, places, places[0]), causes, kinds, params)
+            places = self._moving(places, causes, kinds, params)
         return Marks(places, kinds, complete)
 
     def _search(self, params: Any, start: Any, end: Any, room: int) -> tuple[Array, ...]:
@@ -283,9 +282,8 @@ class Course:
         widths = jax.vmap(self._width, (0, None))(places, lax.stop_gradient(params))
         widths = jnp.where((widths < end - start) & (kinds > 0), widths, 0)
         if self.moves:
-            moved = jax.vmap(self._movement, (0, 0, 0, None))
             sharp = jnp.where(kinds > Kind.BEND, Kind.JUMP, kinds)
-            places += moved(jnp.where(kinds > 0, places, places[0]), causes, sharp, params)
+            places = self._moving(places, causes, sharp, params)
         return places, widths, complete
 
     def _width(self, at: Array, params: Any) -> Array:
@@ -315,6 +313,11 @@ class Course:
             places, kinds, complete = jax.device_get(find(params, *span, room))
         count = np.count_nonzero(kinds)
         return Marks(np.append(places[:count], span[1]), np.append(kinds[:count], 0), complete)
+
+    def _moving(self, places: Array, causes: Array, kinds: Array, params: Any) -> Array:
+        """Return the same places, of which the jumps now have derivatives by the parameters."""
+        moved = jax.vmap(self._movement, (0, 0, 0, None))
+        return places + moved(jnp.where(kinds > 0, places, places[0]), causes, kinds, params)
 
     def _movement(self, at: Array, cause: Array, kind: Array, params: Any) -> Array:
         """Return zero, with the derivative of a jump's place by the parameters."""

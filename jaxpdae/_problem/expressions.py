@@ -11,7 +11,18 @@ from jax import lax
 
 from .._errors import ProblemError, unknown
 from .form import Point, Values, along, along_x
-from .syntax import ARITY, AXES, COMPLEX, OPERATORS, UNARY, Node, Parser, normalise, number
+from .syntax import (
+    ARITY,
+    AXES,
+    COMPARISONS,
+    COMPLEX,
+    OPERATORS,
+    UNARY,
+    Node,
+    Parser,
+    normalise,
+    number,
+)
 from .table import Table
 from .vectors import Side, spelled_out
 
@@ -189,6 +200,12 @@ def walk(roots: Sequence[Node], stop: Callable[[Node], bool] = lambda _: False) 
             seen.add(current)
             yield current
             stack.extend(() if stop(current) else current.args[::-1])
+
+
+def jumps(root: Node) -> bool:
+    """Say whether an expression may jump from one place to the next."""
+    steps = (*COMPARISONS, "sign", "floor", "ceil", "mod")
+    return any("x" in part.uses and part.op in steps for part in walk([root]))
 
 
 def evaluate(

@@ -12,17 +12,10 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from .expressions import walk
+from .expressions import jumps, walk
 from .graph import Shapes, rewriter
-from .syntax import COMPARISONS, STATE, Node, differentiated, node, number
-from .terms import Factor, factors_of, is_product, product_of, sum_of
-
-_JUMPS = (*COMPARISONS, "sign", "floor", "ceil", "mod")
-
-
-def jumps(root: Node) -> bool:
-    """Say whether an expression may jump from one place to the next."""
-    return any("x" in part.uses and part.op in _JUMPS for part in walk([root]))
+from .syntax import STATE, Node, differentiated, node, number
+from .terms import Factor, factors_of, is_product, is_sum, product_of, sum_of
 
 
 def with_whole_fluxes(root: Node) -> Node:
@@ -33,13 +26,9 @@ def _is_slope_of_jump(part: Node) -> bool:
     return part.op in ("dx", "d") and not part.uses & STATE and jumps(part)
 
 
-def _is_sum(part: Node) -> bool:
-    return part.op == "chain" and part.value[0] in ("+", "-")
-
-
 def _products(part: Node) -> list[list[Factor]]:
     """Multiply out the brackets that hold derivatives of fields."""
-    if part.order and _is_sum(part):
+    if part.order and is_sum(part):
         return [
             [("*", number(-1))] * (sign == "-") + factors
             for sign, arg in zip(("+", *part.value), part.args, strict=True)
@@ -85,7 +74,7 @@ def _pairs(factors: list[Factor]) -> Iterator[tuple[list[Factor], list[Factor]]]
 
 
 def _folded(part: Node) -> Node:
-    if part.order < 2 or not _is_sum(part):
+    if part.order < 2 or not is_sum(part):
         return part
     terms, shapes = _products(part), Shapes()
     count = len(terms)

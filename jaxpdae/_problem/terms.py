@@ -22,6 +22,10 @@ class Term(NamedTuple):
     core: Node  # ONE for a term that is constant altogether
 
 
+def is_sum(current: Node) -> bool:
+    return current.op == "chain" and current.value[0] in ("+", "-")
+
+
 def is_product(current: Node) -> bool:
     return current.op == "chain" and current.value[0] in ("*", "/")
 
@@ -73,7 +77,7 @@ class Expander:
     def _terms(self, current: Node) -> list[Term]:
         if not current.uses:
             return [Term(current, ONE)]
-        if current.op == "chain" and current.value[0] in ("+", "-"):
+        if is_sum(current):
             pairs = zip(("+", *current.value), current.args, strict=True)
             minus = [("*", number(-1))]
             return [

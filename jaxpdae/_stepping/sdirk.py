@@ -7,7 +7,7 @@ Celia, E. T. Bouloutas and R. L. Zarba, Water Resources Research 26, 1990). Its 
 Alexander's L-stable pair, each solved by Newton's method with a fresh Jacobian.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,17 @@ _GAMMA = 1 - 0.5**0.5
 _ITERATIONS = 12
 
 
+class _Stage(NamedTuple):
+    """All that is given in one stage's equation."""
+
+    data: Data
+    t: Array
+    h: Array
+    u: Array  # at the start of the step
+    known: Array  # the amount that the earlier stage contributes
+    cuts: dict[int, Array]  # by row, for sharp capacities
+
+
 def _predicted(u: Array, change: Array, factor: float) -> Array:
     """Carry a change on, but not through zero, which is where most media saturate."""
     ratio = factor * change / jnp.where(u == 0, 1, u)
@@ -31,16 +42,16 @@ def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
     flow = system.equations
     storage = InPieces(system) if system.traits.capacities else Straight(system)
 
-    def defect(given: Any, z: Array) -> Array:
+    def defect(given: _Stage, z: Array) -> Array:
         data, t, h, u, known, cuts = given
         return (storage.amount(data, t, u, z, cuts) - known) / h + flow.residual(data, t, z)
 
-    def matrix(given: Any, z: Array) -> Matrix:
+    def matrix(given: _Stage, z: Array) -> Matrix:
         data, t, h, u, *_ = given
         return storage.slope(data, t, u, z) * (1 / h) + flow.jacobian("u", data, t, z)
 
     @jax.custom_jvp
-    def stage(given: Any, guess: Array, scale: Array) -> tuple[Array, Array]:
+    def stage(given: _Stage, guess: Array, scale: Array) -> tuple[Array, Array]:
         """Return the stage's state, and the error that is left in it against `scale`."""
 
         def improve(carry: Any) -> Any:
@@ -51,13 +62,13 @@ def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
             # Far from the root, a capacity that varies by powers of ten makes Newton overshoot.
             reach = jnp.abs(z) / 2 + jnp.max(jnp.abs(z), axis=1, keepdims=True) / 20 + 1e3 * scale
             left = size * jnp.where(count > 0, jnp.minimum(2 * size / before, 1), 1)
-            if cuts := given[-1]:
+            if given.cuts:
                 margin = 8 * jnp.finfo(z.dtype).eps * jnp.abs(z).max(axis=1) + 1e-6 * scale[:, 0]
-                new = held_at_cuts(z, change, margin, cuts)
+                new = held_at_cuts(z, change, margin, given.cuts)
                 return count + 1, new, size, jnp.where((new == z + change).all(), size, jnp.inf)
             return count + 1, z + jnp.clip(change, -reach, reach), size, left
 
-        limit = _ITERATIONS * (1 if adaptive else 10) * (3 if given[-1] else 1)
+        limit = _ITERATIONS * (1 if adaptive else 10) * (3 if given.cuts else 1)
         large = jnp.asarray(jnp.inf, guess.dtype)
         start = (jnp.array(0), guess, large, large)
         found = lax.while_loop(lambda c: (c[3] > 1) & (c[0] < limit), improve, start)
@@ -108,7 +119,7 @@ def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
 
         def next_stage(carry: Any, share: Array) -> tuple[Any, Any]:
             guess, amount = carry
-            given = (data, t + share * h, _GAMMA * h, u, amount * (1 / _GAMMA - 1), cuts)
+            given = _Stage(data, t + share * h, _GAMMA * h, u, amount * (1 / _GAMMA - 1), cuts)
             z, left = stage(given, lax.stop_gradient(guess), scale)
             amount = storage.amount(data, t + share * h, u, z, cuts)
             return (_predicted(u, z - u, 1 / _GAMMA), amount), (z, amount, left)

@@ -248,9 +248,10 @@ def make_plan(
         choice.method, choice.explicit, max_steps, taped, scan_length, some, event, options.steady
     )
     if (design, spread) not in system.cache:
+        stored = {capacity.row for capacity in general.capacities}
+        adaptive = not (dt or options.steady)
         with jax.core.eval_context():
-            stored = {capacity.row for capacity in general.capacities}
-            windows = narrow_windows(system, problem.parameters, stored)
+            windows = narrow_windows(system, problem.parameters, stored) if adaptive else ()
         system.cache[design, spread] = BoxProgram(path, design, windows)
 
     mesh |= system.mesh(nodes) | {
