@@ -1,8 +1,11 @@
 """Flows and the other built-in models in a box, against exact and published values."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from boxes import MOMENTUM, SQUARE, flow, quietly
+from scipy.integrate import solve_ivp
 
 import jaxpdae
 from jaxpdae import Problem, ProblemError, load, solve
@@ -30,6 +33,37 @@ def test_the_steady_heated_cavity():
 def test_taylor_green_has_second_order_in_the_pressure_too():
     study = jaxpdae.converge(load("taylor-green"), grids=(16, 32), times=[0.0, 5.0])
     assert study.converged and min(orders[0] for orders in study.orders.values()) > 1.85
+
+
+def test_kovasznay_has_second_order():
+    """The pressure has it only in the L2 norm: its error in the corners falls more slowly."""
+    study = jaxpdae.converge(load("kovasznay"), grids=(24, 48))
+    assert min(orders[0] for orders in study.orders.values()) > 1.75
+    assert min(study.relative_orders[name][0] for name in "uv") > 1.75
+
+
+def test_the_gray_scott_seed_grows_as_with_scipy(tmp_path):
+    """The same differences on the cells, written with NumPy and stepped by SciPy."""
+    cells, end = 48, 200.0
+    x, y = np.ix_(*[(np.arange(cells) + 0.5) * 0.6 / cells] * 2)
+    seed = np.exp(-((x - 0.3) ** 2 + 2 * (y - 0.28) ** 2) / 0.06**2)
+
+    def rate(_, flat):
+        a, b = state = flat.reshape(2, cells, cells)
+        around = sum(np.roll(state, shift, axis) for shift in (-1, 1) for axis in (1, 2))
+        lap = (around - 4 * state) * (cells / 0.6) ** 2
+        made = a * b**2
+        return np.ravel([2e-5 * lap[0] - made + 0.03 * (1 - a), 1e-5 * lap[1] + made - 0.092 * b])
+
+    start = np.ravel([1 - 0.5 * seed, 0.25 * seed])
+    wanted = solve_ivp(rate, (0, end), start, rtol=1e-8, atol=1e-10).y[:, -1].reshape(2, -1)
+    model = (Path(__file__).parents[1] / "configs/gray-scott.toml").read_text(encoding="utf-8")
+    (tmp_path / "spots.toml").write_text(model + '[outputs]\nA = "mean(a)"\nB = "mean(b)"\n')
+    with pytest.warns(jaxpdae.AccuracyWarning, match="does not resolve"):
+        run = solve(load(tmp_path / "spots.toml"), grid=cells, times=[end])
+    found = [run[name][0] for name in "AB"]
+    assert wanted[1].max() > 0.2
+    np.testing.assert_allclose(found, wanted.mean(axis=1), rtol=1e-3)
 
 
 def test_ethier_steinman():
