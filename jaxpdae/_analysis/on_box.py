@@ -8,10 +8,11 @@ from .._box.roles import Roles, Use
 from .._box.separable import Separable
 from .._box.system import structure_of
 from .._errors import ProblemError, SolveError, quoted
+from .._graph.nodes import AXES
 from .._problem.problem import Problem
-from .._problem.syntax import AXES
 from .._runs.on_box.choice import ill_posed, rates_at, separable
-from .._runs.on_box.planning import complaints_of, nodes_for, system_on
+from .._runs.on_box.planning import nodes_for, system_on
+from .._runs.on_box.start import complaints_of
 from .._runs.options import Options
 from .._runs.solution import Solution
 from .._stepping.status import Status

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._graph.nodes import Node
+from .._graph.terms import ONE, Term, factors_of, joined, product_of
 from .._problem.expressions import jumps
-from .._problem.syntax import Node
-from .._problem.terms import ONE, Term, factors_of, joined, product_of
 from .grid import Region
 from .roles import Roles
 from .stencils import Stencils

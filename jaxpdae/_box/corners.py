@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._problem.syntax import Node
+from .._graph.nodes import Node
 from .._problem.vectors import Side
 from .grid import Region, shape_of
 from .stencils import Stencils

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._problem.expressions import applied, jumps, walk
-from .._problem.syntax import AXES, COMPARISONS, STATE, Node, node
+from .._graph.nodes import AXES, COMPARISONS, STATE, Node, node, walk
+from .._problem.expressions import applied, jumps
 
 _PEAKS = "exp tanh sech cosh erf erfc atan arctan abs lookup parameter call".split()
 

@@ -18,9 +18,8 @@ from jax import Array
 
 from .._compiler.habits import apart
 from .._compiler.segments import join
-from .._problem.expressions import unknown_node
-from .._problem.syntax import Node
-from .._problem.terms import Term, joined
+from .._graph.nodes import Node, unknown_node
+from .._graph.terms import Term, joined
 from .._problem.vectors import along_axis
 from .._semidiscrete import Data
 from .grid import Region, Span, shape_of, slices_of, with_span

@@ -13,12 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._graph.nodes import STATE, node, unknown_node
 from .._linalg import dissection
 from .._linalg.solver import Factored
 from .._linalg.sparse import Sparse, factored_sparse, links_of
 from .._problem.capacities import Capacity
-from .._problem.expressions import unknown_node
-from .._problem.syntax import STATE, node
 from .._semidiscrete import Data, Traits
 from .grid import Mesh, Nodes, shape_of
 from .pattern import colours_of, pattern_of, places_of

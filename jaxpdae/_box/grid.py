@@ -18,8 +18,8 @@ import jax
 import numpy as np
 
 from .._errors import ProblemError
+from .._graph.nodes import AXES
 from .._problem.box import Box
-from .._problem.syntax import AXES
 
 HALO = (2, 3)
 """How many slots a periodic axis is continued by, at its two ends."""

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._problem.expressions import walk
-from .._problem.syntax import Node
-from .._problem.terms import factors_of, is_product, is_sum
+from .._graph.nodes import Node, walk
+from .._graph.terms import factors_of, is_product, is_sum
 from .data import Place, axes_of, edge_of, hair, halves, has_regions, is_of_place, value_at
 
 _MOST_CUTS = 6

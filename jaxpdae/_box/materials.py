@@ -6,8 +6,8 @@
 
 from typing import Any
 
-from .._problem.syntax import FUNCTIONALS, Node, node, number
-from .._problem.terms import (
+from .._graph.nodes import FUNCTIONALS, Node, node, number
+from .._graph.terms import (
     ONE,
     Expander,
     Term,

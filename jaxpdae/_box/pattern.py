@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._problem.syntax import Node
-from .._problem.terms import is_product
+from .._graph.nodes import Node
+from .._graph.terms import is_product
 from .grid import Region
 from .roles import Location, flipped
 from .system import Block, BoxSystem

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import ProblemError
+from .._graph.nodes import FUNCTIONALS, STATE, Node, walk
+from .._graph.terms import Term, joined, sum_of
 from .._problem.capacities import Capacity, first_jump, sharp_capacity
-from .._problem.expressions import walk
-from .._problem.syntax import FUNCTIONALS, STATE, Node
-from .._problem.terms import Term, joined, sum_of
+from .._problem.course import Course, Kind
 from .._problem.windows import Window, windows_of
 from .data import Place, value_at
 from .system import BoxSystem
@@ -80,3 +80,17 @@ def narrow_windows(system: BoxSystem, params: Any, stored: set[int]) -> tuple[Wi
         return ()
     rows = (row for row in system.roles.evolving if row not in stored)
     return windows_of({row: partial(_value, system, whole, row) for row in rows}, params)
+
+
+def course_in_time(system: BoxSystem, defaults: Any) -> Course:
+    """Return the data along t, at a few places."""
+    roots = [root for root in system.data_roots if "t" in root.uses]
+
+    def data(t: Any, share: Any, state: Any, params: Any) -> Any:
+        x = tuple(low + share * (high - low) for low, high in system.box.spans)
+        return [value_at(root, Place(t, x), params) for root in roots]
+
+    key = ("course", jnp.result_type(float))
+    return system.form.cache.setdefault(
+        key, Course(data, (0.01, 0.5, 0.99), (), defaults, Kind.BEND)
+    )

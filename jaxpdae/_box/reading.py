@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._graph.nodes import Node
+from .._graph.terms import is_product
 from .._problem.expressions import jumps
-from .._problem.syntax import Node
-from .._problem.terms import is_product
 from .grid import HALO, Grid, Nodes, cells_along, slices_of
 from .roles import Location
 from .stencils import Stencils, cut, wrapped

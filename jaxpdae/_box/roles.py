@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._problem.expressions import walk
+from .._graph.nodes import STATE, Node, walk
+from .._graph.terms import Term, joined
 from .._problem.form import Form
-from .._problem.syntax import STATE, Node
-from .._problem.terms import Term, joined
 from .materials import MaterialExpander
 
 Location = tuple[bool, ...]

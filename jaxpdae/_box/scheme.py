@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
-from .._problem.expressions import jumps, walk
-from .._problem.syntax import Node
-from .._problem.terms import Factor, factors_of, product_of
+from .._graph.nodes import Node, walk
+from .._graph.terms import Factor, factors_of, product_of
+from .._problem.expressions import jumps
 from .._problem.vectors import Side
 from .data import has_regions, has_steps
 from .grid import Grid

@@ -12,8 +12,8 @@ The rest may be anything of first order, as it is stepped explicitly.
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 
-from .._problem.syntax import STATE, Node
-from .._problem.terms import Term, joined
+from .._graph.nodes import STATE, Node
+from .._graph.terms import Term, joined
 from .._problem.vectors import Side
 from .roles import Roles
 from .sides import Closure, Linear, linear_parts

@@ -6,10 +6,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .._errors import quoted
+from .._graph.nodes import AXES, STATE, Node, node, number, unknown_node
+from .._graph.terms import ONE, factors_of, is_product, joined, product_of, sum_of
 from .._problem.box import Condition
-from .._problem.expressions import unknown_node
-from .._problem.syntax import AXES, STATE, Node, node, number
-from .._problem.terms import ONE, factors_of, is_product, joined, product_of, sum_of
 from .._problem.vectors import Side, along_axis
 from .roles import Roles, Use
 

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._compiler.segments import stored
-from .._problem.expressions import walk
-from .._problem.syntax import STATE, Node
-from .._problem.terms import joined
+from .._graph.nodes import STATE, Node, walk
+from .._graph.terms import joined
 from .._problem.vectors import Side
 from .data import MOVING_POINTS, disagreement, is_composed, may_peak, moving_mean, worst
 from .grid import Region, Span, slices_of, with_span

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._problem.syntax import AXES
+from .._graph.nodes import AXES
 from .._problem.vectors import Side
 from .grid import Mesh, Nodes, cells_along
 from .system import BoxSystem

@@ -16,10 +16,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiler.habits import apart
-from .._problem.expressions import walk
+from .._graph.nodes import AXES, FUNCTIONALS, STATE, Node, walk
+from .._graph.terms import factors_of, is_product
 from .._problem.powers import rounded_power, rounding_width
-from .._problem.syntax import AXES, FUNCTIONALS, STATE, Node
-from .._problem.terms import factors_of, is_product
 from .._problem.vectors import Side
 from .data import (
     MOVING_POINTS,

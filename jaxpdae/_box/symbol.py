@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._problem.syntax import Node
+from .._graph.nodes import Node
 from .._problem.traced import QUICKLY
 from .data import Place, value_at
 from .grid import Nodes

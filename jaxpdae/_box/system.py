@@ -14,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._problem.expressions import walk
+from .._graph.nodes import STATE, Node, walk
+from .._graph.terms import joined
 from .._problem.form import Form
-from .._problem.syntax import STATE, Node
-from .._problem.terms import joined
 from .._problem.vectors import Side
 from .._semidiscrete import Data
 from .capacity import cell_means

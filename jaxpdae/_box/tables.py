@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._graph.nodes import Node
 from .._problem.expressions import jumps
-from .._problem.syntax import Node
 from .data import Place, axes_of, disagreement, may_peak, value_at, worst
 from .grid import Grid, Mesh
 from .layers import blends_exactly, harmonic_mean, layers, mixed

@@ -11,9 +11,9 @@ from .._accuracy.tolerance import meeting_tol
 from .._compiler.kept import compiling
 from .._errors import ProblemError, SolveError, quoted
 from .._files.progress import progress_bar
+from .._graph.nodes import AXES
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
-from .._problem.syntax import AXES
 from .._runs.any_plan import AnyPlan, plan_for, plan_with
 from .._runs.doubts import announce, worded
 from .._runs.execution import strongly_typed

@@ -8,8 +8,8 @@ import numpy as np
 from .._errors import ProblemError, quoted
 from .._files.headings import Headings, name_and_unit
 from .._files.tables import Columns, in_units, read_columns
+from .._graph.nodes import AXES
 from .._problem.form import Form
-from .._problem.syntax import AXES
 
 
 class Observations(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.interpolate import RegularGridInterpolator
 
-from .._problem.syntax import AXES
+from .._graph.nodes import AXES
 from .atomic import FILMS, atomically
 from .plots import MOST_PANELS, Target, draw_course, finished, label_of, panels, plain
 

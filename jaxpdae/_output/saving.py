@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._errors import ProblemError
-from .._problem.syntax import AXES
+from .._graph.nodes import AXES
 from .._problem.table import Table
 from .._version import __version__
 from .atomic import SOLUTIONS, atomically

@@ -15,15 +15,26 @@ from jax import Array
 from jax.scipy.ndimage import map_coordinates
 
 from .._errors import ProblemError
+from .._graph.nodes import (
+    AXES,
+    COORDINATES,
+    FUNCTIONALS,
+    TIME,
+    Node,
+    difference,
+    node,
+    rewriter,
+    unknown_node,
+    walk,
+)
+from .._graph.printing import spelled
 from .building import Statements, checked_units, output_lines, rate_name, sorted_equations
-from .expressions import COORDINATES, TIME, unknown_node, walk
 from .form import Conditions, Form, Readings, Scalars
-from .graph import rewriter, spelled
 from .helpers import Line, Model
 from .lifting import lifted_conditions, pointwise_call
 from .product_rule import with_whole_fluxes
 from .setting import Setting, listed, section
-from .syntax import AXES, FUNCTIONALS, Node, difference, node, normalise
+from .syntax import normalise
 from .table import Table
 from .vectors import Side
 

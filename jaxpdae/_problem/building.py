@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import ProblemError
+from .._graph.nodes import AXES, Node, node, number, unknown_node, walk
 from .equations import from_nodes
-from .expressions import evaluate, unknown_node, walk
+from .expressions import evaluate
 from .fluxes import gather_fluxes
 from .form import SIDES, Conditions, Form, Point, Profile, Readings, Scalars, Values
 from .helpers import Line, Model, add_helpers, scalar_for
 from .powers import with_safe_powers
 from .readings import readings_of
 from .setting import NodalValues, Setting, listed, section, vector
-from .syntax import AXES, Node, node, normalise, number
+from .syntax import normalise
 from .vectors import Side
 
 MAX_OUTPUTS = 256

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 
 from .._errors import ProblemError
-from .expressions import evaluate, walk
+from .._graph.nodes import COMPARISONS, Node, node, walk
+from .expressions import evaluate
 from .form import Point, Values
 from .setting import Setting, listed, vector
-from .syntax import COMPARISONS, Node, node
 from .table import Table
 
 _JUMPS = (*COMPARISONS, "sign", "floor", "ceil", "mod")

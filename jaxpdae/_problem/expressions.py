@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,19 +10,19 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._errors import ProblemError, unknown
-from .form import Point, Values, along, along_x
-from .syntax import (
-    ARITY,
+from .._graph.nodes import (
     AXES,
     COMPARISONS,
-    COMPLEX,
+    COORDINATES,
     OPERATORS,
-    UNARY,
+    TIME,
     Node,
-    Parser,
-    normalise,
     number,
+    unknown_node,
+    walk,
 )
+from .form import Point, Values, along, along_x
+from .syntax import ARITY, COMPLEX, UNARY, Parser, normalise
 from .table import Table
 from .vectors import Side, spelled_out
 
@@ -49,15 +49,12 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "max": jnp.maximum,
 }
 _BUILT_IN = {
-    "t": Node("t", uses=frozenset("t")),
-    "x": Node("x", uses=frozenset("x")),
+    "t": TIME,
+    "x": COORDINATES["x"],
     "pi": number(math.pi),
     "π": number(math.pi),
 }
-COORDINATES = {"x": _BUILT_IN["x"]} | {name: Node(name, uses=frozenset("x")) for name in AXES[1:]}
-"""In `Node.uses`, "x" stands for any of them."""
 
-TIME = _BUILT_IN["t"]
 _FORBIDDEN = {
     "field": "a field",
     "scalar": "a scalar",
@@ -67,10 +64,6 @@ _FORBIDDEN = {
     "x": "x",
     "t": "t",
 }
-
-
-def unknown_node(kind: str, number: int) -> Node:
-    return Node(kind, value=number, uses=frozenset({kind}))
 
 
 class Scope:
@@ -189,17 +182,6 @@ class Scope:
             if what in result.uses:
                 raise ProblemError(f"{place}: {_FORBIDDEN[what]} cannot be used here. Remove it.")
         return result
-
-
-def walk(roots: Sequence[Node], stop: Callable[[Node], bool] = lambda _: False) -> Iterator[Node]:
-    """Visit each node once, and not the arguments of those where `stop` holds."""
-    seen, stack = set(), list(roots)[::-1]
-    while stack:
-        current = stack.pop()
-        if current not in seen:
-            seen.add(current)
-            yield current
-            stack.extend(() if stop(current) else current.args[::-1])
 
 
 def jumps(root: Node) -> bool:

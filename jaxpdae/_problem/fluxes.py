@@ -6,12 +6,10 @@ Only then can a stencil take it between the nodes, with its materials in series.
     dx((x < a)*dx(T)) + 5*dx((x > a)*dx(T))     dx((x < a)*dx(T) + 5*(x > a)*dx(T))
 """
 
-from .expressions import walk
-from .graph import rewriter
+from .._graph.nodes import COMPARISONS, IN_X, STATE, Node, node, number, rewriter, walk
+from .._graph.terms import ONE, Expander, Term, factors_of, joined, product_of
 from .helpers import Line, Model
 from .product_rule import with_whole_fluxes
-from .syntax import COMPARISONS, IN_X, STATE, Node, node, number
-from .terms import ONE, Expander, Term, factors_of, joined, product_of
 
 
 def gather_fluxes(model: Model) -> None:

@@ -17,11 +17,24 @@ from functools import partial
 from typing import NamedTuple
 
 from .._errors import ProblemError
-from .expressions import unknown_node, walk
+from .._graph.nodes import (
+    FUNCTIONALS,
+    IN_X,
+    STATE,
+    Node,
+    Shapes,
+    difference,
+    differentiated,
+    node,
+    number,
+    rate_of,
+    rewriter,
+    unknown_node,
+    walk,
+)
+from .._graph.printing import spelled
 from .form import SIDES
-from .graph import Shapes, rate_of, rewriter, spelled
 from .setting import Setting
-from .syntax import FUNCTIONALS, IN_X, STATE, Node, difference, differentiated, node, number
 
 _X = Node("x", uses=frozenset("x"))
 

@@ -16,10 +16,10 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .._errors import ProblemError
-from .expressions import COORDINATES, TIME, unknown_node
+from .._graph.nodes import AXES, COORDINATES, TIME, Node, node, number, unknown_node
 from .helpers import Line
 from .setting import Setting
-from .syntax import AXES, UNARY, Node, node, number
+from .syntax import UNARY
 from .traced import runner
 from .vectors import along_axis, total
 

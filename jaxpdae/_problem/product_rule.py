@@ -12,10 +12,9 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from .expressions import jumps, walk
-from .graph import Shapes, rewriter
-from .syntax import STATE, Node, differentiated, node, number
-from .terms import Factor, factors_of, is_product, is_sum, product_of, sum_of
+from .._graph.nodes import STATE, Node, Shapes, differentiated, node, number, rewriter, walk
+from .._graph.terms import Factor, factors_of, is_product, is_sum, product_of, sum_of
+from .expressions import jumps
 
 
 def with_whole_fluxes(root: Node) -> Node:

@@ -6,11 +6,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .expressions import evaluate, unknown_node
+from .._graph.nodes import FUNCTIONALS, Node, Shapes, rewriter, unknown_node
+from .._graph.printing import spelled
+from .expressions import evaluate
 from .form import Functional, Point, Pointwise, Readings, Values
-from .graph import Shapes, rewriter, spelled
 from .powers import with_safe_powers
-from .syntax import FUNCTIONALS, Node
 
 
 def _places(nodes: Sequence[Node], params: Any) -> Values:

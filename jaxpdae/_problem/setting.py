@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import ProblemError, unknown
+from .._graph.nodes import AXES, Node
 from .expressions import Scope, evaluate
 from .form import GEOMETRIES, Point, Profile, Values
 from .parameters import checked_parameters
-from .syntax import AXES, Node
 from .table import Table
 from .vectors import Side
 

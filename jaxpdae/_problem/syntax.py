@@ -4,10 +4,21 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .._errors import ProblemError, unknown
+from .._graph.nodes import (
+    AXES,
+    COMPARISONS,
+    FUNCTIONALS,
+    IN_X,
+    OPERATORS,
+    Node,
+    difference,
+    differentiated,
+    node,
+    number,
+)
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 60
@@ -17,18 +28,11 @@ UNARY = (
     "sin cos tan asin acos atan arcsin arccos arctan sinh cosh tanh asinh acosh atanh arcsinh "
     "arccosh arctanh sech exp expm1 log ln log1p log2 log10 sqrt cbrt erf erfc abs sign floor ceil"
 ).split()
-OPERATORS = ("dt", "dx", "dxx", "div")
-IN_X = {"dx": 1, "div": 1, "dxx": 2}
-"""The derivatives in x, with their orders."""
 
-FUNCTIONALS = ("at", "integral", "mean")
 REPEATED = {"dtt": ("dt", "dt"), "dxxx": ("dxx", "dx"), "dxxxx": ("dxx", "dxx")}
 SPATIAL = dict.fromkeys(["dy", "dz", "dyy", "dzz", "lap", "grad", "dn"], 1) | {"dot": 2}
 """Words that `vectors.py` spells out for the axes at hand, with their numbers of arguments."""
 
-AXES = ("x", "y", "z")
-STATE = frozenset({"field", "scalar", "nonlocal"})
-"""What a node uses if it depends on the unknowns: a field, a scalar, or a functional."""
 
 ARITY = dict.fromkeys([*UNARY, *OPERATORS, *REPEATED, "integral", "mean"], 1)
 ARITY |= dict.fromkeys(["min", "max", "atan2", "mod", "at"], 2) | {"where": 3} | SPATIAL
@@ -36,7 +40,6 @@ COMPLEX = (
     "Fields are real, so split a complex one into two: with psi = a + i b, the equation "
     "'i*dt(psi) = dxx(psi)' becomes 'dt(a) = dxx(b)' and 'dt(b) = -dxx(a)'."
 )
-COMPARISONS = ("<", "<=", ">", ">=")
 
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("−–—‐‑", "-")
@@ -47,49 +50,6 @@ _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[<>=]=|\S))"
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Node:
-    """An expression. Definitions are shared, not copied, so nodes compare by identity."""
-
-    op: str
-    args: tuple["Node", ...] = ()
-    value: Any = None
-    size: int = 1
-    depth: int = 1
-    uses: frozenset[str] = frozenset()  # of "t", "x", STATE, and the operators applied to unknowns
-    order: int = 0  # of the highest x-derivative of a field, outside functionals
-
-
-def node(op: str, *args: Node, value: Any = None) -> Node:
-    uses = frozenset().union(*(a.uses for a in args))
-    order = max((a.order for a in args), default=0)
-    if op in IN_X and "field" in uses:
-        order += IN_X[op]
-        uses |= {op, "dxx"} if order > 1 else {op}
-    elif op == "d" and "field" in uses:  # in a box: along the axis value[0], radially if value[1]
-        order += 1
-    elif op == "dt" and uses & STATE:
-        uses |= {op}
-    elif op in FUNCTIONALS:
-        running = any(limit.op in AXES for limit in args[1:])
-        uses = (uses - {"x", "field", *IN_X}) | {"nonlocal", *(("x", "field") * running)}
-        order = 0
-    size = 1 + sum(a.size for a in args) * (2 if op in OPERATORS else 1)
-    return Node(op, args, value, size, 1 + max((a.depth for a in args), default=0), uses, order)
-
-
-def differentiated(op: str, inner: Node) -> Node:
-    return node("dxx", inner.args[0]) if op == "dx" == inner.op else node(op, inner)
-
-
-def difference(left: Node, right: Node) -> Node:
-    return node("chain", left, right, value=("-",))
-
-
-def number(value: float) -> Node:
-    return Node("number", value=float(value))
 
 
 def normalise(text: str) -> str:

@@ -9,8 +9,8 @@ from functools import cache
 from typing import NamedTuple, NoReturn
 
 from .._errors import ProblemError
-from .graph import with_args
-from .syntax import AXES, IN_X, SPATIAL, Node, differentiated, node
+from .._graph.nodes import AXES, IN_X, Node, differentiated, node, with_args
+from .syntax import SPATIAL
 
 SIDE_NAMES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._errors import ProblemError
-from .._problem.expressions import walk
+from .._graph.nodes import walk
 from .._problem.form import Readings
 from .._problem.helpers import is_running
 from .._problem.problem import Problem

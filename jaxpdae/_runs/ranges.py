@@ -6,10 +6,9 @@ import jax
 import numpy as np
 
 from .._errors import ProblemError
+from .._graph.nodes import AXES, walk
 from .._problem.box import Box
-from .._problem.expressions import walk
 from .._problem.form import Form
-from .._problem.syntax import AXES
 from .._problem.table import Table
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from .._errors import ProblemError, unknown
+from .._graph.nodes import AXES
 from .._problem.form import Column
-from .._problem.syntax import AXES
 from .._space.interpolation import interpolate
 from .._stepping.status import Status
 from .doubts import worded

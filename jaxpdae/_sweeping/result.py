@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._errors import unknown
-from .._problem.syntax import AXES
+from .._graph.nodes import AXES
 from .._runs.solution import field_index
 from .._stepping.status import Status
 from .members import Members

@@ -16,9 +16,9 @@ from .._compiler.devices import default_solver, in_turn
 from .._compiler.jax_internals import wait_for_all_hosts
 from .._errors import ProblemError
 from .._files.progress import progress_bar
+from .._graph.nodes import AXES
 from .._problem.parameters import known_values, overridden
 from .._problem.problem import Problem
-from .._problem.syntax import AXES
 from .._runs.any_plan import AnyPlan, plan_for, plan_with
 from .._runs.doubts import announce
 from .._runs.execution import is_traced, strongly_typed

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..._box.signs import SIGNS
 from ..._errors import quoted
-from ..._problem.syntax import AXES
+from ..._graph.nodes import AXES
 from ..doubts import WORDS
 
 _OF_FIELDS = (*SIGNS, "size", "stalled")

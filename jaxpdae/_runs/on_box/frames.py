@@ -14,8 +14,7 @@ from ..._box.data import worst
 from ..._box.reading import at_nodes
 from ..._box.stencils import Stencils
 from ..._box.system import BoxSystem
-from ..._problem.expressions import walk
-from ..._problem.syntax import STATE, Node
+from ..._graph.nodes import STATE, Node, walk
 from ..._stepping import adjoint
 from ..._stepping.driver import Inputs, resolution
 from ..._stepping.scales import pooled

@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._box.data import Place, value_at
 from ..._box.fast import FastSystem
 from ..._box.general import GeneralSystem
 from ..._box.grid import Nodes, make_nodes
-from ..._box.ranges import check_stored, narrow_windows, sharp_capacities
+from ..._box.ranges import check_stored, course_in_time, narrow_windows, sharp_capacities
 from ..._box.reading import carried_over
 from ..._box.separable import Separable
 from ..._box.spectra import spectra_of
-from ..._box.system import BoxSystem, structure_of
-from ..._errors import ProblemError, quoted
-from ..._problem.course import Course, Kind
+from ..._box.system import BoxSystem
+from ..._errors import ProblemError
+from ..._problem.course import Kind
 from ..._problem.form import Form
 from ..._problem.parameters import known_values
 from ..._problem.problem import Problem
@@ -32,7 +31,7 @@ from . import sizes
 from .choice import Choice, choose, ill_posed, rates_at, separable
 from .frames import CELLS
 from .program import NODES, BoxProgram, Design
-from .start import SETTLING
+from .start import SETTLING, complaints_of
 
 _WORK_A_SLICE = 100_000_000
 """Unknowns times evaluations between two returns to Python."""
@@ -84,22 +83,6 @@ def nodes_for(problem: Problem, given: Options) -> Nodes:
     return make_nodes(box, problem.options.get("grid", box.intervals) if grid is None else grid)
 
 
-def complaints_of(form: Form, continued: bool = False) -> list[str]:
-    """Return what keeps a problem from being solved on any grid."""
-    closure = structure_of(form)
-    roles, names = closure.roles, (*form.fields, *form.scalars.names)
-    if roles.index > 2:
-        return [
-            "equations: the time index is 3 or higher, or an unknown is determined by no equation. "
-            "Differentiate a constraint by t yourself, and check that none repeats the others."
-        ]
-    found = ["[boundary] " + text for text in closure.complaints]
-    missing = [names[j] for j in roles.evolving if j not in roles.box.initial]
-    if missing and not continued:
-        found.append(f"[initial]: {quoted(missing)} must be given, as it stands under dt.")
-    return found
-
-
 def _check_options(problem: Problem, options: Options) -> None:
     form, previous = problem._form, options.initial
     unfit = {
@@ -121,20 +104,6 @@ def _check_options(problem: Problem, options: Options) -> None:
             raise ProblemError("initial: under a transform, a run cannot continue from an event.")
     if complaints := complaints_of(form, previous is not None):
         raise ProblemError(f"{form.source}, " + "\n  ".join(complaints))
-
-
-def _course(system: BoxSystem, defaults: Any) -> Course:
-    """Return the data along t, at a few places."""
-    roots = [root for root in system.data_roots if "t" in root.uses]
-
-    def data(t: Any, share: Any, state: Any, params: Any) -> Any:
-        x = tuple(low + share * (high - low) for low, high in system.box.spans)
-        return [value_at(root, Place(t, x), params) for root in roots]
-
-    key = ("course", jnp.result_type(float))
-    return system.form.cache.setdefault(
-        key, Course(data, (0.01, 0.5, 0.99), (), defaults, Kind.BEND)
-    )
 
 
 def _continued(system: BoxSystem, nodes: Nodes, previous: Any) -> Any:
@@ -224,7 +193,7 @@ def make_plan(
         choice = _choice(general, options, nodes, (start, float(times[-1])), sets)
         sizes.check_memory(system, len(times), choice.method)
         stated, fixed = stated_breaks(problem, options.breaks)
-        knots = survey_times(_course(system, problem.parameters), sets[0], start, times[-1])
+        knots = survey_times(course_in_time(system, problem.parameters), sets[0], start, times[-1])
         jumps = knots.strongest >= (Kind.KINK if system.roles.index == 2 else Kind.JUMP)
         breaks = Breaks(tuple(stated), knots.course, knots.room, bool(jumps or stated or fixed))
         fixed += [] if knots.course else knots.times.tolist()

@@ -14,7 +14,7 @@ from ..._box.general import GeneralSystem
 from ..._box.grid import Mesh, slices_of
 from ..._box.reading import at_nodes
 from ..._box.system import BoxSystem
-from ..._problem.syntax import Node
+from ..._graph.nodes import Node
 from ..._problem.windows import Window
 from ..._semidiscrete import Data
 from ..._stepping import adjoint

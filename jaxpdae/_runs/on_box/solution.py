@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._errors import ProblemError
-from ..._problem.syntax import AXES
+from ..._graph.nodes import AXES
 from ..._space.interpolation import interpolate
 from ..solution import Solution
 from .doubts import worded

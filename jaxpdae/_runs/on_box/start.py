@@ -9,6 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..._box.general import HELD, GeneralSystem
+from ..._box.system import structure_of
+from ..._errors import quoted
+from ..._problem.form import Form
 from ..._semidiscrete import Data
 from ..._stepping.backward_euler import BackwardEuler, with_pace
 from ..._stepping.newton import find_root
@@ -46,3 +49,19 @@ def consistent(general: GeneralSystem, whole: bool) -> Callable[[Data, Any, Arra
         return states[-1] if alone else states[-2] - 2 * (states[-1] - states[-2])
 
     return jax.jit(solve, inline=True)
+
+
+def complaints_of(form: Form, continued: bool = False) -> list[str]:
+    """Return what keeps a problem from being solved on any grid."""
+    closure = structure_of(form)
+    roles, names = closure.roles, (*form.fields, *form.scalars.names)
+    if roles.index > 2:
+        return [
+            "equations: the time index is 3 or higher, or an unknown is determined by no equation. "
+            "Differentiate a constraint by t yourself, and check that none repeats the others."
+        ]
+    found = ["[boundary] " + text for text in closure.complaints]
+    missing = [names[j] for j in roles.evolving if j not in roles.box.initial]
+    if missing and not continued:
+        found.append(f"[initial]: {quoted(missing)} must be given, as it stands under dt.")
+    return found

@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
-from .graph import Shapes
-from .syntax import Node, node, number
+from .nodes import Node, Shapes, node, number
 
 ONE = number(1)
 

@@ -1,0 +1,34 @@
+"""Writing an expression out, for messages and for the names of auxiliary unknowns."""
+
+from collections.abc import Sequence
+
+from .nodes import AXES, COMPARISONS, Node
+
+_LONGEST_NAME = 60
+
+
+def spelled(current: Node, fields: Sequence[str], scalars: Sequence[str]) -> str:
+    """Write an expression out for messages, cut short if it is long."""
+
+    def text(part: Node, depth: int, inner: bool = True) -> str:
+        if part.op in ("field", "scalar"):
+            return (fields if part.op == "field" else scalars)[part.value]
+        if not part.args:
+            if part.op == "call":
+                return "..."
+            return f"{part.value:g}" if part.op == "number" else part.value or part.op
+        if depth > 4 or part.op == "rate":
+            return "..."
+        signs = {"pow": ("^",), "chain": part.value}.get(part.op)
+        signs = (part.op,) if part.op in COMPARISONS else signs
+        if signs and not signs[0].isalpha():
+            first, *others = (text(arg, depth + 1) for arg in part.args)
+            whole = first + "".join(map("".join, zip(signs, others, strict=True)))
+            return f"({whole})" if inner else whole
+        name = signs[0] if signs else {"neg": "-", "lookup": part.value}.get(part.op, part.op)
+        if part.op == "d":
+            name = "div" if part.value[1] else f"d{AXES[part.value[0]]}"
+        return f"{name}({', '.join(text(arg, depth + 1, False) for arg in part.args)})"
+
+    whole = text(current, 0, False)
+    return whole if len(whole) <= _LONGEST_NAME else whole[: _LONGEST_NAME - 3] + "..."
