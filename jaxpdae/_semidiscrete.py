@@ -69,6 +69,7 @@ class Traits:
     massless: tuple[int, ...] = ()  # rows of the state whose rates appear nowhere, if known
     settling_step: float = 0.0  # if not zero, a consistent state takes a few steps of this length
     capacities: tuple[Capacity, ...] = ()  # those that jump or peak as their fields change
+    saturation: tuple[tuple[int, float], ...] = ()  # (row, the value at which it saturates)
 
 
 class Steppable(Protocol):

@@ -11,11 +11,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError, quoted
-from .._problem.course import Kind, state_switches
+from .._graph.operations import Kind
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues
 from .._runs import doubts
@@ -195,15 +194,8 @@ class _Search:
 
 def _switches(system: System) -> bool:
     """Say whether the equations change their form at some values of the fields."""
-    form, found = system.form, []
-
-    def read(point: Any, params: Any) -> None:
-        found.extend(
-            state_switches(lambda u: form.everything(point._replace(u=u), params), point.u)
-        )
-
-    jax.eval_shape(read, form.zero_point(), jax.tree.map(jnp.asarray, system.defaults))
-    return bool(found)
+    graph = system.form.graph
+    return bool(graph.jumps_with_fields(graph.inside))
 
 
 def _misses_data(solution: Solution) -> bool:

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._graph.nodes import Node
+from .._graph.operations import jumps
 from .._graph.terms import ONE, Term, factors_of, joined, product_of
-from .._problem.expressions import jumps
 from .grid import Region
 from .roles import Roles
 from .stencils import Stencils

@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._graph.nodes import AXES, COMPARISONS, STATE, Node, node, walk
-from .._problem.expressions import applied, jumps
+from .._graph.operations import jumps
+from .._problem.expressions import applied
 
 _PEAKS = "exp tanh sech cosh erf erfc atan arctan abs lookup parameter call".split()
 

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from .._graph.nodes import Node
+from .._graph.operations import jumps
 from .._graph.terms import is_product
-from .._problem.expressions import jumps
 from .grid import HALO, Grid, Nodes, cells_along, slices_of
 from .roles import Location
 from .stencils import Stencils, cut, wrapped

@@ -5,8 +5,8 @@ from functools import cache
 from typing import NamedTuple
 
 from .._graph.nodes import Node, walk
+from .._graph.operations import jumps
 from .._graph.terms import Factor, factors_of, product_of
-from .._problem.expressions import jumps
 from .._problem.vectors import Side
 from .data import has_regions, has_steps
 from .grid import Grid

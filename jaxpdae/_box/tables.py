@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._graph.nodes import Node
-from .._problem.expressions import jumps
+from .._graph.operations import jumps
 from .data import Place, axes_of, disagreement, may_peak, value_at, worst
 from .grid import Grid, Mesh
 from .layers import blends_exactly, harmonic_mean, layers, mixed

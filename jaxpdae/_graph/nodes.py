@@ -1,6 +1,6 @@
 """The nodes of an expression graph, and how to visit and rebuild them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -131,3 +131,18 @@ def rate_of(current: Node) -> Node:
         return node("rate", *part.args, *rates, value=(part, moving))
 
     return rate(current)
+
+
+def postorder(roots: Iterable[Node], stop: Callable[[Node], bool]) -> Iterator[Node]:
+    """Visit each node once, after its arguments. Those of nodes where `stop` holds are left out."""
+    seen: set[Node] = set()
+    waiting = [(root, False) for root in roots][::-1]
+    while waiting:
+        current, ready = waiting.pop()
+        if ready:
+            yield current
+        elif current not in seen:
+            seen.add(current)
+            waiting.append((current, True))
+            if not stop(current):
+                waiting += [(arg, False) for arg in reversed(current.args)]

@@ -30,8 +30,9 @@ from .._graph.nodes import (
 from .._graph.printing import spelled
 from .building import Statements, checked_units, output_lines, rate_name, sorted_equations
 from .form import Conditions, Form, Readings, Scalars
+from .functions import lifted_conditions, pointwise_call
 from .helpers import Line, Model
-from .lifting import lifted_conditions, pointwise_call
+from .problem_graph import ProblemGraph, Roots
 from .product_rule import with_whole_fluxes
 from .setting import Setting, listed, section
 from .syntax import normalise
@@ -64,6 +65,11 @@ class Box:
     @property
     def axes(self) -> range:
         return range(len(self.spans))
+
+    def roots(self) -> Roots:
+        sides = {side: [one[:2] for one in lines] for side, lines in self.conditions.items()}
+        outputs = [line.root for line in self.outputs]
+        return Roots([*self.equations, *self.scalar_equations], sides, outputs)
 
 
 def build_box(
@@ -113,6 +119,7 @@ def build_box(
         initial={},
         guess={},
         exact={},
+        graph=ProblemGraph(box.roots, setting.spans, setting.power),
         helpers=tuple(model.served),
         numbers=numbers,
         scalars=Scalars(tuple(model.scalars), len(setting.scalars)),
@@ -245,7 +252,9 @@ def _values(setting: Setting, model: Model, given: Any, title: str) -> dict[int,
         if isinstance(value, Table):
             root = node("call", coordinates[0], value=partial(_from_table, value))
         elif callable(value):
-            root = pointwise_call(value, [TIME] * (title == "exact"), coordinates)
+            root = pointwise_call(
+                value, [TIME] * (title == "exact"), coordinates, setting.parameters
+            )
         elif isinstance(value, list | tuple | np.ndarray | Array) and np.size(value) > 1:
             root = node("call", *coordinates, value=_AtNodes(setting, value, f"{place} {name}"))
         else:

@@ -13,9 +13,11 @@ from .._graph.nodes import AXES, Node, node, number, unknown_node, walk
 from .equations import from_nodes
 from .expressions import evaluate
 from .fluxes import gather_fluxes
-from .form import SIDES, Conditions, Form, Point, Profile, Readings, Scalars, Values
+from .form import SIDES, Conditions, Form, Point, Pointwise, Profile, Readings, Scalars, Values
+from .functions import on_a_line
 from .helpers import Line, Model, add_helpers, scalar_for
 from .powers import with_safe_powers
+from .problem_graph import ProblemGraph, Roots
 from .readings import readings_of
 from .setting import NodalValues, Setting, listed, section, vector
 from .syntax import normalise
@@ -101,6 +103,7 @@ def build_form(
         initial=initial.fields,
         guess=guess.fields,
         exact=exact.fields,
+        graph=ProblemGraph(partial(_roots, setting, model, equations, sides), setting.spans, power),
         grading=setting.grading(),
         helpers=tuple(model.served),
         numbers=numbers,
@@ -123,6 +126,24 @@ def build_form(
         **equations,
     )
     return _with_safe_powers(form, setting.parameters)
+
+
+def _roots(
+    setting: Setting, model: Model, parts: Mapping[str, Any], sides: Sequence[Conditions]
+) -> Roots:
+    """Return the text's own graphs, and read those of functions and matrices from their `parts`."""
+
+    def read(labels: Sequence[str], function: Pointwise, fluxes: Sequence[Node] = ()) -> list[Any]:
+        counts = len(model.fields), len(model.scalars)
+        found = on_a_line(function, *counts, setting.parameters, fluxes)
+        return list(zip(labels, found, strict=True)) if labels else found
+
+    own = model.equations or read(parts["labels"], parts["residual"], read((), parts["flux"]))
+    conditions = {
+        Side(0, end): model.conditions[end] or read(side.labels, side.residual)
+        for end, side in enumerate(sides)
+    }
+    return Roots([*own, *model.scalar_equations], conditions, model.roots(model.outputs))
 
 
 def sorted_equations(

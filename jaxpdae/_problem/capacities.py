@@ -1,111 +1,164 @@
-"""Capacities that jump or peak as their field changes, as that of a melting material does.
+"""Capacities that jump, peak or vanish as their field changes, as in melting or in a wet soil.
 
-A step may pass over such a peak and lose its latent heat, and following each node through it takes
-hundreds of steps. So they are found beforehand, and `sdirk` integrates them piece by piece.
+A capacity is the coefficient of a field's rate. A step may pass over its peak and lose the latent
+heat, and following each node through it takes hundreds of steps. So its breakpoints are found
+beforehand, and `sdirk` integrates it piece by piece.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .course import Course, Kind
+from .._errors import ProblemError
+from .._graph.canonical import variables_of
+from .._graph.features import Features, Surveyed, is_jump
+from .._graph.nodes import FUNCTIONALS, STATE, TIME, Node, walk
+from .._graph.operations import Kind
+from .._graph.printing import spelled
+from .form import Form
+from .problem_graph import PROBES
 
-OfValue = Callable[[Any, Any, Any], Any]
-"""(a field's value, the share of the way through the domain, the parameters) -> any values."""
+_SHARES = np.linspace(0.005, 0.995, 64)
+"""Of the way through the domain: a capacity is judged at these places."""
 
-_SPANS = (1e-6, 1e-3, 1.0, 1e3, 1e6, 1e9)
-"""A field's size is not known yet, so its values are looked through up to each of these."""
+_GENERIC = 0.8137
+"""The value of the other unknowns. No natural expression vanishes there."""
 
-_PLACES = np.linspace(0.005, 0.995, 64)
-_MOST_MARKS = 48
-
-_WIDTHS = (-9.0, -3.0, 0.0, 3.0, 9.0)
-"""Where a smooth peak or front is cut, in units of its own width."""
+_WIDTHS = (-9.0, -3.0, -1.5, 0.0, 1.5, 3.0, 9.0)
+"""Where a smooth peak or front is cut, in its own widths, so that four Gauss points do between."""
 
 _JUMP, _PEAK = 1.2, 3.0
-"""The factors by which a capacity must jump, or rise and fall again, to count as sharp."""
+"""The factors by which a capacity must jump, or rise and fall again, to count as sharp. Radau's
+own error control follows a milder one in few steps."""
 
 
 class Capacity(NamedTuple):
     row: int  # of the field in a state
-    course: Course
-    room: int  # for marks
+    features: Features
+    room: int  # for its breakpoints
 
     def cuts(self, params: Any, low: Array, high: Array) -> tuple[Array, Array]:
         """Return values in order, between which the capacity is smooth; and if there was room."""
-        places, widths, complete = self.course.features(params, low, high, self.room)
-        if not self.course.bends:
+        places, widths, complete = self.features.within(params, jnp.stack([low, high]), self.room)
+        if not self.features.has_widths:
             return places, complete
-        cuts = places[:, None] + lax.stop_gradient(widths)[:, None] * np.array([_WIDTHS], low.dtype)
+        cuts = places[:, None] + widths[:, None] * np.array([_WIDTHS], low.dtype)
         return jnp.sort(cuts.ravel()), complete
 
 
-def course_of(function: OfValue, params: Any) -> Course:
-    return Course(lambda at, share, _, p: function(at, share, p), (0.01, 0.5, 0.99), (), params)
+class _Along:
+    """Some expressions as functions of one variable, at the start and all over the domain."""
+
+    def __init__(self, form: Form, roots: Sequence[Node], variable: Node) -> None:
+        graph = form.graph
+        others = (v for v in variables_of(*roots) if v is not variable)
+        held = {v: _GENERIC if v.uses & STATE else form.t[0] for v in others}
+        self.roots, self.variable = roots, variable
+        self.everywhere = held | graph.place(_SHARES)  # type: ignore[arg-type]
+        probes = [held | graph.place(share) for share in PROBES]
+        probed = [graph.canonical.substituted(root, probe) for root in roots for probe in probes]
+        self.features = Features(graph.canonical, variable, probed)
+
+    def survey(self, params: Any, span: tuple[float, float] | None = None) -> Surveyed:
+        return self.features.survey(params, self.roots, self.everywhere, span)
 
 
-def _around_marks(
-    course: Course, params: Any, spans: Sequence[tuple[float, float]]
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Give the marks in each span, and the values (sides, marks, rest) at six places about each.
+class Capacities:
+    """What the capacities of a problem do, at the parameters `params`."""
 
-    The outer two lie beyond any peak, and the others far and near on either side of the mark.
-    """
+    def __init__(self, form: Form, params: Any) -> None:
+        self.form, self.params, graph = form, params, form.graph
+        leaves = variables_of(*graph.equations)
+        self._rates = [leaf for leaf in leaves if "dt" in leaf.uses and leaf.op not in FUNCTIONALS]
+        self._columns = {
+            rate.args[0]: [graph.canonical.derivative(root, rate) for root in graph.equations]
+            for rate in self._rates
+            if rate.op == "dt" and not rate.args[0].args
+        }
 
-    def look(params: Any, low: Array, high: Array) -> tuple[Array, Array, Array]:
-        places, widths, complete = course.features(params, low, high, _MOST_MARKS)
-        hair = 64 * jnp.finfo(low.dtype).eps * jnp.maximum(-low, high)
-        near = hair * np.array([[-30], [-1], [1], [30]], low.dtype)
-        at = jnp.concatenate([-9 * widths[None], near + 0 * widths[None], 9 * widths[None]])
+    @cached_property
+    def _surveys(self) -> dict[int, tuple[Features, Surveyed]]:
+        """For each field on which a capacity depends."""
+        entries = list(dict.fromkeys(c for column in self._columns.values() for c in column))
+        found = {}
+        for field in (v for v in variables_of(*entries) if v.op == "field"):
+            along = _Along(self.form, [c for c in entries if field in variables_of(c)], field)
+            found[field.value] = along.features, along.survey(self.params)
+        return dict(sorted(found.items()))
 
-        def values(at: Array, share: Array) -> Array:
-            found = jax.tree.leaves(course.function(at, share, (), params))
-            return jnp.stack([jnp.asarray(value, float) for value in found])
+    @cached_property
+    def saturation(self) -> dict[int, float]:
+        """For each field that switches a capacity to zero, the value at which it does."""
+        found = {}
+        for row, (_, survey) in self._surveys.items():
+            below, above = np.abs(survey.values[[1, 4]]) > 0
+            switches = (below != above).any(axis=1) & (survey.kinds >= Kind.KINK)
+            if switches.any():
+                found[row] = float(min(survey.places[switches], key=abs))
+        return found
 
-        everywhere = jax.vmap(jax.vmap(values, (None, 0)), (0, None))
-        found = everywhere((places[None] + at).ravel(), jnp.asarray(_PLACES, float))
-        return places, found.reshape(6, _MOST_MARKS, -1), complete
-
-    for span in spans if course.count else ():
-        ends = np.array(span, jnp.result_type(float))
-        places, values, complete = jax.device_get(course.compiled("around", look)(params, *ends))
-        if complete and (places < ends[1]).any():
-            yield places[places < ends[1]], values[:, places < ends[1]]
+    @cached_property
+    def sharp(self) -> tuple[Capacity, ...]:
+        """None if any coefficient of an unknown's rate depends on more than that unknown."""
+        if len(self._columns) < len(self._rates):
+            return ()
+        for unknown, column in self._columns.items():
+            if any(v.uses & STATE and v is not unknown for v in variables_of(*column)):
+                return ()
+        return tuple(
+            Capacity(row, features, len(survey.places) + 1)
+            for row, (features, survey) in self._surveys.items()
+            if survey.complete and (row in self.saturation or _is_sharp(survey.values))
+        )
 
 
 @np.errstate(all="ignore")
-def sharp_capacity(row: int, function: OfValue, params: Any) -> Capacity | None:
-    """`function` gives the coefficients of the rate of one field."""
-    course, sharp, count = course_of(function, params), False, 0
-    for places, values in _around_marks(course, params, [(-size, size) for size in _SPANS]):
-        sizes = np.abs(values)
-        low, high = np.sort(sizes[2:4], axis=0)
-        sharp |= bool((_is_jump(values) & (high > _JUMP * low)).any())
-        along = sizes.swapaxes(0, 1).reshape(-1, sizes.shape[2])
-        before, after = np.fmin.accumulate(along), np.fmin.accumulate(along[::-1])[::-1]
-        # A capacity that falls to nothing beside its peak, as a soil's does, hides no heat.
-        floor = np.minimum(before, after) > 1e-9 * along
-        sharp |= bool((floor & (along > _PEAK * np.maximum(before, after))).any())
-        count = max(count, len(places))
-    return Capacity(row, course, count + 1) if sharp else None
+def _is_sharp(values: np.ndarray) -> bool:
+    sizes = np.abs(values)
+    low, high = np.sort(sizes[2:4], axis=0)
+    if (is_jump(values) & (high > _JUMP * low)).any():
+        return True
+    along = sizes.swapaxes(0, 1).reshape(-1, sizes.shape[2])
+    before, after = np.fmin.accumulate(along), np.fmin.accumulate(along[::-1])[::-1]
+    # A capacity that falls to nothing beside its peak, as a soil's does, hides no heat.
+    floor = np.minimum(before, after) > 1e-9 * along
+    return bool((floor & (along > _PEAK * np.maximum(before, after))).any())
 
 
-def _is_jump(values: np.ndarray) -> np.ndarray:
-    near, far = np.abs(values[3] - values[2]), np.abs(values[4] - values[1])
-    rounding = 1e3 * np.finfo(values.dtype).eps * np.abs(values).max(axis=0)
-    return (near > far / 2) & (near > rounding)
+def check_stored(form: Form, params: Any) -> None:
+    """Refuse dt of an expression that jumps, as the chain rule gives it no share of the jump."""
+    stated = form.graph.stated
+    lines = [*stated.equations, *(line for side in stated.conditions.values() for line in side)]
+    for label, root in lines:
+        for rate in (part for part in walk([root]) if part.op == "dt" and part.args[0].args):
+            stored = form.graph.canonical.of(rate.args[0])
+            for variable in (v for v in variables_of(stored) if v is TIME or v.op in STATE):
+                if (at := _first_jump(form, stored, variable, params)) is not None:
+                    raise ProblemError(_lost_jump(form, label, variable, at))
 
 
-@np.errstate(all="ignore")
-def first_jump(function: OfValue, params: Any, span: tuple[float, float] | None) -> float | None:
-    """Return a value at which the function jumps, within the span or else anywhere."""
-    course = course_of(function, params)
-    spans = [span] if span else [(-size, size) for size in _SPANS]
-    for places, values in _around_marks(course, params, spans * (course.strongest == Kind.JUMP)):
-        if (found := _is_jump(values).any(axis=1)).any():
-            return float(places[found][0])
-    return None
+def _first_jump(form: Form, stored: Node, variable: Node, params: Any) -> float | None:
+    along = _Along(form, [stored], variable)
+    if along.features.finder.strongest < Kind.JUMP:
+        return None
+    survey = along.survey(params, form.t if variable is TIME else None)
+    jumps = is_jump(survey.values).any(axis=1) & (survey.kinds == Kind.JUMP)
+    return float(min(survey.places[jumps], key=abs)) if jumps.any() else None
+
+
+def _lost_jump(form: Form, label: str, variable: Node, at: float) -> str:
+    cure = (
+        "Make the expression a field, with an algebraic equation that defines it."
+        if variable is TIME
+        else "Spread it over a narrow range. Or make the expression the field, and write the rest "
+        "in terms of it, as in dt(H) = dxx(T) with T = where(H < 0, H, max(H - L, 0)) for melting."
+    )
+    name = spelled(variable, form.fields, form.scalars.names)
+    return (
+        f'{form.source} ("{label}"): the expression under dt jumps at {name} = {at:.6g}, and the '
+        f"jump would be lost. {cure}"
+    )

@@ -6,23 +6,12 @@ from typing import Any
 import jax
 
 from .._errors import ProblemError
-from .._graph.nodes import COMPARISONS, Node, node, walk
+from .._graph.nodes import Node, node, walk
+from .._graph.operations import Kind, roughest
 from .expressions import evaluate
 from .form import Point, Values
 from .setting import Setting, listed, vector
 from .table import Table
-
-_JUMPS = (*COMPARISONS, "sign", "floor", "ceil", "mod")
-_ROUGH = (*_JUMPS, "abs", "parameter")  # a parameter that depends on x is a table
-
-
-def _is_rough(expression: Node) -> bool:
-    """Say whether data may have a jump or a kink in x, which the chain rule would not see."""
-    return any(
-        "x" in part.uses
-        and (part.op in _ROUGH or (part.op == "chain" and part.value[0] in ("min", "max")))
-        for part in walk([expression])
-    )
 
 
 def _is_differenced(current: Node) -> bool:
@@ -30,7 +19,7 @@ def _is_differenced(current: Node) -> bool:
     if current.op not in ("dx", "dxx", "div"):
         return False
     if "field" not in current.uses:
-        return _is_rough(current)
+        return roughest(current) >= Kind.KINK  # which the chain rule would not see
     return current.op == "div" or current.args[0].op != "field"
 
 
@@ -72,12 +61,6 @@ def from_nodes(roots: list[Node], power: int) -> dict[str, Any]:
         "residual": lambda at, params: evaluate(roots, at, params, power, outer, gradients),
         "flux": lambda at, params: evaluate(inner, at, params, power, (), gradients),
         "potentials": lambda at, params: evaluate(potentials, at, params, power),
-        "stored": tuple(
-            (i, lambda at, params, part=part: evaluate(part.args, at, params, power))
-            for i, root in enumerate(roots)
-            for part in walk([root])
-            if part.op == "dt" and any(inner.op in _JUMPS for inner in walk(part.args))
-        ),
         "potential_count": len(potentials),
         "radial": tuple(found.op == "div" for found in outer),
     }

@@ -1,53 +1,29 @@
 """Names in a problem, and the evaluation of parsed expressions with JAX."""
 
 import math
-import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from .._errors import ProblemError, unknown
+from .._graph.bounds import with_whole_exponent
 from .._graph.nodes import (
     AXES,
-    COMPARISONS,
     COORDINATES,
     OPERATORS,
     TIME,
     Node,
     number,
     unknown_node,
-    walk,
 )
+from .._graph.operations import OPERATIONS
 from .form import Point, Values, along, along_x
-from .syntax import ARITY, COMPLEX, UNARY, Parser, normalise
+from .syntax import ARITY, COMPLEX, Parser, normalise
 from .table import Table
 from .vectors import Side, spelled_out
 
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    name: getattr(jnp, name) for name in [*UNARY, "atan2", "mod"] if hasattr(jnp, name)
-} | {
-    "ln": jnp.log,
-    "erf": lax.erf,
-    "erfc": lax.erfc,
-    "sech": lambda a: 2 * jnp.exp(-jnp.abs(a)) / (1 + jnp.exp(-2 * jnp.abs(a))),
-    "neg": operator.neg,
-    "where": lambda test, a, b: jnp.where(test != 0, a, b),
-    "<": lambda a, b: jnp.where(a < b, 1.0, 0.0),
-    "<=": lambda a, b: jnp.where(a <= b, 1.0, 0.0),
-    ">": lambda a, b: jnp.where(a > b, 1.0, 0.0),
-    ">=": lambda a, b: jnp.where(a >= b, 1.0, 0.0),
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": lambda a, b: a / b if isinstance(b, float) and b else jnp.divide(a, b),
-    "&": lambda a, b: jnp.where((a != 0) & (b != 0), 1.0, 0.0),
-    "|": lambda a, b: jnp.where((a != 0) | (b != 0), 1.0, 0.0),
-    "min": jnp.minimum,
-    "max": jnp.maximum,
-}
 _BUILT_IN = {
     "t": TIME,
     "x": COORDINATES["x"],
@@ -184,12 +160,6 @@ class Scope:
         return result
 
 
-def jumps(root: Node) -> bool:
-    """Say whether an expression may jump from one place to the next."""
-    steps = (*COMPARISONS, "sign", "floor", "ceil", "mod")
-    return any("x" in part.uses and part.op in steps for part in walk([root]))
-
-
 def evaluate(
     roots: Sequence[Node],
     point: Point,
@@ -249,15 +219,13 @@ def applied(current: Node, values: list[Any], params: Any) -> Any:
     if current.op == "call":  # a piece of a user's Python function
         return current.value(params, *values)
     if current.op == "pow":
-        power = current.args[1]
-        whole = power.op == "number" and power.value.is_integer() and power.value**2 < 1e4
-        return jnp.power(values[0], int(power.value) if whole else values[1])
+        values = with_whole_exponent(current, values)
     if current.op == "chain":
         total = values[0]
         for sign, operand in zip(current.value, values[1:], strict=True):
-            total = _FUNCTIONS[sign](total, operand)
+            total = OPERATIONS[sign].value(jnp, total, operand)
         return total
-    return _FUNCTIONS[current.op](*values)
+    return OPERATIONS[current.op].value(jnp, *values)
 
 
 def derivative(op: str, inner: Node, point: Point, params: Any, power: int) -> Any:

@@ -20,6 +20,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .problem_graph import ProblemGraph
+
 if TYPE_CHECKING:
     from .box import Box
 
@@ -126,10 +128,10 @@ class Form:
     initial: Mapping[int, Profile]
     guess: Mapping[int, Profile]
     exact: Mapping[int, Profile]
+    graph: ProblemGraph  # the equations as the user stated them
     grading: Callable[[Array], Array] | None = None
     potentials: Pointwise = lambda point, params: ()
     potential_count: int = 0
-    stored: tuple[tuple[int, Pointwise], ...] = ()  # (equation, an expression under its dt)
     matrix_form: bool = False
     partition: Pointwise | None = None  # the user's L2 u
     zero_boundary: bool = False  # the matrix form's default, u = 0 at both ends

@@ -1,49 +1,72 @@
-"""Turning a user's pointwise Python functions into graphs of nodes, as a box needs them.
+"""Reading a pointwise Python function into a graph of nodes.
 
 The function is traced by JAX, and the traced program is run again on arrays whose entries are
 nodes. Arithmetic builds nodes. Operations that only move entries about are run on the entries'
-numbers, to see where each goes. Any other operation becomes a node that calls it.
+numbers, to see where each goes. Any other operation becomes an opaque node that calls it, which is
+still right in value, and counts as rough.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from .._errors import ProblemError
-from .._graph.nodes import AXES, COORDINATES, TIME, Node, node, number, unknown_node
-from .helpers import Line
-from .setting import Setting
-from .syntax import UNARY
+from .._graph.nodes import STATE, Node, node, number
+from .._graph.opaque import Opaque
+from .._graph.operations import FUNCTIONS
+from .table import Table, table_lookup
 from .traced import runner
-from .vectors import along_axis, total
+from .vectors import total
 
-_SIGNS = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|"}
-_SIGNS |= {"min": "min", "max": "max"}
+_SIGNS = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "min": "min", "max": "max"}
+_NOT_FOR_INTEGERS = {"div": "/", "and": "&", "or": "|"}
 _NAMED = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
-_NAMED |= {name: name for name in (*UNARY, "neg", "pow", "atan2")}
+_NAMED |= {name: name for name in (*FUNCTIONS, "neg", "pow", "atan2")}
 _MOVES = frozenset(
     """broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather pad reshape rev
     scatter slice split squeeze stack tile transpose unstack""".split()
 )
 
+_WIDEST_DATA = 1024
+"""Entries of an array of data that are still followed one by one."""
 
-class _Later(NamedTuple):
-    """An array that depends on the parameters alone."""
 
-    compute: Callable[[Any], Any]
+def _chain(sign: str, a: Node | float, b: Node | float) -> Node:
+    parts = (part if isinstance(part, Node) else number(part) for part in (a, b))
+    return node("chain", *parts, value=(sign,))
+
+
+def _odd(of_positive: Callable[[Node], Node], a: Node) -> Node:
+    negative = node("neg", of_positive(node("neg", a)))
+    return node("where", node(">=", a, number(0)), of_positive(a), negative)
+
+
+_EQUIVALENTS: dict[str, Callable[..., Node]] = {
+    "logistic": lambda a: _chain("/", 1, _chain("+", 1, node("exp", node("neg", a)))),
+    "rsqrt": lambda a: node("pow", a, number(-0.5)),
+    "exp2": lambda a: node("pow", number(2), a),
+    "rem": lambda a, b: _odd(lambda size: node("mod", size, node("abs", b)), a),
+    "round": lambda a: node("floor", _chain("+", a, 0.5)),
+    "clamp": lambda low, a, high: _chain("min", _chain("max", a, low), high),
+    "eq": lambda a, b: _chain("&", node(">=", a, b), node("<=", a, b)),
+    "ne": lambda a, b: _chain("|", node(">", a, b), node("<", a, b)),
+    "stop_gradient": lambda a: a,
+}
+"""Graphs with the values of operations whose own rounding or derivative must be kept."""
 
 
 def _is_nodes(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
-def _each(make: Callable[..., Node], shape: tuple[int, ...], *arrays: np.ndarray) -> np.ndarray:
+def each(make: Callable[..., Node], shape: tuple[int, ...], *arrays: np.ndarray) -> np.ndarray:
+    """Return an array of nodes, made entry by entry from arrays that broadcast to the shape."""
     found = np.empty(shape, object)
     for index in np.ndindex(shape):
         found[index] = make(*(np.broadcast_to(a, shape)[index] for a in arrays))
@@ -54,16 +77,71 @@ def _numbered(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def _entry(array: _Later, k: int, params: Any) -> Any:
-    return jnp.ravel(array.compute(params))[k].astype(float)
+@dataclass(frozen=True, eq=False)
+class _Later:
+    """An array that is left to JAX: a result of `equation`, or else a leaf of the parameters."""
+
+    which: int
+    equation: Any = None
+    inputs: tuple[Any, ...] = ()
+
+    @cached_property
+    def args(self) -> tuple[Node, ...]:
+        """The nodes that it depends on."""
+        held = (v.args if isinstance(v, _Later) else v.ravel() for v in self._unknown)
+        return tuple(dict.fromkeys(part for parts in held for part in parts))
+
+    @property
+    def _unknown(self) -> list[Any]:
+        return [v for v in self.inputs if isinstance(v, _Later) or _is_nodes(v)]
+
+    @cached_property
+    def holds_parameters(self) -> bool:
+        earlier = (v for v in self.inputs if isinstance(v, _Later))
+        return self.equation is None or any(v.holds_parameters for v in earlier)
+
+    def computed(self, params: Any, known: dict[Any, Any]) -> Any:
+        """`known` has the values of `args` at one point, and gains all that is computed."""
+        if self.equation is None:
+            return jax.tree.leaves(params)[self.which]
+        if self not in known:
+            arrays = []
+            for value, atom in zip(self.inputs, self.equation.invars, strict=True):
+                if isinstance(value, _Later):
+                    value = value.computed(params, known)
+                elif _is_nodes(value):
+                    value = jnp.array([known[part] for part in value.ravel()])
+                    value = value.reshape(atom.aval.shape).astype(atom.aval.dtype)
+                arrays.append(value)
+            known[self] = runner(self.equation)(*arrays)[self.which]
+        return known[self]
+
+    def entry(self, k: int, params: Any, *values: Any) -> Any:
+        def at_one_point(*numbers: Any) -> Any:
+            known = dict(zip(self.args, numbers, strict=True))
+            return jnp.ravel(self.computed(params, known))[k].astype(float)
+
+        return jnp.vectorize(at_one_point)(*values) if values else at_one_point()
+
+    def nodes(self, aval: Any, equivalents: Callable[..., Any] = lambda *_: None) -> np.ndarray:
+        """`equivalents` takes `args`, and gives all results of the equation or None."""
+
+        def equivalent(k: int, *args: Node) -> Node | None:
+            found = equivalents(*args)
+            return None if found is None else _as_nodes(found[self.which], aval).ravel()[k]
+
+        def call(k: int) -> Node:
+            flags = aval.dtype.kind != "f", self.holds_parameters
+            opaque = Opaque(partial(self.entry, k), partial(equivalent, k), *flags)
+            return node("call", *self.args, value=opaque)
+
+        return each(call, aval.shape, _numbered(aval.shape))
 
 
-def _as_nodes(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _as_nodes(value: Any, aval: Any) -> np.ndarray:
     if isinstance(value, _Later):
-        return _each(
-            lambda k: node("call", value=partial(_entry, value, k)), shape, _numbered(shape)
-        )
-    return value if _is_nodes(value) else _each(number, shape, np.asarray(value))
+        return value.nodes(aval)
+    return value if _is_nodes(value) else each(number, aval.shape, np.asarray(value))
 
 
 def _arithmetic(sign: str, a: Node, b: Node) -> Node:
@@ -73,28 +151,129 @@ def _arithmetic(sign: str, a: Node, b: Node) -> Node:
         return number(0)
     if sign in "+-" and zeros[1]:
         return a
-    return b if sign == "+" and zeros[0] else node("chain", a, b, value=(sign,))
+    return b if sign == "+" and zeros[0] else _chain(sign, a, b)
+
+
+def _selected(test: Node, otherwise: Node, chosen: Node) -> Node:
+    if test.op == "number":
+        return chosen if test.value else otherwise
+    return node("where", test, chosen, otherwise)
+
+
+class _Reader:
+    """Runs traced programs on nodes.
+
+    An array of the unknowns with more than `widest` entries, such as a layer of a network, is left
+    to JAX. Entry by entry it would make a graph too large to compile.
+    """
+
+    def __init__(self, widest: int) -> None:
+        self.widest = widest
+
+    def run(self, closed: Any, inputs: Sequence[Any]) -> list[Any]:
+        program = closed.jaxpr
+        known = dict(zip(program.constvars, closed.consts, strict=True))
+        known.update(zip(program.invars, inputs, strict=True))
+
+        def get(atom: Any) -> Any:
+            return atom.val if isinstance(atom, Literal) else known[atom]
+
+        for equation in program.eqns:
+            found = self._results(equation, [get(atom) for atom in equation.invars])
+            known.update(zip(equation.outvars, found, strict=True))
+        return [get(atom) for atom in program.outvars]
+
+    def _results(self, equation: Any, inputs: list[Any]) -> list[Any]:
+        if not any(isinstance(value, _Later) or _is_nodes(value) for value in inputs):
+            return runner(equation)(*inputs)
+        later = [_Later(k, equation, tuple(inputs)) for k in range(len(equation.outvars))]
+        args = later[0].args if later else ()
+        if not args:
+            return later
+        if _is_inlined(equation):
+            return self.run(equation.params["jaxpr"], inputs)
+        widest = self.widest if any(part.uses & STATE for part in args) else _WIDEST_DATA
+        avals = [atom.aval for atom in equation.outvars]
+        if any(math.prod(aval.shape) > widest for aval in avals):
+            return later
+        pairs = zip(inputs, equation.invars, strict=True)
+        if not any(_is_left(v) and math.prod(a.aval.shape) > widest for v, a in pairs):
+            if (found := _Operation(equation, inputs).results()) is not None:
+                return found
+
+        @cache
+        def equivalents(*new: Node) -> list[Any] | None:
+            if any(map(_is_left, inputs)) and new != args:
+                return None
+            renamed = dict(zip(args, new, strict=True)).__getitem__
+            given = [each(renamed, v.shape, v) if _is_nodes(v) else v for v in inputs]
+            return self._equivalents(equation, given)
+
+        return [one.nodes(aval, equivalents) for one, aval in zip(later, avals, strict=True)]
+
+    def _equivalents(self, equation: Any, inputs: list[Any]) -> list[Any] | None:
+        name, params, result = equation.primitive.name, equation.params, equation.outvars[0].aval
+        operation = _Operation(equation, inputs)
+        if name == "custom_jvp_call":
+            return self.run(params["call_jaxpr"], inputs)
+        if name == "cond" and len(params["branches"]) == 2:
+            test = _as_nodes(inputs[0], equation.invars[0].aval)
+            branches = zip(*(self.run(one, inputs[1:]) for one in params["branches"]), strict=True)
+            return [
+                each(_selected, atom.aval.shape, test, *(_as_nodes(v, atom.aval) for v in pair))
+                for pair, atom in zip(branches, equation.outvars, strict=True)
+            ]
+        if params.get("name") == table_lookup.__name__:
+            at, points, values = inputs
+            if not _is_nodes(at) or _is_nodes(values) or _is_left(values):
+                return None
+            table = Node("table", value=_table(np.asarray(points, float), values))
+            return [each(partial(node, "lookup", table), result.shape, at)]
+        if name in _EQUIVALENTS:
+            return [each(_EQUIVALENTS[name], result.shape, *operation.nodes())]
+        if name == "not" and result.dtype.kind == "b":
+            return [each(lambda a: node("<", a, number(0.5)), result.shape, *operation.nodes())]
+        if name == "convert_element_type" and result.dtype.kind in "iu":
+            return [each(partial(_odd, partial(node, "floor")), result.shape, *operation.nodes())]
+        return None
+
+
+def _is_inlined(equation: Any) -> bool:
+    is_jit = equation.primitive.name in ("jit", "pjit")
+    return is_jit and equation.params.get("name") != table_lookup.__name__
+
+
+def _is_left(value: Any) -> bool:
+    """Say whether an array that depends on nodes was left to JAX."""
+    return isinstance(value, _Later) and bool(value.args)
+
+
+def _table(points: np.ndarray, values: Any) -> Any:
+    if not isinstance(values, _Later):
+        return Table(at=points, values=np.asarray(values))
+
+    def of_parameters(params: Any) -> Table:
+        with jax.ensure_compile_time_eval():
+            return Table(at=points, values=values.computed(params, {}))
+
+    return of_parameters
 
 
 class _Operation:
-    """One traced operation with at least one array of nodes among its inputs."""
+    """One traced operation, with at least one input that depends on nodes."""
 
     def __init__(self, equation: Any, inputs: list[Any]) -> None:
-        self.equation, self.inputs, self.run = equation, inputs, runner(equation)
+        self.equation, self.inputs = equation, inputs
         self.avals = [atom.aval for atom in equation.invars]
-        self.shape = equation.outvars[0].aval.shape
 
     def nodes(self) -> list[np.ndarray]:
-        return [_as_nodes(v, a.shape) for v, a in zip(self.inputs, self.avals, strict=True)]
+        return list(map(_as_nodes, self.inputs, self.avals))
 
-    def results(self) -> list[np.ndarray]:
+    def results(self) -> list[np.ndarray] | None:
+        """Return None if the table of operations does not have it."""
         name, params = self.equation.primitive.name, self.equation.params
-        make: Callable[..., Node] | None = None
-        kinds = {atom.aval.dtype.kind for atom in (*self.equation.invars, *self.equation.outvars)}
-        if kinds <= {"f", "b"}:
-            make = _pointwise(name, params, len(self.inputs), self.equation.outvars[0].aval.dtype)
-        if make:
-            return [_each(make, self.shape, *self.nodes())]
+        if make := self._pointwise():
+            return [each(make, self.equation.outvars[0].aval.shape, *self.nodes())]
         indices = [v for v, a in zip(self.inputs, self.avals, strict=True) if a.dtype.kind in "iu"]
         if name in _MOVES and not any(_is_nodes(v) or isinstance(v, _Later) for v in indices):
             return self._moved()
@@ -104,9 +283,27 @@ class _Operation:
             (first, second), (summed, _) = self.nodes(), params["dimension_numbers"]
             shape = first.shape + second.shape
             first = first.reshape(first.shape + (1,) * second.ndim)
-            products = _each(partial(_arithmetic, "*"), shape, first, second)
+            products = each(partial(_arithmetic, "*"), shape, first, second)
             return [_contracted(products, summed, first.ndim - second.ndim)]
-        return self._called()
+        return None
+
+    def _pointwise(self) -> Callable[..., Node] | None:
+        name, params = self.equation.primitive.name, self.equation.params
+        given, result = {a.dtype.kind for a in self.avals}, self.equation.outvars[0].aval.dtype.kind
+        if not given | {result} <= {"f", "b", "i"}:
+            return None
+        signs = _SIGNS if "i" in given else _SIGNS | _NOT_FOR_INTEGERS
+        if name in signs:
+            return partial(_arithmetic, signs[name])
+        if name in _NAMED:
+            return partial(node, _NAMED[name])
+        if name in ("integer_pow", "square"):
+            return lambda base: node("pow", base, number(params.get("y", 2)))
+        if name == "select_n" and len(self.inputs) == 3:
+            return _selected
+        if name == "convert_element_type" and (result == "f" or given <= {"b", result}):
+            return lambda same: same
+        return None
 
     def _moved(self) -> list[np.ndarray]:
         pool: list[Node] = []
@@ -116,50 +313,9 @@ class _Operation:
                 numbers.append(value)
             else:
                 numbers.append((len(pool) + _numbered(aval.shape)).astype(np.float32))
-                pool += list(_as_nodes(value, aval.shape).ravel())
-        found = [np.asarray(a).astype(int) for a in self.run(*numbers)]
-        return [_each(pool.__getitem__, a.shape, a) for a in found]
-
-    def _called(self) -> list[np.ndarray]:
-        args = [part for value in self.inputs if _is_nodes(value) for part in value.ravel()]
-
-        def call(which: int, k: int, params: Any, *values: Any) -> Any:
-            def at_one_point(*numbers: Any) -> Any:
-                rest, arrays = iter(numbers), []
-                for value, aval in zip(self.inputs, self.avals, strict=True):
-                    if _is_nodes(value):
-                        value = jnp.stack([next(rest) for _ in range(value.size)])
-                        value = value.reshape(aval.shape).astype(aval.dtype)
-                    arrays.append(value.compute(params) if isinstance(value, _Later) else value)
-                return jnp.ravel(self.run(*arrays)[which])[k].astype(float)
-
-            return jnp.vectorize(at_one_point)(*values)
-
-        def entry(which: int, k: int) -> Node:
-            return node("call", *args, value=partial(call, which, k))
-
-        shapes = [atom.aval.shape for atom in self.equation.outvars]
-        return [_each(partial(entry, i), shape, _numbered(shape)) for i, shape in enumerate(shapes)]
-
-
-def _selected(test: Node, otherwise: Node, chosen: Node) -> Node:
-    if test.op == "number":
-        return chosen if test.value else otherwise
-    return node("where", test, chosen, otherwise)
-
-
-def _pointwise(name: str, params: Any, count: int, dtype: Any) -> Callable[..., Node] | None:
-    if name in _SIGNS:
-        return partial(_arithmetic, _SIGNS[name])
-    if name in _NAMED:
-        return partial(node, _NAMED[name])
-    if name in ("integer_pow", "square"):
-        return lambda base: node("pow", base, number(params.get("y", 2)))
-    if name == "select_n" and count == 3:
-        return _selected
-    if name == "convert_element_type" and dtype.kind == "f":
-        return lambda same: same
-    return None
+                pool += list(_as_nodes(value, aval).ravel())
+        found = [np.asarray(a).astype(int) for a in runner(self.equation)(*numbers)]
+        return [each(pool.__getitem__, a.shape, a) for a in found]
 
 
 def _summed(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
@@ -170,7 +326,7 @@ def _summed(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         return total([p for p in parts if not (p.op == "number" and p.value == 0)] or [number(0)])
 
     rows = array.reshape(-1, *shape)
-    return _each(add, shape, *(rows[k : k + 1].reshape(shape) for k in range(len(rows))))
+    return each(add, shape, *(rows[k : k + 1].reshape(shape) for k in range(len(rows))))
 
 
 def _contracted(products: np.ndarray, summed: Any, offset: int) -> np.ndarray:
@@ -180,99 +336,24 @@ def _contracted(products: np.ndarray, summed: Any, offset: int) -> np.ndarray:
         labels[offset + other] = own
     kept = sorted(set(labels))
     numbers = np.einsum(_numbered(products.shape), labels, kept)
-    diagonals = _each(products.ravel().__getitem__, numbers.shape, numbers)
+    diagonals = each(products.ravel().__getitem__, numbers.shape, numbers)
     return _summed(diagonals, [kept.index(axis) for axis in summed[0]])
 
 
-def _postponed(run: Callable[..., Any], inputs: list[Any], which: int, params: Any) -> Any:
-    return run(*(v.compute(params) if isinstance(v, _Later) else v for v in inputs))[which]
+def lifted(function: Callable[..., Any], arguments: Sequence[Any], params: Any) -> list[np.ndarray]:
+    """Return the leaves of `function(*arguments, params)` as arrays of nodes.
 
-
-def _run(closed: Any, inputs: list[Any]) -> list[Any]:
-    program = closed.jaxpr
-    known = dict(zip((*program.constvars, *program.invars), (*closed.consts, *inputs), strict=True))
-
-    def get(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for equation in program.eqns:
-        given, run = [get(atom) for atom in equation.invars], runner(equation)
-        inner = equation.params.get("jaxpr") if equation.primitive.name in ("jit", "pjit") else None
-        if any(map(_is_nodes, given)):
-            found = _run(inner, given) if inner else _Operation(equation, given).results()
-        elif any(isinstance(value, _Later) for value in given):
-            count = len(equation.outvars)
-            found = [_Later(partial(_postponed, run, given, k)) for k in range(count)]
-        else:
-            found = run(*given)
-        known.update(zip(equation.outvars, found, strict=True))
-    return [get(atom) for atom in program.outvars]
-
-
-def _leaf(k: int, params: Any) -> Any:
-    return jax.tree.leaves(params)[k]
-
-
-def _lifted(setting: Setting, function: Any, name: str, *names: str) -> np.ndarray:
-    """Call `function` with the arguments of these names, and then the parameters."""
-    n, d = len(setting.fields), len(setting.spans)
-    fields = _each(partial(unknown_node, "field"), (n,), np.arange(n, dtype=object))
-    axes = np.arange(d, dtype=object)
-    slopes = _each(along_axis, (n, d), fields[:, None], axes)
-    arguments = {
-        "t": _each(lambda: TIME, ()),
-        "x": _each(lambda axis: COORDINATES[AXES[axis]], (d,), axes),
-        "u": fields,
-        "u_t": _each(partial(node, "dt"), (n,), fields),
-        "u_x": slopes,
-        "u_xx": _each(along_axis, (n, d, d), slopes[..., None], axes),
-    }
-    given = [arguments[key] for key in names]
+    The arguments are pytrees of nodes, or of arrays of nodes.
+    """
+    given = jax.tree.map(lambda a: a if _is_nodes(a) else each(lambda: a, ()), list(arguments))
+    leaves = jax.tree.leaves(given)
     with jax.core.eval_context():
-        try:
-            closed = jax.make_jaxpr(lambda *args: jnp.asarray(function(*args), float))(
-                *(jnp.zeros(a.shape) for a in given), setting.parameters
-            )
-        except TypeError as error:
-            raise ProblemError(
-                f"{setting.source}: '{name}' cannot be traced by JAX: {str(error).splitlines()[0]} "
-                f"Its signature is ({', '.join(names)}, params); use jax.numpy in it."
-            ) from error
-        leaves = [
-            _Later(partial(_leaf, k)) for k in range(len(jax.tree.leaves(setting.parameters)))
-        ]
-        return _as_nodes(_run(closed, [*given, *leaves])[0], closed.out_avals[0].shape)
-
-
-def lifted_equations(setting: Setting, residual: Any, flux: Any) -> list[tuple[str, Node]]:
-    n, d = len(setting.fields), len(setting.spans)
-    roots = _lifted(setting, residual, "residual", "t", "x", "u", "u_t", "u_x", "u_xx").reshape(-1)
-    fluxes = _lifted(setting, flux, "flux", "t", "x", "u", "u_x") if flux else None
-    if len(roots) != n or (fluxes is not None and np.atleast_2d(fluxes).shape != (n, d)):
-        raise ProblemError(
-            f"{setting.source}: 'residual' must return {n} value(s), and 'flux' ({n}, {d})."
+        closed = jax.make_jaxpr(function)(
+            *jax.tree.map(lambda a: jnp.zeros(a.shape), given), params
         )
-    for i, row in enumerate(() if fluxes is None else np.atleast_2d(fluxes)):
-        parts = [along_axis(f, a, bool(setting.power) and a == 0) for a, f in enumerate(row)]
-        roots[i] = total([roots[i], *parts])
-    if setting.timeless and any(root.uses & {"t", "dt"} for root in roots):
-        raise ProblemError(f"{setting.source}, [domain] t: missing, but the equations need it.")
-    return [(f"residual(...)[{i}]", root) for i, root in enumerate(roots)]
-
-
-def lifted_conditions(setting: Setting, function: Any, side: str) -> list[Line]:
-    roots = _lifted(setting, function, side, "t", "x", "u", "u_x").reshape(-1)
-    return [Line(f"{side}(...)[{k}]", root) for k, root in enumerate(roots)]
-
-
-def pointwise_call(function: Any, leading: list[Node], coordinates: list[Node]) -> Node:
-    """Return the node for function(*leading, x, params), where x holds one point's coordinates."""
-
-    def call(params: Any, *values: Any) -> Any:
-        def at_one_point(*numbers: Any) -> Any:
-            x = jnp.stack(numbers[len(leading) :])
-            return jnp.asarray(function(*numbers[: len(leading)], x, params), float).reshape(())
-
-        return jnp.vectorize(at_one_point)(*values)
-
-    return node("call", *leading, *coordinates, value=call)
+        parameters = [_Later(k) for k in range(len(jax.tree.leaves(params)))]
+        # There is room for a matrix that couples all that is given.
+        fields = sum(part.op == "field" for leaf in leaves for part in leaf.ravel())
+        widest = max(8, fields**2, *(leaf.size * fields for leaf in leaves))
+        found = _Reader(widest).run(closed, [*leaves, *parameters])
+        return list(map(_as_nodes, found, closed.out_avals))

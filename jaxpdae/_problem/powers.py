@@ -29,7 +29,6 @@ def rounding_width(size: Any) -> Any:
     return _hair() * size
 
 
-# Its name tells those who read the traced program that its comparisons make no jump.
 @partial(jax.jit, static_argnums=(0, 1))
 def rounded_power(name: str, odd: bool, width: Any, base: Any, *exponent: Any) -> Any:
     """Return base^power. Below zero a root restores (`odd`) or stays positive; others vanish."""

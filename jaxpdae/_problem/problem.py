@@ -11,7 +11,7 @@ from .building import Statements, build_form
 from .equations import from_callables, parsed_equations
 from .expressions import Scope
 from .form import SIDES, Form
-from .lifting import lifted_equations
+from .functions import lifted_equations
 from .setting import Setting, section
 from .table import Table
 

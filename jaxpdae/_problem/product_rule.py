@@ -13,8 +13,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._graph.nodes import STATE, Node, Shapes, differentiated, node, number, rewriter, walk
+from .._graph.operations import jumps
 from .._graph.terms import Factor, factors_of, is_product, is_sum, product_of, sum_of
-from .expressions import jumps
 
 
 def with_whole_fluxes(root: Node) -> Node:

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import ProblemError, unknown
-from .._graph.nodes import AXES, Node
+from .._graph.nodes import AXES, COORDINATES, TIME, Node
 from .expressions import Scope, evaluate
 from .form import GEOMETRIES, Point, Profile, Values
+from .lifting import lifted
 from .parameters import checked_parameters
 from .table import Table
 from .vectors import Side
@@ -167,7 +168,9 @@ class Setting:
         if isinstance(given, list | tuple | np.ndarray | Array) and np.size(given) > 1:
             return _from_array(given, f"{self.source}, {place}")
         parsed = self.scope.parse(given, place, ("field",))
-        return _at_nodes(lambda t, x, p: evaluate([parsed], Point(t, x, ()), p, self.power)[0])
+        return Formula(
+            lambda t, x, p: evaluate([parsed], Point(t, x, ()), p, self.power)[0], parsed
+        )
 
     def grading(self, axis: str = "x") -> Callable[[Array], Array] | None:
         """One expression grades every axis, and a table those that it names."""
@@ -194,6 +197,11 @@ class Formula:
     """A profile that is given by `at(t, x, params)` for one x."""
 
     at: Callable[[Any, Any, Any], Any]
+    parsed: Node | None = None
+
+    def root(self, params: Any) -> Node:
+        """Return its graph."""
+        return self.parsed or lifted(self.at, [TIME, COORDINATES["x"]], params)[0].item()
 
     def __call__(self, t: Any, x: Array, params: Any) -> Array:
         """Return the values at the nodes; for 0/0, as sin(x)/x at zero, the limit if any."""

@@ -19,22 +19,19 @@ from .._graph.nodes import (
     node,
     number,
 )
+from .._graph.operations import FUNCTIONS
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 60
 MAX_EXPANDED = 200_000
 
-UNARY = (
-    "sin cos tan asin acos atan arcsin arccos arctan sinh cosh tanh asinh acosh atanh arcsinh "
-    "arccosh arctanh sech exp expm1 log ln log1p log2 log10 sqrt cbrt erf erfc abs sign floor ceil"
-).split()
 
 REPEATED = {"dtt": ("dt", "dt"), "dxxx": ("dxx", "dx"), "dxxxx": ("dxx", "dxx")}
 SPATIAL = dict.fromkeys(["dy", "dz", "dyy", "dzz", "lap", "grad", "dn"], 1) | {"dot": 2}
 """Words that `vectors.py` spells out for the axes at hand, with their numbers of arguments."""
 
 
-ARITY = dict.fromkeys([*UNARY, *OPERATORS, *REPEATED, "integral", "mean"], 1)
+ARITY = dict.fromkeys([*FUNCTIONS, *OPERATORS, *REPEATED, "integral", "mean"], 1)
 ARITY |= dict.fromkeys(["min", "max", "atan2", "mod", "at"], 2) | {"where": 3} | SPATIAL
 COMPLEX = (
     "Fields are real, so split a complex one into two: with psi = a + i b, the equation "

@@ -1,5 +1,6 @@
 """Tabulated functions of x, of t, or of any argument."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +9,16 @@ import numpy as np
 from jax import Array
 
 from .._errors import ProblemError
+
+
+@partial(jax.jit, static_argnums=0)
+def table_lookup(even: bool, at: Any, points: Any, values: Array) -> Array:
+    """Interpolate. Being one call in a traced program, it is read back as one operation."""
+    if not even:
+        return jnp.interp(at, points, values)
+    position = (at - points[0]) / ((points[-1] - points[0]) / (len(points) - 1))
+    cell = jnp.clip(jnp.floor(position), 0, len(points) - 2).astype(jnp.int32)
+    return values[cell] + (position - cell) * (values[cell + 1] - values[cell])
 
 
 @jax.tree_util.register_pytree_node_class
@@ -39,18 +50,9 @@ class Table:
         return np.frombuffer(self._points)
 
     def __call__(self, at: Any) -> Array:
-        points, gaps = self.points, np.diff(self.points)
-
-        # Its name tells those who read the traced program that its `floor` makes no jump.
-        @jax.jit
-        def piecewise_linear(at: Any, values: Array) -> Array:
-            position = (at - float(points[0])) / float(gaps.mean())
-            cell = jnp.clip(jnp.floor(position), 0, len(gaps) - 1).astype(jnp.int32)
-            return values[cell] + (position - cell) * (values[cell + 1] - values[cell])
-
-        if self.axis == "at" or np.ptp(gaps) > 1e-10 * gaps[0]:
-            return jnp.interp(at, points, jnp.asarray(self.values))
-        return piecewise_linear(at, jnp.asarray(self.values))
+        gaps = np.diff(self.points)
+        even = self.axis != "at" and np.ptp(gaps) <= 1e-10 * gaps[0]
+        return table_lookup(bool(even), at, self.points, jnp.asarray(self.values))
 
     def __repr__(self) -> str:
         return f"Table({self.axis}={self.points}, values={self.values})"

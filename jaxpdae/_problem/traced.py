@@ -11,8 +11,6 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from .._compiler.jax_internals import pruned
-
 QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 """Compiler options for functions that run a few times on small arrays, while a run is planned."""
 
@@ -29,7 +27,6 @@ class Operation(NamedTuple):
     params: dict[str, Any]
     inputs: list[Value]
     uses: frozenset[Any]
-    within: tuple[str, ...]  # the names of the jitted functions around it
     run: Callable[..., list[Any]]  # (arrays) -> its results
 
     @property
@@ -56,11 +53,11 @@ def interpret(
         for label, tree in labelled
         for leaf in jax.tree.leaves(tree)
     ]
-    outputs = _run(closed, inputs, visit, ())
+    outputs = _run(closed, inputs, visit)
     return jax.tree.unflatten(jax.tree.structure(shapes), [v.array for v in outputs]), outputs
 
 
-def _run(closed: Any, inputs: list[Value], visit: Visitor, within: tuple[str, ...]) -> list[Value]:
+def _run(closed: Any, inputs: list[Value], visit: Visitor) -> list[Value]:
     program = closed.jaxpr
     constants = (Value(constant, frozenset()) for constant in closed.consts)
     known = dict(zip(program.constvars, constants, strict=True))
@@ -72,13 +69,12 @@ def _run(closed: Any, inputs: list[Value], visit: Visitor, within: tuple[str, ..
     for equation in program.eqns:
         name, params = equation.primitive.name, equation.params
         given = [get(atom) for atom in equation.invars]
-        if name in _CALLS and params.get("name") != "searchsorted":
+        if name in _CALLS:
             inner = params.get("jaxpr") or params["call_jaxpr"]
-            found: Sequence[Value] = _run(inner, given, visit, (*within, params.get("name", "")))
+            found: Sequence[Value] = _run(inner, given, visit)
         else:
             uses = frozenset().union(*(value.uses for value in given))
-            name = "searchsorted" if name in _CALLS else name
-            found = visit(Operation(name, params, given, uses, within, runner(equation)))
+            found = visit(Operation(name, params, given, uses, runner(equation)))
         known.update(zip(equation.outvars, found, strict=True))
     return [get(atom) for atom in program.outvars]
 
@@ -91,15 +87,6 @@ def runner(equation: Any) -> Callable[..., list[Any]]:
         return list(found) if primitive.multiple_results else [found]
 
     return run
-
-
-def inside(operation: Operation, visit: Visitor) -> None:
-    """Show `visit` the operations within a branch, or within a function with its own derivative."""
-    if operation.name == "custom_jvp_call":
-        _run(operation.params["call_jaxpr"], operation.inputs, visit, operation.within)
-    elif operation.name == "cond":
-        for branch in operation.params["branches"]:
-            _run(branch, operation.inputs[1:], visit, operation.within)
 
 
 def simplified(function: Callable[..., Any], *args: Any) -> Any:
@@ -130,18 +117,6 @@ def simplified(function: Callable[..., Any], *args: Any) -> Any:
         return done[key][1]
 
     return interpret(function, visit, *((None, arg) for arg in args))[0]
-
-
-def only_needed(function: Callable[..., Any]) -> Callable[..., list[Any]]:
-    """Return a function that gives the leaves of the result, and does nothing else."""
-
-    def lean(*args: Any) -> list[Any]:
-        closed = jax.make_jaxpr(function)(*args)
-        kept, used = pruned(closed, [True] * len(closed.out_avals))
-        leaves = (leaf for leaf, use in zip(jax.tree.leaves(args), used, strict=True) if use)
-        return jax.core.eval_jaxpr(kept.jaxpr, kept.consts, *leaves)
-
-    return lean
 
 
 def operations_on(label: Any, function: Callable[..., Any], *labelled: tuple[Any, Any]) -> set[str]:

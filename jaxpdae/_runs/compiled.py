@@ -1,5 +1,6 @@
 """A run as functions that JAX can trace: its beginning, its loop, its finish, and the whole."""
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -8,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._graph.nodes import Node
 from .._linalg.solver import UNAIDED
-from .._problem.windows import Window
+from .._problem.readings import readings_of
+from .._problem.vectors import Side
 from .._semidiscrete import Data
 from .._space.averaging import Averaging
 from .._space.border import of_fields, whole_system
 from .._space.grid import Mesh
-from .._space.ranges import narrow_windows
+from .._space.reading import Reader, split
 from .._space.resolution import signs
 from .._space.slots import as_shown, filled
 from .._space.system import System
@@ -27,6 +30,7 @@ from .._stepping.status import Status
 from .._stepping.step import Tolerance
 from . import checks, doubts
 from .events import Event, value_of
+from .guard import guard_of
 from .knots import Breaks, knots_of
 from .outputs import beyond_tables, with_outputs
 from .start import initial_state
@@ -134,12 +138,18 @@ class Program:
             timid=self.solver == UNAIDED,
             limited=system.limited,
             page=design.page,
-            windows=self._windows() if adaptive and design.steady is None else (),
+            guard=guard_of(system.form, design, self._read),
         )
 
-    def _windows(self) -> tuple[Window, ...]:
-        system, stored = self.system, {one.row for one in self.semidiscrete.traits.capacities}
-        return () if system.saturates else narrow_windows(system.structure, system.defaults, stored)
+    def _read(
+        self, data: Data, t: Array, state: Array, roots: Sequence[Node], side: Side | None
+    ) -> list[Array]:
+        """Return expressions at the nodes, or at one end."""
+        system, form = self.system, self.system.form
+        readings = readings_of(roots, form.fields, form.scalars.names, form.power, system.defaults)
+        state = split(form, as_shown(data.mesh, state))
+        found = Reader(system.structure, system.degree, data, t, state).read(readings)
+        return [values[-side.end] if side and values.ndim else values for values in found]
 
     @cached_property
     def unaided(self) -> "Program":

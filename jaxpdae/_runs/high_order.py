@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.course import Course, Kind
+from .._graph.breakpoints import BreakpointFinder
+from .._graph.operations import Kind
 from .._problem.setting import NodalValues
 from .._space.averaging import MOST_MARKS, Averaging
 from .._space.elements import edges_for, element_mesh, nodes_of
@@ -48,15 +49,17 @@ def degree_for(system: System, order: int) -> int:
 class Seams:
     """The places where data jump or kink, at the parameters that a plan was made for."""
 
-    courses: tuple[Course, ...]
+    finders: tuple[BreakpointFinder, ...]
     span: tuple[float, float]
     params: Any
 
     def places(self, least: Kind, params: Any = None) -> np.ndarray:
         found = [np.zeros(0)]
-        for course in (course for course in self.courses if course.count):
+        for finder in self.finders:
             given = self.params if params is None else params
-            places, kinds, _ = course.marks_now(given, *self.span, MOST_MARKS)
+            places, kinds, _ = finder.find(
+                given, np.array(self.span, jnp.result_type(float)), MOST_MARKS
+            )
             found.append(places[kinds >= least])
         close = 1e4 * np.finfo(jnp.result_type(float)).eps * np.abs(self.span).max()
         places = np.unique(np.concatenate(found)).astype(float)
@@ -65,12 +68,12 @@ class Seams:
 
     @property
     def move(self) -> bool:
-        return any(course.moves and course.strongest >= Kind.KINK for course in self.courses)
+        return any(finder.moves and finder.strongest >= Kind.KINK for finder in self.finders)
 
     @cached_property
     def start_jumps(self) -> bool:
-        """Whether the initial values, whose course comes last, may jump."""
-        return bool(len(replace(self, courses=self.courses[-1:]).places(Kind.JUMP)))
+        """Whether the initial values, whose finder comes last, may jump."""
+        return bool(len(replace(self, finders=self.finders[-1:]).places(Kind.JUMP)))
 
     def differ_at(self, params: Any) -> bool:
         return not np.array_equal(self.places(Kind.KINK), self.places(Kind.KINK, params))
@@ -91,7 +94,7 @@ class Seams:
 
 
 def _data(system: System, probes: tuple[float, ...]) -> Averaging:
-    return averaging_of_equations(system.original, system.defaults, probes)
+    return averaging_of_equations(system.original, probes)
 
 
 def _start(system: System) -> Averaging:
@@ -100,7 +103,7 @@ def _start(system: System) -> Averaging:
 
 def seams_of(system: System, params: Any, probes: tuple[float, ...]) -> Seams:
     """`probes` are the times at which the data are looked at."""
-    return Seams((_data(system, probes).course, _start(system).course), system.form.x, params)
+    return Seams((_data(system, probes).finder, _start(system).finder), system.form.x, params)
 
 
 def on_elements(
@@ -113,7 +116,7 @@ def on_elements(
         marks = seams.places(Kind.JUMP)
     edges = edges_for(nodes, degree, marks)
     nodes = nodes_of(edges, degree, form.power)
-    jumps = any(course.strongest == Kind.JUMP for course in seams.courses)
+    jumps = any(finder.strongest == Kind.JUMP for finder in seams.finders)
     mesh = element_mesh(form, edges, degree, jumps, jnp.result_type(float))
     rules, arrays = checking_only(_data(system, probes), seams.params, nodes)
     start, more = checking_only(_start(system), seams.params, nodes)

@@ -1,4 +1,4 @@
-"""The times at which steps must end: where data jump, kink or peak, and those the user lists."""
+"""The times at which steps must end: where data jump or kink, and those the user lists."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,17 +8,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._problem.course import Course
+from .._graph.breakpoints import BreakpointFinder, room_for
+from .._graph.operations import Kind
 from .._problem.problem import Problem
 from .._problem.setting import listed, of_parameters
 from .._stepping.driver import resolution
+
+MOST_KNOTS = 2**20
+
+
+class Knots(NamedTuple):
+    """The times at which the data jump or kink."""
+
+    finder: BreakpointFinder | None  # None if they do not move with the parameters
+    room: int
+    times: np.ndarray  # at the parameters of the survey
+    strongest: Kind
+
+
+def survey_times(finder: BreakpointFinder, params: Any, start: float, end: float) -> Knots:
+    if not finder.switches or start >= end:
+        return Knots(None, 0, np.zeros(0), Kind.NONE)
+    span = np.array([start, end], jnp.result_type(float))
+    places, kinds, complete = finder.find(params, span, MOST_KNOTS)
+    places = places[kinds > 0]
+    if not finder.moves and complete:
+        return Knots(None, 0, places, Kind(kinds.max(initial=0)))
+    # Other parameters may bring more: a few for each switch, or many if they recur.
+    wanted = max(4 * len(finder.switches), 2 * len(places))
+    wanted = max(wanted, 16 * len(places), 256) if finder.recurs else wanted
+    return Knots(finder, min(room_for(wanted), MOST_KNOTS), places, finder.strongest)
 
 
 class Breaks(NamedTuple):
     """How a run finds those times that depend on its parameters. The others arrive as numbers."""
 
     stated: tuple[Callable[[Any], Any], ...]
-    course: Course | None
+    finder: BreakpointFinder | None
     room: int
     restores: bool  # the constraints must be solved again there
 
@@ -31,8 +57,8 @@ def knots_of(
     if breaks is None:
         return jnp.stack([start, end]), complete
     parts = [jnp.array([time(params) for time in breaks.stated], float), fixed]
-    if breaks.course:
-        places, _, complete = breaks.course.marks(params, start, end, breaks.room)
+    if breaks.finder:
+        places, _, complete = breaks.finder.find(params, jnp.stack([start, end]), breaks.room)
         parts.append(places)
     knots = jnp.append(jnp.sort(jnp.clip(jnp.concatenate(parts), start, end)), end)
     # Times that differ only by rounding become one, and a frame's time comes before the break.

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._compiler.devices import default_solver
 from .._errors import ProblemError, quoted
-from .._problem.course import Kind
+from .._graph.operations import Kind
 from .._problem.parameters import known_values
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues
@@ -26,17 +26,15 @@ from .._space.slots import TAIL
 from .._space.survey import (
     averaging_of_equations,
     averaging_of_start,
-    course_in_time,
     sampling_in_time,
     survey_space,
-    survey_times,
 )
 from .._space.system import System, system_for
 from .._stepping.methods import METHODS, choose_method
 from .compiled import Design, Numbers, Program, Steadiness
 from .events import event_for
 from .high_order import Seams, objection, on_elements, seams_of
-from .knots import Breaks, stated_breaks
+from .knots import Breaks, stated_breaks, survey_times
 from .options import (
     MAX_FIXED_STEPS,
     MAX_OUTPUT,
@@ -199,7 +197,7 @@ def _rules(
     form, defaults, start = system.original, system.defaults, None
     mesh: Mesh = {}
     if system.structure.spatial.any():
-        rules, mesh = survey_space(averaging_of_equations(form, defaults, times), params, nodes)
+        rules, mesh = survey_space(averaging_of_equations(form, times), params, nodes)
         system = system.averaged_by(rules)
     if fresh and (fields := averaged_fields(system)):
         start, more = survey_space(averaging_of_start(form, defaults, fields), params, nodes)
@@ -243,12 +241,11 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
     max_steps, scan_length = int(options.max_steps), None
     rtol = options.rtol or (1e-6 if in_double() else 1e-3)
     params = problem.parameters if params is None else params
-    course = course_in_time(form, problem.parameters, Kind.KINK if dt else Kind.BEND)
-    knots = survey_times(course, params, start, times[-1])
+    knots = survey_times(form.graph.in_time, params, start, times[-1])
     differentiates = whole.traits.index == 2 or form.rates  # so that a kink makes a jump
     jumps = knots.strongest >= (Kind.KINK if differentiates else Kind.JUMP)
-    breaks = Breaks(tuple(stated), knots.course, knots.room, bool(jumps or stated or fixed_breaks))
-    fixed_breaks += [] if knots.course else knots.times.tolist()
+    breaks = Breaks(tuple(stated), knots.finder, knots.room, bool(jumps or stated or fixed_breaks))
+    fixed_breaks += [] if knots.finder else knots.times.tolist()
     count = len(stated) + len(fixed_breaks)
     probes = (*np.linspace(*form.t, 3).tolist(), *knots.times[:4].tolist())
     seams, order = seams_of(system, params, probes), int(options.order or 2)
@@ -270,14 +267,14 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
         if (times[-1] - start) / dt > MAX_FIXED_STEPS:
             raise ProblemError(f"dt: {dt:g} would take over {MAX_FIXED_STEPS:,} steps. Raise it.")
         max_steps = max(1, math.ceil((times[-1] - start) / dt - 1e-9))
-        max_steps += count + len(knots.times) * bool(knots.course)
+        max_steps += count + len(knots.times) * bool(knots.finder)
         scan_length = math.ceil(max_steps / math.ceil(max_steps / budget))
         max_steps += knots.room
         if not whole.traits.autonomous:
-            sampling = sampling_in_time(form, problem.parameters, max_steps)
+            sampling = sampling_in_time(form, max_steps)
         rtol = 1e-10 if in_double() else 1e-5  # for Newton's method within a step
     solver = default_solver() if options.linear_solver == "auto" else options.linear_solver
-    some = breaks if count or knots.course else None
+    some = breaks if count or knots.finder else None
     steady = Steadiness(form.timeless, bool(form.guess)) if options.steady else None
     design = Design(
         method, solver, max_steps, scan_length, some, event, averaging, sampling, steady

@@ -1,10 +1,11 @@
 """Rules that integrate the data over each cell, where sampling them at the nodes would not do.
 
 A jump between two nodes, a layer thinner than a cell or a narrow source must count with its true
-weight. So each cell is cut at the marks of the data (see `course`). Between jumps the middle of
-each piece is accurate enough. For narrow smooth features the worst pieces are halved a fixed number
-of times, and each gets three Gauss points. The points and weights are arrays like the mesh, so a
-run can compute them from traced parameters; only their number is settled beforehand.
+weight. So each cell is cut at the *marks* of the data: jumps, kinks and the tops of peaks. Between
+jumps the middle of each piece is accurate enough. For narrow smooth features the worst pieces are
+halved a fixed number of times, and each gets three Gauss points. The points and weights are arrays
+like the mesh, so a run can compute them from traced parameters; only their number is settled
+beforehand.
 
 There are two families of cells: the "cell" around each node, and the interval around each "face".
 """
@@ -14,17 +15,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._problem.course import Course, Kind
+from .._graph.arrays import constant, library
+from .._graph.breakpoints import BreakpointFinder
+from .._graph.operations import Kind
 from .grid import REACH, Mesh
 
 MOST_MARKS, MOST_CUTS, MOST_SPLITS = 2**15, 12, 40
 
-_BATCH = 4096
 _GAUSS = np.array([[0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5], [5 / 18, 8 / 18, 5 / 18]])
 _ACCURACY = 1e-3
 """The share of a coefficient's integral by which a piece's two quadrature rules may differ."""
@@ -57,7 +58,7 @@ class _Pieces(NamedTuple):
 class Averaging:
     """The rules for one set of data. Without a layout it only checks that none are needed."""
 
-    course: Course
+    finder: BreakpointFinder
     name: str
     families: tuple[str, ...]
     power: int
@@ -74,47 +75,27 @@ class Averaging:
         names = (f"{family} {part}" for family in self.families for part in ("points", "weights"))
         return dict.fromkeys(names, (count,)) if count else {}
 
-    def _along(self, params: Any, x: Array) -> Array:
-        def at(x: Array) -> Array:
-            def then(t: Array) -> Array:
-                return self.course.coefficients(x, t, params)[0]
-
-            return jax.vmap(then)(jnp.asarray(self.course.others, float)).ravel()
-
-        return jax.vmap(at)(x)
-
-    def _values(self, params: Any, x: Array) -> Array:
-        """Return the coefficients, with one more axis than x."""
-        if isinstance(x, np.ndarray):
-            # Pieces of one length share one compiled function.
-            padded = np.pad(x.ravel(), (0, -x.size % _BATCH), "edge").reshape(-1, _BATCH)
-            compiled = self.course.compiled("coefficients", self._along)
-            found: Any = np.concatenate([compiled(params, part) for part in padded])[: x.size]
-        else:
-            found = self._along(params, x.ravel())
-        return found.reshape(*x.shape, found.shape[-1])
-
     def marks(self, params: Any, nodes: Any, room: int) -> tuple[Array, Array, Array]:
         """Return the places of all marks, those of the jumps, and whether there was room."""
-        xp = _library(nodes)
-        if not self.course.count:
-            return nodes[-1:], nodes[-1:], xp.array(True)
-        if isinstance(nodes, np.ndarray):
-            places, kinds, complete = self.course.marks_now(params, nodes[0], nodes[-1], room)
-        else:
-            places, kinds, complete = self.course.marks(params, nodes[0], nodes[-1], room)
+        xp, finder = library(nodes), self.finder
+        places, kinds, complete = finder.find(params, nodes[np.array([0, -1])], room)
         # Across a true jump the gap stays as the points close in on it.
         offsets = _hair(nodes) * np.array([[-1, 1, -30, 30]], nodes.dtype)
-        around = xp.clip(_fixed(places[:, None] + offsets), nodes[0], nodes[-1])
-        values = self._values(_fixed(params), around)
+        around = xp.clip(constant(places[:, None] + offsets), nodes[0], nodes[-1])
+        values = finder.values(constant(params), around)
         near, far = (xp.abs(values[:, k + 1] - values[:, k]) for k in (0, 2))
         stays = (near > far / 2) & (near > _slack() * xp.abs(values[:, 0]))
-        real = (kinds == Kind.JUMP) & xp.any(stays, axis=1)
-        return places, xp.sort(xp.where(real, places, nodes[-1])), complete
+        jumps = xp.sort(xp.where((kinds == Kind.JUMP) & xp.any(stays, axis=1), places, nodes[-1]))
+        if not finder.suspects:
+            return places, jumps, complete
+        tops, _, all_tops = finder.peaks(params, xp.sort(xp.concatenate([nodes, places])), room)
+        spare = xp.broadcast_to(nodes[-1], tops.shape)
+        marks = xp.sort(xp.concatenate([places, tops]))
+        return marks, xp.concatenate([jumps, spare]), complete & all_tops
 
     def unseen(self, params: Any, nodes: Any, places: Array, jumps: Array) -> Array:
         """Return how far beyond the limits sampling misses the smooth data, and where."""
-        xp = _library(nodes)
+        xp = library(nodes)
         hair, faces = _hair(nodes), (nodes[1:] + nodes[:-1]) / 2
         probes = xp.concatenate([faces, places])
         k = xp.clip(_rank(nodes, probes), 1, len(nodes) - 1)
@@ -124,7 +105,7 @@ class Averaging:
         high = xp.maximum(xp.minimum(nodes[k], fences[f]) - hair, low)
         probes = xp.clip(probes, low, high)
         at = xp.concatenate([low, probes, high, nodes[np.array([0, -1])]])
-        values = self._values(params, xp.minimum(at, nodes[-1]))
+        values = self.finder.values(params, xp.minimum(at, nodes[-1]))
         # A coefficient with a pole, such as 1/x at the origin, cannot be averaged.
         values = xp.where(xp.isfinite(values).all(axis=0, keepdims=True), values, 0)
         left, middle, right = xp.split(values[:-2], 3)
@@ -139,7 +120,7 @@ class Averaging:
         return xp.stack([xp.maximum(local.max(), whole) / self.leeway, probes[xp.argmax(local)]])
 
     def pieces(self, layout: Layout, params: Any, edges: Any, marks: Array) -> _Pieces:
-        xp = _library(edges)
+        xp = library(edges)
         left, right = edges[:-1, None], edges[1:, None]
         first = _rank(marks, edges[:-1], "left")
         index = first[:, None] + xp.arange(layout.cuts + 1)[None]
@@ -149,11 +130,11 @@ class Averaging:
         low, high, plain = cuts[:, :-1], cuts[:, 1:], ~within[:, 0]
         if not layout.splits:
             return _Pieces(low, high, plain, xp.zeros_like(left), within[:, -1])
-        values = partial(self._values, _fixed(params))
+        values = partial(self.finder.values, constant(params))
         return _refined(values, low, high, plain, layout.splits, _hair(edges), within[:, -1])
 
     def _rule(self, family: str, params: Any, nodes: Any, marks: Array) -> tuple[Mesh, Array]:
-        xp, layout, edges = _library(nodes), self.layout, edges_of(family, nodes)
+        xp, layout, edges = library(nodes), self.layout, edges_of(family, nodes)
         assert layout is not None
         low, high, plain, error, left_out = self.pieces(layout, params, edges, marks)
         share, weight = _GAUSS if layout.splits else np.array([[0.5], [1.0]])
@@ -192,17 +173,17 @@ class Averaging:
 
     def rules(self, params: Any, nodes: Any, places: Array, jumps: Array, complete: Any) -> Mesh:
         """Return the arrays for the mesh, with the doubt: (above 1 if they fall short, where)."""
-        xp = _library(nodes)
-        arrays: Mesh = {f"{self.name} jumps": _fixed(jumps)} if self.layout else {}
+        xp = library(nodes)
+        arrays: Mesh = {f"{self.name} jumps": constant(jumps)} if self.layout else {}
         doubts = [xp.stack([xp.where(complete, 0.0, 2.0), places[-1]])]
         if self.layout is None or not self.layout.splits:
-            doubts.append(self.unseen(*_fixed((params, nodes, places, jumps))))
+            doubts.append(self.unseen(*constant((params, nodes, places, jumps))))
         for family in self.families if self.layout else ():
             marks = places if self.layout and self.layout.splits else jumps
             rule, doubt = self._rule(family, params, nodes, marks)
             arrays |= rule
             doubts.append(doubt)
-        table = _fixed(xp.stack(doubts))
+        table = constant(xp.stack(doubts))
         return arrays | {f"{self.name} doubt": table[xp.argmax(table[:, 0])]}
 
     @np.errstate(all="ignore")
@@ -228,7 +209,7 @@ class Averaging:
 
 
 def edges_of(family: str, nodes: Any) -> Any:
-    faces, join = (nodes[1:] + nodes[:-1]) / 2, _library(nodes).concatenate
+    faces, join = (nodes[1:] + nodes[:-1]) / 2, library(nodes).concatenate
     return nodes if family == "face" else join([nodes[:1], faces, nodes[-1:]])
 
 
@@ -241,61 +222,57 @@ def _refined(
     hair: Array,
     left_out: Array,
 ) -> _Pieces:
-    """Halve the piece of each cell on which Gauss's and Simpson's rules differ most, repeatedly."""
-    xp = _library(low)
+    """Halve the piece of each cell on which Gauss's and Simpson's rules differ most, repeatedly.
+
+    Differences count against each datum's whole integral. That of a narrow peak is not known at
+    first, so it is added up anew after each halving.
+    """
+    xp = library(low)
     shares = np.array([0.0, *_GAUSS[0], 1.0])[None, None]
     gauss, simpson = np.array([0, *_GAUSS[1], 0]), np.array([1, 0, 4, 0, 1]) / 6
 
-    def samples(low: Array, high: Array) -> tuple[Array, Array]:
-        low, high = _fixed((low, high))
+    def integrals(low: Array, high: Array) -> Array:
+        """Return (3, cells, pieces, data): size, the rules' difference, the midpoint's error."""
+        low, high = constant((low, high))
         inner = xp.maximum(high - low - 2 * hair, 0)
         found = values((xp.minimum(low + hair, high))[..., None] + inner[..., None] * shares)
-        return xp.where(xp.isfinite(found), found, 0), (high - low)[..., None]
+        found = xp.where(xp.isfinite(found), found, 0) * (high - low)[..., None, None]
+        rules = np.stack([gauss + simpson, gauss - simpson, simpson - np.eye(5)[2]])
+        rules = (rules / [[2], [1], [1]]).astype(low.dtype)[:, None, None, :, None]
+        return xp.abs(xp.sum(xp.stack([xp.abs(found), found, found]) * rules, axis=3))
 
-    def integral(weights: np.ndarray, found: Array, length: Array) -> Array:
-        return xp.sum(found * weights[None, None, :, None], axis=2) * length
+    def relative(errors: Array, table: Array) -> Array:
+        total = _positive(table[0].sum(axis=(0, 1), keepdims=True))
+        return xp.max(errors / total, axis=2, initial=0.0)
 
-    first = samples(low, high)
-    total = _positive(integral(gauss, xp.abs(first[0]), first[1]).sum(axis=(0, 1)))[None, None]
-
-    def differences(weights: np.ndarray, *sampled: Array) -> Array:
-        return xp.max(xp.abs(integral(weights, *sampled)) / total, axis=2, initial=0.0)
-
-    plain &= differences(simpson - np.eye(5)[2], *first).sum(axis=1) < _ACCURACY / 100
-    spare = xp.repeat(high[:, -1:], splits, axis=1)
-    error = xp.concatenate([differences(gauss - simpson, *first), 0 * spare], axis=1)
-    slots = xp.arange(error.shape[1])[None]
+    first, spare = integrals(low, high), xp.repeat(high[:, -1:], splits, axis=1)
+    slots = xp.arange(low.shape[1] + splits)[None]
 
     def halve(pieces: tuple[Array, ...], free: Array) -> tuple[tuple[Array, ...], Array]:
-        low, high, error = pieces
+        low, high, table = pieces
+        error = relative(table[1], table)
         worst, new = slots == xp.argmax(error, axis=1)[:, None], slots == free
         a, b = (xp.sum(xp.where(worst, end, 0), axis=1, keepdims=True) for end in (low, high))
         cuts = xp.concatenate([a, (a + b) / 2, b], axis=1)
-        halves = differences(gauss - simpson, *samples(cuts[:, :2], cuts[:, 1:]))
+        halves = integrals(cuts[:, :2], cuts[:, 1:])[:2]
+        table = xp.where(new[None, :, :, None], halves[:, :, 1:], table)
         return (
             xp.where(new, cuts[:, 1:2], low),
             xp.where(worst, cuts[:, 1:2], xp.where(new, b, high)),
-            xp.where(worst, halves[:, :1], xp.where(new, halves[:, 1:], error)),
+            xp.where(worst[None, :, :, None], halves[:, :, :1], table),
         ), error.max(axis=1)
 
-    start = (*(xp.concatenate([end, spare], axis=1) for end in (low, high)), error)
-    (low, high, error), history = _scan(halve, start, slots[0, -splits:])
-    history = xp.concatenate([history.T, error.max(axis=1, keepdims=True)], axis=1)
-    return _Pieces(low, high, plain, _fixed(history), left_out)
+    table = xp.pad(first[:2], ((0, 0), (0, 0), (0, splits), (0, 0)))
+    start = (*(xp.concatenate([end, spare], axis=1) for end in (low, high)), table)
+    (low, high, table), history = _scan(halve, start, slots[0, -splits:])
+    left = relative(table[1], table).max(axis=1, keepdims=True)
+    plain &= relative(first[2], table).sum(axis=1) < _ACCURACY / 100
+    return _Pieces(low, high, plain, constant(xp.concatenate([history.T, left], axis=1)), left_out)
 
 
 def splits_needed(error: Any) -> int:
     """Read from the errors before each halving how many halvings make all cells accurate."""
     return max(1, int(np.sum(error.max(axis=0) > _ACCURACY)))
-
-
-def _library(array: Any) -> Any:
-    """Before a run all this is done in NumPy, which has nothing to compile."""
-    return np if isinstance(array, np.ndarray) else jnp
-
-
-def _fixed(tree: Any) -> Any:
-    return jax.tree.map(lambda a: lax.stop_gradient(a) if isinstance(a, Array) else a, tree)
 
 
 def _scan(step: Callable[..., Any], state: Any, items: Any) -> tuple[Any, Any]:
@@ -316,7 +293,7 @@ def _rank(places: Any, at: Any, side: Any = "right") -> Any:
 
 def _hair(nodes: Array) -> Array:
     """Return a length that just clears the rounding error in a place."""
-    return 8 * jnp.finfo(nodes.dtype).eps * _library(nodes).maximum(abs(nodes[0]), abs(nodes[-1]))
+    return 8 * jnp.finfo(nodes.dtype).eps * library(nodes).maximum(abs(nodes[0]), abs(nodes[-1]))
 
 
 def _slack() -> float:

@@ -6,14 +6,17 @@ in each is (F - A)/B, so the mean slope gives F as the mean of the pointwise flu
 coefficient of its highest derivative, and for a potential and the coefficient of its field.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .._problem.course import state_switches
+from .._graph.bounds import Evaluator
+from .._graph.canonical import variables_of
+from .._graph.nodes import Node
 from .._problem.form import Point, Values, partial_derivative
+from .._problem.powers import with_safe_powers
 from .local import Local, blend
 
 Place = tuple[str, int]
@@ -58,15 +61,40 @@ def face_data(local: Local, s: int, function: Callable[[Any], Any]) -> Any:
     return jnp.where(one_sign, harmonic, jnp.sum(weights * values))
 
 
-def path_mean(function: Callable[[Point], Values], at: Point, a: Values, b: Values) -> Values:
+def _at_point(variable: Node, at: Point) -> Any:
+    """Return a variable of the graph from a point, or None if the point does not hold it."""
+    if variable.op in ("t", "x"):
+        return getattr(at, variable.op)
+    if variable.op in ("field", "scalar"):
+        return (at.u if variable.op == "field" else at.s)[variable.value]
+    is_slope = variable.op == "dx" and variable.args[0].op == "field"
+    return at.ux[variable.args[0].value] if is_slope else None
+
+
+def path_mean(
+    function: Callable[[Point], Values],
+    signals: Sequence[Node],
+    params: Any,
+    at: Point,
+    a: Values,
+    b: Values,
+) -> Values:
     """Average over the states on the line from a to b, by Simpson's rule between any switches.
 
+    Those lie where the canonical expressions `signals` change sign.
     For a flux D(u) u_x this is the difference of Kirchhoff's potential, the integral of D. So a
     front moves on even where D vanishes half way between the nodes.
     """
 
-    def switches(u: Values) -> list[Any]:
-        return state_switches(lambda u: function(at._replace(u=u)), u)[:_MOST_SWITCHES]
+    known = (s for s in signals if all(_at_point(v, at) is not None for v in variables_of(s)))
+    signals = list(known)[:_MOST_SWITCHES]
+
+    def of_point(point: Point, params: Any) -> Values:
+        given = {variable: _at_point(variable, point) for variable in variables_of(*signals)}
+        return tuple(Evaluator(jnp, params).values(signals, given))
+
+    def switches(u: Values) -> Values:
+        return with_safe_powers(of_point, at, params)(at._replace(u=u), params) if signals else ()
 
     cuts: list[Any] = []
     for first, last in zip(switches(a), switches(b), strict=True):

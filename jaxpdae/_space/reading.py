@@ -156,8 +156,11 @@ class Reader:
         rates = tuple((rate[k] + rate[k + 1]) / 2 for rate in self.ut)
         point = Point(self.t, (low + high) / 2, a, ut=rates, ux=slopes)
 
+        signals = self.form.graph.jumps_in_readings
+
         def mean(at: Point) -> Array:
-            return path_mean(lambda at: (self._call(function, at),), at, a, b)[0]
+            given = (signals, self.data.params, at._replace(s=self.s), a, b)
+            return path_mean(lambda at: (self._call(function, at),), *given)[0]
 
         if "face points" not in self.mesh:
             return point.x, mean(point)

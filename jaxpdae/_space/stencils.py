@@ -78,7 +78,11 @@ def sloped_flux(structure: Structure, local: Local, s: int, lean: float) -> Valu
         values = form.flux(at, params)
         if lean != 0.5 or not terms.flux_bent.any():
             return values
-        means = path_mean(lambda at: form.flux(at, params), at, local.u[s], local.u[s + 1])
+        signals, ends = (
+            form.graph.jumps_with_fields(form.graph.fluxes),
+            (local.u[s], local.u[s + 1]),
+        )
+        means = path_mean(lambda at: form.flux(at, params), signals, params, at, *ends)
         return tuple(m if b else v for m, v, b in zip(means, values, terms.flux_bent, strict=True))
 
     values = flux(point, local.params)

@@ -12,7 +12,7 @@ from jax import Array
 
 from .._errors import ProblemError
 from .._linalg.small import pencil_index
-from .._problem.capacities import Capacity
+from .._problem.capacities import Capacities, Capacity, check_stored
 from .._problem.dependence import pattern
 from .._problem.form import Form
 from .._semidiscrete import Data, Equations, Traits
@@ -24,13 +24,10 @@ from .element_rows import ElementRows
 from .grid import Mesh
 from .local import Stencil
 from .method_rows import splitting_stencils, storage_stencils
-from .ranges import sharp_capacities
 from .rows import INSIDE, Row, Rows
 from .slots import SlotOperator, without_idle
 from .start_rows import start_stencils
-from .stored_jumps import check_stored
 from .structure import find_structure
-from .symbol import symbols
 
 
 class System:
@@ -46,7 +43,8 @@ class System:
         self.original, self.defaults = form, defaults
         self.structure = find_structure(form, defaults)
         self.form, self.size = self.structure.form, form.size
-        check_stored(self.structure, defaults)
+        check_stored(form, defaults)
+        self._capacities = Capacities(form, defaults)
         self.closure = find_closure(self.structure, defaults, paper_setting)
         self.rows = Rows(self.structure, self.closure, convection, defaults)
         self.cache: dict[Any, Any] = {}
@@ -87,24 +85,23 @@ class System:
         return self.structure.mass_varies or self.closure.varies_mass
 
     @cached_property
+    def saturation(self) -> dict[int, float]:
+        """The values at which the capacities of diffusing equations switch to zero, by field."""
+        structure = self.structure
+        diffusing = structure.differential & (structure.order.max(axis=1) == 2)
+        if not (structure.mass_varies and diffusing.any()):
+            return {}
+        return self._capacities.saturation
+
+    @property
     def saturates(self) -> bool:
-        """Whether a diffusing field has a capacity that switches to zero at some of its values."""
-        structure, samples = self.structure, self.structure.samples
-        rows = np.flatnonzero(structure.differential & (structure.order.max(axis=1) == 2))
-        if not (structure.mass_varies and len(rows)):
-            return False
-        empty = []
-        for factor in (1, -1, 3, -3, 0.1, -0.1, 30, -30):
-            at = (self.form.t[0], samples.x, factor * samples.jets)
-            empty.append(~symbols(self.original, self.defaults, *at)[0].A[:, rows].any(axis=2))
-        return bool((np.any(empty, axis=0) & ~np.all(empty, axis=0)).any())
+        return bool(self.saturation)
 
     @cached_property
     def capacities(self) -> tuple[Capacity, ...]:
         if not self.structure.mass_varies or self.saturates or self.closure.varies_mass:
             return ()
-        with jax.core.eval_context():
-            return sharp_capacities(self.structure, self.defaults)
+        return self._capacities.sharp
 
     @cached_property
     def limited(self) -> bool:
@@ -183,6 +180,7 @@ class System:
             saturates=self.saturates,
             limited=self.limited,
             capacities=self.capacities,
+            saturation=tuple(self.saturation.items()),
             massless=tuple(np.flatnonzero(~self.structure.mass.any(axis=0)).tolist()),
         )
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._problem.windows import Window
 from .._semidiscrete import Data
 from .control import adapt, noise_floor, watch
 from .event import locate
@@ -21,7 +20,10 @@ T = TypeVar("T")
 _SIZE_PER_ATOL = 1e8  # with the default tolerances
 
 _INSTANT = 1e-9
-"""A step below this share of the longest may pass a window: the field jumps."""
+"""A step below this share of the longest may pass a narrow term: the field jumps."""
+
+Guard = Callable[[Data, Array, Array, Array, Array], Array]
+"""(data, t0, t1, u0, u1) -> whether a term hides a peak between these two ends of a step."""
 
 PAGE_FULL = -2
 """The status of a run that waits for its frames to be taken out. It then repeats its last step."""
@@ -100,7 +102,7 @@ class Loop:
     vectors: tuple[tuple[int, ...], ...] = ()  # rows that share their size, as components do
     taped_steps: int | None = None  # fewer than max_steps, to bound the memory of a derivative
     page: int | None = None  # frames that are held at a time; `times` must then end in infinities
-    windows: tuple[Window, ...] = ()  # ranges of the rows that no step may pass whole
+    guard: Guard | None = None
 
     def start(self, inputs: Inputs) -> State:
         u, t, zero = inputs.u0, lax.stop_gradient(inputs.knots[0]), jnp.zeros((), jnp.int32)
@@ -194,10 +196,12 @@ class Loop:
         (carry, piece), (step, crossed) = self.take(inputs, state.t, t1, state.carry, floor)
         judged, reached = lax.stop_gradient((step, carry.u))
         if adaptive:
-            for window in self.windows:
-                seen = (inputs.data.params, piece.u, reached, state.carry.extent.sizes)  # type: ignore[union-attr]
-                passed = window.is_passed(*lax.stop_gradient(seen))
-                passed &= t1 - state.t > _INSTANT * inputs.longest
+            if self.guard:
+                # Data are read just inside the step, never on the far side of a jump.
+                margin, sizes = 4 * resolution(inputs.knots), state.carry.extent.sizes  # type: ignore[union-attr]
+                ends = (state.t + margin, t1 - margin, piece.u, piece.u + step.change)
+                seen = lax.stop_gradient((inputs.data._replace(sizes=sizes), *ends))
+                passed = self.guard(*seen) & (t1 - state.t > _INSTANT * inputs.longest + 4 * margin)
                 judged = judged._replace(converged=judged.converged & ~passed)
             span = (state.t, t1 - state.t, inputs.longest)
             verdict = adapt(self.method, judged, state.trend, *span, self.timid)

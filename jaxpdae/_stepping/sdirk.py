@@ -32,15 +32,21 @@ class _Stage(NamedTuple):
     cuts: dict[int, Array]  # by row, for sharp capacities
 
 
-def _predicted(u: Array, change: Array, factor: float) -> Array:
-    """Carry a change on, but not through zero, which is where most media saturate."""
-    ratio = factor * change / jnp.where(u == 0, 1, u)
-    return jnp.where(ratio < 0, u / (1 - jnp.minimum(ratio, 0)), u + factor * change)
+def _predicted(u: Array, change: Array, factor: float, levels: Array) -> Array:
+    """Carry a change on, but not through the `levels` at which the rows saturate."""
+    gap = u - levels
+    ratio = factor * change / jnp.where(gap == 0, 1, gap)
+    return jnp.where(ratio < 0, levels + gap / (1 - jnp.minimum(ratio, 0)), u + factor * change)
 
 
 def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
     flow = system.equations
     storage = InPieces(system) if system.traits.capacities else Straight(system)
+    saturation = dict(system.traits.saturation)
+
+    def levels(u: Array) -> Array:
+        """Return the value at which each row saturates, or else zero."""
+        return jnp.array([[saturation.get(row, 0.0)] for row in range(len(u))], u.dtype)
 
     def defect(given: _Stage, z: Array) -> Array:
         data, t, h, u, known, cuts = given
@@ -60,7 +66,8 @@ def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
             change = inverse(-defect(given, z), False)
             size = error_norm(change, scale)
             # Far from the root, a capacity that varies by powers of ten makes Newton overshoot.
-            reach = jnp.abs(z) / 2 + jnp.max(jnp.abs(z), axis=1, keepdims=True) / 20 + 1e3 * scale
+            gap = jnp.abs(z - levels(z))
+            reach = gap / 2 + jnp.max(gap, axis=1, keepdims=True) / 20 + 1e3 * scale
             left = size * jnp.where(count > 0, jnp.minimum(2 * size / before, 1), 1)
             if given.cuts:
                 margin = 8 * jnp.finfo(z.dtype).eps * jnp.abs(z).max(axis=1) + 1e-6 * scale[:, 0]
@@ -99,7 +106,8 @@ def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
             bend = jnp.where(stores, bend, 0)  # without a capacity, a value may jump
             astray = error_norm(bend, accuracy / 4 * reach + tolerance.scale(new))
         else:
-            held = flow.jacobian("ut", data, t, new) @ (jnp.abs(new) + tolerance.atol / accuracy)
+            gap = jnp.abs(new - levels(u)) + tolerance.atol / accuracy
+            held = flow.jacobian("ut", data, t, new) @ gap
         allowed = accuracy * sum(jnp.abs(a).max(axis=1, keepdims=True) for a in (held, whole))
         allowed += jnp.finfo(u.dtype).tiny ** 0.5
         errors = jnp.stack([(whole - first / _GAMMA) / 2, 10 * missed])
@@ -122,10 +130,10 @@ def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
             given = _Stage(data, t + share * h, _GAMMA * h, u, amount * (1 / _GAMMA - 1), cuts)
             z, left = stage(given, lax.stop_gradient(guess), scale)
             amount = storage.amount(data, t + share * h, u, z, cuts)
-            return (_predicted(u, z - u, 1 / _GAMMA), amount), (z, amount, left)
+            return (_predicted(u, z - u, 1 / _GAMMA, levels(u)), amount), (z, amount, left)
 
         shares = jnp.array([_GAMMA, 1.0], u.dtype)
-        first_guess = _predicted(u, h * rate, _GAMMA)
+        first_guess = _predicted(u, h * rate, _GAMMA, levels(u))
         states, amounts, left = lax.scan(next_stage, (first_guess, 0 * u), shares)[1]
         new = states[1]
         error: Any = 0.0

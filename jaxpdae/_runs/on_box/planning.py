@@ -12,19 +12,18 @@ import numpy as np
 from ..._box.fast import FastSystem
 from ..._box.general import GeneralSystem
 from ..._box.grid import Nodes, make_nodes
-from ..._box.ranges import check_stored, course_in_time, narrow_windows, sharp_capacities
 from ..._box.reading import carried_over
 from ..._box.separable import Separable
 from ..._box.spectra import spectra_of
 from ..._box.system import BoxSystem
 from ..._errors import ProblemError
-from ..._problem.course import Kind
+from ..._graph.operations import Kind
+from ..._problem.capacities import Capacities, check_stored
 from ..._problem.form import Form
 from ..._problem.parameters import known_values
 from ..._problem.problem import Problem
-from ..._space.survey import survey_times
 from ..compiled import Numbers
-from ..knots import Breaks, stated_breaks
+from ..knots import Breaks, stated_breaks, survey_times
 from ..options import MAX_FIXED_STEPS, Options, absolute_tolerance, in_double, merged, output_times
 from ..ranges import check_parameters
 from . import sizes
@@ -67,9 +66,9 @@ def system_on(form: Form, nodes: Nodes) -> BoxSystem:
 def general_of(system: BoxSystem, defaults: Any) -> GeneralSystem:
     form, key = system.form, ("capacities", jnp.result_type(float))
     if key not in form.cache:
-        check_stored(system, defaults)
+        check_stored(form, defaults)
         plain = system.roles.index < 2 and not system.roles.multipliers
-        form.cache[key] = sharp_capacities(system, defaults) if plain else ()
+        form.cache[key] = Capacities(form, defaults).sharp if plain else ()
     if "general" not in system.cache:
         system.cache["general"] = GeneralSystem(system, form.cache[key])
     return system.cache["general"]
@@ -193,10 +192,10 @@ def make_plan(
         choice = _choice(general, options, nodes, (start, float(times[-1])), sets)
         sizes.check_memory(system, len(times), choice.method)
         stated, fixed = stated_breaks(problem, options.breaks)
-        knots = survey_times(course_in_time(system, problem.parameters), sets[0], start, times[-1])
+        knots = survey_times(form.graph.in_time, sets[0], start, times[-1])
         jumps = knots.strongest >= (Kind.KINK if system.roles.index == 2 else Kind.JUMP)
-        breaks = Breaks(tuple(stated), knots.course, knots.room, bool(jumps or stated or fixed))
-        fixed += [] if knots.course else knots.times.tolist()
+        breaks = Breaks(tuple(stated), knots.finder, knots.room, bool(jumps or stated or fixed))
+        fixed += [] if knots.finder else knots.times.tolist()
         spread = alone and choice.method == "splitting" and sizes.is_worth_spreading(system)
         path, mesh = _path(general, choice, nodes, spread)
 
@@ -211,17 +210,13 @@ def make_plan(
         max_steps = max(1, math.ceil((times[-1] - start) / dt - 1e-9)) + len(stated) + len(fixed)
         scan_length = math.ceil(max_steps / math.ceil(max_steps / budget))
         max_steps, taped, rtol = max_steps + knots.room, None, 1e-10 if in_double() else 1e-5
-    some = breaks if stated or fixed or knots.course else None
+    some = breaks if stated or fixed or knots.finder else None
     event = _event(problem, options.event)
     design = Design(
         choice.method, choice.explicit, max_steps, taped, scan_length, some, event, options.steady
     )
     if (design, spread) not in system.cache:
-        stored = {capacity.row for capacity in general.capacities}
-        adaptive = not (dt or options.steady)
-        with jax.core.eval_context():
-            windows = narrow_windows(system, problem.parameters, stored) if adaptive else ()
-        system.cache[design, spread] = BoxProgram(path, design, windows)
+        system.cache[design, spread] = BoxProgram(path, design)
 
     mesh |= system.mesh(nodes) | {
         NODES: nodes,

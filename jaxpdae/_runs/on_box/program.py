@@ -1,6 +1,6 @@
 """A run on a box as a compiled program: whole, or in three parts with the steps in slices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from ..._box.fast import FastSystem
 from ..._box.general import GeneralSystem
-from ..._box.grid import Mesh, slices_of
+from ..._box.grid import Mesh, slices_of, with_span
 from ..._box.reading import at_nodes
 from ..._box.system import BoxSystem
 from ..._graph.nodes import Node
-from ..._problem.windows import Window
+from ..._problem.vectors import Side
 from ..._semidiscrete import Data
 from ..._stepping import adjoint
 from ..._stepping.continuation import Relaxation, relaxed
@@ -26,6 +26,7 @@ from ..._stepping.scales import pooled, starting_sizes
 from ..._stepping.status import Status
 from ..._stepping.step import Tolerance
 from ..compiled import Numbers, Outcome
+from ..guard import guard_of
 from ..knots import Breaks, knots_of
 from .frames import finished, status_at
 from .start import SETTLING, consistent
@@ -63,9 +64,7 @@ class Beginning(NamedTuple):
 
 
 class BoxProgram:
-    def __init__(
-        self, path: FastSystem | GeneralSystem, design: Design, windows: tuple[Window, ...]
-    ) -> None:
+    def __init__(self, path: FastSystem | GeneralSystem, design: Design) -> None:
         self.path, self.design, self.breaks, self.unaided = path, design, design.breaks, self
         self.system: BoxSystem = path.system
         roles, adaptive = self.system.roles, design.scan_length is None
@@ -91,17 +90,24 @@ class BoxProgram:
             limited=False,
             vectors=tuple(group for group in groups if len(group) > 1),
             taped_steps=design.taped_steps,
-            windows=tuple(
-                one._replace(row=self.rows.index(one.row))
-                for one in windows
-                if one.row in self.rows
-            ),
+            guard=guard_of(self.system.form, design, self._read),
         )
         self.tables: list[Any] | None = None
         self.whole = jax.jit(self._whole, static_argnames="forward")
         self.first = jax.jit(self._first)
         self.advance = jax.jit(self._advance, donate_argnames="state")
         self.last = jax.jit(self._last)
+
+    def _read(
+        self, data: Data, t: Array, state: Array, roots: Sequence[Node], side: Side | None
+    ) -> list[Array]:
+        """Return expressions at the cells' centres, or on a side."""
+        grid = self.system.grid
+        region = grid.cells
+        if side is not None:
+            region = with_span(region, side.axis, grid.on_side(side.axis, True, side.end))
+        stencils = self.system.stencils(data, t, *self.path.whole(data, t, state))
+        return [jnp.asarray(stencils.value(root, region), float) for root in roots]
 
     def _event(self, data: Data, t: Array, state: Array) -> Array:
         event, system = self.design.event, self.system

@@ -1,0 +1,209 @@
+"""Values and bounds of canonical expressions, and the question that the bounds answer.
+
+A solver only samples a term: at nodes, or at the stages of a step. So we ask whether between two
+samples the term can be much larger or smaller than at both. If its bound says that it can, we cut
+the way in two and ask again, until the bound clears each piece or a new sample confirms it.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arrays import while_loop
+from .canonical import is_leaf, is_parameter
+from .intervals import Interval, hull, point
+from .nodes import Node, postorder
+from .opaque import Opaque
+from .operations import OPERATIONS
+
+_SLACK = 0.1
+"""The share of a term's size to which its extremes are sought."""
+
+HIDDEN = 0.2
+"""The share of its size by which a term must leave the range of two samples, to count as hidden
+between them. A smooth maximum does so only if it is about as narrow as their distance."""
+
+_MOST_CUTS = 300
+"""Of one way. Closing in on a peak takes about three for each halving of its width."""
+
+_DENSE = 1 / 32
+"""The distance of plain samples, as a share of the way, where bounds are of no help."""
+
+
+class Ramp(NamedTuple):
+    """A value that changes linearly along a way. Sums of ramps are bounded exactly."""
+
+    start: Any
+    end: Any
+
+    def at(self, share: Any) -> Any:
+        return self.start + share * (self.end - self.start)
+
+
+class Evaluator:
+    """Evaluates canonical expressions for one set of parameters. `xp` is NumPy or jax.numpy."""
+
+    def __init__(self, xp: Any, params: Any) -> None:
+        self.xp, self.params = xp, params
+
+    def _constant(self, part: Node) -> Any:
+        if part.op == "number":
+            return part.value
+        if part.op == "call":
+            return self._applied(part, [])
+        if isinstance(part.value, str):
+            found = self.params[part.value]
+        else:
+            found = part.value(self.params) if is_parameter(part.value) else part.value
+        return np.asarray(found)[()] if self.xp is np and part.op != "table" else found
+
+    def _applied(self, part: Node, values: list[Any]) -> Any:
+        if part.op == "call":
+            opaque = part.value if isinstance(part.value, Opaque) else Opaque(part.value)
+            return (opaque.in_numpy if self.xp is np else opaque)(self.params, *values)
+        return OPERATIONS[part.op].value(self.xp, *with_whole_exponent(part, values))
+
+    def values(self, roots: Sequence[Node], given: Mapping[Node, Any]) -> list[Any]:
+        """`given` has the values of the variables and of the leaves of the state."""
+        known = dict(given)
+        for part in postorder(roots, is_leaf):
+            if part not in known:
+                if is_leaf(part):
+                    known[part] = self._constant(part)
+                else:
+                    known[part] = self._applied(part, [known[arg] for arg in part.args])
+        return [known[root] for root in roots]
+
+    def bounds(
+        self, roots: Sequence[Node], given: Mapping[Node, Interval | Ramp]
+    ) -> list[Interval]:
+        """All ramps in `given` run along the same way, whereas intervals vary independently."""
+        known = dict(given)
+        for part in postorder(roots, is_leaf):
+            if part not in known:
+                if is_leaf(part):
+                    known[part] = point(self._constant(part))
+                else:
+                    known[part] = self._bound(part, [known[arg] for arg in part.args])
+        return [self._interval(known[root]) for root in roots]
+
+    def _interval(self, value: Interval | Ramp) -> Interval:
+        return hull(self.xp, value) if isinstance(value, Ramp) else value
+
+    def _bound(self, part: Node, args: list[Interval | Ramp]) -> Interval | Ramp:
+        fixed = [isinstance(arg, Interval) and arg.is_point for arg in args]
+        if all(fixed):
+            return point(self._applied(part, [arg[0] for arg in args]))
+        linear = part.op in ("+", "-", "neg") or (part.op == "*" and any(fixed))
+        linear |= part.op == "/" and fixed[1]
+        if linear and all(f or isinstance(arg, Ramp) for f, arg in zip(fixed, args, strict=True)):
+            return Ramp(*(self._applied(part, list(ends)) for ends in zip(*args, strict=True)))
+        ranges = [self._interval(arg) for arg in args]
+        if part.op == "call":
+            value, still = self._applied(part, [a.low for a in ranges]), True
+            for a in ranges:
+                still &= a.low == a.high
+            return Interval(*(self.xp.where(still, value, end) for end in (-math.inf, math.inf)))
+        if part.op == "pow" and fixed[1]:
+            ranges[1] = point(with_whole_exponent(part, [None, ranges[1].low])[1])
+        return OPERATIONS[part.op].bound(self.xp, *ranges)
+
+    def stacked(self, values: Sequence[Any], like: Any) -> Any:
+        """Join values along a new first axis, each with the shape and the type of `like`."""
+        xp = self.xp
+        return xp.stack([xp.broadcast_to(xp.asarray(a, like.dtype), like.shape) for a in values])
+
+
+def with_whole_exponent(part: Node, values: list[Any]) -> list[Any]:
+    """Turn a small whole exponent into an integer, for which the power is a few products."""
+    if part.op == "pow" and (power := part.args[1]).op == "number":
+        if power.value.is_integer() and abs(power.value) < 100:
+            return [values[0], int(power.value)]
+    return values
+
+
+def is_rough(roots: Sequence[Node]) -> bool:
+    """Say whether some operation on the variables has no rule for its bound."""
+    return any(part.op == "call" and part.uses for part in postorder(roots, is_leaf))
+
+
+class Excursions(NamedTuple):
+    """Arrays (terms, ways)."""
+
+    height: Any  # how far a term leaves the range of its values at the two ends of a way
+    place: Any  # where it does, as a share of the way
+    size: Any  # its largest magnitude at the ends of all ways, or on this one
+
+    @property
+    def hidden(self) -> Any:
+        return self.height > HIDDEN * self.size
+
+
+class _March(NamedTuple):
+    cuts: Any
+    cleared: Any  # the share of each way that is behind us
+    stride: Any
+    low: Any  # of each term's samples so far
+    high: Any
+    place: Any
+
+
+def excursions(
+    evaluator: Evaluator, roots: Sequence[Node], ways: Mapping[Node, Ramp | Interval], like: Any
+) -> Excursions:
+    """Find what terms do between the ends of many straight ways, one for each entry of `like`.
+
+    `ways` has a ramp for each variable that changes, and a point for each that does not. We march
+    along each way, with a stride that halves where a piece is in doubt and doubles where it is not.
+    """
+    xp = evaluator.xp
+
+    def samples(share: Any) -> Any:
+        at = {v: way.at(share) if isinstance(way, Ramp) else way.low for v, way in ways.items()}
+        found = evaluator.stacked(evaluator.values(roots, at), like)
+        return xp.where(xp.isfinite(found), found, xp.nan)
+
+    def bounds(start: Any, end: Any) -> list[Any]:
+        piece = {
+            v: Ramp(way.at(start), way.at(end)) if isinstance(way, Ramp) else way
+            for v, way in ways.items()
+        }
+        found = evaluator.bounds(roots, piece)
+        return [evaluator.stacked(ends, like) for ends in zip(*found, strict=True)]
+
+    at_ends = hull(xp, (samples(0.0), samples(1.0)))
+    sizes = xp.fmax(-at_ends.low, at_ends.high)
+    largest = xp.where(sizes > 0, sizes, 0).max(axis=1, keepdims=True)
+    most_cuts = 0 if is_rough(roots) else _MOST_CUTS
+
+    def size(march: _March) -> Any:
+        return xp.fmax(largest, xp.fmax(-march.low, march.high))
+
+    def height(low: Any, high: Any) -> Any:
+        return xp.fmax(at_ends.low - low, high - at_ends.high)
+
+    def advance(march: _March) -> _March:
+        end = xp.minimum(march.cleared + march.stride, 1)
+        sample, (least, most) = samples(end), bounds(march.cleared, end)
+        further = height(sample, sample) > height(march.low, march.high)
+        march = march._replace(
+            low=xp.fmin(march.low, sample),
+            high=xp.fmax(march.high, sample),
+            place=xp.where(further, end[None], march.place),
+        )
+        in_doubt = xp.fmax(march.low - least, most - march.high) > _SLACK * size(march)
+        shortest = xp.where(march.cuts < most_cuts, 16 * xp.finfo(like.dtype).eps, _DENSE)
+        cut = in_doubt.any(axis=0) & (march.stride > shortest)
+        stride = xp.where(cut, march.stride / 2, xp.minimum(2 * march.stride, 1))
+        return march._replace(
+            cuts=march.cuts + 1,
+            cleared=xp.where(cut, march.cleared, end),
+            stride=stride.astype(like.dtype),
+        )
+
+    zeros = xp.zeros_like(like)
+    first = _March(xp.asarray(0), zeros, zeros + 1, *at_ends, xp.zeros_like(sizes))
+    last = while_loop(xp, lambda march: (march.cleared < 1).any(), advance, first)
+    return Excursions(height(last.low, last.high), last.place, size(last))

@@ -1,0 +1,102 @@
+"""The check that a time step has not passed over something narrow.
+
+Where the solution is smooth, one long step may pass a whole pulse in time, or the whole range of an
+unknown in which a term acts, and no stage sees anything of it. So each step is followed along the
+straight way from its first state to its last, at every point of the grid. If a term hides a peak on
+that way, the step is too long. Only suspects are followed, and most problems have none.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .bounds import HIDDEN, Evaluator, Excursions, Ramp, excursions, is_rough
+from .canonical import Canonical, variables_of
+from .intervals import Interval, point
+from .nodes import STATE, TIME, Node
+from .peaks import Suspects
+
+_NARROWEST = 1e-7
+"""A range below this share of an unknown's size is a safeguard, as `abs(u) < 1e-30` is."""
+
+
+class Watch(NamedTuple):
+    """Suspects that are followed at the same points."""
+
+    terms: tuple[Node, ...]
+    variables: tuple[Node, ...]  # but for t and the rates, which follow from the step
+    side: Any  # where a condition stands; None for the inside
+
+
+Read = Callable[[Sequence[Node], Any], Sequence[Array]]
+"""(variables, side) -> their values at one end of the step, in shapes that broadcast together."""
+
+
+def watches(graph: Canonical, roots: Sequence[Node], side: Any, with_rates: bool) -> list[Watch]:
+    """Return what must be followed in canonical expressions.
+
+    Without `with_rates`, the terms that hold a rate are left to a method that integrates them.
+    """
+
+    def varies(leaf: Node) -> bool:
+        return leaf is TIME or (bool(leaf.uses & STATE) and "dt" not in leaf.uses)
+
+    def ends_steps(part: Node) -> bool:
+        return variables_of(part) == (TIME,)
+
+    if not with_rates:
+        rates = {v: 0.0 for root in roots for v in variables_of(root) if "dt" in v.uses}
+        roots = [graph.substituted(root, rates) for root in roots]
+    suspects = Suspects(graph, varies, ends_steps).among(roots)
+    found = []
+    for local in (False, True):  # What is the same everywhere is followed once.
+        terms = tuple(s for s in suspects if bool(s.uses & {"x", "field"}) == local)
+        held = (v.args[0] if v.op == "dt" else v for term in terms for v in variables_of(term))
+        if terms:
+            found.append(Watch(terms, tuple(v for v in dict.fromkeys(held) if v is not TIME), side))
+    return found
+
+
+def hides_a_peak(watch: Watch, params: Any, times: Ramp, first: Read, last: Read) -> Array:
+    """`times` are those of the step's two ends, and `first` and `last` read the states there."""
+    ends = [read(watch.variables, watch.side) if watch.variables else [] for read in (first, last)]
+    like, *flat = (a.ravel() for a in jnp.broadcast_arrays(times.start[None], *ends[0], *ends[1]))
+    count = len(watch.variables)
+    ways: dict[Node, Ramp | Interval] = {TIME: times}
+    for variable, start, end in zip(watch.variables, flat[:count], flat[count:], strict=True):
+        ways[variable] = Ramp(start, end) if variable.uses & STATE else point(start)
+    for rate in (v for term in watch.terms for v in variables_of(term) if v.op == "dt"):
+        start, end = ways[rate.args[0]]
+        ways[rate] = point((end - start) / (times.end - times.start))
+    evaluator = Evaluator(jnp, params)
+    found = excursions(evaluator, watch.terms, ways, like)
+    if not any(term.uses & STATE for term in watch.terms):
+        return found.hidden.any()
+    return lax.cond(
+        found.hidden.any(), lambda: _is_wide(evaluator, watch, ways, found), lambda: False
+    )
+
+
+def _is_wide(
+    evaluator: Evaluator, watch: Watch, ways: Mapping[Node, Ramp | Interval], found: Excursions
+) -> Array:
+    """Say whether some hidden peak stays as the unknowns move by a negligible amount."""
+
+    def around(variable: Node, way: Ramp | Interval, share: Array) -> Interval:
+        if not isinstance(way, Ramp):
+            return way
+        if variable is TIME:
+            return point(way.at(share))
+        margin = _NARROWEST * jnp.maximum(jnp.abs(way.start), jnp.abs(way.end)).max()
+        return Interval(way.at(share) - margin, way.at(share) + margin)
+
+    wide = []
+    for k, term in enumerate(watch.terms):
+        near = {v: around(v, way, found.place[k]) for v, way in ways.items()}
+        ((low, high),) = evaluator.bounds([term], near)
+        # Without a bound we cannot tell, and the peak counts.
+        thin = jnp.logical_and(high - low > (1 - HIDDEN) * found.height[k], not is_rough([term]))
+        wide.append((found.hidden[k] & ~thin).any())
+    return jnp.stack(wide).any()
