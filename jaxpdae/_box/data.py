@@ -20,8 +20,6 @@ from .._graph.nodes import AXES, COMPARISONS, STATE, Node, node, walk
 from .._graph.operations import jumps
 from .._problem.expressions import applied
 
-_PEAKS = "exp tanh sech cosh erf erfc atan arctan abs lookup parameter call".split()
-
 MOVING_POINTS = {2: 4, 3: 2}
 """Along each axis of a cell, by the number of axes, for data that change their shape with t."""
 
@@ -189,13 +187,6 @@ def has_steps(root: Node) -> bool:
     return any(map(is_step, walk([root], stop=lambda part: part.op in ("d", "dt"))))
 
 
-def may_peak(root: Node) -> bool:
-    return jumps(root) or any(
-        "x" in part.uses and (part.op in _PEAKS or (part.op == "chain" and part.value[0].isalpha()))
-        for part in walk([root])
-    )
-
-
 def moving_mean(root: Node, t: Any, low: Any, high: Any, params: Any, count: int) -> Array:
     """Average data at one time over cells, from `count` points along each axis."""
     shares, axes = (np.arange(count) + 0.5) / count, axes_of(root)
@@ -211,7 +202,11 @@ def moving_mean(root: Node, t: Any, low: Any, high: Any, params: Any, count: int
 
 def is_composed(part: Node) -> bool:
     """Say whether data of t and the place may be evaluated from their parts."""
-    return part.uses == {"t", "x"} and part.op in ("chain", "where", "neg")
+    if part.uses != {"t", "x"} or part.op != "chain":
+        return part.uses == {"t", "x"} and part.op in ("where", "neg")
+    # A divisor that moves may make a peak, and so may a minimum or a maximum.
+    pairs = zip(part.value, part.args[1:], strict=True)
+    return all(sign in "+-*&|" or (sign == "/" and a.uses != part.uses) for sign, a in pairs)
 
 
 def disagreement(root: Node, means: Any, volumes: Sequence[Array], x: Sequence[Array]) -> Array:
@@ -222,6 +217,13 @@ def disagreement(root: Node, means: Any, volumes: Sequence[Array], x: Sequence[A
     score = jnp.abs(gap.sum()) / (_UNSEEN * jnp.where(size > 0, size, 1))
     index = jnp.unravel_index(jnp.argmax(jnp.abs(gap)), gap.shape)
     return jnp.stack([score, *(places.ravel()[k] for places, k in zip(x, index, strict=True))])
+
+
+def left_in_doubt(shares: Array, x: Sequence[Array]) -> Array:
+    """Return a score and a place, from each cell's doubt as a share of the whole integral."""
+    index = jnp.unravel_index(jnp.argmax(shares), shares.shape)
+    place = (places.ravel()[k] for places, k in zip(x, index, strict=True))
+    return jnp.stack([shares.sum() / _UNSEEN, *place])
 
 
 def worst(rows: Any) -> Array:

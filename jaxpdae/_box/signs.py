@@ -1,6 +1,6 @@
 """What one frame of a box shows of a grid that is too coarse, or of conditions that do not fit."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -11,8 +11,9 @@ from .._compiler.segments import stored
 from .._graph.nodes import STATE, Node, walk
 from .._graph.terms import joined
 from .._problem.vectors import Side
-from .data import MOVING_POINTS, disagreement, is_composed, may_peak, moving_mean, worst
+from .data import MOVING_POINTS, disagreement, is_composed, moving_mean, worst
 from .grid import Region, Span, slices_of, with_span
+from .narrow import Narrow, may_peak, needs_cubature
 from .stencils import Stencils, cut
 from .system import BoxSystem
 
@@ -141,11 +142,13 @@ def unseen_motion(system: BoxSystem, stencils: Stencils) -> Array:
     found = [jnp.zeros(1 + len(grid.axes))]
     for part in walk(system.roles.equations, stop=is_whole):
         if is_whole(part) and part.uses == {"t", "x"} and may_peak(part):
-            means = [
-                moving_mean(part, stencils.t, low, high, stencils.params, n)
-                for n in (count, count + 1)
-            ]
-            found.append(disagreement(part, means, *cells))
+            sampled = partial(moving_mean, part, stencils.t, low, high, stencils.params)
+            if needs_cubature(part):
+                narrow = Narrow(part, grid, system.box.spans, stencils.t, stencils.params)
+                better = narrow.means(narrow.cut(low, high))
+            else:
+                better = sampled(count + 1)
+            found.append(disagreement(part, [sampled(count), better], *cells))
     return worst(found)
 
 

@@ -30,12 +30,12 @@ from .data import (
     is_composed,
     is_step,
     is_test,
-    may_peak,
     moving_mean,
     value_at,
 )
 from .grid import HALO, Grid, Mesh, Region, Span, key, shape_of, with_span
 from .layers import in_series
+from .narrow import may_peak
 from .roles import Location, flipped
 from .scheme import Scheme
 from .tables import Wanted

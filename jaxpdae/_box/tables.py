@@ -1,6 +1,7 @@
 """The means over cells of the data that do not depend on t, which a run computes once."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,9 +13,10 @@ from jax import Array, lax
 
 from .._graph.nodes import Node
 from .._graph.operations import jumps
-from .data import Place, axes_of, disagreement, may_peak, value_at, worst
+from .data import Place, axes_of, disagreement, left_in_doubt, value_at, worst
 from .grid import Grid, Mesh
 from .layers import blends_exactly, harmonic_mean, layers, mixed
+from .narrow import SMALL_CELLS, Narrow, may_peak, needs_cubature
 from .roles import Location
 
 _POINTS = {2: 16, 3: 4}
@@ -22,6 +24,10 @@ _POINTS = {2: 16, 3: 4}
 
 _NARROW = 0.1
 """If a mean differs from the sample by this share of the data's size, the mean is used."""
+
+_SMALL_SUPPORT, _MISSED = 0.05, 3e-3
+"""So it is for data that fill less than the first share of the box, if the samples' integral is
+off by the second. Elsewhere samples are better, as they keep a smooth solution's symmetries."""
 
 
 class Wanted(NamedTuple):
@@ -62,17 +68,56 @@ class Tables:
         sample = self._full(value_at(wanted.root, place, params))
         if not may_peak(wanted.root):
             return sample
-        mean = self._mean(wanted, mesh, params, _POINTS[len(self.spans)])
+        mean = self._mean(wanted, mesh, params)
         if wanted.whole_flux:
             return self._flux(wanted, sample, mean, mesh, params)
         if jumps(wanted.root):
             return mean
-        apart, size = (jnp.nanmax(jnp.abs(lax.stop_gradient(a))) for a in (mean - sample, mean))
-        return jnp.where(apart > _NARROW * size, mean, sample)
+        volumes = self._along("volume", mesh, wanted.location)
+        volume = math.prod(volumes[axis] for axis in axes_of(wanted.root))
+        gap, sizes = lax.stop_gradient((mean - sample, jnp.abs(mean)))
+        total, size = jnp.nansum(volume * sizes), jnp.nanmax(sizes)
+        missed = jnp.abs(jnp.nansum(volume * gap)) > _MISSED * total
+        missed &= total < _SMALL_SUPPORT * size * jnp.sum(volume)
+        return jnp.where(missed | (jnp.nanmax(jnp.abs(gap)) > _NARROW * size), mean, sample)
+
+    def _ends(self, wanted: Wanted, mesh: Mesh) -> tuple[list[Array], list[Array]]:
+        low, high = (self._along(name, mesh, wanted.location) for name in ("low", "high"))
+        if wanted.low_half:
+            axis = wanted.across or 0
+            high[axis] = self._along("place", mesh, wanted.location)[axis]
+        return low, high
+
+    def _mean(self, wanted: Wanted, mesh: Mesh, params: Any) -> Array:
+        """Take many points in each cell, and cubature where even those are too few."""
+        root, count = wanted.root, _POINTS[len(self.spans)]
+        sampled = partial(self._sampled_mean, wanted, mesh, params, count)
+        if not needs_cubature(root):
+            return sampled()
+
+        def by_cubature(inverse: Any) -> tuple[Array, Array]:
+            """Return the means, and by axis where they have seen more than the points."""
+            narrow = Narrow(root, self.grid, self.spans, 0.0, params, inverse)
+            cubature = narrow.cut(*self._ends(wanted, mesh))
+            finer = cubature.is_cut_finer(count // SMALL_CELLS) & cubature.is_settled[None]
+            return narrow.means(cubature), jax.vmap(narrow.spread)(finer)
+
+        if wanted.across not in axes_of(root):
+            means, finer = by_cubature(False)
+            return jnp.where(finer.any(axis=0), means, sampled()) if jumps(root) else means
+        if jumps(root):  # whose layers the points cut exactly
+            return sampled()
+        # A thin layer across the flux is in series with the rest, and one along it in parallel.
+        (mean, resistance), finer = jax.vmap(by_cubature)(jnp.array([False, True]))
+        along = axes_of(root).index(wanted.across)
+        across, beside = finer[:, along], jnp.delete(finer, along, axis=1).any(axis=1)
+        in_series = across[1] & ~beside[1] & (resistance * mean > 0.999)
+        found = jnp.where(beside[0] & ~across[0], mean, sampled())
+        return jnp.where(in_series, 1 / jnp.where(in_series, resistance, 1), found)
 
     def _flux(self, wanted: Wanted, sample: Array, mean: Array, mesh: Mesh, params: Any) -> Array:
         """Average as a conductivity is, but keep a side's own value and let no zero block."""
-        plain = self._mean(wanted._replace(across=None), mesh, params, _POINTS[len(self.spans)])
+        plain = self._mean(wanted._replace(across=None), mesh, params)
         place, low, high = (
             self._along(name, mesh, wanted.location)[wanted.across or 0]
             for name in ("place", "low", "high")
@@ -80,12 +125,9 @@ class Tables:
         on_side = (place == low) | (place == high)
         return jnp.where(on_side, sample, jnp.where(mean == 0, plain, mean))
 
-    def _mean(self, wanted: Wanted, mesh: Mesh, params: Any, count: int) -> Array:
+    def _sampled_mean(self, wanted: Wanted, mesh: Mesh, params: Any, count: int) -> Array:
         """Average along one axis at once, and over the others point by point."""
-        root, location, across, low_half, _ = wanted
-        low, high = (self._along(name, mesh, location) for name in ("low", "high"))
-        if low_half:
-            high[across or 0] = self._along("place", mesh, location)[across or 0]
+        root, across, (low, high) = wanted.root, wanted.across, self._ends(wanted, mesh)
         axes, shares = axes_of(root), (np.arange(count) + 0.5) / count
         first = across if across in axes else axes[0]
         widths = tuple((b - a) / count for a, b in zip(low, high, strict=True))
@@ -116,13 +158,22 @@ class Tables:
         return lax.scan(step, blank, offsets)[0] / len(offsets)
 
     def doubt(self, roots: Sequence[Node], mesh: Mesh, params: Any) -> Array:
-        """Return a score and a place: above 1, some data are finer than even the many points."""
-        location, count = (True,) * len(self.spans), _POINTS[len(self.spans)]
-        found = [jnp.zeros(1 + len(location))]
-        for root in filter(may_peak, roots):
-            means = [
-                self._mean(Wanted(root, location), mesh, params, n) for n in (count, count - 1)
-            ]
-            cells = (self._along(name, mesh, location) for name in ("volume", "place"))
-            found.append(disagreement(root, means, *cells))
-        return worst(found)
+        """Return a score and a place: above 1, some data are too fine to be averaged."""
+        found = [self._doubt(root, mesh, params) for root in roots if may_peak(root)]
+        return worst([jnp.zeros(1 + len(self.spans)), *found])
+
+    def _doubt(self, root: Node, mesh: Mesh, params: Any) -> Array:
+        wanted, count = Wanted(root, (True,) * len(self.spans)), _POINTS[len(self.spans)]
+        volumes, places = (self._along(name, mesh, wanted.location) for name in ("volume", "place"))
+        cubature = None
+        if needs_cubature(root):
+            narrow = Narrow(root, self.grid, self.spans, 0.0, params)
+            cubature = narrow.cut(*self._ends(wanted, mesh))
+            if not jumps(root):
+                return left_in_doubt(narrow.spread(cubature.doubt.reshape(cubature.shape)), places)
+        # Along a curved edge the cubature may run out of pieces, and yet the points be enough.
+        means = [self._sampled_mean(wanted, mesh, params, n) for n in (count, count - 1)]
+        if cubature:
+            settled, better = narrow.spread(cubature.is_settled), narrow.means(cubature)
+            means = [jnp.where(settled, better, values) for values in means]
+        return disagreement(root, means, volumes, places)
