@@ -93,17 +93,17 @@ class Capacities:
     @cached_property
     def saturation(self) -> dict[int, float]:
         """For each field that switches a capacity to zero, the value at which it does."""
-        found = {}
-        for row, (_, survey) in self._surveys.items():
-            below, above = np.abs(survey.values[[1, 4]]) > 0
-            switches = (below != above).any(axis=1) & (survey.kinds >= Kind.KINK)
-            if switches.any():
-                found[row] = float(min(survey.places[switches], key=abs))
-        return found
+        found = {row: survey.places[_empties(survey)] for row, (_, survey) in self._surveys.items()}
+        return {row: float(min(places, key=abs)) for row, places in found.items() if len(places)}
 
     @cached_property
-    def sharp(self) -> tuple[Capacity, ...]:
-        """None if any coefficient of an unknown's rate depends on more than that unknown."""
+    def is_sharp(self) -> bool:
+        """Whether some capacity jumps or peaks, other than where it vanishes."""
+        return any(_is_sharp(survey) for _, survey in self._surveys.values())
+
+    @cached_property
+    def in_pieces(self) -> tuple[Capacity, ...]:
+        """Those that are sharp or vanish, if each depends on its own field alone."""
         if len(self._columns) < len(self._rates):
             return ()
         for unknown, column in self._columns.items():
@@ -112,19 +112,38 @@ class Capacities:
         return tuple(
             Capacity(row, features, len(survey.places) + 1)
             for row, (features, survey) in self._surveys.items()
-            if survey.complete and (row in self.saturation or _is_sharp(survey.values))
+            if survey.complete and (row in self.saturation or _is_sharp(survey))
         )
+
+    @property
+    def are_integrated(self) -> bool:
+        """Whether `sdirk` loses no peak of a capacity, however long its steps."""
+        complete = all(survey.complete for _, survey in self._surveys.values())
+        return complete and (bool(self.in_pieces) or not self.is_sharp)
+
+
+def capacities_of(form: Form, defaults: Any) -> Capacities:
+    if "capacities" not in form.cache:
+        form.cache["capacities"] = Capacities(form, defaults)
+    return form.cache["capacities"]
+
+
+def _empties(survey: Surveyed) -> np.ndarray:
+    """Say for each place whether a capacity is zero on just one side of it."""
+    below, above = np.abs(survey.values[[1, 4]]) > 0
+    return (below != above).any(axis=1) & (survey.kinds >= Kind.KINK)
 
 
 @np.errstate(all="ignore")
-def _is_sharp(values: np.ndarray) -> bool:
-    sizes = np.abs(values)
+def _is_sharp(survey: Surveyed) -> bool:
+    sizes = np.abs(survey.values)
     low, high = np.sort(sizes[2:4], axis=0)
-    if (is_jump(values) & (high > _JUMP * low)).any():
+    if (is_jump(survey.values) & (high > _JUMP * low) & (low > 0)).any():
         return True
     along = sizes.swapaxes(0, 1).reshape(-1, sizes.shape[2])
+    along = np.where(along == 0, np.nan, along)  # as beyond the ends of a table
     before, after = np.fmin.accumulate(along), np.fmin.accumulate(along[::-1])[::-1]
-    # A capacity that falls to nothing beside its peak, as a soil's does, hides no heat.
+    # A capacity that fades to nothing beside its peak, as a soil's does, hides no heat.
     floor = np.minimum(before, after) > 1e-9 * along
     return bool((floor & (along > _PEAK * np.maximum(before, after))).any())
 

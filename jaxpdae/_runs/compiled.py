@@ -138,7 +138,7 @@ class Program:
             timid=self.solver == UNAIDED,
             limited=system.limited,
             page=design.page,
-            guard=guard_of(system.form, design, self._read),
+            guard=guard_of(system.form, system.defaults, design, self._read),
         )
 
     def _read(

@@ -10,6 +10,7 @@ from jax import Array
 from .._graph.bounds import Ramp
 from .._graph.guard import hides_a_peak, watches
 from .._graph.nodes import Node
+from .._problem.capacities import capacities_of
 from .._problem.form import Form
 from .._problem.vectors import Side
 from .._semidiscrete import Data
@@ -19,11 +20,12 @@ Read = Callable[[Data, Array, Array, Sequence[Node], Side | None], Sequence[Arra
 """(data, t, state, expressions, side) -> their values all over the grid, or on that side."""
 
 
-def guard_of(form: Form, design: Any, read: Read) -> Guard | None:
+def guard_of(form: Form, defaults: Any, design: Any, read: Read) -> Guard | None:
     """Return None for fixed steps and steady states, and if no term can be narrow."""
     if design.scan_length is not None or design.steady:
         return None
-    graph, with_rates = form.graph, design.method != "sdirk"
+    graph = form.graph
+    with_rates = design.method != "sdirk" or not capacities_of(form, defaults).are_integrated
     places = {None: graph.inside, **graph.conditions}
     watched = [
         watch

@@ -12,7 +12,7 @@ from jax import Array
 
 from .._errors import ProblemError
 from .._linalg.small import pencil_index
-from .._problem.capacities import Capacities, Capacity, check_stored
+from .._problem.capacities import Capacity, capacities_of, check_stored
 from .._problem.dependence import pattern
 from .._problem.form import Form
 from .._semidiscrete import Data, Equations, Traits
@@ -44,7 +44,7 @@ class System:
         self.structure = find_structure(form, defaults)
         self.form, self.size = self.structure.form, form.size
         check_stored(form, defaults)
-        self._capacities = Capacities(form, defaults)
+        self._capacities = capacities_of(form, defaults)
         self.closure = find_closure(self.structure, defaults, paper_setting)
         self.rows = Rows(self.structure, self.closure, convection, defaults)
         self.cache: dict[Any, Any] = {}
@@ -99,9 +99,9 @@ class System:
 
     @cached_property
     def capacities(self) -> tuple[Capacity, ...]:
-        if not self.structure.mass_varies or self.saturates or self.closure.varies_mass:
+        if not self.structure.mass_varies or self.closure.varies_mass:
             return ()
-        return self._capacities.sharp
+        return self._capacities.in_pieces if self._capacities.is_sharp else ()
 
     @cached_property
     def limited(self) -> bool:

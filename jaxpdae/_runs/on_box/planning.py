@@ -18,7 +18,7 @@ from ..._box.spectra import spectra_of
 from ..._box.system import BoxSystem
 from ..._errors import ProblemError
 from ..._graph.operations import Kind
-from ..._problem.capacities import Capacities, check_stored
+from ..._problem.capacities import capacities_of, check_stored
 from ..._problem.form import Form
 from ..._problem.parameters import known_values
 from ..._problem.problem import Problem
@@ -68,7 +68,7 @@ def general_of(system: BoxSystem, defaults: Any) -> GeneralSystem:
     if key not in form.cache:
         check_stored(form, defaults)
         plain = system.roles.index < 2 and not system.roles.multipliers
-        form.cache[key] = Capacities(form, defaults).sharp if plain else ()
+        form.cache[key] = capacities_of(form, defaults).in_pieces if plain else ()
     if "general" not in system.cache:
         system.cache["general"] = GeneralSystem(system, form.cache[key])
     return system.cache["general"]
@@ -216,7 +216,7 @@ def make_plan(
         choice.method, choice.explicit, max_steps, taped, scan_length, some, event, options.steady
     )
     if (design, spread) not in system.cache:
-        system.cache[design, spread] = BoxProgram(path, design)
+        system.cache[design, spread] = BoxProgram(path, design, problem.parameters)
 
     mesh |= system.mesh(nodes) | {
         NODES: nodes,

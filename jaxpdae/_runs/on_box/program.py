@@ -64,7 +64,7 @@ class Beginning(NamedTuple):
 
 
 class BoxProgram:
-    def __init__(self, path: FastSystem | GeneralSystem, design: Design) -> None:
+    def __init__(self, path: FastSystem | GeneralSystem, design: Design, defaults: Any) -> None:
         self.path, self.design, self.breaks, self.unaided = path, design, design.breaks, self
         self.system: BoxSystem = path.system
         roles, adaptive = self.system.roles, design.scan_length is None
@@ -90,7 +90,7 @@ class BoxProgram:
             limited=False,
             vectors=tuple(group for group in groups if len(group) > 1),
             taped_steps=design.taped_steps,
-            guard=guard_of(self.system.form, design, self._read),
+            guard=guard_of(self.system.form, defaults, design, self._read),
         )
         self.tables: list[Any] | None = None
         self.whole = jax.jit(self._whole, static_argnames="forward")

@@ -1,0 +1,111 @@
+"""Terms that are narrow in space, in time or in an unknown have their weight, however typed."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from boxes import plate, quietly
+from problems import make
+
+from jaxpdae import Problem, Table, solve
+
+CLOSED = ["dx(u) = 0"]
+WALLS = {"all": ["dn(T) = 0"]}
+TOTAL = {"total": "integral(T)"}
+
+# Shapes of unit area in s.
+SHAPES = {
+    "hat": "max(0, 1 - abs(s))",
+    "rational": "2/(pi*(1 + s^2)^2)",
+    "two fronts": "(tanh(s + 1) - tanh(s - 1))/4",
+    "table": "hat(s)",
+    "power": "15/16*max(1 - s^2, 0)^2",
+}
+HAT = Table(at=[-1e9, -1, 0, 1, 1e9], values=[0, 0, 1, 0, 0])
+QUICK = {("t", "two fronts"), ("v", "table"), ("x", "rational")}
+
+
+@pytest.mark.parametrize(
+    ("variable", "shape"),
+    [
+        pytest.param(*case, marks=() if case in QUICK else pytest.mark.slow)
+        for case in [
+            *sorted(QUICK),
+            ("t", "rational"),
+            ("v", "power"),
+            ("x", "hat"),
+            ("t - x", "hat"),
+        ]
+    ],
+)
+def test_a_narrow_source_adds_its_area(variable, shape):
+    """The field v equals t, and has no equation that would show the solver where to look."""
+    problem = make(
+        "u v",
+        [f"dt(u) = dxx(u) + ({SHAPES[shape]})/w", "dt(v) = dxx(v) + 1"],
+        [*CLOSED, "dx(v) = 0"],
+        [*CLOSED, "dx(v) = 0"],
+        {"u": 0, "v": 0},
+        t=1 if variable == "x" else 30,
+        parameters={"w": 1e-4, "hat": HAT},
+        definitions={"s": f"({variable} - 0.6137)/w"},
+        outputs={"total": "integral(u)"},
+    )
+    assert quietly(problem, grid=8, times=2)["total"][-1] == pytest.approx(1, rel=2e-3)
+
+
+def test_a_python_function_with_a_spike_in_its_own_table():
+    def residual(t, x, u, ut, ux, uxx, params):
+        spike = jnp.interp(t, jnp.array([0, 61, 61.01, 61.02, 99]), jnp.array([0, 0, 100, 0, 0.0]))
+        return ut - uxx - spike
+
+    problem = Problem.from_functions(
+        residual,
+        fields=["u"],
+        domain={"x": [0, 1], "t": [0, 99]},
+        boundary={"left": CLOSED, "right": CLOSED},
+        initial={"u": 0},
+    )
+    np.testing.assert_allclose(solve(problem, grid=4, times=2)["u"][-1], 1, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_narrow_range_in_a_condition_stops_the_heating():
+    inflow = ["dx(u) = 0.01*(1 - 2*max(0, 1 - abs(u - 0.5)/0.001))"]
+    run = quietly(make("u", ["dt(u) = dxx(u)"], CLOSED, inflow, {"u": 0}, t=100), grid=8, times=2)
+    np.testing.assert_allclose(run["u"][-1], 0.4995, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "source",
+    [
+        "((x - 0.3137)^2 + (y - 0.7)^2 < w^2)/(pi*w^2)",
+        "3/(pi*w^2)*max(0, 1 - sqrt((x - 0.3137)^2 + (y - 0.7)^2)/w)",
+        "exp(-x/w)/w",
+    ],
+)
+def test_a_box_gets_all_the_heat_of_a_source_far_below_a_cell(source):
+    problem = plate(
+        f"dt(T) = lap(T) + {source}", WALLS, 0, 1, parameters={"w": 1e-5}, outputs=TOTAL
+    )
+    run = quietly(problem, grid=8, times=2)
+    assert run["total"][-1] == pytest.approx(1, rel=5e-3)
+    assert not any("the data" in text for text in run.warnings)
+
+
+@pytest.mark.slow
+def test_the_heat_of_a_spot_on_a_side_has_a_derivative_by_its_width():
+    sides = WALLS | {"top": ["dn(T) = exp(-((x - 0.3137)/w)^2)"]}
+    problem = plate(boundary=sides, start=0, end=1, parameters={"w": 1e-5}, outputs=TOTAL)
+    found = jax.jvp(lambda w: solve(problem, {"w": w}, grid=8, times=2)["total"][-1], [1e-5], [1.0])
+    assert found == pytest.approx((1e-5 * np.pi**0.5, np.pi**0.5), rel=5e-3)
+
+
+@pytest.mark.slow
+def test_a_smooth_thin_insulator_in_a_box_has_its_resistance():
+    k = "1/(1 + exp(-((x - 0.3137)/w)^2)/(w*sqrt(pi)))"
+    sides = WALLS | {"left": ["T = 0"], "right": ["T = 2"]}
+    problem = plate(f"div({k}*grad(T)) = 0", sides, 0, None, parameters={"w": 1e-6})
+    run = quietly(problem, grid=8)
+    np.testing.assert_allclose(run["T"][-1, [1, 6], 3], [0.125, 1.75], rtol=2e-3)
