@@ -39,6 +39,7 @@ nav:
       - reference.md
   - Understand:
       - methods.md
+      - narrow-terms.md
       - paper.md
       - performance.md
       - limits.md
