@@ -1,5 +1,7 @@
 """Saving and loading. The files in stored/ must open in every later release: never rewrite them."""
 
+import shutil
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -86,3 +88,78 @@ def test_a_sweep_folder_of_format_2():
     )
     assert runs.ok.all() and runs.doubtful.shape == (3,)
     np.testing.assert_allclose(runs["loading"][1], one["loading"], atol=1e-8)
+
+
+def beam(t, x, c=0.5):
+    omega = c * np.pi**2
+    mode, integral = np.cos(omega * t), 2 / np.pi * np.sin(omega * t) / omega
+    return {"w": mode * np.sin(np.pi * x), "S": integral, "middle": mode}
+
+
+def membrane(t, x, y):
+    return {"w": np.cos(2**0.5 * np.pi * t) * np.sin(np.pi * x) * np.sin(np.pi * y)}
+
+
+def vortex(t, x, y):
+    decay, x, y = np.exp(-0.1 * np.pi**2 * t), np.pi * x, np.pi * y
+    return {
+        "u": decay * np.sin(x) * np.cos(y),
+        "v": -decay * np.cos(x) * np.sin(y),
+        "p": decay**2 * (np.cos(2 * x) + np.cos(2 * y)) / 4,
+    }
+
+
+@cache
+def stored_problem(name):
+    return jaxpdae.load(STORED / f"format-2-{name}.toml")
+
+
+def assert_exact(solution, exact, atol):
+    """Compare the last frame. `atol` allows for the error of the stored, coarse grid."""
+    axes = np.ix_(*(getattr(solution, axis) for axis in "xy"[: solution.u.ndim - 2]))
+    for name, values in exact(solution.t[-1], *axes).items():
+        np.testing.assert_allclose(solution[name][-1], values, atol=atol, err_msg=name)
+
+
+PARTLY_SOLVED = [(beam, 0.006), (membrane, 0.008), (vortex, 0.025)]
+
+
+@pytest.mark.parametrize("suffix", ["nc", "npz"])
+@pytest.mark.parametrize(("exact", "atol"), PARTLY_SOLVED)
+def test_hidden_and_staggered_fields_open_whole(exact, atol, suffix):
+    problem = stored_problem(exact.__name__)
+    loaded = jaxpdae.load_solution(STORED / f"format-2-{exact.__name__}.{suffix}")
+    assert loaded.ok and not loaded.warnings and loaded.stats["steps"] > 0
+    assert loaded.fields == problem.fields and loaded.params == problem.parameters
+    assert loaded.problem_text == problem.text and loaded.t_end == loaded.t[-1]
+    np.testing.assert_allclose(loaded.u_end, loaded.u[-1], atol=1e-12)
+    assert_exact(loaded, exact, atol)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("exact", "atol"), PARTLY_SOLVED)
+def test_hidden_and_staggered_fields_continue(exact, atol):
+    problem = stored_problem(exact.__name__)
+    for suffix in ("nc", "npz"):
+        loaded = jaxpdae.load_solution(STORED / f"format-2-{exact.__name__}.{suffix}")
+        continued = jaxpdae.solve(problem, initial=loaded, times=2)
+        assert continued.t[0] == loaded.t_end < continued.t_end
+        assert_exact(continued, exact, atol)
+    # The state is taken over as it was stored, so only the error in time sets the two apart.
+    unbroken = jaxpdae.solve(problem, grid=loaded.discretisation["grid"], times=2)
+    np.testing.assert_allclose(continued.u_end, unbroken.u_end, atol=1e-4)
+
+
+def test_a_half_done_sweep_resumes(tmp_path):
+    folder = shutil.copytree(STORED / "format-2-half-sweep", tmp_path / "runs")
+    before, first_chunk = jaxpdae.load_sweep(folder), (folder / "chunk-000000.npz").stat()
+    assert before.ok.tolist() == [True, True, False, False, False]
+    speeds, times = [0.3, 0.4, 0.5, 0.6, 0.7], [0, 0.1, 0.2]
+    runs = jaxpdae.sweep(stored_problem("beam"), {"c": speeds}, grid=16, times=times, out=folder)
+    assert (folder / "chunk-000000.npz").stat().st_mtime_ns == first_chunk.st_mtime_ns
+    np.testing.assert_array_equal(runs.u[:2], before.u[:2])
+    for opened in (runs, jaxpdae.load_sweep(folder)):
+        assert opened.ok.all()
+        for member, c in enumerate(speeds):
+            for name, values in beam(0.2, opened.x, c).items():
+                np.testing.assert_allclose(opened[name][member, -1], values, atol=0.006)
