@@ -30,7 +30,7 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 options = json.loads(sys.argv[1])
 found = jaxpdae.solve(jaxpdae.load("decay.toml"), grid=4, times=2, **options).u_end[0, 0]
-print(json.dumps([float(found), "_advance" in traced]))
+print(json.dumps([float(found), any(name.startswith("_advance") for name in traced)]))
 """
 
 
@@ -56,7 +56,7 @@ def test_a_later_process_traces_no_loop_and_is_never_given_a_stale_one(tmp_path)
     (tmp_path / "decay.toml").write_text(DECAY.format(rate=2))
     assert run() == (2, True)
 
-    for entry in (tmp_path / "cache").iterdir():
+    for entry in filter(Path.is_file, (tmp_path / "cache").rglob("*")):
         entry.write_bytes(entry.read_bytes()[:-1])
     assert run() == (2, True)
     assert run() == (2, False)
@@ -68,6 +68,64 @@ def test_a_later_process_traces_no_loop_and_is_never_given_a_stale_one(tmp_path)
     )
     assert source.read_text() != text
     assert run() == (2 + np.log(2), True)
+
+
+OTHER_FUNCTIONS = """
+import json, sys, jax, numpy as np, jaxpdae
+from jaxpdae._compiler import kept
+processor, constant = sys.argv[1], float(sys.argv[2])
+kept._processor = lambda: processor
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+jaxpdae.enable_cache("cache")
+x, table = np.ones(100, np.float32), np.arange(100, dtype=np.float32) * constant
+jax.jit(lambda x: 2 * x)(x)
+hit = any(event.endswith("cache_hits") for event in events)
+# Two recipes for one program, of which the second is then lost and must be written again.
+for recipe in "ab":
+    function = kept.Kept(lambda x: x * table, f"{recipe} {constant}")
+    assert function(x).tolist()[1] == constant
+    if len(sys.argv) > 3:
+        for entry in kept._disk.store.folder.glob("*.program"):
+            entry.unlink()
+assert kept.Kept(lambda x: x * table, f"c {constant}")(x).tolist()[1] == constant
+assert kept.Kept(lambda x: 1 / 0, f"c {constant}")(x).tolist()[1] == constant
+print(json.dumps(hit))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [0o700, 0o770])
+def test_other_functions_are_kept_by_processor_and_mended(tmp_path, mode):
+    def is_hit(*words):
+        root = str(Path(jaxpdae.__file__).parents[1])
+        variables = os.environ | {"PYTHONPATH": root, "JAXPDAE_NO_CACHE": ""}
+        command = [sys.executable, "-c", OTHER_FUNCTIONS, *words]
+        done = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True)
+        assert done.stderr == ""
+        return json.loads(done.stdout)
+
+    (folder := tmp_path / "cache").mkdir()
+    folder.chmod(mode)
+    assert not is_hit("old", "1", "lose entries")
+    (entry,) = folder.rglob("*-cache")  # JAX keeps no second copy of a kept program.
+    assert entry.parent.stat().st_mode & 0o077 == 0
+    assert is_hit("old", "2")  # and its programs differ from the first's in a constant alone
+    entry.write_bytes(entry.read_bytes()[:-1])
+    assert [is_hit("old", "2"), is_hit("old", "2"), is_hit("new", "2")] == [False, True, False]
+
+
+def test_the_entries_that_jax_writes_count_towards_the_size(tmp_path):
+    store = Store(tmp_path / "cache", 2500)
+    entries = [store.private_subfolder(key) / f"jit_f-{64 * '0'}-cache" for key in "ab"]
+    for age, entry in enumerate(entries):
+        entry.write_bytes(bytes(1000))
+        os.utime(entry, (age, age))
+    store.put("c", bytes(1000))
+    assert [entry.exists() for entry in entries] == [False, True]
+    entries[0].parent.chmod(0o750)
+    with pytest.raises(PermissionError, match="other users can enter"):
+        store.private_subfolder("a")
 
 
 def test_the_least_used_entries_make_room_and_no_other_file_does(tmp_path):

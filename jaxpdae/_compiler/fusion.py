@@ -68,7 +68,7 @@ def one_kernel_if_possible(loop: Flat, sure: bool, *args: Array) -> Sequence[Arr
     """
     if not OLD_COMPILER:
         return loop(*args)
-    equations = list(_equations(jax.make_jaxpr(loop)(*args).jaxpr))
+    equations = list(all_equations(jax.make_jaxpr(loop)(*args).jaxpr))
     joins = [e.outvars[0].aval.size for e in equations if e.primitive.name == "jaxpdae_join"]
     if all(map(_fits_a_kernel, equations)) and (
         sure or (max(joins, default=0) in _WORTH_A_TRIAL and _compiles(loop, args))
@@ -96,11 +96,12 @@ def one_kernel_if_small(loop: Flat, *args: Array) -> Sequence[Array]:
     return one_kernel(loop, *args)
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def all_equations(jaxpr: Any) -> Iterator[Any]:
+    """Yield the equations of a traced program, and of all the programs inside it."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from all_equations(inner)
 
 
 def _fits_a_kernel(equation: Any) -> bool:

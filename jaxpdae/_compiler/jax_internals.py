@@ -1,7 +1,8 @@
 """What this package needs of JAX beyond its public interface and `jax.extend`.
 
 These may change in any release of JAX, so they are gathered here, and pyproject.toml allows only
-the versions that are tested.
+the versions that are tested. All but `wait_for_all_hosts` come from `jax.experimental` and
+`jax.interpreters`, and none assigns to a name of JAX's.
 """
 
 from collections.abc import Callable, Sequence
@@ -43,12 +44,6 @@ def pruned(closed: Any, wanted: Sequence[bool]) -> tuple[Any, list[bool]]:
     return jax.make_jaxpr(lambda *args: jax.core.eval_jaxpr(program, kept, *args))(*shapes), used
 
 
-def serialized(compiled: Any) -> tuple[Any, ...]:
-    if compiled._params.const_args:
-        raise ValueError("its lowered text, by which it is found, would lack these constants")
-    return serialize_executable.serialize(compiled)
-
-
 def unserialized(code: bytes, taken: Any, returned: Any) -> Any:
     """Load a program for one device: the default one."""
     device = setting("jax_default_device") or jax.local_devices()[0]
@@ -61,22 +56,12 @@ def setting(name: str) -> Any:
     return getattr(jax.config, name)
 
 
-def keep_compilations_in(store: Any) -> None:
-    """Turn JAX's persistent cache on, with an object that has `get`, `put` and `_path`."""
-    from jax._src import compilation_cache
-
-    jax.config.update("jax_enable_compilation_cache", True)
-    jax.config.update("jax_compilation_cache_dir", str(store._path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
-    # A GPU's further caches would grow in that folder without a bound.
-    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
-    compilation_cache.reset_cache()
-    compilation_cache._cache, compilation_cache._cache_initialized = store, True
-
-
 def wait_for_all_hosts() -> None:
-    """Meet the other processes, however long they take. JAX's collectives would give up."""
+    """Meet the other processes, however long they take. JAX's collectives would give up.
+
+    JAX has no public barrier without a time limit, so this reads a private name. It only waits:
+    no number depends on it.
+    """
     from jax._src.distributed import global_state
 
     if global_state.client is not None:

@@ -12,42 +12,42 @@ import pickle
 import platform
 import re
 import sys
-import warnings
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
+from jax.experimental.serialize_executable import serialize
+from jax.extend.core import Literal, jaxprs_in_params
 
 from .._errors import ProblemError
-from .jax_internals import keep_compilations_in, serialized, setting, unserialized
+from .fusion import all_equations
+from .jax_cache import JaxCache
+from .jax_internals import setting, unserialized
 from .store import Store
 
 _MEGABYTES = 500
 
-_store: Store | None = None
-
-_afresh = ContextVar("afresh", default=False)
-"""Set to pass JAX's cache by. A program that XLA:CPU has loaded loses its code if written again."""
+_disk: JaxCache | None = None
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
     """Keep compiled programs on disk, so that a later process starts at once. The command does so.
 
-    It takes the place of JAX's persistent cache, and so serves your own jitted functions too.
+    It also points JAX's persistent cache there, and so serves your own jitted functions too.
     JAXPDAE_NO_CACHE=1 overrules it.
 
     Args:
         folder: where; by default JAXPDAE_CACHE_DIR, or else the user's cache folder. It is held
             below JAXPDAE_CACHE_MB megabytes (500).
     """
-    global _store
+    global _disk
     import platformdirs
 
     if os.environ.get("JAXPDAE_NO_CACHE"):
@@ -57,29 +57,16 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
         raise ProblemError(f"JAXPDAE_CACHE_MB: expected a whole number, not {size!r:.40}.")
     folder = folder or os.environ.get("JAXPDAE_CACHE_DIR") or platformdirs.user_cache_dir("jaxpdae")
     try:
-        _store = Store(Path(folder).expanduser().absolute(), int(size) * 10**6)
+        store = Store(Path(folder).expanduser().absolute(), int(size) * 10**6)
+        earlier, _disk = _disk, JaxCache(store, _processor())
     except OSError as error:
         raise ProblemError(
             f"{folder}: compiled programs cannot be kept there: {error.strerror or error}. "
             "Name a folder of your own."
         ) from error
     _source()  # now, in case the files are edited while this process runs
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    keep_compilations_in(_ForJax(_store))
-
-
-class _ForJax:
-    """The store, as JAX's persistent cache sees it."""
-
-    def __init__(self, store: Store) -> None:
-        self.store, self._path = store, store.folder
-
-    def get(self, key: str) -> bytes | None:
-        return None if _afresh.get() else self.store.get(key + _processor())
-
-    def put(self, key: str, content: bytes) -> None:
-        if not _afresh.get():
-            self.store.put(key + _processor(), content)
+    if earlier is not None:
+        earlier.close()
 
 
 @cache
@@ -153,7 +140,7 @@ class Kept:
 
     @property
     def _on_disk(self) -> bool:
-        return _store is not None and self.recipe is not None and jax.process_count() == 1
+        return _disk is not None and self.recipe is not None and jax.process_count() == 1
 
     def __call__(self, *args: Any) -> Any:
         """The arguments must be concrete arrays, as `as_arrays` returns them."""
@@ -168,37 +155,57 @@ class Kept:
         if not self._on_disk:
             lowered = self.jitted.lower(*args)
             return lowered.out_info, lowered.compile
-        shapes, store = signature(args), _store
-        assert store is not None
+        assert _disk is not None
+        shapes, jax_cache, store = signature(args), _disk, _disk.store
         common = repr((shapes, self._options, _surroundings()))
         pointer = store.get(f"{self.recipe} {common}")
         found = self._loaded.get(shapes) or _load(pointer and store.get(pointer.decode()))
         if found is not None:
             self._loaded[shapes] = found
             return found.out_info, lambda: None
-        # A function of its own, for which JAX can hold no program that it has loaded before.
-        lowered = jax.jit(partial(self._function), **self._options).lower(*args)
-        key = hashlib.sha256(
-            f"{lowered.as_text()} {lowered.out_tree} {common}".encode()
-        ).hexdigest()
+        # A program that XLA:CPU has loaded loses its code if it is written again. So this one must
+        # really be compiled: it gets a name that none of JAX's caches can know.
+        nonce = uuid.uuid4().hex
+        traced = jax.jit(_renamed(self._function, nonce), **self._options).trace(*args)
+        lowered = traced.lower()
+        text = lowered.as_text().replace(nonce, "")
+        described = f"{text} {_constants_digest(traced.jaxpr)} {lowered.out_tree} {common}"
+        key = hashlib.sha256(described.encode()).hexdigest()
 
         def compile_and_keep() -> None:
-            self._loaded[shapes] = _load(store.get(key)) or _compiled_into(store, key, lowered)
+            compiled = _load(store.get(key))
+            if compiled is None:
+                compiled = lowered.compile()
+                jax_cache.drop_function(nonce)
+                # Not every backend can write its programs out.
+                with suppress(ValueError, TypeError, RuntimeError, pickle.PickleError):
+                    store.put(key, pickle.dumps(serialize(compiled)))
+            self._loaded[shapes] = compiled
             store.put(f"{self.recipe} {common}", key.encode())
 
         return lowered.out_info, compile_and_keep
 
 
-def _compiled_into(store: Store, key: str, lowered: Any) -> Any:
-    token = _afresh.set(True)
-    try:
-        compiled = lowered.compile()
-    finally:
-        _afresh.reset(token)
-    # Not every backend can write its programs out.
-    with suppress(ValueError, TypeError, RuntimeError, pickle.PickleError):
-        store.put(key, pickle.dumps(serialized(compiled)))
-    return compiled
+def _renamed(function: Callable[..., Any], suffix: str) -> Callable[..., Any]:
+    def renamed(*args: Any) -> Any:
+        return function(*args)
+
+    renamed.__name__ = f"{getattr(function, '__name__', 'function')}_{suffix}"
+    return renamed
+
+
+def _constants_digest(closed: Any) -> str:
+    """Digest a traced program's constant arrays, which JAX may leave out of its lowered text."""
+    operands = [*closed.jaxpr.outvars]
+    for equation in all_equations(closed.jaxpr):
+        operands += equation.invars
+        for inner in jaxprs_in_params(equation.params):
+            operands += inner.outvars
+    literals = [one.val for one in operands if isinstance(one, Literal) and one.aval.ndim]
+    digest = hashlib.sha256()
+    for constant in (*closed.consts, *literals):
+        digest.update(np.asarray(constant).tobytes())
+    return digest.hexdigest()
 
 
 def _load(entry: bytes | None) -> Any:

@@ -8,8 +8,10 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-_OURS = re.compile(r"[0-9a-f]{64}\.program|jit_.+-[0-9a-f]{64}-cache|\.draft-\w+\.program")
+_OURS = re.compile(r"[0-9a-f]{64}\.program|.+-[0-9a-f]{64}-cache|\.draft-\w+\.program")
 """The only files that are ever deleted: entries, those in JAX's own format, and drafts."""
+
+_SUBFOLDERS = "jax-" + "[0-9a-f]" * 16
 
 _DIGEST = hashlib.sha256().digest_size
 
@@ -36,6 +38,20 @@ class Store:
         if _others_can_change(folder.stat(), stat.S_IWOTH):
             raise PermissionError("other users can write to it")
         self.folder, self.most_bytes = folder, most_bytes
+
+    def private_subfolder(self, key: str) -> Path:
+        """Return a folder that only the user can enter, for files that `get` does not check.
+
+        Raises `PermissionError` if there is one of that name that others can enter.
+        """
+        folder = self.folder / f"jax-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        if self.folder.stat().st_mode & stat.S_IWGRP and Path("/proc/self/fd").is_dir():
+            # The group could swap the folder for another, so hold on to the one that is checked.
+            folder = Path(f"/proc/self/fd/{os.open(folder, os.O_RDONLY | os.O_NOFOLLOW)}")
+        if _others_can_change(folder.stat(), stat.S_IRWXG | stat.S_IRWXO):
+            raise PermissionError(f"other users can enter {folder.resolve().name} in it")
+        return folder
 
     def _file(self, key: str) -> Path:
         return self.folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
@@ -64,17 +80,31 @@ class Store:
                 os.replace(draft, self._file(key))
             finally:
                 Path(draft).unlink(missing_ok=True)
-            self._make_room()
+        self.make_room()
 
-    def _make_room(self) -> None:
+    def make_room(self) -> None:
         """Delete the entries that have gone unused for longest, until the rest fit."""
         entries = []
-        for entry in os.scandir(self.folder):
-            if _OURS.fullmatch(entry.name):
-                with suppress(FileNotFoundError):  # Another process may be making room too.
-                    entries.append((entry.stat().st_mtime_ns, entry.stat().st_size, entry.path))
+        subfolders = (path for path in self.folder.glob(_SUBFOLDERS) if not path.is_symlink())
+        for folder in (self.folder, *subfolders):
+            with suppress(OSError):
+                entries += _entries(folder)
         total = 0
         for _, size, path in sorted(entries, reverse=True):
             total += size
             if total > self.most_bytes:
-                Path(path).unlink(missing_ok=True)
+                with suppress(OSError):
+                    os.unlink(path)
+
+
+def _entries(folder: Path) -> list[tuple[int, int, str]]:
+    """Return for each entry the time of its last use, its size in bytes, and its path."""
+    entries = []
+    for entry in os.scandir(folder):
+        if _OURS.fullmatch(entry.name):
+            with suppress(FileNotFoundError):  # Another process may be making room too.
+                status = entry.stat()
+                # JAX does not touch what it reads, which leaves only the time of access.
+                last_use = max(status.st_mtime_ns, status.st_atime_ns)
+                entries.append((last_use, status.st_size, entry.path))
+    return entries
