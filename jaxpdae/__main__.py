@@ -20,8 +20,8 @@ def _interrupt(*_: Any) -> None:
     raise _Interrupted
 
 
-def _show_doubts() -> None:
-    """Print each doubt as a plain line, whatever Python's warning filters say."""
+def _show_warnings() -> None:
+    """Print each accuracy warning as a plain line, whatever Python's warning filters say."""
     show_others = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
@@ -42,7 +42,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    _show_doubts()
+    _show_warnings()
     try:
         app(prog_name="jaxpdae")
     except (ProblemError, SolveError) as error:

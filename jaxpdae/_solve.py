@@ -9,7 +9,7 @@ from ._accuracy.estimate import checked_against_finer, estimated
 from ._errors import ProblemError, SolveError
 from ._problem.parameters import known_values, overridden
 from ._problem.problem import Problem
-from ._runs.doubts import announce, raised
+from ._runs.diagnostics import announce, any_failed
 from ._runs.execution import run
 from ._runs.options import Options, merged
 from ._runs.planning import Plan, plan_for, plan_with
@@ -96,7 +96,7 @@ def solve(
     if isinstance(solution.status, jax.core.Tracer):
         return solution._shown()
     if int(solution.status) in (Status.OK, Status.EVENT):
-        if solution.warnings and raised(solution._stats["doubts"], len(solution.fields), "wiggle"):
+        if solution.warnings and any_failed(solution._stats["diagnostics"], "wiggle"):
             from ._analysis.diagnosis import with_growth_checked
 
             solution = with_growth_checked(plan, solution)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._runs import doubts
+from .._runs import diagnostics
 from .._runs.execution import run, solution_of
 from .._runs.planning import Plan
 from .._runs.solution import Solution
@@ -94,7 +94,7 @@ def _coarse_grids_mislead(plan: Plan, solution: Solution, apart: Any) -> bool:
     """
     if isinstance(solution.status, jax.core.Tracer) or not plan.program.system.limited:
         return False
-    unresolved = doubts.of_fields(solution._stats["doubts"], SIGNS)
+    unresolved = diagnostics.failing_columns(solution._stats["diagnostics"], SIGNS)
     return not unresolved.any() and bool(
         np.any(binding(relative(apart, solution), solution) > _LARGE)
     )
@@ -104,7 +104,7 @@ def _from_levels(plan: Plan, solution: Solution, levels: range) -> tuple[Any, An
     """Return for each field the error, whether it fails to converge, and the last difference."""
     traced = isinstance(solution.status, jax.core.Tracer)
     xp, mask = library(frames_of(solution)), counted(plan, solution)
-    unresolved = doubts.of_fields(solution._stats["doubts"], SIGNS)
+    unresolved = diagnostics.failing_columns(solution._stats["diagnostics"], SIGNS)
     tight = traced or not unresolved.any()  # else the grid's error is by far the larger
     tight &= not plan.program.system.structure.rings
     runs = [_again(plan, solution, level, tight) if level else solution for level in levels]
@@ -155,5 +155,5 @@ def checked_against_finer(plan: Plan, solution: Solution, tol: float) -> Solutio
 
 
 def with_error(solution: Solution, error: Any, kind: str, in_doubt: Any) -> Solution:
-    table = doubts.with_scores(solution._stats["doubts"], kind, 2.0 * in_doubt)
-    return replace(solution, _stats=solution._stats | {"error": error, "doubts": table})
+    table = diagnostics.with_flags(solution._stats["diagnostics"], kind, in_doubt)
+    return replace(solution, _stats=solution._stats | {"error": error, "diagnostics": table})

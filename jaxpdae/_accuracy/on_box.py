@@ -13,8 +13,9 @@ from .._box.grid import Nodes, make_nodes
 from .._box.system import structure_of
 from .._errors import ProblemError, quoted
 from .._problem.problem import Problem
+from .._runs import diagnostics
 from .._runs.execution import is_traced
-from .._runs.on_box import doubts, sizes
+from .._runs.on_box import sizes
 from .._runs.on_box.execution import run
 from .._runs.on_box.planning import BoxPlan, make_plan, nodes_for
 from .._runs.on_box.solution import BoxSolution
@@ -145,9 +146,9 @@ def _compared(plan: BoxPlan, solution: BoxSolution) -> BoxSolution:
     found = dict(
         zip(frames_by_name(solution), xp.where(xp.isnan(error), xp.inf, error), strict=True)
     )
-    table = doubts.with_stalled(solution._stats["doubts"], stalled[: len(solution.fields)])
+    table = diagnostics.with_flags(solution._stats["diagnostics"], "stalled", stalled)
     columns = xp.asarray([found.get(column.name, 0) for column in plan.problem._form.columns])
-    return replace(solution, _stats=solution._stats | {"error": columns, "doubts": table})
+    return replace(solution, _stats=solution._stats | {"error": columns, "diagnostics": table})
 
 
 def _refined(problem: Problem, nodes: Nodes, factor: float, stated: bool) -> Nodes:

@@ -18,7 +18,7 @@ from .._errors import ProblemError, quoted
 from .._problem.course import Kind, state_switches
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues
-from .._runs import doubts
+from .._runs import diagnostics
 from .._runs.execution import strongly_typed
 from .._runs.high_order import degree_for, objection, seams_of
 from .._runs.options import Options, merged, tightest_rtol
@@ -207,12 +207,12 @@ def _switches(system: System) -> bool:
 
 
 def _misses_data(solution: Solution) -> bool:
-    return doubts.raised(solution._stats["doubts"], len(solution.fields), "data", "start")
+    return diagnostics.any_failed(solution._stats["diagnostics"], "data", "start")
 
 
 def _reported(verdict: _Verdict, tol: float) -> Solution:
     solution, names = verdict.trial.sound[0], np.array(verdict.trial.sound[0].fields)
-    table, notes = solution._stats["doubts"], []
+    table, notes = solution._stats["diagnostics"], []
     rough = binding(verdict.errors, solution) > tol
     if verdict.mean and rough.any():
         notes.append(
@@ -229,7 +229,7 @@ def _reported(verdict: _Verdict, tol: float) -> Solution:
         )
     else:  # the error is known, which says more than the signs of it
         for kind in SIGNS:
-            table = doubts.with_scores(table, kind, np.zeros(len(names)))
-    stats = {"error": verdict.errors * largest(frames_of(solution)), "doubts": table}
+            table = diagnostics.with_flags(table, kind, np.zeros(len(names), bool))
+    stats = {"error": verdict.errors * largest(frames_of(solution)), "diagnostics": table}
     origin = replace(solution._origin, warnings=(*solution._origin.warnings, *notes))
     return replace(solution, _stats=solution._stats | stats, _origin=origin)

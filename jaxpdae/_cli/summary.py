@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import ProblemError
 from .._problem.problem import Problem
-from .._runs.doubts import announce
+from .._runs.diagnostics import announce
 from .._runs.solution import Solution
 from .._stepping.status import Status
 

@@ -15,9 +15,8 @@ from .._graph.nodes import AXES
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._runs.any_plan import AnyPlan, plan_for, plan_with
-from .._runs.doubts import announce, worded
+from .._runs.diagnostics import announce, worded
 from .._runs.execution import strongly_typed
-from .._runs.on_box import doubts as box_doubts
 from .._runs.options import Options, in_double, merged, positive
 from .._runs.planning import Plan
 from .._solve import solve
@@ -160,11 +159,11 @@ def fit(
                 for plan, known in zip(plans, fixed, strict=True)
             ]
             check = misfit_of(finer, False)
-            refined, doubts = check.with_doubts(z)
+            refined, tables = check.with_diagnostics(z)
             if check.wants_aid:
-                refined, doubts = misfit_of(finer, True).with_doubts(z)
-            for plan, table in zip(finer, doubts, strict=True):
-                texts = _worded(plan, table)
+                refined, tables = misfit_of(finer, True).with_diagnostics(z)
+            for plan, table in zip(finer, tables, strict=True):
+                texts = worded(table, plan.problem._form.columns, plan.axes)
                 warnings += [f"even on a grid twice as fine, {text}" for text in texts]
             shift = found.pseudoinverse @ (residuals - refined)
             warnings += _grid_warnings(unknowns.labels, shift, stderr)
@@ -209,7 +208,7 @@ def _compile_both(search: Misfit, check: Misfit, starts: np.ndarray) -> None:
     if not search.model.prepared:
         with compiling() as start:
             start(search.lowered_jacobians(starts).compile)
-            start(check.lowered_doubts(starts[0]).compile)
+            start(check.lowered_diagnostics(starts[0]).compile)
         search.model.prepared = True
 
 
@@ -221,12 +220,6 @@ def _finer(plan: AnyPlan, params: Any) -> AnyPlan:
     if isinstance(plan, Plan):
         return regridded(plan, 1, False)
     return plan_with(on_box.regridded(plan, 1), params)
-
-
-def _worded(plan: AnyPlan, table: Any) -> tuple[str, ...]:
-    if isinstance(plan, Plan):
-        return worded(table, plan.problem._form.columns, len(plan.nodes) - 1)
-    return box_doubts.worded(table, plan.problem.fields, plan.nodes)
 
 
 def _names(problem: Problem) -> np.ndarray:

@@ -50,7 +50,7 @@ class _Model:
         self.prepared = False
 
     def run(self, z: Array, settings: Any, forward: bool = False) -> tuple[Array, Array, Any]:
-        """Return the values, the most steps that an experiment took, and each one's doubts."""
+        """Return the values, the most steps that an experiment took, and each one's scores."""
         fitted, parts, stats = self.unknowns.unflatten(self.unknowns.values(z)), [], []
         for program, (fixed, numbers, nodes, frame, x, field) in zip(
             self.programs, settings, strict=True
@@ -60,10 +60,10 @@ class _Model:
             values = _columns_at(program, outcome, nodes, frame, x)[jnp.arange(len(x)), field]
             parts.append(jnp.where(outcome.status <= Status.EVENT, values, jnp.nan))
         steps = jnp.stack([found["steps"] for found in stats]).max()
-        return jnp.concatenate(parts), steps, [found.get("doubts") for found in stats]
+        return jnp.concatenate(parts), steps, [found.get("diagnostics") for found in stats]
 
     @cached_property
-    def with_doubts(self) -> Any:
+    def with_diagnostics(self) -> Any:
         return jax.jit(lambda z, settings: self.run(z, settings)[::2])
 
     @cached_property
@@ -124,16 +124,16 @@ class Misfit:
     def lowered_jacobians(self, zs: np.ndarray) -> Any:
         return self.model.with_jacobians.lower(zs, self.settings, np.int32(0), 1.0)
 
-    def lowered_doubts(self, z: np.ndarray) -> Any:
-        return self.model.with_doubts.lower(z, self.settings)
+    def lowered_diagnostics(self, z: np.ndarray) -> Any:
+        return self.model.with_diagnostics.lower(z, self.settings)
 
     def __call__(self, z: Any) -> Array:
         return (self.model.values(z, self.settings) - self.observed) / self.sigma
 
-    def with_doubts(self, z: Any) -> tuple[np.ndarray, list[Any]]:
-        values, doubts = jax.device_get(self.model.with_doubts(z, self.settings))
+    def with_diagnostics(self, z: Any) -> tuple[np.ndarray, list[Any]]:
+        values, tables = jax.device_get(self.model.with_diagnostics(z, self.settings))
         self.wants_aid |= self._spared and not np.isfinite(values).all()
-        return (values - self.observed) / self.sigma, doubts
+        return (values - self.observed) / self.sigma, tables
 
     def with_jacobians(self, zs: np.ndarray, slack: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate a batch, with tolerances `slack` times wider than asked for."""

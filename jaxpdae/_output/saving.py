@@ -20,7 +20,7 @@ FORMAT_VERSION = 2
 END_GROUP = "end of the run"
 """The NetCDF group in which a box keeps its final state."""
 
-_NOT_JSON = ("doubts", "others", "state")
+_NOT_JSON = ("diagnostics", "others", "state")
 
 
 def encoded(value: Any) -> Any:

@@ -25,7 +25,7 @@ from .._stepping.methods import METHODS
 from .._stepping.scales import starting_sizes
 from .._stepping.status import Status
 from .._stepping.step import Tolerance
-from . import checks, doubts
+from . import checks, diagnostics
 from .events import Event, value_of
 from .knots import Breaks, knots_of
 from .outputs import beyond_tables, with_outputs
@@ -242,7 +242,7 @@ class Program:
         if doubt:
             fixed, count = lax.stop_gradient(begun), None if page is None else page.count
             more = more_doubts or {}
-            stats["doubts"] = self._doubts(numbers, data, fixed, (*seen, count), result, more)
+            stats["diagnostics"] = self._doubts(numbers, data, fixed, (*seen, count), result, more)
         # A frame at a break belongs to the time just before it too.
         before = times if self.breaks is None else jnp.maximum(times - hair, numbers.start)
         read = inputs.data._replace(sizes=data.sizes)
@@ -289,4 +289,4 @@ class Program:
         uncontrolled = result.counts[3:] == adjoint.UNCONTROLLED
         uncontrolled = jnp.pad(uncontrolled, (0, len(system.form.output_names)))
         uncontrolled &= np.array([column.kind != "helper" for column in system.form.columns])
-        return doubts.table(found, uncontrolled, of_data | more)
+        return diagnostics.table(found, uncontrolled, of_data | more)

@@ -14,7 +14,7 @@ from .._errors import ProblemError, unknown
 from .._linalg.solver import SOLVERS
 from .._problem.problem import Problem
 from .._stepping.methods import METHODS
-from .doubts import caller_level
+from .diagnostics import caller_level
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from .._graph.nodes import AXES
 from .._problem.form import Column
 from .._space.interpolation import interpolate
 from .._stepping.status import Status
-from .doubts import worded
+from .diagnostics import worded
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Origin:
     options: dict[str, Any]
     text: str | None
     rerun: Callable[[Any, np.ndarray], "Solution"] | None  # (params, times)
-    warnings: tuple[str, ...] = ()  # those that the run's table of doubts does not hold
+    warnings: tuple[str, ...] = ()  # those that the run's table of diagnostics does not hold
     degree: int = 1  # of the elements, for high order
     columns: tuple[Column, ...] = ()  # all that the run computed; none stands for the fields alone
     units: Mapping[str, str] = field(default_factory=dict)
@@ -53,7 +53,7 @@ class Origin:
         return replace(self, fields=self.names("field"))
 
 
-_UNLISTED = ("doubts", "error", "others", "others at the end", "state")
+_UNLISTED = ("diagnostics", "error", "others", "others at the end", "state")
 """What `_stats` holds besides statistics. The "others" are the scalars and outputs."""
 
 
@@ -162,19 +162,16 @@ class Solution:
 
         For a batch these are its worst members'. Inside a transform, use `doubtful`.
         """
-        doubts = self._stats.get("doubts")
-        if doubts is None or isinstance(doubts, jax.core.Tracer):
-            return self._origin.warnings
-        return self._origin.warnings + self._worded(doubts)
-
-    def _worded(self, doubts: Any) -> tuple[str, ...]:
-        return worded(doubts, self._origin.all_columns, len(self.x) - 1)
+        origin, scores = self._origin, self._stats.get("diagnostics")
+        if scores is None or isinstance(scores, jax.core.Tracer):
+            return origin.warnings
+        return origin.warnings + worded(scores, origin.all_columns, origin.axes)
 
     @property
     def doubtful(self) -> Array:
         """Whether a run that ended well has warnings. Unlike those, it can be traced."""
-        doubts = self._stats.get("doubts", np.zeros((1, 2)))
-        return self.ok & ((doubts[..., 0] > 1).any(axis=-1) | bool(self._origin.warnings))
+        scores = self._stats.get("diagnostics", np.zeros((1, 2)))
+        return self.ok & ((scores[..., 0] > 1).any(axis=-1) | bool(self._origin.warnings))
 
     @property
     def ok(self) -> Array:

@@ -20,7 +20,7 @@ from .._graph.nodes import AXES
 from .._problem.parameters import known_values, overridden
 from .._problem.problem import Problem
 from .._runs.any_plan import AnyPlan, plan_for, plan_with
-from .._runs.doubts import announce
+from .._runs.diagnostics import announce
 from .._runs.execution import is_traced, strongly_typed
 from .._runs.machine import cpu_count, free_memory
 from .._runs.options import Options, merged, positive

@@ -1,4 +1,4 @@
-"""From the states that a run saved to what users see: values at the nodes, outputs and doubts."""
+"""From the states that a run saved to what users see: values at the nodes, outputs and scores."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,8 +19,8 @@ from ..._stepping import adjoint
 from ..._stepping.driver import Inputs, resolution
 from ..._stepping.scales import pooled
 from ..._stepping.status import Status
+from .. import diagnostics
 from ..compiled import Numbers, Outcome
-from . import doubts
 
 if TYPE_CHECKING:
     from .program import Beginning, BoxProgram
@@ -30,6 +30,9 @@ CELLS = "cells crossed in a unit of time"
 
 _MOST_LOOKS = 11
 """Frames that are checked, besides the first after the start."""
+
+_SHARES = np.array([0.08, 0.004, 0.1])
+"""For each of the SIGNS, the share of a field's range from which it counts."""
 
 
 def _forgiven(system: BoxSystem) -> float:
@@ -148,13 +151,13 @@ def finished(
             0, form.size : form.size + form.scalars.declared
         ]
     if doubt:
-        stats["doubts"] = _doubts(
+        stats["diagnostics"] = _diagnostics(
             program, numbers, inputs, result, every - start, checks, flags or {}
         )
     return Outcome(u, u_end, t_end, status.astype(jnp.int32), stats)
 
 
-def _doubts(
+def _diagnostics(
     program: "BoxProgram",
     numbers: Numbers,
     inputs: Inputs,
@@ -185,7 +188,21 @@ def _doubts(
     of_data = {
         "data": worst([system.tables.doubt(_of_place_alone(system.roots), mesh, params), *moving]),
         "start": system.tables.doubt(_of_place_alone(starts), mesh, params),
-        "table": jnp.nanmax(strayed) / 1e-2,
+        "table, somewhere": jnp.nanmax(strayed) / 1e-2,
         "balance": jnp.nanmax(imbalance) * jnp.array([1 / _forgiven(system), 1]),
     }
-    return doubts.table(rough, ranges, cells, uncontrolled, of_data | flags)
+    return diagnostics.table(_worst_indicators(rough, ranges, cells), uncontrolled, of_data | flags)
+
+
+def _worst_indicators(roughness: Array, ranges: Array, cells: Array) -> Array:
+    """Return (SIGNS, fields, 1 + axes): each sign's score and place in its worst frame.
+
+    Args:
+        roughness: (frames, fields, SIGNS, 1 + axes), each sign's height and place.
+        ranges: (fields,), which the heights are measured against.
+        cells: (frames, fields), how many a wave has crossed by then.
+    """
+    weights = jnp.stack([jnp.ones_like(cells), jnp.ones_like(cells), cells / 3], axis=-1)
+    scores = jnp.nan_to_num(roughness[..., 0] * weights / (_SHARES * ranges[:, None])[None])
+    frame = jnp.argmax(scores, axis=0)[None, ..., None]
+    return jnp.take_along_axis(roughness.at[..., 0].set(scores), frame, axis=0)[0].swapaxes(0, 1)

@@ -13,7 +13,6 @@ from ..._errors import ProblemError
 from ..._graph.nodes import AXES
 from ..._space.interpolation import interpolate
 from ..solution import Solution
-from .doubts import worded
 
 _WINDOW = 6
 
@@ -41,9 +40,6 @@ class BoxSolution(Solution):
     @property
     def discretisation(self) -> dict[str, Any]:
         return super().discretisation | {"grid": self._origin.axes}
-
-    def _worded(self, doubts: Any) -> tuple[str, ...]:
-        return worded(doubts, self.fields, self._origin.axes)
 
     def evaluate(
         self, t: Any, x: Any, derivative: int = 0, *, y: Any = None, z: Any = None

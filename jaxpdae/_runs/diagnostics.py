@@ -1,0 +1,177 @@
+"""The accuracy warnings of a run: a table of scores that any transform can carry, and its wording.
+
+Text cannot pass through `jit` or `vmap`, so a run records its checks as numbers, and they become
+words once they are concrete. The table has a row for each of `_FIELD_CHECKS` on each column of the
+run, and then one for each of `_RUN_CHECKS`. A row is a score, which is above 1 where a warning is
+due, and then the place of the worst finding, with an entry for each axis.
+"""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import AccuracyWarning, quoted
+from .._graph.nodes import AXES
+from .._problem.form import Column
+from .._space.resolution import SIGNS
+
+_FIELD_CHECKS = (*SIGNS, "size", "stalled", "tol")
+_RUN_CHECKS = (
+    *("data", "start", "steps", "table", "table, somewhere", "balance"),
+    *("unstable", "one of many", "by Newton", "drifted"),
+)
+
+_FLAGGED = 2.0
+"""The score of a check that can only pass or fail, if it fails."""
+
+_MOST_NAMES = 8
+"""Fields that a warning about the whole run lists, so that it stays readable."""
+
+_FINER = "Use a finer grid (grid={finer}), or a grading that puts nodes there."
+_WORDS = {
+    "layer": "{field} has a layer or front near {place} that the grid does not resolve. "
+    + _FINER
+    + " A true shock stays a few cells wide on any grid.",
+    "wiggle": "{field} oscillates from node to node near {place}, as the grid is too coarse "
+    "for it there. " + _FINER,
+    "travel": "{field} has a wave or front near {place} that is too narrow for the way it "
+    "travels, so the grid smears or delays it. Use a finer grid (grid={finer}).",
+    "size": "{field} starts at zero and stays so small everywhere that its error in time could "
+    "not be controlled. Give it an atol.",
+    "stalled": "{field} does not converge yet as the grid is refined, so its estimated error is "
+    "rough. Use a finer grid (grid={finer}), or tol. At a shock the largest error cannot converge.",
+    "tol": "{field} misses tol, as the grid was chosen for other parameters. Solve it alone.",
+    "data": "the data in the equations for {field} change near {place} on a scale finer "
+    "than the grid. " + _FINER,
+    "start": "the initial values of {field} change near {place} on a scale finer than the "
+    "grid. " + _FINER,
+    "steps": "the data for {field} change near t = {at:.4g} on a scale finer than the fixed step. "
+    "Use a smaller dt, or an adaptive method.",
+    "table": "a tabulated function in the model for {field} is called at {at:.4g}, beyond its "
+    "points, where it keeps its end value. Extend the table.",
+    "table, somewhere": "a tabulated function in the model for {field} is called beyond its "
+    "points, where it keeps its end value. Extend the table.",
+    "balance": "what enters the box differs from what leaves it by about {at:.1%}, which was made "
+    "up by an even source. Correct the flows, or open an outlet by stating a value there.",
+    "unstable": "the steady state of {field} is unstable: after the slightest disturbance the "
+    "evolution would leave it, or keep oscillating. Disturb [initial] to see where it goes.",
+    "one of many": "the steady state of {field} is one of many, as a closed system's depends on "
+    "its totals. State a total with a scalar, or give t and [initial] and ask for steady.",
+    "by Newton": "{field} did not relax to a steady state, so this root is one that Newton's "
+    "method found, and may be unstable or unphysical. Check it, and give a [guess].",
+    "drifted": "the steady state of {field} depends on the way there, and what is stored is "
+    "not linear in the fields, so its total may have drifted. Solve up to a late time instead.",
+}
+
+
+def table(indicators: Array, uncontrolled: Array, of_run: Mapping[str, Any]) -> Array:
+    """Return a run's table. The rows that compare it with other runs are left to `with_flags`.
+
+    Args:
+        indicators: (SIGNS, fields, 1 + axes), the scores and places of unresolved features.
+        uncontrolled: (columns,), which were too small for step control. The fields come first.
+        of_run: for any of `_RUN_CHECKS`, a score, or a row that starts with one.
+    """
+    count, width = len(uncontrolled), indicators.shape[-1]
+    indicators = jnp.pad(indicators, ((0, 0), (0, count - indicators.shape[1]), (0, 0)))
+
+    def full_row(start: Any) -> Array:
+        start = jnp.atleast_1d(jnp.asarray(start, float))
+        return start if len(start) == width else jnp.pad(start, (0, width - len(start)))
+
+    nowhere = [jnp.zeros(count)] * (width - 1)
+    size = jnp.stack([jnp.where(uncontrolled, _FLAGGED, 0.0), *nowhere], axis=1)
+    run_rows = jnp.stack([full_row(of_run.get(kind, np.zeros(width))) for kind in _RUN_CHECKS])
+    comparisons = jnp.zeros((2 * count, width))
+    return jnp.concatenate([indicators.reshape(-1, width), size, comparisons, run_rows])
+
+
+def _column_count(scores: Any) -> int:
+    return (np.shape(scores)[-2] - len(_RUN_CHECKS)) // len(_FIELD_CHECKS)
+
+
+def _row_labels(scores: Any) -> list[tuple[str, int | None]]:
+    """Return each row's check, and its column if it has one."""
+    of_fields = [(kind, j) for kind in _FIELD_CHECKS for j in range(_column_count(scores))]
+    return [*of_fields, *((kind, None) for kind in _RUN_CHECKS)]
+
+
+def with_flags(scores: Any, kind: str, failed: Any) -> Any:
+    """Return one run's table with the check `kind` failed by the columns that `failed` marks.
+
+    Columns beyond those that the table has rows for are left out.
+    """
+    count = _column_count(scores)
+    first = _FIELD_CHECKS.index(kind) * count
+    rows, flags = slice(first, first + count), _FLAGGED * failed[:count]
+    if isinstance(scores, jax.core.Tracer):
+        return scores.at[rows, 0].set(flags)
+    changed = np.array(scores)
+    changed[rows, 0] = flags
+    return changed
+
+
+def failing_columns(scores: Any, kinds: Sequence[str]) -> Any:
+    """Return which columns of one run fail any of these checks."""
+    scores = scores if isinstance(scores, jax.core.Tracer) else np.asarray(scores)
+    by_check = scores[: -len(_RUN_CHECKS), 0].reshape(len(_FIELD_CHECKS), -1)
+    return (by_check[np.isin(_FIELD_CHECKS, kinds)] > 1).any(axis=0)
+
+
+def any_failed(scores: Any, *kinds: str) -> bool:
+    """Say whether a concrete table fails any of these checks."""
+    rows = [kind in kinds for kind, _ in _row_labels(scores)]
+    return bool(np.any(np.asarray(scores)[..., rows, 0] > 1))
+
+
+def _finer_grid(axes: Sequence[np.ndarray]) -> int | tuple[int, ...]:
+    """Return the grid to advise: about four times the nodes, and at least twice along each axis."""
+    intervals = [len(x) - 1 for x in axes]
+    return 4 * intervals[0] if len(axes) == 1 else tuple(2 * n for n in intervals)
+
+
+def worded(scores: Any, columns: Sequence[Column], axes: Sequence[np.ndarray]) -> tuple[str, ...]:
+    """Return the warnings of a concrete table, or for a batch of them the worst of each kind.
+
+    Args:
+        scores: (..., rows, 1 + axes).
+        columns: those of the run.
+        axes: the nodes along each axis.
+    """
+    rows = np.asarray(scores).reshape(-1, *np.shape(scores)[-2:])
+    if not np.any(rows[..., 0] > 1):
+        return ()
+    worst = rows[rows[..., 0].argmax(axis=0), np.arange(rows.shape[1])]
+    fields = [column.name for column in columns if column.kind == "field"]
+    texts: dict[Any, str] = {}
+    for (kind, j), (score, *at) in zip(_row_labels(scores), worst, strict=True):
+        if score > 1:
+            text = _WORDS[kind].format(
+                field=quoted(fields[:_MOST_NAMES] if j is None else [columns[j].name]),
+                place=", ".join(f"{axis} = {x:.4g}" for axis, x in zip(AXES, at, strict=False)),
+                at=at[0],
+                finer=_finer_grid(axes),
+            )
+            # All that ask for a finer grid make one warning for each field.
+            texts.setdefault(j if kind in (*SIGNS, "stalled") else (kind, j), text)
+    return tuple(texts.values())
+
+
+def caller_level() -> int:
+    """Return the `stacklevel` that makes a warning point at the user's line."""
+    level, frame = 0, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxpdae."):
+        level, frame = level + 1, frame.f_back
+    return level
+
+
+def announce(texts: Iterable[str]) -> None:
+    """Issue each text as an `AccuracyWarning`."""
+    for text in texts:
+        warnings.warn(text, AccuracyWarning, stacklevel=caller_level())
