@@ -5,24 +5,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ._accuracy import on_box
-from ._accuracy.compare import counted, largest, relative, sampled
+from ._accuracy.compare import counted, largest, masked, relative, sampled
 from ._accuracy.estimate import STALLED
-from ._box.grid import make_nodes as box_nodes
 from ._errors import AccuracyWarning, ProblemError
 from ._problem.problem import Problem
 from ._runs.options import Options, in_double, merged
-from ._runs.planning import plan_for
+from ._runs.sampling import on_other_nodes, volumes_of
+from ._runs.schemes import plan_for, scheme_for
 from ._runs.solution import Solution
 from ._solve import solve
-from ._space.grid import cell_volumes, make_nodes
 
 _LARGE = 0.02
-_GRIDS = {1: (20, 40, 80, 160), 2: (16, 32, 64), 3: (8, 16, 32)}
+"""The share of a field's size above which the finest grid is said not to have converged."""
+
+_DEFAULTS = {1: ((20, 40, 80, 160), 1e-8), 2: ((16, 32, 64), 1e-7), 3: ((8, 16, 32), 1e-7)}
+"""By the number of axes: grids that take seconds, and an rtol well below the finest one's error."""
 
 
 @dataclass(frozen=True)
@@ -90,17 +89,17 @@ def converge(
     """
     given = Options.of(options)
     known = merged(problem, given)
-    box = problem._form.box
-    grids = _GRIDS[len(box.spans) if box else 1] if grids is None else grids
+    form, scheme = problem._form, scheme_for(problem)
+    default_grids, default_rtol = _DEFAULTS[len(form.spans)]
+    grids = default_grids if grids is None else grids
     if "grid" in options or not hasattr(grids, "__len__") or len(grids) < 2:
         raise ProblemError("converge: give two or more grids, such as grids=[20, 40, 80].")
     if given.tol or given.estimate:
         raise ProblemError("converge: it measures the error itself. Leave out tol and estimate.")
-    nodes = (box_nodes(box, grid)[0] if box else make_nodes(problem._form, grid) for grid in grids)
-    counts = tuple(len(x) - 1 for x in nodes)
+    counts = tuple(len(scheme.axes(form, grid)[0]) - 1 for grid in grids)
     if np.any(np.diff(counts) <= 0):
         raise ProblemError("converge: each grid must be finer than the one before. Sort them.")
-    rtol = known.rtol or ((1e-7 if box else 1e-8) if in_double() else 1e-4)
+    rtol = known.rtol or (default_rtol if in_double() else 1e-4)
     steps = (known.dt and known.dt * counts[0] / count for count in counts)
     given = given.but(rtol=rtol, estimate=False)  # whatever the problem's own options say
     each = [given.but(grid=grid, dt=dt) for grid, dt in zip(grids, steps, strict=True)]
@@ -108,24 +107,19 @@ def converge(
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         runs = [solve(problem, params, **one.stated) for one in each]
     counts = tuple(len(run.x) - 1 for run in runs)  # elements round them up
-    exact = box.exact if box else problem._form.exact
-    has_exact, norms, shares = set(exact) >= set(range(len(problem.fields))), [], []
+    has_exact, norms, shares = _exact_errors(problem, runs[0], at_end=True) is not None, [], []
     for k, run in enumerate(runs if has_exact else runs[:-1]):
-        if box:
-            gaps = _gaps_in_box(problem, run, None if has_exact else runs[k + 1])
-            norms.append(
-                [np.sqrt(np.sum(on_box.volumes_of(run._origin.axes) * a[-1] ** 2)) for a in gaps]
-            )
-            shares.append([np.abs(a).max() for a in gaps] / on_box.sizes_of(runs[-1])[: len(gaps)])
-            continue
+        axes = run._origin.axes
         if has_exact:
-            final: Any = _exact_frames(problem, run, [run.t_end])[0]
-            frames = _exact_frames(problem, run, run.t)
+            final, frames = (_exact_errors(problem, run, at_end) for at_end in (True, False))
         else:
-            final, frames = runs[k + 1]._final_on(run.x), sampled(runs[k + 1], run.x)
-        norms.append(np.sqrt(cell_volumes(run.x, 0) @ np.asarray(run.u_end - final) ** 2))
-        mask = counted(plan_for(problem, each[k]), run)[..., : len(problem.fields)]
-        shares.append(relative(largest(np.where(mask, np.asarray(run.u) - frames, 0)), runs[-1]))
+            finer = runs[k + 1]
+            carried = on_other_nodes(finer.u_end, finer._origin.axes, axes, finer._origin.degree)
+            final = np.asarray(run.u_end) - np.asarray(carried)
+            frames = np.asarray(run.u) - sampled(finer, axes)
+        norms.append(np.sqrt(volumes_of(axes).ravel() @ final.reshape(-1, len(run.fields)) ** 2))
+        mask = counted(plan_for(problem, each[k]), run)[:, : len(run.fields)]
+        shares.append(relative(largest(masked(frames, mask)), runs[-1]))
 
     def by_field(rows: Any) -> dict[str, np.ndarray]:
         return dict(zip(problem.fields, np.transpose(rows), strict=True))
@@ -144,24 +138,13 @@ def converge(
     )
 
 
-def _gaps_in_box(problem: Problem, run: Solution, finer: Solution | None) -> list[np.ndarray]:
-    """Return each field's errors in the frames that were reached, without a frame at the start."""
-    kept = np.isfinite(np.asarray(run.u)).reshape(len(run.t), -1).all(axis=1)
-    kept[0] &= kept.sum() == 1 or run.t[0] > problem._form.t[0]
-    if finer is None:
-        found = on_box.exact_gaps(problem, run, run.t[kept], np.asarray(run.u)[kept])
-        return [found[name] for name in run.fields]
-    axes = finer._origin.axes, run._origin.axes
-    return [
-        (np.asarray(run[n]) - on_box.on_nodes(np.asarray(finer[n]), *axes))[kept]
-        for n in run.fields
-    ]
-
-
-def _exact_frames(problem: Problem, solution: Solution, times: Any) -> np.ndarray:
-    profiles = (problem._form.exact[j] for j in range(len(problem.fields)))
-    at = jnp.asarray(times), jnp.asarray(solution.x), solution.params
-    return np.stack([jax.vmap(profile, (0, None, None))(*at) for profile in profiles], axis=-1)
+def _exact_errors(problem: Problem, run: Solution, at_end: bool) -> Any:
+    """Return the frames, or the last state, less `[exact]`; None unless that has all fields."""
+    times, frames = ([run.t_end], np.asarray(run.u_end)[None]) if at_end else (run.t, run.u)
+    errors = scheme_for(problem).exact_errors(problem._form, run, times, frames)
+    if len(errors) < len(run.fields):
+        return None
+    return np.stack([errors[name] for name in run.fields], axis=-1)
 
 
 def _orders(errors: Any, counts: tuple[int, ...]) -> np.ndarray:

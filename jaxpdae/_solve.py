@@ -6,14 +6,15 @@ from typing import Any
 import jax
 
 from ._accuracy.estimate import checked_against_finer, estimated
-from ._errors import ProblemError, SolveError
+from ._errors import ProblemError
 from ._problem.parameters import known_values, overridden
 from ._problem.problem import Problem
 from ._runs.diagnostics import announce, any_failed
-from ._runs.execution import run
+from ._runs.execution import Progress, is_interruption, keep_with, run, run_as_planned, suited
 from ._runs.options import Options, merged
-from ._runs.planning import Plan, plan_for, plan_with
+from ._runs.plan import Plan
 from ._runs.ranges import check_parameters
+from ._runs.schemes import plan_for, scheme_for
 from ._runs.solution import Solution
 from ._stepping.status import Status
 
@@ -90,81 +91,68 @@ def solve(
         estimate=estimate,
         steady=steady,
     )
-    if isinstance(problem, Problem) and problem._form.box:
-        return _on_box(problem, given, params, progress, throw)
     plan, solution = _solved(problem, given, params, progress)
     if isinstance(solution.status, jax.core.Tracer):
         return solution._shown()
-    if int(solution.status) in (Status.OK, Status.EVENT):
-        if solution.warnings and any_failed(solution._stats["diagnostics"], "wiggle"):
-            from ._analysis.diagnosis import with_growth_checked
+    # The analysis is imported only for a run that needs it, to keep the first call quick.
+    if _ended_well(solution) and any_failed(solution._stats["diagnostics"], "wiggle"):
+        from ._analysis.failures import with_growth_checked
 
-            solution = with_growth_checked(plan, solution)
-        if int(solution.status) != Status.ILL_POSED:
-            announce(solution.warnings)
-            return solution._shown()
-    if not throw:
-        return solution._shown()
-
-    from ._analysis.diagnosis import diagnose
-
-    source, (mistake, findings) = problem._form.source, diagnose(plan, solution)
-    if mistake:
-        raise ProblemError(f"{source}, {mistake}")
-    raise SolveError("\n  ".join([f"{source}: {solution.message}", *findings]), solution._shown())
-
-
-def _on_box(
-    problem: Problem, given: Options, overrides: Any, progress: Any, throw: bool
-) -> Solution:
-    from ._accuracy import on_box
-    from ._runs import any_plan
-    from ._runs.on_box import execution, planning
-
-    options = merged(problem, given)
-    params = overridden(problem.parameters, overrides, problem._form.source)
-    if options.tol:
-        solution = on_box.meeting_tol(problem, given, params, options.tol, progress)
-    else:
-        plan = any_plan.plan_for(problem, given)
-        assert isinstance(plan, planning.BoxPlan)
-        check_parameters(problem._form, params, plan.times[-1], options.steady)
-        solution = execution.run(plan, params, progress)
-        if options.estimate and (isinstance(solution.status, jax.core.Tracer) or solution.ok):
-            solution = on_box.estimated(plan, solution)
-    if isinstance(solution.status, jax.core.Tracer):
-        return solution
-    if int(solution.status) in (Status.OK, Status.EVENT):
+        solution = with_growth_checked(plan, solution)
+    if _ended_well(solution):
         announce(solution.warnings)
     elif throw:
-        from ._analysis.on_box import failure_of
+        from ._analysis.failures import failure_of
 
-        raise failure_of(problem, solution)
-    return solution
+        raise failure_of(plan, solution)
+    return solution._shown()
+
+
+def _ended_well(solution: Solution) -> bool:
+    """`Solution.ok` for one concrete run, which is quicker than asking JAX."""
+    return int(solution.status) in (Status.OK, Status.EVENT)
 
 
 def _solved(
-    problem: Problem, given: Options, overrides: Any, progress: Any
+    problem: Problem, given: Options, overrides: Any, progress: Progress | None
 ) -> tuple[Plan, Solution]:
     options = merged(problem, given)
     params = overridden(problem.parameters, overrides, problem._form.source)
     if options.tol:
-        from ._accuracy.tolerance import meeting_tol
+        return _to_tol(problem, given, params, progress)
+    plan = plan_for(problem, given)
+    if overrides is not None:
+        check_parameters(problem._form, params, plan.times[-1], options.steady)
+    plan = suited(plan, params)
+    solution = run_as_planned(plan, params, progress)
+    if options.estimate and (isinstance(solution.status, jax.core.Tracer) or _ended_well(solution)):
+        solution = estimated(plan, solution)
+    return plan, solution
 
+
+def _to_tol(
+    problem: Problem, given: Options, params: Any, progress: Progress | None
+) -> tuple[Plan, Solution]:
+    from ._accuracy.tolerance import meeting_tol
+    from ._accuracy.uniform import refined_to_tol
+
+    options = merged(problem, given)
+    try:
+        if not scheme_for(problem).adapts:
+            return refined_to_tol(problem, given, params, progress)
         if isinstance(getattr(options.initial, "u_end", None), jax.core.Tracer):
             raise ProblemError("tol: it cannot choose from a traced start. Use a discretisation.")
         known, traced = known_values(problem.parameters, params)
         plan, solution = meeting_tol(problem, given, [known], traced, progress)
-    else:
-        plan = plan_for(problem, given)
-    if overrides is not None:
-        check_parameters(problem._form, params, plan.times[-1], options.steady)
-    if options.tol:
-        if traced:
-            solution = checked_against_finer(plan, run(plan, params), options.tol)
-        return plan, solution
-    plan = plan_with(plan, params)
-    solution = run(plan, params, progress)
-    if options.estimate and (isinstance(solution.status, jax.core.Tracer) or solution.ok):
-        solution = estimated(plan, solution)
+    except BaseException as stop:
+        if is_interruption(stop) and (trial := getattr(stop, "solution", None)) is not None:
+            note = (
+                f"this run is a trial from an interrupted search for tol = {options.tol:g}, which "
+                "it may miss by far. Solve again from the start to meet it."
+            )
+            keep_with(stop, trial._with_notes(note))
+        raise
+    check_parameters(problem._form, params, plan.times[-1], options.steady)
+    if traced:
+        solution = checked_against_finer(plan, run(plan, params), options.tol)
     return plan, solution

@@ -149,7 +149,7 @@ def test_the_order_of_the_splitting_in_time(nu, order):
     lid = {"all": WALLS, "top": ["u = 16*(x*(1 - x))^2*sin(4*t)^2", "v = 0"]}
     problem = flow(lid, SQUARE | {"t": [0, 0.5]}, nu=nu)
     run = quietly(problem, grid=8, times=2, dt=0.5 / 80, method="splitting")
-    plan = jaxpdae._runs.any_plan.plan_for(
+    plan = jaxpdae._runs.schemes.plan_for(
         problem, jaxpdae._runs.options.Options(grid=8, times=2, dt=0.5 / 80, method="splitting")
     )
     steps = [plan.numbers._replace(dt=plan.numbers.dt * k) for k in (1, 2, 4)]

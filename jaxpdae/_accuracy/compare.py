@@ -1,118 +1,82 @@
-"""The same run on a finer or coarser grid, and how far two runs are apart."""
+"""How far two runs of one problem are apart, on any number of axes.
+
+Results are arrays with an entry for each of `Form.columns`. They are in NumPy, which has nothing
+to compile, unless the runs are traced.
+"""
 
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.problem import Problem
-from .._problem.setting import NodalValues
-from .._runs.options import tightest_rtol
-from .._runs.planning import Plan, plan_at
-from .._runs.solution import Solution
-from .._space.elements import nodes_of
+from .._runs.plan import Plan
+from .._runs.solution import Axes, Solution
 from .._space.interpolation import lagrange_weights
 
-TIGHTER = 16
-"""How much tighter the tolerances are in a run whose error in time must not matter."""
+_MOVED = 1e-9
+"""The share of a field's size by which a corrected boundary value has more than been rounded."""
+
+_ALL_ERROR = 0.3
+"""The relative error above which a scalar or output is taken to be zero on paper."""
 
 
-def edges_of(plan: Plan) -> np.ndarray:
-    """Return the ends of the cells: the elements, or at second order the intervals."""
-    return plan.nodes[:: plan.program.system.degree]
-
-
-def halved(edges: np.ndarray) -> np.ndarray:
-    return np.interp(np.arange(2 * len(edges) - 1) / 2, np.arange(len(edges)), edges)
-
-
-def regridded(plan: Plan, level: int, tight: bool) -> Plan:
-    """Return the plan with its cells halved `level` times, or joined in pairs if that is negative.
-
-    A fixed step changes with them.
-    """
-    if ("regridded", level, tight) not in plan.cache:
-        edges, system, options = edges_of(plan), plan.program.system, plan.options
-        for _ in range(abs(level)):
-            edges = halved(edges) if level > 0 else np.append(edges[:-1:2], edges[-1])
-        given = plan.given.but(grid=nodes_of(edges, system.degree, system.form.power), tol=None)
-        if options.dt:
-            given = given.but(dt=options.dt / 2**level)
-        elif tight:
-            atol = jax.tree.map(lambda atol: atol / TIGHTER, options.atol)
-            given = given.but(rtol=max(options.rtol / TIGHTER, tightest_rtol()), atol=atol)
-        problem = _for_any_grid(plan) if level else plan.problem
-        changed = replace(plan, problem=problem, given=given)
-        plan.cache["regridded", level, tight] = plan_at(changed, plan.seams.params)
-    return plan.cache["regridded", level, tight]
-
-
-def _for_any_grid(plan: Plan) -> Problem:
-    """Return the problem with lines between any initial values that it gives at the nodes."""
-
-    def line(values: np.ndarray, t: Any, x: Any, params: Any) -> Any:
-        return jnp.interp(x, plan.nodes, values)
-
-    form, changes = plan.problem._form, {}
-    for part in ("initial", "guess"):
-        profiles = getattr(form, part)
-        tied = {j: p.values for j, p in profiles.items() if isinstance(p, NodalValues)}
-        if tied and plan.options.initial is None:
-            changes[part] = profiles | {j: partial(line, values) for j, values in tied.items()}
-    if not changes:
-        return plan.problem
-    return plan.cache.setdefault("any grid", replace(plan.problem, _form=replace(form, **changes)))
-
-
-def frames_of(solution: Solution) -> Any:
-    """Return the frames: in NumPy, which has nothing to compile, unless they are traced."""
-    traced = isinstance(solution.u, jax.core.Tracer)
-    return jax.lax.stop_gradient(solution.u) if traced else np.asarray(solution.u)
+class Distance(NamedTuple):
+    largest: Any  # over the frames and the nodes
+    mean: Any  # over the nodes, in the worst frame
 
 
 def library(array: Any) -> Any:
     return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
+def _fixed(values: Any) -> Any:
+    traced = isinstance(values, jax.core.Tracer)
+    return jax.lax.stop_gradient(values) if traced else np.asarray(values)
+
+
+def frames_of(solution: Solution) -> Any:
+    """Return `u`, without any derivatives."""
+    return _fixed(solution.u)
+
+
+def _blocks(solution: Solution) -> list[Any]:
+    """Return all columns in order, as arrays (frames, *nodes, columns) or (frames, columns).
+
+    The first is `u`. A run may keep the others apart, so as not to repeat a scalar at each node.
+    """
+    u, apart = frames_of(solution), solution._stats.get("others", {})
+    hidden = np.zeros(len(u), u.dtype)
+    further = solution._origin.all_columns[u.shape[-1] :]
+    others = (library(u).asarray(_fixed(apart.get(column.name, hidden))) for column in further)
+    return [u, *(values[..., None] for values in others)]
+
+
+def _joined(parts: list[Any]) -> Any:
+    return library(parts[0]).concatenate(parts) if len(parts) > 1 else parts[0]
+
+
 def largest(values: Any) -> Any:
-    """Return each field's largest magnitude, without the frames that a run did not reach."""
+    """Return each column's largest magnitude, without the frames that a run did not reach."""
     xp = library(values)
-    return xp.abs(xp.where(xp.isnan(values), 0, values)).max(axis=1).max(axis=0)
+    magnitudes = xp.abs(xp.where(xp.isnan(values), 0, values))
+    return magnitudes.reshape(len(values), -1, values.shape[-1]).max(axis=1).max(axis=0)
+
+
+def sizes_of(solution: Solution) -> Any:
+    """Return each column's largest size, or 1 if it is zero. A vector's components share theirs."""
+    sizes, origin = _joined([largest(block) for block in _blocks(solution)]), solution._origin
+    xp, names = library(sizes), [column.name for column in origin.all_columns]
+    for components in origin.staggering.vectors if origin.staggering else ():
+        among = np.isin(names, components)
+        sizes = xp.where(among, xp.where(among, sizes, 0).max(), sizes)
+    return xp.where(sizes > 0, sizes, 1)
 
 
 def relative(errors: Any, solution: Solution) -> Any:
-    """Divide by each field's largest size in the run."""
-    sizes = largest(frames_of(solution))
-    return errors / library(sizes).where(sizes > 0, sizes, 1)
-
-
-def sampled(solution: Solution, x: np.ndarray) -> Any:
-    index = np.minimum(np.searchsorted(solution.x, x), len(solution.x) - 1)
-    if np.array_equal(solution.x[index], x):
-        return frames_of(solution)[:, index]
-    index, weights = lagrange_weights(solution.x, x, solution._origin.degree)
-    frames = frames_of(solution)
-    return sum(frames[:, k] * w[None, :, None] for k, w in zip(index, weights, strict=True))
-
-
-def counted(plan: Plan, solution: Solution) -> Any:
-    """Return which (frames, 1, columns) can be compared between grids.
-
-    At the start the evolving fields are given, and have no error. If they jump there, what follows
-    from them point by point has no value that grids agree on.
-    """
-    structure, xp = plan.program.system.structure, library(frames_of(solution))
-    jolted = relative(solution.stats["boundary_correction"], solution).max() > 1e-9
-    smooth = ~xp.asarray(jolted) & (not plan.seams.start_jumps)
-    spread = structure.order[np.argsort(structure.own), np.arange(len(structure.own))] > 0
-    at_start = ~structure.mass.any(axis=0) & (spread | smooth)
-    columns = plan.problem._form.columns
-    at_start = xp.concatenate([at_start, smooth & np.ones(len(columns) - len(at_start), bool)])
-    mask = (plan.times > np.asarray(plan.numbers.start))[:, None, None] | at_start[None, None]
-    return mask & np.array([column.kind != "helper" for column in columns])[None, None]
+    """Divide the errors of the first columns, or of all, by their sizes in the run."""
+    return errors / sizes_of(solution)[: len(errors)]
 
 
 def binding(shares: Any, solution: Solution) -> Any:
@@ -121,14 +85,64 @@ def binding(shares: Any, solution: Solution) -> Any:
     A scalar or output that is zero on paper, such as a balance, is all error on any grid.
     """
     is_field = np.array([column.kind == "field" for column in solution._origin.all_columns])
-    return library(shares).where(is_field | ~(shares > 0.3), shares, 0)
+    return library(shares).where(is_field | ~(shares > _ALL_ERROR), shares, 0)
 
 
-def gap(solution: Solution, other: Solution, mask: Any) -> Any:
-    """Return the difference at the first one's nodes; infinite if either run failed."""
-    values = frames_of(solution) - sampled(other, solution.x)
-    xp = library(values)
-    return xp.where(_ended_well(solution) & _ended_well(other), xp.where(mask, values, 0), xp.inf)
+def counted(plan: Plan, solution: Solution) -> Any:
+    """Return which (frames, columns) can be compared between grids."""
+    jumped = relative(_fixed(solution.stats["boundary_correction"]), solution).max() > _MOVED
+    later = plan.times > np.asarray(plan.numbers.start)
+    shown = np.array([column.kind != "helper" for column in plan.problem._form.columns])
+    return (later[:, None] | plan.comparable_at_start(jumped)[None]) & shown[None]
+
+
+def masked(values: Any, mask: Any) -> Any:
+    """Set `values` (frames, ..., columns) to zero where `mask` (frames, columns) is not set."""
+    spread = mask.reshape(len(mask), *(1,) * (values.ndim - 2), -1)
+    return library(values).where(spread, values, 0)
+
+
+def on_nodes(values: Any, solution: Solution, axes: Axes) -> Any:
+    """Interpolate (frames, *nodes, columns) from a run's nodes, most often to some of those."""
+    if values.ndim == 2:
+        return values
+    for axis, (nodes, x) in enumerate(zip(solution._origin.axes, axes, strict=True), 1):
+        before = (slice(None),) * axis
+        index = np.minimum(np.searchsorted(nodes, x), len(nodes) - 1)
+        if np.array_equal(nodes[index], x):
+            values = values[(*before, index)]
+            continue
+        shape = [-1 if a == axis else 1 for a in range(values.ndim)]
+        terms = zip(*lagrange_weights(nodes, x, solution._origin.degree), strict=True)
+        values = sum(values[(*before, k)] * weight.reshape(shape) for k, weight in terms)
+    return values
+
+
+def sampled(solution: Solution, axes: Axes) -> Any:
+    """Return `u` at other nodes."""
+    return on_nodes(frames_of(solution), solution, axes)
+
+
+def gaps(solution: Solution, other: Solution, mask: Any) -> list[Any]:
+    """Return the differences at the first one's nodes, block by block; infinite if either failed.
+
+    Args:
+        mask: (frames, columns), from `counted`.
+    """
+    sound, blocks, first = _ended_well(solution) & _ended_well(other), [], 0
+    for own, theirs in zip(_blocks(solution), _blocks(other), strict=True):
+        values = own - on_nodes(theirs, other, solution._origin.axes)
+        values = masked(values, mask[:, first : first + own.shape[-1]])
+        blocks.append(library(values).where(sound, values, np.inf))
+        first += own.shape[-1]
+    return blocks
+
+
+def distance(solution: Solution, other: Solution, mask: Any) -> Distance:
+    """Measure the `gaps` of each column."""
+    blocks = gaps(solution, other, mask)
+    means = [abs(a).reshape(len(a), -1, a.shape[-1]).mean(axis=1) for a in blocks]
+    return Distance(*(_joined([largest(a) for a in parts]) for parts in (blocks, means)))
 
 
 def _ended_well(solution: Solution) -> Any:

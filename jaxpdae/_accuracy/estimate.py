@@ -3,41 +3,63 @@
 The differences between successive grids form a geometric series, whose rest is the error of the
 finest (Richardson). Two coarser grids cost least. Few cells, or elements, are too far from that
 law when they are coarsened, so they are compared with finer ones, and being few they cost little.
+
+A grid's level counts how often the run's own cells are halved: -1 is twice as coarse.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._runs import diagnostics
-from .._runs.execution import run, solution_of
-from .._runs.planning import Plan
+from .._runs.execution import is_interruption, is_traced, keep_with, run_as_planned
+from .._runs.plan import Plan
+from .._runs.regridding import regridded
 from .._runs.solution import Solution
 from .._space.resolution import SIGNS
-from .._space.slots import fits
 from .compare import (
+    Distance,
     binding,
     counted,
-    edges_of,
-    frames_of,
-    gap,
+    distance,
     largest,
     library,
-    regridded,
+    masked,
     relative,
     sampled,
+    sizes_of,
 )
-
-_SAFETY = 1.25
-_SLOWEST = 0.7
-"""The lowest order that is used: below it a small change in the order has a large effect."""
-
-_LARGE, _DEAF = 0.01, 1e-4
 
 STALLED = 0.5
 """The order below which grids are not said to converge."""
+
+_SAFETY = 1.25
+"""The usual factor on an error that is extrapolated from three grids."""
+
+_SLOWEST = 0.7
+"""The lowest order that is used: below it a small change in the order has a large effect."""
+
+_LARGE = 0.01
+"""The share of a field's size from which a difference between grids shows in a plot."""
+
+_NEGLIGIBLE = 1e-5
+"""The share of a field's size below which nobody minds that a difference fails to shrink."""
+
+_ROUNDING = 1e-10
+"""The share of the largest field that a solver's rounding may leave in one that is zero."""
+
+_DEAF = 1e-4
+"""An rtol at which steps pass over the shortest waves."""
+
+
+class _Estimate(NamedTuple):
+    """Each has an entry for each column."""
+
+    error: Any
+    stalled: Any  # whether it fails to converge
+    last_gap: Any  # between the two finest grids
 
 
 def rest_of_series(earlier: Any, last: Any, order: int) -> tuple[Any, Any]:
@@ -49,111 +71,145 @@ def rest_of_series(earlier: Any, last: Any, order: int) -> tuple[Any, Any]:
     return _SAFETY * last / (2 ** xp.clip(observed, _SLOWEST, order + 0.5) - 1), observed
 
 
-def _levels(plan: Plan) -> range:
-    cells = len(edges_of(plan)) - 1
-    if plan.program.system.degree == 1:
-        return range(-2, 1) if cells >= 100 else range(-1, 2) if cells >= 16 else range(3)
-    coarser = cells >= 4 and len(regridded(plan, -1, True).nodes) < 0.7 * len(plan.nodes)
-    return range(-1, 2) if coarser else range(3)
+def estimated(plan: Plan, solution: Solution) -> Solution:
+    """Return the plan's run with its error, and a warning for each field that does not converge."""
+    try:
+        coarsest = plan.error_model.coarsest
+        estimate = _from_levels(plan, solution, coarsest)
+        if coarsest == -2 and _coarse_grids_mislead(plan, solution, estimate.last_gap):
+            estimate = _from_levels(plan, solution, -1)
+    except BaseException as stop:
+        if is_interruption(stop):  # What is worth saving is the run itself.
+            keep_with(stop, solution)
+        raise
+    return _with_error(solution, estimate.error, "stalled", estimate.stalled)
+
+
+def checked_against_finer(plan: Plan, solution: Solution, tol: float) -> Solution:
+    """Return a traced run with its error, and a warning if that is above `tol`.
+
+    The plan was chosen for other parameters, at which its grids were seen to converge.
+    """
+    finer = _again(plan, solution, 1, tight=True)
+    gap = distance(solution, finer, counted(plan, solution)).largest
+    error = gap / (1 - 0.5 ** (plan.options.order - 0.5))
+    missed = ~(binding(relative(error, solution), solution) <= tol)
+    return _with_error(solution, error, "tol", missed)
+
+
+def _with_error(solution: Solution, error: Any, check: str, failed: Any) -> Solution:
+    scores = diagnostics.with_flags(solution._stats["diagnostics"], check, failed)
+    return replace(solution, _stats=solution._stats | {"error": error, "diagnostics": scores})
+
+
+def _is_traced(solution: Solution) -> bool:
+    return isinstance(solution.status, jax.core.Tracer)
+
+
+def _unresolved(solution: Solution) -> Any:
+    """Return which fields show signs that the grid is too coarse for them."""
+    return diagnostics.failing_columns(solution._stats["diagnostics"], SIGNS)
 
 
 def _again(plan: Plan, solution: Solution, level: int, tight: bool) -> Solution:
-    params, other = jax.lax.stop_gradient(solution.params), regridded(plan, level, tight)
-    if isinstance(solution.status, jax.core.Tracer):
-        return solution_of(other, params, other.program.whole(params, other.numbers))
-    periodic = plan.problem._form.periodic
-    shares = other.program is plan.program and plan.options.event is None
-    shares &= other.program.system.slotted or (periodic and plan.options.order == 2)
-    if level < 0 and shares and fits(len(other.nodes), len(plan.nodes), periodic):
-        other = replace(other, slots=len(plan.nodes))
-    if level and plan.program.system.structure.rings and not plan.options.dt:
+    """Repeat a run on the grid of that level; with `tight`, with a far smaller error in time."""
+    traced, params = is_traced(solution.params), solution.params
+    other = regridded(plan, level, tight).beside(plan, params, traced)
+    numbers, model = other.numbers, plan.error_model
+    if traced:
+        params = jax.lax.stop_gradient(params)
+    if _is_traced(solution) or plan.options.dt:
+        return run_as_planned(other, params)
+    if level and model.undamped_waves:
         # On another grid the shortest waves ring at another height, and must not be followed.
-        loose = np.asarray(max(_DEAF, plan.options.rtol), other.numbers.rtol.dtype)
-        return run(replace(other, numbers=other.numbers._replace(rtol=loose)), solution.params)
-    if not tight or plan.options.dt:
-        return run(other, solution.params)
+        loose = np.asarray(max(_DEAF, plan.options.rtol), numbers.rtol.dtype)
+        return run_as_planned(replace(other, numbers=numbers._replace(rtol=loose)), params)
+    if not tight or model.costly:
+        return run_as_planned(other, params)
     # A tighter tolerance may wake what the run stepped over.
-    patience = np.int32(min(8 * int(solution.stats["steps"]) + 200, 2**30))
-    numbers = other.numbers._replace(patience=patience)
-    found = run(replace(other, numbers=numbers), solution.params)
-    return found if found.ok else _again(plan, solution, level, False)
+    limit = np.int32(min(8 * int(solution.stats["steps"]) + 200, 2**30))
+    repeated = run_as_planned(replace(other, numbers=numbers._replace(patience=limit)), params)
+    return repeated if repeated.ok else _again(plan, solution, level, tight=False)
 
 
-def estimated(plan: Plan, solution: Solution) -> Solution:
-    """Return the solution with its error, and a doubt for each field that does not converge."""
-    error, stalled, apart = _from_levels(plan, solution, _levels(plan))
-    if _levels(plan)[0] == -2 and _coarse_grids_mislead(plan, solution, apart):
-        error, stalled, _ = _from_levels(plan, solution, range(-1, 2))
-    return with_error(solution, error, "stalled", stalled)
-
-
-def _coarse_grids_mislead(plan: Plan, solution: Solution, apart: Any) -> bool:
+def _coarse_grids_mislead(plan: Plan, solution: Solution, last_gap: Any) -> bool:
     """Say whether a smooth wave looked rough to the limiter on the coarser grids alone.
 
     Those then overstate the error many times, so a finer grid is worth its cost.
     """
-    if isinstance(solution.status, jax.core.Tracer) or not plan.program.system.limited:
+    if _is_traced(solution) or not plan.error_model.limited or _unresolved(solution).any():
         return False
-    unresolved = diagnostics.failing_columns(solution._stats["diagnostics"], SIGNS)
-    return not unresolved.any() and bool(
-        np.any(binding(relative(apart, solution), solution) > _LARGE)
-    )
+    return bool(np.any(binding(relative(last_gap, solution), solution) > _LARGE))
 
 
-def _from_levels(plan: Plan, solution: Solution, levels: range) -> tuple[Any, Any, Any]:
-    """Return for each field the error, whether it fails to converge, and the last difference."""
-    traced = isinstance(solution.status, jax.core.Tracer)
-    xp, mask = library(frames_of(solution)), counted(plan, solution)
-    unresolved = diagnostics.failing_columns(solution._stats["diagnostics"], SIGNS)
-    tight = traced or not unresolved.any()  # else the grid's error is by far the larger
-    tight &= not plan.program.system.structure.rings
+def _from_levels(plan: Plan, solution: Solution, coarsest: int) -> _Estimate:
+    """Compare the runs on three grids, from the level `coarsest` up."""
+    model, mask, levels = plan.error_model, counted(plan, solution), range(coarsest, coarsest + 3)
+    compared = _with_own_steps if model.costly else _with_tight_steps
+    runs, in_time = compared(plan, solution, levels, mask)
+    earlier, last = distance(runs[0], runs[1], mask), distance(runs[1], runs[2], mask)
+    rest, observed = rest_of_series(earlier.largest, last.largest, plan.options.order)
+    error = in_time + sum([earlier.largest, last.largest][-coarsest:]) + rest
+    xp, noise = library(error), max(_NEGLIGIBLE, 10 * (plan.options.rtol or 0))
+    shares = relative(last.largest, solution)
+    stalled = ~(observed >= STALLED) & ~(binding(shares, solution) < noise)
+    if model.corners:
+        stalled &= ~_held_up_by_a_corner(solution, earlier, last, noise)
+    elif levels[-1] == 0:
+        rough = stalled | (_unresolved(solution) & (observed < 1))
+        if _is_traced(solution) or rough.any():
+            # What lies between the coarser grid's nodes may be the worst of it.
+            between = distance(solution, runs[1], mask).largest
+            error = xp.where(rough, xp.maximum(error, between), error)
+        # A weak singularity holds up the largest error alone, and the number allows for that.
+        stalled &= ~((2 * last.mean < earlier.mean) & (shares < _LARGE))
+    return _Estimate(xp.where(xp.isnan(error), xp.inf, error), stalled, last.largest)
+
+
+def _held_up_by_a_corner(
+    solution: Solution, earlier: Distance, last: Distance, noise: float
+) -> Any:
+    """Return the columns that converge but for a few nodes, or whose difference is mere noise.
+
+    A singular corner holds up the largest error alone, however large, and the number allows for it.
+    """
+    sizes = sizes_of(solution)
+    is_noise = last.largest < noise * sizes + _ROUNDING * sizes.max()
+    return (2**STALLED * last.mean < earlier.mean) | is_noise
+
+
+def _with_tight_steps(
+    plan: Plan, solution: Solution, levels: range, mask: Any
+) -> tuple[list[Solution], Any]:
+    """Return a run for each level, and any error in time that their differences do not show.
+
+    The further runs take tighter steps, so they differ from `solution` by its error in time too.
+    """
+    traced = _is_traced(solution)
+    tight = traced or not _unresolved(solution).any()  # else the grid's error is by far the larger
+    tight = tight and not plan.error_model.undamped_waves
     runs = [_again(plan, solution, level, tight) if level else solution for level in levels]
-    in_time = 0.0
     if tight and levels[-1] == 0 and not plan.options.dt:
         if traced or not _as_second_order_predicts(runs, mask):
-            runs[2] = _again(plan, solution, 0, True)
-            in_time = largest(gap(solution, runs[2], mask))
-    gaps = [largest(gap(coarse, fine, mask)) for coarse, fine in zip(runs, runs[1:], strict=False)]
-    rest, observed = rest_of_series(gaps[0], gaps[1], plan.options.order)
-    error = in_time + sum(gaps[-levels[0] :]) + rest
-    noise = max(1e-5, 10 * (plan.options.rtol or 0))
-    stalled = ~(observed >= STALLED) & ~(binding(relative(gaps[1], solution), solution) < noise)
-    rough = stalled | (unresolved & (observed < 1))
-    if levels[-1] == 0 and (traced or rough.any()):
-        # What lies between the coarser grid's nodes may be the worst of it.
-        between = largest(gap(solution, runs[1], mask))
-        error = xp.where(rough, xp.maximum(error, between), error)
-        # A weak singularity holds up the largest error alone, and the number allows for that.
-        means = [
-            _mean_gap(coarse, fine, mask) for coarse, fine in zip(runs, runs[1:], strict=False)
-        ]
-        stalled &= ~((2 * means[1] < means[0]) & (relative(gaps[1], solution) < _LARGE))
-    return xp.where(xp.isnan(error), xp.inf, error), stalled, gaps[1]
+            runs[2] = _again(plan, solution, 0, tight=True)
+            return runs, distance(solution, runs[2], mask).largest
+    return runs, 0.0
 
 
-def _mean_gap(coarse: Solution, fine: Solution, mask: Any) -> Any:
-    return largest(abs(gap(coarse, fine, mask)).mean(axis=1, keepdims=True))
+def _with_own_steps(
+    plan: Plan, solution: Solution, levels: range, mask: Any
+) -> tuple[list[Solution], Any]:
+    """Return a run for each level at the plan's own tolerances, and their error in time."""
+    runs = [_again(plan, solution, level, tight=False) if level else solution for level in levels]
+    if plan.options.dt or plan.options.steady:
+        return runs, 0.0
+    level = max(levels[0], -1)  # a run that is cheap, and takes much the same steps
+    tight = _again(plan, solution, level, tight=True)
+    return runs, _SAFETY * distance(runs[levels.index(level)], tight, mask).largest
 
 
 def _as_second_order_predicts(runs: list[Solution], mask: Any) -> bool:
     """Say whether the last difference is a quarter of the one before, with no error in time."""
-    coarse, middle, fine = (np.where(mask, sampled(one, runs[0].x), 0) for one in runs)
+    coarse, middle, fine = (masked(sampled(one, runs[0]._origin.axes), mask) for one in runs)
     surprise = largest(fine - middle - (middle - coarse) / 4)
     return bool(np.all(surprise <= 0.25 * largest(fine - middle)))
-
-
-def checked_against_finer(plan: Plan, solution: Solution, tol: float) -> Solution:
-    """Return a traced run with its error, in doubt if that is above `tol`.
-
-    The plan was chosen for other parameters, at which its grids were seen to converge.
-    """
-    apart = largest(gap(solution, _again(plan, solution, 1, True), counted(plan, solution)))
-    error = apart / (1 - 0.5 ** (plan.options.order - 0.5))
-    return with_error(
-        solution, error, "tol", ~(binding(relative(error, solution), solution) <= tol)
-    )
-
-
-def with_error(solution: Solution, error: Any, kind: str, in_doubt: Any) -> Solution:
-    table = diagnostics.with_flags(solution._stats["diagnostics"], kind, in_doubt)
-    return replace(solution, _stats=solution._stats | {"error": error, "diagnostics": table})

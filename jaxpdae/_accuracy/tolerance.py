@@ -22,12 +22,13 @@ from .._runs import diagnostics
 from .._runs.execution import strongly_typed
 from .._runs.high_order import degree_for, objection, seams_of
 from .._runs.options import Options, merged, tightest_rtol
-from .._runs.planning import Plan, checked_system, nodes_for
+from .._runs.planning import LinePlan, checked_system, nodes_for
+from .._runs.regridding import TIGHTER, halved
 from .._runs.solution import Solution
 from .._space.elements import edges_for
 from .._space.resolution import SIGNS
 from .._space.system import System
-from .compare import TIGHTER, binding, frames_of, halved, largest, relative
+from .compare import binding, frames_of, largest, relative
 from .estimate import rest_of_series
 from .trials import Trial, Trials
 
@@ -55,7 +56,7 @@ def meeting_tol(
     members: Sequence[Any],
     varied: Collection[Any] = (),
     progress: Callable[[float], None] | None = None,
-) -> tuple[Plan, Solution]:
+) -> tuple[LinePlan, Solution]:
     """Return a plan that meets `tol` for all sets of parameters, and the first one's solution.
 
     `varied` names the parameters that the plan will be run with other values of.
@@ -231,5 +232,4 @@ def _reported(verdict: _Verdict, tol: float) -> Solution:
         for kind in SIGNS:
             table = diagnostics.with_flags(table, kind, np.zeros(len(names), bool))
     stats = {"error": verdict.errors * largest(frames_of(solution)), "diagnostics": table}
-    origin = replace(solution._origin, warnings=(*solution._origin.warnings, *notes))
-    return replace(solution, _stats=solution._stats | stats, _origin=origin)
+    return replace(solution, _stats=solution._stats | stats)._with_notes(*notes)

@@ -10,12 +10,12 @@ from .._problem.problem import Problem
 from .._runs.execution import run
 from .._runs.high_order import degree_for
 from .._runs.options import Options
-from .._runs.planning import Plan, plan_for, plan_with
+from .._runs.planning import LinePlan, plan_for, plan_with
 from .._runs.solution import Solution
 from .._space.elements import node_volumes, nodes_of
 from .._space.system import System
-from .compare import counted, edges_of, gap, largest, relative
-from .roughness import Monitor, TooLong, evened_out
+from .compare import counted, gaps, largest, relative
+from .roughness import Monitor, TooLong, edges_of, evened_out
 
 MOST_WORK = 2e8
 """Unknowns times attempted steps, in one trial."""
@@ -26,7 +26,7 @@ _UNRESOLVED = 0.01
 
 @dataclass(frozen=True)
 class Trial:
-    plan: Plan
+    plan: LinePlan
     solutions: list[Solution | None]  # None for one that took too long
     roughness: np.ndarray  # (cells,)
 
@@ -79,7 +79,7 @@ class Trial:
         for own, theirs in zip(self.sound, other.sound, strict=True):
             # Around a jump, what lies between the nodes counts too.
             first, second = (theirs, own) if mean else (own, theirs)
-            values = gap(first, second, counted(self.plan, own))
+            (values,) = gaps(first, second, counted(self.plan, own))
             if mean:
                 weights = node_volumes(theirs.x, system.degree, system.form.power)
                 values = np.average(np.abs(values), 1, weights, keepdims=True)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError
-from .._runs.execution import consistent_start
-from .._runs.planning import Plan
+from .._runs.line_stepping import consistent_start
+from .._runs.planning import LinePlan
 from .._runs.solution import Solution
 from .._semidiscrete import Data
 from .._space.posed import ill_posed_at, suspects
@@ -21,7 +21,7 @@ from .posedness import count_conditions, floating_fields, growth_warnings, ill_p
 from .state import State, linearised, starting_state
 
 
-def _growth(plan: Plan, solution: Solution) -> tuple[float, str] | None:
+def _growth(plan: LinePlan, solution: Solution) -> tuple[float, str] | None:
     """Return since when the equations are ill-posed, and why; None if they never are."""
     system, params, start = plan.program.system.plain, solution.params, float(plan.numbers.start)
     rows = plan.program.semidiscrete.size
@@ -47,7 +47,7 @@ def _growth(plan: Plan, solution: Solution) -> tuple[float, str] | None:
     return None
 
 
-def with_growth_checked(plan: Plan, solution: Solution) -> Solution:
+def with_growth_checked(plan: LinePlan, solution: Solution) -> Solution:
     """Mark a run as failed if its oscillations come from equations that are ill-posed."""
     growth = None if plan.options.steady else _growth(plan, solution)
     if growth is None:
@@ -57,7 +57,7 @@ def with_growth_checked(plan: Plan, solution: Solution) -> Solution:
     return replace(solution, u=u, status=status, t_end=t_end)
 
 
-def diagnose(plan: Plan, solution: Solution) -> tuple[str | None, list[str]]:
+def diagnose(plan: LinePlan, solution: Solution) -> tuple[str | None, list[str]]:
     """Return a mistake in the problem, if one is to blame, and otherwise any findings."""
     system, params, status = plan.program.system.plain, solution.params, int(solution.status)
     form = system.original

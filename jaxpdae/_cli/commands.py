@@ -15,6 +15,7 @@ from .._errors import ProblemError, SolveError, unknown
 from .._files.models import model_files
 from .._files.progress import progress_bar
 from .._output.atomic import FILMS, PICTURES, SOLUTIONS, check_writable
+from .._output.pictures import picture_formats
 from . import arguments as shared
 from .arguments import assignments, number, series, solve_options
 from .cluster import join_hosts
@@ -68,8 +69,8 @@ def _begin(
         check_writable(given["plot"], PICTURES + FILMS * films)
     prepare(given.get("float32", False), given["cache"])
     model, times = jaxpdae.load(given["problem"]), options.get("times")
-    if given.get("plot") and not model._form.box:
-        check_writable(given["plot"], PICTURES)
+    if given.get("plot"):
+        check_writable(given["plot"], picture_formats(len(model._form.spans)))
     if given.get("times") and given["times"].isdigit() and not given.get("resume"):
         (start, end), (time,) = model._form.t, times  # type: ignore[misc]
         if not start <= time <= end and not model._form.timeless:
@@ -129,6 +130,8 @@ def solve(
             so_far.save(out)
             say(f"Saved up to t = {float(so_far.t_end):.6g}. Go on with --continue {out}.")
             sys.stdout.flush()
+            for text in so_far.warnings:
+                print(f"warning: {printable(text)}", file=sys.stderr, flush=True)
         raise
     if failure is None:
         say(summary(model, solution))

@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import ProblemError
 from .._problem.problem import Problem
 from .._runs.diagnostics import announce
+from .._runs.schemes import scheme_for
 from .._runs.solution import Solution
 from .._stepping.status import Status
 
@@ -21,15 +22,12 @@ _MOST_ROWS = 40
 
 def _final_errors(problem: Problem, solution: Solution) -> dict[str, Any]:
     """Return the differences from `[exact]` at the end of a run."""
-    if problem._form.box:
-        from .._accuracy.on_box import exact_gaps
-
-        return exact_gaps(problem, solution, [solution.t_end], solution.u_end[None])
-    x: Any = solution.x
-    form, t, params = problem._form, solution.t_end, solution.params
-    found = {form.fields[j]: profile(t, x, params) for j, profile in form.exact.items()}
-    found |= {form.scalars.names[j]: value(t, params) for j, value in form.scalars.exact.items()}
-    return {name: np.asarray(solution._final(name) - values) for name, values in found.items()}
+    form, t, last = problem._form, solution.t_end, np.asarray(solution.u_end)[None]
+    errors = scheme_for(problem).exact_errors(form, solution, [t], last)
+    for j, exact in form.scalars.exact.items():
+        name = form.scalars.names[j]
+        errors[name] = np.asarray(solution._final(name) - exact(t, solution.params))
+    return errors
 
 
 def summary(problem: Problem, solution: Solution) -> str:

@@ -201,7 +201,7 @@ def _constants_digest(closed: Any) -> str:
         operands += equation.invars
         for inner in jaxprs_in_params(equation.params):
             operands += inner.outvars
-    literals = [one.val for one in operands if isinstance(one, Literal) and one.aval.ndim]
+    literals = [one.val for one in operands if isinstance(one, Literal) and np.ndim(one.val)]
     digest = hashlib.sha256()
     for constant in (*closed.consts, *literals):
         digest.update(np.asarray(constant).tobytes())

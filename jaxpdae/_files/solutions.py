@@ -12,13 +12,13 @@ import jax
 import numpy as np
 
 from .._errors import ProblemError
+from .._graph.nodes import AXES
 from .._output.saving import END_GROUP, FORMAT_VERSION
 from .._problem.form import Column
 from .._problem.table import Table
-from .._runs.any_plan import rerun
-from .._runs.on_box.solution import BoxSolution
+from .._runs.execution import rerun
 from .._runs.options import Options
-from .._runs.solution import Origin, Solution
+from .._runs.solution import Origin, Solution, Staggering, grid_option
 from .problems import parse_problem
 
 _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
@@ -77,27 +77,27 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             for key in ("fields", "parameters", "options", "stats")
         )
         staggering = json.loads(found.get("staggering", "null"))
-        further = tuple(found[axis] for axis in ("y", "z")[: np.ndim(found["u"]) - 3])
-        grid = (found["x"], *further) if further else found["x"]
+        axes = tuple(found[axis] for axis in AXES[: np.ndim(found["u"]) - 2])
         text, again = str(found["problem"]) or None, None
         if text and not isinstance(options["event"], dict) and not options["continued"]:
             known = {key: value for key, value in options.items() if key != "continued"}
-            again = partial(_solve_again, text, found["name"], Options(**known, grid=grid))
+            again = partial(
+                _solve_again, text, found["name"], Options(**known, grid=grid_option(axes))
+            )
         warnings = tuple(json.loads(found.get("warnings", "[]")))  # format 1 has none
-        grids, degree = (found["t"], found["x"]), int(found.get("degree", 1))
+        grids, degree = (found["t"], axes), int(found.get("degree", 1))
         columns = tuple(Column(*column) for column in json.loads(found.get("columns", "[]")))
         origin = Origin(
             found["name"], tuple(fields), *grids, options, text, again, warnings, degree
         )
         origin = replace(origin, columns=columns, units=json.loads(found.get("units", "{}")))
-        origin = replace(origin, further_axes=further, staggering=staggering)
+        origin = replace(origin, staggering=staggering and Staggering(*staggering))
         if "state" in found:
             others = {n: found[f"values of {n}"] for n in origin.names("scalar", "output")}
             stats |= {"state": found["state"], "others": others}
             stats["others at the end"] = jax.tree.map(np.asarray, stats["others at the end"])
         ending = np.float64(found["t_end"]), np.int32(found["status"])
-        kind = BoxSolution if further else Solution
-        return kind(found["u"], found["u_end"], *ending, params, stats, origin)  # type: ignore[arg-type]
+        return Solution(found["u"], found["u_end"], *ending, params, stats, origin)  # type: ignore[arg-type]
     except ProblemError:
         raise
     except (OSError, KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:

@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .._accuracy import on_box
-from .._accuracy.compare import regridded
 from .._accuracy.tolerance import meeting_tol
 from .._compiler.kept import compiling
 from .._errors import ProblemError, SolveError, quoted
@@ -14,11 +12,12 @@ from .._files.progress import progress_bar
 from .._graph.nodes import AXES
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
-from .._runs.any_plan import AnyPlan, plan_for, plan_with
 from .._runs.diagnostics import announce, worded
 from .._runs.execution import strongly_typed
 from .._runs.options import Options, in_double, merged, positive
-from .._runs.planning import Plan
+from .._runs.plan import Plan
+from .._runs.regridding import regridded
+from .._runs.schemes import plan_for, scheme_for
 from .._solve import solve
 from .misfit import Misfit
 from .observations import read_observations
@@ -80,7 +79,7 @@ def fit(
     given = data if isinstance(data, list | tuple) and data else [data]
     experiments = [one if isinstance(one, Experiment) else Experiment(one) for one in given]
     problems = [one.problem or problem for one in experiments]
-    if len({len(p._form.box.spans) if p._form.box else 1 for p in problems}) > 1:
+    if len({len(p._form.spans) for p in problems}) > 1:
         raise ProblemError(
             "fit: the experiments must all have the same number of space dimensions."
         )
@@ -100,10 +99,10 @@ def fit(
     if unstated.any() and not unstated.all():
         raise ProblemError("data: give standard deviations for every experiment, or for none.")
 
-    def misfit_of(plans: list[AnyPlan], aided: bool) -> Misfit:
+    def misfit_of(plans: list[Plan], aided: bool) -> Misfit:
         return Misfit(plans, unknowns, fixed, seen, aided)
 
-    def searched(plans: list[AnyPlan], starts: np.ndarray) -> tuple[Misfit, Any]:
+    def searched(plans: list[Plan], starts: np.ndarray) -> tuple[Misfit, Any]:
         for aided in (optimizer is not None, True):
             misfit = misfit_of(plans, aided)
             search = _searched(misfit, plans, unknowns, starts, optimizer, limit, progress)
@@ -111,8 +110,8 @@ def fit(
                 break
         return misfit, search
 
-    if check_grid and optimizer is None and all(isinstance(plan, Plan) for plan in plans):
-        finer = [_finer(plan, None) for plan in plans]
+    if check_grid and optimizer is None:
+        finer = _finer(plans, fixed, unknowns, unknowns.starts[0])
         _compile_both(misfit_of(plans, False), misfit_of(finer, False), unknowns.starts)
     misfit, search = searched(plans, unknowns.starts)
     best, warnings = int(np.argmin(search.cost)), [note for o in seen for note in o.notes]
@@ -154,10 +153,7 @@ def fit(
         stderr, correlation = found.stderr, found.correlation
         warnings += found.warnings
         if check_grid:
-            finer = [
-                _finer(plan, _among(unknowns, known, z))
-                for plan, known in zip(plans, fixed, strict=True)
-            ]
+            finer = _finer(plans, fixed, unknowns, z)
             check = misfit_of(finer, False)
             refined, tables = check.with_diagnostics(z)
             if check.wants_aid:
@@ -171,7 +167,7 @@ def fit(
     points = {
         "experiment": np.concatenate([np.full(len(o.t), k) for k, o in enumerate(seen)]),
         "t": np.concatenate([o.t for o in seen]),
-        **dict(zip(AXES, np.vstack([o.x.reshape(len(o.x), -1) for o in seen]).T, strict=False)),
+        **dict(zip(AXES, np.vstack([o.places for o in seen]).T, strict=False)),
         "field": np.concatenate([_names(p)[o.field] for p, o in zip(problems, seen, strict=True)]),
         "observed": misfit.observed,
         "model": misfit.observed + misfit.sigma * residuals,
@@ -216,10 +212,12 @@ def _among(unknowns: Unknowns, known: Any, z: Any) -> Any:
     return unknowns.among(known, unknowns.unflatten(_values(unknowns, z)))
 
 
-def _finer(plan: AnyPlan, params: Any) -> AnyPlan:
-    if isinstance(plan, Plan):
-        return regridded(plan, 1, False)
-    return plan_with(on_box.regridded(plan, 1), params)
+def _finer(plans: list[Plan], fixed: list[Any], unknowns: Unknowns, z: Any) -> list[Plan]:
+    """Plan each experiment on a grid twice as fine, for the estimates z."""
+    return [
+        regridded(plan, 1).suited_to(_among(unknowns, known, z), unknowns.order or [None])
+        for plan, known in zip(plans, fixed, strict=True)
+    ]
 
 
 def _names(problem: Problem) -> np.ndarray:
@@ -228,43 +226,39 @@ def _names(problem: Problem) -> np.ndarray:
 
 def _plans(
     setups: list[tuple[Problem, Options]], fixed: list[Any], unknowns: Unknowns, z: Any
-) -> tuple[list[AnyPlan], list[str]]:
+) -> tuple[list[Plan], list[str]]:
     """Plan each experiment; `tol` chooses at z, and may have something to say."""
     varied = unknowns.order or [None]
-    plans: list[AnyPlan] = []
+    plans: list[Plan] = []
     notes: list[str] = []
     for (problem, options), known in zip(setups, fixed, strict=True):
-        plan: AnyPlan
-        if problem._form.box:
-            if merged(problem, options).tol:
-                raise ProblemError(
-                    "fit: in a box it takes no tol. Pass one solution's discretisation."
-                )
-            plan = plan_with(plan_for(problem, options), _among(unknowns, known, z))
-        elif merged(problem, options).tol:
-            plan, solution = meeting_tol(problem, options, [_among(unknowns, known, z)], varied)
+        params = _among(unknowns, known, z)
+        if not merged(problem, options).tol:
+            plan = plan_for(problem, options).suited_to(params, varied)
+        elif scheme_for(problem).adapts:
+            plan, solution = meeting_tol(problem, options, [params], varied)
             notes += solution.warnings
         else:
-            plan = plan_with(plan_for(problem, options), known, varied)
+            raise ProblemError("fit: in a box it takes no tol. Pass one solution's discretisation.")
         plans.append(plan)
     return plans, notes
 
 
-def _discretisation(plan: AnyPlan) -> dict[str, Any]:
+def _discretisation(plan: Plan) -> dict[str, Any]:
     return {"grid": plan.nodes, "order": plan.options.order, "rtol": plan.options.rtol}
 
 
-def _same_run(plan: AnyPlan, other: AnyPlan) -> bool:
+def _same_run(plan: Plan, other: Plan) -> bool:
     return all(map(np.array_equal, _discretisation(plan).values(), _discretisation(other).values()))
 
 
-def _accuracy(plans: list[AnyPlan]) -> float:
+def _accuracy(plans: list[Plan]) -> float:
     return max(plan.options.rtol or (1e-10 if in_double() else 1e-4) for plan in plans)
 
 
 def _searched(
     misfit: Misfit,
-    plans: list[AnyPlan],
+    plans: list[Plan],
     unknowns: Unknowns,
     starts: np.ndarray,
     optimizer: Any,
@@ -304,7 +298,7 @@ def _grid_warnings(labels: list[str], shift: np.ndarray, stderr: np.ndarray) -> 
 
 
 def _explain_failure(
-    plans: list[AnyPlan], fixed: list[Any], unknowns: Unknowns, values: np.ndarray, options: Any
+    plans: list[Plan], fixed: list[Any], unknowns: Unknowns, values: np.ndarray, options: Any
 ) -> None:
     fitted = unknowns.report(values)
     for plan, known in zip(plans, fixed, strict=True):

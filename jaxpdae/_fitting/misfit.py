@@ -1,7 +1,7 @@
 """The model at the measured points, and its weighted distance from the data."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,54 +10,57 @@ from jax import Array, lax
 
 from .._compiler.devices import in_turn
 from .._compiler.loop_primitives import time_loop
-from .._runs.any_plan import AnyPlan, AnyProgram
-from .._runs.compiled import Outcome, Program
-from .._runs.on_box.solution import at_points
-from .._space.interpolation import interpolate
+from .._problem.form import Column
+from .._runs.compiled import NO_LIMIT, Outcome
+from .._runs.plan import Plan, Traceable
+from .._runs.sampling import at_points
 from .._stepping.status import Status
 from .observations import Observations
 from .unknowns import Unknowns
 
-_NO_LIMIT = 2**31 - 1
 
+class _Run(NamedTuple):
+    """What is compiled into the model for one experiment."""
 
-def _columns_at(program: AnyProgram, outcome: Outcome, nodes: Any, frame: Array, x: Array) -> Array:
-    """Return (points, columns), with the columns of `Form.columns`."""
-    if isinstance(program, Program):
-        return interpolate(nodes, outcome.u, frame, x, 0, program.system.degree)
-    form, others = program.system.form, outcome.stats["others"]
-    columns = list(at_points(nodes, outcome.u, frame, x).T)
-    for name, kind, along_x in form.columns[form.declared :]:
-        if kind == "helper":
-            columns.append(jnp.zeros(len(x)))
-        else:
-            columns.append(
-                at_points(nodes, others[name][..., None], frame, x)[:, 0]
-                if along_x
-                else others[name][frame]
+    program: Traceable
+    columns: tuple[Column, ...]
+    degree: int
+
+    def at(self, outcome: Outcome, axes: Any, frame: Array, places: Array) -> Array:
+        """Return (points, columns), for each point's frame and its place (points, axes)."""
+        parts = [at_points(axes, outcome.u, frame, places, 0, self.degree)]
+        for name, kind, along_x in self.columns[outcome.u.shape[-1] :]:  # those kept apart from u
+            if kind == "helper":
+                parts.append(jnp.zeros((len(frame), 1)))
+                continue
+            values = outcome.stats["others"][name][..., None]  # type: ignore[call-overload]
+            parts.append(
+                at_points(axes, values, frame, places, 0, self.degree) if along_x else values[frame]
             )
-    return jnp.stack(columns, axis=1)
+        return jnp.concatenate(parts, axis=1)
 
 
 class _Model:
-    """Takes z and, for each experiment, (fixed parameters, numbers, nodes, frame, x, field).
+    """Takes z and, for each experiment, (fixed parameters, numbers, axes, frame, places, field).
 
     Holding no data, it serves every fit with the same plans and unknowns without compiling again.
     """
 
-    def __init__(self, programs: tuple[AnyProgram, ...], unknowns: Unknowns) -> None:
-        self.programs, self.unknowns = programs, unknowns
+    def __init__(self, runs: tuple[_Run, ...], unknowns: Unknowns) -> None:
+        self.runs, self.unknowns = runs, unknowns
         self.prepared = False
 
     def run(self, z: Array, settings: Any, forward: bool = False) -> tuple[Array, Array, Any]:
         """Return the values, the most steps that an experiment took, and each one's scores."""
         fitted, parts, stats = self.unknowns.unflatten(self.unknowns.values(z)), [], []
-        for program, (fixed, numbers, nodes, frame, x, field) in zip(
-            self.programs, settings, strict=True
+        for run, (fixed, numbers, axes, frame, places, field) in zip(
+            self.runs, settings, strict=True
         ):
-            outcome = program.whole(self.unknowns.among(fixed, fitted), numbers, forward=forward)
+            outcome = run.program.whole(
+                self.unknowns.among(fixed, fitted), numbers, forward=forward
+            )
             stats.append(outcome.stats)
-            values = _columns_at(program, outcome, nodes, frame, x)[jnp.arange(len(x)), field]
+            values = run.at(outcome, axes, frame, places)[jnp.arange(len(frame)), field]
             parts.append(jnp.where(outcome.status <= Status.EVENT, values, jnp.nan))
         steps = jnp.stack([found["steps"] for found in stats]).max()
         return jnp.concatenate(parts), steps, [found.get("diagnostics") for found in stats]
@@ -100,18 +103,22 @@ class Misfit:
 
     def __init__(
         self,
-        plans: list[AnyPlan],
+        plans: list[Plan],
         unknowns: Unknowns,
         fixed: list[Any],
         seen: list[Observations],
         aided: bool,
     ) -> None:
         programs = tuple(plan.program if aided else plan.program.unaided for plan in plans)
+        runs = tuple(
+            _Run(program, plan.problem._form.columns, plan.degree)
+            for program, plan in zip(programs, plans, strict=True)
+        )
         layout = (unknowns.tree, tuple(unknowns.shapes), np.asarray(unknowns.log).tobytes())
         key = ("model", programs, layout)
-        self.model = plans[0].program.system.cache.setdefault(key, _Model(programs, unknowns))
+        self.model = plans[0].program.system.cache.setdefault(key, _Model(runs, unknowns))
         self.settings = [
-            (known, plan.numbers, plan.nodes, np.searchsorted(plan.times, o.t), o.x, o.field)
+            (known, plan.numbers, plan.axes, np.searchsorted(plan.times, o.t), o.places, o.field)
             for plan, known, o in zip(plans, fixed, seen, strict=True)
         ]
         self.observed = np.concatenate([o.value for o in seen])
@@ -139,7 +146,7 @@ class Misfit:
         """Evaluate a batch, with tolerances `slack` times wider than asked for."""
         # A trial that needs far more steps than any before it has strayed, and is given up.
         most = self._most_steps.get(slack, 0)
-        patience = np.int32(min(200 + 10 * most, _NO_LIMIT) if most else _NO_LIMIT)
+        patience = np.int32(min(200 + 10 * most, NO_LIMIT) if most else NO_LIMIT)
         found = self.model.with_jacobians(zs, self.settings, patience, slack)
         values, jacobians, steps = map(np.asarray, found)
         self.wants_aid |= self._spared and not np.isfinite(values.sum() + jacobians.sum())

@@ -16,11 +16,15 @@ class Observations(NamedTuple):
     """One entry for each measured value."""
 
     t: np.ndarray
-    x: np.ndarray  # in a box, a column for each axis
+    places: np.ndarray  # with a column for each axis
     field: np.ndarray  # its place in `Form.columns`
     value: np.ndarray
     sigma: np.ndarray  # NaN where none is given
     notes: list[str]
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.places[:, 0]
 
 
 def _from_columns(data: Any, headings: Headings, axes: str) -> Columns:
@@ -59,7 +63,7 @@ def read_observations(
 ) -> Observations:
     """A steady state needs no column t, and a scalar, or an output like one, needs no x."""
     known = {column.name: column for column in form.columns if column.kind != "helper"}
-    spans = dict(zip(AXES, form.box.spans if form.box else [form.x], strict=False))
+    spans = dict(zip(AXES, form.spans, strict=False))
     names = ["t", *spans, *(f"{name}_sigma" for name in known), *reversed(known)]
     axes = "t" * (not steady) + "".join(spans) * all(column.along_x for column in known.values())
     from_file = isinstance(data, str | os.PathLike)
@@ -104,10 +108,7 @@ def read_observations(
             "Check the units, and [units].",
         )
         columns[axis] = np.clip(at, low, high)
-    parts, places = (
-        [],
-        np.column_stack([columns[axis] for axis in spans]) if form.box else columns["x"],
-    )
+    parts, places = [], np.column_stack([columns[axis] for axis in spans])
     for name, has in present.items():
         refuse(np.isinf(columns[name]), f"'{name}' is infinite. Correct it, or write NaN.")
         sigma = columns.get(f"{name}_sigma", np.full(len(lines), np.nan))
@@ -124,5 +125,5 @@ def read_observations(
             f"{source}: {np.sum(~used)} row(s) hold no measurement, "
             f"the first being {line} {lines[~used][0]}."
         )
-    t, x, field, value, sigma = map(np.concatenate, zip(*parts, strict=True))
-    return Observations(t, x, field, value, sigma, notes)
+    t, places, field, value, sigma = map(np.concatenate, zip(*parts, strict=True))
+    return Observations(t, places, field, value, sigma, notes)

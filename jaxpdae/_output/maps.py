@@ -53,7 +53,7 @@ class _Sheet:
         maps = [name for name in every if self.values[name].ndim > 1][:MOST_PANELS]
         courses = [name for name in every if self.values[name].ndim == 1 and len(solution.t) > 1]
         self.vectors = {}
-        for group in solution._origin.staggering[2]:
+        for group in solution._origin.staggering.vectors:
             if len(group) == len(solution._origin.axes) and set(group) <= set(every):
                 name = f"|({', '.join(group)})|"
                 self.values[name] = np.sqrt(sum(self.values[part] ** 2 for part in group))

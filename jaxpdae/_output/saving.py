@@ -57,7 +57,7 @@ def _record(solution: Any) -> dict[str, Any]:
         "units": solution.units,
         "warnings": solution.warnings,
     }
-    details |= {"staggering": solution._origin.staggering} if solution._origin.further_axes else {}
+    details |= {"staggering": solution._origin.staggering} if solution._origin.staggering else {}
     return {
         "format_version": FORMAT_VERSION,
         "jaxpdae_version": __version__,

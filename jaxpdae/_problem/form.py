@@ -153,6 +153,11 @@ class Form:
     def declared(self) -> int:
         return len(self.fields) - len(self.helpers)
 
+    @property
+    def spans(self) -> tuple[tuple[float, float], ...]:
+        """The domain's ends along each axis in space."""
+        return tuple(self.box.spans) if self.box else (self.x,)
+
     @cached_property
     def rates(self) -> dict[int, int]:
         """For each field whose time derivative is a helper field, that helper."""

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +18,7 @@ from .._problem.problem import Problem
 from .._problem.setting import NodalValues
 from .._space.averaging import Averaging
 from .._space.border import whole_system
+from .._space.elements import nodes_of
 from .._space.freedom import initial_freedom
 from .._space.grid import Mesh, make_mesh, make_nodes
 from .._space.pseudo_time import relaxing
@@ -33,10 +34,12 @@ from .._space.survey import (
 )
 from .._space.system import System, system_for
 from .._stepping.methods import METHODS, choose_method
-from .compiled import Design, Numbers, Program, Steadiness
+from .compiled import Design, Numbers, Outcome, Program, Steadiness
 from .events import event_for
 from .high_order import Seams, objection, on_elements, seams_of
 from .knots import Breaks, stated_breaks
+from .line_grids import coarsest_level, comparable_at_start, fits_into, for_any_grid
+from .line_stepping import LineStepping, notes_on, with_rules
 from .options import (
     MAX_FIXED_STEPS,
     MAX_OUTPUT,
@@ -46,7 +49,9 @@ from .options import (
     merged,
     output_times,
 )
+from .plan import ErrorModel, Plan
 from .ranges import check_parameters
+from .solution import Axes
 from .start import averaged_fields, given_rows
 from .steady import SteadyProgram
 
@@ -59,22 +64,74 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    problem: Problem
-    options: Options
-    program: Program
-    numbers: Numbers
-    nodes: np.ndarray
-    times: np.ndarray
-    budget: int
-    given: Options  # the options as they came
+class LinePlan(Plan[Program, np.ndarray]):
     seams: Seams
     slots: int | None = None  # the nodes of a finer grid, whose compiled program this one uses
-    cache: dict[Any, Any] = field(default_factory=dict)
 
     @property
-    def axes(self) -> tuple[np.ndarray, ...]:
+    def axes(self) -> Axes:
         return (self.nodes,)
+
+    @property
+    def degree(self) -> int:
+        return self.program.system.degree
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return notes_on(self.program.system)
+
+    @property
+    def needed_bytes(self) -> int:
+        """Three copies of the frames, and the stages and band matrices of a step."""
+        states = 3 * len(self.times) + 60 + 30 * len(self.problem.fields)
+        return 8 * len(self.nodes) * len(self.problem._form.columns) * states
+
+    @property
+    def error_model(self) -> ErrorModel:
+        system, coarsest = self.program.system, coarsest_level(self)
+        return ErrorModel(coarsest, undamped_waves=system.structure.rings, limited=system.limited)
+
+    @property
+    def suits_lanes(self) -> bool:
+        program, system = self.program, self.program.system
+        same_steps = program.breaks is None and program.design.event is None
+        plain = program.semidiscrete is system and (
+            system.rules is None or system.rules.layout is None
+        )
+        paper = METHODS[program.design.method].error_order is None
+        return same_steps and plain and paper and program.solver == "sweep"
+
+    def suited_to(
+        self, params: Any, varied: Collection[Any] = (), alone: bool = False
+    ) -> "LinePlan":
+        return plan_with(self, params, varied)
+
+    def replanned(self, params: Any) -> "LinePlan":
+        return plan_at(self, params)
+
+    def covers(self, params: Any) -> bool:
+        return with_rules(self, params)[1]
+
+    def on_cells(self, edges: Axes, given: Options) -> "LinePlan":
+        grid = nodes_of(edges[0], self.degree, self.problem._form.power)
+        same = np.array_equal(edges[0], self.nodes[:: self.degree])
+        problem = self.problem if same else for_any_grid(self)
+        return plan_at(
+            replace(self, problem=problem, given=given.but(grid=grid)), self.seams.params
+        )
+
+    def beside(self, main: "LinePlan", params: Any, traced: bool) -> "LinePlan":
+        return replace(self, slots=len(main.nodes)) if fits_into(self, main) else self
+
+    def comparable_at_start(self, jumped: Any) -> Any:
+        return comparable_at_start(self, jumped | self.seams.start_jumps)
+
+    def started(self, program: Program, params: Any) -> LineStepping:
+        return LineStepping(self, self.slots, program, params)
+
+    def steady_outcome(self, params: Any) -> Outcome:
+        assert isinstance(self.program, SteadyProgram)
+        return self.program.concretely(params, with_rules(self, params)[0])
 
 
 def checked_system(problem: Problem, options: Options, continued: bool = False) -> System:
@@ -133,7 +190,7 @@ def _fingerprint(value: Any) -> Any:
     return type(value), value
 
 
-def plan_for(problem: Problem, given: Options) -> Plan:
+def plan_for(problem: Problem, given: Options) -> LinePlan:
     """Check everything that can be checked before compiling. Recent plans are kept."""
     return kept_plan(problem, given, _make_plan)
 
@@ -154,14 +211,14 @@ def kept_plan(problem: Problem, given: Options, make: Callable[[Problem, Options
     return plan
 
 
-def plan_at(plan: Plan, params: Any) -> Plan:
+def plan_at(plan: LinePlan, params: Any) -> LinePlan:
     """Plan again, for parameters whose data are finer than those of the problem's own."""
     with jax.core.eval_context():
         again = _planned(plan.problem, plan.given, params)
     return _continuing(again)
 
 
-def plan_with(plan: Plan, params: Any, varied: Collection[Any] = ()) -> Plan:
+def plan_with(plan: LinePlan, params: Any, varied: Collection[Any] = ()) -> LinePlan:
     """Return the plan whose elements have their edges where these parameters put the jumps.
 
     Those that are traced or `varied` have no one value, and so must not move any.
@@ -180,13 +237,13 @@ def plan_with(plan: Plan, params: Any, varied: Collection[Any] = ()) -> Plan:
         return plan_at(plan, known) if plan.seams.differ_at(known) else plan
 
 
-def _make_plan(problem: Problem, given: Options) -> Plan:
+def _make_plan(problem: Problem, given: Options) -> LinePlan:
     with jax.core.eval_context():
         plan = _planned(problem, given, None)
     return _continuing(plan)
 
 
-def _continuing(plan: Plan) -> Plan:
+def _continuing(plan: LinePlan) -> LinePlan:
     if (previous := plan.options.initial) is None:
         return plan
     return replace(plan, numbers=plan.numbers._replace(values=previous._state_on(plan.nodes).T))
@@ -207,7 +264,7 @@ def _rules(
     return system, start, mesh
 
 
-def _planned(problem: Problem, given: Options, params: Any) -> Plan:
+def _planned(problem: Problem, given: Options, params: Any) -> LinePlan:
     options = merged(problem, given)
     form, previous = problem._form, options.initial
     rows = (*form.fields, *form.scalars.names)
@@ -293,7 +350,9 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
         arrays = jax.device_put(jax.tree.map(lambda a: a.astype(dtype), arrays))
     options = options.but(method=method, dt=dt, rtol=None if dt else rtol, order=order)
     numbers = Numbers(*arrays, None)  # type: ignore[call-arg]
-    return Plan(problem, options, system.cache[design], numbers, nodes, times, budget, given, seams)
+    return LinePlan(
+        problem, options, system.cache[design], numbers, nodes, times, budget, given, seams
+    )
 
 
 def _recipe(problem: Problem, options: Options, params: Any) -> str | None:

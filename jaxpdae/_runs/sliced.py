@@ -22,9 +22,6 @@ from .._stepping.status import Status
 from .checks import MOST_FRAMES, chosen_frames
 from .compiled import NO_LIMIT, Beginning, Numbers, Outcome, Page, Program
 
-Look = Callable[[Beginning, State], int]
-"""Is shown the run after each slice, and returns the number of steps in the next."""
-
 _LARGEST_PAGED = 20_000
 """Values in a state, above which a page has no room to spare."""
 
@@ -96,12 +93,12 @@ class Sliced:
             patience=np.int32(min(numbers.patience, max_steps)),
             values=None if numbers.values is None else np.asarray(numbers.values),
         )
-        page = self._page(times[chosen_frames(len(times))] if len(times) > self.page else times)
+        page = self.page_of(times[chosen_frames(len(times))] if len(times) > self.page else times)
         return Given(
             numbers, np.int32(len(times)), np.int32(budget), page, np.zeros(2, times.dtype)
         )
 
-    def _page(self, times: np.ndarray) -> Page:
+    def page_of(self, times: np.ndarray) -> Page:
         return Page(_padded(times, self.page), np.int32(len(times)))
 
     def compile(self, params: Any, given: Given) -> None:
@@ -116,61 +113,88 @@ class Sliced:
                 start(later.prepare(given, *so_far)[1])
         self._compiled_for.add(key)
 
-    def run(
-        self, params: Any, given: Given, look: Look, unseen: Callable[[Any], Any] | None
-    ) -> tuple[State, Outcome]:
-        """Return the last state and the outcome, whose `u` is a NumPy array.
 
-        `unseen` turns the knots into the doubt about data that fixed steps miss.
-        """
-        params, begun, state = self.first(params, given)
-        state = self.advance(given, params, begun, state)
-        if unseen:
-            given = given._replace(unseen=np.asarray(unseen(begun.knots), given.unseen.dtype))
+class PagedRun:
+    """One run of a `Sliced` that is under way. It keeps the pages of frames that have filled."""
+
+    def __init__(
+        self, runner: Sliced, params: Any, given: Given, unseen: Callable[[Any], Any] | None
+    ) -> None:
+        """`unseen` turns the knots into the score for data that fixed steps miss."""
+        self._runner, self._given, self._score_unseen = runner, given, unseen
+        self._on_device, self._begun, self.state = runner.first(params, given)
+        self._budget, self._slices = int(given.budget), 0
+        self._pages: dict[int, np.ndarray] = {}  # by the number of their first frame
+        self._early_finish: Outcome | None = None
+
+    @property
+    def knots(self) -> Any:
+        return self._begun.knots
+
+    def is_running(self) -> bool:
+        """Wait for the steps in flight, and empty the page if they have filled it."""
+        status = int(self.state.status)
+        if status == PAGE_FULL:
+            first = int(self.state.page_start)
+            self._pages[first] = np.asarray(self.state.frames)
+            self.state = self.state._replace(
+                page_start=np.int32(first + self._runner.page), status=np.int32(Status.RUNNING)
+            )
+        return status in (Status.RUNNING, PAGE_FULL)
+
+    def advance(self, budget: int) -> None:
+        if budget != self._budget:
+            self._given, self._budget = self._given._replace(budget=np.int32(budget)), budget
+        self._early_finish, self._slices = None, self._slices + 1
+        self.state = self._runner.advance(self._given, self._on_device, self._begun, self.state)
+        if self._slices > 1:
+            return
+        if self._score_unseen:
+            score = np.asarray(self._score_unseen(self.knots), self._given.unseen.dtype)
+            self._given = self._given._replace(unseen=score)
         # Most runs end within one slice, so the finish is queued while the steps are taken.
-        count, pages = int(given.frames), {}
-        early = count <= self.page and int(given.budget) > 1
-        outcome = self.finish(given, params, begun, state) if early else None
-        while (status := int(state.status)) in (Status.RUNNING, PAGE_FULL):
-            given, outcome = given._replace(budget=np.int32(look(begun, state))), None
-            if status == PAGE_FULL:
-                first = int(state.page_start)
-                pages[first] = np.asarray(state.frames)
-                state = state._replace(
-                    page_start=np.int32(first + self.page), status=np.int32(Status.RUNNING)
-                )
-            state = self.advance(given, params, begun, state)
-        if count > self.page:
-            return state, self._from_pages(given, params, begun, state, pages)
-        outcome = outcome or self.finish(given, params, begun, state)
+        if int(self._given.frames) <= self._runner.page and budget > 1:
+            self._early_finish = self._finish(self._given, self._begun, self.state)
+
+    def _finish(self, given: Given, begun: Beginning, state: State) -> Outcome:
+        return self._runner.finish(given, self._on_device, begun, state)
+
+    def outcome(self) -> Outcome:
+        """Return the run so far, with `u` as a NumPy array."""
+        count = int(self._given.frames)
+        if count > self._runner.page:
+            self.is_running()  # An interruption may have left a full page.
+            return self._from_pages()
+        outcome = self._early_finish or self._finish(self._given, self._begun, self.state)
         u = np.asarray(outcome.u)[:count]
         # A view keeps the whole page alive.
-        return state, outcome._replace(u=u if 2 * count > self.page else u.copy())
+        return outcome._replace(u=u if 2 * count > self._runner.page else u.copy())
 
-    def _from_pages(
-        self, given: Given, params: Any, begun: Beginning, state: State, pages: dict[int, Any]
-    ) -> Outcome:
+    def _from_pages(self) -> Outcome:
         """Judge the run by one page of chosen frames, and then read each page in turn."""
+        given, begun, state, size = self._given, self._begun, self.state, self._runner.page
         times = np.asarray(given.numbers.times)[: int(given.frames)]
         saved, last = int(state.saved), int(state.page_start)
         # What lies beyond the last frame is left over from an earlier page, or an earlier pass.
-        pages = {first: frames for first, frames in pages.items() if first < last}
+        pages = {first: frames for first, frames in self._pages.items() if first < last}
         pages[last] = np.array(state.frames)
         pages[last][saved - last :] = np.nan
         blank, chosen = np.full_like(pages[last], np.nan), chosen_frames(len(times))
         sample = blank.copy()
         for place, k in enumerate(chosen[chosen < saved]):
-            sample[place] = pages[k - k % self.page][k % self.page]
-        outcome = self.finish(given, params, begun, state._replace(frames=sample))
+            sample[place] = pages[k - k % size][k % size]
+        outcome = self._finish(given, begun, state._replace(frames=sample))
 
         # The finish judges only a run that was RUNNING at its start, so the verdict now stands.
         begun = begun._replace(status=np.int32(Status.OK))
         carry = state.carry._replace(reached=outcome.t_end)
         state = state._replace(status=outcome.status, carry=carry)
         u = np.empty((len(times), *outcome.u.shape[1:]), outcome.u.dtype)
-        for first in range(0, len(times), self.page):
-            part = slice(first, first + self.page)
-            given = given._replace(page=self._page(times[part])._replace(count=np.int32(0)))
-            read = self.finish(given, params, begun, state._replace(frames=pages.pop(first, blank)))
+        for first in range(0, len(times), size):
+            part = slice(first, first + size)
+            given = given._replace(
+                page=self._runner.page_of(times[part])._replace(count=np.int32(0))
+            )
+            read = self._finish(given, begun, state._replace(frames=pages.pop(first, blank)))
             u[part] = np.asarray(read.u)[: len(u[part])]
         return outcome._replace(u=u)

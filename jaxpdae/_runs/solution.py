@@ -1,10 +1,10 @@
 """The result of a run."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,20 @@ from jax import Array
 from .._errors import ProblemError, unknown
 from .._graph.nodes import AXES
 from .._problem.form import Column
-from .._space.interpolation import interpolate
 from .._stepping.status import Status
 from .diagnostics import worded
+from .sampling import at_points, on_other_nodes
+
+Axes = tuple[np.ndarray, ...]
+"""The nodes along each axis."""
+
+
+class Staggering(NamedTuple):
+    """How to read the state of a run whose fields are not all kept at the nodes."""
+
+    locations: Sequence[Any]  # of each field, along each axis
+    periodic: Sequence[bool]  # for each axis
+    vectors: Sequence[Sequence[str]]  # the names of each one's components
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +37,7 @@ class Origin:
     name: str
     fields: tuple[str, ...]
     t: np.ndarray
-    x: np.ndarray
+    axes: Axes
     options: dict[str, Any]
     text: str | None
     rerun: Callable[[Any, np.ndarray], "Solution"] | None  # (params, times)
@@ -34,12 +45,7 @@ class Origin:
     degree: int = 1  # of the elements, for high order
     columns: tuple[Column, ...] = ()  # all that the run computed; none stands for the fields alone
     units: Mapping[str, str] = field(default_factory=dict)
-    further_axes: tuple[np.ndarray, ...] = ()  # the nodes in y and z
-    staggering: Any = None  # in a box: the fields' locations, the periodic axes, and any vectors
-
-    @property
-    def axes(self) -> tuple[np.ndarray, ...]:
-        return self.x, *self.further_axes
+    staggering: Staggering | None = None
 
     @cached_property
     def all_columns(self) -> tuple[Column, ...]:
@@ -57,6 +63,11 @@ _UNLISTED = ("diagnostics", "error", "others", "others at the end", "state")
 """What `_stats` holds besides statistics. The "others" are the scalars and outputs."""
 
 
+def grid_option(axes: Axes) -> np.ndarray | Axes:
+    """Return the value of the option `grid` that gives these nodes."""
+    return axes if len(axes) > 1 else axes[0]
+
+
 def field_index(fields: tuple[str, ...], name: str) -> int:
     if name not in fields:
         raise KeyError(unknown("field", name, fields))
@@ -68,6 +79,7 @@ def field_index(fields: tuple[str, ...], name: str) -> int:
 class Solution:
     """Frames of a run: `u` has shape (times, nodes, fields), and is NaN where not computed.
 
+    In a box, "nodes" stands for an axis of the array for each of x, y and z.
     `solution[name]` is a field (times, nodes), a scalar (times,), or an output of either shape.
     """
 
@@ -94,7 +106,20 @@ class Solution:
 
     @property
     def x(self) -> np.ndarray:
-        return self._origin.x
+        return self._origin.axes[0]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self._nodes_along("y")
+
+    @property
+    def z(self) -> np.ndarray:
+        return self._nodes_along("z")
+
+    def _nodes_along(self, axis: str) -> np.ndarray:
+        if AXES.index(axis) >= len(self._origin.axes):
+            raise AttributeError(f"this solution has no axis {axis}.")
+        return self._origin.axes[AXES.index(axis)]
 
     @property
     def name(self) -> str:
@@ -132,9 +157,15 @@ class Solution:
 
     @property
     def stats(self) -> dict[str, Any]:
-        """The method, steps, rejections, constraint residual and initial corrections."""
+        """The method, steps, rejections, constraint residual and initial corrections.
+
+        On a staggered grid there is also the "path": "fast" or "general".
+        """
         stats = {key: value for key, value in self._stats.items() if key not in _UNLISTED}
-        return {"method": self._origin.options["method"], **stats}
+        method = self._origin.options["method"]
+        if self._origin.staggering:
+            stats["path"] = "fast" if method == "splitting" else "general"
+        return {"method": method, **stats}
 
     @property
     def error(self) -> dict[str, Any] | None:
@@ -152,8 +183,9 @@ class Solution:
     def discretisation(self) -> dict[str, Any]:
         """The options that repeat this run: `solve(problem, params, **discretisation)`."""
         options = self._origin.options
+        grid = grid_option(self._origin.axes)
         steps = "dt" if options["dt"] else "rtol"
-        found = {"grid": self.x, "order": options.get("order", 2), steps: options[steps]}
+        found = {"grid": grid, "order": options.get("order", 2), steps: options[steps]}
         return found | ({"steady": True} if self.steady else {})
 
     @property
@@ -196,6 +228,11 @@ class Solution:
             return self.u_end[..., self.fields.index(name)]
         return self._stats["others at the end"][name]
 
+    def _with_notes(self, *notes: str) -> "Solution":
+        """Return the run with further warnings."""
+        warnings = (*self._origin.warnings, *notes)
+        return replace(self, _origin=replace(self._origin, warnings=warnings))
+
     def _shown(self) -> "Solution":
         """Turn a run whose `u` has all the columns into one for users, where it has the fields."""
         origin = self._origin
@@ -219,18 +256,26 @@ class Solution:
             f"Solution({self.name!r}, fields={list(self.fields)}, {self.u.shape}: {self.message})"
         )
 
-    def evaluate(self, t: Any, x: Any, derivative: int = 0) -> Array:
-        """Return the fields, or their first or second x-derivative, at t and x broadcast together.
+    def evaluate(
+        self, t: Any, x: Any, derivative: int = 0, *, y: Any = None, z: Any = None
+    ) -> Array:
+        """Return the fields, or their first or second x-derivative, at times and places.
 
-        The result has one more axis, for the fields. Times that were not saved are solved for
-        again, not interpolated between frames, so they are as accurate as the saved ones.
+        t, x, and in a box y and z, are broadcast together. The result has one more axis, for the
+        fields. Times that were not saved are solved for again, not interpolated between frames, so
+        they are as accurate as the saved ones.
         """
-        self._check_places(t, [x], derivative)
-        shape = np.broadcast_shapes(np.shape(t), np.shape(x))
+        axes, given = self._origin.axes, (x, y, z)
+        places = list(given[: len(axes)])
+        if any((at is None) == (k < len(axes)) for k, at in enumerate(given)):
+            raise ProblemError(f"evaluate: give a place by {', '.join(AXES[: len(axes)])}.")
+        self._check_places(t, places, derivative)
+        shape = np.broadcast_shapes(np.shape(t), *map(np.shape, places))
         frames, frame = self._frames_at(t, shape)
-        points = jnp.broadcast_to(jnp.asarray(x, float), shape).ravel()
-        found = _interpolate(self.x, frames, frame, points, derivative, self._origin.degree)
-        return found.reshape(*shape, -1)
+        points = jnp.stack([jnp.broadcast_to(jnp.asarray(a, float), shape) for a in places], -1)
+        points = points.reshape(-1, len(axes))
+        values = at_points(axes, frames, frame, points, derivative, self._origin.degree)
+        return values.reshape(*shape, -1)
 
     def _check_places(self, t: Any, places: list[Any], derivative: int) -> None:
         if derivative not in (0, 1, 2):
@@ -263,16 +308,17 @@ class Solution:
         return self._carried(self._stats.get("state", self.u_end), nodes)
 
     def _carried(self, values: Array, nodes: np.ndarray) -> Array:
-        if np.array_equal(nodes, self.x):
-            return jnp.asarray(values, float)
-        first = np.zeros(len(nodes), int)
-        return _interpolate(self.x, values[None], first, nodes, 0, self._origin.degree)
+        return jnp.asarray(on_other_nodes(values, (self.x,), (nodes,), self._origin.degree), float)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """Draw profiles and a space-time map of each field; return the matplotlib figure."""
-        from .._output.plots import plot_solution
+        """Draw each field, and return the matplotlib figure.
 
-        return plot_solution(self, path)
+        A line gets profiles and a space-time map. A box gets maps of the last frame, or slices of
+        it; a path to a .gif gets all frames.
+        """
+        from .._output.pictures import plot_run
+
+        return plot_run(self, path)
 
     def to_xarray(self) -> Any:
         from .._output.saving import to_dataset
@@ -304,6 +350,3 @@ def _taken_apart(
         stats["scalar_correction"] = corrections["initial_correction"][np.array(kinds) == "scalar"]
     stats |= {"others": others(u), "others at the end": others(u_end), "state": u_end[:, :rows]}
     return u[..., :n], u_end[:, :n], stats
-
-
-_interpolate = jax.jit(interpolate, static_argnums=(4, 5))

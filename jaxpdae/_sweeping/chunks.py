@@ -15,12 +15,11 @@ from jax.sharding import Mesh, PartitionSpec
 from .._accuracy.estimate import checked_against_finer
 from .._compiler.devices import in_turn
 from .._compiler.fusion import NO_SHARING
-from .._runs.any_plan import AnyPlan, AnyProgram, solution_of
 from .._runs.compiled import PIVOTS_IN_DOUBT, Outcome
+from .._runs.execution import solution_of
 from .._runs.machine import free_memory
-from .._runs.on_box.sizes import needed_bytes
 from .._runs.options import in_double
-from .._runs.planning import Plan
+from .._runs.plan import Plan, Traceable
 from .folder import Arrays
 from .groups import FEWEST, LANES, in_groups
 from .lockstep import Lockstep
@@ -39,10 +38,10 @@ def size_in_bytes(shapes: Any) -> int:
 
 
 def _report(
-    plan: AnyPlan, reduce: Callable[..., Any] | None, params: Any, outcome: Outcome
+    plan: Plan, reduce: Callable[..., Any] | None, params: Any, outcome: Outcome
 ) -> Results:
     solution = solution_of(plan, params, outcome)
-    if isinstance(plan, Plan) and plan.options.tol:
+    if plan.options.tol:
         solution = checked_against_finer(plan, solution, plan.options.tol)
     solution = solution._shown()
     ending = {"status": solution.status, "t_end": solution.t_end, "doubtful": solution.doubtful}
@@ -54,7 +53,7 @@ def _report(
 
 
 def member_function(
-    plan: AnyPlan, program: AnyProgram, reduce: Callable[..., Any] | None
+    plan: Plan, program: Traceable, reduce: Callable[..., Any] | None
 ) -> Callable[..., Results]:
     def member(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Results:
         params = fixed | varied
@@ -63,12 +62,10 @@ def member_function(
     return member
 
 
-def chunk_size(plan: AnyPlan, count: int, workers: int, device: Any, grouped: bool) -> int:
+def chunk_size(plan: Plan, count: int, workers: int, device: Any, grouped: bool) -> int:
     """Fit a chunk into a share of free memory and, on a CPU, into a second or two."""
     state = math.prod(map(len, plan.axes)) * len(plan.problem._form.columns)
-    each = 8 * state * (3 * len(plan.times) + 60 + 30 * len(plan.problem.fields))
-    if not isinstance(plan, Plan):
-        each = needed_bytes(plan.program.system, len(plan.times), plan.options.method)
+    each = plan.needed_bytes
     most = max(1, free_memory(device) // (4 * each * (workers if in_turn(device.platform) else 1)))
     if in_turn(device.platform):
         loop = plan.program.loop
@@ -89,13 +86,12 @@ def _mapped(member: Callable[..., Results], on_cpu: bool) -> Callable[..., Resul
 
 
 def compiled(
-    plan: AnyPlan, program: AnyProgram | Lockstep, reduce: Any, devices: tuple[Any, ...]
+    plan: Plan, program: Traceable | Lockstep, reduce: Any, devices: tuple[Any, ...]
 ) -> Any:
     """Return (fixed, numbers, varied) -> results, jitted once for a plan and reducer."""
     key = ("sweep", program, reduce, devices)
     if key not in plan.cache:
         if isinstance(program, Lockstep):
-            assert isinstance(plan, Plan)
             function = in_groups(plan, program, partial(_report, plan, reduce))
         else:
             function = _mapped(member_function(plan, program, reduce), in_turn(devices[0].platform))
@@ -120,7 +116,7 @@ class Runner:
 
     def __init__(
         self,
-        plan: AnyPlan,
+        plan: Plan,
         lockstep: Lockstep | None,
         fixed: Any,
         members: Members,
@@ -148,7 +144,7 @@ class Runner:
                 arrays[name][unsafe] = again
         return arrays
 
-    def _run(self, program: AnyProgram | Lockstep, wanted: np.ndarray, batch: int) -> Arrays:
+    def _run(self, program: Traceable | Lockstep, wanted: np.ndarray, batch: int) -> Arrays:
         rows = np.pad(wanted, (0, -len(wanted) % batch), "edge").reshape(-1, batch)
         inputs = [(*self.shared, self.members.take(row)) for row in rows]
         with jax.enable_x64(self.double):

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._compiler.lanes import Lanes, Unsuited
-from .._runs.any_plan import AnyPlan
 from .._runs.compiled import Outcome
-from .._runs.planning import Plan
+from .._runs.plan import Plan
 from .._semidiscrete import Data
 from .._stepping.adjoint import Result
 from .._stepping.driver import Inputs
@@ -25,9 +24,9 @@ FEWEST = LANES // 2
 """Members that make a group worth its empty lanes."""
 
 
-def lockstep_for(plan: AnyPlan, params: Any) -> Lockstep | None:
+def lockstep_for(plan: Plan, params: Any) -> Lockstep | None:
     """Return None unless all members take the same steps of a scheme that suits lanes."""
-    if not isinstance(plan, Plan):
+    if not plan.suits_lanes:
         return None
     program, loop = plan.program, plan.program.loop
 
@@ -36,13 +35,9 @@ def lockstep_for(plan: AnyPlan, params: Any) -> Lockstep | None:
 
     if "lockstep" not in plan.cache:
         plan.cache["lockstep"] = None
-        same_steps = program.breaks is None and loop.event is None
-        same_steps &= program.semidiscrete is program.system
-        same_steps &= program.system.rules is None or program.system.rules.layout is None
-        if same_steps and loop.method.error_order is None and program.solver == "sweep":
-            like = jax.eval_shape(inputs, params, plan.numbers)
-            with suppress(Unsuited):
-                plan.cache["lockstep"] = Lockstep(program.system, loop.method, like)
+        like = jax.eval_shape(inputs, params, plan.numbers)
+        with suppress(Unsuited):
+            plan.cache["lockstep"] = Lockstep(program.system, loop.method, like)
     return plan.cache["lockstep"]
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._errors import ProblemError
 from .._output.saving import encoded
-from .._runs.any_plan import AnyPlan, origin_of
+from .._runs.execution import origin_of
+from .._runs.plan import Plan
 from .._stepping.status import Status
 from .folder import Arrays, Folder
 from .members import Members
@@ -26,7 +27,7 @@ def _digest(tree: Any) -> str:
 
 
 def identity_of(
-    plan: AnyPlan, fixed: Any, members: Members, reducer: Any, member: tuple[Any, ...]
+    plan: Plan, fixed: Any, members: Members, reducer: Any, member: tuple[Any, ...]
 ) -> dict[str, Any]:
     """Describe a sweep well enough to tell it from any other."""
     problem, (function, *args) = plan.problem, member

@@ -19,12 +19,13 @@ from .._files.progress import progress_bar
 from .._graph.nodes import AXES
 from .._problem.parameters import known_values, overridden
 from .._problem.problem import Problem
-from .._runs.any_plan import AnyPlan, plan_for, plan_with
 from .._runs.diagnostics import announce
 from .._runs.execution import is_traced, strongly_typed
 from .._runs.machine import cpu_count, free_memory
 from .._runs.options import Options, merged, positive
+from .._runs.plan import Plan
 from .._runs.ranges import check_parameters
+from .._runs.schemes import plan_for, scheme_for
 from . import chunks
 from .folder import Arrays, Folder
 from .groups import FEWEST, lockstep_for
@@ -102,14 +103,14 @@ def sweep(
 
 def _plan(
     problem: Problem, options: Options, tol: float | None, fixed: Any, members: Members
-) -> AnyPlan:
+) -> Plan:
     if options.estimate:
         raise ProblemError(
             "sweep: it keeps no estimates. Give tol, which marks the members that miss it."
         )
     if not tol:
-        return plan_with(plan_for(problem, options), fixed, members.values)
-    if problem._form.box:
+        return plan_for(problem, options).suited_to(fixed, members.values)
+    if not scheme_for(problem).adapts:
         raise ProblemError("sweep: in a box it takes no tol. Pass one solution's discretisation.")
     known, traced = known_values(problem.parameters, fixed)
     sets = [known]
@@ -120,7 +121,7 @@ def _plan(
 
 
 def _in_chunks(
-    plan: AnyPlan,
+    plan: Plan,
     fixed: Any,
     members: Members,
     reducer: Any,

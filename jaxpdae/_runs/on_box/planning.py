@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -23,38 +23,78 @@ from ..._problem.form import Form
 from ..._problem.parameters import known_values
 from ..._problem.problem import Problem
 from ..._space.survey import survey_times
-from ..compiled import Numbers
+from ..compiled import Numbers, Outcome
 from ..knots import Breaks, stated_breaks
 from ..options import MAX_FIXED_STEPS, Options, absolute_tolerance, in_double, merged, output_times
+from ..plan import ErrorModel, Plan
 from ..ranges import check_parameters
+from ..solution import Staggering
 from . import sizes
 from .choice import Choice, choose, ill_posed, rates_at, separable
 from .frames import CELLS
 from .program import NODES, BoxProgram, Design
 from .start import SETTLING, complaints_of
+from .stepping import BoxStepping
 
 _WORK_A_SLICE = 100_000_000
 """Unknowns times evaluations between two returns to Python."""
 
 _CHOICES_KEPT = 6
 
+_TO_COARSEN_TWICE, _TO_COARSEN_ONCE = 32, 12
+"""The fewest intervals on an axis whose error still falls at its order once they are joined."""
+
 
 @dataclass(frozen=True, eq=False)
-class BoxPlan:
-    problem: Problem
-    options: Options
-    program: BoxProgram
-    numbers: Numbers
-    nodes: Nodes
-    times: np.ndarray
-    budget: int
-    given: Options  # the options as they came
+class BoxPlan(Plan[BoxProgram, Nodes]):
     choice: Choice
-    cache: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def axes(self) -> Nodes:
         return self.nodes
+
+    @property
+    def staggering(self) -> Staggering:
+        system, names = self.program.system, self.problem._form.fields
+        vectors = [[names[j] for j in group] for group in system.roles.vectors]
+        return Staggering(system.roles.locations, system.grid.periodic, vectors)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(self.program.system.closure.notes)
+
+    @property
+    def needed_bytes(self) -> int:
+        return sizes.needed_bytes(self.program.system, len(self.times), self.options.method)
+
+    @property
+    def error_model(self) -> ErrorModel:
+        fewest = min(len(x) - 1 for x in self.nodes)
+        coarsest = -2 if fewest >= _TO_COARSEN_TWICE else -1 if fewest >= _TO_COARSEN_ONCE else 0
+        return ErrorModel(coarsest, costly=True, corners=True)
+
+    def suited_to(self, params: Any, varied: Any = (), alone: bool = False) -> "BoxPlan":
+        return plan_with(self, params, varied, alone)
+
+    def replanned(self, params: Any) -> "BoxPlan":
+        return make_plan(self.problem, self.given, [params])
+
+    def on_cells(self, edges: Nodes, given: Options) -> "BoxPlan":
+        times = None if self.options.steady else self.times  # whose default depends on the grid
+        return make_plan(self.problem, given.but(grid=edges, times=times))
+
+    def beside(self, main: "BoxPlan", params: Any, traced: bool) -> "BoxPlan":
+        return plan_with(self, params, alone=not traced)
+
+    def comparable_at_start(self, jumped: Any) -> np.ndarray:
+        """None, unless the start is the only frame."""
+        return np.full(len(self.problem._form.columns), len(self.times) == 1)
+
+    def started(self, program: BoxProgram, params: Any) -> BoxStepping:
+        return BoxStepping(program, params, self.numbers)
+
+    def steady_outcome(self, params: Any) -> Outcome:
+        return self.program.whole(params, self.numbers)
 
 
 def system_on(form: Form, nodes: Nodes) -> BoxSystem:
@@ -266,4 +306,5 @@ def plan_with(plan: BoxPlan, params: Any, varied: Any = (), alone: bool = False)
         if len(kept) >= _CHOICES_KEPT:
             del kept[next(iter(kept))]
         kept[choice, alone] = make_plan(problem, plan.given, sets, alone)
+        kept[choice, alone].cache["regridded"] = plan.cache.setdefault("regridded", {})
     return kept[choice, alone]

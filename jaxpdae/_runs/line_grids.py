@@ -1,0 +1,75 @@
+"""What a plan on a line must know for its run to be compared with those on other grids."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._problem.problem import Problem
+from .._problem.setting import NodalValues
+from .._space.slots import fits
+from .compiled import Program
+from .plan import Plan
+from .regridding import regridded
+
+_OnLine = Plan[Program, np.ndarray]
+
+_TO_COARSEN_TWICE, _TO_COARSEN_ONCE, _ELEMENTS_TO_COARSEN = 100, 16, 4
+"""The fewest cells whose error still falls at its order once they are joined in pairs."""
+
+_REALLY_COARSER = 0.7
+"""The share of the nodes that coarser elements may keep. Edges at jumps cannot be taken away."""
+
+
+def coarsest_level(plan: _OnLine) -> int:
+    """Return `ErrorModel.coarsest`."""
+    cells = (len(plan.nodes) - 1) // plan.degree
+    if plan.degree == 1:
+        return -2 if cells >= _TO_COARSEN_TWICE else -1 if cells >= _TO_COARSEN_ONCE else 0
+    if cells < _ELEMENTS_TO_COARSEN:
+        return 0
+    coarser = regridded(plan, -1, tight=True)
+    return -1 if len(coarser.nodes) < _REALLY_COARSER * len(plan.nodes) else 0
+
+
+def fits_into(plan: _OnLine, finer: _OnLine) -> bool:
+    """Say whether a plan can run in the arrays of a finer one, and so compile nothing."""
+    periodic, count = finer.problem._form.periodic, len(plan.nodes)
+    if plan.program is not finer.program or finer.options.event is not None:
+        return False
+    may_idle = plan.program.system.slotted or (periodic and finer.options.order == 2)
+    return may_idle and count < len(finer.nodes) and fits(count, len(finer.nodes), periodic)
+
+
+def for_any_grid(plan: _OnLine) -> Problem:
+    """Return the problem with lines between any initial values that it gives at the nodes."""
+
+    def line(values: np.ndarray, t: Any, x: Any, params: Any) -> Any:
+        return jnp.interp(x, plan.nodes, values)
+
+    form, changes = plan.problem._form, {}
+    for part in ("initial", "guess"):
+        profiles = getattr(form, part)
+        tied = {j: p.values for j, p in profiles.items() if isinstance(p, NodalValues)}
+        if tied and plan.options.initial is None:
+            changes[part] = profiles | {j: partial(line, values) for j, values in tied.items()}
+    if not changes:
+        return plan.problem
+    return plan.cache.setdefault("any grid", replace(plan.problem, _form=replace(form, **changes)))
+
+
+def comparable_at_start(plan: _OnLine, jumps: Any) -> Any:
+    """Return which columns can be compared between grids at the start.
+
+    The evolving fields are given there, and have no error. If they have `jumps`, what follows from
+    them point by point has no value that grids agree on.
+    """
+    structure, xp = plan.program.system.structure, jnp if isinstance(jumps, jax.Array) else np
+    smooth = ~xp.asarray(jumps)
+    spread = structure.order[np.argsort(structure.own), np.arange(len(structure.own))] > 0
+    of_fields = ~structure.mass.any(axis=0) & (spread | smooth)
+    further = np.ones(len(plan.problem._form.columns) - len(of_fields), bool)
+    return xp.concatenate([of_fields, smooth & further])
