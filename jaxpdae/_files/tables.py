@@ -229,15 +229,15 @@ def read_columns(
 def in_units(
     columns: Columns, units: Mapping[str, str], source: str
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Return the columns in a problem's units, and any doubts about that."""
+    """Return the columns in a problem's units, and any warnings about that."""
     found, notes = {}, []
     for name, values in columns.values.items():
         # A standard deviation has the unit of its measurement, unless it says otherwise.
         of = name.removesuffix("_sigma") if name.removesuffix("_sigma") in columns.values else name
         own, theirs = columns.units.get(name, ""), columns.units.get(of, "")
         wanted = units.get(of, theirs if own and theirs and of != name else None)
-        found[name], doubts = converted(
+        found[name], warnings = converted(
             values, own or theirs, wanted, f"{source}: '{name}'", of != name
         )
-        notes += doubts if own else []
+        notes += warnings if own else []
     return found, notes

@@ -45,7 +45,7 @@ def is_plain_si(text: str) -> bool:
 def converted(
     values: np.ndarray, given: str, wanted: str | None, place: str, spread: bool = False
 ) -> tuple[np.ndarray, list[str]]:
-    """Return values in the `wanted` unit, and any doubts. A `spread` is a difference of two."""
+    """Return values in the `wanted` unit, and any warnings. A `spread` is a difference of two."""
     if not given or given == wanted:
         return values, []
     if wanted is None:

@@ -1,4 +1,4 @@
-"""The checks on a finished run: failures that its steps could not see, and doubts."""
+"""The checks on a finished run: failures that its steps could not see."""
 
 import jax
 import jax.numpy as jnp

@@ -97,6 +97,8 @@ class Beginning(NamedTuple):
     u0: Array
     corrections: Array
     status: Any
+    memory: Any = None  # for the first step, if not zeros
+    sizes: Any = None  # of the fields and scalars, unless u0 shows them
 
 
 PIVOTS_IN_DOUBT = (Status.NOT_FINITE, Status.INITIAL_VALUES)

@@ -92,6 +92,11 @@ def table(indicators: Array, uncontrolled: Array, of_run: Mapping[str, Any]) -> 
     return jnp.concatenate([indicators.reshape(-1, width), size, comparisons, run_rows])
 
 
+def flag_score(failed: Any) -> Array:
+    """Return the score of a check on the whole run that can only pass or fail."""
+    return _FLAGGED * jnp.asarray(failed, float)
+
+
 def _column_count(scores: Any) -> int:
     return (np.shape(scores)[-2] - len(_RUN_CHECKS)) // len(_FIELD_CHECKS)
 

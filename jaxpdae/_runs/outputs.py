@@ -41,7 +41,7 @@ def with_outputs(
 
 
 def beyond_tables(system: System, data: Data, times: Array, frames: Array) -> Any:
-    """Return a doubt: how far an argument strays beyond a table's points, and that argument."""
+    """Return a score for how far an argument strays beyond a table's points, and that argument."""
     form = system.form
     arguments = _read(system, form.table_arguments, data, times, frames)
     low, high = (

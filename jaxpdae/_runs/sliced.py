@@ -53,7 +53,7 @@ class Given(NamedTuple):
     frames: Any  # how many of those are wanted
     budget: Any  # of steps in a slice
     page: Page  # the frames that the finish is shown
-    unseen: Any  # the doubt about data that fixed steps miss
+    unseen: Any  # the score for data that fixed steps miss
 
 
 class Sliced:

@@ -11,6 +11,7 @@ from .._stepping import adjoint
 from .._stepping.status import Status
 from .._stepping.steady import steady_state
 from .compiled import Numbers, Outcome, Program
+from .diagnostics import flag_score
 from .start import stated_state
 
 
@@ -54,5 +55,5 @@ class SteadyProgram(Program):
         # The checks look at the steady state alone, as the way there is of no interest.
         corrections = begun.corrections * jnp.array([[not timeless], [False]], float)
         begun = begun._replace(u0=result.u, corrections=corrections)
-        doubts = {name: jnp.stack([2.0 * flag, 0.0]) for name, flag in flags.items()}
-        return self.finish(numbers, inputs, begun, result, doubt, doubts)
+        scores = {name: flag_score(flag) for name, flag in flags.items()}
+        return self.finish(numbers, inputs, begun, result, doubt, scores)

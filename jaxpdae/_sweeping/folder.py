@@ -63,6 +63,12 @@ class Folder:
                     "one's, so it cannot be resumed. load_sweep still opens it; to finish the "
                     "sweep, choose another folder."
                 )
+            if stored.get(key) != value and key == "functions":
+                raise ProblemError(
+                    f"{self.path}: holds a different sweep, or one begun by another version of "
+                    "jaxpdae or JAX: its Python functions trace to another program. load_sweep "
+                    "still opens it; to run this sweep, choose another folder."
+                )
             if stored.get(key) != value:
                 raise ProblemError(
                     f"{self.path}: holds a different sweep (it differs in: {key}). "

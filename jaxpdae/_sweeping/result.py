@@ -121,8 +121,8 @@ class Sweep:
         if isinstance(self.status, jax.core.Tracer):
             return f"Sweep of {self._layout.name}: {len(self)} traced members"
         causes = "".join(f", {count} {cause}" for cause, count in self.failures.items())
-        doubts = int(np.sum(self.doubtful))
-        causes = f" ({doubts} doubtful)" * bool(doubts) + causes
+        doubtful = int(np.sum(self.doubtful))
+        causes = f" ({doubtful} doubtful)" * bool(doubtful) + causes
         return (
             f"Sweep of {self._layout.name}: {len(self)} members, {int(np.sum(self.ok))} ok{causes}"
         )

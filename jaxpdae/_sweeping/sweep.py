@@ -90,11 +90,11 @@ def sweep(
     else:
         folder = None if out is None else Folder(out)
         results = _in_chunks(plan, fixed, members, reducer, folder, size, devices, progress)
-        if doubts := np.flatnonzero(results["doubtful"]).tolist():
+        if marked := np.flatnonzero(results["doubtful"]).tolist():
             announce(
                 [
-                    f"{len(doubts)} of {len(members)} members are in doubt, the first being number "
-                    f"{doubts[0]}; `doubtful` marks them. Solve one alone to see where and why."
+                    f"{len(marked)} of {len(members)} members are in doubt, the first being number "
+                    f"{marked[0]}; `doubtful` marks them. Solve one alone to see where and why."
                 ]
             )
     parts = (results.get(key) for key in PARTS)

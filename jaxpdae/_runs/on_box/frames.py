@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax import Array, lax
 
 from ..._box import signs
 from ..._box.data import worst
+from ..._box.fast import FastSystem
+from ..._box.general import GeneralSystem
 from ..._box.reading import at_nodes
 from ..._box.stencils import Stencils
 from ..._box.system import BoxSystem
@@ -20,10 +22,8 @@ from ..._stepping.driver import Inputs, resolution
 from ..._stepping.scales import pooled
 from ..._stepping.status import Status
 from .. import diagnostics
-from ..compiled import Numbers, Outcome
-
-if TYPE_CHECKING:
-    from .program import Beginning, BoxProgram
+from ..compiled import Beginning, Numbers, Outcome
+from ..knots import Breaks
 
 CELLS = "cells crossed in a unit of time"
 """In the mesh, for each field."""
@@ -33,6 +33,15 @@ _MOST_LOOKS = 11
 
 _SHARES = np.array([0.08, 0.004, 0.1])
 """For each of the SIGNS, the share of a field's range from which it counts."""
+
+
+class _Program(Protocol):
+    """What is needed of the program that has saved the states."""
+
+    system: BoxSystem
+    path: FastSystem | GeneralSystem
+    rows: list[int]  # of the system, which a state holds
+    breaks: Breaks | None
 
 
 def _forgiven(system: BoxSystem) -> float:
@@ -87,10 +96,10 @@ def _of_place_alone(roots: list[Node]) -> list[Node]:
 
 
 def finished(
-    program: "BoxProgram",
+    program: _Program,
     numbers: Numbers,
     inputs: Inputs,
-    begun: "Beginning",
+    begun: Beginning,
     result: adjoint.Result,
     doubt: bool = True,
     flags: dict[str, Any] | None = None,
@@ -158,7 +167,7 @@ def finished(
 
 
 def _diagnostics(
-    program: "BoxProgram",
+    program: _Program,
     numbers: Numbers,
     inputs: Inputs,
     result: adjoint.Result,

@@ -25,7 +25,7 @@ from ..._stepping.projected import DIFFUSIVE, EXPLICIT, STABLE_STEP
 from ..._stepping.scales import pooled, starting_sizes
 from ..._stepping.status import Status
 from ..._stepping.step import Tolerance
-from ..compiled import Numbers, Outcome
+from ..compiled import Beginning, Numbers, Outcome
 from ..guard import guard_of
 from ..knots import Breaks, knots_of
 from .frames import finished, status_at
@@ -49,18 +49,6 @@ class Design(NamedTuple):
     breaks: Breaks | None
     event: Callable[..., Any] | Node | None
     steady: bool
-
-
-class Beginning(NamedTuple):
-    """What a run works out before its first step."""
-
-    tables: Mesh
-    knots: Array
-    u0: Array
-    memory: Array | None
-    sizes: Array  # of the fields and scalars
-    corrections: Array
-    status: Array
 
 
 class BoxProgram:
@@ -165,7 +153,7 @@ class BoxProgram:
         status = jnp.where(jnp.isfinite(u0).all(), status, Status.INITIAL_VALUES).astype(jnp.int32)
         tables = {name: values for name, values in data.mesh.items() if name not in numbers.mesh}
         corrections = self._corrections(lax.stop_gradient(given), (fields, scalars), numbers)
-        return Beginning(tables, knots, u0, memory, sizes, corrections, status)
+        return Beginning(tables, knots, u0, corrections, status, memory, sizes)
 
     def _corrections(self, given: Any, found: Any, numbers: Numbers) -> Array:
         """Return how far each stated row has moved, inside and anywhere."""
@@ -190,7 +178,7 @@ class BoxProgram:
             jnp.pad(begun.sizes, spare, constant_values=1)[rows],
             jnp.pad(numbers.atol, spare)[rows],
         )
-        data = Data(params, numbers.mesh | begun.tables, None, sizes)
+        data = Data(params, numbers.mesh | begun.rules, None, sizes)
         # Data that vary in time are looked at often, whatever their marks say.
         longest = span if self.system.autonomous else span / 10
         if isinstance(path, GeneralSystem):
