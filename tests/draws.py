@@ -6,14 +6,19 @@ solves the draws with those seeds and lists the outcomes.
 
 A draw is C u_t = div(k u_x) - v u_x - r u + f in its own units, with u = U (offset + g(t) cos(a)).
 The angle a grows like the integral of 1/k, so the flux stays smooth where k jumps.
+
+Seeds from 10,000 on draw the systems of `systems.py`, of index 0 to 2, with and without convection.
 """
 
 import sys
 import warnings
 
 import numpy as np
+from systems import draw_system, typed
 
 import jaxpdae
+
+FIRST_SYSTEM = 10_000
 
 SPELLINGS = (
     "C*dt(u) = div(k*dx(u)) - v*dx(u) - r*u + f",
@@ -37,6 +42,9 @@ PARTNERS = (
 
 def draw(seed):
     """Return the keys of a problem. Fields, equations and conditions come in a random order."""
+    if seed >= FIRST_SYSTEM:
+        keys = typed(draw_system(seed))
+        return keys, keys.pop("definitions")
     rng = np.random.default_rng(seed)
 
     def pick(*choices):

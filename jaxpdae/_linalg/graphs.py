@@ -49,3 +49,10 @@ def best_matching(weight: np.ndarray) -> dict[int, int]:
     bonus = 1 + 2 * np.abs(weight[allowed]).sum()
     rows, columns = linear_sum_assignment(np.where(allowed, weight + bonus, 0), maximize=True)
     return {int(i): int(j) for i, j in zip(rows, columns, strict=True) if allowed[i, j]}
+
+
+def is_regular(pattern: np.ndarray) -> bool:
+    """Say whether a square matrix with this pattern of nonzeros is regular for generic entries."""
+    if pattern.diagonal().all():
+        return True
+    return len(best_matching(np.where(pattern, 0.0, -np.inf))) == len(pattern)

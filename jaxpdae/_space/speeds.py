@@ -63,7 +63,7 @@ def mass_matrix(structure: Structure, group: Waves, point: Point, params: Any) -
 
     rate = by("ut")
     value = rate if differential[list(group.rows)].all() else by("u")
-    present = np.where(differential[:, None], structure.mass, structure.order >= 0)
+    present = structure.inertia
     return [
         [
             column[i] if present[i, j] else 0.0

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError, quoted
-from .._linalg.graphs import best_matching, components, reachable, tie_breaks
+from .._linalg.graphs import best_matching, components, is_regular, reachable, tie_breaks
 from .._problem.dependence import pattern
 from .._problem.form import Form, Point, Values, along, partial_derivative, replaced
 from .reduction import reduce_rows
@@ -59,6 +59,11 @@ class Structure:
         """Constraints without derivatives, such as an equation of state."""
         return np.asarray(~self.differential & (self.order.max(axis=1) == 0))
 
+    @property
+    def inertia(self) -> np.ndarray:
+        """The pattern of the mass matrix, once the constraints are differentiated by t."""
+        return np.where(self.differential[:, None], self.mass, self.order >= 0)
+
     @cached_property
     def spatial(self) -> np.ndarray:
         """Equations that hold an x-derivative or feed one that does, and so stand for cells."""
@@ -103,7 +108,12 @@ class Structure:
         return not self.differential[row] and own_order == 1 == self.order[row].max()
 
     def waves(self, first_order_only: bool = False) -> list[Waves]:
-        """Group the rows; pointwise constraints, such as an equation of state, pass waves on."""
+        """Group the rows; pointwise constraints, such as an equation of state, pass waves on.
+
+        A group M v_t + C v_x = 0 has wave speeds only if M is regular. At index 2 it may not be:
+        in dt(v) + v*dx(v) + dx(p) = 0 with dx(v) = 0, the first equation determines p, at once
+        and everywhere, and carries nothing.
+        """
         moving = self.differential.copy()
         if first_order_only:
             moving &= [self.needs(i) == 1 for i in range(len(moving))]
@@ -112,7 +122,8 @@ class Structure:
         found = []
         for rows in components(links[:, list(self.own)]):
             fields = tuple(self.own[i] for i in rows)
-            if (self.convective & moving[:, None])[np.ix_(rows, fields)].any():
+            block = np.ix_(rows, fields)
+            if (self.convective & moving[:, None])[block].any() and is_regular(self.inertia[block]):
                 found.append(self._group(rows, fields))
         return found
 

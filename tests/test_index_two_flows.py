@@ -1,0 +1,32 @@
+"""Flows on a line whose pressure is a multiplier: index 2, with convection."""
+
+import numpy as np
+import pytest
+
+import jaxpdae
+
+
+def leaky_pipe(momentum="dt(v) + v*dx(v) + dx(p) = -v"):
+    return jaxpdae.Problem.from_equations(
+        fields=["v", "p"],
+        equations=[momentum, "dx(v) = -0.2*t"],
+        domain={"x": [0, 1], "t": [0, 1]},
+        boundary={"left": ["v = 1"], "right": ["p = 0"]},
+        outputs={"inlet": "at(p, 0)"},
+    )
+
+
+def test_the_pressure_in_a_leaky_pipe():
+    """With v = 1 - 0.2 t x, the inlet's pressure is 0.9 - 0.3 t + 0.02 t^2."""
+    solution = jaxpdae.solve(leaky_pipe())
+    t = np.asarray(solution.t)
+    np.testing.assert_allclose(solution["inlet"], 0.9 - 0.3 * t + 0.02 * t**2, rtol=1e-4)
+    assert not solution.warnings
+
+
+@pytest.mark.parametrize(
+    "momentum", ["dt(v) + dx(v^2/2 + p) + v = 0", "dt(v) + dx(v) + dx(p) = 0.1*dxx(v)"]
+)
+def test_a_momentum_balance_that_gives_the_pressure_carries_no_waves(momentum):
+    report = jaxpdae.analyze(leaky_pipe(momentum))
+    assert report.time_index == 2
