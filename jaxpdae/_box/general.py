@@ -146,9 +146,12 @@ class GeneralSystem:
             jax.jacrev(lambda moved: rows(moved)[1])(at) if scalars else jnp.zeros((0, *u.shape))
         )
         across = border[:, :n].reshape(scalars, n * u.shape[1])
-        return Sparse(
-            values, found[count:], across, border[:, n:, 0], jnp.asarray(by == "u", u.dtype), links
-        )
+        sizes = jnp.maximum(jnp.abs(u).max(axis=1), 0 if data.sizes is None else data.sizes)
+        for vector in map(np.array, self.roles.vectors):
+            sizes = sizes.at[vector].set(sizes[vector].max())
+        sizes = lax.stop_gradient(jnp.where(self.uncounted, jnp.inf, sizes)[:n])
+        copies = jnp.asarray(by == "u", u.dtype)
+        return Sparse(values, found[count:], across, border[:, n:, 0], copies, links, sizes)
 
     def factored(self, *matrices: Any, solver: str, once: bool = False) -> list[Factored]:
         near = None if self.direct else partial(approximate_inverse, self.system)

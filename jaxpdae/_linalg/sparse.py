@@ -20,6 +20,10 @@ from .solver import Factored, Solve
 
 _NUMBERS = ("values", "right", "bottom", "corner", "copies")
 
+_ALIKE = 2.0**14
+"""Fields whose sizes are within this factor are weighed alike. The iteration gains ten digits in
+the largest, which leaves the others six."""
+
 
 def links_of(pattern: sparse.csr_array) -> tuple[dict[str, Any], sparse.csr_array]:
     """Return the "columns" and the "mirror" of a pattern that is made symmetric, and that too."""
@@ -60,6 +64,7 @@ class Sparse:
     corner: Array
     copies: Array  # the weight of the equations that keep a scalar's repeats equal to it
     links: dict[str, Any]
+    sizes: Array  # (fields,) how large each is: zero if unknown, infinite for a multiplier
 
     def __add__(self, other: "Sparse") -> "Sparse":
         return replace(self, **{n: getattr(self, n) + getattr(other, n) for n in _NUMBERS})
@@ -100,6 +105,29 @@ class Sparse:
         return -jnp.sum(jnp.where(pivots != 0, ways / jnp.where(pivots != 0, pivots, 1), 0), axis=0)
 
 
+def _field_scales(matrix: Sparse) -> Array:
+    """Return for each unknown its field's size beside the largest field's, in powers of `_ALIKE`.
+
+    A field counts as large as it is, or as large as the others' terms in its equation make it.
+    """
+    count, entries = len(matrix.sizes), jnp.abs(matrix.values)
+    if count == 1:
+        return jnp.ones_like(entries[0])
+    points = entries.shape[1] // count
+    fields = matrix.links["columns"] // points
+    sizes = jnp.where(jnp.isfinite(matrix.sizes), matrix.sizes, 0)
+    is_own = fields == fields[:1]
+    others = jnp.sum(jnp.where(is_own, 0, entries * _taken(sizes, fields)), axis=0)
+    own = jnp.sum(jnp.where(is_own & (others > 0)[None], entries, 0), axis=0)
+    others, own = (a.reshape(count, points).sum(axis=1) for a in (others, own))
+    sizes = jnp.maximum(sizes, jnp.where(own > 0, others / own, 0))
+    sizes = jnp.where(jnp.isfinite(matrix.sizes), sizes, 0)
+    powers = jnp.ceil(jnp.log(sizes / sizes.max()) / np.log(_ALIKE).item())
+    # The squares of the weighted residuals must not overflow.
+    least = float(jnp.finfo(entries.dtype).tiny) ** 0.25
+    return jnp.repeat(jnp.where(sizes > 0, jnp.maximum(_ALIKE**powers, least), 1), points)
+
+
 def _balanced(matrix: Sparse) -> tuple[Array, Array]:
     """Return scales for the rows and the columns that bring each one's largest entry near 1."""
 
@@ -114,7 +142,7 @@ def _balanced(matrix: Sparse) -> tuple[Array, Array]:
         row = scale(jnp.max(sizes * _taken(scales[1], columns), axis=0))
         return row, jnp.sqrt(scales[1] * scale(jnp.max(mirrored * _taken(row, columns), axis=0)))
 
-    row, column = lax.fori_loop(0, 4, improve, (jnp.ones_like(sizes[0]),) * 2)
+    row, column = lax.fori_loop(0, 4, improve, (jnp.ones_like(sizes[0]), _field_scales(matrix)))
     own = jnp.abs(jnp.diag(matrix.corner))
     more_rows = scale(_dot(jnp.abs(matrix.bottom), column) + own)
     more_columns = scale(_dot(jnp.abs(matrix.right), row) + own * more_rows)

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._semidiscrete import Data, Matrix, Steppable
-from .scales import starting_sizes
+from .newton import rounding_defect
+from .scales import own_sizes, starting_sizes
 
 _MOST_STEPS, _DISTURBANCE, _NEARBY = 200, 1e-3, 3e-2
 
@@ -39,6 +40,7 @@ class _Search(NamedTuple):
     share: Array  # of the correction that is taken
     speeds: Array  # of the rows, in the last step
     peaks: Array
+    noise: Array  # how far rounding moved each row in the last step
     settled: Array
     steps: Array
     rejected: Array
@@ -51,11 +53,18 @@ def _matrices(how: Relaxation, data: Data, t: Array, u: Array) -> tuple[Matrix, 
     )
 
 
-def _sizes(how: Relaxation, data: Data, peaks: Array) -> Array:
-    counted = how.system.in_use(data, peaks[:, None]).max()
-    return how.pooled(peaks) + jnp.finfo(peaks.dtype).eps ** 0.5 * jnp.where(
-        counted > 0, counted, 1
-    )
+def _sizes(how: Relaxation, data: Data, peaks: Array, noise: Array) -> Array:
+    """Return each row's own size, raised so that its rounding `noise` is a small change."""
+    numbers = jnp.finfo(peaks.dtype)
+    largest = how.system.in_use(data, peaks[:, None]).max()
+    # Near a singular matrix the estimate of the noise says nothing, so it is capped.
+    floor = jnp.fmin(noise / numbers.eps, jnp.where(largest > 0, largest, 1))
+    return how.pooled(peaks) + numbers.eps**0.5 * floor + numbers.tiny**0.25
+
+
+def _final_sizes(how: Relaxation, search: _Search) -> Array:
+    peaks = how.pooled(search.peaks)
+    return own_sizes(peaks, search.noise, starting_sizes(peaks[:, None]))
 
 
 def _attempt(how: Relaxation, data: Data, t: Array, first: Array, now: _Search) -> _Search:
@@ -63,20 +72,23 @@ def _attempt(how: Relaxation, data: Data, t: Array, first: Array, now: _Search) 
     jacobian, mass = _matrices(how, data, t, now.u)
     (matrix,) = rows.factored(jacobian + mass * (1 / now.step), solver="")
 
-    def correct(carry: tuple[Array, Array], unmoved: Array) -> tuple[tuple[Array, Array], Array]:
+    def correct(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
+        """Turns 0 and 1 correct the state, and turn 2 finds the noise with the same solve."""
         moved, before = carry
         residual = rows.residual(data, t, now.u + moved)
-        before = jnp.where(unmoved, residual, before)
-        change = matrix.apply(
-            (1 - now.share) * before - residual - (mass @ moved) / now.step, False
-        )
-        return (moved + change, before), jnp.sqrt(
-            jnp.mean(how.system.in_use(data, change) ** 2, axis=1)
-        )
+        before = jnp.where(turn == 0, residual, before)
+        defect = (1 - now.share) * before - residual - (mass @ moved) / now.step
+        defect = jnp.where(turn == 2, rounding_defect(jacobian, now.u + moved), defect)
+        change = matrix.apply(defect, False)
+        length = jnp.sqrt(jnp.mean(how.system.in_use(data, change) ** 2, axis=1))
+        return (jnp.where(turn == 2, moved, moved + change), before), length
 
-    (moved, residual), lengths = lax.scan(correct, (0 * now.u, 0 * now.u), jnp.array([True, False]))
+    # A lone row cannot be the rounding noise of another.
+    turns = jnp.arange(3 if len(now.u) > 1 else 2)
+    (moved, residual), lengths = lax.scan(correct, (0 * now.u, 0 * now.u), turns)
+    lengths, noise = lengths[:2], lengths[2:].sum(axis=0)
     peaks = jnp.maximum(now.peaks, jnp.abs(now.u + moved).max(axis=1))
-    sizes = _sizes(how, data, peaks)
+    sizes = _sizes(how, data, peaks, noise)
     change, second, before = (jnp.linalg.norm(a / sizes) for a in (*lengths, now.speeds))
     small = change < 10 * eps**0.5
     contraction = jnp.where(small, 0, second / change)
@@ -101,6 +113,7 @@ def _attempt(how: Relaxation, data: Data, t: Array, first: Array, now: _Search) 
         ),
         jnp.where(kept, lengths[0] / now.step, 0),
         jnp.where(kept, peaks, now.peaks),
+        jnp.where(kept, noise, now.noise),
         small & at_rest,
         now.steps + kept,
         now.rejected + ~kept,
@@ -117,7 +130,7 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
     shape = (1 + along / 2 + jnp.sin(7 * along) / 3 + jnp.sin(jnp.arange(len(along)) / 9) / 3)[None]
 
     def phase(before: _Search, again: Array) -> tuple[_Search, _Search]:
-        sizes = jnp.where(again, starting_sizes(how.pooled(before.peaks)[:, None]), before.peaks)
+        sizes = jnp.where(again, _final_sizes(how, before), before.peaks)
         u = before.u + again * _DISTURBANCE * how.system.in_use(data, sizes[:, None] * shape)
         first = blank._replace(u=u, peaks=sizes, step=jnp.where(again, step, short))
         limit = jnp.where(again & ~before.settled, 0, _MOST_STEPS)
@@ -129,11 +142,13 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
         return last, last
 
     peaks = jnp.abs(start).max(axis=1)
-    blank = _Search(start, short, zero + 1, 0 * peaks, peaks, jnp.array(False), zero, zero)
+    blank = _Search(
+        start, short, zero + 1, 0 * peaks, peaks, 0 * peaks, jnp.array(False), zero, zero
+    )
     both = lax.scan(phase, blank, jnp.array([False, True]))[1]
     first, second = (jax.tree.map(lambda a, k=k: a[k], both) for k in (0, -1))
     gap = jnp.abs(how.system.in_use(data, second.u - first.u)).max(axis=1)
-    apart = jnp.max(gap / starting_sizes(how.pooled(first.peaks)[:, None]))
+    apart = jnp.max(gap / _final_sizes(how, first))
     unstable = first.settled & ~(second.settled & (apart < _NEARBY))
     rounding = 2000 * float(jnp.finfo(start.dtype).eps)
     neutral = first.settled & ~unstable & (apart > max(_DISTURBANCE / 100, rounding))

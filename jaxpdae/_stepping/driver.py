@@ -141,6 +141,9 @@ class Loop:
             data = data._replace(ranges=extent.high - extent.low, sizes=extent.sizes)
         tolerance = inputs.tolerance.sized(lax.stop_gradient(data.sizes), floor if estimate else 0)
         if self.scan_length is None:
+            assert extent is not None
+            strictness = lax.stop_gradient(extent).strictness(tolerance.rtol)
+            tolerance = tolerance._replace(strictness=strictness)
             # Nothing that the absolute tolerance counts is negligible to the equations.
             counted = inputs.tolerance.sized(tolerance.typical, 0).atol[:, 0]
             data = data._replace(sizes=jnp.minimum(data.sizes, _SIZE_PER_ATOL * counted))
@@ -244,13 +247,13 @@ class Loop:
         """Go back to the start if a field has stayed far below the size that it borrowed."""
         extent, (done, allowed) = lax.stop_gradient(state.carry.extent), state.passes
         assert extent is not None
-        small = extent.uncontrolled & (inputs.tolerance.atol[:, 0] == 0)
+        small = (extent.uncontrolled | extent.flat) & (inputs.tolerance.atol[:, 0] == 0)
         attempts, status = state.steps + state.rejected, state.status
         ended = (status == Status.OK) | (status == Status.EVENT)
         second = running & (done == 0) & ended & small.any()
         third = running & (done == 1) & ~ended & ((status != Status.RUNNING) | (attempts > allowed))
         first = self.start(inputs)
-        assumed = jnp.where(second & small, extent.peak, inputs.tolerance.typical)
+        assumed = jnp.where(second & small, extent.found, inputs.tolerance.typical)
         first = first._replace(
             carry=first.carry._replace(extent=first.carry.extent._replace(assumed=assumed)),  # type: ignore[union-attr]
             frames=None,

@@ -11,13 +11,31 @@ from jax import Array, lax
 from .._linalg.solver import Factored
 from .._semidiscrete import Data, Equations, Matrix
 
-_ITERATIONS, _HALVINGS = 60, 40
+_STRICT_ITERATIONS, _ITERATIONS = 50, 70
+"""From one guess. Each field is measured by its own size at first, so that units do not matter.
+One that is mere rounding noise never converges by that measure, so the last iterations pass over
+what is negligible beside the other fields."""
+
+_NEGLIGIBLE = 1e-8
+"""The share of the largest field, or of 1, that those last iterations add to each field's size."""
+
+_LEAST_SHARE = 1e-37
+"""Of a step. A guess of 1 for a root of 1e18 can ask for it, and float32 holds no less."""
+
+_LEVEL_PER_SPREAD = 1e4
+"""A field that varies by less than one part in this many is measured by its variation, as a
+pressure near one atmosphere must be. Its size is lowered by this factor at most."""
 
 
-def _relative(change: Array, z: Array, step: Array) -> Array:
-    """Divide by each field's size along the step."""
-    size = jnp.max(jnp.maximum(jnp.abs(z), jnp.abs(z + step)), axis=1, keepdims=True)
-    return change / (size + 1e-8 * jnp.max(size) + jnp.finfo(z.dtype).tiny ** 0.5)
+def _sizes(z: Array, step: Array, lenient: Array) -> Array:
+    """Return each field's size along the step, shape (fields, 1)."""
+    low = jnp.min(jnp.minimum(z, z + step), axis=1, keepdims=True)
+    high = jnp.max(jnp.maximum(z, z + step), axis=1, keepdims=True)
+    peak = jnp.maximum(-low, high)
+    own = jnp.clip(_LEVEL_PER_SPREAD * (high - low), peak / _LEVEL_PER_SPREAD, peak)
+    own = own if z.dtype == jnp.float64 else peak  # float32 has no digits to spare
+    beside_others = peak + _NEGLIGIBLE * jnp.minimum(jnp.max(peak), 1)
+    return jnp.where(lenient, beside_others, own) + jnp.finfo(z.dtype).tiny ** 0.5
 
 
 def _damped(
@@ -36,18 +54,25 @@ def _damped(
         step = jnp.where(first, left, step)
         after, now = (jnp.sum(relative(a, step) ** 2) for a in (left, step))
         long = jnp.max(relative(step, step)) > jnp.finfo(z.dtype).eps ** 0.25
-        again = jnp.where(first, long, ~(after < now) & (share > 0.5**_HALVINGS))
-        return step, jnp.where(first, 1, jnp.where(again, share / 2, share)), again
+        again = jnp.where(first, long, ~(after < now) & (share > _LEAST_SHARE))
+        # Where ten halvings have not helped, the step is out by powers of ten.
+        shorter = share / jnp.where(share > 0.5**10, 2, 8)
+        return step, jnp.where(first, 1, jnp.where(again, shorter, share)), again
 
     start = jnp.zeros_like(z), jnp.zeros((), z.dtype), jnp.array(True)
     return lax.while_loop(lambda search: search[2], trial, start)[:2]
 
 
-def rounding_noise(matrix: Matrix, inverse: Factored, u: Array) -> Array:
-    """Estimate how far rounding moves each field. Index 2 amplifies it by 1/h."""
+def rounding_defect(matrix: Matrix, u: Array) -> Array:
+    """Return a residual such as rounding leaves: each row's terms times eps, in random signs."""
     terms = jax.tree.map(jnp.abs, matrix) @ jnp.abs(u)
     signs = jnp.cos(jnp.arange(u.size, dtype=u.dtype) ** 2).reshape(u.shape)
-    response = inverse.apply(jnp.finfo(u.dtype).eps * terms * signs, False)
+    return jnp.finfo(u.dtype).eps * terms * signs
+
+
+def rounding_noise(matrix: Matrix, inverse: Factored, u: Array) -> Array:
+    """Estimate how far rounding moves each field. Index 2 amplifies it by 1/h."""
+    response = inverse.apply(rounding_defect(matrix, u), False)
     return jnp.max(jnp.abs(response), axis=1, keepdims=True)
 
 
@@ -75,11 +100,12 @@ def _root(
     def iterate(residual: Any, start: Array) -> Array:
         def improve(carry: Any) -> Any:
             count, z, before, _ = carry
+            lenient = count % _ITERATIONS >= _STRICT_ITERATIONS
             (factors,) = rows.factored(jacobian(z), solver=solver, once=not noisy)
             noise = 10 * rounding_noise(factors.matrix, factors, z) if noisy else 0.0
 
             def relative(change: Array, step: Array) -> Array:
-                return _relative(jnp.maximum(jnp.abs(change) - noise, 0), z, step)
+                return jnp.maximum(jnp.abs(change) - noise, 0) / _sizes(z, step, lenient)
 
             step, share = _damped(lambda z: factors.apply(-residual(z), False), z, relative)
             size = jnp.max(relative(step, step))
@@ -87,7 +113,10 @@ def _root(
             done = (size < eps**0.6) | ((size < eps**0.33) & (size > before / 2))
             z = z + share * step
             lost = ~done & (~jnp.isfinite(size) | (count % _ITERATIONS == _ITERATIONS - 1))
-            count = jnp.where(lost, (count // _ITERATIONS + 1) * _ITERATIONS, count + 1)
+            stuck = (share <= _LEAST_SHARE) & ~lenient
+            first = count // _ITERATIONS * _ITERATIONS
+            count = jnp.where(stuck, first + _STRICT_ITERATIONS, count + 1)
+            count = jnp.where(lost, first + _ITERATIONS, count)
             return count, jnp.where(lost, spare, z), jnp.where(lost, jnp.inf, size), done
 
         carry = (jnp.array(0), start, jnp.asarray(jnp.inf, start.dtype), jnp.array(False))

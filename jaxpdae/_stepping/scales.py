@@ -4,6 +4,9 @@ A field's size is the largest value that it has had. One that starts at zero has
 borrow one. If it then stays far smaller, its error was never controlled, so the run is made again
 with the size that it turned out to have. That can fail, for a field that is mere rounding noise;
 then a third pass returns to the borrowed size.
+
+A field that hardly leaves a high level, as the pressure in a sound wave does, is as uncontrolled:
+a millionth of the level may be all of its variation. Its second pass is measured by that variation.
 """
 
 from collections.abc import Sequence
@@ -15,7 +18,23 @@ from jax import Array
 
 from .._compiler.segments import extremes
 
-_FAR_SMALLER, _NOISE = 1e-3, 1e-12
+_FAR_SMALLER = 1e-3
+"""Below this share of its borrowed size, the default tolerance exceeds 1e-5 of a field."""
+
+_FLAT = 1e-4
+"""Where a field varies by less than this share of its level, the default tolerance exceeds 1% of
+the variation."""
+
+_NOISE = 1e-12
+"""A field below this share of the largest may be rounding noise, and gets few further steps."""
+
+_CLEAR_OF_NOISE = 1e4
+"""A field that is this many times its estimated rounding error has a size of its own."""
+
+
+def _finest(like: Array) -> float:
+    """Return the least relative error that a step can be held to: 1e-11 in float64."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.7
 
 
 class Extent(NamedTuple):
@@ -23,7 +42,7 @@ class Extent(NamedTuple):
 
     low: Array
     high: Array
-    assumed: Array  # the size at the start, or the borrowed one
+    assumed: Array  # the size at the start, or the borrowed one, or a flat field's variation
 
     @property
     def peak(self) -> Array:
@@ -40,6 +59,26 @@ class Extent(NamedTuple):
     @property
     def uncontrolled(self) -> Array:
         return (self.peak > 0) & (self.peak < _FAR_SMALLER * self.assumed)
+
+    @property
+    def flat(self) -> Array:
+        """Which fields vary by far less than their level, yet by more than rounding."""
+        spread = self.high - self.low
+        return (spread < _FLAT * self.peak) & (spread > 100 * _finest(spread) * self.peak)
+
+    @property
+    def found(self) -> Array:
+        """The sizes that a second pass assumes."""
+        return jnp.where(self.flat, self.high - self.low, self.peak)
+
+    def strictness(self, rtol: Array) -> Array:
+        """Return the factor on each field's tolerance, shape (fields, 1).
+
+        It is 1 but in the second pass of a flat field, where alone `assumed` is below the level.
+        """
+        level = jnp.maximum(self.low, -self.high)
+        share = jnp.maximum(100 * self.assumed / level, _finest(level) / rtol)
+        return jnp.where(level > 0, jnp.minimum(share, 1), 1)[:, None]
 
     @property
     def like_noise(self) -> Array:
@@ -62,6 +101,12 @@ def starting_sizes(u: Array) -> Array:
     return jnp.where(size > jnp.finfo(u.dtype).eps ** 0.75 * borrowed, size, borrowed)
 
 
+def own_sizes(peaks: Array, noise: Array, otherwise: Array) -> Array:
+    """Return each field's peak where that stands clear of its rounding `noise`."""
+    return jnp.where(peaks > _CLEAR_OF_NOISE * noise, peaks, otherwise)
+
+
 def allowance(extent: Extent, small: Array, attempts: Array) -> Array:
     """Return how many attempts at a step the second pass may take."""
-    return 10 * attempts + jnp.where(jnp.any(small & extent.like_noise), 500, 20_000)
+    doubtful = small & (extent.found < _NOISE * jnp.max(extent.peak))
+    return 10 * attempts + jnp.where(jnp.any(doubtful), 500, 20_000)

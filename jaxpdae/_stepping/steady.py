@@ -18,12 +18,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiler.loop_primitives import time_loop
-from .._semidiscrete import Data, Semidiscrete
+from .._semidiscrete import Data, Matrix, Semidiscrete
 from . import adjoint
 from .backward_euler import BackwardEuler, with_pace
 from .driver import Inputs, Loop
 from .initial import consistent
-from .newton import find_root
+from .newton import find_root, rounding_noise
+from .scales import own_sizes
 from .status import Status
 
 _GROWTH, _ROUNDS, _MOST_STEPS = 8.0, 32, 30_000
@@ -34,7 +35,8 @@ _DISTURBANCE, _NEARBY = 1e-3, 3e-2
 class _Evolution(NamedTuple):
     u: Array
     t: Array
-    sizes: Array  # the largest that each row has been at the end of a span
+    peaks: Array  # the largest that each row has been, at the start and at the end of a span
+    sizes: Array  # the same, or a borrowed size for a row that is zero but for rounding
     change: Array  # over the last span, relative to the sizes
     settled: Array
     failed: Array
@@ -69,18 +71,22 @@ def _data_at(inputs: Inputs, u: Array, sizes: Array) -> Data:
     return inputs.data._replace(ranges=lax.stop_gradient(jnp.ptp(u, axis=1)), sizes=sizes)
 
 
-def _is_at_rest(system: Semidiscrete, inputs: Inputs, u: Array, t: Array, sizes: Array) -> Array:
+def _is_at_rest(
+    system: Semidiscrete, inputs: Inputs, jacobian: Matrix, u: Array, t: Array, sizes: Array
+) -> Array:
     """Say whether the residual is no more than rounding leaves, now and at later times."""
     rows, data, start = system.equations, _data_at(inputs, u, sizes), inputs.knots[0]
     magnitudes = jnp.abs(u) + _eps(u) ** 0.5 * sizes[:, None]
-    terms = jax.tree.map(jnp.abs, rows.jacobian("u", data, t, u)) @ magnitudes
+    terms = jax.tree.map(jnp.abs, jacobian) @ magnitudes
     later = jnp.array([1.0] if system.traits.autonomous else [1.0, 7.3, 1e3, 1e6], u.dtype)
     residuals = lax.map(lambda f: rows.residual(data, start + (t - start) * f, u), later)
     return jnp.all(jnp.abs(residuals) <= 30 * _eps(u) * terms[None])
 
 
-def _evolved(system: Semidiscrete, loop: Loop, inputs: Inputs, first: _Evolution) -> _Evolution:
-    span = inputs.knots[-1] - inputs.knots[0]
+def _evolved(
+    system: Semidiscrete, loop: Loop, solver: str, inputs: Inputs, first: _Evolution
+) -> _Evolution:
+    rows, span = system.equations, inputs.knots[-1] - inputs.knots[0]
 
     def one_more(now: _Evolution) -> _Evolution:
         end = first.t + span * _GROWTH**now.rounds
@@ -91,16 +97,28 @@ def _evolved(system: Semidiscrete, loop: Loop, inputs: Inputs, first: _Evolution
             patience=inputs.patience - now.steps,
         )
         result = time_loop(lambda: adjoint.run_bare(loop, part))
-        sizes = jnp.maximum(now.sizes, _peaks(result.u))
+        peaks = jnp.maximum(now.peaks, _peaks(result.u))
+        sizes = jnp.maximum(now.sizes, peaks)
+        at = (_data_at(inputs, result.u, sizes), end, result.u)
+        jacobian = rows.jacobian("u", *at)
+        noise: Any = 0.0
+        if len(peaks) > 1:  # a lone row cannot be the rounding noise of another
+            shifted = jacobian + rows.jacobian("ut", *at) * (1 / span)
+            (inverse,) = rows.factored(shifted, solver=solver, once=True)
+            noise = rounding_noise(shifted, inverse, result.u)[:, 0]
+        sizes = own_sizes(peaks, noise, sizes)
         change = jnp.max(_peaks(result.u - now.u) / sizes)
         # A slow drift would have grown with the span.
         still = (now.change < _eps(now.u) ** 0.5) & (change <= 2 * now.change)
         failed = result.counts[0] != Status.OK
         # What grows for ever would in the end bury its source in its own rounding.
-        at_rest = _is_at_rest(system, inputs, result.u, end, sizes) & (change < _DISTURBANCE)
+        at_rest = _is_at_rest(system, inputs, jacobian, result.u, end, sizes)
+        at_rest &= change < _DISTURBANCE
         settled = ~failed & (at_rest | (still & system.traits.autonomous))
         steps = now.steps + result.counts[1]
-        return _Evolution(result.u, end, sizes, change, settled, failed, steps, now.rounds + 1)
+        return _Evolution(
+            result.u, end, peaks, sizes, change, settled, failed, steps, now.rounds + 1
+        )
 
     return lax.while_loop(lambda e: ~(e.settled | e.failed) & (e.rounds < _ROUNDS), one_more, first)
 
@@ -120,12 +138,16 @@ def _evolved_twice(system: Semidiscrete, loop: Loop, solver: str, inputs: Inputs
         moved = jnp.where(again, make_consistent(inputs.data, t, moved), before.u)
         failed = jnp.where(again, ~before.settled, inputs.status != Status.RUNNING)
         patience = jnp.where(again, 10 * before.steps + 2000, _MOST_STEPS)
-        first = blank._replace(u=moved, t=t, sizes=before.sizes, failed=failed)
-        after = _evolved(system, loop, inputs._replace(patience=patience.astype(jnp.int32)), first)
+        first = blank._replace(u=moved, t=t, peaks=before.peaks, sizes=before.sizes, failed=failed)
+        after = _evolved(
+            system, loop, solver, inputs._replace(patience=patience.astype(jnp.int32)), first
+        )
         return after, after
 
     counts = jnp.zeros((), jnp.int32), jnp.zeros((), u.dtype)
-    blank = _Evolution(u, start, inputs.tolerance.typical, counts[1] + 1, no, no, *counts)
+    blank = _Evolution(
+        u, start, _peaks(u), inputs.tolerance.typical, counts[1] + 1, no, no, *counts
+    )
     both = lax.scan(phase, blank, jnp.array([False, True]))[1]
     return (jax.tree.map(lambda a, k=k: a[k], both) for k in (0, 1))
 

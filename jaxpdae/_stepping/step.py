@@ -14,14 +14,16 @@ class Tolerance(NamedTuple):
     rtol: Array
     atol: Array  # (fields, 1); until it is `sized`, zero where it follows the field's size
     typical: Array  # (fields,) each field's size
+    strictness: Array | None = None  # (fields, 1) a factor of at most 1; see `Extent.strictness`
 
     def sized(self, sizes: Array, floor: Any) -> "Tolerance":
         atol = jnp.where(self.atol > 0, self.atol, (1e-2 * self.rtol * sizes + floor)[:, None])
-        return Tolerance(self.rtol, atol, sizes)
+        return self._replace(atol=atol, typical=sizes)
 
     def scale(self, *states: Array) -> Array:
         size = jnp.abs(states[0]) if len(states) == 1 else jnp.maximum(*map(jnp.abs, states))
-        return self.atol + self.rtol * size
+        scale = self.atol + self.rtol * size
+        return scale if self.strictness is None else self.strictness * scale
 
 
 def error_norm(error: Array, scale: Array) -> Array:
