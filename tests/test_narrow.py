@@ -109,3 +109,10 @@ def test_a_smooth_thin_insulator_in_a_box_has_its_resistance():
     problem = plate(f"div({k}*grad(T)) = 0", sides, 0, None, parameters={"w": 1e-6})
     run = quietly(problem, grid=8)
     np.testing.assert_allclose(run["T"][-1, [1, 6], 3], [0.125, 1.75], rtol=2e-3)
+
+
+def test_a_source_that_falls_between_two_nodes_is_warned_about():
+    equation = "dt(u) = dxx(u) - max(0, 1 - abs(u - 0.43)/w)"
+    problem = make("u", [equation], ["u = 0"], ["u = 1"], {"u": "x"}, 0.01, parameters={"w": 0.3})
+    assert "near x = 0.45" in " ".join(quietly(problem, {"w": 1e-3}, grid=10, times=2).warnings)
+    assert "narrow a range" not in " ".join(quietly(problem, grid=10, times=2).warnings)

@@ -29,6 +29,10 @@ class Watch(NamedTuple):
     variables: tuple[Node, ...]  # but for t and the rates, which follow from the step
     side: Any  # where a condition stands; None for the inside
 
+    @property
+    def is_local(self) -> bool:
+        return any(map(_is_local, self.terms))
+
 
 Read = Callable[[Sequence[Node], Any], Sequence[Array]]
 """(variables, side) -> their values at one end of the step, in shapes that broadcast together."""
@@ -50,13 +54,18 @@ def watches(graph: Canonical, roots: Sequence[Node], side: Any, with_rates: bool
         rates = {v: 0.0 for root in roots for v in variables_of(root) if "dt" in v.uses}
         roots = [graph.substituted(root, rates) for root in roots]
     suspects = Suspects(graph, varies, ends_steps).among(roots)
-    found = []
-    for local in (False, True):  # What is the same everywhere is followed once.
-        terms = tuple(s for s in suspects if bool(s.uses & {"x", "field"}) == local)
-        held = (v.args[0] if v.op == "dt" else v for term in terms for v in variables_of(term))
-        if terms:
-            found.append(Watch(terms, tuple(v for v in dict.fromkeys(held) if v is not TIME), side))
-    return found
+    # What is the same everywhere is followed once, and not at each point.
+    groups = ([s for s in suspects if _is_local(s) == local] for local in (False, True))
+    return [watch_of(terms, side) for terms in groups if terms]
+
+
+def watch_of(terms: Sequence[Node], side: Any) -> Watch:
+    held = (v.args[0] if v.op == "dt" else v for v in variables_of(*terms))
+    return Watch(tuple(terms), tuple(v for v in dict.fromkeys(held) if v is not TIME), side)
+
+
+def _is_local(term: Node) -> bool:
+    return bool(term.uses & {"x", "field"})
 
 
 def hides_a_peak(watch: Watch, params: Any, times: Ramp, first: Read, last: Read) -> Array:
@@ -70,24 +79,53 @@ def hides_a_peak(watch: Watch, params: Any, times: Ramp, first: Read, last: Read
     for rate in (v for term in watch.terms for v in variables_of(term) if v.op == "dt"):
         start, end = ways[rate.args[0]]
         ways[rate] = point((end - start) / (times.end - times.start))
-    evaluator = Evaluator(jnp, params)
-    found = excursions(evaluator, watch.terms, ways, like)
-    if not any(term.uses & STATE for term in watch.terms):
-        return found.hidden.any()
-    return lax.cond(
-        found.hidden.any(), lambda: _is_wide(evaluator, watch, ways, found), lambda: False
+    return _hidden(Evaluator(jnp, params), watch, ways, like).any()
+
+
+def hidden_between_points(
+    watch: Watch, params: Any, t: Array, values: Sequence[Array], places: Sequence[Array]
+) -> Array:
+    """Return whether a term hides a peak between two neighbours of a grid, and then the place.
+
+    `values` are those of the watch's variables, and `places` the coordinates, on the whole grid.
+    """
+    arrays = jnp.stack(jnp.broadcast_arrays(*values, *places))
+    starts, ends = (
+        jnp.concatenate(
+            [
+                lax.slice_in_dim(arrays, *limits, axis=axis).reshape(len(arrays), -1)
+                for axis in range(1, arrays.ndim)
+            ],
+            axis=1,
+        )
+        for limits in ((0, -1), (1, None))
     )
+    ways: dict[Node, Ramp | Interval] = {TIME: point(t)}
+    ways |= {variable: Ramp(starts[k], ends[k]) for k, variable in enumerate(watch.variables)}
+    hidden = _hidden(Evaluator(jnp, params), watch, ways, starts[0])
+    return jnp.append(hidden.any(), (starts + ends)[len(values) :, jnp.argmax(hidden)] / 2)
+
+
+def _hidden(
+    evaluator: Evaluator, watch: Watch, ways: Mapping[Node, Ramp | Interval], like: Array
+) -> Array:
+    """Say for each way whether some term hides a peak on it."""
+    found = excursions(evaluator, watch.terms, ways, like)
+    hidden = found.hidden.any(axis=0)
+    if not any(term.uses & STATE for term in watch.terms):
+        return hidden
+    return lax.cond(hidden.any(), lambda: _is_wide(evaluator, watch, ways, found), lambda: hidden)
 
 
 def _is_wide(
     evaluator: Evaluator, watch: Watch, ways: Mapping[Node, Ramp | Interval], found: Excursions
 ) -> Array:
-    """Say whether some hidden peak stays as the unknowns move by a negligible amount."""
+    """Say for each way whether a hidden peak stays as the unknowns move by a negligible amount."""
 
     def around(variable: Node, way: Ramp | Interval, share: Array) -> Interval:
         if not isinstance(way, Ramp):
             return way
-        if variable is TIME:
+        if not variable.uses & STATE:
             return point(way.at(share))
         margin = _NARROWEST * jnp.maximum(jnp.abs(way.start), jnp.abs(way.end)).max()
         return Interval(way.at(share) - margin, way.at(share) + margin)
@@ -98,5 +136,5 @@ def _is_wide(
         ((low, high),) = evaluator.bounds([term], near)
         # Without a bound we cannot tell, and the peak counts.
         thin = jnp.logical_and(high - low > (1 - HIDDEN) * found.height[k], not is_rough([term]))
-        wide.append((found.hidden[k] & ~thin).any())
-    return jnp.stack(wide).any()
+        wide.append(found.hidden[k] & ~thin)
+    return jnp.stack(wide).any(axis=0)

@@ -30,7 +30,7 @@ from .._stepping.status import Status
 from .._stepping.step import Tolerance
 from . import checks, diagnostics
 from .events import Event, value_of
-from .guard import guard_of
+from .guard import guard_of, unseen_sources
 from .knots import Breaks, knots_of
 from .outputs import beyond_tables, with_outputs
 from .start import initial_state
@@ -296,6 +296,9 @@ class Program:
         }
         if (unseen := self.unseen(data.params, numbers, knots)) is not None:
             of_data["steps"] = unseen
+        sources = jax.vmap(partial(unseen_sources, system.form, self._read, data))(times, frames)
+        if sources is not None:
+            of_data["source"] = sources[jnp.argmax(sources[:, 0])]
         if system.form.table_names:
             of_data["table"] = beyond_tables(system, data, times, frames)
         uncontrolled = result.counts[3:] == adjoint.UNCONTROLLED

@@ -23,7 +23,7 @@ from .._space.resolution import SIGNS
 
 _FIELD_CHECKS = (*SIGNS, "size", "stalled", "tol")
 _RUN_CHECKS = (
-    *("data", "start", "steps", "table", "table, somewhere", "balance"),
+    *("data", "start", "steps", "table", "table, somewhere", "balance", "source"),
     *("unstable", "one of many", "by Newton", "drifted"),
 )
 
@@ -49,6 +49,8 @@ _WORDS = {
     "tol": "{field} misses tol, as the grid was chosen for other parameters. Solve it alone.",
     "data": "the data in the equations for {field} change near {place} on a scale finer "
     "than the grid. " + _FINER,
+    "source": "a term in the equations for {field} acts in so narrow a range near {place} that it "
+    "falls between two points of the grid. " + _FINER,
     "start": "the initial values of {field} change near {place} on a scale finer than the "
     "grid. " + _FINER,
     "steps": "the data for {field} change near t = {at:.4g} on a scale finer than the fixed step. "

@@ -1,4 +1,4 @@
-"""The check that no adaptive step passes over a narrow term, as a run's time loop gets it."""
+"""The checks that a run passes over no narrow term: in a step, or between two points."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._graph.bounds import Ramp
-from .._graph.guard import hides_a_peak, watches
-from .._graph.nodes import Node
+from .._graph.guard import hidden_between_points, hides_a_peak, watch_of, watches
+from .._graph.nodes import AXES, COORDINATES, STATE, Node
 from .._problem.capacities import capacities_of
 from .._problem.form import Form
 from .._problem.vectors import Side
 from .._semidiscrete import Data
 from .._stepping.driver import Guard
+from .diagnostics import flag_score
 
 Read = Callable[[Data, Array, Array, Sequence[Node], Side | None], Sequence[Array]]
 """(data, t, state, expressions, side) -> their values all over the grid, or on that side."""
@@ -43,3 +44,21 @@ def guard_of(form: Form, defaults: Any, design: Any, read: Read) -> Guard | None
         )
 
     return guard if watched else None
+
+
+def unseen_sources(form: Form, read: Read, data: Data, t: Array, state: Array) -> Array | None:
+    """Return a score and a place: above 1, a source of the unknowns acts between two points only.
+
+    Fluxes and capacities are left out, as the schemes integrate those along the unknowns.
+    """
+    graph = form.graph
+    local = [one for one in watches(graph.canonical, graph.equations, None, False) if one.is_local]
+    terms = tuple(s for one in local for s in one.terms if s.uses & STATE and not s.order)
+    if not terms:
+        return None
+    watch = watch_of(terms, None)
+    coordinates = [COORDINATES[axis] for axis in AXES[: len(graph.spans)]]
+    roots = [graph.canonical.original.get(v, v) for v in watch.variables]
+    values = read(data, t, state, [*roots, *coordinates], None)
+    found = hidden_between_points(watch, data.params, t, values[: len(roots)], values[len(roots) :])
+    return found.at[0].set(flag_score(found[0]))

@@ -23,6 +23,7 @@ from ..._stepping.scales import pooled
 from ..._stepping.status import Status
 from .. import diagnostics
 from ..compiled import Beginning, Numbers, Outcome
+from ..guard import Read, unseen_sources
 from ..knots import Breaks
 
 CELLS = "cells crossed in a unit of time"
@@ -42,6 +43,9 @@ class _Program(Protocol):
     path: FastSystem | GeneralSystem
     rows: list[int]  # of the system, which a state holds
     breaks: Breaks | None
+
+    @property
+    def read(self) -> Read: ...
 
 
 def _forgiven(system: BoxSystem) -> float:
@@ -200,6 +204,9 @@ def _diagnostics(
         "table, somewhere": jnp.nanmax(strayed) / 1e-2,
         "balance": jnp.nanmax(imbalance) * jnp.array([1 / _forgiven(system), 1]),
     }
+    last = lax.stop_gradient((inputs.data, result.reached, result.u))
+    if (source := unseen_sources(system.form, program.read, *last)) is not None:
+        of_data["source"] = source
     return diagnostics.table(_worst_indicators(rough, ranges, cells), uncontrolled, of_data | flags)
 
 

@@ -78,7 +78,7 @@ class BoxProgram:
             limited=False,
             vectors=tuple(group for group in groups if len(group) > 1),
             taped_steps=design.taped_steps,
-            guard=guard_of(self.system.form, defaults, design, self._read),
+            guard=guard_of(self.system.form, defaults, design, self.read),
         )
         self.tables: list[Any] | None = None
         self.whole = jax.jit(self._whole, static_argnames="forward")
@@ -86,7 +86,7 @@ class BoxProgram:
         self.advance = jax.jit(self._advance, donate_argnames="state")
         self.last = jax.jit(self._last)
 
-    def _read(
+    def read(
         self, data: Data, t: Array, state: Array, roots: Sequence[Node], side: Side | None
     ) -> list[Array]:
         """Return expressions at the cells' centres, or on a side."""
