@@ -16,8 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._graph.nodes import AXES, COMPARISONS, STATE, Node, node, walk
+from .._graph.arrays import constant
+from .._graph.bounds import Evaluator
+from .._graph.canonical import Canonical, variables_of
+from .._graph.intervals import Interval, point
+from .._graph.nodes import AXES, COMPARISONS, COORDINATES, STATE, TIME, Node, difference, node, walk
 from .._graph.operations import jumps
+from .._graph.peaks import Suspects
 from .._problem.expressions import applied
 
 MOVING_POINTS = {2: 4, 3: 2}
@@ -122,7 +127,29 @@ def edge_of(test: Node, place: Place, params: Any) -> Edge:
     if any(part.op in ("parameter", "lookup", "call", "t") for part in walk([test])):
         margin = margin - hair() * sum(changes)
     depth = margin / jnp.where(width > 0, width, 1)
-    return Edge(jnp.where(width > 0, depth, 2.0 * applied(test, values, params) - 1), (*changes,))
+    near = width > 0
+    if not is_straight(test):  # Its tangent may cross a small cell that the edge itself does not.
+        near &= _may_cross(test, place, params)
+    return Edge(jnp.where(near, depth, 2.0 * applied(test, values, params) - 1), (*changes,))
+
+
+@cache
+def is_straight(test: Node) -> bool:
+    """Say whether the edges of a comparison are lines or planes."""
+    suspects = Suspects(graph := Canonical(), lambda variable: "x" in variable.uses)
+    return all(suspects.shape(graph.of(difference(*half.args))).linear for half in halves(test))
+
+
+def _may_cross(test: Node, place: Place, params: Any) -> Any:
+    """Say for each small cell whether, by its bound, a test may hold in just a part of it."""
+    root = Canonical().of(test)
+    given = {TIME: point(place.t)}
+    for name, x, width in zip(AXES, place.x, place.widths, strict=False):
+        given[COORDINATES[name]] = Interval(x - width / 2, x + width / 2)
+    if not set(variables_of(root)) <= set(given):
+        return True
+    (found,) = Evaluator(jnp, constant(params)).bounds([root], given)
+    return found.low < found.high
 
 
 def _share(test: Node, place: Place, params: Any) -> Array:

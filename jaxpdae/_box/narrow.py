@@ -13,11 +13,11 @@ from .._graph import intervals
 from .._graph.bounds import Evaluator, is_rough
 from .._graph.canonical import Canonical, variables_of
 from .._graph.intervals import Interval, point
-from .._graph.nodes import AXES, COORDINATES, STATE, TIME, Node, difference, rewriter
+from .._graph.nodes import AXES, COORDINATES, STATE, TIME, Node, rewriter
 from .._graph.operations import jumps
 from .._graph.peaks import Suspects
 from .cubature import Coordinates, Cubature, Integrand, refined
-from .data import Place, axes_of, halves, has_regions, is_of_place, value_at
+from .data import Place, axes_of, has_regions, is_of_place, is_straight, value_at
 from .grid import Grid
 
 _GAUSS = np.array([[0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5], [5 / 18, 8 / 18, 5 / 18]])
@@ -26,12 +26,8 @@ SMALL_CELLS = 4
 """Along each axis of a piece in which a test of the place holds in part."""
 
 
-def _along_space(graph: Canonical) -> Suspects:
-    return Suspects(graph, lambda variable: "x" in variable.uses)
-
-
 def _is_steep(root: Node) -> bool:
-    suspects = _along_space(graph := Canonical())
+    suspects = Suspects(graph := Canonical(), lambda variable: "x" in variable.uses)
     root = graph.of(root)
     kinked = any(variable.uses & STATE for variable in variables_of(root))  # a slope of a kink
     return bool(suspects.among([root]) or suspects.fronts or kinked)
@@ -44,11 +40,7 @@ def may_peak(root: Node) -> bool:
 
 
 def _without_straight_test(part: Node) -> Node:
-    if not is_of_place(part):
-        return part
-    suspects = _along_space(graph := Canonical())
-    straight = all(suspects.shape(graph.of(difference(*half.args))).linear for half in halves(part))
-    return Node("parameter", value="") if straight else part
+    return Node("parameter", value="") if is_of_place(part) and is_straight(part) else part
 
 
 @cache

@@ -1,6 +1,5 @@
 """A run as functions that JAX can trace: its beginning, its loop, its finish, and the whole."""
 
-from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -9,15 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._graph.nodes import Node
 from .._linalg.solver import UNAIDED
-from .._problem.readings import readings_of
-from .._problem.vectors import Side
 from .._semidiscrete import Data
 from .._space.averaging import Averaging
 from .._space.border import of_fields, whole_system
 from .._space.grid import Mesh
-from .._space.reading import Reader, split
 from .._space.resolution import signs
 from .._space.slots import as_shown, filled
 from .._space.system import System
@@ -32,7 +27,7 @@ from . import checks, diagnostics
 from .events import Event, value_of
 from .guard import guard_of, unseen_sources
 from .knots import Breaks, knots_of
-from .outputs import beyond_tables, with_outputs
+from .outputs import beyond_tables, read_at_nodes, read_where_sampled, with_outputs
 from .start import initial_state
 
 NO_LIMIT = 2**31 - 1
@@ -140,18 +135,10 @@ class Program:
             timid=self.solver == UNAIDED,
             limited=system.limited,
             page=design.page,
-            guard=guard_of(system.form, system.defaults, design, self._read),
+            guard=guard_of(
+                system.form, system.defaults, design, partial(read_where_sampled, system)
+            ),
         )
-
-    def _read(
-        self, data: Data, t: Array, state: Array, roots: Sequence[Node], side: Side | None
-    ) -> list[Array]:
-        """Return expressions at the nodes, or at one end."""
-        system, form = self.system, self.system.form
-        readings = readings_of(roots, form.fields, form.scalars.names, form.power, system.defaults)
-        state = split(form, as_shown(data.mesh, state))
-        found = Reader(system.structure, system.degree, data, t, state).read(readings)
-        return [values[-side.end] if side and values.ndim else values for values in found]
 
     @cached_property
     def unaided(self) -> "Program":
@@ -296,7 +283,8 @@ class Program:
         }
         if (unseen := self.unseen(data.params, numbers, knots)) is not None:
             of_data["steps"] = unseen
-        sources = jax.vmap(partial(unseen_sources, system.form, self._read, data))(times, frames)
+        read = partial(read_at_nodes, system)
+        sources = jax.vmap(partial(unseen_sources, system.form, read, data))(times, frames)
         if sources is not None:
             of_data["source"] = sources[jnp.argmax(sources[:, 0])]
         if system.form.table_names:

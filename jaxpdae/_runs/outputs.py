@@ -1,14 +1,20 @@
-"""What is read from each frame after a run: the outputs, and the arguments of tables."""
+"""What is read from states on a line: outputs, the arguments of tables, and any expression."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._graph.nodes import Node
 from .._problem.form import Readings
+from .._problem.readings import readings_of
+from .._problem.vectors import Side
 from .._semidiscrete import Data
+from .._space.grid import REACH
 from .._space.reading import Reader, split
+from .._space.slots import as_shown
 from .._space.system import System
 
 
@@ -51,3 +57,28 @@ def beyond_tables(system: System, data: Data, times: Array, frames: Array) -> An
     scores = jnp.nan_to_num(jnp.maximum(low - arguments, arguments - high) / (high - low)) / 1e-2
     worst = jnp.argmax(scores)
     return jnp.stack([scores.ravel()[worst], arguments.ravel()[worst]])
+
+
+def read_at_nodes(
+    system: System, data: Data, t: Array, state: Array, roots: Sequence[Node], side: Side | None
+) -> list[Array]:
+    """Return expressions at the nodes, or at one end."""
+    form = system.form
+    readings = readings_of(roots, form.fields, form.scalars.names, form.power, system.defaults)
+    state = split(form, as_shown(data.mesh, state))
+    found = Reader(system.structure, system.degree, data, t, state).read(readings)
+    return [values[-side.end] if side and values.ndim else values for values in found]
+
+
+def read_where_sampled(
+    system: System, data: Data, t: Array, state: Array, roots: Sequence[Node], side: Side | None
+) -> list[Array]:
+    """The same, but x gives for each node all the places where its stencils take the data."""
+    found = read_at_nodes(system, data, t, state, roots, side)
+    if side or system.degree > 1:
+        return found
+    count = state.shape[-1]
+    names = (name for name in ("x", "face", "cell points", "face points") if name in data.mesh)
+    places = jnp.vstack([data.mesh[name][..., REACH : REACH + count] for name in names])
+    pairs = zip(roots, found, strict=True)
+    return [places if root.op == "x" else a[:count] if a.ndim else a for root, a in pairs]
