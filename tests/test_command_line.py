@@ -94,10 +94,10 @@ def test_the_wheel_works_and_a_second_run_compiles_nothing(start, tmp_path):
         in finish(start("solve", MODEL, *SMALL, "--out", "a.nc", "--plot", "a.png", **wheel))[0]
     )
     assert jaxpdae.load_solution(tmp_path / "a.nc").ok and (tmp_path / "a.png").stat().st_size
-    cached = set((tmp_path / "cache").iterdir())
+    cached = set((tmp_path / "cache").rglob("*"))
     finish(start("solve", MODEL, *SMALL, "--set", "C0=-2", **wheel))
-    assert cached and set((tmp_path / "cache").iterdir()) == cached
-    for path in cached:
+    assert cached and set((tmp_path / "cache").rglob("*")) == cached
+    for path in filter(Path.is_file, cached):
         path.write_bytes(b"damaged")
     assert finish(start("solve", MODEL, *SMALL, **wheel))[1] == ""
 
