@@ -286,7 +286,7 @@ def checks() -> None:
         problem = jaxpdae.load(name)
         plan = plan_for(problem, Options())
         whole = partial(
-            plan.program.unaided.whole, strongly_typed(problem.parameters), plan.numbers
+            plan.program.without_fallback.whole, strongly_typed(problem.parameters), plan.numbers
         )
         solve = partial(jaxpdae.solve, problem)
         bare, checked, plain, estimated = race(

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ._analysis.analyze import analyze
     from ._analysis.report import Analysis
     from ._analysis.stability import Stability, stability
-    from ._compiler.kept import enable_cache
+    from ._compiler.disk_cache import enable_cache
     from ._converge import Convergence, converge
     from ._files.problems import load
     from ._files.solutions import load_solution
@@ -40,7 +40,7 @@ _HOMES = {
     "Table": "_problem.table",
     "analyze": "_analysis.analyze",
     "converge": "_converge",
-    "enable_cache": "_compiler.kept",
+    "enable_cache": "_compiler.disk_cache",
     "fit": "_fitting.fit",
     "load": "_files.problems",
     "load_solution": "_files.solutions",

@@ -72,9 +72,9 @@ def test_a_later_process_traces_no_loop_and_is_never_given_a_stale_one(tmp_path)
 
 OTHER_FUNCTIONS = """
 import json, sys, jax, numpy as np, jaxpdae
-from jaxpdae._compiler import kept
+from jaxpdae._compiler import disk_cache
 processor, constant = sys.argv[1], float(sys.argv[2])
-kept._processor = lambda: processor
+disk_cache._processor = lambda: processor
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 jaxpdae.enable_cache("cache")
@@ -83,13 +83,13 @@ jax.jit(lambda x: 2 * x)(x)
 hit = any(event.endswith("cache_hits") for event in events)
 # Two recipes for one program, of which the second is then lost and must be written again.
 for recipe in "ab":
-    function = kept.Kept(lambda x: x * table, f"{recipe} {constant}")
+    function = disk_cache.DiskCachedJit(lambda x: x * table, f"{recipe} {constant}")
     assert function(x).tolist()[1] == constant
     if len(sys.argv) > 3:
-        for entry in kept._disk.store.folder.glob("*.program"):
+        for entry in disk_cache._disk.store.folder.glob("*.program"):
             entry.unlink()
-assert kept.Kept(lambda x: x * table, f"c {constant}")(x).tolist()[1] == constant
-assert kept.Kept(lambda x: 1 / 0, f"c {constant}")(x).tolist()[1] == constant
+assert disk_cache.DiskCachedJit(lambda x: x * table, f"c {constant}")(x).tolist()[1] == constant
+assert disk_cache.DiskCachedJit(lambda x: 1 / 0, f"c {constant}")(x).tolist()[1] == constant
 print(json.dumps(hit))
 """
 

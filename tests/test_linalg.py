@@ -7,7 +7,7 @@ import pytest
 
 from jaxpdae._linalg import fill, unpivoted
 from jaxpdae._linalg.banded import Banded
-from jaxpdae._linalg.solver import UNAIDED, factored
+from jaxpdae._linalg.solver import NO_PIVOT_FALLBACK, factored
 
 SOLVERS = ["sweep", "pivoted", "cyclic"]
 
@@ -115,7 +115,7 @@ def test_derivatives_reuse_the_factors():
     matrix, rhs = random_matrix(0)
 
     def loss(scale):
-        return jnp.sum(factored(matrix * scale, solver=UNAIDED)[0].solve(rhs) ** 2)
+        return jnp.sum(factored(matrix * scale, solver=NO_PIVOT_FALLBACK)[0].solve(rhs) ** 2)
 
     size = np.sum(np.linalg.solve(dense(matrix), rhs.ravel()) ** 2)
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(2.0), -2 * size / 8, rtol=1e-10)
@@ -128,7 +128,7 @@ def test_batches_in_lanes_and_in_turn(compiled):
     matrix, rhs = random_matrix(0)
 
     def both(scale):
-        (linear,) = factored(matrix * scale, solver=UNAIDED)
+        (linear,) = factored(matrix * scale, solver=NO_PIVOT_FALLBACK)
         return jax.vmap(lambda b: linear.apply(b, True))(jnp.stack([rhs, 2 * rhs]))
 
     batch = jax.jit(jax.vmap(both)) if compiled else jax.vmap(both)
@@ -158,13 +158,13 @@ def reacting_species(n, dtype, nodes=7):
 @pytest.mark.parametrize(("n", "dtype"), [(8, float), (11, complex)])
 def test_many_reacting_species_need_no_library_call(n, dtype):
     matrix, rhs = reacting_species(n, dtype)
-    check(matrix, rhs, UNAIDED)
-    solve = jax.jit(lambda matrix, b: factored(matrix, solver=UNAIDED)[0].solve(b))
+    check(matrix, rhs, NO_PIVOT_FALLBACK)
+    solve = jax.jit(lambda matrix, b: factored(matrix, solver=NO_PIVOT_FALLBACK)[0].solve(b))
     assert "lapack" not in solve.lower(matrix, rhs).as_text()
 
 
 def test_a_bad_pivot_among_reacting_species_is_caught():
     matrix, rhs = reacting_species(8, float)
     matrix = Banded(matrix.values.at[0, 0].set(1e-14), matrix.entries, 8)
-    assert np.isnan(factored(matrix, solver=UNAIDED)[0].solve(rhs)).any()
+    assert np.isnan(factored(matrix, solver=NO_PIVOT_FALLBACK)[0].solve(rhs)).any()
     check(matrix, rhs, "sweep")

@@ -128,7 +128,7 @@ def _again(plan: Plan, solution: Solution, level: int, tight: bool) -> Solution:
         return run_as_planned(other, params)
     # A tighter tolerance may wake what the run stepped over.
     limit = np.int32(min(8 * int(solution.stats["steps"]) + 200, 2**30))
-    repeated = run_as_planned(replace(other, numbers=numbers._replace(patience=limit)), params)
+    repeated = run_as_planned(replace(other, numbers=numbers._replace(step_limit=limit)), params)
     return repeated if repeated.ok else _again(plan, solution, level, tight=False)
 
 

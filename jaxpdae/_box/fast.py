@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiler.habits import apart
 from .._compiler.segments import join
+from .._compiler.xla_workarounds import apart
 from .._graph.nodes import Node, unknown_node
 from .._graph.terms import Term, joined
 from .._problem.vectors import along_axis

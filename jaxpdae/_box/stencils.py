@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiler.habits import apart
+from .._compiler.xla_workarounds import apart
 from .._graph.nodes import AXES, FUNCTIONALS, STATE, Node, walk
 from .._graph.terms import factors_of, is_product
 from .._problem.powers import rounded_power, rounding_width

@@ -9,7 +9,7 @@ from .._errors import ProblemError
 def prepare(float32: bool, cache: bool) -> None:
     import jax
 
-    from .._compiler.kept import enable_cache
+    from .._compiler.disk_cache import enable_cache
 
     jax.config.update("jax_enable_x64", not float32)
     warnings.filterwarnings("ignore", "jaxpdae is running in float32")

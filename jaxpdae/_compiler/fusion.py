@@ -9,8 +9,8 @@ import jax
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
-from .habits import OLD_COMPILER, opaque
 from .jax_internals import set_xla_metadata
+from .xla_workarounds import OLD_COMPILER, opaque
 
 Flat = Callable[..., Sequence[Array]]
 

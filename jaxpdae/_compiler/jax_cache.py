@@ -1,10 +1,10 @@
 """JAX's own persistent cache, turned on through its public settings and then looked after.
 
-It serves every jitted function that is not `Kept`. JAX reads and writes the files itself, and
-leaves three things undone: it trusts whoever wrote them, it never replaces an entry that it cannot
-read, and without a further package it knows no bound. So it gets a private subfolder of the store,
-one for each kind of processor, whose new entries are checked and which counts towards the store's
-size.
+It serves every jitted function that is no `DiskCachedJit`. JAX reads and writes the files itself,
+and leaves three things undone: it trusts whoever wrote them, it never replaces an entry that it
+cannot read, and without a further package it knows no bound. So it gets a private subfolder of the
+store, one for each kind of processor, whose new entries are checked and which counts towards the
+store's size.
 """
 
 import atexit

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 
-from .habits import apart, opaque
 from .jax_internals import ad, batching, define_batching, mlir
+from .xla_workarounds import apart, opaque
 
 _join, _window = Primitive("jaxpdae_join"), Primitive("jaxpdae_window")
 

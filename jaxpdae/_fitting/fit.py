@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._accuracy.tolerance import meeting_tol
-from .._compiler.kept import compiling
+from .._compiler.disk_cache import compiling
 from .._errors import ProblemError, SolveError, quoted
 from .._files.progress import progress_bar
 from .._graph.nodes import AXES
@@ -99,14 +99,14 @@ def fit(
     if unstated.any() and not unstated.all():
         raise ProblemError("data: give standard deviations for every experiment, or for none.")
 
-    def misfit_of(plans: list[Plan], aided: bool) -> Misfit:
-        return Misfit(plans, unknowns, fixed, seen, aided)
+    def misfit_of(plans: list[Plan], with_fallback: bool) -> Misfit:
+        return Misfit(plans, unknowns, fixed, seen, with_fallback)
 
     def searched(plans: list[Plan], starts: np.ndarray) -> tuple[Misfit, Any]:
-        for aided in (optimizer is not None, True):
-            misfit = misfit_of(plans, aided)
+        for with_fallback in (optimizer is not None, True):
+            misfit = misfit_of(plans, with_fallback)
             search = _searched(misfit, plans, unknowns, starts, optimizer, limit, progress)
-            if search.converged.all() or not misfit.wants_aid:
+            if search.converged.all() or not misfit.wants_fallback:
                 break
         return misfit, search
 
@@ -156,7 +156,7 @@ def fit(
             finer = _finer(plans, fixed, unknowns, z)
             check = misfit_of(finer, False)
             refined, tables = check.with_diagnostics(z)
-            if check.wants_aid:
+            if check.wants_fallback:
                 refined, tables = misfit_of(finer, True).with_diagnostics(z)
             for plan, table in zip(finer, tables, strict=True):
                 texts = worded(table, plan.problem._form.columns, plan.axes)

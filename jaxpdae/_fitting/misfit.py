@@ -77,9 +77,9 @@ class _Model:
     def with_jacobians(self) -> Any:
         """Map over a batch of z: one after another on a CPU, all at once elsewhere."""
 
-        def batch(zs: Array, settings: Any, patience: Array, slack: Array) -> tuple[Array, ...]:
+        def batch(zs: Array, settings: Any, step_limit: Array, slack: Array) -> tuple[Array, ...]:
             def eased(n: Any) -> Any:
-                return n._replace(patience=patience, rtol=slack * n.rtol, atol=slack * n.atol)
+                return n._replace(step_limit=step_limit, rtol=slack * n.rtol, atol=slack * n.atol)
 
             def twice(z: Array) -> tuple[Array, tuple[Array, Array]]:
                 changed = [(fixed, eased(numbers), *rest) for fixed, numbers, *rest in settings]
@@ -98,7 +98,7 @@ class _Model:
 class Misfit:
     """(model - observed)/sigma over all experiments, as a function of the unknowns z.
 
-    Unless it is `aided`, the fallback for bad pivots is not compiled in, and they give NaN.
+    Unless it is `with_fallback`, the fallback for bad pivots is not compiled in, and they give NaN.
     """
 
     def __init__(
@@ -107,9 +107,11 @@ class Misfit:
         unknowns: Unknowns,
         fixed: list[Any],
         seen: list[Observations],
-        aided: bool,
+        with_fallback: bool,
     ) -> None:
-        programs = tuple(plan.program if aided else plan.program.unaided for plan in plans)
+        programs = tuple(
+            plan.program if with_fallback else plan.program.without_fallback for plan in plans
+        )
         runs = tuple(
             _Run(program, plan.problem._form.columns, plan.degree)
             for program, plan in zip(programs, plans, strict=True)
@@ -125,7 +127,7 @@ class Misfit:
         self.sigma = np.nan_to_num(np.concatenate([o.sigma for o in seen]), nan=1.0)
         self._most_steps: dict[float, int] = {}
         self._spared = programs != tuple(plan.program for plan in plans)
-        self.wants_aid = False
+        self.wants_fallback = False
         """Whether it has given a NaN that the fallback might have cured."""
 
     def lowered_jacobians(self, zs: np.ndarray) -> Any:
@@ -139,16 +141,16 @@ class Misfit:
 
     def with_diagnostics(self, z: Any) -> tuple[np.ndarray, list[Any]]:
         values, tables = jax.device_get(self.model.with_diagnostics(z, self.settings))
-        self.wants_aid |= self._spared and not np.isfinite(values).all()
+        self.wants_fallback |= self._spared and not np.isfinite(values).all()
         return (values - self.observed) / self.sigma, tables
 
     def with_jacobians(self, zs: np.ndarray, slack: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate a batch, with tolerances `slack` times wider than asked for."""
         # A trial that needs far more steps than any before it has strayed, and is given up.
         most = self._most_steps.get(slack, 0)
-        patience = np.int32(min(200 + 10 * most, NO_LIMIT) if most else NO_LIMIT)
-        found = self.model.with_jacobians(zs, self.settings, patience, slack)
+        step_limit = np.int32(min(200 + 10 * most, NO_LIMIT) if most else NO_LIMIT)
+        found = self.model.with_jacobians(zs, self.settings, step_limit, slack)
         values, jacobians, steps = map(np.asarray, found)
-        self.wants_aid |= self._spared and not np.isfinite(values.sum() + jacobians.sum())
+        self.wants_fallback |= self._spared and not np.isfinite(values.sum() + jacobians.sum())
         self._most_steps[slack] = int(steps[np.isfinite(values).all(axis=1)].max(initial=most))
         return (values - self.observed) / self.sigma, jacobians / self.sigma[:, None]

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiler.habits import largest, magnitude, reciprocal
 from .._compiler.segments import total
+from .._compiler.xla_workarounds import largest, magnitude, reciprocal
 from .banded import Banded, singular_below
 from .solver import Factored, Solve, factored
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiler.habits import magnitude
+from .._compiler.xla_workarounds import magnitude
 from .thomas import grouped, pivots_are_safe, product, tridiagonal, ungrouped
 
 

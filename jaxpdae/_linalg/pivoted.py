@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiler.habits import largest, magnitude, opaque, reciprocal
 from .._compiler.loop_primitives import node_loop
+from .._compiler.xla_workarounds import largest, magnitude, opaque, reciprocal
 from .banded import singular_below
 
 

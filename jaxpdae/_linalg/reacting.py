@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiler.habits import magnitude, opaque, reciprocal
 from .._compiler.loop_primitives import node_loop
 from .._compiler.segments import stored
+from .._compiler.xla_workarounds import magnitude, opaque, reciprocal
 from .banded import Banded, singular_below
 
 _at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiler.habits import unless, zeros_like
+from .._compiler.xla_workarounds import repair_if_needed, zeros_like
 from . import cyclic, pivoted, reacting, thomas, unpivoted
 from .banded import Banded, fold, fold_vector, unfold_vector
 from .fill import plan
@@ -16,7 +16,7 @@ from .in_lanes import deferred_solve
 
 SOLVERS = ("auto", "sweep", "cyclic", "pivoted")
 
-UNAIDED = "unaided sweep"
+NO_PIVOT_FALLBACK = "sweep without fallback"
 """The sweep with no fallback: a bad pivot gives NaN. It halves the time to compile and to run,
 and serves callers that can repeat a failed run with "sweep"."""
 
@@ -73,7 +73,9 @@ def factored(*matrices: Banded, solver: str, once: bool = False) -> list[Factore
         solve, safe = _swept(matrix, *next(swept)) if way == "sweep" else _by_blocks(matrix, way)
         if safe is not None:
             solve = (
-                _failing(solve, safe) if solver == UNAIDED else _aided(solve, safe, matrix, once)
+                _failing(solve, safe)
+                if solver == NO_PIVOT_FALLBACK
+                else _with_fallback(solve, safe, matrix, once)
             )
         results.append(Factored(given, solve))
     return results
@@ -127,21 +129,21 @@ def _failing(fast: Solve, safe: Array) -> Solve:
     return lambda rhs, transposed: fast(jnp.where(safe, rhs, jnp.nan), transposed)
 
 
-def _aided(fast: Solve, safe: Array, matrix: Banded, once: bool) -> Solve:
+def _with_fallback(fast: Solve, safe: Array, matrix: Banded, once: bool) -> Solve:
     def pivot() -> pivoted.Factors:
         return _pivot(matrix)
 
     # No pivoting mends a matrix that is not finite. A member of a batch has one once it has failed
     # or finished, and would send all the others through the slow solver with it.
     safe |= ~jnp.isfinite(sum(jnp.abs(part).max() for part in jax.tree.leaves(matrix)))
-    kept = None if once else unless(safe, zeros_like(jax.eval_shape(pivot)), pivot)
+    kept = None if once else repair_if_needed(safe, zeros_like(jax.eval_shape(pivot)), pivot)
 
     def solve(rhs: Array, transposed: bool) -> Array:
         def repair() -> Array:
             factors = pivot() if kept is None else kept
             return _unfolded(pivoted.solve, factors, matrix.periodic)(rhs, transposed)
 
-        return unless(safe, fast(rhs, transposed), repair)
+        return repair_if_needed(safe, fast(rhs, transposed), repair)
 
     return solve
 

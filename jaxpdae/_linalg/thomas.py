@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiler.habits import magnitude
+from .._compiler.xla_workarounds import magnitude
 from .banded import singular_below
 
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiler.habits import magnitude, opaque, reciprocal
 from .._compiler.loop_primitives import node_loop
 from .._compiler.segments import stack, stored
+from .._compiler.xla_workarounds import magnitude, opaque, reciprocal
 from .banded import Banded, Entry, shift, singular_below
 from .fill import Plan, plan
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._graph.nodes import Node
-from .._linalg.solver import UNAIDED
+from .._linalg.solver import NO_PIVOT_FALLBACK
 from .._problem.readings import readings_of
 from .._problem.vectors import Side
 from .._semidiscrete import Data
@@ -38,7 +38,7 @@ from .start import initial_state
 NO_LIMIT = 2**31 - 1
 
 
-class Numbers(NamedTuple):
+class RuntimeArgs(NamedTuple):
     """What may change from run to run without compiling again, parameters aside."""
 
     mesh: Mesh
@@ -49,7 +49,7 @@ class Numbers(NamedTuple):
     atol: Any  # (rows,), zero where automatic
     breaks: Any
     values: Any  # (rows, nodes) to continue from, or None
-    patience: Any = np.int32(NO_LIMIT)  # a limit on the steps that is lower than max_steps
+    step_limit: Any = np.int32(NO_LIMIT)  # a limit on the steps that is lower than max_steps
 
 
 class Steadiness(NamedTuple):
@@ -59,7 +59,7 @@ class Steadiness(NamedTuple):
     guessed: bool  # the user has given a guess
 
 
-class Design(NamedTuple):
+class StaticConfig(NamedTuple):
     """What, besides the system and the shapes of the numbers, a compiled program is made for."""
 
     method: str
@@ -89,7 +89,7 @@ class Outcome(NamedTuple):
     stats: dict[str, Array]
 
 
-class Beginning(NamedTuple):
+class InitialState(NamedTuple):
     """What a run works out before its first step."""
 
     rules: Mesh  # what the parameters add to the mesh
@@ -102,7 +102,7 @@ class Beginning(NamedTuple):
 
 
 PIVOTS_IN_DOUBT = (Status.NOT_FINITE, Status.INITIAL_VALUES)
-"""Endings of an unaided run that the fallback may cure."""
+"""Endings of a run without the fallback for bad pivots, which that may cure."""
 
 _MOST_STEPS_CHECKED = 1_000_000
 
@@ -110,7 +110,7 @@ _MOST_STEPS_CHECKED = 1_000_000
 class Program:
     """One method on one system. Its functions are compiled once for each shape."""
 
-    def __init__(self, system: System, design: Design, recipe: str | None = None) -> None:
+    def __init__(self, system: System, design: StaticConfig, recipe: str | None = None) -> None:
         self.system, self.design, self.recipe = system, design, recipe
         self.solver, self.breaks = design.solver, design.breaks
         self.semidiscrete = whole_system(system, design.steady is not None)
@@ -137,7 +137,7 @@ class Program:
             restore=consistent(whole, everything, self.solver) if restores else None,
             event=partial(value_of, design.event, system) if design.event else None,
             autonomous=whole.traits.autonomous,
-            timid=self.solver == UNAIDED,
+            stop_on_nan=self.solver == NO_PIVOT_FALLBACK,
             limited=system.limited,
             page=design.page,
             guard=guard_of(system.form, system.defaults, design, self._read),
@@ -154,17 +154,17 @@ class Program:
         return [values[-side.end] if side and values.ndim else values for values in found]
 
     @cached_property
-    def unaided(self) -> "Program":
+    def without_fallback(self) -> "Program":
         """The same run without the fallback for bad pivots, to be tried first."""
         # A beam with index 2 at a clamped end has a zero pivot there, so the try would be wasted.
         if self.solver != "sweep" or (self.system.structure.rings and self.system.index == 2):
             return self
-        return type(self)(self.system, self.design._replace(solver=UNAIDED), self.recipe)
+        return type(self)(self.system, self.design._replace(solver=NO_PIVOT_FALLBACK), self.recipe)
 
-    def knots(self, params: Any, numbers: Numbers) -> tuple[Array, Any]:
+    def knots(self, params: Any, numbers: RuntimeArgs) -> tuple[Array, Any]:
         return knots_of(self.breaks, params, numbers.breaks, numbers.times, numbers.start)
 
-    def begin(self, params: Any, numbers: Numbers) -> Beginning:
+    def begin(self, params: Any, numbers: RuntimeArgs) -> InitialState:
         data, start = self.system.data(params, numbers.mesh), numbers.start
         if self.design.start:
             data = data._replace(mesh=self.design.start.completed(params, data.mesh))
@@ -176,9 +176,9 @@ class Program:
         status = checks.status_at_start(self.system, fixed, start, u, span)
         status = jnp.where(complete, status, Status.SWITCHES).astype(jnp.int32)
         rules = {name: array for name, array in data.mesh.items() if name not in numbers.mesh}
-        return Beginning(rules, knots, u0, corrections, status)
+        return InitialState(rules, knots, u0, corrections, status)
 
-    def inputs(self, params: Any, numbers: Numbers, begun: Beginning) -> Inputs:
+    def inputs(self, params: Any, numbers: RuntimeArgs, begun: InitialState) -> Inputs:
         u, span = lax.stop_gradient(begun.u0), numbers.times[-1] - numbers.start
         sizes = starting_sizes(u)
         # A density that drifts in a field keeps its sign only if its smallest values count.
@@ -198,25 +198,25 @@ class Program:
             jnp.where(numbers.dt > 0, numbers.dt, first),
             longest,
             begun.status,
-            numbers.patience,
+            numbers.step_limit,
         )
 
-    def _whole(self, params: Any, numbers: Numbers, forward: bool = False) -> Outcome:
-        """With `forward` it is cheaper: no doubts, and derivatives in forward mode only."""
+    def _whole(self, params: Any, numbers: RuntimeArgs, forward: bool = False) -> Outcome:
+        """With `forward` it is cheaper: no diagnostics, and derivatives in forward mode only."""
         params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
         begun = self.begin(params, numbers)
         inputs = self.inputs(params, numbers, begun)
         result = (adjoint.run_bare if forward else adjoint.run)(self.loop, inputs)
-        return self.finish(numbers, inputs, begun, result, doubt=not forward)
+        return self.finish(numbers, inputs, begun, result, diagnose=not forward)
 
     def finish(
         self,
-        numbers: Numbers,
+        numbers: RuntimeArgs,
         inputs: Inputs,
-        begun: Beginning,
+        begun: InitialState,
         result: adjoint.Result,
-        doubt: bool = True,
-        more_doubts: dict[str, Any] | None = None,
+        diagnose: bool = True,
+        more_scores: dict[str, Any] | None = None,
         page: Page | None = None,
     ) -> Outcome:
         system, status, t_end = self.system, result.counts[0], result.reached
@@ -251,18 +251,20 @@ class Program:
             "initial_correction": corrections[0],
             "boundary_correction": corrections[1],
         }
-        if doubt:
+        if diagnose:
             fixed, count = lax.stop_gradient(begun), None if page is None else page.count
-            more = more_doubts or {}
-            stats["diagnostics"] = self._doubts(numbers, data, fixed, (*seen, count), result, more)
+            more = more_scores or {}
+            stats["diagnostics"] = self._diagnostics(
+                numbers, data, fixed, (*seen, count), result, more
+            )
         # A frame at a break belongs to the time just before it too.
         before = times if self.breaks is None else jnp.maximum(times - hair, numbers.start)
         read = inputs.data._replace(sizes=data.sizes)
         u_all, u_end = with_outputs(system, read, before, frames, t_end - (last[0] - t), result.u)
         return Outcome(u_all, u_end, t_end, status.astype(jnp.int32), stats)
 
-    def unseen(self, params: Any, numbers: Numbers, knots: Any) -> Any:
-        """Return the doubt about data that fixed steps miss, if any can; in NumPy if `knots` is."""
+    def unseen(self, params: Any, numbers: RuntimeArgs, knots: Any) -> Any:
+        """Return the score for data that fixed steps miss, if any can; in NumPy if `knots` is."""
         sampling, count = self.design.sampling, self.design.max_steps
         if not sampling or count > _MOST_STEPS_CHECKED:
             return None
@@ -272,11 +274,11 @@ class Program:
         steps = xp.sort(xp.concatenate([steps, knots]))
         return sampling.unseen(params, steps, *sampling.marks(params, steps, sampling.room)[:2])
 
-    def _doubts(
+    def _diagnostics(
         self,
-        numbers: Numbers,
+        numbers: RuntimeArgs,
         data: Data,
-        begun: Beginning,
+        begun: InitialState,
         seen: Any,
         result: adjoint.Result,
         more: dict[str, Any],

@@ -81,8 +81,8 @@ def _concretely(plan: Plan, params: Any, progress: Progress | None, watch: Watch
     if plan.options.steady:
         return plan.steady_outcome(params)
     program = plan.program
-    outcome = _in_slices(plan, program.unaided, params, progress, watch)
-    if program.unaided is not program and int(outcome.status) in PIVOTS_IN_DOUBT:
+    outcome = _in_slices(plan, program.without_fallback, params, progress, watch)
+    if program.without_fallback is not program and int(outcome.status) in PIVOTS_IN_DOUBT:
         return _in_slices(plan, program, params, progress, watch)
     return outcome
 

@@ -13,14 +13,14 @@ from .._semidiscrete import Equations
 from .._space.slots import in_slots
 from .._space.system import System
 from .._stepping.status import Status
-from .compiled import Numbers, Outcome, Program
+from .compiled import Outcome, Program, RuntimeArgs
 from .plan import Plan
-from .sliced import Given, PagedRun, Sliced, sliced
+from .sliced import PagedRun, SliceArgs, Sliced, sliced
 
 _OnLine = Plan[Program, np.ndarray]
 
 
-def with_rules(plan: _OnLine, params: Any) -> tuple[Numbers, bool]:
+def with_rules(plan: _OnLine, params: Any) -> tuple[RuntimeArgs, bool]:
     """Return the numbers with the rules for concrete parameters, and whether those suffice."""
     program, numbers = plan.program, plan.numbers
     live = [r for r in (program.system.rules, program.design.start) if r and r.live]
@@ -36,7 +36,7 @@ def with_rules(plan: _OnLine, params: Any) -> tuple[Numbers, bool]:
 
 def _sliced(
     plan: _OnLine, slots: int | None, program: Program, params: Any
-) -> tuple[Sliced, Given]:
+) -> tuple[Sliced, SliceArgs]:
     """Return what runs the program, compiled, and what it is given. They are kept."""
     numbers, kept = with_rules(plan, params)[0], plan.cache.get((program, slots))
     if kept is None or any(old is not new for old, new in zip(kept[0], numbers, strict=True)):
@@ -56,7 +56,7 @@ def _sliced(
 
 def consistent_start(plan: _OnLine, params: Any) -> Any:
     """Return the state (rows, points) that a run of concrete parameters starts from."""
-    runner, given = _sliced(plan, None, plan.program.unaided, params)
+    runner, given = _sliced(plan, None, plan.program.without_fallback, params)
     return runner.first(params, given)[1].u0
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._problem.problem import Problem
 from .._stepping.driver import Loop, State
-from .compiled import Numbers, Outcome
+from .compiled import Outcome, RuntimeArgs
 from .options import Options
 from .solution import Axes, Staggering
 
@@ -31,7 +31,7 @@ class Traceable(Protocol):
         """The jitted (params, numbers, forward=False) -> `Outcome`."""
 
     @property
-    def unaided(self) -> Self:
+    def without_fallback(self) -> Self:
         """The program without the fallback for bad pivots, if it has one."""
 
 
@@ -79,7 +79,7 @@ class Plan(ABC, Generic[P, N]):
     problem: Problem
     options: Options  # with the defaults and the method filled in
     program: P
-    numbers: Numbers
+    numbers: RuntimeArgs
     nodes: N  # as the option `grid` takes them
     times: np.ndarray  # of the frames
     budget: int  # steps between two returns to Python
@@ -156,7 +156,7 @@ class Plan(ABC, Generic[P, N]):
 
     @abstractmethod
     def started(self, program: P, params: Any) -> Stepping:
-        """Begin a run of `program`, which is this plan's own or its `unaided` one."""
+        """Begin a run of `program`, which is this plan's own or its `without_fallback` one."""
 
     @abstractmethod
     def steady_outcome(self, params: Any) -> Outcome:

@@ -32,7 +32,7 @@ from .._space.survey import (
 )
 from .._space.system import System, system_for
 from .._stepping.methods import METHODS, choose_method
-from .compiled import Design, Numbers, Outcome, Program, Steadiness
+from .compiled import Outcome, Program, RuntimeArgs, StaticConfig, Steadiness
 from .events import event_for
 from .high_order import Seams, objection, on_elements, seams_of
 from .knots import Breaks, stated_breaks, survey_times
@@ -333,7 +333,7 @@ def _planned(problem: Problem, given: Options, params: Any) -> LinePlan:
     solver = default_solver() if options.linear_solver == "auto" else options.linear_solver
     some = breaks if count or knots.finder else None
     steady = Steadiness(form.timeless, bool(form.guess)) if options.steady else None
-    design = Design(
+    design = StaticConfig(
         method, solver, max_steps, scan_length, some, event, averaging, sampling, steady
     )
     if design not in system.cache:
@@ -346,7 +346,7 @@ def _planned(problem: Problem, given: Options, params: Any) -> LinePlan:
         arrays = (make_mesh(form, nodes) | rules, *(np.asarray(a, dtype) for a in scalars))
         arrays = jax.device_put(jax.tree.map(lambda a: a.astype(dtype), arrays))
     options = options.but(method=method, dt=dt, rtol=None if dt else rtol, order=order)
-    numbers = Numbers(*arrays, None)  # type: ignore[call-arg]
+    numbers = RuntimeArgs(*arrays, None)  # type: ignore[call-arg]
     return LinePlan(
         problem, options, system.cache[design], numbers, nodes, times, budget, given, seams
     )

@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compiler.disk_cache import DiskCachedJit, compiling, signature
 from .._compiler.fusion import ONE_THREAD
-from .._compiler.kept import Kept, compiling, signature
 from .._compiler.loop_primitives import time_loop
 from .._stepping.adjoint import result_of
 from .._stepping.driver import PAGE_FULL, Inputs, State
 from .._stepping.status import Status
 from .checks import MOST_FRAMES, chosen_frames
-from .compiled import NO_LIMIT, Beginning, Numbers, Outcome, Page, Program
+from .compiled import NO_LIMIT, InitialState, Outcome, Page, Program, RuntimeArgs
 
 _LARGEST_PAGED = 20_000
 """Values in a state, above which a page has no room to spare."""
@@ -46,10 +46,10 @@ def sliced(program: Program, points: int, frames: int) -> "Sliced":
     return system.cache["sliced", design]
 
 
-class Given(NamedTuple):
+class SliceArgs(NamedTuple):
     """What the programs take besides the parameters. Its shapes hide how long the run is."""
 
-    numbers: Numbers  # with its times padded
+    numbers: RuntimeArgs  # with its times padded
     frames: Any  # how many of those are wanted
     budget: Any  # of steps in a slice
     page: Page  # the frames that the finish is shown
@@ -61,47 +61,47 @@ class Sliced:
         assert program.design.page is not None
         self.program, self.page = program, program.design.page
         self.first, self.advance, self.finish = (
-            Kept(part, recipe and f"{recipe} {part.__name__}", compiler_options=ONE_THREAD)
+            DiskCachedJit(part, recipe and f"{recipe} {part.__name__}", compiler_options=ONE_THREAD)
             for part in (self._first, self._advance, self._finish)
         )
         self._compiled_for: set[Any] = set()
 
-    def _inputs(self, params: Any, given: Given, begun: Beginning) -> Inputs:
+    def _inputs(self, params: Any, given: SliceArgs, begun: InitialState) -> Inputs:
         inputs = self.program.inputs(params, given.numbers, begun)
         wanted = jnp.arange(len(inputs.times)) < given.frames
         return inputs._replace(times=jnp.where(wanted, inputs.times, jnp.inf))
 
-    def _first(self, params: Any, given: Given) -> tuple[Any, Beginning, State]:
+    def _first(self, params: Any, given: SliceArgs) -> tuple[Any, InitialState, State]:
         """It hands the parameters back on the device, which spares the others a transfer."""
         begun = self.program.begin(params, given.numbers)
         return params, begun, self.program.loop.start(self._inputs(params, given, begun))
 
-    def _advance(self, given: Given, params: Any, begun: Beginning, state: State) -> State:
+    def _advance(self, given: SliceArgs, params: Any, begun: InitialState, state: State) -> State:
         inputs = self._inputs(params, given, begun)
         return time_loop(partial(self.program.loop.advance, inputs, state, given.budget), sure=True)
 
-    def _finish(self, given: Given, params: Any, begun: Beginning, state: State) -> Outcome:
+    def _finish(self, given: SliceArgs, params: Any, begun: InitialState, state: State) -> Outcome:
         run = (given.numbers, self._inputs(params, given, begun), begun, result_of(state))
         return self.program.finish(*run, True, {"steps": given.unseen}, given.page)
 
-    def given(self, numbers: Numbers, max_steps: int, budget: int) -> Given:
+    def given(self, numbers: RuntimeArgs, max_steps: int, budget: int) -> SliceArgs:
         times, room = np.asarray(numbers.times), 4096
         while room < len(times) + 2 * self.page:
             room *= 16
         numbers = numbers._replace(
             times=_padded(times, room),
-            patience=np.int32(min(numbers.patience, max_steps)),
+            step_limit=np.int32(min(numbers.step_limit, max_steps)),
             values=None if numbers.values is None else np.asarray(numbers.values),
         )
         page = self.page_of(times[chosen_frames(len(times))] if len(times) > self.page else times)
-        return Given(
+        return SliceArgs(
             numbers, np.int32(len(times)), np.int32(budget), page, np.zeros(2, times.dtype)
         )
 
     def page_of(self, times: np.ndarray) -> Page:
         return Page(_padded(times, self.page), np.int32(len(times)))
 
-    def compile(self, params: Any, given: Given) -> None:
+    def compile(self, params: Any, given: SliceArgs) -> None:
         """Compile the three side by side. Calling them would do it too, one after another."""
         if (key := signature((params, given))) in self._compiled_for:
             return
@@ -118,7 +118,7 @@ class PagedRun:
     """One run of a `Sliced` that is under way. It keeps the pages of frames that have filled."""
 
     def __init__(
-        self, runner: Sliced, params: Any, given: Given, unseen: Callable[[Any], Any] | None
+        self, runner: Sliced, params: Any, given: SliceArgs, unseen: Callable[[Any], Any] | None
     ) -> None:
         """`unseen` turns the knots into the score for data that fixed steps miss."""
         self._runner, self._given, self._score_unseen = runner, given, unseen
@@ -156,7 +156,7 @@ class PagedRun:
         if int(self._given.frames) <= self._runner.page and budget > 1:
             self._early_finish = self._finish(self._given, self._begun, self.state)
 
-    def _finish(self, given: Given, begun: Beginning, state: State) -> Outcome:
+    def _finish(self, given: SliceArgs, begun: InitialState, state: State) -> Outcome:
         return self._runner.finish(given, self._on_device, begun, state)
 
     def outcome(self) -> Outcome:

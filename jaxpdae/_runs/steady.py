@@ -10,27 +10,27 @@ from jax import lax
 from .._stepping import adjoint
 from .._stepping.status import Status
 from .._stepping.steady import steady_state
-from .compiled import Numbers, Outcome, Program
+from .compiled import Outcome, Program, RuntimeArgs
 from .diagnostics import flag_score
 from .start import stated_state
 
 
 class SteadyProgram(Program):
     @cached_property
-    def unaided(self) -> Program:
+    def without_fallback(self) -> Program:
         return self  # A matrix without the mass in it is too often in need of pivots.
 
     @cached_property
     def concretely(self) -> Any:
-        return jax.jit(partial(self._steady, run=None, doubt=True))
+        return jax.jit(partial(self._steady, run=None, diagnose=True))
 
-    def _whole(self, params: Any, numbers: Numbers, forward: bool = False) -> Outcome:
+    def _whole(self, params: Any, numbers: RuntimeArgs, forward: bool = False) -> Outcome:
         params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
         return self._steady(
             params, numbers, adjoint.run_bare if forward else adjoint.run, not forward
         )
 
-    def _steady(self, params: Any, numbers: Numbers, run: Any, doubt: bool) -> Outcome:
+    def _steady(self, params: Any, numbers: RuntimeArgs, run: Any, diagnose: bool) -> Outcome:
         assert self.design.steady is not None
         (timeless, guessed), system = self.design.steady, self.system
         begun, flags = self.begin(params, numbers), {}
@@ -56,4 +56,4 @@ class SteadyProgram(Program):
         corrections = begun.corrections * jnp.array([[not timeless], [False]], float)
         begun = begun._replace(u0=result.u, corrections=corrections)
         scores = {name: flag_score(flag) for name, flag in flags.items()}
-        return self.finish(numbers, inputs, begun, result, doubt, scores)
+        return self.finish(numbers, inputs, begun, result, diagnose, scores)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiler.habits import zeros_like
 from .._compiler.segments import join
+from .._compiler.xla_workarounds import zeros_like
 from .._problem.form import Point
 from .._semidiscrete import Data
 from .element_rows import by_element

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compiler.kept import Kept, as_arrays
+from .._compiler.disk_cache import DiskCachedJit, as_arrays
 from .._problem.form import Form, Point
 from .._problem.setting import NodalValues
 from .._problem.traced import QUICKLY
@@ -42,9 +42,9 @@ def generic_scalars(form: Form, params: Any) -> np.ndarray:
     return np.where(np.abs(stated) > 0, 0.98 * stated, 0.7 / np.sqrt(1 + np.arange(len(stated))))
 
 
-def _kept(form: Form, name: str, function: Any) -> Kept:
+def _kept(form: Form, name: str, function: Any) -> DiskCachedJit:
     text = form.cache.get("text")
-    return Kept(function, text and f"{name} of {text}", compiler_options=QUICKLY)
+    return DiskCachedJit(function, text and f"{name} of {text}", compiler_options=QUICKLY)
 
 
 def symbols(

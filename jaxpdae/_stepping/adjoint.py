@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._compiler.habits import zeros_like
 from .._compiler.linear_map import linear_map
 from .._compiler.loop_primitives import time_loop
+from .._compiler.xla_workarounds import zeros_like
 from .driver import Carry, Inputs, Loop, Piece, State, put
 
 FREE_BYTES = 2**23
@@ -61,7 +61,7 @@ def _get(buffers: Any, index: Any) -> Any:
 
 def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
     limit = min(loop.max_steps, loop.taped_steps or loop.max_steps)
-    inputs = inputs._replace(patience=jnp.minimum(inputs.patience, limit))
+    inputs = inputs._replace(step_limit=jnp.minimum(inputs.step_limit, limit))
     first = loop.start(inputs)
     length = math.isqrt(limit) + 1
     if loop.scan_length is not None:

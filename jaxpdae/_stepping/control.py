@@ -22,9 +22,9 @@ class Verdict(NamedTuple):
 
 
 def adapt(
-    method: Method, step: Step, trend: Array, t: Array, h: Array, longest: Array, timid: bool
+    method: Method, step: Step, trend: Array, t: Array, h: Array, longest: Array, stop_on_nan: bool
 ) -> Verdict:
-    """Judge a step by its error estimate. A `timid` run stops where that is not finite."""
+    """Judge a step by its error estimate. A `stop_on_nan` run stops where that is not finite."""
     finite = jnp.isfinite(step.error)
     error = jnp.where(finite & step.converged, step.error, jnp.where(finite, 100.0, jnp.inf))
     accept, (rejected, last_h, last_error) = error <= 1, trend
@@ -41,7 +41,7 @@ def adapt(
     eps = jnp.finfo(h.dtype).eps
     too_small = (following < 16 * eps * (jnp.abs(t) + eps * longest)) & (factor < 1)
     cause = jnp.where(finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
-    failure = jnp.where(too_small | (~finite & timid), cause, Status.RUNNING)
+    failure = jnp.where(too_small | (~finite & stop_on_nan), cause, Status.RUNNING)
     return Verdict(accept, failure, following, jnp.stack([(~accept).astype(h.dtype), h, error]))
 
 

@@ -38,7 +38,7 @@ class Inputs(NamedTuple):
     dt: Array  # the fixed step, or the first one to try
     longest: Array  # step
     status: Array  # RUNNING, unless the start has already failed
-    patience: Array  # steps, if fewer than max_steps
+    step_limit: Array  # steps, if fewer than max_steps
     memory: Any = None  # for the first step, if not zeros
 
 
@@ -97,7 +97,7 @@ class Loop:
     restore: Callable[..., Array] | None  # makes the state consistent after a break
     event: Callable[..., Array] | None  # (data, t, u) -> scalar
     autonomous: bool
-    timid: bool  # stop at the first step that is not finite, instead of trying a shorter one
+    stop_on_nan: bool  # stop at the first step that is not finite, instead of trying a shorter one
     limited: bool  # the equations depend on the fields' ranges
     vectors: tuple[tuple[int, ...], ...] = ()  # rows that share their size, as components do
     taped_steps: int | None = None  # fewer than max_steps, to bound the memory of a derivative
@@ -207,7 +207,7 @@ class Loop:
                 passed = self.guard(*seen) & (t1 - state.t > _INSTANT * inputs.longest + 4 * margin)
                 judged = judged._replace(converged=judged.converged & ~passed)
             span = (state.t, t1 - state.t, inputs.longest)
-            verdict = adapt(self.method, judged, state.trend, *span, self.timid)
+            verdict = adapt(self.method, judged, state.trend, *span, self.stop_on_nan)
         else:
             verdict = watch(
                 judged, reached, state.trend, state.h, (state.since_knot > 1) & self.autonomous
@@ -227,7 +227,7 @@ class Loop:
             state = state._replace(status=jnp.where(full, PAGE_FULL, state.status))
 
         steps = state.steps + accept
-        spent = steps >= jnp.minimum(self.max_steps, inputs.patience)
+        spent = steps >= jnp.minimum(self.max_steps, inputs.step_limit)
         status = jnp.where(spent, Status.MAX_STEPS, failure)
         status = jnp.where(accept & (t1 >= inputs.knots[-1]), Status.OK, status)
         status = jnp.where(accept & crossed, Status.EVENT, status)

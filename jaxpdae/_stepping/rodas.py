@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiler.habits import largest
 from .._compiler.segments import stored
+from .._compiler.xla_workarounds import largest
 from .._semidiscrete import Data, Steppable
 from .step import Method, Step, Stepper, Tolerance, dense, error_norm, verified
 

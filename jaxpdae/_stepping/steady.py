@@ -94,7 +94,7 @@ def _evolved(
             u0=now.u,
             tolerance=inputs.tolerance._replace(typical=now.sizes),
             dt=inputs.dt * (end - now.t) / span,
-            patience=inputs.patience - now.steps,
+            step_limit=inputs.step_limit - now.steps,
         )
         result = time_loop(lambda: adjoint.run_bare(loop, part))
         peaks = jnp.maximum(now.peaks, _peaks(result.u))
@@ -137,10 +137,10 @@ def _evolved_twice(system: Semidiscrete, loop: Loop, solver: str, inputs: Inputs
         moved = before.u + _DISTURBANCE * scale * shape
         moved = jnp.where(again, make_consistent(inputs.data, t, moved), before.u)
         failed = jnp.where(again, ~before.settled, inputs.status != Status.RUNNING)
-        patience = jnp.where(again, 10 * before.steps + 2000, _MOST_STEPS)
+        step_limit = jnp.where(again, 10 * before.steps + 2000, _MOST_STEPS)
         first = blank._replace(u=moved, t=t, peaks=before.peaks, sizes=before.sizes, failed=failed)
         after = _evolved(
-            system, loop, solver, inputs._replace(patience=patience.astype(jnp.int32)), first
+            system, loop, solver, inputs._replace(step_limit=step_limit.astype(jnp.int32)), first
         )
         return after, after
 

@@ -127,7 +127,7 @@ class Runner:
         self.plan, self.members, self.reduce, self.devices = plan, members, reduce, devices
         each, several = -(-size // len(devices)), len(devices) > 1
         self.batch = each * len(devices)
-        self.fast = lockstep if lockstep and each >= FEWEST else plan.program.unaided
+        self.fast = lockstep if lockstep and each >= FEWEST else plan.program.without_fallback
         numbers = plan.numbers
         self.shared = (
             fixed,

@@ -31,7 +31,7 @@ def lockstep_for(plan: Plan, params: Any) -> Lockstep | None:
     program, loop = plan.program, plan.program.loop
 
     def inputs(params: Any, numbers: Any) -> Inputs:
-        return program.inputs(params, numbers, program.unaided.begin(params, numbers))
+        return program.inputs(params, numbers, program.without_fallback.begin(params, numbers))
 
     if "lockstep" not in plan.cache:
         plan.cache["lockstep"] = None
@@ -48,7 +48,7 @@ def in_groups(
 
     A member in any doubt gets the status NOT_FINITE, and must be run again by itself.
     """
-    program = plan.program.unaided
+    program = plan.program.without_fallback
 
     def group(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Any:
         def begin(own: dict[str, Any]) -> tuple[Any, ...]:

@@ -132,7 +132,7 @@ def _in_chunks(
 ) -> chunks.Results:
     count, hosts, host = len(members), jax.process_count(), jax.process_index()
     member = (
-        chunks.member_function(plan, plan.program.unaided, reducer),
+        chunks.member_function(plan, plan.program.without_fallback, reducer),
         fixed,
         plan.numbers,
         members.take(np.array(0)),

@@ -22,7 +22,7 @@ from ..._stepping.driver import Inputs, resolution
 from ..._stepping.scales import pooled
 from ..._stepping.status import Status
 from .. import diagnostics
-from ..compiled import Beginning, Numbers, Outcome
+from ..compiled import InitialState, Outcome, RuntimeArgs
 from ..knots import Breaks
 
 CELLS = "cells crossed in a unit of time"
@@ -97,11 +97,11 @@ def _of_place_alone(roots: list[Node]) -> list[Node]:
 
 def finished(
     program: _Program,
-    numbers: Numbers,
+    numbers: RuntimeArgs,
     inputs: Inputs,
-    begun: Beginning,
+    begun: InitialState,
     result: adjoint.Result,
-    doubt: bool = True,
+    diagnose: bool = True,
     flags: dict[str, Any] | None = None,
 ) -> Outcome:
     system, form, times, start = program.system, program.system.form, numbers.times, numbers.start
@@ -127,7 +127,7 @@ def finished(
         checks = _now_and_then(
             looked_at[k] | (not system.autonomous), partial(_soundness, system, fixed, span)
         )
-        if doubt:
+        if diagnose:
             checks += _now_and_then(looked_at[k], partial(_roughness, system, fixed))
         return system.joined(stencils.fields, stencils.scalars), (_seen(system, stencils), checks)
 
@@ -159,7 +159,7 @@ def finished(
         stats["scalar_correction"] = begun.corrections[
             0, form.size : form.size + form.scalars.declared
         ]
-    if doubt:
+    if diagnose:
         stats["diagnostics"] = _diagnostics(
             program, numbers, inputs, result, every - start, checks, flags or {}
         )
@@ -168,7 +168,7 @@ def finished(
 
 def _diagnostics(
     program: _Program,
-    numbers: Numbers,
+    numbers: RuntimeArgs,
     inputs: Inputs,
     result: adjoint.Result,
     elapsed: Array,

@@ -22,7 +22,7 @@ from ..._problem.capacities import capacities_of, check_stored
 from ..._problem.form import Form
 from ..._problem.parameters import known_values
 from ..._problem.problem import Problem
-from ..compiled import Numbers, Outcome
+from ..compiled import Outcome, RuntimeArgs
 from ..knots import Breaks, stated_breaks, survey_times
 from ..options import MAX_FIXED_STEPS, Options, absolute_tolerance, in_double, merged, output_times
 from ..plan import ErrorModel, Plan
@@ -31,7 +31,7 @@ from ..solution import Staggering
 from . import sizes
 from .choice import Choice, choose, ill_posed, rates_at, separable
 from .frames import CELLS
-from .program import NODES, BoxProgram, Design
+from .program import NODES, BoxProgram, StaticConfig
 from .start import SETTLING, complaints_of
 from .stepping import BoxStepping
 
@@ -252,7 +252,7 @@ def make_plan(
         max_steps, taped, rtol = max_steps + knots.room, None, 1e-10 if in_double() else 1e-5
     some = breaks if stated or fixed or knots.finder else None
     event = _event(problem, options.event)
-    design = Design(
+    design = StaticConfig(
         choice.method, choice.explicit, max_steps, taped, scan_length, some, event, options.steady
     )
     if (design, spread) not in system.cache:
@@ -269,7 +269,7 @@ def make_plan(
         arrays = jax.device_put(jax.tree.map(_typed, arrays))
     values = None if previous is None else _continued(system, nodes, previous)
     options = options.but(method=choice.method, rtol=None if dt else rtol, order=2)
-    numbers = Numbers(*arrays, values)  # type: ignore[call-arg]
+    numbers = RuntimeArgs(*arrays, values)  # type: ignore[call-arg]
     return BoxPlan(
         problem, options, system.cache[design, spread], numbers, nodes, times, budget, given, choice
     )

@@ -25,7 +25,7 @@ from ..._stepping.projected import DIFFUSIVE, EXPLICIT, STABLE_STEP
 from ..._stepping.scales import pooled, starting_sizes
 from ..._stepping.status import Status
 from ..._stepping.step import Tolerance
-from ..compiled import Beginning, Numbers, Outcome
+from ..compiled import InitialState, Outcome, RuntimeArgs
 from ..guard import guard_of
 from ..knots import Breaks, knots_of
 from .frames import finished, status_at
@@ -38,7 +38,7 @@ _UNCOUNTED = 1e30
 """The absolute tolerance of a multiplier, whose error follows from that of the other rows."""
 
 
-class Design(NamedTuple):
+class StaticConfig(NamedTuple):
     """What, besides the system and the shapes of the numbers, a compiled program is made for."""
 
     method: str
@@ -52,8 +52,15 @@ class Design(NamedTuple):
 
 
 class BoxProgram:
-    def __init__(self, path: FastSystem | GeneralSystem, design: Design, defaults: Any) -> None:
-        self.path, self.design, self.breaks, self.unaided = path, design, design.breaks, self
+    def __init__(
+        self, path: FastSystem | GeneralSystem, design: StaticConfig, defaults: Any
+    ) -> None:
+        self.path, self.design, self.breaks, self.without_fallback = (
+            path,
+            design,
+            design.breaks,
+            self,
+        )
         self.system: BoxSystem = path.system
         roles, adaptive = self.system.roles, design.scan_length is None
         restore: Callable[..., Array] | None
@@ -74,7 +81,7 @@ class BoxProgram:
             restore,
             event=self._event if design.event else None,
             autonomous=self.system.autonomous,
-            timid=False,
+            stop_on_nan=False,
             limited=False,
             vectors=tuple(group for group in groups if len(group) > 1),
             taped_steps=design.taped_steps,
@@ -122,7 +129,7 @@ class BoxProgram:
             self.tables = system.data_needed(mesh, params, use)
         return Data(params, mesh | system.tables.all(self.tables, mesh, params))
 
-    def begin(self, params: Any, numbers: Numbers) -> Beginning:
+    def begin(self, params: Any, numbers: RuntimeArgs) -> InitialState:
         system, path, t, box = self.system, self.path, numbers.start, self.system.box
         data = self._data(params, numbers.mesh)
         given = system.sampled(data, t, {**box.guess, **box.initial})
@@ -153,9 +160,9 @@ class BoxProgram:
         status = jnp.where(jnp.isfinite(u0).all(), status, Status.INITIAL_VALUES).astype(jnp.int32)
         tables = {name: values for name, values in data.mesh.items() if name not in numbers.mesh}
         corrections = self._corrections(lax.stop_gradient(given), (fields, scalars), numbers)
-        return Beginning(tables, knots, u0, corrections, status, memory, sizes)
+        return InitialState(tables, knots, u0, corrections, status, memory, sizes)
 
-    def _corrections(self, given: Any, found: Any, numbers: Numbers) -> Array:
+    def _corrections(self, given: Any, found: Any, numbers: RuntimeArgs) -> Array:
         """Return how far each stated row has moved, inside and anywhere."""
         system, rows = self.system, []
         stated = system.roles.evolving if numbers.values is not None else system.box.initial
@@ -171,7 +178,7 @@ class BoxProgram:
             rows.append([moved[inside].max(), moved.at[inside].set(0)[slices_of(real)].max()])
         return jnp.array(rows).T
 
-    def inputs(self, params: Any, numbers: Numbers, begun: Beginning) -> Inputs:
+    def inputs(self, params: Any, numbers: RuntimeArgs, begun: InitialState) -> Inputs:
         path, span, rows = self.path, numbers.times[-1] - numbers.start, np.array(self.rows)
         spare = (0, max(0, len(rows) - len(begun.sizes)))
         sizes, atol = (
@@ -195,26 +202,28 @@ class BoxProgram:
             jnp.where(numbers.dt > 0, numbers.dt, first),
             longest,
             begun.status,
-            numbers.patience,
+            numbers.step_limit,
             begun.memory,
         )
 
-    def _first(self, params: Any, numbers: Numbers) -> tuple[Beginning, State]:
+    def _first(self, params: Any, numbers: RuntimeArgs) -> tuple[InitialState, State]:
         begun = self.begin(params, numbers)
         return begun, self.loop.start(self.inputs(params, numbers, begun))
 
     def _advance(
-        self, params: Any, numbers: Numbers, begun: Beginning, state: State, budget: Any
+        self, params: Any, numbers: RuntimeArgs, begun: InitialState, state: State, budget: Any
     ) -> State:
         return self.loop.advance(self.inputs(params, numbers, begun), state, budget)
 
-    def _last(self, params: Any, numbers: Numbers, begun: Beginning, state: State) -> Outcome:
+    def _last(
+        self, params: Any, numbers: RuntimeArgs, begun: InitialState, state: State
+    ) -> Outcome:
         return finished(
             self, numbers, self.inputs(params, numbers, begun), begun, adjoint.result_of(state)
         )
 
-    def _whole(self, params: Any, numbers: Numbers, forward: bool = False) -> Outcome:
-        """With `forward` it is cheaper: no doubts, and derivatives in forward mode only."""
+    def _whole(self, params: Any, numbers: RuntimeArgs, forward: bool = False) -> Outcome:
+        """With `forward` it is cheaper: no diagnostics, and derivatives in forward mode only."""
         params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
         begun = self.begin(params, numbers)
         inputs, flags = self.inputs(params, numbers, begun), None
@@ -225,7 +234,9 @@ class BoxProgram:
             result = (adjoint.run_bare if forward else adjoint.run)(self.loop, inputs)
         return finished(self, numbers, inputs, begun, result, not forward, flags)
 
-    def _steady(self, inputs: Inputs, numbers: Numbers) -> tuple[adjoint.Result, dict[str, Any]]:
+    def _steady(
+        self, inputs: Inputs, numbers: RuntimeArgs
+    ) -> tuple[adjoint.Result, dict[str, Any]]:
         path, timeless = self.path, self.system.form.timeless
         assert isinstance(path, GeneralSystem)
         how = Relaxation(

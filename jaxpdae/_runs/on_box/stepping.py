@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._stepping.status import Status
-from ..compiled import Numbers, Outcome
+from ..compiled import Outcome, RuntimeArgs
 from .program import BoxProgram
 
 
 class BoxStepping:
     """A run that is under way. Each slice of steps overwrites the state, frames included."""
 
-    def __init__(self, program: BoxProgram, params: Any, numbers: Numbers) -> None:
+    def __init__(self, program: BoxProgram, params: Any, numbers: RuntimeArgs) -> None:
         begun, state = program.first(params, numbers)
         self._program, self._given, self.knots = program, (params, numbers, begun), begun.knots
         # So the state must share no memory with anything.

@@ -1,4 +1,4 @@
-"""What this package knows of XLA's habits."""
+"""Small functions that steer XLA away from slow code."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -35,7 +35,7 @@ def apart(function: Callable[..., Array], *args: Array) -> Array:
     return set_xla_metadata(jax.jit(function)(*args), inlineable="false")
 
 
-def unless(good: Array, result: T, repair: Callable[[], T]) -> T:
+def repair_if_needed(good: Array, result: T, repair: Callable[[], T]) -> T:
     """Return `result` if `good`, else `repair()`.
 
     A loop of at most one pass, because under vmap `lax.cond` would always pay for the repair.

@@ -1,7 +1,7 @@
 """Compiled programs that outlast the process.
 
 JAX's own cache is keyed by the lowered program, so a hit still pays for tracing and lowering. A
-`Kept` function is also found by its recipe: a text that, with the package's source and the
+`DiskCachedJit` function is also found by its recipe: a text that, with the package's source and the
 surroundings, determines the program. That spares both. The recipe's entry only points to the
 lowered program's, so recipes that lead to one program share it.
 """
@@ -130,7 +130,7 @@ def signature(args: Any) -> tuple[Any, ...]:
     return tree, shapes, setting("jax_enable_x64"), setting("jax_default_device")
 
 
-class Kept:
+class DiskCachedJit:
     """A jitted function of arrays. Without a recipe, or a cache, it is only that."""
 
     def __init__(self, function: Callable[..., Any], recipe: str | None, **options: Any) -> None:
