@@ -1,20 +1,24 @@
 """Random problems with manufactured solutions.
 
-    python tests/draws.py FIRST LAST [OPTION=NUMBER ...]
+    python tests/draws.py FIRST LAST [retyped] [OPTION=NUMBER ...]
 
-solves the draws with those seeds and lists the outcomes.
+solves the draws with those seeds and lists the outcomes. It uses public names only, so PYTHONPATH
+may point at any release.
 
 A draw is C u_t = div(k u_x) - v u_x - r u + f in its own units, with u = U (offset + g(t) cos(a)).
 The angle a grows like the integral of 1/k, so the flux stays smooth where k jumps.
 
 Seeds from 10,000 on draw the systems of `systems.py`, of index 0 to 2, with and without convection.
+With `retyped`, each is solved a second time in other words, and the change in its answer is listed.
 """
 
 import sys
 import warnings
 
+import conftest  # noqa: F401  (float64, and quick compilation)
+import jax
 import numpy as np
-from systems import draw_system, typed
+from systems import Typing, draw_system, draw_typing, exact, typed, untyped
 
 import jaxpdae
 
@@ -124,21 +128,44 @@ def outcome(seed, **options):
 
     try:
         problem = problem_of(seed)
-        with warnings.catch_warnings(action="ignore", category=jaxpdae.AccuracyWarning):
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as warned:
             solution = jaxpdae.solve(problem, **options)
     except (jaxpdae.ProblemError, jaxpdae.SolveError) as refusal:
         return "refused", str(refusal)
-    worst = max(relative_errors(problem, solution).values())
-    if solution.warnings:
-        return "warned", f"{worst:.1e} {solution.warnings}"
+    if seed >= FIRST_SYSTEM:  # whose fields are all of order 1
+        system = draw_system(seed)
+        right = exact(system, solution.t, solution.x)
+        worst = np.abs(untyped(solution, system, Typing()) - right).max()
+    else:
+        worst = max(relative_errors(problem, solution).values())
+    if warned:
+        return "warned", f"{worst:.1e} {[str(warning.message) for warning in warned]}"
     return "right" if worst < options.get("tol", 0.01) else "WRONG", f"{worst:.1e}"
 
 
-if __name__ == "__main__":
-    import conftest  # noqa: F401  (float64, and quick compilation)
-    import jax
+def change_by_retyping(seed, **options):
+    """Return how far the answer to a drawn system moves when it is typed in another way."""
+    system, frames = draw_system(seed), []
+    for typing in (Typing(), draw_typing(seed)):
+        solution = jaxpdae.solve(jaxpdae.Problem.from_equations(**typed(system, typing)), **options)
+        frames.append(untyped(solution, system, typing))
+    return float(np.abs(frames[1] - frames[0]).max())
 
-    given = {name: float(value) for name, value in (item.split("=") for item in sys.argv[3:])}
-    for number in range(int(sys.argv[1]), int(sys.argv[2])):
-        print(number, *outcome(number, **given), flush=True)
+
+def main(first, last, *settings):
+    options = {name: float(value) for name, value in (s.split("=") for s in settings if "=" in s)}
+    for seed in range(int(first), int(last)):
+        kind = draw_system(seed).name.replace(" ", "-") if seed >= FIRST_SYSTEM else "transport"
+        try:
+            if "retyped" in settings:
+                found = "moved", f"{change_by_retyping(seed, **options):.1e}"
+            else:
+                found = outcome(seed, **options)
+        except Exception as error:  # one crash must not end the list
+            found = "CRASHED", f"{type(error).__name__}: {error}"
+        print(seed, kind, *(" ".join(part.split()) for part in found), flush=True)
         jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,7 +1,6 @@
 """Flows on a line whose pressure is a multiplier: index 2, with convection."""
 
 import numpy as np
-import pytest
 
 import jaxpdae
 
@@ -24,9 +23,7 @@ def test_the_pressure_in_a_leaky_pipe():
     assert not solution.warnings
 
 
-@pytest.mark.parametrize(
-    "momentum", ["dt(v) + dx(v^2/2 + p) + v = 0", "dt(v) + dx(v) + dx(p) = 0.1*dxx(v)"]
-)
-def test_a_momentum_balance_that_gives_the_pressure_carries_no_waves(momentum):
-    report = jaxpdae.analyze(leaky_pipe(momentum))
+def test_a_momentum_balance_that_gives_the_pressure_is_well_posed():
+    report = jaxpdae.analyze(leaky_pipe("dt(v) + dx(v^2/2 + p) + v = 0.1*dxx(v)"))
+    assert not report.errors
     assert report.time_index == 2

@@ -1,8 +1,5 @@
 """Orderings and matchings of small sparsity patterns."""
 
-import zlib
-from collections.abc import Sequence
-
 import numpy as np
 
 
@@ -19,12 +16,6 @@ def components(edges: np.ndarray) -> list[tuple[int, ...]]:
     closure = reachable(edges)
     found = {tuple(np.flatnonzero(row).tolist()) for row in closure & closure.T}
     return sorted(found, key=lambda group: (closure[group[0]].sum(), group))
-
-
-def tie_breaks(rows: Sequence[str], columns: Sequence[str]) -> np.ndarray:
-    """Return tiny weights that follow from names, so that no matching depends on an order."""
-    table = [[zlib.crc32(f"{row}|{column}".encode()) for column in columns] for row in rows]
-    return 1e-7 * np.sin(np.array(table, float)).reshape(len(rows), len(columns))
 
 
 def _forced(weight: np.ndarray) -> dict[int, int] | None:

@@ -92,7 +92,7 @@ def border_structure(line: System, equations: Any) -> BorderStructure:
     form, samples, n = line.form, line.structure.samples, line.size
     nodes, rng = np.linspace(*form.x, _INTERVALS + 1), np.random.default_rng(2002)
     points, dtype = len(nodes) - form.periodic, jnp.result_type(float)
-    inner = np.array(samples.inner)
+    inner = np.sort(samples.inner)
     fields = [np.interp(nodes[:points], samples.x[inner], u) for u in samples.jets[inner, 0].T]
     state = np.concatenate([*fields, samples.scalars]) * rng.uniform(0.99, 1.01, 1)
     mesh = jax.tree.map(lambda a: jnp.asarray(a, dtype), make_mesh(form, nodes))

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import quoted
-from .._linalg.graphs import best_matching, reachable, tie_breaks
+from .._linalg.graphs import best_matching, reachable
+from .._linalg.small import eliminate
 from .._problem.dependence import always_zero, pattern
 from .._problem.form import SIDES, Point
 from .flux_conditions import FluxCondition, find_flux_conditions, slope_coefficients
 from .structure import Structure, Waves
+from .symbol import Symbol
 from .wave_ends import close_waves, entering, symbol_at_end
 
 
@@ -85,7 +87,7 @@ def find_closure(structure: Structure, params: Any, paper_setting: bool) -> Clos
         symbols[side] = symbol_at_end(structure, side, end, params) if hyperbolic else None
         zero_slopes = np.flatnonzero(always_zero(at_zero_slope, flat, params)).tolist()
         _find_markers(structure, hyperbolic, symbols[side], side, end, zero_slopes)
-    _assign(structure, closure)
+    _assign(structure, closure, symbols)
     _count(structure, closure)
     if closure.complaints and form.helpers:
         closure.complaints[:] = _in_users_terms(structure, closure)
@@ -165,7 +167,54 @@ def _prescribes_all(end: End) -> bool:
     return bool(one_each and not end.slopes.any())
 
 
-def _assign(structure: Structure, closure: Closure) -> None:
+def _suitability(structure: Structure, end: End, k: int, i: int, enters: bool) -> int:
+    """Return how well condition k of an end closes equation i.
+
+    `enters` says that the equation is of first order, and carries its field inwards at this end.
+    """
+    holds, lead, own = end.holds(k), structure.lead[i], structure.own[i]
+    second = structure.needs(i) == 2
+    first_choice, other = (lead, own) if second else (own, lead)
+    weight = 100 if holds[first_choice] else 90 if holds[other] else 0
+    if second:
+        # It needs one at each end, but for the origin, and a slope enters its balance there.
+        weight += 10 + 30 * bool(end.slopes[k, lead])
+        return weight - 20 * bool(end.origin and not end.slopes[k].any())
+    # An equation that is marched along x needs one at either end, and a wave only where it enters.
+    return weight + 5 * structure.is_ode_in_x(i) + 2 * enters
+
+
+def _enters(structure: Structure, symbol: Symbol, i: int, side: int) -> bool:
+    j = structure.own[i]
+    return bool(np.sign(symbol.A[i, j]) * np.sign(symbol.C[i, j]) == (1, -1)[side])
+
+
+def _can_replace(structure: Structure, side: int, end: End) -> np.ndarray:
+    """Say which conditions are independent of all equations but one: (conditions, equations).
+
+    Beside dx(u) + dx(w) and dx(u) - dx(w), a value of u + w must replace the first. The matrix of
+    the highest derivatives must stay regular with the condition in that equation's place.
+    """
+    equations = structure.samples.equations.at(side - 2)
+    conditions = structure.samples.conditions[side].at(side - 2)
+    rows = [i for i in range(structure.form.size) if structure.needs(i)]
+    fields = [structure.lead[i] for i in rows]
+    found = np.zeros((len(end.values), structure.form.size), bool)
+    if np.all((structure.order[np.ix_(rows, fields)] > 0).sum(axis=1) == 1):
+        return found  # no equation holds another's derivative, so there is nothing to choose
+    leading = np.array([(equations.B if structure.needs(i) == 2 else equations.C)[i] for i in rows])
+    stated = np.where(end.slopes.any(axis=1, keepdims=True), conditions.C, conditions.D)
+    for k, condition in enumerate(stated[:, fields]):
+        places = np.flatnonzero(condition)
+        for place in places if len(places) > 1 else ():
+            matrix = leading[:, fields]
+            matrix[place] = condition
+            found[k, rows[place]] = not eliminate(matrix, range(len(rows))).idle_rows
+    return found
+
+
+def _assign(structure: Structure, closure: Closure, symbols: dict[int, Any]) -> None:
+    """Match conditions to equations; `symbols` has each end's, if there are waves."""
     form, own, lead = structure.form, structure.own, structure.lead
     places: list[tuple[int, tuple[int, ...]]] = []
     for i in (i for i in range(form.size) if structure.needs(i)):
@@ -181,20 +230,19 @@ def _assign(structure: Structure, closure: Closure) -> None:
     linked = (linked & linked.T) | (owners[:, None] == owners[None])  # a field and its helpers
 
     weight = np.full((len(given), len(places)), -np.inf)
+    regular = [_can_replace(structure, side, end) for side, end in enumerate(closure.ends)]
     for c, (side, k) in enumerate(given):
         end = closure.ends[side]
-        holds = end.holds(k)
+        symbol = symbols[side] or structure.samples.equations.at(side - 2)
+        stated = structure.samples.conditions[side].spatial(structure.samples.wave)[side - 2, k]
         for p, (i, sides) in enumerate(places):
-            if side in sides and holds[list(own)][linked[i]].any():
-                second = structure.needs(i) == 2
-                direct = (holds[lead[i]], holds[own[i]])[:: 1 if second else -1]
-                weight[c, p] = max(100 * direct[0], 90 * direct[1]) + 10 * second
-                weight[c, p] += 5 * (len(sides) == 2) + 30 * (second and end.slopes[k, lead[i]])
-                # At the origin a second-order equation needs no condition.
-                weight[c, p] -= 20 * (second and end.origin and not end.slopes[k].any())
-    names = [SIDES[side] + form.boundary[side].labels[k] for side, k in given]
-    ties = tie_breaks(names, [f"{form.fields[own[i]]}{sides}" for i, sides in places])
-    pairs = best_matching(weight + ties)
+            if side in sides and end.holds(k)[list(own)][linked[i]].any():
+                enters = _enters(structure, symbol, i, side)
+                weight[c, p] = _suitability(structure, end, k, i, enters) + regular[side][k, i]
+                # Last, the largest product of coefficients, which no change of units alters.
+                if size := abs(stated[lead[i]]):
+                    weight[c, p] += 1e-7 * np.log(size)
+    pairs = best_matching(weight)
     for c, (side, k) in enumerate(given):
         end = closure.ends[side]
         if c not in pairs:

@@ -186,7 +186,7 @@ class ElementRows(Rows):
             for value, a, b, radial in zip(point.w, outer, fluxes, form.radial, strict=True)
         )
         point = local.completed(point)._replace(uxx=uxx, w=w)
-        if form.x[stencil.side] == 0 and (end.origin or self.structure.has_pole(i)):
+        if form.x[stencil.side] == 0 and (end.origin or self.structure.pole_at(i, stencil.side)):
             # Just beside zero, a term such as u_x/x takes its limit.
             for j in np.flatnonzero(self.structure.order[i] == 2).tolist():
                 point = point._replace(ux=replaced(point.ux, j, slopes[j] + point.x * uxx[j]))

@@ -9,12 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError, quoted
-from .._linalg.graphs import best_matching, components, is_regular, reachable, tie_breaks
+from .._linalg.graphs import best_matching, components, is_regular, reachable
 from .._problem.dependence import pattern
 from .._problem.form import Form, Point, Values, along, partial_derivative, replaced
 from .reduction import reduce_rows
 from .symbol import Samples, generic_samples
 from .terms import Terms, find_terms
+from .uniformity import check_index, find_poles
+
+_MILD_DRIFT = 100.0
+"""The Peclet number of the whole line up to which central differences suit the default grid."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Structure:
     fluxes: np.ndarray  # (equations, fluxes)
     flux_slopes: np.ndarray  # (fluxes, fields)
     speed_uses: Point  # for each equation, what the coefficients of its first-order terms hold
+    poles: np.ndarray  # (ends, equations, fields): a first derivative's coefficient is unbounded
     own: tuple[int, ...]  # the field that each equation advances or determines
     lead: tuple[int, ...]  # the field through which it needs boundary conditions
     mass_varies: bool  # with t, u or the scalars
@@ -158,15 +163,38 @@ class Structure:
             if self.differential[i]
         )
 
+    def pole_at(self, row: int, side: int) -> bool:
+        """Say whether the row diffuses, and holds a term such as dx(u)/x at that end."""
+        j = self.own[row]
+        return bool(self.order[row, j] == 2 and self.poles[side, row, j])
+
     def has_pole(self, row: int) -> bool:
-        """Say whether the row diffuses and holds a term such as dx(u)/x, which is no convection."""
-        j, symbol = self.own[row], self.samples.equations
-        inside = np.abs(symbol.C[self.samples.inner, row, j]).max()
-        return bool(self.order[row, j] == 2 and np.abs(symbol.C[-2:, row, j]).max() > 1e6 * inside)
+        """Say whether the row's first derivative is a term such as dx(u)/x, and no convection."""
+        if not (self.pole_at(row, 0) or self.pole_at(row, 1)):
+            return False
+        inside = self.samples.equations.at(self.samples.inner)
+        drift, diffusion = (np.abs(a[:, row, self.own[row]]) for a in (inside.C, inside.B))
+        return bool(np.all(drift * (self.form.x[1] - self.form.x[0]) <= _MILD_DRIFT * diffusion))
+
+
+def _dominance(samples: Samples, mass: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Return weights below 0.1, which prefer the matching with the largest leading coefficients.
+
+    Their sum is the logarithm of a product with one factor from each equation and each field, so
+    which is largest depends on no unit. A coefficient that cancels everywhere counts least.
+    """
+    inside = samples.equations.at(samples.inner)
+    leading = np.select(
+        [mass, order == 2, order == 1],
+        [inside.A, inside.B * samples.wave**2, inside.C * samples.wave],
+        inside.D,
+    )
+    size = np.abs(leading).max(axis=0)
+    return np.where(size > 0, 1e-7 * np.log(np.where(size > 0, size, 1.0)), -0.05)
 
 
 def _matching(form: Form, weight: np.ndarray) -> tuple[int, ...]:
-    pairs = best_matching(weight + tie_breaks(form.labels, form.fields))
+    pairs = best_matching(weight)
     if len(pairs) < form.size:
         idle = [name for j, name in enumerate(form.fields) if j not in pairs.values()]
         spare = next(i for i in range(form.size) if i not in pairs)
@@ -275,13 +303,20 @@ def find_structure(original: Form, params: Any) -> Structure:
     present = mass | (order >= 0)
     for i in np.flatnonzero(~present.any(axis=1)).tolist():
         raise ProblemError(f"{form.source}, {form.describe(i)}: it holds no field. Name one.")
-    # Among equal choices, take one whose entries do not cancel at a generic state.
-    size = np.abs(samples.equations.A[samples.inner[0]])
-    nudge = 1e-4 * np.round(np.log(np.where(size > 0, size, 1.0)))
-    own = _matching(form, np.where(present, 10.0 * mass + np.maximum(order, 0) + nudge, -np.inf))
-    tie = 0.01 * (np.arange(n)[None] == np.array(own)[:, None])
-    lead = _matching(form, np.where(present, np.maximum(order, 0) + tie, -np.inf))
-    ends = [pattern(side.residual, zero, params).t.any() for side in form.boundary]
+    ends = [pattern(side.residual, zero, params) for side in form.boundary]
+    # An equation governs the field of its highest derivative, dt before any dx. Among equal
+    # choices it advances a field that has conditions, then one that has initial values, and then
+    # the one with the largest coefficient. Choices that are still tied, as between dt(u) + dt(w)
+    # and dt(u) - dt(w), differ in the truncation error at an end at most.
+    closed = np.vstack([end.u | end.ux for end in ends]).any(axis=0)
+    stated = 1e-2 * closed + 1e-3 * np.isin(np.arange(n), list(form.initial))
+    weight = np.where(present, np.maximum(order, 0), -np.inf)
+    own = _matching(form, weight + mass * (10 + stated) + _dominance(samples, mass, order))
+    is_own = np.arange(n)[None] == np.array(own)[:, None]
+    lead = _matching(form, weight + 0.1 * is_own + _dominance(samples, np.zeros_like(mass), order))
+    on_x = terms.on_x.any() or terms.flux_on_x.any()
+    if on_x and n > 1:
+        check_index(original, samples)
     original.cache[key] = Structure(
         form=form,
         original=original,
@@ -293,12 +328,13 @@ def find_structure(original: Form, params: Any) -> Structure:
         fluxes=r.w & (f_u | f_ux).any(axis=1),
         flux_slopes=f_ux,
         speed_uses=_speed_uses(form, params, own, convective),
+        poles=find_poles(original, samples) if on_x else np.zeros((2, n, n), bool),
         own=own,
         lead=lead,
         mass_varies=mass_varies,
         mass_on_scalars=mass_on_scalars,
         mass_may_vanish=mass_may_vanish,
         diffusion_varies=_diffusion_varies(form, params),
-        autonomous=not (r.t.any() or f.t.any() or any(ends)),
+        autonomous=not (r.t.any() or f.t.any() or any(end.t.any() for end in ends)),
     )
     return original.cache[key]

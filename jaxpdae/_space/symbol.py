@@ -21,7 +21,7 @@ class Symbol(NamedTuple):
     D: np.ndarray
     residual: np.ndarray  # (points, rows)
 
-    def at(self, k: int) -> "Symbol":
+    def at(self, k: int | list[int]) -> "Symbol":
         return Symbol(*(array[k] for array in self))
 
     def spatial(self, wave: float) -> np.ndarray:
@@ -106,7 +106,7 @@ class Samples(NamedTuple):
     equations: Symbol
     conditions: tuple[Symbol, Symbol]
     wave: float
-    inner: list[int]  # the points inside at which everything is finite
+    inner: list[int]  # the points inside at which all is finite, the most generic one first
     x: np.ndarray
     jets: np.ndarray
     stated: np.ndarray  # the initial values or guesses themselves
@@ -144,6 +144,9 @@ def generic_samples(form: Form, params: Any) -> Samples:
         Symbol(*(np.where(np.isfinite(a), a, rng.uniform(1, 2, a.shape)) for a in symbol))
         for symbol in (inner, left, right)
     )
+    # A coefficient may vanish in a part of the line, as a capacity does in a gap.
+    entries = [np.count_nonzero(a, axis=(1, 2)) for a in (inner.A, inner.spatial(np.e / length))]
     usable = np.flatnonzero(finite[:-2]).tolist()
+    usable.sort(key=lambda k: (-entries[0][k], -entries[1][k]))
     scalars = generic_scalars(form, params)
     return Samples(inner, (left, right), 2.718 / length, usable, x, jets, stated, params, scalars)
