@@ -121,7 +121,7 @@ def test_an_inflow_needs_its_condition():
         ("dt(T) = lap(T)", {"grid": (8, 8, 8)}, "2 axes"),
         ("dt(T) = div(T*grad(T))", {"method": "splitting"}, "not plain diffusion"),
         ("dt(T) = lap(T) + t", {"steady": True}, "must not depend on t"),
-        ("dt(T) = -lap(lap(T))", {}, "a field and an equation of its own"),
+        ("dt(T) = -lap(lap(T))", {}, "'T' needs two conditions"),
         ("dt(T) = grad(T)", {}, "a vector stands where"),
         ("dt(T) = div(T)", {}, "div needs a vector"),
         ("dt(T) = dzz(T)", {}, "no axis z"),

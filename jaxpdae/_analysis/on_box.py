@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._box.completion import started_rows
 from .._box.roles import Roles, Use
 from .._box.separable import Separable
 from .._box.system import structure_of
@@ -28,12 +29,12 @@ class BoxAnalysis(Analysis):
 
 
 def _kind(roles: Roles, j: int) -> str:
-    uses = roles.held_by(j)
+    uses = roles.as_typed(roles.equations[j])
     if j in roles.multipliers:
         return "constraint"
     if j >= roles.size:
         return "ordinary" if j in roles.evolving else "algebraic"
-    spreads = any(use.row == j and len(use.axes) == 2 for use in uses)
+    spreads = any(use.row == j and len(use.axes) in (2, 4) for use in uses)
     if any(use.rate for use in uses):
         moves = any(use.axes for use in uses)
         return "parabolic" if spreads else "hyperbolic" if moves else "ordinary"
@@ -73,7 +74,7 @@ def analyze_box(problem: Problem, params: Any, grid: Any, state: Any) -> Analysi
         free_fields=len(roles.evolving) - len(roles.multipliers) * (roles.index == 2),
         given_fields=[names[j] for j in sorted(roles.box.initial)],
         computed_fields=[names[j] for j in shown if j not in roles.box.initial],
-        admissible=all(j in roles.box.initial for j in roles.evolving),
+        admissible=all(j in started_rows(roles) for j in roles.evolving),
         conditions={side.name: Conditions(*counts) for side, counts in closure.counts.items()},
         degenerate_at=[],
         corner_mismatches=[],

@@ -4,6 +4,10 @@ Each field gets its own equation. Two fields form a *pair* along an axis if the 
 holds the other's first derivative along it, as a velocity and a pressure do. The two then live half
 a cell apart, which is what keeps a checkerboard out. A field that is absent from its own equation
 is a *multiplier*: that equation is a constraint on its partners.
+
+A helper field lives where the field that it serves does. A field that is *clamped*, with its value
+and its slope stated on one side, has nodes on that side: the value then fixes the node, and the
+slope fixes the ghost beyond it.
 """
 
 from functools import cache
@@ -16,6 +20,7 @@ from scipy.optimize import linear_sum_assignment
 from .._graph.nodes import STATE, Node, walk
 from .._graph.terms import Term, joined
 from .._problem.form import Form
+from .._problem.vectors import Side
 from .materials import MaterialExpander
 
 Location = tuple[bool, ...]
@@ -49,13 +54,36 @@ class Roles:
         self.labels = [lines[i].label for i in self.numbers]
         self.rows = range(len(roots))
         self.evolving = [j for j in self.rows if Use(j, (), True) in self.held_by(j)]
-        self.multipliers = [j for j in self.rows if all(u.row != j for u in self.held_by(j))]
+        self.multipliers = [
+            j for j in self.rows if all(u.row != j for u in self.as_typed(self.equations[j]))
+        ]
         self.pairs = self._pairs()
+        self.clamped = self._clamped()
+        """For each field and side where it is clamped, the number of the condition on its slope."""
         self.displacements = self._displacements()
         self.locations = self._locations()
 
     def held_by(self, row: int) -> frozenset[Use]:
         return self.uses(self.equations[row])
+
+    def as_typed(self, root: Node) -> frozenset[Use]:
+        """Return the uses in an expression, and those that its helpers for curvatures hide."""
+        found = set(self.uses(root))
+        for row, axes, rate in self.uses(root):
+            for use in (
+                self.as_typed(self.box.curvatures[row]) if row in self.box.curvatures else ()
+            ):
+                found.add(Use(use.row, tuple(sorted(axes + use.axes)), rate or use.rate))
+        return frozenset(found)
+
+    def owner(self, field: int) -> int:
+        """Return the declared field that a helper serves, and any other row as it is."""
+        is_helper = self.form.declared <= field < self.size
+        return self.form.helpers[field - self.form.declared] if is_helper else field
+
+    def curvatures_of(self, field: int) -> list[int]:
+        """Return the helpers that stand for a field's second derivatives."""
+        return [j for j in self.box.curvatures if self.owner(j) == field]
 
     def terms(self, row: int) -> tuple[Term, ...]:
         return self.expander.terms(self.equations[row])
@@ -76,13 +104,15 @@ class Roles:
         """Give each unknown the equation that says most about it."""
         scores = np.zeros((len(roots), len(roots)))
         for i, root in enumerate(roots):
-            for row, axes, rate in self.uses(root):
+            for row, axes, rate in self.as_typed(root):
                 if rate:
                     scores[row, i] += 1 if axes else 100
-                elif len(axes) == 2:
-                    scores[row, i] += 10 if axes[0] == axes[1] else 0.1
+                elif len(axes) >= 2:
+                    scores[row, i] += 10 if len(set(axes)) == 1 else 0.1
                 else:
                     scores[row, i] += 0.5 if axes else 4
+        for j in self.box.curvatures:  # Each keeps the equation that defines it.
+            scores[j, j] = 1e6
         is_field = np.arange(len(roots)) < self.size
         scores[is_field[:, None] != is_field] = -1e6
         return linear_sum_assignment(scores, maximize=True)[1].tolist()
@@ -101,6 +131,28 @@ class Roles:
             if len(axes) == 1 and not (holds_mixed(i, j) and holds_mixed(j, i)):
                 found.append(Pair(i, j, axes[0]))
         return found
+
+    def _clamped(self) -> dict[tuple[int, Side], int]:
+        found = {}
+        for field in {self.owner(j) for j in self.box.curvatures}:
+            helpers = self.curvatures_of(field)
+            for side, lines in self.box.conditions.items():
+                held = [{u for u in self.uses(root) if u.row < self.size} for _, root in lines]
+                value, slope = Use(field), Use(field, (side.axis,))
+                slopes = [k for k, uses in enumerate(held) if uses - {value} == {slope}]
+                if (
+                    slopes
+                    and {value} in held
+                    and any(self.is_spread(j, side.axis) for j in helpers)
+                    and not any(use.row in helpers for uses in held for use in uses)
+                    and not self.partners(field)
+                ):
+                    found[field, side] = slopes[0]
+        return found
+
+    def is_clamped(self, field: int, axis: int) -> bool:
+        """Say whether a field, or the one that it serves, is clamped at either end of an axis."""
+        return any((self.owner(field), Side(axis, end)) in self.clamped for end in (0, 1))
 
     def partners(self, field: int) -> list[tuple[int, int]]:
         """Return (partner, axis) for each pair that the field is in."""
@@ -125,6 +177,10 @@ class Roles:
         for group in self.displacements:
             for axis, j in enumerate(group):
                 found[j] = found[self.velocity(j)] = flipped(found[j], axis)
+        for j in range(self.size):
+            if self.curvatures_of(self.owner(j)):
+                centred = enumerate(found[self.owner(j)])
+                found[j] = tuple(at and not self.is_clamped(j, axis) for axis, at in centred)
         return [found[j] for j in range(self.size)]
 
     def velocity(self, field: int) -> int:
@@ -147,6 +203,7 @@ class Roles:
 
         # In a cylinder the radial one stands in its own equation. In a plane either order serves.
         free = [j for j in range(self.size) if not self.partners(j)]
+        free = [j for j in free if not self.curvatures_of(self.owner(j))]
         free.sort(key=lambda j: (Use(j) not in self.held_by(self.velocity(j)), self.form.fields[j]))
         groups: list[list[int]] = []
         for group in filter(are_coupled, permutations(free, len(self.box.axes))):
@@ -156,8 +213,8 @@ class Roles:
 
     def is_spread(self, field: int, axis: int) -> bool:
         """Say whether a second derivative of the field along the axis occurs anywhere."""
-        wanted = (field, (axis, axis))
-        return any(use[:2] == wanted for j in range(self.size) for use in self.held_by(j))
+        uses = (use for j in range(self.size) for use in self.held_by(j))
+        return any(use.row == field and use.axes.count(axis) == 2 for use in uses)
 
     @property
     def vectors(self) -> list[list[int]]:
@@ -175,7 +232,7 @@ class Roles:
         """The time index; 3 stands for higher or undetermined."""
         index = 1
         for j in self.multipliers:
-            bound = {use.row for use in self.held_by(j)}
+            bound = {use.row for use in self.as_typed(self.equations[j])}
             moved = {i for i in self.rows if any(use.row == j for use in self.held_by(i))}
             if not bound & moved:
                 # A scalar may act through the conditions, on fields that follow it at once.

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .._errors import quoted
-from .._graph.nodes import AXES, STATE, Node, node, number, unknown_node
+from .._graph.nodes import AXES, STATE, Node, node, number, rate_of, rewriter, unknown_node
 from .._graph.terms import ONE, factors_of, is_product, joined, product_of, sum_of
-from .._problem.box import Condition
+from .._problem.model import Line
 from .._problem.vectors import Side, along_axis
+from .high_order import unsupported
 from .roles import Roles, Use
 
 
@@ -21,6 +22,7 @@ class Rule(NamedTuple):
     slope: bool  # it holds a derivative across the side
     alone: bool  # it states the field's value, with no other field or derivative in it
     along: bool  # it holds a derivative along the side
+    to_corners: bool  # it holds on the slots at the side's ends too
 
 
 class Linear(NamedTuple):
@@ -35,6 +37,8 @@ class Closure:
     def __init__(self, roles: Roles) -> None:
         self.roles, self.names = roles, roles.form.fields
         self.rules: dict[tuple[int, Side], Rule] = {}
+        self.ghost_rules: dict[tuple[int, Side], Rule] = {}
+        """The second condition of a clamped field, on its slope."""
         self.complaints: list[str] = []
         self.notes: list[str] = []
         self.counts: dict[Side, tuple[int, int, int]] = {}  # the fewest, the most, those given
@@ -43,6 +47,7 @@ class Closure:
         """The rules that do not hold their field, and so constrain the cells beside the side."""
         for side, given in roles.box.conditions.items():
             self._close(side, given)
+        self.complaints = unsupported(roles) or self.complaints
         roots = [*roles.equations, *(rule.root for rule in self.rules.values())]
         self.floating = [
             j for j in range(roles.size) if not any(roles.shows_value(root, j) for root in roots)
@@ -57,6 +62,8 @@ class Closure:
     def is_open(self, field: int, side: Side) -> bool:
         """Say whether a field that has nodes on the side obeys its own equation there."""
         moved = {self.roles.velocity(j): j for group in self.roles.displacements for j in group}
+        if self.roles.is_clamped(field, side.axis):
+            moved = {rate: j for j, rate in self.roles.form.rates.items()}
         rule = self.rules.get((moved.get(field, field), side))
         return not self.roles.locations[field][side.axis] and (rule is None or rule.slope)
 
@@ -64,23 +71,58 @@ class Closure:
         return bool(self.roles.form.power) and side == (0, 0) and self.roles.box.spans[0][0] == 0
 
     def _add(self, field: int, side: Side, label: str, root: Node) -> None:
+        self.rules[field, side] = self._rule(field, side, label, root)
+
+    def _rule(self, field: int, side: Side, label: str, root: Node) -> Rule:
         root = joined(self.roles.expander.terms(root))
         uses = [use for use in self.roles.uses(root) if use.row < self.roles.size]
         across = [use.row for use in uses if use.axes == (side.axis,)]
         slope = field in across or (bool(across) and self.roles.locations[field][side.axis])
-        along = any(set(use.axes) - {side.axis} for use in uses)
-        self.rules[field, side] = Rule(label, root, slope, uses == [Use(field)], along)
+        along = any(len(use.axes) == 1 and use.axes != (side.axis,) for use in uses)
+        to_corners = self._needs_corners(field) and all(len(use.axes) < 2 for use in uses)
+        return Rule(label, root, slope, uses == [Use(field)], along, to_corners)
 
-    def _close(self, side: Side, given: tuple[Condition, ...]) -> None:
-        roles, fields = self.roles, range(self.roles.size)
+    def _needs_corners(self, field: int) -> bool:
+        """Say whether a second derivative of the field is taken along a side.
+
+        It reaches the corners, where an extrapolated value would be too rough for it.
+        """
+        roles = self.roles
+        inside = (use for j in roles.rows for use in roles.held_by(j) if len(use.axes) > 2)
+        roots = (root for lines in roles.box.conditions.values() for _, root in lines)
+        on_sides = (use for root in roots for use in roles.uses(root) if len(use.axes) > 1)
+        return any(use.row == field for use in (*inside, *on_sides))
+
+    def _add_for_rate(self, field: int, rate: int, side: Side) -> None:
+        """Give the helper for a field's rate the time derivative of that field's condition."""
+
+        def known(part: Node) -> Node:
+            own = part.op == "dt" and self.roles.uses(part) == {Use(field, (), True)}
+            return unknown_node("field", rate) if own else part
+
+        rule = self.rules[field, side]
+        terms = self.roles.expander.terms(node("dt", rule.root))
+        root = joined(
+            [term._replace(core=rewriter(known)(rate_of(*term.core.args))) for term in terms]
+        )
+        self._add(rate, side, rule.label, root)
+
+    def _close(self, side: Side, stated: tuple[Line, ...]) -> None:
+        roles, fields, given = self.roles, range(self.roles.size), list(stated)
         spread = [j for j in fields if roles.is_spread(j, side.axis)]
-        if self._is_axis(side):
-            given = tuple(line for line in given if not line.shared)
+        rates = {j: rate for j, rate in roles.form.rates.items() if rate in spread}
+        clamped = {j: stated[k] for (j, at), k in roles.clamped.items() if at == side}
+        for j, line in clamped.items():
+            self.ghost_rules[j, side] = self._rule(j, side, *line)
+            given.remove(line)
+        # A clamped field's helpers obey their own equations on the side.
+        spread = [j for j in spread if j in clamped or roles.owner(j) not in clamped]
+        spread = [j for j in spread if j not in rates.values()]
         scores = np.array([[self._score(c.root, j, side, spread) for j in fields] for c in given])
         chosen = dict(
             zip(*linear_sum_assignment(scores.reshape(-1, roles.size), True), strict=True)
         )
-        for k, (label, root, _) in enumerate(given):
+        for k, (label, root) in enumerate(given):
             if k in chosen and scores[k, chosen[k]] > 0:
                 self._add(int(chosen[k]), side, label, root)
             else:
@@ -89,14 +131,16 @@ class Closure:
                 )
         for j in (j for j in spread if (j, side) in self.rules):
             self._check_clamp(j, side)
+        for j in (j for j in rates if (j, side) in self.rules):
+            self._add_for_rate(j, rates[j], side)
         pairs = [pair[:2] for pair in roles.pairs if pair.axis == side.axis]
         paired = {j for pair in pairs for j in pair}
         carried = [j for j in fields if Use(j, (side.axis,)) in roles.held_by(j)]
-        carried = [j for j in carried if j not in spread and j not in paired]
+        carried = [j for j in carried if not roles.is_spread(j, side.axis) and j not in paired]
         if self._is_axis(side):
             for j in (j for j in fields if (j, side) not in self.rules):
                 field = unknown_node("field", j)
-                even = roles.locations[j][0]
+                even = roles.locations[j][0] or roles.is_clamped(j, 0)
                 self._add(j, side, "symmetry", along_axis(field, 0) if even else field)
             self.counts[side] = 0, roles.size, len(given)
             return
@@ -118,17 +162,25 @@ class Closure:
         if waves and not any((j, side) in self.rules for j in paired):
             missing.append(waves[0])
         for group in missing:
+            if group[0] in roles.box.curvatures:
+                name = self.names[roles.owner(group[0])]
+                self.complaints.append(
+                    f"{side.name}: '{name}' needs two conditions, as the equations differentiate "
+                    f"it four times by {AXES[side.axis]}. Give two of {name}, its slope, "
+                    f"{self.names[group[0]]} and the slope of that."
+                )
+                continue
             names = " or ".join(quoted([self.names[j]]) for j in group)
             self.complaints.append(
                 f"{side.name}: {names} needs a condition, as the equations differentiate it by "
                 f"{AXES[side.axis]}. Add one to '{side.name}' or to 'all'."
             )
         self.outflows += [(j, side) for j in carried if (j, side) not in self.rules]
-        fewest = len({*spread, *held}) + len(waves)
+        fewest = len({*spread, *held}) + len(waves) + len(clamped)
         self.counts[side] = (
             fewest,
-            max(fewest + len(carried), len(given) * (not self.complaints)),
-            len(given),
+            max(fewest + len(carried), len(stated) * (not self.complaints)),
+            len(stated),
         )
 
     def _score(self, root: Node, field: int, side: Side, spread: list[int]) -> float:
@@ -150,7 +202,13 @@ class Closure:
         if field in held:
             return
         self.clamps.add((field, side))
-        if {field, *held} & set(self.roles.evolving):
+        if self.roles.curvatures_of(owner := self.roles.owner(field)):
+            self.complaints.append(
+                f'{side.name}: "{rule.label}" does not fit beside the other condition on '
+                f"'{self.names[owner]}'. In a box one of the two must state its value or its "
+                "slope; a plate's free edge is not supported."
+            )
+        elif {field, *held} & set(self.roles.evolving):
             self.complaints.append(
                 f"{side.name}: '{self.names[field]}' has no condition of its own, and "
                 f'"{rule.label}" can stand in for one only in a problem without t. State a flow by '

@@ -22,6 +22,13 @@ from .system import BoxSystem
 
 _SAMPLES = 7
 
+_SHORT_WAVES = 64
+"""The weight of a helper for a second derivative, which enters with the sign that it has in a wave.
+
+A fourth derivative then counts as diffusion, and outweighs a second one of the wrong sign as it
+does in short waves, even on a grid several times too coarse for them.
+"""
+
 
 class Rates(NamedTuple):
     """The largest of each kind, in units of 1/t."""
@@ -70,6 +77,8 @@ def _sampled(
 
     def residuals(factors: Array, u: Array) -> Array:
         def state(part: Node, value: Any) -> Any:
+            if part.op == "field" and part.value in system.box.curvatures:
+                return -_SHORT_WAVES * value(system.box.curvatures[part.value])
             if part.op in ("field", "scalar"):
                 return u[part.value + n * (part.op == "scalar")]
             if part.op not in ("d", "dt"):

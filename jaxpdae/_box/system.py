@@ -63,7 +63,8 @@ class BoxSystem:
     @cached_property
     def roots(self) -> list[Node]:
         """All equations and conditions."""
-        return [*self.roles.equations, *(rule.root for rule in self.closure.rules.values())]
+        rules = (*self.closure.rules.values(), *self.closure.ghost_rules.values())
+        return [*self.roles.equations, *(rule.root for rule in rules)]
 
     @cached_property
     def data_roots(self) -> list[Node]:
@@ -98,11 +99,12 @@ class BoxSystem:
                 yield Block(with_span(real, axis, outer), side, None)
             if not rule and not centred and not self.closure.is_open(j, side):
                 yield Block(with_span(real, axis, grid.on_side(axis, False, side.end)), side, None)
+        sides += [(side, rule) for (k, side), rule in self.closure.ghost_rules.items() if k == j]
         for side, rule in sorted(sides, key=lambda pair: bool(pair[1] and pair[1].alone)):
             if rule is None:
                 continue
             axis, centred = side.axis, location[side.axis]
-            region = real if rule.alone else inside
+            region = real if rule.alone or rule.to_corners else inside
             if rule.along and rule.slope:  # such a condition may repeat the next side's at a corner
                 region = tuple(
                     span if span.centred or wraps else Span(False, 2, n + 1)

@@ -124,7 +124,7 @@ def rate_of(current: Node) -> Node:
         if part.op == "dt":
             inner = part.args[0]
             return rate(rate(inner)) if inner.args and inner.op != "dt" else node("dt", part)
-        if part.op in IN_X or part.op in FUNCTIONALS:
+        if part.op in ("d", *IN_X, *FUNCTIONALS):
             return with_args(part, [rate(part.args[0]), *part.args[1:]])
         moving = tuple(k for k, arg in enumerate(part.args) if arg.uses & {"t", *STATE})
         rates = [rate(part.args[k]) for k in moving]

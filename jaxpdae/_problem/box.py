@@ -7,7 +7,7 @@ its equations as graphs of nodes, where a line turns them into pointwise functio
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,36 +15,18 @@ from jax import Array
 from jax.scipy.ndimage import map_coordinates
 
 from .._errors import ProblemError
-from .._graph.nodes import (
-    AXES,
-    COORDINATES,
-    FUNCTIONALS,
-    TIME,
-    Node,
-    difference,
-    node,
-    rewriter,
-    unknown_node,
-    walk,
-)
-from .._graph.printing import spelled
+from .._graph.nodes import AXES, COORDINATES, TIME, Node, node
+from .boundary import given_by_side, parsed_conditions
 from .building import Statements, checked_units, output_lines, rate_name, sorted_equations
 from .form import Conditions, Form, Readings, Scalars
-from .helpers import Line, Model
 from .lifting import lifted_conditions, pointwise_call
-from .product_rule import with_whole_fluxes
-from .setting import Setting, listed, section
-from .syntax import normalise
+from .model import Line, Model
+from .passes import run_passes
+from .setting import Setting, section
 from .table import Table
 from .vectors import Side
 
 Grading = Callable[[Array], Array] | None
-
-
-class Condition(NamedTuple):
-    label: str
-    root: Node
-    shared: bool = False  # it comes from `all`
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +36,13 @@ class Box:
     gradings: tuple[Grading, ...]
     equations: tuple[Line, ...]  # one for each field
     scalar_equations: tuple[Line, ...]
-    conditions: Mapping[Side, tuple[Condition, ...]]
+    conditions: Mapping[Side, tuple[Line, ...]]
     outputs: tuple[Line, ...]
     initial: Mapping[int, Node]  # by row: the fields, and then the scalars
     guess: Mapping[int, Node]
     exact: Mapping[int, Node]
     intervals: tuple[int, ...] | None  # those of any initial values that are given at nodes
+    curvatures: Mapping[int, Node]  # the second derivative that each such helper field stands for
 
     @property
     def axes(self) -> range:
@@ -71,10 +54,17 @@ def build_box(
 ) -> Form:
     own, others, numbers = sorted_equations(setting, equations)
     outputs = output_lines(setting, stated.outputs)
-    model = Model(list(setting.fields), list(setting.scalars), own, others, ([], []), outputs)
-    for label, root in outputs:  # events may use them
-        setting.scope.names[normalise(label)] = root
-    conditions = _add_helpers(setting, model, _conditions(setting, stated.boundary))
+    conditions = {
+        side: lifted_conditions(setting, given, key)
+        if callable(given)
+        else parsed_conditions(setting, side, key, given)
+        for side, (key, given) in given_by_side(setting, stated.boundary).items()
+    }
+    unknowns = list(setting.fields), list(setting.scalars)
+    model = Model(
+        *unknowns, own, others, list(conditions.values()), outputs, list(conditions), staggered=True
+    )
+    run_passes(setting, model)
     initial, guess, exact = (
         _values(setting, model, getattr(stated, title), title)
         for title in ("initial", "guess", "exact")
@@ -90,12 +80,13 @@ def build_box(
         tuple(setting.grading(axis) for axis in AXES[: len(setting.spans)]),
         tuple(model.equations),
         tuple(model.scalar_equations),
-        conditions,
+        {side: tuple(lines) for side, lines in conditions.items()},
         tuple(model.outputs),
         initial,
         guess,
         exact,
         tuple(count - 1 for count in arrays[0].values.shape) if arrays else None,
+        model.curvatures,
     )
     return Form(
         name=name,
@@ -130,108 +121,6 @@ def _nothing(point: Any, params: Any) -> tuple[()]:
 
 def _uses(root: Node) -> frozenset[str]:
     return root.uses | {"x"} if "field" in root.uses else root.uses
-
-
-def _conditions(setting: Setting, given: Any) -> dict[Side, tuple[Condition, ...]]:
-    place = f"{setting.source}, [boundary]"
-    sides = [Side(axis, end) for axis in range(len(setting.spans)) for end in (0, 1)]
-    given = section(given, place, ["all", *(side.name for side in sides)])
-    for side in sides:
-        named = given.get(side.name) or (all(setting.wraps) and given.get("all"))
-        if setting.wraps[side.axis] and named:
-            raise ProblemError(
-                f"{place}: {AXES[side.axis]} is periodic, so there is no side '{side.name}'. "
-                "Remove its conditions, or change 'periodic'."
-            )
-    found = {}
-    for side in (side for side in sides if not setting.wraps[side.axis]):
-        key = side.name if side.name in given else "all"
-        lines = _lines_of_side(setting, given.get(key, ()), key, side)
-        found[side] = tuple(Condition(*line, shared=key == "all") for line in lines)
-    return found
-
-
-def _lines_of_side(setting: Setting, given: Any, key: str, side: Side) -> list[Line]:
-    if callable(given):
-        return lifted_conditions(setting, given, key)
-    lines = []
-    for k, text in enumerate(listed(given, f"{setting.source}, [boundary] {key}")):
-        place = f"[boundary] {key}, equation {k + 1}"
-        root = setting.parse(text, place, equation=True, side=side)
-        if "field" not in root.uses or root.order > 1:
-            raise ProblemError(
-                f"{setting.source}, {place}: a condition must hold a field on that side, outside "
-                "any at, integral or mean, and no second derivative of one."
-            )
-        lines.append(Line(text, root))
-    return lines
-
-
-def _add_helpers(
-    setting: Setting, model: Model, conditions: dict[Side, tuple[Condition, ...]]
-) -> dict[Side, tuple[Condition, ...]]:
-    """Give an unknown to each rate under `dtt`, and to each functional that the fields feel."""
-    made: dict[str, Node] = {}
-    added: list[Line] = []
-
-    def helper(meaning: Node) -> Node:
-        name = spelled(meaning, model.fields, model.scalars)
-        name += f" ({len(made)})" * ("..." in name)
-        if name not in made:
-            is_field = "field" in meaning.uses
-            names = model.fields if is_field else model.scalars
-            made[name] = unknown_node("field" if is_field else "scalar", len(names))
-            names.append(name)
-            added.append(Line(name, difference(meaning, made[name])))
-            model.served += [meaning.args[0].value] * is_field
-        return made[name]
-
-    def second_rates(part: Node) -> Node:
-        if part.op != "dt" or "dt" not in part.args[0].uses:
-            return part
-        if part.args[0].op != "dt" or part.args[0].args[0].args:
-            raise ProblemError(
-                f"{setting.source}: in a box, dtt takes an unknown alone, as in rho*dtt(u)."
-            )
-        return node("dt", helper(part.args[0]))
-
-    def functionals(part: Node) -> Node:
-        return helper(part) if part.op in FUNCTIONALS and "x" not in part.uses else part
-
-    rates, local = rewriter(second_rates), rewriter(functionals)
-
-    def checked(label: str, root: Node) -> Node:
-        root = local(rates(with_whole_fluxes(root)))
-        if root.order > 2 or any(part.op in FUNCTIONALS for part in walk([root])):
-            raise ProblemError(
-                f'{setting.source} ("{label}"): in a box the fields\' equations take derivatives '
-                "up to the second, and `at` with fixed places. Give an inner term, such as the "
-                "lap(u) of lap(lap(u)), a field and an equation of its own."
-            )
-        return root
-
-    model.equations = [Line(label, checked(label, root)) for label, root in model.equations]
-    model.scalar_equations = [Line(label, rates(root)) for label, root in model.scalar_equations]
-    conditions = {
-        side: tuple(one._replace(root=checked(one.label, one.root)) for one in lines)
-        for side, lines in conditions.items()
-    }
-    for line in added:
-        (model.equations if "field" in line.root.uses else model.scalar_equations).append(line)
-
-    def known_rate(part: Node) -> Node:
-        name = spelled(part, model.fields, model.scalars) if part.op == "dt" else ""
-        return made.get(name, part)
-
-    known = rewriter(known_rate)
-    model.outputs = [Line(label, known(root)) for label, root in model.outputs]
-    for label, root in model.outputs:
-        if "dt" in root.uses or root.order > 2:
-            raise ProblemError(
-                f"{setting.source}, [outputs] {label}: in a box an output holds no dt and no third "
-                "derivative. Write the other side of the equation in place of dt."
-            )
-    return conditions
 
 
 def _values(setting: Setting, model: Model, given: Any, title: str) -> dict[int, Node]:

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 
 from .._errors import ProblemError
 from .._graph.nodes import AXES, Node, node, number, unknown_node, walk
+from .boundary import given_by_side, parsed_conditions
 from .equations import from_nodes
 from .expressions import evaluate
-from .fluxes import gather_fluxes
 from .form import SIDES, Conditions, Form, Point, Profile, Readings, Scalars, Values
-from .helpers import Line, Model, add_helpers, scalar_for
+from .helpers import scalar_for
+from .model import Line, Model
+from .passes import run_passes
 from .powers import with_safe_powers
 from .readings import readings_of
-from .setting import NodalValues, Setting, listed, section, vector
+from .setting import NodalValues, Setting, section, vector
 from .syntax import normalise
 from .vectors import Side
 
@@ -48,18 +50,15 @@ def build_form(
 ) -> Form:
     """`equations` are parsed text, or else the parts of a `Form` that stand for them."""
     source, power = setting.source, setting.power
-    boundary = section(stated.boundary, f"{source}, [boundary]", SIDES)
-    given = [boundary.get(side, ()) for side in SIDES]
+    boundary = given_by_side(setting, stated.boundary)
+    keys, given = zip(*(boundary.get(Side(0, end), ("", ())) for end in (0, 1)), strict=True)
     own, others, numbers = sorted_equations(
         setting, [] if isinstance(equations, dict) else equations
     )
-    left, right = (_condition_lines(setting, *pair) for pair in zip(given, SIDES, strict=True))
+    left, right = (_condition_lines(setting, end, keys[end], given[end]) for end in (0, 1))
     outputs = output_lines(setting, stated.outputs)
     model = Model(list(setting.fields), list(setting.scalars), own, others, (left, right), outputs)
-    gather_fluxes(model)
-    add_helpers(setting, model)
-    for label, root in model.outputs:  # events may use them
-        setting.scope.names[normalise(label)] = root
+    run_passes(setting, model)
     if isinstance(equations, dict) and model.served:
         raise ProblemError(
             f"{source}: {model.fields[-1]} needs a field of its own, which this constructor cannot "
@@ -69,11 +68,6 @@ def build_form(
         labels = tuple(line.label for line in model.equations)
         equations = from_nodes(model.roots(model.equations), power) | {"labels": labels}
     sides = tuple(_conditions(setting, model, given[side], side) for side in (0, 1))
-    if setting.periodic and sides[0].labels + sides[1].labels:
-        raise ProblemError(
-            f"{source}, [boundary]: a periodic domain has no boundary. "
-            "Remove the conditions, or 'periodic'."
-        )
 
     def read(roots: Sequence[Node]) -> Readings:
         return readings_of(roots, model.fields, model.scalars, power, setting.parameters)
@@ -149,20 +143,10 @@ def sorted_equations(
     return [lines[i] for i in numbers], others, numbers
 
 
-def _condition_lines(setting: Setting, given: Any, side: str) -> list[Line]:
+def _condition_lines(setting: Setting, end: int, key: str, given: Any) -> list[Line]:
     if callable(given) or isinstance(given, Tied):
         return []
-    lines = []
-    for k, text in enumerate(listed(given, f"{setting.source}, [boundary] {side}")):
-        place = f"[boundary] {side}, equation {k + 1}"
-        root = setting.parse(text, place, equation=True, side=Side(0, SIDES.index(side)))
-        lines.append(Line(text, root))
-        if "field" not in lines[-1].root.uses:
-            raise ProblemError(
-                f"{setting.source}, {place}: it holds no field at that end. Name one, outside any "
-                "at, integral or mean; an equation for a scalar goes in 'equations'."
-            )
-    return lines
+    return parsed_conditions(setting, Side(0, end), key, given)
 
 
 def _conditions(setting: Setting, model: Model, given: Any, side: int) -> Conditions:

@@ -1,6 +1,7 @@
-"""Putting each flux of a model on a line in one piece under its derivative.
+"""The passes that put each flux in one piece under its derivative.
 
-Only then can a stencil take it between the nodes, with its materials in series.
+Only then can a stencil take it between the nodes, with its materials in series. A staggered
+scheme needs neither: it keeps q between the cells, and gathers the regions of each term itself.
 
     q = -k*dx(T) beside dx(q)                   dx(-k*dx(T)), and q follows from T
     dx((x < a)*dx(T)) + 5*dx((x > a)*dx(T))     dx((x < a)*dx(T) + 5*(x > a)*dx(T))
@@ -8,11 +9,12 @@ Only then can a stencil take it between the nodes, with its materials in series.
 
 from .._graph.nodes import COMPARISONS, IN_X, STATE, Node, node, number, rewriter, walk
 from .._graph.terms import ONE, Expander, Term, factors_of, joined, product_of
-from .helpers import Line, Model
-from .product_rule import with_whole_fluxes
+from .model import Line, Model
 
 
-def gather_fluxes(model: Model) -> None:
+def substitute_flux_laws(model: Model) -> None:
+    if model.staggered:
+        return
     laws = [(i, j, law) for i, line in enumerate(model.equations) for j, law in _laws(line.root)]
     # If each of two fields is the other's slope, one that an end states is not the flux.
     stated = [_fields(root) for root in model.roots(*model.conditions)]
@@ -31,9 +33,11 @@ def gather_fluxes(model: Model) -> None:
         alone = sum(i == other or j == k for other, k, _ in laws) == 1
         if alone and not linked:
             _substitute(model, i, j, law)
-    model.equations[:] = [
-        Line(label, _merged(with_whole_fluxes(root))) for label, root in model.equations
-    ]
+
+
+def merge_regional_fluxes(model: Model) -> None:
+    if not model.staggered:
+        model.equations[:] = [Line(label, _merged(root)) for label, root in model.equations]
 
 
 def _fields(root: Node) -> set[int]:

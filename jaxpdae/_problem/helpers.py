@@ -1,20 +1,19 @@
-"""Rewriting a model as people write it into one that the stencils can take.
+"""The passes that give a term an unknown of its own, because the stencils cannot take it.
 
-Stencils know first derivatives in t, second derivatives in x, and scalars as data. Whatever goes
-beyond that gets a *helper*: one more unknown, with an equation that defines it. A helper is named
-by the term that it stands for, so that messages speak of what the user wrote.
+Stencils know first derivatives in t, second derivatives along each axis, and scalars as data.
+Whatever goes beyond that gets a *helper*: one more unknown, with an equation that defines it. A
+helper is named by the term that it stands for, so that messages speak of what the user wrote.
 
     dtt(u), dt(dxx(u))          the field v = dt(u), which leaves dt(v) and dxx(v)
-    dxxx(u), dxxxx(u)           the field m = dxx(u), which leaves dx(m) and dxx(m)
     integral(f, 0, x)           the field J, with dx(J) = f and J = 0 at the left
     integral(u) beside fields   the scalar q = integral(u)
     dt(u) in a condition        the scalar w, with the condition u = w; the rest is w's equation
+
+`high_derivatives.py` has the helpers for third and fourth derivatives.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 from .._errors import ProblemError
 from .._graph.nodes import (
@@ -24,7 +23,6 @@ from .._graph.nodes import (
     Node,
     Shapes,
     difference,
-    differentiated,
     node,
     number,
     rate_of,
@@ -32,86 +30,19 @@ from .._graph.nodes import (
     unknown_node,
     walk,
 )
-from .._graph.printing import spelled
 from .form import SIDES
+from .model import Line, Model
 from .setting import Setting
 
 _X = Node("x", uses=frozenset("x"))
-
-
-class Line(NamedTuple):
-    label: str
-    root: Node
-
-
-@dataclass
-class Model:
-    """The parsed statements. Rewriting changes them in place, and appends the helpers."""
-
-    fields: list[str]
-    scalars: list[str]
-    equations: list[Line]  # of the fields
-    scalar_equations: list[Line]
-    conditions: tuple[list[Line], list[Line]]
-    outputs: list[Line]
-    served: list[int] = field(default_factory=list)  # by each helper field: a declared one
-    defined: list[int] = field(default_factory=list)  # the scalars that stand for functionals
-    end_values: dict[int, tuple[int, int]] = field(default_factory=dict)  # scalar -> field, side
-
-    def roots(self, *groups: list[Line]) -> list[Node]:
-        """Return the expressions of some groups, or of all."""
-        return [line.root for group in groups or self.groups for line in group]
-
-    @property
-    def groups(self) -> list[list[Line]]:
-        return [self.equations, self.scalar_equations, *self.conditions, self.outputs]
-
-    def rewrite(self, change: Callable[[Node], Node], *groups: list[Line]) -> None:
-        """`change` may append helpers to the groups; those are left as they are."""
-        rewritten = rewriter(change)
-        for group, count in [(group, len(group)) for group in groups or self.groups]:
-            group[:count] = [Line(label, rewritten(root)) for label, root in group[:count]]
-
-    def name_of(self, term: Node) -> str:
-        return spelled(term, self.fields, self.scalars)
-
-    def add(self, kind: str, name: str, equation: Callable[[Node], Node], term: Node) -> Node:
-        """Add a helper "field" or "scalar" for a term. `equation` is given its node."""
-        names = self.fields if kind == "field" else self.scalars
-        while name in self.fields or name in self.scalars:
-            name += "'"
-        helper = unknown_node(kind, len(names))
-        if kind == "field":
-            declared = len(self.fields) - len(self.served)
-            j = next((part.value for part in walk([term]) if part.op == "field"), 0)
-            self.served.append(j if j < declared else self.served[j - declared])
-        names.append(name)
-        lines = self.equations if kind == "field" else self.scalar_equations
-        lines.append(Line(name, equation(helper)))
-        return helper
-
-
-def add_helpers(setting: Setting, model: Model) -> None:
-    shapes = Shapes()
-    _for_running_integrals(setting, model, shapes)
-    _for_rates(model)
-    _for_high_derivatives(model, shapes)
-    for side in (0, 1):
-        _for_conditions(setting, model, side)
-    _for_functionals(model, shapes)
-    for label, root in model.outputs:
-        if "dt" in root.uses:
-            raise ProblemError(
-                f"{setting.source}, [outputs] {label}: the time derivative of a field is not kept. "
-                "Write the right-hand side of its equation in its place."
-            )
 
 
 def is_running(current: Node) -> bool:
     return current.op == "integral" and any(limit.op == "x" for limit in current.args[1:])
 
 
-def _for_running_integrals(setting: Setting, model: Model, shapes: Shapes) -> None:
+def replace_running_integrals(setting: Setting, model: Model) -> None:
+    shapes = Shapes()
     helpers: dict[Node, Node] = {}
 
     def from_left(integrand: Node) -> Node:
@@ -148,17 +79,26 @@ def _is_plain_rate(current: Node) -> bool:
     return current.op == "dt" and current.args[0].op in ("field", "scalar")
 
 
-def _for_rates(model: Model) -> None:
-    """Leave `dt` only on expressions of the fields' values, and on scalars in their equations."""
+def replace_rates(model: Model) -> None:
+    """Leave `dt` only where the scheme takes it.
+
+    On a line that is on expressions of the fields' values, and on scalars in their equations.
+    """
 
     def where_needed(current: Node) -> Node:
+        if model.staggered:
+            second = current.op == "dt" and "dt" in current.args[0].uses
+            return node("dt", rewriter(_expanded)(current.args[0])) if second else current
         if current.op == "dt" and current.args[0].uses & {"dt", "scalar", "nonlocal", *IN_X}:
             return _expanded(current)
         mixed = current.op in IN_X and "dt" in current.uses
         return rewriter(_expanded)(current) if mixed else current
 
     model.rewrite(where_needed)
-    model.rewrite(_expanded, model.scalar_equations, *model.conditions, model.outputs)
+    if model.staggered:
+        model.rewrite(_expanded, model.outputs)
+    else:
+        model.rewrite(_expanded, model.scalar_equations, *model.conditions, model.outputs)
     while rate := next(_rates_to_replace(model), None):
         _replace_rate(model, rate)
 
@@ -175,11 +115,27 @@ def _replace_rate(model: Model, rate: Node) -> None:
         parts = walk(current.args if current.op == "dt" else ())
         return any((part.op, part.value) == (unknown.op, unknown.value) for part in parts)
 
+    def define() -> Node:
+        return model.add(unknown.op, model.name_of(rate), lambda new: difference(rate, new), rate)
+
+    def replaced(part: Node) -> Node:
+        return helper if _is_plain_rate(part) and holds_it(part) else part
+
+    def under_rates(part: Node) -> Node:
+        nested = part.op == "dt" and "dt" in part.args[0].uses
+        return node("dt", rewriter(replaced)(part.args[0])) if nested else part
+
+    if model.staggered:
+        # Other rates stay, since the unknown has conditions on the sides and its helper has none.
+        helper = define()
+        model.rewrite(replaced, model.outputs)
+        model.rewrite(under_rates)
+        return
     model.rewrite(lambda part: _expanded(part) if holds_it(part) else part)
-    helper = model.add(unknown.op, model.name_of(rate), lambda new: difference(rate, new), rate)
+    helper = define()
     lines = model.equations if unknown.op == "field" else model.scalar_equations
     definition = lines[-1]
-    model.rewrite(lambda part: helper if _is_plain_rate(part) and holds_it(part) else part)
+    model.rewrite(replaced)
     lines[-1] = definition
 
 
@@ -188,43 +144,22 @@ def _rates_to_replace(model: Model) -> Iterator[Node]:
     for part in walk(model.roots()):
         if (part.op == "dt" or part.op in IN_X) and "dt" in part.args[0].uses:
             yield from filter(_is_plain_rate, walk(part.args))
-    beside_fields = walk(model.roots(model.equations, model.outputs, *model.conditions))
-    yield from (p for p in beside_fields if _is_plain_rate(p) and p.args[0].op == "scalar")
+    if not model.staggered:
+        beside_fields = walk(model.roots(model.equations, model.outputs, *model.conditions))
+        yield from (p for p in beside_fields if _is_plain_rate(p) and p.args[0].op == "scalar")
 
 
-def _for_high_derivatives(model: Model, shapes: Shapes) -> None:
-    helpers: dict[Node, Node] = {}
+def replace_dynamic_conditions(setting: Setting, model: Model) -> None:
+    """Hand a condition that holds dt or dxx to a scalar: the value of its field at that end.
 
-    def is_second(part: Node) -> bool:
-        return part.op in IN_X and part.order == 2
-
-    def helper_for(part: Node) -> Node:
-        if is_second(part) and (key := shapes.of(part)) not in helpers:
-            name = model.name_of(part)
-            helpers[key] = model.add("field", name, lambda helper: difference(helper, part), part)
-        return helpers[key] if is_second(part) else part
-
-    def lowered(inner: Node) -> Node:
-        return rewriter(helper_for)(inner) if inner.order == 2 else inner
-
-    def change(current: Node) -> Node:
-        if current.op not in IN_X or current.order <= 2:
-            return current
-        inner = lowered(current.args[0])
-        if current.op == "dxx" and inner.order == 1:
-            return node("dx", lowered(differentiated("dx", inner)))
-        return differentiated(current.op, inner)
-
-    given = len(model.equations)
-    model.rewrite(change)
-    definitions = model.equations[given:]
-    # A helper stands for its term everywhere else too, conditions included.
-    model.rewrite(lambda n: helpers.get(shapes.of(n), n) if helpers and is_second(n) else n)
-    model.equations[given:] = definitions
+    On a staggered grid the values on a side are unknowns already.
+    """
+    if not model.staggered:
+        for side in (0, 1):
+            _replace_at_end(setting, model, side)
 
 
-def _for_conditions(setting: Setting, model: Model, side: int) -> None:
-    """Hand a condition that holds dt or dxx to a scalar: the value of its field at that end."""
+def _replace_at_end(setting: Setting, model: Model, side: int) -> None:
     lines = model.conditions[side]
     taken: set[int] = set()
     for k, (label, root) in sorted(enumerate(lines), key=lambda pair: pair[1].label):
@@ -264,12 +199,23 @@ def scalar_for(model: Model, term: Node) -> Node:
     return model.add("scalar", model.name_of(term), lambda helper: difference(helper, term), term)
 
 
-def _for_functionals(model: Model, shapes: Shapes) -> None:
+def replace_functionals(setting: Setting, model: Model) -> None:
+    """Give a scalar to each `at`, `integral` and `mean` that the fields feel."""
+    shapes = Shapes()
     helpers: dict[Node, Node] = {}
 
     def change(current: Node) -> Node:
-        if current.op in FUNCTIONALS and (key := shapes.of(current)) not in helpers:
+        if current.op not in FUNCTIONALS or "x" in current.uses:
+            return current
+        if (key := shapes.of(current)) not in helpers:
             helpers[key] = scalar_for(model, current)
-        return helpers[key] if current.op in FUNCTIONALS else current
+        return helpers[key]
 
     model.rewrite(change, model.equations, *model.conditions)
+    for lines in (model.equations, *model.conditions):
+        for label, root in lines:
+            if any(part.op in FUNCTIONALS for part in walk([root])):
+                raise ProblemError(
+                    f'{setting.source} ("{label}"): equations of fields and conditions take `at` '
+                    "with fixed places only. Give a number for each, or take the mean of it."
+                )

@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 
 from .._errors import ProblemError
 from .._graph.nodes import AXES, COORDINATES, TIME, Node, node, number, unknown_node
-from .helpers import Line
+from .model import Line
 from .setting import Setting
 from .syntax import UNARY
 from .traced import runner

@@ -30,7 +30,8 @@ UNARY = (
 ).split()
 
 REPEATED = {"dtt": ("dt", "dt"), "dxxx": ("dxx", "dx"), "dxxxx": ("dxx", "dxx")}
-SPATIAL = dict.fromkeys(["dy", "dz", "dyy", "dzz", "lap", "grad", "dn"], 1) | {"dot": 2}
+_ALONG_Y_AND_Z = ["d" + axis * count for axis in "yz" for count in range(1, 5)]
+SPATIAL = dict.fromkeys([*_ALONG_Y_AND_Z, "lap", "grad", "dn"], 1) | {"dot": 2}
 """Words that `vectors.py` spells out for the axes at hand, with their numbers of arguments."""
 
 
@@ -218,7 +219,7 @@ class Parser:
             return node("chain", *args, value=(name,) * (len(args) - 1))
         counts = (1,) if table else (1, 3) if name in ("integral", "mean") else (ARITY[name],)
         if self.axes > 1 and name in FUNCTIONALS and not table:
-            counts = (1 + self.axes,) if name == "at" else (1,)
+            counts = (1 + self.axes,) if name == "at" else (1, 1 + 2 * self.axes)
         if len(args) not in counts:
             wanted = " or ".join(map(str, counts))
             self._fail(f"'{name}' takes {wanted} argument(s), but has {len(args)}.")
@@ -236,11 +237,15 @@ class Parser:
         return result
 
     def _check_places(self, name: str, places: list[Node]) -> None:
-        for axis, place in zip(AXES, places, strict=False):
-            free = place.op == axis if self.axes > 1 else place.op == "x" and name == "integral"
+        for k, place in enumerate(places):
+            if self.axes == 1:
+                free = place.op == "x" and name == "integral"
+            else:
+                free = name == "at" and place.op == AXES[k]
             if place.uses and not free:
+                running = name == "integral" and self.axes == 1
                 self._fail(
                     f"a place in '{name}' must be a number or an expression of the parameters"
-                    + (", or x itself." if name == "integral" else ".")
+                    + (", or x itself." if running else ".")
                     + " Map a boundary that moves to a fixed interval."
                 )

@@ -36,7 +36,8 @@ def _check_places_in_box(form: Form, box: Box, params: Any) -> None:
 
     lines = (*box.scalar_equations, *box.outputs)
     for label, part in ((label, part) for label, root in lines for part in walk([root])):
-        for axis, place in enumerate(part.args[1:] if part.op == "at" else ()):
+        for k, place in enumerate(part.args[1:] if part.op in ("at", "integral") else ()):
+            axis = k if part.op == "at" else k // 2
             with jax.core.eval_context():
                 at = None if place.uses else float(value_at(place, Place(0.0, ()), params))
             low, high = box.spans[axis]

@@ -28,7 +28,7 @@ from ..._stepping.step import Tolerance
 from ..compiled import Numbers, Outcome
 from ..knots import Breaks, knots_of
 from .frames import finished, status_at
-from .start import SETTLING, consistent
+from .start import SETTLING, consistent, stated_start
 
 NODES = "nodes"
 """In the mesh: each axis's."""
@@ -129,10 +129,11 @@ class BoxProgram:
         return Data(params, mesh | system.tables.all(self.tables, mesh, params))
 
     def begin(self, params: Any, numbers: Numbers) -> Beginning:
-        system, path, t, box = self.system, self.path, numbers.start, self.system.box
+        system, path, t = self.system, self.path, numbers.start
         data = self._data(params, numbers.mesh)
-        given = system.sampled(data, t, {**box.guess, **box.initial})
-        if numbers.values is not None:
+        if numbers.values is None:
+            given = stated_start(system, data, t)
+        else:
             given = system.split(numbers.values)
         memory = None
         found: Any

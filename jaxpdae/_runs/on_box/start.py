@@ -8,8 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._box.completion import (
+    STATE_SO_FAR,
+    StageEquations,
+    stages_of,
+    started_rows,
+    with_conditions,
+)
 from ..._box.general import HELD, GeneralSystem
-from ..._box.system import structure_of
+from ..._box.system import BoxSystem, structure_of
 from ..._errors import quoted
 from ..._problem.form import Form
 from ..._semidiscrete import Data
@@ -18,6 +25,23 @@ from ..._stepping.newton import find_root
 
 SETTLING = "settling step"
 """In the mesh: a step that is far shorter than anything that the grid can show."""
+
+
+def stated_start(system: BoxSystem, data: Data, t: Any) -> tuple[list[Array], list[Any]]:
+    """Return the fields and scalars as given, and those evolving ones that follow from them."""
+    roles, box = system.roles, system.box
+    given = system.sampled(data, t, {**box.guess, **box.initial})
+    if not (stages := stages_of(roles)):
+        return given
+    state = system.joined(*given)
+    for stage in stages:
+        held = (use for i in stage.equations for use in roles.held_by(i))
+        for field in sorted({use.row for use in held if use.axes}):
+            state = with_conditions(system, data, t, state, field)
+        equations = StageEquations(system, stage)
+        known, guess = data._replace(mesh=data.mesh | {STATE_SO_FAR: state}), equations.taken(state)
+        state = equations.put(state, find_root(equations, known, t, guess, guess + 1, ""))
+    return system.split(state)
 
 
 def consistent(general: GeneralSystem, whole: bool) -> Callable[[Data, Any, Array], Array]:
@@ -32,7 +56,7 @@ def consistent(general: GeneralSystem, whole: bool) -> Callable[[Data, Any, Arra
     in_own = all(use.row == j for j in roles.rows for use in roles.held_by(j) if use.rate)
     in_conditions = any("dt" in rule.root.uses for rule in general.system.closure.rules.values())
     alone = in_own and not in_conditions and roles.index < 2 and not any(use.axes for use in rates)
-    unstated = not whole and any(use.row not in roles.box.initial for use in rates)
+    unstated = not whole and any(use.row not in started_rows(roles) for use in rates)
     steps = [0] if alone else [0, 1, 2, 3] if unstated and roles.index < 2 else [1, 2, 3]
     guessed = np.array([j not in roles.evolving for j in range(general.size)])[:, None]
 
@@ -61,7 +85,10 @@ def complaints_of(form: Form, continued: bool = False) -> list[str]:
             "Differentiate a constraint by t yourself, and check that none repeats the others."
         ]
     found = ["[boundary] " + text for text in closure.complaints]
-    missing = [names[j] for j in roles.evolving if j not in roles.box.initial]
+    missing = [names[j] for j in roles.evolving if j not in started_rows(roles)]
     if missing and not continued:
-        found.append(f"[initial]: {quoted(missing)} must be given, as it stands under dt.")
+        found.append(
+            f"[initial]: {quoted(missing)} must be given, as it stands under dt. Another start can "
+            "take its place only through an equation that holds it without a derivative."
+        )
     return found

@@ -1,0 +1,156 @@
+"""The start of an unknown under dt, from starts that are given for others.
+
+With dt(q) = lap(c) and q = c + c^2, a user may start c in place of q. An equation without dt then
+gives q at each point. Several such equations may be needed, in turn or together. The unknowns that
+are sought must stand in them without a derivative, so Newton's matrix has a small block a point.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._linalg.solver import Factored
+from .._semidiscrete import Data
+from .grid import Region, shape_of, slices_of
+from .roles import Roles
+from .system import BoxSystem, placed
+
+
+class Stage(NamedTuple):
+    """Rows that are found together, and the rows whose equations give them."""
+
+    sought: tuple[int, ...]
+    equations: tuple[int, ...]
+
+
+def stages_of(roles: Roles) -> list[Stage]:
+    """Return the stages, in order, that lead from the given rows to evolving ones with no start."""
+    known, stages = set(roles.box.initial), []
+    while stage := _next_stage(roles, known):
+        stages.append(stage)
+        known.update(stage.sought)
+    wanted, needed = set(roles.evolving), []
+    for stage in reversed(stages):
+        if wanted & set(stage.sought):
+            needed.append(stage)
+            wanted |= {use.row for i in stage.equations for use in roles.held_by(i)}
+    return needed[::-1]
+
+
+def _next_stage(roles: Roles, known: set[int]) -> Stage | None:
+    unknown = {}
+    for i in (i for i in roles.rows if "dt" not in roles.equations[i].uses):
+        uses = [use for use in roles.held_by(i) if use.row not in known]
+        rows = {use.row for use in uses}
+        # All must live at the same points; a scalar has none.
+        places = {roles.locations[j] if j < roles.size else None for j in (i, *rows)}
+        if rows and len(places) == 1 and not any(use.axes for use in uses):
+            unknown[i] = rows
+    for rows in sorted(unknown.values(), key=len):
+        equations = [i for i, own in unknown.items() if own <= rows]
+        if len(equations) >= len(rows):
+            return Stage(tuple(sorted(rows)), tuple(equations[: len(rows)]))
+    return None
+
+
+def started_rows(roles: Roles) -> set[int]:
+    """Return the rows whose start is given, or follows from those."""
+    return {*roles.box.initial, *(j for stage in stages_of(roles) for j in stage.sought)}
+
+
+def with_conditions(system: BoxSystem, data: Data, t: Any, state: Array, field: int) -> Array:
+    """Return the state with the values of a field on the sides moved to meet its conditions.
+
+    A formula sampled on a side gives the slope there to first order only, which would spoil a
+    second derivative in the cells beside it. One Newton step is exact for linear conditions.
+    """
+    fields, scalars = system.split(state)
+    for block in (block for block in system.blocks[field] if block.side and block.root):
+
+        def condition(values: Array, block: Any = block) -> Array:
+            moved = [*fields[:field], placed(fields[field], values, block.region)]
+            stencils = system.stencils(data, t, moved + fields[field + 1 :], scalars)
+            return stencils.on(block.root, block.at, block.side.axis)
+
+        held = system.roles.uses(block.root)  # type: ignore[arg-type]
+        if all(use.row in system.box.initial and not use.rate for use in held):
+            values = fields[field][slices_of(block.region)]
+            defect, slope = jax.jvp(condition, (values,), (jnp.ones_like(values),))
+            change = jnp.where(slope != 0, defect / jnp.where(slope != 0, slope, 1), 0)
+            fields[field] = placed(fields[field], values - change, block.region)
+    return system.joined(fields, scalars)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PointBlocks:
+    """A matrix that joins the rows at each point alone."""
+
+    entries: Array  # (points, equations, unknowns)
+
+    def __matmul__(self, state: Array) -> Array:
+        return jnp.einsum("pij,jp->ip", self.entries, state, precision="highest")
+
+    def solved(self, rhs: Array, transposed: bool) -> Array:
+        blocks = self.entries.swapaxes(1, 2) if transposed else self.entries
+        return jnp.linalg.solve(blocks, rhs.T[..., None])[..., 0].T
+
+
+STATE_SO_FAR = "state so far"
+"""In the mesh: the rows that a stage takes as known."""
+
+
+class StageEquations:
+    """A stage as `Equations`. Their state has the rows that are sought, within `region`."""
+
+    def __init__(self, system: BoxSystem, stage: Stage) -> None:
+        self.system, self.stage = system, stage
+        first = stage.equations[0]
+        self.region: Region | None = None  # for scalars
+        if first < system.form.size:
+            # Between the sides, where all these equations hold.
+            spans = zip(*(system.inside[i] for i in stage.equations), strict=True)
+            self.region = tuple(
+                own[0]._replace(start=max(s.start for s in own), stop=min(s.stop for s in own))
+                for own in spans
+            )
+
+    def taken(self, state: Array) -> Array:
+        """Return the part of a whole state that is sought."""
+        if self.region is None:
+            return state[np.array(self.stage.sought), :1]
+        fields = self.system.split(state)[0]
+        return jnp.stack([fields[j][slices_of(self.region)].ravel() for j in self.stage.sought])
+
+    def put(self, state: Array, found: Array) -> Array:
+        """Return the whole state with that part replaced. Other slots take the nearest value."""
+        for j, values in zip(self.stage.sought, found, strict=True):
+            if self.region is not None:
+                sizes = zip(self.region, self.system.grid.shape, strict=True)
+                widths = [(span.start, size - span.stop) for span, size in sizes]
+                values = jnp.pad(values.reshape(shape_of(self.region)), widths, "edge").ravel()
+            state = state.at[j].set(jnp.broadcast_to(values, state[j].shape))
+        return state
+
+    def residual(self, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None) -> Array:
+        system = self.system
+        stencils = system.stencils(data, t, *system.split(self.put(data.mesh[STATE_SO_FAR], u)))
+        roots = [system.roles.equations[i] for i in self.stage.equations]
+        if self.region is None:
+            return jnp.stack([stencils.number(root)[None] for root in roots])
+        return jnp.stack([stencils.on(root, self.region).ravel() for root in roots])
+
+    def jacobian(
+        self, by: str, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None
+    ) -> Any:
+        def shifted(shifts: Array) -> Array:
+            return self.residual(data, t, u + shifts[:, None])
+
+        return PointBlocks(jax.jacfwd(shifted)(jnp.zeros(len(u), u.dtype)).swapaxes(0, 1))
+
+    def factored(self, *matrices: Any, solver: str, once: bool = False) -> list[Factored]:
+        return [Factored(matrix, lax.stop_gradient(matrix).solved) for matrix in matrices]
