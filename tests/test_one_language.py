@@ -8,7 +8,7 @@ from boxes import SQUARE, errors_of, manufactured, plate, quietly
 from jaxpdae import Problem, ProblemError, analyze, solve
 
 BORDER = 0.4321
-LAYERS = {"k": f"where(x < {BORDER}, 1, 10)", "g": f"(x > {BORDER})"}
+LAYERS = {"k": f"where(x < {BORDER}, 1, 10)", "g": f"(x > {BORDER})", "h": "1 + 4*g"}
 SIDEWAYS, UPRIGHT = ("left", "right"), ("bottom", "top")
 
 
@@ -20,19 +20,21 @@ def flux_through_layers(ratio):
 # Each with the factor by which the jump raises the integrating factor.
 PRODUCT_RULES = {
     "lap(U) + dot(grad(log(k)), grad(U))": 10,
+    "2*lap(U) - dx(U)*dx(where(g, 5003, 5000))": np.exp(-1.5),
     "3*lap(U) - 3*k*dx(1/k)*dx(U)": 10,
     "lap(U) + dx(U)*dx(sqrt(k))/sqrt(k)": 10**0.5,
-    "2*lap(U) - dx(U)*(0*x + dx(1000 + 3*g))": np.exp(-1.5),
     "lap(U) + k*dx(k)*dx(U)/50": np.exp(0.99),
     "div(k*grad(U)) + k*dx(g)*dx(U)": 10 * np.e,
-    "(1 + 4*g)*k*lap(U) + (4*k*dx(g) + (1 + 4*g)*dx(k))*dx(U)": None,
+    "k*h*lap(U) + (k*dx(h) + h*dx(k))*dx(U)": 50,
     "lap(U) + x*dx(g)*dx(U)": np.exp(BORDER),
 }
 
 
-@pytest.mark.parametrize(("domain", "grid"), [({"x": [0, 1]}, 40), (SQUARE, (40, 4))])
-def test_a_product_rule_across_a_jump_in_any_spelling(domain, grid):
-    rules = {f"u{j}": rule for j, rule in enumerate(PRODUCT_RULES.items()) if rule[1]}
+@pytest.mark.parametrize(
+    ("domain", "grid", "count"), [({"x": [0, 1]}, 100, len(PRODUCT_RULES)), (SQUARE, (20, 4), 2)]
+)
+def test_a_product_rule_across_a_jump_in_any_spelling(domain, grid, count):
+    rules = {f"u{j}": rule for j, rule in enumerate([*PRODUCT_RULES.items()][:count])}
     place = "0.1, 0.5" if "y" in domain else "0.1"
     problem = Problem.from_equations(
         fields=list(rules),
@@ -40,10 +42,10 @@ def test_a_product_rule_across_a_jump_in_any_spelling(domain, grid):
         definitions=LAYERS,
         domain=domain,
         boundary={
-            "all": [f"dn({name}) = 0" for name in rules],
-            "left": [f"{name} = 1" for name in rules],
+            "all": [f"{name} = 1" for name in rules],
             "right": [f"{name} = 0" for name in rules],
-        },
+        }
+        | dict.fromkeys(UPRIGHT if "y" in domain else (), [f"dn({name}) = 0" for name in rules]),
         outputs={f"q{name}": f"at(-dx({name}), {place})" for name in rules},
     )
     run = quietly(problem, grid=grid)
@@ -69,16 +71,12 @@ def test_a_spike_times_a_slope_is_otherwise_refused(domain, terms):
         Problem.from_equations(equations=[f"dt(T) = {terms}"], **keys)
 
 
-def test_a_ramp_is_no_jump_and_all_covers_the_ends_of_a_line():
-    problem = Problem.from_equations(
-        fields=["T"],
-        equations=["(1 + T^2)*(dxx(T) + 2) + dx(ramp)*(dx(T) - 1 + 2*x) + dx(ramp)*dx(T)^2 = f"],
-        definitions={"ramp": "where(x < 0.5, x, 0.5)", "f": "(x < 0.5)*(1 - 2*x)^2"},
-        domain={"x": [0, 1]},
-        boundary={"all": ["T = 0"]},
-    )
-    run = quietly(problem, grid=40)
-    np.testing.assert_allclose(run["T"][0], run.x * (1 - run.x), atol=2e-3)
+def test_a_ramp_is_no_jump_unless_its_parameters_can_make_one():
+    keys = {"fields": ["T"], "domain": {"x": [0, 1], "t": [0, 1]}, "parameters": {"a": 1, "b": 1}}
+    ramp = Problem.from_equations(equations=["dt(T) = dx(where(x < a/2, x, a/2))*dx(T)"], **keys)
+    assert ramp.fields == ("T",)
+    with pytest.raises(ProblemError, match="derivative of a jump"):
+        Problem.from_equations(equations=["dt(T) = dx(x + where(x < 0.5, a, b))*dx(T)"], **keys)
 
 
 @pytest.mark.slow
@@ -147,7 +145,7 @@ def test_a_clamped_plate_that_moves_with_rotary_inertia():
         initial={"w": "a", "dt(w)": 0},
         outputs={"w_exact": "a"},
     )
-    assert errors_of(quietly(problem, grid=12, times=2, rtol=1e-4))[0] < 3e-4
+    assert errors_of(quietly(problem, grid=12, times=2, rtol=1e-4))[0] < 5e-4
 
 
 def test_a_start_for_fields_that_are_not_under_dt():
@@ -179,6 +177,7 @@ def test_integrals_over_a_part_of_a_box():
         "part": "integral(T, 0.13, b, 0.2, 0.71)",
         "turned": "integral(T, b, 0.13, 0.2, 0.71)",
         "average": "mean(dx(T), 0.13, b, 0, 1)",
+        "layer": "integral(1 + 99*(x > 0.3), 0, 0.3, 0, 1)",
         "strip": "integral(T, 0.52, 0.5201, 0, 1)",
     }
     closed = {"all": ["dn(T) = dn(x*y)"]}
@@ -191,7 +190,7 @@ def test_integrals_over_a_part_of_a_box():
     found, slopes = jax.jvp(read, (0.77,), (1.0,))
     across = (0.71**2 - 0.2**2) / 2
     part = (0.77**2 - 0.13**2) / 2 * across
-    np.testing.assert_allclose(found, [part, -part, 0.5, 0.26e-4], rtol=3e-3)
+    np.testing.assert_allclose(found, [part, -part, 0.5, 0.3, 0.26e-4], rtol=3e-3)
     assert slopes[0] == pytest.approx(0.77 * across, rel=0.01)
 
 

@@ -8,10 +8,13 @@ from .roles import Roles, Use
 
 
 def unsupported(roles: Roles) -> list[str]:
-    """Return a complaint for each."""
-    checks = _odd_order, _open_beside_a_clamp, _second_derivative_in_condition
-    sides = roles.box.conditions
-    return [f"{side.name}: {text}" for side in sides for ask in checks for text in ask(roles, side)]
+    """Return a complaint for each use of the first kind that is found."""
+    for check in (_odd_order, _free_edge, _open_beside_a_clamp, _second_derivative_in_condition):
+        if found := [
+            f"{at.name}: {text}" for at in roles.box.conditions for text in check(roles, at)
+        ]:
+            return found
+    return []
 
 
 def _odd_order(roles: Roles, side: Side) -> Iterator[str]:
@@ -25,6 +28,19 @@ def _odd_order(roles: Roles, side: Side) -> Iterator[str]:
             yield (
                 f"the highest derivative of '{roles.form.fields[j]}' by {axis} is of odd order, "
                 f"which a box takes only if {axis} is periodic. Make it so, or solve on a line."
+            )
+
+
+def _free_edge(roles: Roles, side: Side) -> Iterator[str]:
+    """A plate's free edge would need derivatives along it, and a force in its corners."""
+    held = [{use.row for use in roles.uses(root)} for _, root in roles.box.conditions[side]]
+    for j in range(roles.form.declared):
+        helpers = set(roles.curvatures_of(j))
+        own = [rows for rows in held if rows & {j, *helpers}]
+        if len(own) > 1 and all(rows & helpers for rows in own):
+            yield (
+                f"all conditions on '{roles.form.fields[j]}' hold its second or third derivative, "
+                "as at a plate's free edge. In a box one must be on its value or its slope alone."
             )
 
 

@@ -205,8 +205,7 @@ class Closure:
         if self.roles.curvatures_of(owner := self.roles.owner(field)):
             self.complaints.append(
                 f'{side.name}: "{rule.label}" does not fit beside the other condition on '
-                f"'{self.names[owner]}'. In a box one of the two must state its value or its "
-                "slope; a plate's free edge is not supported."
+                f"'{self.names[owner]}'. State its value or its slope, and a higher derivative."
             )
         elif {field, *held} & set(self.roles.evolving):
             self.complaints.append(

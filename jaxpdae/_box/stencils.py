@@ -36,6 +36,7 @@ from .data import (
 )
 from .grid import HALO, Grid, Mesh, Region, Span, key, shape_of, with_span
 from .layers import in_series
+from .limits import cells_within
 from .roles import Location, flipped
 from .scheme import Scheme
 from .tables import Wanted
@@ -308,10 +309,14 @@ class Stencils:
         return jax.jvp(value, (t, *state), (jnp.ones_like(t), *map(list, rates)))[1]
 
     def _integral(self, part: Node) -> Array:
-        cells = self.grid.cells
-        total = replace(self, integrand=True).on(part.args[0], cells)
+        cells, mesh = self.grid.cells, self.mesh
+        if limits := [self.number(limit) for limit in part.args[1:]]:
+            stale = self.scheme.tables.names.values()  # the means of data over whole cells
+            mesh = {name: values for name, values in mesh.items() if name not in stale}
+            mesh |= cells_within(self.grid, mesh, limits)
+        total = replace(self, mesh=mesh, integrand=True).on(part.args[0], cells)
         for axis in reversed(self.grid.axes):
-            volume = self._along("volume", axis, cells[axis]).ravel()
+            volume = self.grid.along(mesh, "volume", axis, cells[axis]).ravel()
             total = jnp.sum(
                 total * (volume / volume.sum() if part.op == "mean" else volume), axis=-1
             )

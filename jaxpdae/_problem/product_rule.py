@@ -31,7 +31,7 @@ from .._graph.nodes import (
     rewriter,
     walk,
 )
-from .._graph.terms import Factor, factors_of, is_product, is_sum, product_of, sum_of
+from .._graph.terms import Expander, Factor, factors_of, is_product, is_sum, product_of, sum_of
 from .continuity import axes_of_jumps, is_continuous
 from .expressions import jumps
 from .high_derivatives import axis_of
@@ -170,7 +170,15 @@ class _Folder:
             for sign, arg in zip(("+", *data.value), data.args, strict=True):
                 yield from self._pieces(ratio.times(Monomial(-1 if sign == "-" else 1, {})), arg)
         else:
-            yield ratio, self.shapes.of(data)
+            yield self._by_whole_sum(ratio, self.shapes.of(data))
+
+    def _by_whole_sum(self, ratio: Monomial, data: Node) -> tuple[Monomial, Node]:
+        """Write ratio*d(f) as ratio/c*d(b + c*f), if the ratio has that sum for a factor."""
+        for base in filter(is_sum, ratio.powers):
+            varying = [term for term in Expander().terms(base) if term.core.uses]
+            if len(varying) == 1 and self.shapes.of(varying[0].core) is data:
+                return ratio.times(self._monomial(varying[0].constant), -1), base
+        return ratio, data
 
     def _integrating_factor(
         self, ratio: Monomial, step: Node
@@ -242,27 +250,39 @@ class _Folder:
                 continue
             others = [factor for k, factor in enumerate(term) if k not in (i, j)]
             parts = [(t, found) for t in terms if (found := self._diffusion(t, slope))]
-            if not parts or any(factor.order for _, factor in others):
+            if any(factor.order for _, factor in others):
                 continue
-            outside, outer, inside = parts[0][1]
-            if len(parts) > 1:
-                if any(p.inside or p.derivative.op != outer.op for _, p in parts):
+            # All second derivatives of the slope's field together, or else each alone.
+            for chosen in (parts, *([part] for part in parts)):
+                new = self._flux(step, slope, others, [found for _, found in chosen])
+                alone = len(chosen) < len(parts)
+                if new is None or (alone and any(jumps(f) for _, f in new[0] if not f.order)):
                     continue
-                outside = [("*", sum_of([product_of(p.outside) for _, p in parts]))]
-            before, within = (self._monomial(product_of(f)) for f in (outside, inside))
-            coefficient = before.times(within)
-            ratio = self._monomial(product_of(others)).times(coefficient, -1)
-            if (found_factor := self._integrating_factor(ratio, step)) is None:
-                continue
-            factor, rest = found_factor
-            flux = product_of([*within.times(factor).factors(), ("*", slope)])
-            whole = [*before.times(factor, -1).factors(), ("*", _derivative_like(outer, flux))]
-            gone = [term, *(t for t, _ in parts[1:])]
-            kept = [t for t in terms if not any(t is other for other in gone)]
-            return [whole if t is parts[0][0] else t for t in kept] + [
-                [*coefficient.factors(), *factors_of(more), ("*", slope)] for more in rest
-            ]
+                gone = [term, *(t for t, _ in chosen[1:])]
+                kept = [t for t in terms if not any(t is other for other in gone)]
+                return [new[0] if t is chosen[0][0] else t for t in kept] + new[1:]
         return None
+
+    def _flux(
+        self, step: Node, slope: Node, others: list[Factor], parts: list[Diffusion]
+    ) -> list[list[Factor]] | None:
+        """Return the sum of the parts and others*step*slope as a flux's term and smooth ones."""
+        if not parts:
+            return None
+        outside, outer, inside = parts[0]
+        if len(parts) > 1:
+            if any(part.inside or part.derivative.op != outer.op for part in parts):
+                return None
+            outside = [("*", sum_of([product_of(part.outside) for part in parts]))]
+        before, within = (self._monomial(product_of(factors)) for factors in (outside, inside))
+        coefficient = before.times(within)
+        ratio = self._monomial(product_of(others)).times(coefficient, -1)
+        if (found := self._integrating_factor(ratio, step)) is None:
+            return None
+        factor, rest = found
+        flux = product_of([*within.times(factor).factors(), ("*", slope)])
+        whole = [*before.times(factor, -1).factors(), ("*", _derivative_like(outer, flux))]
+        return [whole, *([*coefficient.factors(), *factors_of(r), ("*", slope)] for r in rest)]
 
     def checked(self, root: Node) -> Node:
         """Refuse a spike that still multiplies a slope across its jump."""

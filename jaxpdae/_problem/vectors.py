@@ -5,21 +5,11 @@ On a line they become `dx` and `div`. In a box every derivative becomes a node "
 A vector exists only on the way, as a tuple of its components.
 """
 
-from functools import cache, reduce
+from functools import cache
 from typing import NamedTuple, NoReturn
 
 from .._errors import ProblemError
-from .._graph.nodes import (
-    AXES,
-    COORDINATES,
-    IN_X,
-    Node,
-    difference,
-    differentiated,
-    node,
-    number,
-    with_args,
-)
+from .._graph.nodes import AXES, IN_X, Node, differentiated, node, with_args
 from .syntax import SPATIAL
 
 SIDE_NAMES = (("left", "right"), ("bottom", "top"), ("back", "front"))
@@ -46,27 +36,6 @@ def total(parts: list[Node]) -> Node:
 
 def product(first: Node, second: Node) -> Node:
     return node("chain", first, second, value=("*",))
-
-
-def _over_part(op: str, integrand: Node, *limits: Node) -> Node:
-    """Write an integral or mean between limits, two for each axis, as one over the whole box.
-
-    The integrand is multiplied by tests of the place, which count the share of each cell that lies
-    within. The node keeps the limits, so that they can be checked against the domain.
-    """
-    tests, signs = [], []
-    for axis, low, high in zip(AXES, limits[::2], limits[1::2], strict=False):
-        middle, half = (
-            product(number(0.5), a) for a in (total([low, high]), difference(high, low))
-        )
-        # One test for both limits stays exact where they lie within one cell.
-        distance = node("abs", difference(COORDINATES[axis], middle))
-        tests.append(node("<", distance, node("abs", half)))
-        signs.append(node("sign", half))
-    amount = node("integral", reduce(product, tests, integrand), *limits)
-    if op == "integral":
-        return reduce(product, signs, amount)
-    return node("chain", amount, node("integral", reduce(product, tests), *limits), value=("/",))
 
 
 class _Speller:
@@ -107,8 +76,6 @@ class _Speller:
         op, args = current.op, [self.spelled(arg) for arg in current.args]
         if op in SPATIAL or (op in IN_X and self.axes > 1):
             return self._operator(op, args)
-        if op in ("integral", "mean") and self.axes > 1 and args[1:]:
-            return _over_part(op, *map(self.number, args))
         if not any(isinstance(arg, tuple) for arg in args):
             return with_args(current, [self.number(arg) for arg in args])
         self._check_linear(current, [isinstance(arg, tuple) for arg in args])

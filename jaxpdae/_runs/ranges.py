@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._errors import ProblemError
-from .._graph.nodes import AXES, walk
+from .._graph.nodes import AXES, FUNCTIONALS, walk
 from .._problem.box import Box
 from .._problem.form import Form
 from .._problem.table import Table
@@ -36,7 +36,7 @@ def _check_places_in_box(form: Form, box: Box, params: Any) -> None:
 
     lines = (*box.scalar_equations, *box.outputs)
     for label, part in ((label, part) for label, root in lines for part in walk([root])):
-        for k, place in enumerate(part.args[1:] if part.op in ("at", "integral") else ()):
+        for k, place in enumerate(part.args[1:] if part.op in FUNCTIONALS else ()):
             axis = k if part.op == "at" else k // 2
             with jax.core.eval_context():
                 at = None if place.uses else float(value_at(place, Place(0.0, ()), params))
