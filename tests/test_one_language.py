@@ -25,6 +25,7 @@ PRODUCT_RULES = {
     "lap(U) + dx(U)*dx(sqrt(k))/sqrt(k)": 10**0.5,
     "lap(U) + k*dx(k)*dx(U)/50": np.exp(0.99),
     "div(k*grad(U)) + k*dx(g)*dx(U)": 10 * np.e,
+    "(k + 2)*lap(U) + dx(k)*dx(U)": 4,
     "k*h*lap(U) + (k*dx(h) + h*dx(k))*dx(U)": 50,
     "lap(U) + x*dx(g)*dx(U)": np.exp(BORDER),
 }
@@ -61,6 +62,7 @@ def test_a_product_rule_across_a_jump_in_any_spelling(domain, grid, count):
         "(1 + T^2)*dxx(T) + dx(k)*dx(T)",
         "(1 + g)*dxx(T) + dx(k)*dx(T)",
         "dxx(T) + dx(k)*dx(T)^2",
+        "dxx(T) + dx(k*T)*dx(T)",
         "dxx(T) + (dx(k) + dx(T))^2",
         "dxx(T) + dx(g)*dx(T) + dxx(g)*T",
     ],

@@ -76,9 +76,13 @@ def _second_derivative_in_condition(roles: Roles, side: Side) -> Iterator[str]:
 
     for label, (j, axes, _) in seconds(side):
         name, across = roles.form.fields[j], axes.count(side.axis)
-        if roles.curvatures_of(roles.owner(j)) and across < 2:
-            continue
-        if across == 1 or (across == 2 and (len(axes) > 2 or not roles.locations[j][side.axis])):
+        if helpers := roles.curvatures_of(roles.owner(j)):
+            if across > 1:
+                yield (
+                    f"\"{label}\" holds a second derivative of '{name}' that the equations do not. "
+                    f"Write it as they do, with {roles.form.fields[helpers[0]]}."
+                )
+        elif across == 1 or (across == 2 and (len(axes) > 2 or not roles.locations[j][side.axis])):
             yield f"\"{label}\" holds a derivative of '{name}' that a box cannot take on a side."
         elif not across and any(
             use.row == j and side.axis in use.axes

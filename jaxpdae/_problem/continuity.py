@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._graph.nodes import AXES, Node, walk
+from .._graph.nodes import AXES, FUNCTIONALS, Node, walk
 from .expressions import applied, jumps
 from .setting import Setting
 
@@ -18,6 +18,9 @@ _COARSENING = 16
 
 _LINES = 9
 """Along each other axis."""
+
+_ANY_VALUE = 0.7311
+"""Of the unknowns. It is not round, so that no factor such as 1 - u hides a jump."""
 
 _NUDGE = 1e-3
 """Each parameter is moved by about this share, as two that are equal by default may not stay so."""
@@ -51,6 +54,8 @@ def is_continuous(setting: Setting, data: Node, axis: int) -> bool:
 def _sampled(part: Node, places: dict[str, Any], params: Any, known: dict[Node, Any]) -> Any:
     if part.op in places:
         return jnp.asarray(places[part.op])
+    if part.op in ("field", "scalar", *FUNCTIONALS):
+        return _ANY_VALUE
     if part.op == "number":
         return part.value
     if part.op == "parameter":

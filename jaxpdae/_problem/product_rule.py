@@ -125,10 +125,16 @@ class _Folder:
         self.is_spike = cache(self._is_spike)
 
     def _is_spike(self, part: Node) -> bool:
-        """Say whether this is a derivative of data across a true jump."""
+        """Say whether this is a derivative across a true jump in the data."""
         axis = axis_of(part)
-        if axis is None or part.uses & STATE or axis not in axes_of_jumps(part):
+        if axis is None or part.args[0].order or axis not in axes_of_jumps(part):
             return False
+        if part.uses & STATE:
+            # What drives a flux, as c/K does in dx(D*dx(c/K)), is continuous in the solution.
+            fluxes = (p for p in walk(self.model.roots()) if axis_of(p) is not None and p.order > 1)
+            driving = (p for p in walk(list(fluxes)) if axis_of(p) is not None)
+            if self.shapes.of(part.args[0]) in {self.shapes.of(p.args[0]) for p in driving}:
+                return False
         return not is_continuous(self.setting, part.args[0], axis)
 
     def _monomial(self, part: Node) -> Monomial:
@@ -155,7 +161,11 @@ class _Folder:
         if "x" not in data.uses and "field" not in data.uses:
             return
         whole = self._monomial(data)
-        if whole != Monomial(1.0, {self.shapes.of(data): 1}):
+        varying = [base for base in whole.powers if base.uses]
+        plain = not data.uses & STATE and not any(base.uses for base in ratio.powers)
+        if ratio.powers.get(self.shapes.of(data)) == -1 or (plain and len(varying) > 1):
+            yield ratio, self.shapes.of(data)  # It has an antiderivative as it stands.
+        elif whole != Monomial(1.0, {self.shapes.of(data): 1}):
             for base, power in whole.powers.items():
                 yield from self._pieces(ratio.times(whole).times(Monomial(power, {base: -1})), base)
         elif data.op in _LOGARITHMS:
@@ -193,7 +203,7 @@ class _Folder:
                 factor = factor.times(Monomial(1.0, {data: 1}), smooth.number)
             elif not jumps(data):
                 rest.append(product_of([*piece.factors(), ("*", _derivative_like(step, data))]))
-            elif jumps(scale) or (scale.uses | data.uses) & STATE:
+            elif jumps(scale) or scale.uses & STATE or (power and data.uses & STATE):
                 return None
             elif not self.is_spike(_derivative_like(step, data)):
                 rest.append(product_of([*piece.factors(), ("*", _derivative_like(step, data))]))
@@ -209,7 +219,8 @@ class _Folder:
 
     def _centred(self, data: Node) -> Node:
         """Subtract the value in the middle of the domain, so that an offset cannot overflow exp."""
-        if any(part.op == "parameter" and "x" in part.uses for part in walk([data])):
+        tables = (part for part in walk([data]) if part.op == "parameter" and "x" in part.uses)
+        if data.uses & STATE or any(tables):
             return data
         spans = zip(AXES, self.setting.spans, strict=False)
         middle = {axis: number((low + high) / 2) for axis, (low, high) in spans}
@@ -297,14 +308,14 @@ class _Folder:
             for k, factor in enumerate(factors):
                 others = [p for other in factors[:k] + factors[k + 1 :] for p in within(other)]
                 slopes = [p for p in others if p.order and axis_of(p) is not None]
-                for step in (p for p in within(factor) if axis_of(p) is not None and not p.order):
+                for step in (p for p in within(factor) if axis_of(p) is not None):
                     for slope in (s for s in slopes if axis_of(s) in axes_of_jumps(step)):
                         if self.is_spike(step):
                             self._refuse(step, slope)
                     # dxx(V)*n belongs to the dx(V)*dx(n) that has gone into another flux.
                     second = step.op == "dxx" or axis_of(step.args[0]) is not None
                     for field in (p for p in others if p.op == "field"):
-                        if second and self.has_folded and jumps(step):
+                        if second and self.has_folded and not step.order and jumps(step):
                             self._refuse(step, field)
         return root
 
