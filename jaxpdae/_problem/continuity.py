@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._graph.nodes import AXES, FUNCTIONALS, Node, walk
-from .expressions import applied, jumps
+from .._graph.operations import jumps
+from .expressions import applied
 from .setting import Setting
 
 _INTERVALS = 2**16

@@ -31,9 +31,9 @@ from .._graph.nodes import (
     rewriter,
     walk,
 )
+from .._graph.operations import jumps
 from .._graph.terms import Expander, Factor, factors_of, is_product, is_sum, product_of, sum_of
 from .continuity import axes_of_jumps, is_continuous
-from .expressions import jumps
 from .high_derivatives import axis_of
 from .model import Line, Model
 from .setting import Setting

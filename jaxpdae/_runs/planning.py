@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import jax
@@ -12,12 +12,13 @@ import numpy as np
 
 from .._compiler.devices import default_solver
 from .._errors import ProblemError, quoted
-from .._problem.course import Kind
+from .._graph.operations import Kind
 from .._problem.parameters import known_values
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues
 from .._space.averaging import Averaging
 from .._space.border import whole_system
+from .._space.elements import nodes_of
 from .._space.freedom import initial_freedom
 from .._space.grid import Mesh, make_mesh, make_nodes
 from .._space.pseudo_time import relaxing
@@ -26,17 +27,17 @@ from .._space.slots import TAIL
 from .._space.survey import (
     averaging_of_equations,
     averaging_of_start,
-    course_in_time,
     sampling_in_time,
     survey_space,
-    survey_times,
 )
 from .._space.system import System, system_for
 from .._stepping.methods import METHODS, choose_method
-from .compiled import Design, Numbers, Program, Steadiness
+from .compiled import Design, Numbers, Outcome, Program, Steadiness
 from .events import event_for
 from .high_order import Seams, objection, on_elements, seams_of
-from .knots import Breaks, stated_breaks
+from .knots import Breaks, stated_breaks, survey_times
+from .line_grids import coarsest_level, comparable_at_start, fits_into, for_any_grid
+from .line_stepping import LineStepping, notes_on, with_rules
 from .options import (
     MAX_FIXED_STEPS,
     MAX_OUTPUT,
@@ -46,7 +47,9 @@ from .options import (
     merged,
     output_times,
 )
+from .plan import ErrorModel, Plan
 from .ranges import check_parameters
+from .solution import Axes
 from .start import averaged_fields, given_rows
 from .steady import SteadyProgram
 
@@ -59,22 +62,74 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    problem: Problem
-    options: Options
-    program: Program
-    numbers: Numbers
-    nodes: np.ndarray
-    times: np.ndarray
-    budget: int
-    given: Options  # the options as they came
+class LinePlan(Plan[Program, np.ndarray]):
     seams: Seams
     slots: int | None = None  # the nodes of a finer grid, whose compiled program this one uses
-    cache: dict[Any, Any] = field(default_factory=dict)
 
     @property
-    def axes(self) -> tuple[np.ndarray, ...]:
+    def axes(self) -> Axes:
         return (self.nodes,)
+
+    @property
+    def degree(self) -> int:
+        return self.program.system.degree
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return notes_on(self.program.system)
+
+    @property
+    def needed_bytes(self) -> int:
+        """Three copies of the frames, and the stages and band matrices of a step."""
+        states = 3 * len(self.times) + 60 + 30 * len(self.problem.fields)
+        return 8 * len(self.nodes) * len(self.problem._form.columns) * states
+
+    @property
+    def error_model(self) -> ErrorModel:
+        system, coarsest = self.program.system, coarsest_level(self)
+        return ErrorModel(coarsest, undamped_waves=system.structure.rings, limited=system.limited)
+
+    @property
+    def suits_lanes(self) -> bool:
+        program, system = self.program, self.program.system
+        same_steps = program.breaks is None and program.design.event is None
+        plain = program.semidiscrete is system and (
+            system.rules is None or system.rules.layout is None
+        )
+        paper = METHODS[program.design.method].error_order is None
+        return same_steps and plain and paper and program.solver == "sweep"
+
+    def suited_to(
+        self, params: Any, varied: Collection[Any] = (), alone: bool = False
+    ) -> "LinePlan":
+        return plan_with(self, params, varied)
+
+    def replanned(self, params: Any) -> "LinePlan":
+        return plan_at(self, params)
+
+    def covers(self, params: Any) -> bool:
+        return with_rules(self, params)[1]
+
+    def on_cells(self, edges: Axes, given: Options) -> "LinePlan":
+        grid = nodes_of(edges[0], self.degree, self.problem._form.power)
+        same = np.array_equal(edges[0], self.nodes[:: self.degree])
+        problem = self.problem if same else for_any_grid(self)
+        return plan_at(
+            replace(self, problem=problem, given=given.but(grid=grid)), self.seams.params
+        )
+
+    def beside(self, main: "LinePlan", params: Any, traced: bool) -> "LinePlan":
+        return replace(self, slots=len(main.nodes)) if fits_into(self, main) else self
+
+    def comparable_at_start(self, jumped: Any) -> Any:
+        return comparable_at_start(self, jumped | self.seams.start_jumps)
+
+    def started(self, program: Program, params: Any) -> LineStepping:
+        return LineStepping(self, self.slots, program, params)
+
+    def steady_outcome(self, params: Any) -> Outcome:
+        assert isinstance(self.program, SteadyProgram)
+        return self.program.concretely(params, with_rules(self, params)[0])
 
 
 def checked_system(problem: Problem, options: Options, continued: bool = False) -> System:
@@ -133,7 +188,7 @@ def _fingerprint(value: Any) -> Any:
     return type(value), value
 
 
-def plan_for(problem: Problem, given: Options) -> Plan:
+def plan_for(problem: Problem, given: Options) -> LinePlan:
     """Check everything that can be checked before compiling. Recent plans are kept."""
     return kept_plan(problem, given, _make_plan)
 
@@ -154,14 +209,14 @@ def kept_plan(problem: Problem, given: Options, make: Callable[[Problem, Options
     return plan
 
 
-def plan_at(plan: Plan, params: Any) -> Plan:
+def plan_at(plan: LinePlan, params: Any) -> LinePlan:
     """Plan again, for parameters whose data are finer than those of the problem's own."""
     with jax.core.eval_context():
         again = _planned(plan.problem, plan.given, params)
     return _continuing(again)
 
 
-def plan_with(plan: Plan, params: Any, varied: Collection[Any] = ()) -> Plan:
+def plan_with(plan: LinePlan, params: Any, varied: Collection[Any] = ()) -> LinePlan:
     """Return the plan whose elements have their edges where these parameters put the jumps.
 
     Those that are traced or `varied` have no one value, and so must not move any.
@@ -180,13 +235,13 @@ def plan_with(plan: Plan, params: Any, varied: Collection[Any] = ()) -> Plan:
         return plan_at(plan, known) if plan.seams.differ_at(known) else plan
 
 
-def _make_plan(problem: Problem, given: Options) -> Plan:
+def _make_plan(problem: Problem, given: Options) -> LinePlan:
     with jax.core.eval_context():
         plan = _planned(problem, given, None)
     return _continuing(plan)
 
 
-def _continuing(plan: Plan) -> Plan:
+def _continuing(plan: LinePlan) -> LinePlan:
     if (previous := plan.options.initial) is None:
         return plan
     return replace(plan, numbers=plan.numbers._replace(values=previous._state_on(plan.nodes).T))
@@ -199,7 +254,7 @@ def _rules(
     form, defaults, start = system.original, system.defaults, None
     mesh: Mesh = {}
     if system.structure.spatial.any():
-        rules, mesh = survey_space(averaging_of_equations(form, defaults, times), params, nodes)
+        rules, mesh = survey_space(averaging_of_equations(form, times), params, nodes)
         system = system.averaged_by(rules)
     if fresh and (fields := averaged_fields(system)):
         start, more = survey_space(averaging_of_start(form, defaults, fields), params, nodes)
@@ -207,7 +262,7 @@ def _rules(
     return system, start, mesh
 
 
-def _planned(problem: Problem, given: Options, params: Any) -> Plan:
+def _planned(problem: Problem, given: Options, params: Any) -> LinePlan:
     options = merged(problem, given)
     form, previous = problem._form, options.initial
     rows = (*form.fields, *form.scalars.names)
@@ -243,12 +298,11 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
     max_steps, scan_length = int(options.max_steps), None
     rtol = options.rtol or (1e-6 if in_double() else 1e-3)
     params = problem.parameters if params is None else params
-    course = course_in_time(form, problem.parameters, Kind.KINK if dt else Kind.BEND)
-    knots = survey_times(course, params, start, times[-1])
+    knots = survey_times(form.graph.in_time, params, start, times[-1])
     differentiates = whole.traits.index == 2 or form.rates  # so that a kink makes a jump
     jumps = knots.strongest >= (Kind.KINK if differentiates else Kind.JUMP)
-    breaks = Breaks(tuple(stated), knots.course, knots.room, bool(jumps or stated or fixed_breaks))
-    fixed_breaks += [] if knots.course else knots.times.tolist()
+    breaks = Breaks(tuple(stated), knots.finder, knots.room, bool(jumps or stated or fixed_breaks))
+    fixed_breaks += [] if knots.finder else knots.times.tolist()
     count = len(stated) + len(fixed_breaks)
     probes = (*np.linspace(*form.t, 3).tolist(), *knots.times[:4].tolist())
     seams, order = seams_of(system, params, probes), int(options.order or 2)
@@ -270,14 +324,14 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
         if (times[-1] - start) / dt > MAX_FIXED_STEPS:
             raise ProblemError(f"dt: {dt:g} would take over {MAX_FIXED_STEPS:,} steps. Raise it.")
         max_steps = max(1, math.ceil((times[-1] - start) / dt - 1e-9))
-        max_steps += count + len(knots.times) * bool(knots.course)
+        max_steps += count + len(knots.times) * bool(knots.finder)
         scan_length = math.ceil(max_steps / math.ceil(max_steps / budget))
         max_steps += knots.room
         if not whole.traits.autonomous:
-            sampling = sampling_in_time(form, problem.parameters, max_steps)
+            sampling = sampling_in_time(form, max_steps)
         rtol = 1e-10 if in_double() else 1e-5  # for Newton's method within a step
     solver = default_solver() if options.linear_solver == "auto" else options.linear_solver
-    some = breaks if count or knots.course else None
+    some = breaks if count or knots.finder else None
     steady = Steadiness(form.timeless, bool(form.guess)) if options.steady else None
     design = Design(
         method, solver, max_steps, scan_length, some, event, averaging, sampling, steady
@@ -293,7 +347,9 @@ def _planned(problem: Problem, given: Options, params: Any) -> Plan:
         arrays = jax.device_put(jax.tree.map(lambda a: a.astype(dtype), arrays))
     options = options.but(method=method, dt=dt, rtol=None if dt else rtol, order=order)
     numbers = Numbers(*arrays, None)  # type: ignore[call-arg]
-    return Plan(problem, options, system.cache[design], numbers, nodes, times, budget, given, seams)
+    return LinePlan(
+        problem, options, system.cache[design], numbers, nodes, times, budget, given, seams
+    )
 
 
 def _recipe(problem: Problem, options: Options, params: Any) -> str | None:

@@ -1,6 +1,6 @@
 """A run on a box as a compiled program: whole, or in three parts with the steps in slices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from ..._box.fast import FastSystem
 from ..._box.general import GeneralSystem
-from ..._box.grid import Mesh, slices_of
+from ..._box.grid import Mesh, slices_of, with_span
 from ..._box.reading import at_nodes
 from ..._box.system import BoxSystem
 from ..._graph.nodes import Node
-from ..._problem.windows import Window
+from ..._problem.vectors import Side
 from ..._semidiscrete import Data
 from ..._stepping import adjoint
 from ..._stepping.continuation import Relaxation, relaxed
@@ -25,7 +25,8 @@ from ..._stepping.projected import DIFFUSIVE, EXPLICIT, STABLE_STEP
 from ..._stepping.scales import pooled, starting_sizes
 from ..._stepping.status import Status
 from ..._stepping.step import Tolerance
-from ..compiled import Numbers, Outcome
+from ..compiled import Beginning, Numbers, Outcome
+from ..guard import guard_of
 from ..knots import Breaks, knots_of
 from .frames import finished, status_at
 from .start import SETTLING, consistent, stated_start
@@ -50,22 +51,8 @@ class Design(NamedTuple):
     steady: bool
 
 
-class Beginning(NamedTuple):
-    """What a run works out before its first step."""
-
-    tables: Mesh
-    knots: Array
-    u0: Array
-    memory: Array | None
-    sizes: Array  # of the fields and scalars
-    corrections: Array
-    status: Array
-
-
 class BoxProgram:
-    def __init__(
-        self, path: FastSystem | GeneralSystem, design: Design, windows: tuple[Window, ...]
-    ) -> None:
+    def __init__(self, path: FastSystem | GeneralSystem, design: Design, defaults: Any) -> None:
         self.path, self.design, self.breaks, self.unaided = path, design, design.breaks, self
         self.system: BoxSystem = path.system
         roles, adaptive = self.system.roles, design.scan_length is None
@@ -91,17 +78,24 @@ class BoxProgram:
             limited=False,
             vectors=tuple(group for group in groups if len(group) > 1),
             taped_steps=design.taped_steps,
-            windows=tuple(
-                one._replace(row=self.rows.index(one.row))
-                for one in windows
-                if one.row in self.rows
-            ),
+            guard=guard_of(self.system.form, defaults, design, self._read),
         )
         self.tables: list[Any] | None = None
         self.whole = jax.jit(self._whole, static_argnames="forward")
         self.first = jax.jit(self._first)
         self.advance = jax.jit(self._advance, donate_argnames="state")
         self.last = jax.jit(self._last)
+
+    def _read(
+        self, data: Data, t: Array, state: Array, roots: Sequence[Node], side: Side | None
+    ) -> list[Array]:
+        """Return expressions at the cells' centres, or on a side."""
+        grid = self.system.grid
+        region = grid.cells
+        if side is not None:
+            region = with_span(region, side.axis, grid.on_side(side.axis, True, side.end))
+        stencils = self.system.stencils(data, t, *self.path.whole(data, t, state))
+        return [jnp.asarray(stencils.value(root, region), float) for root in roots]
 
     def _event(self, data: Data, t: Array, state: Array) -> Array:
         event, system = self.design.event, self.system
@@ -160,7 +154,7 @@ class BoxProgram:
         status = jnp.where(jnp.isfinite(u0).all(), status, Status.INITIAL_VALUES).astype(jnp.int32)
         tables = {name: values for name, values in data.mesh.items() if name not in numbers.mesh}
         corrections = self._corrections(lax.stop_gradient(given), (fields, scalars), numbers)
-        return Beginning(tables, knots, u0, memory, sizes, corrections, status)
+        return Beginning(tables, knots, u0, corrections, status, memory, sizes)
 
     def _corrections(self, given: Any, found: Any, numbers: Numbers) -> Array:
         """Return how far each stated row has moved, inside and anywhere."""
@@ -185,7 +179,7 @@ class BoxProgram:
             jnp.pad(begun.sizes, spare, constant_values=1)[rows],
             jnp.pad(numbers.atol, spare)[rows],
         )
-        data = Data(params, numbers.mesh | begun.tables, None, sizes)
+        data = Data(params, numbers.mesh | begun.rules, None, sizes)
         # Data that vary in time are looked at often, whatever their marks say.
         longest = span if self.system.autonomous else span / 10
         if isinstance(path, GeneralSystem):
