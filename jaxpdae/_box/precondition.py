@@ -42,6 +42,13 @@ def _schur_complement(
     return solved(mesh, p, unit, lambda values: shift * _regular(values) + weight, rhs * scale)
 
 
+def _fourth_order(mesh: Any, j: int, own: tuple[Array, Any], bending: Array, rhs: Array) -> Array:
+    """Solve the `own` block, a shift and weights, plus `bending` times the squared Laplacian."""
+    shift, weight = own[0], sum(own[1]) / rhs.ndim
+    unit = [1.0] * rhs.ndim
+    return solved(mesh, j, unit, lambda v: _regular(shift + weight * v + bending * v**2), rhs)
+
+
 def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
     roles, grid, mesh, n = system.roles, system.grid, matrix.links, system.form.size
     shape, insides = (n, *grid.shape), [slices_of(region) for region in system.inside]
@@ -81,6 +88,15 @@ def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
             (shift + weight * bare) * matrix.schur_diagonal().reshape(shape)[p][insides[p]]
         )
         constraints[p] = partial(_schur_complement, mesh, p, shift, weight, scale)
+
+    # A field with a helper for its Laplacian is solved like a multiplier, once that is eliminated.
+    bent = (j for j in range(n) if {u.row for u in roles.held_by(j)} & {*roles.curvatures_of(j)})
+    for j in (j for j in bent if j not in roles.multipliers):
+        bare = weighted_sum(mesh, "diagonal", j, unit)
+        squared = bare**2 * (1 + 1 / (2 * len(unit)))  # the diagonal of the squared Laplacian
+        bending = (matrix.schur_diagonal().reshape(shape)[j][insides[j]] / squared).mean()
+        constraints[j] = partial(_fourth_order, mesh, j, (shifts[j], weights[j]), bending)
+        del solvers[j]
 
     on_sides = jnp.stack([jnp.ones(grid.shape, bool).at[inside].set(False) for inside in insides])
     jacobi = jnp.where(on_sides & (diagonal != 0), 1 / jnp.where(diagonal != 0, diagonal, 1), 0)

@@ -62,8 +62,6 @@ class Closure:
     def is_open(self, field: int, side: Side) -> bool:
         """Say whether a field that has nodes on the side obeys its own equation there."""
         moved = {self.roles.velocity(j): j for group in self.roles.displacements for j in group}
-        if self.roles.is_clamped(field, side.axis):
-            moved = {rate: j for j, rate in self.roles.form.rates.items()}
         rule = self.rules.get((moved.get(field, field), side))
         return not self.roles.locations[field][side.axis] and (rule is None or rule.slope)
 
@@ -110,7 +108,11 @@ class Closure:
     def _close(self, side: Side, stated: tuple[Line, ...]) -> None:
         roles, fields, given = self.roles, range(self.roles.size), list(stated)
         spread = [j for j in fields if roles.is_spread(j, side.axis)]
-        rates = {j: rate for j, rate in roles.form.rates.items() if rate in spread}
+        rates = {
+            j: rate
+            for j, rate in roles.form.rates.items()
+            if rate in spread or roles.is_clamped(j, side.axis)
+        }
         clamped = {j: stated[k] for (j, at), k in roles.clamped.items() if at == side}
         for j, line in clamped.items():
             self.ghost_rules[j, side] = self._rule(j, side, *line)

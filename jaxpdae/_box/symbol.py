@@ -149,6 +149,9 @@ def rates_of(
     cells[evolving] = np.where(
         np.nanmax(diffusion, axis=(0, 1)) < convection / 10, convection / count, 0
     )
+    for j in {system.roles.owner(helper) for helper in system.box.curvatures}:
+        # Bending waves are the slower the longer they are. Count one as long as the box.
+        cells[j] *= 2 * np.pi / max(system.grid.intervals) / (4 * _SHORT_WAVES**0.5)
     backwards = int(evolving[np.argmax(wrong)]) if wrong.any() else None
     reaction = _radius(plain / mass - implicit)
     return Rates(
