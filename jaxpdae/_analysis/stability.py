@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._convection import convection_choices
 from .._errors import ProblemError
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
@@ -13,7 +14,6 @@ from .._runs.options import Options, merged, positive
 from .._runs.planning import nodes_for, plan_for
 from .._semidiscrete import Data
 from .._space.grid import make_mesh
-from .._space.rows import convection_choices
 from .._space.symbol import Symbol, symbols
 from .._space.system import System, system_for
 from .along_run import growth_of_errors, truncation_error

@@ -25,6 +25,7 @@ from .._semidiscrete import Data
 from .grid import Region, Span, shape_of, slices_of, with_span
 from .separable import Separable
 from .spectra import solved, weighted_sum
+from .stencils import Stencils
 from .system import Block, BoxSystem, placed
 
 Fields = dict[int, Array]
@@ -50,6 +51,7 @@ class FastSystem:
         self.constraints_move = any(
             "t" in root.uses for root in roots + [separable.flows[p] for p in constraints]
         )
+        self.flows = [system.carried(j, flow)[0] for j, flow in enumerate(separable.flows)]
         self.divergences = {
             p: joined([term for term in self.parts[p].flow if term not in self.parts[p].rest])
             for p in constraints
@@ -83,27 +85,30 @@ class FastSystem:
             else jax.lax.with_sharding_constraint(values, self.sharding)
         )
 
-    def _closed(self, data: Data, t: Any, j: int, inside: Array) -> Array:
-        """Return a field with its values on the sides."""
+    def _closed(
+        self, data: Data, t: Any, j: int, inside: Array, flow: Fields | None = None
+    ) -> Array:
+        """Return a field with its values on the sides. `flow` has the velocities that carry it."""
         system, values = self.system, self._padded(j, inside)
         blocks = system.blocks[j][1:]
+        stencils = system.stencils(data, t, [(flow or {}).get(k) for k in range(system.form.size)])
         # Each step uses only slots that are final by then; stated values are written twice.
         stated = [
             b for b in blocks if b.root and b.side and not system.closure.rules[j, b.side].slope
         ]
         on_nodes = [b for b in stated if b.side and not b.region[b.side.axis].centred]
         for block in on_nodes:
-            values = placed(values, self._on_side(data, t, j, block, values), block.region)
+            values = placed(values, self._on_side(stencils, j, block, values), block.region)
         for side in system.box.conditions:
             for block in (b for b in blocks if b.side == side and b not in on_nodes):
-                values = placed(values, self._on_side(data, t, j, block, values), block.region)
+                values = placed(values, self._on_side(stencils, j, block, values), block.region)
         return values
 
-    def _on_side(self, data: Data, t: Any, j: int, block: Block, values: Array) -> Array:
+    def _on_side(self, stencils: Stencils, j: int, block: Block, values: Array) -> Array:
         assert block.side is not None
         if block.root is None:
-            return self.system.extrapolated(data.mesh, values, block)
-        (axis, end), stencils = block.side, self.system.stencils(data, t, ())
+            return self.system.extrapolated(stencils.mesh, values, block)
+        axis, end = block.side
         parts = self.separable.conditions[j, block.side]
         value, slope, rest = (stencils.value(p, block.at) if p else 0.0 for p in parts)
         if parts.slope is None:
@@ -113,7 +118,8 @@ class FastSystem:
         near: Region = with_span(
             block.region, axis, Span(centred, slot + inward, slot + inward + 1)
         )
-        slope = slope * inward * self.system.grid.along(data.mesh, "1/width", axis, block.at[axis])
+        slope = slope * inward * stencils.grid.along(stencils.mesh, "1/width", axis, block.at[axis])
+        slope = slope * stencils.side_factor(j, axis, block.at, end)
         inner = values[slices_of(near)]
         if centred:
             return (rest + slope * inner) / (slope - value)
@@ -138,7 +144,9 @@ class FastSystem:
 
     def fields(self, data: Data, t: Any, insides: Fields) -> Fields:
         """Return the evolving and the elliptic fields, and each multiplier with a zero inside."""
-        fields = {j: self._closed(data, t, j, inside) for j, inside in insides.items()}
+        fields = {j: self._closed(data, t, j, insides[j]) for j in self.pushes}
+        for j in (j for j in insides if j not in self.pushes):
+            fields[j] = self._closed(data, t, j, insides[j], fields)
         for j in (*self.separable.elliptic, *self.separable.multipliers):
             fields[j] = self._closed(data, t, j, jnp.zeros(self.shapes[j]))
             if j in self.separable.elliptic:
@@ -195,7 +203,7 @@ class FastSystem:
             insides = self.consistent(data, t, insides)
         fields, rates = self.fields(data, t, insides), {}
         for j in self.evolving:
-            flow = self._evaluated(data, t, fields, self.separable.flows[j], j)
+            flow = self._evaluated(data, t, fields, self.flows[j], j)
             if j in self.pushes and self._has_outlet(j):
                 flow += self._evaluated(data, t, fields, self.pushes[j], j)
             rates[j] = apart(

@@ -24,6 +24,7 @@ from .pattern import colours_of, pattern_of, places_of
 from .precondition import approximate_inverse
 from .spectra import spectra_of, stated_leaks
 from .system import BoxSystem
+from .upwinding import EXTREMES
 
 _WIDEST_FRONT = 700
 """Unknowns in a plane of a three-dimensional grid, up to which it is solved directly."""
@@ -127,6 +128,9 @@ class GeneralSystem:
         n, links, colours = self.system.form.size, data.mesh["links"], self._patterns[1][by]
         ut = jnp.zeros_like(u) if ut is None else ut
         at = u if by == "u" else ut
+        if self.system.transports:  # through the extremes, every row would depend on far slots
+            extremes = self.system.extremes(self.system.split(u)[0])
+            data = data._replace(mesh=data.mesh | {EXTREMES: extremes})
 
         def rows(moved: Array) -> tuple[Array, Array]:
             return self._rows(data, t, *((moved, ut) if by == "u" else (u, moved)))

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._graph.nodes import Node
+from .._graph.nodes import Node, unknown_node
 from .._graph.terms import is_product
-from .grid import Region
 from .roles import Location, flipped
 from .system import Block, BoxSystem
+from .transport import Transport
 
 
 class Reach(NamedTuple):
@@ -34,8 +34,28 @@ def _further(reaches: frozenset[Reach], axis: int) -> frozenset[Reach]:
     )
 
 
-def reaches_of(system: BoxSystem, root: Node, at: Region, in_flux: bool) -> frozenset[Reach]:
+def reaches_of(
+    system: BoxSystem, root: Node, at: Location, in_flux: bool, fits_sides: bool = True
+) -> frozenset[Reach]:
     """This follows the steps of `Stencils.value`."""
+
+    def of_transport(transport: Transport, faces: Location) -> frozenset[Reach]:
+        axis = transport.axis
+        own = reach(unknown_node("field", transport.field), faces, True)
+        if transport.choice == "auto" or transport.stated:
+            own = _further(_further(own, axis), axis)
+        return own.union(
+            *(reaches_of(system, a, faces, True, False) for a in transport.coefficients)
+        )
+
+    def of_fitted_slope(transport: Transport, faces: Location) -> frozenset[Reach]:
+        if not fits_sides:
+            return frozenset()
+        own = flipped(system.roles.locations[transport.field], transport.axis)
+        reaches = of_transport(transport, own)
+        for axis in (axis for axis, centred in enumerate(faces) if centred != own[axis]):
+            reaches = _further(reaches, axis)
+        return reaches
 
     @cache
     def reach(part: Node, location: Location, in_flux: bool) -> frozenset[Reach]:
@@ -44,9 +64,20 @@ def reaches_of(system: BoxSystem, root: Node, at: Region, in_flux: bool) -> froz
         if part.op == "field":
             pairs = zip(location, system.roles.locations[part.value], strict=True)
             return frozenset([Reach(part.value, tuple(int(a != b) for a, b in pairs), False)])
+        if part.op == "correction":
+            return of_transport(part.value, location)
+        if part.op == "carried":
+            faces = flipped(location, part.value)
+            return _further(
+                frozenset().union(*(reach(a, faces, True) for a in part.args)), part.value
+            )
         if part.op == "d":
-            axis = part.value[0]
-            return _further(reach(part.args[0], flipped(location, axis), True), axis)
+            inner, axis = part.args[0], part.value[0]
+            reaches = _further(reach(inner, flipped(location, axis), True), axis)
+            transport = system.transports.get((inner.value, axis)) if inner.op == "field" else None
+            if transport and not location[axis] and (transport.stated or transport.mixed):
+                return reaches | of_fitted_slope(transport, location)
+            return reaches
         found = system.scheme.product(part, in_flux) if is_product(part) else None
         if found and found.kinked is not None and location[found.kinked]:
             return _further(reach(part, flipped(location, found.kinked), True), found.kinked)
@@ -56,7 +87,7 @@ def reaches_of(system: BoxSystem, root: Node, at: Region, in_flux: bool) -> froz
         inner = frozenset().union(*(reach(arg, location, in_flux) for arg in part.args))
         return frozenset(one._replace(rate=True) for one in inner) if part.op == "dt" else inner
 
-    return reach(root, tuple(span.centred for span in at), in_flux)
+    return reach(root, at, in_flux)
 
 
 def _entries(
@@ -68,7 +99,8 @@ def _entries(
         slots, radius, size = np.arange(start, stop), reach.radii[axis], grid.shape[axis]
         last = size - 1 - (location[axis] and not grid.periodic[axis])
         if block.side and block.side.axis == axis:
-            choices.append([np.array([last - k if block.side.end else k]) for k in range(3)])
+            depth = 4 if block.limited else 3
+            choices.append([np.array([last - k if block.side.end else k]) for k in range(depth)])
             continue
         places = (2 * slots + centred + step for step in range(-radius, radius + 1, 2))
         choices.append(
@@ -96,7 +128,8 @@ def pattern_of(system: BoxSystem, rates: bool) -> sparse.csr_array:
         for k, block in [*enumerate(blocks), *more]:
             reaches = frozenset([Reach(i, (0,) * len(grid.axes), False)])
             if block.root is not None:
-                reaches = reaches_of(system, block.root, block.at, block.side is not None)
+                at = tuple(span.centred for span in block.at)
+                reaches = reaches_of(system, block.root, at, block.side is not None)
             for reach in (reach for reach in reaches if reach.rate or not rates):
                 for rows, columns in _entries(system, i, block, reach):
                     kept = owner.ravel()[rows - i * grid.points] == k

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
-from .._graph.nodes import Node, walk
+from .._graph.nodes import Node, Shapes, walk
 from .._graph.terms import Factor, factors_of, product_of
 from .._problem.expressions import jumps
 from .._problem.vectors import Side
@@ -37,7 +37,7 @@ class Scheme:
         tables: Tables,
         stated: set[tuple[int, Side]],
     ) -> None:
-        self.stated = stated
+        self.stated, self.shapes = stated, Shapes()
         self.grid, self.locations, self.tables = grid, locations, tables
         self.product = cache(self._product)
 

@@ -73,6 +73,11 @@ class Stencils:
     def grid(self) -> Grid:
         return self.scheme.grid
 
+    @property
+    def plain(self) -> "Stencils":
+        """The stencils in which every slope is a difference quotient."""
+        return self
+
     def with_fields(self, fields: Sequence[Any], rates: Any = None) -> "Stencils":
         return replace(self, fields=fields, rates=rates)
 
@@ -185,17 +190,18 @@ class Stencils:
         total = self.value(found.others, region, flux)
         if found.fixed:
             total = total * self._data(found.fixed, region, across)
-        if found.carried:
-            carried, axis = found.carried, found.axis
-            radial = bool(self.grid.power) and axis == 0 and region[0] == self.grid.cells[0]
-
-            def product(at: Region) -> Array:
-                values = self.value(carried, at, -1)
-                return values * self._along("place", 0, at[0]) if radial else values
-
-            total = total * self._between(product, region, axis)
-            total = total / self._along("place", 0, region[0]) if radial else total
+        if carried := found.carried:
+            total = total * self._carried(
+                lambda at: self.plain.value(carried, at, -1), region, found.axis
+            )
         return total
+
+    def _carried(self, product: Callable[[Region], Array], region: Region, axis: int) -> Array:
+        """Form a velocity times a slope on the faces, and average it with their areas."""
+        if not (self.grid.power and axis == 0 and region[0] == self.grid.cells[0]):
+            return self._between(product, region, axis)
+        weighted = self._between(lambda at: product(at) * self._along("place", 0, at[0]), region, 0)
+        return weighted / self._along("place", 0, region[0])
 
     def _inward(self, sides: frozenset[Side], axis: int) -> "Stencils":
         """Return stencils that see, on these sides, the middle of the half cell beside each.
@@ -287,12 +293,23 @@ class Stencils:
             )
 
         if inner.op == "field":
+            own = flipped(self.scheme.locations[inner.value], axis)
+            if radial or region[axis].centred:
+                return self._moved(own, difference, region)
             return self._moved(
-                flipped(self.scheme.locations[inner.value], axis), difference, region
+                own, lambda at: self._field_slope(inner.value, axis, at, difference(at)), region
             )
         if region[axis].centred:  # only a field has ghosts
             return self._clamped(difference, region, axis, self.grid.cells[axis])
         return difference(region)
+
+    def _field_slope(self, j: int, axis: int, region: Region, quotients: Array) -> Array:
+        """Return field j's slopes on faces, given its difference quotients there."""
+        return quotients
+
+    def side_factor(self, j: int, axis: int, side: Region, end: int) -> Any:
+        """Return the slope that field j's condition sees, over its difference quotient."""
+        return 1.0
 
     def _rate(self, inner: Node, region: Region, flux: Flux) -> Any:
         def value(t: Any, fields: Any, scalars: Any) -> Array:

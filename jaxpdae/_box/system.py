@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._convection import outflow_slope
 from .._graph.nodes import STATE, Node, walk
 from .._graph.terms import joined
 from .._problem.form import Form
@@ -27,6 +28,8 @@ from .scheme import Scheme
 from .sides import Closure
 from .stencils import Stencils
 from .tables import Tables, Wanted
+from .transport import Transport, with_transport
+from .upwinding import EXTREMES, UpwindStencils
 
 
 class Block(NamedTuple):
@@ -36,6 +39,7 @@ class Block(NamedTuple):
     side: Side | None  # None for the inside
     root: Node | None  # None for extrapolation
     at: Region = ()  # where the root is evaluated
+    limited: bool = False  # the extrapolation makes no new extremum
 
 
 def structure_of(form: Form) -> Closure:
@@ -45,13 +49,23 @@ def structure_of(form: Form) -> Closure:
 
 
 class BoxSystem:
-    def __init__(self, form: Form, intervals: tuple[int, ...]) -> None:
+    def __init__(
+        self, form: Form, intervals: tuple[int, ...], convection: Sequence[str] = ()
+    ) -> None:
+        """`convection` has a choice for each equation of a field; by default "auto"."""
         self.form, self.closure = form, structure_of(form)
         self.roles, self.box = self.closure.roles, self.closure.roles.box
         self.grid = Grid(intervals, self.box.periodic, form.power)
         self.tables = Tables(self.grid, self.box.spans)
         stated = {place for place, rule in self.closure.rules.items() if rule.alone}
         self.scheme = Scheme(self.grid, self.roles.locations, self.tables, stated)
+        self.convection = [
+            convection[i] if convection else "auto" for i in self.roles.numbers[: form.size]
+        ]
+        carried = [self.carried(j, self.roles.equations[j]) for j in range(form.size)]
+        self.equations = [root for root, _ in carried]
+        """Each field's, with its upwinding."""
+        self.transports = {(one.field, one.axis): one for _, found in carried for one in found}
         self.inside = [self._inside(j) for j in range(form.size)]
         self.blocks = [list(self._blocks(j)) for j in range(form.size)]
         ends = [found for j in range(form.size) for found in self._corners(j)]
@@ -59,6 +73,10 @@ class BoxSystem:
         expanded = (self.roles.expander.terms(line.root) for line in self.box.outputs)
         self.outputs = [joined(terms) for terms in expanded]
         self.cache: dict[Any, Any] = {}
+
+    def carried(self, j: int, root: Node) -> tuple[Node, list[Transport]]:
+        """Add the upwinding to field j's equation, or to some of its terms."""
+        return with_transport(self.closure, j, self.roles.equations[j], root, self.convection[j])
 
     @cached_property
     def roots(self) -> list[Node]:
@@ -89,13 +107,14 @@ class BoxSystem:
     def _blocks(self, j: int) -> Iterator[Block]:
         grid, location, inside = self.grid, self.roles.locations[j], self.inside[j]
         real = tuple(grid.real(axis, centred) for axis, centred in enumerate(location))
-        yield Block(inside, None, self.roles.equations[j], inside)
+        yield Block(inside, None, self.equations[j], inside)
         sides = [(side, self.closure.rules.get((j, side))) for side in self.box.conditions]
         for side, rule in sides:
             axis, centred = side.axis, location[side.axis]
             if not (centred and rule and rule.alone):
                 outer = grid.outermost(axis, centred, side.end)
-                yield Block(with_span(real, axis, outer), side, None)
+                limited = centred and not rule and (j, axis) in self.transports
+                yield Block(with_span(real, axis, outer), side, None, limited=limited)
             if not rule and not centred and not self.closure.is_open(j, side):
                 yield Block(with_span(real, axis, grid.on_side(axis, False, side.end)), side, None)
         for side, rule in sorted(sides, key=lambda pair: bool(pair[1] and pair[1].alone)):
@@ -116,7 +135,7 @@ class BoxSystem:
 
     def _corners(self, j: int) -> Iterator[Corners]:
         inside = self.inside[j]
-        for region, side, root, at in self.blocks[j]:
+        for region, side, root, at, _ in self.blocks[j]:
             if side is None or root is None or not self.closure.rules[j, side].along:
                 continue
             axis, (centred, start, stop) = side.axis, inside[side.axis]
@@ -140,7 +159,19 @@ class BoxSystem:
         return region
 
     def stencils(self, data: Data, t: Any, fields: Sequence[Any], *more: Any) -> Stencils:
-        return Stencils(self.scheme, data.mesh, data.params, t, fields, *more, sizes=data.sizes)  # type: ignore[misc]
+        given: Any = (self.scheme, data.mesh, data.params, t, fields, *more)
+        if not self.transports:
+            return Stencils(*given, sizes=data.sizes)  # type: ignore[misc]
+        extremes = data.mesh[EXTREMES] if EXTREMES in data.mesh else self.extremes(fields)
+        return UpwindStencils(  # type: ignore[misc]
+            *given, sizes=data.sizes, transports=self.transports, extremes=extremes
+        )
+
+    def extremes(self, fields: Sequence[Any]) -> dict[int, tuple[Array, Array]]:
+        """Return the least and the largest value of each carried field, which its limiter needs."""
+        known = {j for j, _ in self.transports if j < len(fields) and fields[j] is not None}
+        insides = {j: fields[j][slices_of(self.inside[j])] for j in sorted(known)}
+        return {j: (values.min(), values.max()) for j, values in insides.items()}
 
     def split(self, state: Array) -> tuple[list[Array], list[Array]]:
         """Return the fields, each with the grid's shape, and the scalars."""
@@ -161,11 +192,15 @@ class BoxSystem:
         assert block.side is not None
         (axis, end), region = block.side, block.region
         centred, slot, _ = region[axis]
-        spans = [Span(centred, k, k + 1) for k in (slot + (1 - 2 * end) * i for i in range(3))]
-        near, far = (values[slices_of(with_span(region, axis, span))] for span in spans[1:])
+        spans = [Span(centred, k, k + 1) for k in (slot + (1 - 2 * end) * i for i in range(4))]
+        near, far = (values[slices_of(with_span(region, axis, span))] for span in spans[1:3])
         if not centred:
             return 2 * near - far
         x = [self.grid.along(mesh, "place", axis, span) for span in spans]
+        if block.limited:
+            third = values[slices_of(with_span(region, axis, spans[3]))]
+            slope = outflow_slope((near - far) / (x[1] - x[2]), (far - third) / (x[2] - x[3]))
+            return near + slope * (x[0] - x[1])
         return near + (near - far) * (x[0] - x[1]) / (x[1] - x[2])
 
     def residuals(self, stencils: Stencils, sources: dict[int, Any]) -> list[Array]:
@@ -174,12 +209,12 @@ class BoxSystem:
         for j, blocks in enumerate(self.blocks):
             values, inside = (
                 stencils.fields[j],
-                stencils.on(self.roles.equations[j], self.inside[j]),
+                stencils.on(self.equations[j], self.inside[j]),
             )
             for corners in self.corners[j]:
                 pairs = zip(corners.beside, self.inside[j], strict=True)
                 widths = [(a.start - b.start, b.stop - a.stop) for a, b in pairs]
-                inside += jnp.pad(correction(stencils, corners, self.roles.equations[j]), widths)
+                inside += jnp.pad(correction(stencils, corners, self.equations[j]), widths)
             # An unused slot is zero. Writing the inside into `values` would be shorter, but then
             # XLA:CPU overwrites them in place while the stencils still read them (JAX 0.12.1).
             own = self.padded(j, jnp.ones(inside.shape, bool))

@@ -32,6 +32,7 @@ class Wanted(NamedTuple):
     across: int | None = None  # the axis along which the mean is harmonic
     low_half: bool = False  # only as far along that axis as the slot itself
     whole_flux: bool = False  # the data are a flux along that axis, as gravity's K is in dy(K)
+    integrated: bool = False  # the mean is wanted even where it is near the sample
 
 
 class Tables:
@@ -65,7 +66,7 @@ class Tables:
         mean = self._mean(wanted, mesh, params, _POINTS[len(self.spans)])
         if wanted.whole_flux:
             return self._flux(wanted, sample, mean, mesh, params)
-        if jumps(wanted.root):
+        if jumps(wanted.root) or wanted.integrated:
             return mean
         apart, size = (jnp.nanmax(jnp.abs(lax.stop_gradient(a))) for a in (mean - sample, mean))
         return jnp.where(apart > _NARROW * size, mean, sample)
@@ -82,7 +83,7 @@ class Tables:
 
     def _mean(self, wanted: Wanted, mesh: Mesh, params: Any, count: int) -> Array:
         """Average along one axis at once, and over the others point by point."""
-        root, location, across, low_half, _ = wanted
+        root, location, across, low_half = wanted[:4]
         low, high = (self._along(name, mesh, location) for name in ("low", "high"))
         if low_half:
             high[across or 0] = self._along("place", mesh, location)[across or 0]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compiler.devices import default_solver
+from .._convection import convection_choices
 from .._errors import ProblemError, quoted
 from .._problem.course import Kind
 from .._problem.parameters import known_values
@@ -21,7 +22,6 @@ from .._space.border import whole_system
 from .._space.freedom import initial_freedom
 from .._space.grid import Mesh, make_mesh, make_nodes
 from .._space.pseudo_time import relaxing
-from .._space.rows import convection_choices
 from .._space.slots import TAIL
 from .._space.survey import (
     averaging_of_equations,

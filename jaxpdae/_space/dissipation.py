@@ -17,8 +17,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from .. import _convection as formulas
 from .._problem.form import Point
 from .local import Local
 from .speeds import (
@@ -36,17 +36,6 @@ from .structure import Structure, Waves
 
 Open = tuple[bool, bool]
 """For each end, whether waves may enter there with no data of their own."""
-
-_ROUGH = 1e-3
-"""The third difference, over a field's range, from which the limiter acts; less on fine grids."""
-
-
-def _share(part: Any, rest: Any) -> Any:
-    """Return part^2/(part^2 + rest^2), for any units."""
-    size = lax.stop_gradient(jnp.abs(part) + jnp.abs(rest))
-    inverse = 1 / jnp.where(size > 0, size, 1.0)
-    part, rest = (part * inverse) ** 2, (rest * inverse) ** 2
-    return part / jnp.where(size > 0, part + rest, 1.0)
 
 
 def _face_point(structure: Structure, local: Local, s: int, share: float) -> Point:
@@ -99,11 +88,7 @@ def _at_face(structure: Structure, local: Local, group: Waves, s: int, diffusion
 
 
 def _carried(local: Local, s: int, j: int, length: float, open_ends: Open) -> tuple[Any, Any]:
-    """Return the slopes by which a field is carried to the face, from the left and the right.
-
-    Unlimited, each is (outer + 2 inner)/3. Where the field is rough this is multiplied by
-    3 outer inner/(2 outer^2 - outer inner + 2 inner^2), Koren's differentiable limiter.
-    """
+    """Return the slopes by which field j is carried to the face, from the left and the right."""
     exists, h = [local.mesh["exists"][k] > 0 for k in (s - 1, s + 1)], local.mesh["h"][s]
 
     def three(source: Local) -> tuple[Any, Any, Any]:
@@ -111,32 +96,14 @@ def _carried(local: Local, s: int, j: int, length: float, open_ends: Open) -> tu
         a, c = (jnp.where(e, slope, inner) for e, slope in zip(exists, outer, strict=True))
         return a, inner, c
 
-    eps = float(jnp.finfo(jnp.result_type(float)).eps)
-    rough = local.ranges[j] * _ROUGH * jnp.minimum(400 * h / length, 1) + eps**0.6 * local.sizes[j]
-    unit = h / jnp.where(rough > 0, rough, 1.0)
-    a, b, c = (slope * unit for slope in three(local.coefficients))
-    # The second differences keep it acting where the third passes through zero within a front.
-    third = (a - 2 * b + c) ** 2 + ((a - b) ** 2 + (b - c) ** 2) / 100
-    acting = (third / (1 + third)) ** 2
-    slopes, found = three(local), []
-    for side, outer in enumerate((a, c)):
-        gap = 2 * (outer - b) ** 2
-        kept = 1 - acting * gap / (gap + 3 * outer * b + 0.1)
-        value = kept * (slopes[2 * side] + 2 * slopes[1]) / 3
-        found.append(jnp.where(exists[side], value, 0.0) if open_ends[side] else value)
-    return found[0], found[1]
-
-
-def _fitted(convection: Any, diffusion: Any, h: Any) -> Any:
-    """Return what turns B into B z coth(z), where z = C h/2B is half the cell's Peclet number."""
-    half = convection * h / 2
-    strong = jnp.abs(half) > 1e8 * jnp.abs(diffusion)
-    z = half / jnp.where(strong | (diffusion == 0), 1.0, diffusion)
-    small = jnp.abs(z) < 0.05
-    safe = jnp.where(small, 1.0, z)
-    series = z * (1 / 3 - z**2 * (1 / 45 - z**2 * 2 / 945))
-    fitted = half * jnp.where(small, series, 1 / jnp.tanh(safe) - 1 / safe)
-    return jnp.where(strong, jnp.abs(half) * jnp.sign(diffusion), fitted)
+    ripple = formulas.ripple_height(local.ranges[j], local.sizes[j], h, length)
+    unit = h / jnp.where(ripple > 0, ripple, 1.0)
+    found = formulas.limited_slopes(three(local), [a * unit for a in three(local.coefficients)])
+    left, right = (
+        jnp.where(exists[side], value, 0.0) if open_ends[side] else value
+        for side, value in enumerate(found)
+    )
+    return left, right
 
 
 def face_dissipation(
@@ -155,21 +122,21 @@ def face_dissipation(
         if not structure.differential[list(group.rows)].any():
             (i,), (j,), point = group.rows, group.fields, _face_point(structure, local, s, 0.5)
             drift, own = (principal(structure, point, local.params, k, j)[i] for k in (1, 2))
-            return {i: _fitted(drift, own, h) * slopes[0]}
+            return {i: formulas.fitted_diffusion(drift, own, h) * slopes[0]}
         mass, convection, bound, bends = _at_face(structure, local, group, s, not first_order)
         rows = [(a, i) for a, i in enumerate(group.rows) if structure.differential[i]]
         if first_order:
             return {i: -bound * h / 2 * dot(mass[a], slopes) for a, i in rows}
         length = structure.form.x[1] - structure.form.x[0]
         sides = [_carried(local, s, j, length, open_ends) for j in group.fields]
-        shift = [left - right for left, right in sides]
-        gap = [2 * slope - sum(pair) for slope, pair in zip(slopes, sides, strict=True)]
+        pairs = [formulas.shift_and_gap(a, *b, h) for a, b in zip(slopes, sides, strict=True)]
+        shift, gap = map(list, zip(*pairs, strict=True))
         fluxes = {}
         for a, i in rows:
-            flux = h / 4 * (dot(convection[a], shift) - bound * dot(mass[a], gap))
+            flux = dot(convection[a], shift) - bound * dot(mass[a], gap)
             if structure.order[i, group.fields[a]] == 2:
                 own = bends[a]
-                flux *= _share(bound * h * mass[a][a], own)
+                flux *= formulas.dominance(bound * h * mass[a][a], own)
                 if group.drift:
                     flux = _with_fitting(local, s, group.fields[0], convection[0][0], own, flux)
             fluxes[i] = flux
@@ -180,14 +147,13 @@ def face_dissipation(
 
 
 def _with_fitting(local: Local, s: int, j: int, drift: Any, diffusion: Any, for_waves: Any) -> Any:
-    """Take the fitted flux where drift and diffusion nearly cancel, as it is exact there.
-
-    Where drift prevails it is only of first order, and gives way to the formula for waves.
-    """
-    added, state = _fitted(drift, diffusion, local.mesh["h"][s]), local.coefficients
-    diffusive = (diffusion + added) * state.slope(s)[j]
-    prevails = _share(drift * state.between(s, 0.5)[j] + diffusive, diffusive) ** 2
-    prevails = jnp.where(diffusion == 0, 1.0, prevails)
+    """Blend the fitted flux into the correction for waves."""
+    added, state = (
+        formulas.fitted_diffusion(drift, diffusion, local.mesh["h"][s]),
+        local.coefficients,
+    )
+    value, slope = state.between(s, 0.5)[j], state.slope(s)[j]
+    prevails = formulas.weight_of_waves(drift, diffusion, added, value, slope)
     return prevails * for_waves + (1 - prevails) * added * local.slope(s)[j]
 
 

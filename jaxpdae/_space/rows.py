@@ -1,6 +1,6 @@
 """The discrete equations of a node: which formula each row takes, inside and at the ends."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,16 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import ProblemError, unknown
+from .._convection import LEAN
 from .._linalg.small import solve_small
 from .closure import Closure
 from .dissipation import Open, face_dissipation, inner_dissipation, is_conservative, is_radial
 from .ends import EndStencil, Given
 from .local import Local, Stencil
-from .stencils import LEAN, face_flux, inner_equation, interval_equation
+from .stencils import face_flux, inner_equation, interval_equation
 from .structure import Structure, Waves
 
-CONVECTION = ("auto", "upwind", "central", "forward", "backward")
 LEFT, INSIDE, RIGHT = range(3)
 
 
@@ -29,16 +28,6 @@ class Row:
     mass: np.ndarray  # (fields,) the row's symbol at a generic state
     spatial: np.ndarray  # (fields,)
     is_condition: bool = False
-
-
-def convection_choices(convection: Any, count: int) -> tuple[str, ...]:
-    choices = [convection] * count if isinstance(convection, str) else convection
-    if not isinstance(choices, Sequence) or len(choices) != count:
-        raise ProblemError(f"convection: give one name, or one for each of the {count} equations.")
-    for choice in choices:
-        if choice not in CONVECTION:
-            raise ProblemError(unknown("convection", choice, CONVECTION))
-    return tuple(choices)
 
 
 class Rows:

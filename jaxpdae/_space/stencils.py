@@ -7,14 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._convection import LEAN
 from .._problem.form import Point, Pointwise, Values, along, replaced
 from .local import Local, blend
 from .quadrature import Place, cell_mean, face_data, has_rules, path_mean
 from .refraction import slopes_at
 from .structure import Structure
-
-LEAN = {"central": 0.5, "forward": 1.0, "backward": 0.0}
-"""Where between two nodes each formula takes the value that crosses their face."""
 
 Halves = Sequence[tuple[int, Any]]
 """The intervals that a node's cell reaches into, with the share of the cell in each."""

@@ -17,6 +17,7 @@ from ..._box.reading import carried_over
 from ..._box.separable import Separable
 from ..._box.spectra import spectra_of
 from ..._box.system import BoxSystem
+from ..._convection import convection_choices
 from ..._errors import ProblemError
 from ..._problem.course import Kind
 from ..._problem.form import Form
@@ -57,10 +58,14 @@ class BoxPlan:
         return self.nodes
 
 
-def system_on(form: Form, nodes: Nodes) -> BoxSystem:
-    key = ("box", tuple(len(x) - 1 for x in nodes), jnp.result_type(float))
+def system_on(form: Form, nodes: Nodes, convection: Any = "auto") -> BoxSystem:
+    choices = convection_choices(convection, form.declared + form.scalars.declared)
+    choices = tuple(choices[i] for i in form.numbers or range(form.declared))
+    choices += ("auto",) * (form.size - len(choices))
+    intervals = tuple(len(x) - 1 for x in nodes)
+    key = ("box", intervals, choices, jnp.result_type(float))
     if key not in form.cache:
-        form.cache[key] = BoxSystem(form, key[1])
+        form.cache[key] = BoxSystem(form, intervals, choices)
     return form.cache[key]
 
 
@@ -85,15 +90,8 @@ def nodes_for(problem: Problem, given: Options) -> Nodes:
 
 def _check_options(problem: Problem, options: Options) -> None:
     form, previous = problem._form, options.initial
-    unfit = {
-        "order": options.order not in (None, 2),
-        "convection": not isinstance(options.convection, str)
-        or options.convection not in ("auto", "central"),
-    }
-    for name in (name for name, flag in unfit.items() if flag):
-        raise ProblemError(
-            f"{name}: in a box there are only central differences of order 2. Leave it out."
-        )
+    if options.order not in (None, 2):
+        raise ProblemError("order: in a box there are only differences of order 2. Leave it out.")
     if previous is not None:
         fits = getattr(previous, "_rows", None) == (*form.fields, *form.scalars.names)
         if not fits or [(x[0], x[-1]) for x in previous._origin.axes] != list(form.box.spans):  # type: ignore[union-attr]
@@ -178,7 +176,7 @@ def make_plan(
         )
     with jax.core.eval_context():
         nodes = nodes_for(problem, given)
-        system = system_on(form, nodes)
+        system = system_on(form, nodes, options.convection)
         if options.steady:
             if not system.autonomous:
                 raise ProblemError(
