@@ -7,6 +7,7 @@ import jax
 
 from .._errors import ProblemError
 from .._graph.nodes import COMPARISONS, Node, node, walk
+from .drifts import with_drift_fluxes
 from .expressions import evaluate
 from .form import Point, Values
 from .setting import Setting, listed, vector
@@ -63,6 +64,7 @@ def parsed_equations(setting: Setting, equations: Any) -> list[tuple[str, Node]]
 
 def from_nodes(roots: list[Node], power: int) -> dict[str, Any]:
     """Split equations of at most second order into residuals, fluxes and potentials."""
+    roots = [with_drift_fluxes(root) for root in roots]
     outer = [found for found in walk(roots, stop=_is_flux) if _is_flux(found)]
     inner = [node("dx", *f.args) if f.op == "dxx" else f.args[0] for f in outer]
     within = walk([*roots, *inner], stop=lambda part: _is_differenced(part) or part.op == "dt")
