@@ -24,7 +24,6 @@ from .pattern import colours_of, pattern_of, places_of
 from .precondition import approximate_inverse
 from .spectra import spectra_of, stated_leaks
 from .system import BoxSystem
-from .upwinding import EXTREMES
 
 _WIDEST_FRONT = 700
 """Unknowns in a plane of a three-dimensional grid, up to which it is solved directly."""
@@ -106,7 +105,7 @@ class GeneralSystem:
         """Return the fields' rows, and one number for each scalar."""
         n, (fields, scalars) = self.system.form.size, self.system.split(u)
         rates = None if ut is None else self.system.split(ut)
-        stencils = self.system.stencils(data, t, fields, scalars, rates)
+        stencils = self.system.stencils(data, t, fields, scalars, rates, sparse=True)
         sources = dict(zip(self.floating, scalars[len(self.roles.rows) - n :], strict=True))
         rows = self.system.joined(self.system.residuals(stencils, sources))
         numbers = jnp.array([stencils.number(root) for root in self.scalar_roots], float)
@@ -128,9 +127,6 @@ class GeneralSystem:
         n, links, colours = self.system.form.size, data.mesh["links"], self._patterns[1][by]
         ut = jnp.zeros_like(u) if ut is None else ut
         at = u if by == "u" else ut
-        if self.system.transports:  # through the extremes, every row would depend on far slots
-            extremes = self.system.extremes(self.system.split(u)[0])
-            data = data._replace(mesh=data.mesh | {EXTREMES: extremes})
 
         def rows(moved: Array) -> tuple[Array, Array]:
             return self._rows(data, t, *((moved, ut) if by == "u" else (u, moved)))

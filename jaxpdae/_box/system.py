@@ -29,7 +29,7 @@ from .sides import Closure
 from .stencils import Stencils
 from .tables import Tables, Wanted
 from .transport import Transport, with_transport
-from .upwinding import EXTREMES, UpwindStencils
+from .upwinding import UpwindStencils
 
 
 class Block(NamedTuple):
@@ -158,20 +158,24 @@ class BoxSystem:
             region = with_span(region, earlier, Span(centred, start + low, stop - high))
         return region
 
-    def stencils(self, data: Data, t: Any, fields: Sequence[Any], *more: Any) -> Stencils:
+    def stencils(
+        self, data: Data, t: Any, fields: Sequence[Any], *more: Any, sparse: bool = False
+    ) -> Stencils:
+        """`more` are the scalars and the rates. A field that is not needed may be None.
+
+        The limiter's threshold follows a field's extremes, so every row feels two far slots, if
+        only by a thousandth. With `sparse`, derivatives leave that out.
+        """
         given: Any = (self.scheme, data.mesh, data.params, t, fields, *more)
         if not self.transports:
             return Stencils(*given, sizes=data.sizes)  # type: ignore[misc]
-        extremes = data.mesh[EXTREMES] if EXTREMES in data.mesh else self.extremes(fields)
+        known = {j for j, _ in self.transports if j < len(fields) and fields[j] is not None}
+        insides = {j: fields[j][slices_of(self.inside[j])] for j in sorted(known)}
+        insides = lax.stop_gradient(insides) if sparse else insides
+        extremes = {j: (values.min(), values.max()) for j, values in insides.items()}
         return UpwindStencils(  # type: ignore[misc]
             *given, sizes=data.sizes, transports=self.transports, extremes=extremes
         )
-
-    def extremes(self, fields: Sequence[Any]) -> dict[int, tuple[Array, Array]]:
-        """Return the least and the largest value of each carried field, which its limiter needs."""
-        known = {j for j, _ in self.transports if j < len(fields) and fields[j] is not None}
-        insides = {j: fields[j][slices_of(self.inside[j])] for j in sorted(known)}
-        return {j: (values.min(), values.max()) for j, values in insides.items()}
 
     def split(self, state: Array) -> tuple[list[Array], list[Array]]:
         """Return the fields, each with the grid's shape, and the scalars."""

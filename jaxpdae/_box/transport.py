@@ -19,6 +19,7 @@ import numpy as np
 
 from .._graph.nodes import STATE, Node, node, number, rewriter, unknown_node, walk, with_args
 from .._graph.terms import ONE, Factor, factors_of, is_product, is_sum, product_of, sum_of
+from .._problem.drifts import with_drift_fluxes
 from .._problem.vectors import Side, along_axis
 from .data import Place, axes_of, has_steps, may_peak, value_at
 from .sides import Closure, linear_parts
@@ -63,6 +64,12 @@ class Transport:
     stated: tuple[int, ...]  # the ends at which a condition gives the value
     mixed: dict[int, MixedSide]  # by end
     length: float  # of the axis
+
+    @property
+    def may_be_steep(self) -> bool:
+        """Whether a drift that comes to rest may be far faster somewhere than samples show."""
+        leaves = (part for part in walk([self.convection]) if part.op == "velocity")
+        return self.fitted and any(leaf.value[1] == self.axis for leaf in leaves)
 
     @property
     def coefficients(self) -> list[Node]:
@@ -164,7 +171,6 @@ class _Reader:
 
     def __init__(self, closure: Closure, j: int) -> None:
         self.closure, self.roles, self.j = closure, closure.roles, j
-        self.slopes_of_data: dict[Node, Node] = {}  # with their leaves
 
     def has_pole(self, factors: Sequence[Factor], axis: int) -> bool:
         """Say whether a product is infinite on a side, as the 1/x of a Laplacian is."""
@@ -185,8 +191,7 @@ class _Reader:
     def _differenced(self, part: Node, axis: int) -> Node:
         """Replace each slope of data by a difference, which no steep potential can slip through."""
         if part.op == "d" and not part.uses & STATE and not part.value[1] and not has_steps(part):
-            self.slopes_of_data[part] = _velocity(part, part.value[0])
-            return self.slopes_of_data[part]
+            return _velocity(part, part.value[0])
         if part.op in ("d", "dt") or not _holds_derivative(part):
             return part
         return with_args(part, [self._differenced(arg, axis) for arg in part.args])
@@ -224,15 +229,6 @@ class _Reader:
                         speed = product_of(self._on_faces(others, axis))
                         return node("carried", speed, slope, value=axis)
         return with_args(part, [self.with_velocities(arg, flux) for arg in part.args])
-
-    def with_divergences(self, part: Node, beside_field: bool = False) -> Node:
-        """In dx(V)*dx(u) + u*dxx(V), difference the same dx(V), so that the two make a flux."""
-        if part.op == "d" and beside_field and part.args[0] in self.slopes_of_data:
-            return with_args(part, [self.slopes_of_data[part.args[0]]])
-        if part.op in ("d", "dt", "carried"):
-            return part
-        beside_field |= is_product(part) and self.j in fields_in(part)
-        return with_args(part, [self.with_divergences(arg, beside_field) for arg in part.args])
 
     def _mixed_sides(self, axis: int, held: frozenset[int]) -> dict[int, MixedSide]:
         """`held` are the fields in the equation's C and B."""
@@ -326,7 +322,7 @@ def with_transport(
     if choice == "central" or is_solid or (choice == "auto" and j in flow_velocities(closure)):
         return root, []
     reader = _Reader(closure, j)
-    marked, rest = (reader.with_divergences(reader.with_velocities(a)) for a in (equation, root))
+    marked, rest = (reader.with_velocities(with_drift_fluxes(a)) for a in (equation, root))
     found = [one for axis in roles.box.axes if (one := reader.correction(marked, axis, choice))]
     if not found:
         return root, []

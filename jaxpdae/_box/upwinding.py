@@ -26,9 +26,6 @@ from .stencils import Flux, Stencils
 from .tables import Wanted
 from .transport import Transport
 
-EXTREMES = "extremes"
-"""In the mesh, while a Jacobian is taken: those of the carried fields, which it holds fixed."""
-
 _UNDERSHOOT = 0.02
 """The share of its range by which a field may cross zero, and still count as a density."""
 

@@ -19,10 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _convection as formulas
-from .._problem.form import Point
+from .._problem.form import Point, along
 from .local import Local
+from .quadrature import cell_mean, has_rules, series_weights
 from .speeds import (
     Matrix,
+    completed,
     divided,
     dot,
     leading_matrix,
@@ -31,7 +33,7 @@ from .speeds import (
     root,
     trace_of_square,
 )
-from .stencils import divergence, gradients, inner_point
+from .stencils import divergence, face_flux, gradients, inner_point
 from .structure import Structure, Waves
 
 Open = tuple[bool, bool]
@@ -59,6 +61,61 @@ def _coefficients(
     return mass, convection, trace_of_square(divided(mass, convection))
 
 
+def _is_averaged(structure: Structure, local: Local, group: Waves) -> bool:
+    """Say whether the data of a single row are integrated between the nodes, and not sampled."""
+    row, terms = group.rows[0], structure.terms
+    return has_rules(local) and bool(
+        terms.on_x[row] or terms.flux_on_x[structure.fluxes[row]].any()
+    )
+
+
+def _along_edge(
+    structure: Structure, local: Local, group: Waves, s: int, point: Point
+) -> tuple[Any, Any]:
+    """Return a single row's C and B, averaged between two nodes as its central flux is.
+
+    The Peclet number is then the integral of C/B, which is the potential's difference.
+    """
+    (i,), (j,), terms = group.rows, group.fields, structure.terms
+    points, weights = (local.mesh[f"face {part}"][s] for part in ("points", "weights"))
+
+    def coefficient(order: int) -> Any:
+        return jax.vmap(
+            lambda x: principal(structure, point._replace(x=x), local.params, order, j)[i]
+        )(points)
+
+    if structure.order[i, j] < 2:
+        return jnp.sum(weights * coefficient(1)), 0.0
+    drifts, bends = coefficient(1), coefficient(2)
+    in_series = series_weights(weights, bends)
+    whole = (structure.fluxes[i] & terms.flux_sloped & terms.flux_values[:, j]).any()
+    return jnp.sum((in_series if whole else weights) * drifts), jnp.sum(in_series * bends)
+
+
+def _to_face_flux(structure: Structure, local: Local, row: int, s: int) -> Any:
+    """Return what turns a drift's mean over two nodes into its value between them.
+
+    A flux without a slope, as in dxx(n) + dx(v*n), is averaged from the nodes. The fitted flux
+    starts from the mean of v between the nodes, times that of n.
+    """
+    form, terms = structure.form, structure.terms
+    nodal = structure.fluxes[row] & ~terms.flux_sloped & terms.flux_on_x
+    if not nodal.any():
+        return 0.0
+    point = _face_point(structure, local, s, 0.5)
+    middle = point._replace(u=local.between(s, 0.5), frozen=local.frozen_at(s, 0.5))
+    changes: list[Any] = [0.0] * len(nodal)
+    for k in np.flatnonzero(nodal).tolist():
+
+        def flux(at: Point, k: int = k) -> Any:
+            return form.flux(at, local.params)[k]
+
+        mean = cell_mean(local, "face", s, flux, middle, None) if has_rules(local) else flux(middle)
+        changes[k] = mean - face_flux(structure, local, s)[k]
+    point = completed(structure, point)
+    return along(lambda at: form.residual(at, local.params)[row], point, w=tuple(changes))[1]
+
+
 def _at_face(structure: Structure, local: Local, group: Waves, s: int, diffusion: bool) -> Any:
     """Return M, C, the bound and, if wanted, each row's B for its own field."""
 
@@ -80,7 +137,11 @@ def _at_face(structure: Structure, local: Local, group: Waves, s: int, diffusion
 
     smoothed = structure.order[group.rows[0], group.fields[0]] == 2 and structure.diffusion_varies
     if len(group.rows) == 1 and (smoothed or not group.nonlinear):
-        mass, convection, _, bends = at(_face_point(structure, local, s, 0.5))
+        point = _face_point(structure, local, s, 0.5)
+        mass, convection, _, bends = at(point)
+        if _is_averaged(structure, local, group):
+            drift, bend = _along_edge(structure, local, group, s, point)
+            convection, bends = [[drift]], [bend]
         return mass, convection, jnp.abs(convection[0][0]), bends
     # Both nodes count, or a jump through zero speed would stand still without diffusion.
     means = jax.tree.map(lambda p, q: (p + q) / 2, at_node(s), at_node(s + 1))
@@ -122,7 +183,10 @@ def face_dissipation(
         if not structure.differential[list(group.rows)].any():
             (i,), (j,), point = group.rows, group.fields, _face_point(structure, local, s, 0.5)
             drift, own = (principal(structure, point, local.params, k, j)[i] for k in (1, 2))
-            return {i: formulas.fitted_diffusion(drift, own, h) * slopes[0]}
+            if _is_averaged(structure, local, group):
+                drift, own = _along_edge(structure, local, group, s, point)
+            fitted = formulas.fitted_diffusion(drift, own, h) * slopes[0]
+            return {i: fitted + _to_face_flux(structure, local, i, s)}
         mass, convection, bound, bends = _at_face(structure, local, group, s, not first_order)
         rows = [(a, i) for a, i in enumerate(group.rows) if structure.differential[i]]
         if first_order:
@@ -139,6 +203,7 @@ def face_dissipation(
                 flux *= formulas.dominance(bound * h * mass[a][a], own)
                 if group.drift:
                     flux = _with_fitting(local, s, group.fields[0], convection[0][0], own, flux)
+                    flux += _to_face_flux(structure, local, i, s)
             fluxes[i] = flux
         return fluxes
 

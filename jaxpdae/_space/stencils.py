@@ -208,7 +208,14 @@ def _by_halves(
             face = flat._replace(x=x, u=places[s][0], frozen=places[s][1])
             own = slopes[s] | {"ux": _slopes_at(structure, local, row, s, x)}
             if terms.slope_degree[row] <= 1:
-                total += share * along(residual, face, **own)[1]
+
+                def carried(at: Point, own: Any = own) -> Any:
+                    return along(residual, at, **own)[1]
+
+                if has_rules(local) and terms.on_x[row] and not own_x:  # a steep velocity
+                    total += share * cell_mean(local, "face", s, carried, face, None)
+                else:
+                    total += share * carried(face)
             else:
                 total += share * (residual(face._replace(**own)) - residual(face))
         return total

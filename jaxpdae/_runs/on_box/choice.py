@@ -64,6 +64,17 @@ def _general_method(system: BoxSystem, name: str, traits: Traits) -> str:
     return name
 
 
+def _drift_rate(system: BoxSystem, rates: Rates) -> float:
+    """Return how fast a drift may be that comes to rest, and then only limits explicit steps.
+
+    Across a step in a potential, which samples miss, it is about as fast as diffusion over a cell.
+    """
+    transports = system.transports.values()
+    if any(one.may_be_steep for one in transports):
+        return max(rates.convection, rates.diffusion)
+    return rates.convection if any(one.fitted for one in transports) else 0.0
+
+
 def choose(
     system: BoxSystem, options: Options, every: list[Rates], span: float, traits: Traits
 ) -> Choice:
@@ -84,6 +95,7 @@ def choose(
             rates.reaction > 3 * rates.convection
             and rates.reaction * span > 3 * _MOST_EXPLICIT_STEPS
         )
+        stiff |= _drift_rate(system, rates) * span > 3 * _MOST_EXPLICIT_STEPS
         if options.dt:
             stiff = max(rates.reaction, rates.convection / 3) * options.dt > STABLE_STEP
             explicit &= rates.diffusion * options.dt < STABLE_STEP / 2
