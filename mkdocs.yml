@@ -39,6 +39,7 @@ nav:
       - reference.md
   - Understand:
       - methods.md
+      - discrete-equations.md
       - paper.md
       - performance.md
       - limits.md
