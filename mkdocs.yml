@@ -40,6 +40,7 @@ nav:
   - Understand:
       - methods.md
       - discrete-equations.md
+      - narrow-terms.md
       - paper.md
       - performance.md
       - limits.md

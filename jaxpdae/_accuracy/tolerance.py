@@ -11,23 +11,23 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError, quoted
-from .._problem.course import Kind, state_switches
+from .._graph.operations import Kind
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues
-from .._runs import doubts
+from .._runs import diagnostics
 from .._runs.execution import strongly_typed
 from .._runs.high_order import degree_for, objection, seams_of
 from .._runs.options import Options, merged, tightest_rtol
-from .._runs.planning import Plan, checked_system, nodes_for
+from .._runs.planning import LinePlan, checked_system, nodes_for
+from .._runs.regridding import TIGHTER, halved
 from .._runs.solution import Solution
 from .._space.elements import edges_for
 from .._space.resolution import SIGNS
 from .._space.system import System
-from .compare import TIGHTER, binding, frames_of, halved, largest, relative
+from .compare import binding, frames_of, largest, relative
 from .estimate import rest_of_series
 from .trials import Trial, Trials
 
@@ -55,7 +55,7 @@ def meeting_tol(
     members: Sequence[Any],
     varied: Collection[Any] = (),
     progress: Callable[[float], None] | None = None,
-) -> tuple[Plan, Solution]:
+) -> tuple[LinePlan, Solution]:
     """Return a plan that meets `tol` for all sets of parameters, and the first one's solution.
 
     `varied` names the parameters that the plan will be run with other values of.
@@ -195,24 +195,17 @@ class _Search:
 
 def _switches(system: System) -> bool:
     """Say whether the equations change their form at some values of the fields."""
-    form, found = system.form, []
-
-    def read(point: Any, params: Any) -> None:
-        found.extend(
-            state_switches(lambda u: form.everything(point._replace(u=u), params), point.u)
-        )
-
-    jax.eval_shape(read, form.zero_point(), jax.tree.map(jnp.asarray, system.defaults))
-    return bool(found)
+    graph = system.form.graph
+    return bool(graph.jumps_with_fields(graph.inside))
 
 
 def _misses_data(solution: Solution) -> bool:
-    return doubts.raised(solution._stats["doubts"], len(solution.fields), "data", "start")
+    return diagnostics.any_failed(solution._stats["diagnostics"], "data", "start")
 
 
 def _reported(verdict: _Verdict, tol: float) -> Solution:
     solution, names = verdict.trial.sound[0], np.array(verdict.trial.sound[0].fields)
-    table, notes = solution._stats["doubts"], []
+    table, notes = solution._stats["diagnostics"], []
     rough = binding(verdict.errors, solution) > tol
     if verdict.mean and rough.any():
         notes.append(
@@ -229,7 +222,6 @@ def _reported(verdict: _Verdict, tol: float) -> Solution:
         )
     else:  # the error is known, which says more than the signs of it
         for kind in SIGNS:
-            table = doubts.with_scores(table, kind, np.zeros(len(names)))
-    stats = {"error": verdict.errors * largest(frames_of(solution)), "doubts": table}
-    origin = replace(solution._origin, warnings=(*solution._origin.warnings, *notes))
-    return replace(solution, _stats=solution._stats | stats, _origin=origin)
+            table = diagnostics.with_flags(table, kind, np.zeros(len(names), bool))
+    stats = {"error": verdict.errors * largest(frames_of(solution)), "diagnostics": table}
+    return replace(solution, _stats=solution._stats | stats)._with_notes(*notes)

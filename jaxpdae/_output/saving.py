@@ -20,7 +20,7 @@ FORMAT_VERSION = 2
 END_GROUP = "end of the run"
 """The NetCDF group in which a box keeps its final state."""
 
-_NOT_JSON = ("doubts", "others", "state")
+_NOT_JSON = ("diagnostics", "others", "state")
 
 
 def encoded(value: Any) -> Any:
@@ -57,7 +57,7 @@ def _record(solution: Any) -> dict[str, Any]:
         "units": solution.units,
         "warnings": solution.warnings,
     }
-    details |= {"staggering": solution._origin.staggering} if solution._origin.further_axes else {}
+    details |= {"staggering": solution._origin.staggering} if solution._origin.staggering else {}
     return {
         "format_version": FORMAT_VERSION,
         "jaxpdae_version": __version__,

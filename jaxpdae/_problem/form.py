@@ -20,6 +20,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .problem_graph import ProblemGraph
+
 if TYPE_CHECKING:
     from .box import Box
 
@@ -126,10 +128,10 @@ class Form:
     initial: Mapping[int, Profile]
     guess: Mapping[int, Profile]
     exact: Mapping[int, Profile]
+    graph: ProblemGraph  # the equations as the user stated them
     grading: Callable[[Array], Array] | None = None
     potentials: Pointwise = lambda point, params: ()
     potential_count: int = 0
-    stored: tuple[tuple[int, Pointwise], ...] = ()  # (equation, an expression under its dt)
     matrix_form: bool = False
     partition: Pointwise | None = None  # the user's L2 u
     zero_boundary: bool = False  # the matrix form's default, u = 0 at both ends
@@ -152,6 +154,11 @@ class Form:
     @property
     def declared(self) -> int:
         return len(self.fields) - len(self.helpers)
+
+    @property
+    def spans(self) -> tuple[tuple[float, float], ...]:
+        """The domain's ends along each axis in space."""
+        return tuple(self.box.spans) if self.box else (self.x,)
 
     @cached_property
     def rates(self) -> dict[int, int]:

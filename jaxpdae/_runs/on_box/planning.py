@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,50 +12,89 @@ import numpy as np
 from ..._box.fast import FastSystem
 from ..._box.general import GeneralSystem
 from ..._box.grid import Nodes, make_nodes
-from ..._box.ranges import check_stored, course_in_time, narrow_windows, sharp_capacities
 from ..._box.reading import carried_over
 from ..._box.separable import Separable
 from ..._box.spectra import spectra_of
 from ..._box.system import BoxSystem
 from ..._convection import convection_choices
 from ..._errors import ProblemError
-from ..._problem.course import Kind
+from ..._graph.operations import Kind
+from ..._problem.capacities import capacities_of, check_stored
 from ..._problem.form import Form
 from ..._problem.parameters import known_values
 from ..._problem.problem import Problem
-from ..._space.survey import survey_times
-from ..compiled import Numbers
-from ..knots import Breaks, stated_breaks
+from ..compiled import Numbers, Outcome
+from ..knots import Breaks, stated_breaks, survey_times
 from ..options import MAX_FIXED_STEPS, Options, absolute_tolerance, in_double, merged, output_times
+from ..plan import ErrorModel, Plan
 from ..ranges import check_parameters
+from ..solution import Staggering
 from . import sizes
 from .choice import Choice, choose, ill_posed, rates_at, separable
 from .frames import CELLS
 from .program import NODES, BoxProgram, Design
 from .start import SETTLING, complaints_of
+from .stepping import BoxStepping
 
 _WORK_A_SLICE = 100_000_000
 """Unknowns times evaluations between two returns to Python."""
 
 _CHOICES_KEPT = 6
 
+_TO_COARSEN_TWICE, _TO_COARSEN_ONCE = 32, 12
+"""The fewest intervals on an axis whose error still falls at its order once they are joined."""
+
 
 @dataclass(frozen=True, eq=False)
-class BoxPlan:
-    problem: Problem
-    options: Options
-    program: BoxProgram
-    numbers: Numbers
-    nodes: Nodes
-    times: np.ndarray
-    budget: int
-    given: Options  # the options as they came
+class BoxPlan(Plan[BoxProgram, Nodes]):
     choice: Choice
-    cache: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def axes(self) -> Nodes:
         return self.nodes
+
+    @property
+    def staggering(self) -> Staggering:
+        system, names = self.program.system, self.problem._form.fields
+        vectors = [[names[j] for j in group] for group in system.roles.vectors]
+        return Staggering(system.roles.locations, system.grid.periodic, vectors)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(self.program.system.closure.notes)
+
+    @property
+    def needed_bytes(self) -> int:
+        return sizes.needed_bytes(self.program.system, len(self.times), self.options.method)
+
+    @property
+    def error_model(self) -> ErrorModel:
+        fewest = min(len(x) - 1 for x in self.nodes)
+        coarsest = -2 if fewest >= _TO_COARSEN_TWICE else -1 if fewest >= _TO_COARSEN_ONCE else 0
+        return ErrorModel(coarsest, costly=True, corners=True)
+
+    def suited_to(self, params: Any, varied: Any = (), alone: bool = False) -> "BoxPlan":
+        return plan_with(self, params, varied, alone)
+
+    def replanned(self, params: Any) -> "BoxPlan":
+        return make_plan(self.problem, self.given, [params])
+
+    def on_cells(self, edges: Nodes, given: Options) -> "BoxPlan":
+        times = None if self.options.steady else self.times  # whose default depends on the grid
+        return make_plan(self.problem, given.but(grid=edges, times=times))
+
+    def beside(self, main: "BoxPlan", params: Any, traced: bool) -> "BoxPlan":
+        return plan_with(self, params, alone=not traced)
+
+    def comparable_at_start(self, jumped: Any) -> np.ndarray:
+        """None, unless the start is the only frame."""
+        return np.full(len(self.problem._form.columns), len(self.times) == 1)
+
+    def started(self, program: BoxProgram, params: Any) -> BoxStepping:
+        return BoxStepping(program, params, self.numbers)
+
+    def steady_outcome(self, params: Any) -> Outcome:
+        return self.program.whole(params, self.numbers)
 
 
 def system_on(form: Form, nodes: Nodes, convection: Any = "auto") -> BoxSystem:
@@ -72,9 +111,9 @@ def system_on(form: Form, nodes: Nodes, convection: Any = "auto") -> BoxSystem:
 def general_of(system: BoxSystem, defaults: Any) -> GeneralSystem:
     form, key = system.form, ("capacities", jnp.result_type(float))
     if key not in form.cache:
-        check_stored(system, defaults)
+        check_stored(form, defaults)
         plain = system.roles.index < 2 and not system.roles.multipliers
-        form.cache[key] = sharp_capacities(system, defaults) if plain else ()
+        form.cache[key] = capacities_of(form, defaults).in_pieces if plain else ()
     if "general" not in system.cache:
         system.cache["general"] = GeneralSystem(system, form.cache[key])
     return system.cache["general"]
@@ -191,10 +230,10 @@ def make_plan(
         choice = _choice(general, options, nodes, (start, float(times[-1])), sets)
         sizes.check_memory(system, len(times), choice.method)
         stated, fixed = stated_breaks(problem, options.breaks)
-        knots = survey_times(course_in_time(system, problem.parameters), sets[0], start, times[-1])
+        knots = survey_times(form.graph.in_time, sets[0], start, times[-1])
         jumps = knots.strongest >= (Kind.KINK if system.roles.index == 2 else Kind.JUMP)
-        breaks = Breaks(tuple(stated), knots.course, knots.room, bool(jumps or stated or fixed))
-        fixed += [] if knots.course else knots.times.tolist()
+        breaks = Breaks(tuple(stated), knots.finder, knots.room, bool(jumps or stated or fixed))
+        fixed += [] if knots.finder else knots.times.tolist()
         spread = alone and choice.method == "splitting" and sizes.is_worth_spreading(system)
         path, mesh = _path(general, choice, nodes, spread)
 
@@ -209,17 +248,13 @@ def make_plan(
         max_steps = max(1, math.ceil((times[-1] - start) / dt - 1e-9)) + len(stated) + len(fixed)
         scan_length = math.ceil(max_steps / math.ceil(max_steps / budget))
         max_steps, taped, rtol = max_steps + knots.room, None, 1e-10 if in_double() else 1e-5
-    some = breaks if stated or fixed or knots.course else None
+    some = breaks if stated or fixed or knots.finder else None
     event = _event(problem, options.event)
     design = Design(
         choice.method, choice.explicit, max_steps, taped, scan_length, some, event, options.steady
     )
     if (design, spread) not in system.cache:
-        stored = {capacity.row for capacity in general.capacities}
-        adaptive = not (dt or options.steady)
-        with jax.core.eval_context():
-            windows = narrow_windows(system, problem.parameters, stored) if adaptive else ()
-        system.cache[design, spread] = BoxProgram(path, design, windows)
+        system.cache[design, spread] = BoxProgram(path, design, problem.parameters)
 
     mesh |= system.mesh(nodes) | {
         NODES: nodes,
@@ -264,4 +299,5 @@ def plan_with(plan: BoxPlan, params: Any, varied: Any = (), alone: bool = False)
         if len(kept) >= _CHOICES_KEPT:
             del kept[next(iter(kept))]
         kept[choice, alone] = make_plan(problem, plan.given, sets, alone)
+        kept[choice, alone].cache["regridded"] = plan.cache.setdefault("regridded", {})
     return kept[choice, alone]
