@@ -21,7 +21,8 @@ from .._graph.nodes import STATE, Node, node, number, rewriter, unknown_node, wa
 from .._graph.terms import ONE, Factor, factors_of, is_product, is_sum, product_of, sum_of
 from .._problem.drifts import with_drift_fluxes
 from .._problem.vectors import Side, along_axis
-from .data import Place, axes_of, has_steps, may_peak, value_at
+from .data import Place, axes_of, has_steps, value_at
+from .narrow import may_peak
 from .sides import Closure, linear_parts
 
 Order = int | Literal["dt"]
