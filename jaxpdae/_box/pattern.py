@@ -21,6 +21,10 @@ from .system import Block, BoxSystem
 from .transport import Transport
 
 
+_COMPACT = 3
+"""The width of a central stencil, whose colours are few enough without a search."""
+
+
 class Reach(NamedTuple):
     field: int
     radii: tuple[int, ...]
@@ -147,6 +151,28 @@ def _cycle(slots: int, period: int, periodic: bool) -> np.ndarray:
     return np.concatenate([np.arange(length) for length in lengths])
 
 
+def _skewed(system: BoxSystem, pattern: sparse.csr_array, by_blocks: np.ndarray) -> np.ndarray:
+    """Return colours (i + a j + b k) mod m, if they are fewer than those `by_blocks`.
+
+    An upwind stencil is a cross, whose copies pack far closer than the blocks around them.
+    """
+    grid, size = system.grid, system.form.size
+    first, second = sparse.triu(pattern.T @ pattern, 1).nonzero()
+    alike = first // grid.points == second // grid.points
+    slots = np.indices(grid.shape, np.int32).reshape(len(grid.axes), -1)
+    steps = slots[:, first[alike] % grid.points] - slots[:, second[alike] % grid.points]
+    room = [2 * n for n in grid.shape]
+    codes = np.unique(np.ravel_multi_index(tuple(steps + np.array(grid.shape)[:, None]), room))
+    clashes = np.stack(np.unravel_index(codes, room), axis=1) - np.array(grid.shape)
+    for count in range(2, (by_blocks.max() + 1) // size):
+        weights = np.array(list(itertools.product([1], *(range(count) for _ in grid.axes[1:]))))
+        fit = (weights @ clashes.T % count).all(axis=1)
+        if fit.any():
+            own = weights[np.argmax(fit)] @ slots % count
+            return np.add.outer(count * np.arange(size), own).ravel()
+    return by_blocks
+
+
 def colours_of(system: BoxSystem, pattern: sparse.csr_array) -> np.ndarray:
     grid, rows = system.grid, np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
     for period in itertools.count(1):
@@ -158,7 +184,8 @@ def colours_of(system: BoxSystem, pattern: sparse.csr_array) -> np.ndarray:
         if np.diff(pattern.indptr).max() <= colours.max() + 1:
             seen = sparse.coo_array((pattern.data, (rows, colours[pattern.indices]))).tocsr()
             if seen.nnz == pattern.nnz:
-                return colours
+                skewed = period > _COMPACT and not any(grid.periodic)
+                return _skewed(system, pattern, colours) if skewed else colours
     raise AssertionError("the count never ends")
 
 
