@@ -147,7 +147,7 @@ def test_a_reagent_gathers_under_the_lid_of_a_closed_vessel():
     )
     run = quietly(problem, times=2)
     assert run["lid"][-1] == pytest.approx(279.06, rel=0.01)
-    assert run["total"][-1] == pytest.approx(5, rel=1e-6)
+    assert run["total"][-1] == pytest.approx(5, rel=1e-9)
 
 
 @pytest.mark.slow

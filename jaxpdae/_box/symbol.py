@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from .._graph.nodes import Node
 from .._problem.traced import QUICKLY
+from .._problem.vectors import Side
 from .data import Place, value_at
 from .grid import Nodes
 from .sides import linear_parts
@@ -34,6 +35,30 @@ class Rates(NamedTuple):
     backwards: int | None  # a field that diffuses with the wrong sign
 
 
+def _net_leak(
+    system: BoxSystem, j: int, side: Side, ratio: Array, place: Place, params: Any
+) -> Any:
+    """Return |ratio| for the condition ratio*u + u_x = ..., less the part that only stops a drift.
+
+    So a closed wall is closed in the implicit part of a step too, and the step conserves.
+    """
+    transport = system.transports.get((j, side.axis))
+    if transport is None or transport.diffusion is None or side.end not in transport.mixed:
+        return jnp.abs(ratio)
+
+    def at_rest(part: Node, value: Any) -> Any:
+        if part.op == "velocity":
+            return value(part.value[0])
+        return 0.0 if part.op in ("field", "scalar", "d", "partial") else None
+
+    drift, diffusion = (
+        value_at(root, place, params, at_rest)
+        for root in (transport.convection, transport.diffusion)
+    )
+    net = jnp.fmin(jnp.abs(ratio), jnp.abs(ratio - jnp.divide(drift, diffusion)))
+    return jnp.where(net < jnp.finfo(net.dtype).eps ** 0.5 * jnp.abs(ratio), 0, net)  # rounding
+
+
 def _on_sides(
     system: BoxSystem, x: tuple[Array, ...], times: Array, params: Any
 ) -> tuple[Any, Any]:
@@ -48,7 +73,7 @@ def _on_sides(
         value, slope, rest = (jnp.asarray(value_at(p, place, params) if p else 0.0) for p in parts)
         sizes[j] = jnp.maximum(sizes[j], jnp.max(jnp.where(value != 0, jnp.abs(rest / value), 0)))
         if parts.slope:
-            leaks[j, side] = jnp.median(jnp.abs(value / slope))
+            leaks[j, side] = jnp.median(_net_leak(system, j, side, value / slope, place, params))
     return sizes, leaks
 
 

@@ -69,8 +69,8 @@ class Transport:
     @property
     def may_be_steep(self) -> bool:
         """Whether a drift that comes to rest may be far faster somewhere than samples show."""
-        leaves = (part for part in walk([self.convection]) if part.op == "velocity")
-        return self.fitted and any(leaf.value[1] == self.axis for leaf in leaves)
+        leaves = (part.value for part in walk([self.convection]) if part.op == "velocity")
+        return self.fitted and any(axis == self.axis and may_peak(data) for data, axis in leaves)
 
     @property
     def coefficients(self) -> list[Node]:
