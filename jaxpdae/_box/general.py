@@ -105,7 +105,7 @@ class GeneralSystem:
         """Return the fields' rows, and one number for each scalar."""
         n, (fields, scalars) = self.system.form.size, self.system.split(u)
         rates = None if ut is None else self.system.split(ut)
-        stencils = self.system.stencils(data, t, fields, scalars, rates)
+        stencils = self.system.stencils(data, t, fields, scalars, rates, sparse=True)
         sources = dict(zip(self.floating, scalars[len(self.roles.rows) - n :], strict=True))
         rows = self.system.joined(self.system.residuals(stencils, sources))
         numbers = jnp.array([stencils.number(root) for root in self.scalar_roots], float)

@@ -38,6 +38,7 @@ class Wanted(NamedTuple):
     across: int | None = None  # the axis along which the mean is harmonic
     low_half: bool = False  # only as far along that axis as the slot itself
     whole_flux: bool = False  # the data are a flux along that axis, as gravity's K is in dy(K)
+    integrated: bool = False  # the mean is wanted even where it is near the sample
 
 
 class Tables:
@@ -71,7 +72,7 @@ class Tables:
         mean = self._mean(wanted, mesh, params)
         if wanted.whole_flux:
             return self._flux(wanted, sample, mean, mesh, params)
-        if jumps(wanted.root):
+        if jumps(wanted.root) or wanted.integrated:
             return mean
         volumes = self._along("volume", mesh, wanted.location)
         volume = math.prod(volumes[axis] for axis in axes_of(wanted.root))

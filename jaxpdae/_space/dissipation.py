@@ -17,12 +17,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from .._problem.form import Point
+from .. import _convection as formulas
+from .._problem.form import Point, along
 from .local import Local
+from .quadrature import cell_mean, has_rules, series_weights
 from .speeds import (
     Matrix,
+    completed,
     divided,
     dot,
     leading_matrix,
@@ -31,22 +33,11 @@ from .speeds import (
     root,
     trace_of_square,
 )
-from .stencils import divergence, gradients, inner_point
+from .stencils import divergence, face_flux, gradients, inner_point
 from .structure import Structure, Waves
 
 Open = tuple[bool, bool]
 """For each end, whether waves may enter there with no data of their own."""
-
-_ROUGH = 1e-3
-"""The third difference, over a field's range, from which the limiter acts; less on fine grids."""
-
-
-def _share(part: Any, rest: Any) -> Any:
-    """Return part^2/(part^2 + rest^2), for any units."""
-    size = lax.stop_gradient(jnp.abs(part) + jnp.abs(rest))
-    inverse = 1 / jnp.where(size > 0, size, 1.0)
-    part, rest = (part * inverse) ** 2, (rest * inverse) ** 2
-    return part / jnp.where(size > 0, part + rest, 1.0)
 
 
 def _face_point(structure: Structure, local: Local, s: int, share: float) -> Point:
@@ -70,6 +61,61 @@ def _coefficients(
     return mass, convection, trace_of_square(divided(mass, convection))
 
 
+def _is_averaged(structure: Structure, local: Local, group: Waves) -> bool:
+    """Say whether the data of a single row are integrated between the nodes, and not sampled."""
+    row, terms = group.rows[0], structure.terms
+    return has_rules(local) and bool(
+        terms.on_x[row] or terms.flux_on_x[structure.fluxes[row]].any()
+    )
+
+
+def _along_edge(
+    structure: Structure, local: Local, group: Waves, s: int, point: Point
+) -> tuple[Any, Any]:
+    """Return a single row's C and B, averaged between two nodes as its central flux is.
+
+    The Peclet number is then the integral of C/B, which is the potential's difference.
+    """
+    (i,), (j,), terms = group.rows, group.fields, structure.terms
+    points, weights = (local.mesh[f"face {part}"][s] for part in ("points", "weights"))
+
+    def coefficient(order: int) -> Any:
+        return jax.vmap(
+            lambda x: principal(structure, point._replace(x=x), local.params, order, j)[i]
+        )(points)
+
+    if structure.order[i, j] < 2:
+        return jnp.sum(weights * coefficient(1)), 0.0
+    drifts, bends = coefficient(1), coefficient(2)
+    in_series = series_weights(weights, bends)
+    whole = (structure.fluxes[i] & terms.flux_sloped & terms.flux_values[:, j]).any()
+    return jnp.sum((in_series if whole else weights) * drifts), jnp.sum(in_series * bends)
+
+
+def _to_face_flux(structure: Structure, local: Local, row: int, s: int) -> Any:
+    """Return what turns a drift's mean over two nodes into its value between them.
+
+    A flux without a slope, as in dxx(n) + dx(v*n), is averaged from the nodes. The fitted flux
+    starts from the mean of v between the nodes, times that of n.
+    """
+    form, terms = structure.form, structure.terms
+    nodal = structure.fluxes[row] & ~terms.flux_sloped & terms.flux_on_x
+    if not nodal.any():
+        return 0.0
+    point = _face_point(structure, local, s, 0.5)
+    middle = point._replace(u=local.between(s, 0.5), frozen=local.frozen_at(s, 0.5))
+    changes: list[Any] = [0.0] * len(nodal)
+    for k in np.flatnonzero(nodal).tolist():
+
+        def flux(at: Point, k: int = k) -> Any:
+            return form.flux(at, local.params)[k]
+
+        mean = cell_mean(local, "face", s, flux, middle, None) if has_rules(local) else flux(middle)
+        changes[k] = mean - face_flux(structure, local, s)[k]
+    point = completed(structure, point)
+    return along(lambda at: form.residual(at, local.params)[row], point, w=tuple(changes))[1]
+
+
 def _at_face(structure: Structure, local: Local, group: Waves, s: int, diffusion: bool) -> Any:
     """Return M, C, the bound and, if wanted, each row's B for its own field."""
 
@@ -91,7 +137,11 @@ def _at_face(structure: Structure, local: Local, group: Waves, s: int, diffusion
 
     smoothed = structure.order[group.rows[0], group.fields[0]] == 2 and structure.diffusion_varies
     if len(group.rows) == 1 and (smoothed or not group.nonlinear):
-        mass, convection, _, bends = at(_face_point(structure, local, s, 0.5))
+        point = _face_point(structure, local, s, 0.5)
+        mass, convection, _, bends = at(point)
+        if _is_averaged(structure, local, group):
+            drift, bend = _along_edge(structure, local, group, s, point)
+            convection, bends = [[drift]], [bend]
         return mass, convection, jnp.abs(convection[0][0]), bends
     # Both nodes count, or a jump through zero speed would stand still without diffusion.
     means = jax.tree.map(lambda p, q: (p + q) / 2, at_node(s), at_node(s + 1))
@@ -99,11 +149,7 @@ def _at_face(structure: Structure, local: Local, group: Waves, s: int, diffusion
 
 
 def _carried(local: Local, s: int, j: int, length: float, open_ends: Open) -> tuple[Any, Any]:
-    """Return the slopes by which a field is carried to the face, from the left and the right.
-
-    Unlimited, each is (outer + 2 inner)/3. Where the field is rough this is multiplied by
-    3 outer inner/(2 outer^2 - outer inner + 2 inner^2), Koren's differentiable limiter.
-    """
+    """Return the slopes by which field j is carried to the face, from the left and the right."""
     exists, h = [local.mesh["exists"][k] > 0 for k in (s - 1, s + 1)], local.mesh["h"][s]
 
     def three(source: Local) -> tuple[Any, Any, Any]:
@@ -111,32 +157,14 @@ def _carried(local: Local, s: int, j: int, length: float, open_ends: Open) -> tu
         a, c = (jnp.where(e, slope, inner) for e, slope in zip(exists, outer, strict=True))
         return a, inner, c
 
-    eps = float(jnp.finfo(jnp.result_type(float)).eps)
-    rough = local.ranges[j] * _ROUGH * jnp.minimum(400 * h / length, 1) + eps**0.6 * local.sizes[j]
-    unit = h / jnp.where(rough > 0, rough, 1.0)
-    a, b, c = (slope * unit for slope in three(local.coefficients))
-    # The second differences keep it acting where the third passes through zero within a front.
-    third = (a - 2 * b + c) ** 2 + ((a - b) ** 2 + (b - c) ** 2) / 100
-    acting = (third / (1 + third)) ** 2
-    slopes, found = three(local), []
-    for side, outer in enumerate((a, c)):
-        gap = 2 * (outer - b) ** 2
-        kept = 1 - acting * gap / (gap + 3 * outer * b + 0.1)
-        value = kept * (slopes[2 * side] + 2 * slopes[1]) / 3
-        found.append(jnp.where(exists[side], value, 0.0) if open_ends[side] else value)
-    return found[0], found[1]
-
-
-def _fitted(convection: Any, diffusion: Any, h: Any) -> Any:
-    """Return what turns B into B z coth(z), where z = C h/2B is half the cell's Peclet number."""
-    half = convection * h / 2
-    strong = jnp.abs(half) > 1e8 * jnp.abs(diffusion)
-    z = half / jnp.where(strong | (diffusion == 0), 1.0, diffusion)
-    small = jnp.abs(z) < 0.05
-    safe = jnp.where(small, 1.0, z)
-    series = z * (1 / 3 - z**2 * (1 / 45 - z**2 * 2 / 945))
-    fitted = half * jnp.where(small, series, 1 / jnp.tanh(safe) - 1 / safe)
-    return jnp.where(strong, jnp.abs(half) * jnp.sign(diffusion), fitted)
+    ripple = formulas.ripple_height(local.ranges[j], local.sizes[j], h, length)
+    unit = h / jnp.where(ripple > 0, ripple, 1.0)
+    found = formulas.limited_slopes(three(local), [a * unit for a in three(local.coefficients)])
+    left, right = (
+        jnp.where(exists[side], value, 0.0) if open_ends[side] else value
+        for side, value in enumerate(found)
+    )
+    return left, right
 
 
 def face_dissipation(
@@ -155,23 +183,27 @@ def face_dissipation(
         if not structure.differential[list(group.rows)].any():
             (i,), (j,), point = group.rows, group.fields, _face_point(structure, local, s, 0.5)
             drift, own = (principal(structure, point, local.params, k, j)[i] for k in (1, 2))
-            return {i: _fitted(drift, own, h) * slopes[0]}
+            if _is_averaged(structure, local, group):
+                drift, own = _along_edge(structure, local, group, s, point)
+            fitted = formulas.fitted_diffusion(drift, own, h) * slopes[0]
+            return {i: fitted + _to_face_flux(structure, local, i, s)}
         mass, convection, bound, bends = _at_face(structure, local, group, s, not first_order)
         rows = [(a, i) for a, i in enumerate(group.rows) if structure.differential[i]]
         if first_order:
             return {i: -bound * h / 2 * dot(mass[a], slopes) for a, i in rows}
         length = structure.form.x[1] - structure.form.x[0]
         sides = [_carried(local, s, j, length, open_ends) for j in group.fields]
-        shift = [left - right for left, right in sides]
-        gap = [2 * slope - sum(pair) for slope, pair in zip(slopes, sides, strict=True)]
+        pairs = [formulas.shift_and_gap(a, *b, h) for a, b in zip(slopes, sides, strict=True)]
+        shift, gap = map(list, zip(*pairs, strict=True))
         fluxes = {}
         for a, i in rows:
-            flux = h / 4 * (dot(convection[a], shift) - bound * dot(mass[a], gap))
+            flux = dot(convection[a], shift) - bound * dot(mass[a], gap)
             if structure.order[i, group.fields[a]] == 2:
                 own = bends[a]
-                flux *= _share(bound * h * mass[a][a], own)
+                flux *= formulas.dominance(bound * h * mass[a][a], own)
                 if group.drift:
                     flux = _with_fitting(local, s, group.fields[0], convection[0][0], own, flux)
+                    flux += _to_face_flux(structure, local, i, s)
             fluxes[i] = flux
         return fluxes
 
@@ -180,14 +212,13 @@ def face_dissipation(
 
 
 def _with_fitting(local: Local, s: int, j: int, drift: Any, diffusion: Any, for_waves: Any) -> Any:
-    """Take the fitted flux where drift and diffusion nearly cancel, as it is exact there.
-
-    Where drift prevails it is only of first order, and gives way to the formula for waves.
-    """
-    added, state = _fitted(drift, diffusion, local.mesh["h"][s]), local.coefficients
-    diffusive = (diffusion + added) * state.slope(s)[j]
-    prevails = _share(drift * state.between(s, 0.5)[j] + diffusive, diffusive) ** 2
-    prevails = jnp.where(diffusion == 0, 1.0, prevails)
+    """Blend the fitted flux into the correction for waves."""
+    added, state = (
+        formulas.fitted_diffusion(drift, diffusion, local.mesh["h"][s]),
+        local.coefficients,
+    )
+    value, slope = state.between(s, 0.5)[j], state.slope(s)[j]
+    prevails = formulas.weight_of_waves(drift, diffusion, added, value, slope)
     return prevails * for_waves + (1 - prevails) * added * local.slope(s)[j]
 
 

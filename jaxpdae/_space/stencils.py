@@ -7,14 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._convection import LEAN
 from .._problem.form import Point, Pointwise, Values, along, replaced
 from .local import Local, blend
 from .quadrature import Place, cell_mean, face_data, has_rules, path_mean
 from .refraction import slopes_at
 from .structure import Structure
-
-LEAN = {"central": 0.5, "forward": 1.0, "backward": 0.0}
-"""Where between two nodes each formula takes the value that crosses their face."""
 
 Halves = Sequence[tuple[int, Any]]
 """The intervals that a node's cell reaches into, with the share of the cell in each."""
@@ -214,7 +212,14 @@ def _by_halves(
             face = flat._replace(x=x, u=places[s][0], frozen=places[s][1])
             own = slopes[s] | {"ux": _slopes_at(structure, local, row, s, x)}
             if terms.slope_degree[row] <= 1:
-                total += share * along(residual, face, **own)[1]
+
+                def carried(at: Point, own: Any = own) -> Any:
+                    return along(residual, at, **own)[1]
+
+                if has_rules(local) and terms.on_x[row] and not own_x:  # a steep velocity
+                    total += share * cell_mean(local, "face", s, carried, face, None)
+                else:
+                    total += share * carried(face)
             else:
                 total += share * (residual(face._replace(**own)) - residual(face))
         return total
