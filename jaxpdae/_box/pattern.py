@@ -20,7 +20,6 @@ from .roles import Location, flipped
 from .system import Block, BoxSystem
 from .transport import Transport
 
-
 _COMPACT = 3
 """The width of a central stencil, whose colours are few enough without a search."""
 
