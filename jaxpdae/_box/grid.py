@@ -19,7 +19,7 @@ import numpy as np
 
 from .._errors import ProblemError
 from .._graph.nodes import AXES
-from .._problem.box import Box
+from .._problem.box_form import Box
 
 HALO = (2, 3)
 """How many slots a periodic axis is continued by, at its two ends."""

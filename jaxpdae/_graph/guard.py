@@ -93,12 +93,12 @@ def hidden_between_points(
     starts, ends = (
         jnp.concatenate(
             [
-                lax.slice_in_dim(arrays, *limits, axis=axis).reshape(len(arrays), -1)
+                lax.slice_in_dim(arrays, first, last, 1, axis).reshape(len(arrays), -1)
                 for axis in range(1, arrays.ndim)
             ],
             axis=1,
         )
-        for limits in ((0, -1), (1, None))
+        for first, last in ((0, -1), (1, None))
     )
     ways: dict[Node, Ramp | Interval] = {TIME: point(t)}
     ways |= {variable: Ramp(starts[k], ends[k]) for k, variable in enumerate(watch.variables)}

@@ -1,11 +1,5 @@
-"""A problem in two or three dimensions.
+"""Putting the statements of a problem in a box together into its `Form`."""
 
-On a staggered grid the parts of one expression are evaluated at different places. So a box keeps
-its equations as graphs of nodes, where a line turns them into pointwise functions.
-"""
-
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,42 +11,15 @@ from jax.scipy.ndimage import map_coordinates
 from .._errors import ProblemError
 from .._graph.nodes import AXES, COORDINATES, TIME, Node, node
 from .boundary import given_by_side, parsed_conditions
+from .box_form import Box
 from .building import Statements, checked_units, output_lines, rate_name, sorted_equations
 from .form import Conditions, Form, Readings, Scalars
 from .functions import lifted_conditions, pointwise_call
-from .model import Line, Model
+from .model import Model
 from .passes import run_passes
-from .problem_graph import ProblemGraph, Roots
+from .problem_graph import ProblemGraph
 from .setting import Setting, section
 from .table import Table
-from .vectors import Side
-
-Grading = Callable[[Array], Array] | None
-
-
-@dataclass(frozen=True, eq=False)
-class Box:
-    spans: tuple[tuple[float, float], ...]
-    periodic: tuple[bool, ...]
-    gradings: tuple[Grading, ...]
-    equations: tuple[Line, ...]  # one for each field
-    scalar_equations: tuple[Line, ...]
-    conditions: Mapping[Side, tuple[Line, ...]]
-    outputs: tuple[Line, ...]
-    initial: Mapping[int, Node]  # by row: the fields, and then the scalars
-    guess: Mapping[int, Node]
-    exact: Mapping[int, Node]
-    intervals: tuple[int, ...] | None  # those of any initial values that are given at nodes
-    curvatures: Mapping[int, Node]  # the second derivative that each such helper field stands for
-
-    @property
-    def axes(self) -> range:
-        return range(len(self.spans))
-
-    def roots(self) -> Roots:
-        sides = {side: [one[:2] for one in lines] for side, lines in self.conditions.items()}
-        outputs = [line.root for line in self.outputs]
-        return Roots([*self.equations, *self.scalar_equations], sides, outputs)
 
 
 def build_box(

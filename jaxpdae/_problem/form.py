@@ -14,16 +14,14 @@ data. Their own equations read the fields through *functionals*: `at`, `integral
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .box_form import Box
 from .problem_graph import ProblemGraph
-
-if TYPE_CHECKING:
-    from .box import Box
 
 SIDES = ("left", "right")
 GEOMETRIES = {"slab": 0, "cylinder": 1, "sphere": 2}
@@ -144,7 +142,7 @@ class Form:
     table_names: tuple[str, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
     timeless: bool = False  # the problem has no t, and `t` is a stand-in
-    box: "Box | None" = None  # in two or three dimensions; the pointwise functions are then empty
+    box: Box | None = None  # in two or three dimensions; the pointwise functions are then empty
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property

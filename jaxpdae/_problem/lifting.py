@@ -33,6 +33,8 @@ _MOVES = frozenset(
     scatter slice split squeeze stack tile transpose unstack""".split()
 )
 
+_LOOKUP = table_lookup.__name__  # type: ignore[attr-defined]
+
 _WIDEST_DATA = 1024
 """Entries of an array of data that are still followed one by one."""
 
@@ -223,7 +225,7 @@ class _Reader:
                 each(_selected, atom.aval.shape, test, *(_as_nodes(v, atom.aval) for v in pair))
                 for pair, atom in zip(branches, equation.outvars, strict=True)
             ]
-        if params.get("name") == table_lookup.__name__:
+        if params.get("name") == _LOOKUP:
             at, points, values = inputs
             if not _is_nodes(at) or _is_nodes(values) or _is_left(values):
                 return None
@@ -240,7 +242,7 @@ class _Reader:
 
 def _is_inlined(equation: Any) -> bool:
     is_jit = equation.primitive.name in ("jit", "pjit")
-    return is_jit and equation.params.get("name") != table_lookup.__name__
+    return is_jit and equation.params.get("name") != _LOOKUP
 
 
 def _is_left(value: Any) -> bool:

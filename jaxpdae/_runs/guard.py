@@ -27,10 +27,10 @@ def guard_of(form: Form, defaults: Any, design: Any, read: Read) -> Guard | None
         return None
     graph = form.graph
     with_rates = design.method != "sdirk" or not capacities_of(form, defaults).are_integrated
-    places = {None: graph.inside, **graph.conditions}
+    places = [(None, graph.inside), *graph.conditions.items()]
     watched = [
         watch
-        for side, roots in places.items()
+        for side, roots in places
         for watch in watches(graph.canonical, roots, side, with_rates)
     ]
 

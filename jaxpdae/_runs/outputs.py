@@ -65,8 +65,8 @@ def read_at_nodes(
     """Return expressions at the nodes, or at one end."""
     form = system.form
     readings = readings_of(roots, form.fields, form.scalars.names, form.power, system.defaults)
-    state = split(form, as_shown(data.mesh, state))
-    found = Reader(system.structure, system.degree, data, t, state).read(readings)
+    rows = split(form, as_shown(data.mesh, state))
+    found = Reader(system.structure, system.degree, data, t, rows).read(readings)
     return [values[-side.end] if side and values.ndim else values for values in found]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import ProblemError
 from .._graph.nodes import AXES, FUNCTIONALS, walk
-from .._problem.box import Box
+from .._problem.box_form import Box
 from .._problem.form import Form
 from .._problem.table import Table
 

@@ -1,16 +1,14 @@
 """Which initial values are free, and which the constraints determine."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import quoted
 from .._linalg.small import eliminate
+from .row_system import RowSystem
 from .rows import INSIDE
-
-if TYPE_CHECKING:
-    from .system import System
 
 
 class Selection(NamedTuple):
@@ -25,7 +23,7 @@ class Selection(NamedTuple):
     unknowns: list[int]
 
 
-def select(system: "System", site: int, given: Collection[int], with_rates: bool) -> Selection:
+def select(system: RowSystem, site: int, given: Collection[int], with_rates: bool) -> Selection:
     n, rows = system.size, system.rows.sites[site]
     mass, spatial = system.pencil(site)
     constraints = [slot for slot, row in enumerate(rows) if not row.differential]
@@ -50,7 +48,7 @@ class Freedom(NamedTuple):
     complaint: str | None
 
 
-def initial_freedom(system: "System", given: Collection[int]) -> Freedom:
+def initial_freedom(system: RowSystem, given: Collection[int]) -> Freedom:
     n, names = system.size, system.form.fields
     unknowns = select(system, INSIDE, given, system.site_index[INSIDE] >= 2).unknowns
     computed = [j for j in unknowns if j < n]

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .local import Local, Stencil, blend
+from .row_system import RowSystem
 from .rows import INSIDE, Row
 from .stencils import inner_point
-
-if TYPE_CHECKING:
-    from .system import System
 
 _SHARES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -35,7 +33,7 @@ def _stored(row: Stencil, local: Local) -> Any:
     return mean_along(rate)
 
 
-def storage_stencils(system: "System") -> dict[int, dict[int, Stencil]]:
+def storage_stencils(system: RowSystem) -> dict[int, dict[int, Stencil]]:
     return {
         site: {j: partial(_stored, row.stencil) for j, row in enumerate(rows) if row.differential}
         for site, rows in system.rows.sites.items()
@@ -55,7 +53,7 @@ def _unit(slot: int, local: Local) -> Any:
     return local.u[0][slot]
 
 
-def _by_rows(system: "System") -> tuple[dict, dict, dict]:
+def _by_rows(system: RowSystem) -> tuple[dict, dict, dict]:
     """Return stencils whose Jacobians are A/tau + L1, E/tau and L_diff."""
 
     def completion(slot: int, row: Row) -> Stencil:
@@ -75,7 +73,7 @@ def _by_rows(system: "System") -> tuple[dict, dict, dict]:
     return first, left, second
 
 
-def _by_partition(system: "System") -> tuple[dict, dict, dict]:
+def _by_partition(system: RowSystem) -> tuple[dict, dict, dict]:
     """Return stencils whose Jacobians are A/tau + L - A L2, I/tau and the user's L2."""
     partition, fields = system.original.partition, range(system.size)
     assert partition is not None
@@ -103,5 +101,5 @@ def _by_partition(system: "System") -> tuple[dict, dict, dict]:
     )
 
 
-def splitting_stencils(system: "System") -> tuple[dict, dict, dict]:
+def splitting_stencils(system: RowSystem) -> tuple[dict, dict, dict]:
     return _by_partition(system) if system.original.partition else _by_rows(system)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,8 @@ import numpy as np
 from .._linalg.graphs import best_matching
 from .freedom import select
 from .local import Local, Stencil
+from .row_system import RowSystem
 from .rows import INSIDE, Row
-
-if TYPE_CHECKING:
-    from .system import System
 
 
 def _pinned(j: int, local: Local) -> Any:
@@ -42,7 +40,7 @@ def _kept(
     return jnp.where(vanishes, otherwise(local), change)
 
 
-def _without_mass(system: "System", slot: int, row: Row) -> Stencil | None:
+def _without_mass(system: RowSystem, slot: int, row: Row) -> Stencil | None:
     """A row without its mass is a constraint; but a saturated field finds its value in a step."""
     if system.saturates:
         return partial(_pinned, slot)
@@ -59,7 +57,7 @@ def _with_rates(row: Row, differentiated: bool, local: Local) -> Any:
     return inner.rate_of(row.stencil, t=1.0, u=ut) if differentiated else row.stencil(inner)
 
 
-def _selected(system: "System", site: int, given: frozenset[int]) -> dict[int, Stencil]:
+def _selected(system: RowSystem, site: int, given: frozenset[int]) -> dict[int, Stencil]:
     with_rates, rows = system.index == 2, system.rows.sites[site]
     labels, symbol, unknowns = select(system, site, given, with_rates)
 
@@ -80,7 +78,7 @@ def _selected(system: "System", site: int, given: frozenset[int]) -> dict[int, S
     return stencils
 
 
-def start_stencils(system: "System", given: frozenset[int]) -> dict[int, dict[int, Stencil]]:
+def start_stencils(system: RowSystem, given: frozenset[int]) -> dict[int, dict[int, Stencil]]:
     sites, evolving = system.rows.sites, np.flatnonzero(system.structure.mass.any(axis=0))
     if system.index >= 2 or not given >= set(evolving):
         return {site: _selected(system, site, given) for site in sites}

@@ -11,42 +11,33 @@ import numpy as np
 from jax import Array
 
 from .._errors import ProblemError
-from .._linalg.small import pencil_index
-from .._problem.capacities import Capacity, capacities_of, check_stored
 from .._problem.dependence import pattern
 from .._problem.form import Form
 from .._semidiscrete import Data, Equations, Traits
 from .assembly import Operator, vectorised
 from .averaging import Averaging
-from .closure import find_closure
 from .element_assembly import ElementOperator
 from .element_rows import ElementRows
 from .grid import Mesh
 from .local import Stencil
 from .method_rows import splitting_stencils, storage_stencils
-from .rows import INSIDE, Row, Rows
+from .row_system import RowSystem
+from .rows import INSIDE, Row
 from .slots import SlotOperator, without_idle
 from .start_rows import start_stencils
-from .structure import find_structure
 
 
-class System:
+class System(RowSystem):
     """Independent of the grid and of the parameters' values, which arrive as `Data`."""
 
     def __init__(
         self, form: Form, defaults: Any, convection: tuple[str, ...], paper_setting: bool
     ) -> None:
+        super().__init__(form, defaults, convection, paper_setting)
         self.rules: Averaging | None = None
         self.degree = 1  # of the elements, for high order
         self.slotted = False  # coarser grids may run in the arrays of a finer one
         self.plain = self  # the system that samples its data at the nodes
-        self.original, self.defaults = form, defaults
-        self.structure = find_structure(form, defaults)
-        self.form, self.size = self.structure.form, form.size
-        check_stored(form, defaults)
-        self._capacities = capacities_of(form, defaults)
-        self.closure = find_closure(self.structure, defaults, paper_setting)
-        self.rows = Rows(self.structure, self.closure, convection, defaults)
         self.cache: dict[Any, Any] = {}
         self.mapper: Callable[..., Any] = vectorised
 
@@ -79,29 +70,6 @@ class System:
 
     def data(self, params: Any, mesh: Mesh) -> Data:
         return Data(params, self.rules.completed(params, mesh) if self.rules else mesh)
-
-    @property
-    def mass_varies(self) -> bool:
-        return self.structure.mass_varies or self.closure.varies_mass
-
-    @cached_property
-    def saturation(self) -> dict[int, float]:
-        """The values at which the capacities of diffusing equations switch to zero, by field."""
-        structure = self.structure
-        diffusing = structure.differential & (structure.order.max(axis=1) == 2)
-        if not (structure.mass_varies and diffusing.any()):
-            return {}
-        return self._capacities.saturation
-
-    @property
-    def saturates(self) -> bool:
-        return bool(self.saturation)
-
-    @cached_property
-    def capacities(self) -> tuple[Capacity, ...]:
-        if not self.structure.mass_varies or self.closure.varies_mass:
-            return ()
-        return self._capacities.in_pieces if self._capacities.is_sharp else ()
 
     @cached_property
     def limited(self) -> bool:
@@ -208,20 +176,6 @@ class System:
         if self.form.periodic:
             states = jnp.concatenate([states, states[..., :1]], axis=-1)
         return jnp.swapaxes(states, -1, -2)
-
-    def pencil(self, site: int) -> tuple[np.ndarray, np.ndarray]:
-        rows = self.rows.sites[site]
-        return np.array([row.mass for row in rows]), np.array([row.spatial for row in rows])
-
-    @cached_property
-    def site_index(self) -> dict[int, int]:
-        """The generic index of the rows at each site; 3 stands for higher or undetermined."""
-        return {site: pencil_index(*self.pencil(site))[0] for site in self.rows.sites}
-
-    @property
-    def index(self) -> int:
-        inside = self.site_index[INSIDE]
-        return max(inside, min(2, max(self.site_index.values())))
 
 
 def _shape(value: Any) -> jax.ShapeDtypeStruct:
