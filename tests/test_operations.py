@@ -115,6 +115,8 @@ def test_broad_terms_and_single_fronts_cost_no_search(text):
             lambda x, p: jnp.interp(x, jnp.array([-1, 0.5, 0.501, 2]), jnp.arange(4.0) ** 2),
             [0.5, 0.501],
         ),
+        (lambda x, p: jnp.max(jnp.stack([x, 0.3, 2 * x - 0.7])), [0.3, 0.7]),
+        (lambda x, p: sum(jnp.abs(x - 0.5) * 0.5**k for k in range(600)), [0.5]),
         (lambda x, p: jnp.array([3.0, 1.0, 4.0])[(2.5 * x).astype(int)], [0.4, 0.8]),
         (lambda x, p: jnp.tanh(jnp.arange(40.0) * x).sum() * jnp.round(x), [0.5]),
     ],

@@ -7,7 +7,7 @@ are binary, `dt` stands on the unknowns alone, and what is typed alike is one no
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cache, reduce
+from functools import reduce
 from typing import Any
 
 from .nodes import (
@@ -48,8 +48,15 @@ class Canonical:
         self.original: dict[Node, Node] = {}
         """For each leaf of the state, the expression that a scheme can evaluate for it."""
         self._nodes: dict[Any, Node] = {}
-        self.of: Callable[[Node], Node] = cache(self._of)
+        self._forms: dict[Node, Node] = {}
         self.zero, self.one = self.of(number(0)), self.of(number(1))
+
+    def of(self, root: Node) -> Node:
+        """Return an expression's canonical form. A Python loop may nest it too deep to recurse."""
+        for part in postorder([root], self._forms.__contains__):
+            if part not in self._forms:
+                self._forms[part] = self._of(part)
+        return self._forms[root]
 
     def _shared(self, new: Node) -> Node:
         return self._nodes.setdefault((new.op, new.value, new.args), new)

@@ -11,11 +11,14 @@ from functools import cache, reduce
 from typing import NamedTuple
 
 from .canonical import Canonical, is_leaf
-from .nodes import Node
+from .nodes import Node, postorder
 from .operations import OPERATIONS, Kind
 
 _LOW_DEGREE = 4
 """Up to this power a function is as broad as its base. (1 - x^2)^100 is a narrow bell."""
+
+_DEEP = 64
+"""Levels of an expression that Python's stack holds with ease."""
 
 _ROOTS = {"sqrt": 1 / 2, "cbrt": 1 / 3}
 
@@ -52,7 +55,10 @@ class Suspects:
         self.shape: Callable[[Node], Shape] = cache(self._shape)
 
     def among(self, roots: Iterable[Node]) -> list[Node]:
-        for root in roots:
+        roots = list(roots)
+        # Deep parts go first, so that no recursion is deep. Sums are taken apart without any.
+        deep = (p for p in postorder(roots, is_leaf) if p.depth > _DEEP and p.op not in ("+", "-"))
+        for root in (*deep, *roots):
             self.shape(root)
         return list(self.found)
 

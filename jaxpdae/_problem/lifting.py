@@ -9,7 +9,7 @@ still right in value, and counts as rough.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, partial, reduce
 from typing import Any
 
 import jax
@@ -28,6 +28,8 @@ _SIGNS = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "min": "min", "max
 _NOT_FOR_INTEGERS = {"div": "/", "and": "&", "or": "|"}
 _NAMED = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _NAMED |= {name: name for name in (*FUNCTIONS, "neg", "pow", "atan2")}
+_REDUCTIONS = {"reduce_sum": "+", "reduce_prod": "*", "reduce_min": "min", "reduce_max": "max"}
+_REDUCTIONS |= {"reduce_and": "&", "reduce_or": "|"}
 _MOVES = frozenset(
     """broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather pad reshape rev
     scatter slice split squeeze stack tile transpose unstack""".split()
@@ -279,8 +281,8 @@ class _Operation:
         indices = [v for v, a in zip(self.inputs, self.avals, strict=True) if a.dtype.kind in "iu"]
         if name in _MOVES and not any(_is_nodes(v) or isinstance(v, _Later) for v in indices):
             return self._moved()
-        if name == "reduce_sum":
-            return [_summed(self.nodes()[0], params["axes"])]
+        if name in _REDUCTIONS and self.avals[0].size and self.avals[0].dtype.kind in "fb":
+            return [_reduced(self.nodes()[0], params["axes"], _REDUCTIONS[name])]
         if name == "dot_general" and not any(params["dimension_numbers"][1]):
             (first, second), (summed, _) = self.nodes(), params["dimension_numbers"]
             shape = first.shape + second.shape
@@ -320,15 +322,17 @@ class _Operation:
         return [each(pool.__getitem__, a.shape, a) for a in found]
 
 
-def _summed(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+def _reduced(array: np.ndarray, axes: Sequence[int], sign: str) -> np.ndarray:
     array = np.moveaxis(array, list(axes), list(range(len(axes))))
     shape = array.shape[len(axes) :]
 
-    def add(*parts: Node) -> Node:
+    def joined(*parts: Node) -> Node:
+        if sign != "+":
+            return reduce(partial(_chain, sign), parts)
         return total([p for p in parts if not (p.op == "number" and p.value == 0)] or [number(0)])
 
     rows = array.reshape(-1, *shape)
-    return each(add, shape, *(rows[k : k + 1].reshape(shape) for k in range(len(rows))))
+    return each(joined, shape, *(rows[k : k + 1].reshape(shape) for k in range(len(rows))))
 
 
 def _contracted(products: np.ndarray, summed: Any, offset: int) -> np.ndarray:
@@ -339,7 +343,7 @@ def _contracted(products: np.ndarray, summed: Any, offset: int) -> np.ndarray:
     kept = sorted(set(labels))
     numbers = np.einsum(_numbered(products.shape), labels, kept)
     diagonals = each(products.ravel().__getitem__, numbers.shape, numbers)
-    return _summed(diagonals, [kept.index(axis) for axis in summed[0]])
+    return _reduced(diagonals, [kept.index(axis) for axis in summed[0]], "+")
 
 
 def lifted(function: Callable[..., Any], arguments: Sequence[Any], params: Any) -> list[np.ndarray]:
@@ -351,7 +355,8 @@ def lifted(function: Callable[..., Any], arguments: Sequence[Any], params: Any) 
     leaves = jax.tree.leaves(given)
     with jax.core.eval_context():
         closed = jax.make_jaxpr(function)(
-            *jax.tree.map(lambda a: jnp.zeros(a.shape), given), params
+            *jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, jnp.result_type(float)), given),
+            params,
         )
         parameters = [_Later(k) for k in range(len(jax.tree.leaves(params)))]
         # There is room for a matrix that couples all that is given.

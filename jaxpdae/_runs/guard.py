@@ -22,8 +22,8 @@ Read = Callable[[Data, Array, Array, Sequence[Node], Side | None], Sequence[Arra
 
 
 def guard_of(form: Form, defaults: Any, design: Any, read: Read) -> Guard | None:
-    """Return None for fixed steps and steady states, and if no term can be narrow."""
-    if design.scan_length is not None or design.steady:
+    """Return None for fixed steps, and if no term can be narrow."""
+    if design.scan_length is not None:
         return None
     graph = form.graph
     with_rates = design.method != "sdirk" or not capacities_of(form, defaults).are_integrated

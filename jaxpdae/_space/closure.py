@@ -1,6 +1,6 @@
 """Which equation each boundary condition stands in for, and what is missing or surplus."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,35 +10,11 @@ from .._linalg.graphs import best_matching, reachable
 from .._linalg.small import eliminate
 from .._problem.dependence import always_zero, pattern
 from .._problem.form import SIDES, Point
-from .flux_conditions import FluxCondition, find_flux_conditions, slope_coefficients
+from .end_closure import End
+from .flux_conditions import find_flux_conditions, slope_coefficients
 from .structure import Structure, Waves
 from .symbol import Symbol
 from .wave_ends import close_waves, entering, symbol_at_end
-
-
-@dataclass
-class End:
-    """How one end is closed. Keys are equations, and conditions are counted within the side."""
-
-    values: np.ndarray  # (conditions, fields): the condition holds the field
-    slopes: np.ndarray  # (conditions, fields): it holds the field's dx
-    replaces: dict[int, int] = field(default_factory=dict)  # equation -> condition
-    gives_slope: dict[int, int] = field(default_factory=dict)  # field -> condition
-    served: set[int] = field(default_factory=set)  # equations that have their condition
-    outgoing: dict[int, np.ndarray] = field(default_factory=dict)  # equation -> mix of equations
-    origin: bool = False
-    rows: dict[int, int] = field(default_factory=dict)  # condition -> equation
-    gives_flux: dict[int, FluxCondition] = field(default_factory=dict)  # by the flux's number
-    fading: dict[int, int] = field(default_factory=dict)  # equation -> condition with q(t) = 0
-    shares: dict[int, list[int]] = field(default_factory=dict)  # equation -> those it balances with
-    pointwise: set[int] = field(default_factory=set)  # equations that hold at the end itself
-    markers: set[int] = field(default_factory=set)  # zero slopes that only mark an open end
-    open: set[int] = field(default_factory=set)  # equations of waves that may enter unprompted
-    unsure: list[int] = field(default_factory=list)  # conditions on waves that may be unstable
-    rates: set[int] = field(default_factory=set)  # equations replaced by a condition's dt
-
-    def holds(self, k: int) -> np.ndarray:
-        return self.values[k] | self.slopes[k]
 
 
 @dataclass

@@ -15,7 +15,7 @@ from jax import lax
 from .._linalg.graphs import components
 from .._linalg.small import solve_small
 from .._problem.form import Point, Values, along, partial_derivative, replaced
-from .closure import End
+from .end_closure import End
 from .flux_conditions import FluxCondition, slope_coefficients
 from .local import Local, blend
 from .stencils import face_flux, gradients, inner_point, nodal_flux, node_equation

@@ -1,15 +1,13 @@
 """Closing the equations of waves at an end: open ends, walls, and which rows to keep."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from .end_closure import End
 from .structure import Structure, Waves
 from .symbol import Symbol, symbols
-
-if TYPE_CHECKING:
-    from .closure import End
 
 _AT_REST = 1e-3
 """A wave this much slower than the fastest one stands still."""
@@ -29,7 +27,7 @@ def characteristics(
     return speeds, vectors.T
 
 
-def symbol_at_end(structure: Structure, side: int, end: "End", params: Any) -> Symbol:
+def symbol_at_end(structure: Structure, side: int, end: End, params: Any) -> Symbol:
     """Linearise about the initial values, with prescribed fields and equations of state met."""
     samples, k, fallback = structure.samples, side - 2, structure.samples.equations.at(side - 2)
     jets, x = samples.jets.copy(), samples.x
@@ -79,7 +77,7 @@ def _is_wall(structure: Structure, symbol: Symbol, group: Waves, fixed: list[int
     return bool(np.abs(rest[0]).max(initial=0.0) < _AT_REST * np.abs(whole[0]).max())
 
 
-def close_waves(structure: Structure, symbol: Symbol, group: Waves, side: int, end: "End") -> None:
+def close_waves(structure: Structure, symbol: Symbol, group: Waves, side: int, end: End) -> None:
     """Choose the rows that stand beside the conditions, as an arbitrary choice is unstable."""
     moving = [i for i in group.rows if structure.differential[i]]
     replaced = [i for i in moving if i in end.replaces]
@@ -109,7 +107,7 @@ def close_waves(structure: Structure, symbol: Symbol, group: Waves, side: int, e
         end.outgoing[i][moving] = mix
 
 
-def _pass_slope_on(structure: Structure, symbol: Symbol, group: Waves, end: "End", i: int) -> bool:
+def _pass_slope_on(structure: Structure, symbol: Symbol, group: Waves, end: End, i: int) -> bool:
     """Let a condition on a slope act through the equation that holds that slope.
 
     In sound, dx(r) = 0 makes dt(v) + dx(r) = 0 say that v keeps its value: a wall.
