@@ -30,6 +30,7 @@ def heated(stored, **more):
     "stored",
     [
         "(1 + L/(0.001*sqrt(pi))*exp(-((T - Tm)/0.001)^2))*dt(T)",
+        pytest.param("(1 + L/2e-4*exp(-abs(T - Tm)/1e-4))*dt(T)", marks=pytest.mark.slow),
         pytest.param("dt(H(T))", marks=pytest.mark.slow),
     ],
 )
@@ -123,3 +124,9 @@ def test_a_soil_in_a_box_takes_up_water_until_it_is_saturated():
     sides = CLOSED | {"left": ["T = 0.5"]}
     run = solve(plate(equation, sides, "-1", 2), grid=(16, 4), times=2)
     np.testing.assert_allclose(run["T"][-1], 0.5, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_melting_point_that_varies_with_the_place():
+    run = quietly(heated("(1 + 2500*(abs(T - 0.5 - 0.1*x) < 1e-3))*dt(T)"), grid=4, times=[7.0])
+    np.testing.assert_allclose(np.trapezoid(run["T"][-1], run.x), 2, rtol=5e-3)

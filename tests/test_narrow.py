@@ -8,6 +8,9 @@ from boxes import plate, quietly
 from problems import make
 
 from jaxpdae import Problem, Table, solve
+from jaxpdae._box.grid import Grid
+from jaxpdae._box.narrow import Narrow
+from jaxpdae._problem.expressions import Scope
 
 CLOSED = ["dx(u) = 0"]
 WALLS = {"all": ["dn(T) = 0"]}
@@ -116,3 +119,21 @@ def test_a_source_that_falls_between_two_nodes_is_warned_about():
     problem = make("u", [equation], ["u = 0"], ["u = 1"], {"u": "x"}, 0.01, parameters={"w": 0.3})
     assert "near x = 0.45" in " ".join(quietly(problem, {"w": 1e-3}, grid=10, times=2).warnings)
     assert "narrow a range" not in " ".join(quietly(problem, grid=10, times=2).warnings)
+
+
+@pytest.mark.parametrize(
+    ("text", "total"),
+    [
+        ("exp(-(X^2 + Y^2))", np.pi),
+        ("exp(-(X^2 + X*Y + Y^2))", 2 * np.pi / 3**0.5),
+        ("exp(-Y^2)*w*sin(2*pi*x)^2/x/x*x^2", np.pi**0.5 / 2),
+    ],
+)
+def test_cubature_finds_a_spot_beside_a_periodic_seam(text, total):
+    """The cells are those around the nodes, so the first lies on both sides of the seam."""
+    definitions, params = {"X": "(x - 0.992)/w", "Y": "(y - 0.4)/w"}, {"w": 1e-4}
+    root = Scope("test", (), params, definitions, axes=2).parse(text, "text")
+    narrow = Narrow(root, Grid((16, 16), (True, True), 0), [(0, 1), (0, 1)], 0.0, params)
+    low = (jnp.arange(16) - 0.5) / 16
+    means = jax.jit(lambda low: narrow.means(narrow.cut([low] * 2, [low + 1 / 16] * 2)))(low)
+    assert means.mean() / 1e-8 == pytest.approx(total, rel=2e-3)

@@ -20,6 +20,7 @@ from jaxpdae._problem.lifting import lifted
 
 X = COORDINATES["x"]
 PARAMS = {"k": Table(at=[-2, -1, 0.3, 0.31, 0.32, 2], values=[0, 1, 1, -7, 1, 3]), "a": 0.4}
+PARAMS["level"] = Table(at=[-1, 0.3, 0.3001, 0.3002, 2], values=[100, 100, 102, 100, 100])
 EXPRESSIONS = [
     *(f"{name}(x)" for name in FUNCTIONS),
     *"x+t x-t x*t x/t abs(x)^t atan2(x,t) mod(x,t) min(x,t) max(x,t) x<t x>=t".split(),
@@ -83,6 +84,9 @@ PEAKS = [
     "max(1 - s^2, 0)^2",
     "(s > -1)*(s < 1)",
     "2^(-abs(s))",
+    "1 - abs(tanh(s))",
+    "exp(-s^(5*a))",
+    "atan(1/s)",
     "sqrt(max(1 - s*s, 0))",
 ]
 
@@ -96,6 +100,14 @@ def test_a_peak_between_two_samples_is_found(text):
     found = excursions(Evaluator(np, PARAMS), [root], ways, np.zeros(2))
     assert found.hidden.tolist() == [[True, False]]
     assert found.place[0, 0] == pytest.approx(0.7424, abs=3e-6)
+
+
+@pytest.mark.parametrize("text", ["max(100, 102 - abs(x - 0.3)/1e-4)", "level(x)"])
+def test_a_baseline_hides_no_peak(text):
+    graph, root = parsed(text)
+    suspects = Suspects(graph, lambda _: True).among([root])
+    ways = {X: Ramp(np.zeros(1), np.ones(1))}
+    assert excursions(Evaluator(np, PARAMS), suspects, ways, np.zeros(1)).hidden.any()
 
 
 @pytest.mark.parametrize("text", ["x^3 - 2*x", "sin(5*x)*x", "exp(-a/x)", "x/(a + x)", "tanh(9*x)"])

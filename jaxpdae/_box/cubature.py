@@ -28,6 +28,15 @@ _ACCURACY = 1e-4
 _MOST_ROUNDS = 256
 """Closing in on a spot takes one round for each halving along each axis."""
 
+_FINEST = 1e-9
+"""The narrowest piece, as a share of the box. It ends the halving at a pole or a 0/0."""
+
+_HUGE = 1e30
+"""Stands for a doubt that has no bound."""
+
+_MINOR = 1e-3
+"""A doubt or an amount below this share of another is left until that is dealt with."""
+
 _LATTICE = np.linspace(0, 1, 5)
 _FINE, _COARSE = np.array([1, 4, 2, 4, 1]) / 12, np.array([1, 0, 4, 0, 1]) / 6
 
@@ -90,7 +99,8 @@ def _weights(rules: Sequence[np.ndarray]) -> np.ndarray:
     return reduce(np.multiply.outer, rules).ravel()
 
 
-def _examined(data: Integrand, low: Array, high: Array, cell: Array) -> _Pieces:
+def _examined(data: Integrand, low: Array, high: Array, cell: Array, finest: Array) -> _Pieces:
+    """Estimate the pieces' means and errors. `finest` is the least width along each axis."""
     axes, widths = range(len(low)), high - low
     shares = np.array(list(itertools.product(_LATTICE, repeat=len(low))), low.dtype).T
     x = [low[a] + shares[a][:, None] * widths[a] for a in axes]
@@ -104,10 +114,11 @@ def _examined(data: Integrand, low: Array, high: Array, cell: Array) -> _Pieces:
     sections = np.eye(len(low) + 1, len(low), -1, low.dtype).T[:, :, None] * widths[:, None] / 2
     least, most = data.bounds(list(low[:, None] + sections), list(high[:, None] - sections))
     beyond = jnp.maximum(most - values.max(axis=0), values.min(axis=0) - least)
-    beyond = jnp.broadcast_to(jnp.where(jnp.isfinite(beyond), beyond, 0), sections.shape[1:])
-    hidden = jnp.maximum(beyond[0], 0)
-    gains = errors + jnp.maximum(hidden - beyond[1:], 0) + 1e-3 * hidden
-    divisible = widths > 64 * jnp.finfo(low.dtype).eps * jnp.maximum(-low, high)
+    beyond = jnp.broadcast_to(jnp.nan_to_num(jnp.clip(beyond, 0, _HUGE)), sections.shape[1:])
+    hidden = beyond[0]
+    # An axis is worth halving if the bound shrinks when that axis is held at its middle.
+    gains = errors + jnp.maximum(hidden - beyond[1:], 0) + _MINOR * hidden
+    divisible = widths > jnp.maximum(finest, 64 * jnp.finfo(low.dtype).eps * jnp.abs(high))
     # Between like gains, the longer side is halved.
     gains = jnp.where(divisible, gains * (1 + 0.1 * (widths == widths.max(axis=0))), -1)
     error = jnp.where(divisible.any(axis=0), errors.sum(axis=0) + hidden, 0)
@@ -119,6 +130,12 @@ def _taken(pieces: _Pieces, index: Array) -> _Pieces:
     return _Pieces(*(part[..., index] for part in pieces))
 
 
+def _sides(cells: _Pieces) -> Array:
+    """Return 0 for the cells inside, and one number for each side, edge and corner."""
+    flat, first = cells.high == cells.low, cells.low == cells.low.min(axis=1, keepdims=True)
+    return (flat * (1 + first) * 3 ** np.arange(len(flat))[:, None]).sum(axis=0)
+
+
 def refined(data: Integrand, low: Coordinates, high: Coordinates) -> Cubature:
     """Cut the tensor product of the cells from `low` to `high`, which are given for each axis.
 
@@ -126,13 +143,13 @@ def refined(data: Integrand, low: Coordinates, high: Coordinates) -> Cubature:
     """
     shape = tuple(ends.size for ends in low)
     count = math.prod(shape)
-    corners = (
+    starts, stops = (
         jnp.stack(jnp.meshgrid(*(a.ravel() for a in ends), indexing="ij")).reshape(-1, count)
         for ends in (low, high)
     )
-    cells = _examined(data, *corners, jnp.arange(count))  # type: ignore[call-arg]
-    flat, first = cells.high == cells.low, cells.low == cells.low.min(axis=1, keepdims=True)
-    side = (flat * (1 + first) * 3 ** np.arange(len(shape))[:, None]).sum(axis=0)
+    finest = _FINEST * (stops.max(axis=1) - starts.min(axis=1))[:, None]
+    cells = _examined(data, starts, stops, jnp.arange(count), finest)
+    side = _sides(cells)
     background = jnp.median(cells.mean)  # so that a spot counts beside a large constant
 
     def by_side(pieces: _Pieces, values: Any) -> Array:
@@ -146,9 +163,9 @@ def refined(data: Integrand, low: Coordinates, high: Coordinates) -> Cubature:
 
     def shares(pieces: _Pieces, totals: Array) -> Array:
         # The far tail of a peak does not matter on a side, nor does rounding anywhere.
-        least = 1e-3 * totals[0] / measures[0] + 1e4 * limits.eps * jnp.abs(background)
+        least = _MINOR * totals[0] / measures[0] + 1e4 * limits.eps * jnp.abs(background)
         totals = jnp.maximum(jnp.maximum(totals, least * measures), limits.tiny**0.5)
-        return pieces.error * pieces.measure / totals[side[pieces.cell]]
+        return jnp.minimum(pieces.error * pieces.measure / totals[side[pieces.cell]], _HUGE)
 
     worst, admitted = lax.top_k(shares(cells, amounts(cells)), min(count, _ADMITTED))
     others = cells._replace(measure=cells.measure.at[admitted].set(0))
@@ -160,7 +177,9 @@ def refined(data: Integrand, low: Coordinates, high: Coordinates) -> Cubature:
         rounds, used, pool, _ = state
         worst, chosen = lax.top_k(shares(pool, outside + amounts(pool)), _BATCH)
         # While a spot is still hidden the total is far too small, so only the worst go ahead.
-        due = (worst > jnp.maximum(_ACCURACY, 1e-3 * worst[0])) & (used + np.arange(_BATCH) < _POOL)
+        due = (worst > jnp.maximum(_ACCURACY, _MINOR * worst[0])) & (
+            used + np.arange(_BATCH) < _POOL
+        )
         old = _taken(pool, chosen)
         across, middle = np.arange(len(shape))[:, None] == old.axis, (old.low + old.high) / 2
         halves = _examined(
@@ -168,6 +187,7 @@ def refined(data: Integrand, low: Coordinates, high: Coordinates) -> Cubature:
             jnp.concatenate([old.low, jnp.where(across, middle, old.low)], axis=1),
             jnp.concatenate([jnp.where(across, middle, old.high), old.high], axis=1),
             jnp.tile(old.cell, 2),
+            finest,
         )
         places = jnp.concatenate([chosen, used + jnp.arange(_BATCH, dtype=chosen.dtype)])
         places = jnp.where(jnp.tile(due, 2), places, _POOL)

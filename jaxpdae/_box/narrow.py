@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._graph import intervals
-from .._graph.bounds import Evaluator, is_rough
+from .._graph.bounds import Evaluator, lacks_bound
 from .._graph.canonical import Canonical, variables_of
 from .._graph.intervals import Interval, point
 from .._graph.nodes import AXES, COORDINATES, STATE, TIME, Node, rewriter
@@ -20,7 +20,9 @@ from .cubature import Coordinates, Cubature, Integrand, refined
 from .data import Place, axes_of, has_regions, is_of_place, is_straight, value_at
 from .grid import Grid
 
-_GAUSS = np.array([[0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5], [5 / 18, 8 / 18, 5 / 18]])
+
+_GAUSS = (np.array(np.polynomial.legendre.leggauss(4)) + [[1], [0]]) / 2
+"""Shares and weights. No point lies at the middle of a piece, where data may be 0/0."""
 
 SMALL_CELLS = 4
 """Along each axis of a piece in which a test of the place holds in part."""
@@ -45,9 +47,9 @@ def _without_straight_test(part: Node) -> Node:
 
 @cache
 def needs_cubature(root: Node) -> bool:
-    """A straight edge does not, as its share in a small cell is exact. Rough data have no bound."""
+    """A straight edge does not, as its share in a small cell is exact. Some data have no bound."""
     canonical = Canonical().of(root)
-    if is_rough([canonical]) or any(v.uses & STATE for v in variables_of(canonical)):
+    if lacks_bound([canonical]) or any(v.uses & STATE for v in variables_of(canonical)):
         return False
     return _is_steep(rewriter(_without_straight_test)(root))
 
@@ -87,12 +89,26 @@ class Narrow:
             return found
         return jnp.where(self.inverse, 1 / jnp.where(self.inverse & (found != 0), found, 1), found)
 
+    def _parts(self, axis: int, low: Array, high: Array) -> list[tuple[Array, Array]]:
+        """Return a range along an axis; on a periodic one, its parts on each side of the seam."""
+        if not self.grid.periodic[axis]:
+            return [(low, high)]
+        start, end = self.spans[axis]
+        before = low + end - start, jnp.minimum(high, start) + end - start
+        after = jnp.maximum(low, start), high
+        return [
+            (jnp.where(exists, own[0], other[0]), jnp.where(exists, own[1], other[1]))
+            for exists, own, other in ((low < start, before, after), (high > start, after, before))
+        ]
+
     def _bounds(self, params: Any, low: Coordinates, high: Coordinates) -> Interval:
+        parts = jnp.array(list(itertools.product(*map(self._parts, self.axes, low, high))))
         given = {TIME: point(lax.stop_gradient(self.t))}
-        for axis, a, b in zip(self.axes, low, high, strict=True):
-            shift = self._shift(axis, (a + b) / 2)
-            given[COORDINATES[AXES[axis]]] = Interval(a + shift, b + shift)
-        (found,) = Evaluator(jnp, params).bounds([Canonical(self.grid.power).of(self.root)], given)
+        for k, axis in enumerate(self.axes):
+            given[COORDINATES[AXES[axis]]] = Interval(parts[:, k, 0], parts[:, k, 1])
+        (each,) = Evaluator(jnp, params).bounds([Canonical(self.grid.power).of(self.root)], given)
+        least, most = (jnp.broadcast_to(end, parts[:, 0, 0].shape) for end in each)
+        found = Interval(least.min(axis=0), most.max(axis=0))
         if self.inverse is False:
             return found
         pairs = zip(intervals.quotient(jnp, point(1.0), found), found, strict=True)

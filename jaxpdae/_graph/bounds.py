@@ -3,6 +3,9 @@
 A solver only samples a term: at nodes, or at the stages of a step. So we ask whether between two
 samples the term can be much larger or smaller than at both. If its bound says that it can, we cut
 the way in two and ask again, until the bound clears each piece or a new sample confirms it.
+
+A *way* is a straight segment in the space of a term's variables, and a *share* is a position on it,
+from 0 to 1.
 """
 
 import math
@@ -25,8 +28,9 @@ HIDDEN = 0.2
 """The share of its size by which a term must leave the range of two samples, to count as hidden
 between them. A smooth maximum does so only if it is about as narrow as their distance."""
 
-_MOST_CUTS = 300
-"""Of one way. Closing in on a peak takes about three for each halving of its width."""
+_MOST_STRIDES = 300
+"""That are steered by bounds, on one way; the rest of it is sampled. Closing in on a peak takes
+about three for each halving of its width."""
 
 _DENSE = 1 / 32
 """The distance of plain samples, as a share of the way, where bounds are of no help."""
@@ -124,7 +128,7 @@ def with_whole_exponent(part: Node, values: list[Any]) -> list[Any]:
     return values
 
 
-def is_rough(roots: Sequence[Node]) -> bool:
+def lacks_bound(roots: Sequence[Node]) -> bool:
     """Say whether some operation on the variables has no rule for its bound."""
     return any(part.op == "call" and part.uses for part in postorder(roots, is_leaf))
 
@@ -142,7 +146,7 @@ class Excursions(NamedTuple):
 
 
 class _March(NamedTuple):
-    cuts: Any
+    strides: Any  # that have been tried
     cleared: Any  # the share of each way that is behind us
     stride: Any
     low: Any  # of each term's samples so far
@@ -155,9 +159,21 @@ def excursions(
 ) -> Excursions:
     """Find what terms do between the ends of many straight ways, one for each entry of `like`.
 
-    `ways` has a ramp for each variable that changes, and a point for each that does not. We march
-    along each way, with a stride that halves where a piece is in doubt and doubles where it is not.
+    `ways` has a ramp for each variable that changes, and a point for each that does not.
     """
+    order = sorted(range(len(roots)), key=lambda k: lacks_bound([roots[k]]))
+    groups = ([r for r in roots if lacks_bound([r]) == flag] for flag in (False, True))
+    parts = [_marched(evaluator, group, ways, like) for group in groups if group]
+    if len(parts) == 1:
+        return parts[0]
+    joined = (evaluator.xp.concatenate(pair) for pair in zip(*parts, strict=True))
+    return Excursions(*(array[np.argsort(order)] for array in joined))
+
+
+def _marched(
+    evaluator: Evaluator, roots: Sequence[Node], ways: Mapping[Node, Ramp | Interval], like: Any
+) -> Excursions:
+    """March along each way, with a stride that halves where the bound is not met, else doubles."""
     xp = evaluator.xp
 
     def samples(share: Any) -> Any:
@@ -176,7 +192,7 @@ def excursions(
     at_ends = hull(xp, (samples(0.0), samples(1.0)))
     sizes = xp.fmax(-at_ends.low, at_ends.high)
     largest = xp.where(sizes > 0, sizes, 0).max(axis=1, keepdims=True)
-    most_cuts = 0 if is_rough(roots) else _MOST_CUTS
+    most_strides = 0 if lacks_bound(roots) else _MOST_STRIDES
 
     def size(march: _March) -> Any:
         return xp.fmax(largest, xp.fmax(-march.low, march.high))
@@ -194,11 +210,11 @@ def excursions(
             place=xp.where(further, end[None], march.place),
         )
         in_doubt = xp.fmax(march.low - least, most - march.high) > _SLACK * size(march)
-        shortest = xp.where(march.cuts < most_cuts, 16 * xp.finfo(like.dtype).eps, _DENSE)
+        shortest = xp.where(march.strides < most_strides, 16 * xp.finfo(like.dtype).eps, _DENSE)
         cut = in_doubt.any(axis=0) & (march.stride > shortest)
         stride = xp.where(cut, march.stride / 2, xp.minimum(2 * march.stride, 1))
         return march._replace(
-            cuts=march.cuts + 1,
+            strides=march.strides + 1,
             cleared=xp.where(cut, march.cleared, end),
             stride=stride.astype(like.dtype),
         )

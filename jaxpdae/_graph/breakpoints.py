@@ -21,8 +21,8 @@ from .operations import Kind, Switch
 from .peaks import Suspects
 
 _FEWEST_PIECES = {"numpy": 4096, "jax.numpy": 32}
-"""That are followed at once. Where bounds are too wide to rule pieces out, or there are none, this
-is the number of plain samples. In NumPy they are cheap."""
+"""That are followed at once. Where bounds are too wide to rule pieces out, or there are none, the
+surplus is dropped, so this is the number of plain samples. In NumPy they are cheap."""
 
 _SAME_PLACE = 16
 """Breakpoints that are closer than this many rounding errors of the span's ends are one."""
@@ -31,7 +31,7 @@ _SAME_PLACE = 16
 class Breakpoints(NamedTuple):
     places: Any  # in order; any spare entries hold the end of the span
     kinds: Any  # Kind.NONE in those
-    complete: Any  # False if there are more than there is room for
+    complete: Any  # False if more were found than there is room for
 
 
 class BreakpointFinder:

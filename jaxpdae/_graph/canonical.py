@@ -113,6 +113,7 @@ class Canonical:
         if op not in FUNCTIONALS and not part.uses & STATE and roughest(part) < Kind.KINK:
             return self._slope_of_data(part, args[0])
         leaf = node(op, *args, value=part.value)
+        # The slope of data with a kink is known only on a grid, so it counts as state too.
         leaf = self._shared(replace(leaf, uses=leaf.uses | {"nonlocal"}))
         self.original.setdefault(leaf, part)
         return leaf

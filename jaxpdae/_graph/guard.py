@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .bounds import HIDDEN, Evaluator, Excursions, Ramp, excursions, is_rough
+from .bounds import HIDDEN, Evaluator, Excursions, Ramp, excursions, lacks_bound
 from .canonical import Canonical, variables_of
 from .intervals import Interval, point
 from .nodes import STATE, TIME, Node
@@ -135,6 +135,6 @@ def _is_wide(
         near = {v: around(v, way, found.place[k]) for v, way in ways.items()}
         ((low, high),) = evaluator.bounds([term], near)
         # Without a bound we cannot tell, and the peak counts.
-        thin = jnp.logical_and(high - low > (1 - HIDDEN) * found.height[k], not is_rough([term]))
+        thin = jnp.logical_and(high - low > (1 - HIDDEN) * found.height[k], not lacks_bound([term]))
         wide.append(found.hidden[k] & ~thin)
     return jnp.stack(wide).any(axis=0)

@@ -17,7 +17,7 @@ _BATCH = 4096
 
 @dataclass(frozen=True, eq=False)
 class Opaque:
-    """The value of a node "call". Nothing bounds it, so it counts as rough."""
+    """The value of a node "call". Nothing bounds it, so it is sampled densely."""
 
     function: Callable[..., Any]
     """(params, *arguments) -> values, point by point."""

@@ -11,11 +11,14 @@ from functools import cache, reduce
 from typing import NamedTuple
 
 from .canonical import Canonical, is_leaf
-from .nodes import Node, postorder
+from .nodes import Node, number, postorder
 from .operations import OPERATIONS, Kind
 
 _LOW_DEGREE = 4
 """Up to this power a function is as broad as its base. (1 - x^2)^100 is a narrow bell."""
+
+FAR = 1e30
+"""Stands for infinity, where a function's limit is wanted."""
 
 _DEEP = 64
 """Levels of an expression that Python's stack holds with ease."""
@@ -95,20 +98,33 @@ class Suspects:
     def _of_function(self, part: Node, inner: Shape) -> Shape:
         """`inner` is the shape of the one argument that varies."""
         entry, exponent = OPERATIONS[part.op], _exponent(part)
-        rising = entry.monotone
+        monotone = entry.monotone
+        # A lone corner or pole, as in abs(u), is seen from both of its sides as a front is. But a
+        # function of it may be narrow.
+        turns = part.op == "abs" and not inner.fronts
         if exponent is not None:
-            rising = exponent % 2 != 0
+            monotone = exponent % 2 != 0
             low_degree = abs(exponent) <= _LOW_DEGREE and not inner.fronts
             if low_degree and (inner.monomial or (exponent > 0 and exponent % 1 == 0)):
-                return inner._replace(linear=False, monotone=inner.monotone and rising)
-        elif part.op == "pow":  # with a parameter in the exponent, or as the base
-            rising = inner.monomial or not self.shape(part.args[0]).variables
+                return inner._replace(linear=False, monotone=inner.monotone and monotone)
+            if exponent < 0 and monotone and inner.linear:
+                monotone, turns = False, True
+        elif part.op == "pow":  # with a parameter as the base, or in the exponent
+            monotone, turns = not self._varies(part.args[0]), inner.monomial
         if entry.periodic and not inner.fronts:
             return Shape(inner.variables, False, False, False)
-        # A kink alone, as in abs(u), is seen from both of its sides as a front is.
-        if inner.monotone and (rising or part.op == "abs"):
-            return self._front(part, inner.variables, rising)
-        return self._suspect(part, inner.variables)
+        if inner.monotone and (monotone or turns):
+            return self._front(part, inner.variables, monotone)
+        return self._suspect(self._without_baseline(part), inner.variables)
+
+    def _without_baseline(self, part: Node) -> Node:
+        """Take off the constant that a table or a floor adds, as it would dwarf a small peak."""
+        if part.op in ("min", "max"):
+            return self.graph.make("-", part, *(a for a in part.args if not self._varies(a)))
+        if part.op == "lookup":
+            first = self.graph.make("lookup", part.args[0], self.graph.of(number(-FAR)))
+            return self.graph.make("-", part, first)
+        return part
 
     def _of_sum(self, part: Node) -> Shape:
         terms = [(sign, term) for sign, term in _operands(part, "+", "-") if self._varies(term)]
@@ -144,7 +160,7 @@ class Suspects:
         return bool(self.shape(part).variables)
 
     def _as_factor(self, sign: str, part: Node) -> Node:
-        minus_one = self.graph.of(Node("number", value=-1.0))
+        minus_one = self.graph.of(number(-1))
         return part if sign == "*" else self.graph.make("pow", part, minus_one)
 
     def _combined(self, operands: list[tuple[str, Node]], neutral: Node) -> Node:

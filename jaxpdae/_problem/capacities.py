@@ -15,9 +15,10 @@ from jax import Array
 
 from .._errors import ProblemError
 from .._graph.canonical import variables_of
-from .._graph.features import Features, Surveyed, is_jump
+from .._graph.features import Features, Surveyed
 from .._graph.nodes import FUNCTIONALS, STATE, TIME, Node, walk
 from .._graph.operations import Kind
+from .._graph.peaks import Suspects
 from .._graph.printing import spelled
 from .form import Form
 from .problem_graph import PROBES
@@ -119,7 +120,15 @@ class Capacities:
     def are_integrated(self) -> bool:
         """Whether `sdirk` loses no peak of a capacity, however long its steps."""
         complete = all(survey.complete for _, survey in self._surveys.values())
-        return complete and (bool(self.in_pieces) or not self.is_sharp)
+        return complete and not self._shifts and (bool(self.in_pieces) or not self.is_sharp)
+
+    @property
+    def _shifts(self) -> bool:
+        """Whether a feature lies at other values of its field from place to place, or with time."""
+        suspects = Suspects(self.form.graph.canonical, lambda leaf: leaf.op == "field")
+        steep = suspects.among(c for column in self._columns.values() for c in column)
+        functions = (p for p in (*steep, *suspects.fronts) if p.op not in ("+", "-", "*", "/"))
+        return any(part.uses & {"x", "t"} for part in functions)
 
 
 def capacities_of(form: Form, defaults: Any) -> Capacities:
@@ -130,20 +139,20 @@ def capacities_of(form: Form, defaults: Any) -> Capacities:
 
 def _empties(survey: Surveyed) -> np.ndarray:
     """Say for each place whether a capacity is zero on just one side of it."""
-    below, above = np.abs(survey.values[[1, 4]]) > 0
+    below, above = np.abs(survey.values.apart) > 0
     return (below != above).any(axis=1) & (survey.kinds >= Kind.KINK)
 
 
 @np.errstate(all="ignore")
 def _is_sharp(survey: Surveyed) -> bool:
-    sizes = np.abs(survey.values)
-    low, high = np.sort(sizes[2:4], axis=0)
-    if (is_jump(survey.values) & (high > _JUMP * low) & (low > 0)).any():
+    low, high = np.sort(np.abs(survey.values.close), axis=0)
+    if (survey.values.is_jump & (high > _JUMP * low) & (low > 0)).any():
         return True
-    along = sizes.swapaxes(0, 1).reshape(-1, sizes.shape[2])
+    along = np.abs(survey.values.in_order)
     along = np.where(along == 0, np.nan, along)  # as beyond the ends of a table
     before, after = np.fmin.accumulate(along), np.fmin.accumulate(along[::-1])[::-1]
-    # A capacity that fades to nothing beside its peak, as a soil's does, hides no heat.
+    # A soil's capacity fades to nothing beside its peak. The field then races towards the peak and
+    # slows down in it, which step control sees, so it need not be cut.
     floor = np.minimum(before, after) > 1e-9 * along
     return bool((floor & (along > _PEAK * np.maximum(before, after))).any())
 
@@ -165,7 +174,7 @@ def _first_jump(form: Form, stored: Node, variable: Node, params: Any) -> float 
     if along.features.finder.strongest < Kind.JUMP:
         return None
     survey = along.survey(params, form.t if variable is TIME else None)
-    jumps = is_jump(survey.values).any(axis=1) & (survey.kinds == Kind.JUMP)
+    jumps = survey.values.is_jump.any(axis=1) & (survey.kinds == Kind.JUMP)
     return float(min(survey.places[jumps], key=abs)) if jumps.any() else None
 
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from .._graph.canonical import Canonical, variables_of
-from .._graph.features import Features, is_jump
+from .._graph.features import Features
 from .._graph.nodes import AXES, COORDINATES, TIME, Node, walk
 from .._graph.operations import jumps
 from .setting import Setting
@@ -44,4 +44,4 @@ def is_continuous(setting: Setting, data: Node, axis: int) -> bool:
     found = Features(graph, along, probed).survey(
         jax.tree.unflatten(tree, nudged), [root], others, setting.spans[axis]
     )
-    return bool(found.complete and len(found.places) and not is_jump(found.values).any())
+    return bool(found.complete and len(found.places) and not found.values.is_jump.any())

@@ -3,7 +3,7 @@
 The function is traced by JAX, and the traced program is run again on arrays whose entries are
 nodes. Arithmetic builds nodes. Operations that only move entries about are run on the entries'
 numbers, to see where each goes. Any other operation becomes an opaque node that calls it, which is
-still right in value, and counts as rough.
+still right in value, but has no bound.
 """
 
 import math
@@ -82,26 +82,26 @@ def _numbered(shape: tuple[int, ...]) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class _Later:
+class _Deferred:
     """An array that is left to JAX: a result of `equation`, or else a leaf of the parameters."""
 
-    which: int
+    which: int  # among those results, or leaves
     equation: Any = None
     inputs: tuple[Any, ...] = ()
 
     @cached_property
     def args(self) -> tuple[Node, ...]:
         """The nodes that it depends on."""
-        held = (v.args if isinstance(v, _Later) else v.ravel() for v in self._unknown)
+        held = (v.args if isinstance(v, _Deferred) else v.ravel() for v in self._unknown)
         return tuple(dict.fromkeys(part for parts in held for part in parts))
 
     @property
     def _unknown(self) -> list[Any]:
-        return [v for v in self.inputs if isinstance(v, _Later) or _is_nodes(v)]
+        return [v for v in self.inputs if isinstance(v, _Deferred) or _is_nodes(v)]
 
     @cached_property
     def holds_parameters(self) -> bool:
-        earlier = (v for v in self.inputs if isinstance(v, _Later))
+        earlier = (v for v in self.inputs if isinstance(v, _Deferred))
         return self.equation is None or any(v.holds_parameters for v in earlier)
 
     def computed(self, params: Any, known: dict[Any, Any]) -> Any:
@@ -111,7 +111,7 @@ class _Later:
         if self not in known:
             arrays = []
             for value, atom in zip(self.inputs, self.equation.invars, strict=True):
-                if isinstance(value, _Later):
+                if isinstance(value, _Deferred):
                     value = value.computed(params, known)
                 elif _is_nodes(value):
                     value = jnp.array([known[part] for part in value.ravel()])
@@ -143,7 +143,7 @@ class _Later:
 
 
 def _as_nodes(value: Any, aval: Any) -> np.ndarray:
-    if isinstance(value, _Later):
+    if isinstance(value, _Deferred):
         return value.nodes(aval)
     return value if _is_nodes(value) else each(number, aval.shape, np.asarray(value))
 
@@ -188,32 +188,32 @@ class _Reader:
         return [get(atom) for atom in program.outvars]
 
     def _results(self, equation: Any, inputs: list[Any]) -> list[Any]:
-        if not any(isinstance(value, _Later) or _is_nodes(value) for value in inputs):
+        if not any(isinstance(value, _Deferred) or _is_nodes(value) for value in inputs):
             return runner(equation)(*inputs)
-        later = [_Later(k, equation, tuple(inputs)) for k in range(len(equation.outvars))]
-        args = later[0].args if later else ()
+        deferred = [_Deferred(k, equation, tuple(inputs)) for k in range(len(equation.outvars))]
+        args = deferred[0].args if deferred else ()
         if not args:
-            return later
+            return deferred
         if _is_inlined(equation):
             return self.run(equation.params["jaxpr"], inputs)
         widest = self.widest if any(part.uses & STATE for part in args) else _WIDEST_DATA
         avals = [atom.aval for atom in equation.outvars]
         if any(math.prod(aval.shape) > widest for aval in avals):
-            return later
+            return deferred
         pairs = zip(inputs, equation.invars, strict=True)
-        if not any(_is_left(v) and math.prod(a.aval.shape) > widest for v, a in pairs):
+        if not any(_defers_nodes(v) and math.prod(a.aval.shape) > widest for v, a in pairs):
             if (found := _Operation(equation, inputs).results()) is not None:
                 return found
 
         @cache
         def equivalents(*new: Node) -> list[Any] | None:
-            if any(map(_is_left, inputs)) and new != args:
+            if any(map(_defers_nodes, inputs)) and new != args:
                 return None
             renamed = dict(zip(args, new, strict=True)).__getitem__
             given = [each(renamed, v.shape, v) if _is_nodes(v) else v for v in inputs]
             return self._equivalents(equation, given)
 
-        return [one.nodes(aval, equivalents) for one, aval in zip(later, avals, strict=True)]
+        return [one.nodes(aval, equivalents) for one, aval in zip(deferred, avals, strict=True)]
 
     def _equivalents(self, equation: Any, inputs: list[Any]) -> list[Any] | None:
         name, params, result = equation.primitive.name, equation.params, equation.outvars[0].aval
@@ -229,7 +229,7 @@ class _Reader:
             ]
         if params.get("name") == _LOOKUP:
             at, points, values = inputs
-            if not _is_nodes(at) or _is_nodes(values) or _is_left(values):
+            if not _is_nodes(at) or _is_nodes(values) or _defers_nodes(values):
                 return None
             table = Node("table", value=_table(np.asarray(points, float), values))
             return [each(partial(node, "lookup", table), result.shape, at)]
@@ -247,13 +247,13 @@ def _is_inlined(equation: Any) -> bool:
     return is_jit and equation.params.get("name") != _LOOKUP
 
 
-def _is_left(value: Any) -> bool:
+def _defers_nodes(value: Any) -> bool:
     """Say whether an array that depends on nodes was left to JAX."""
-    return isinstance(value, _Later) and bool(value.args)
+    return isinstance(value, _Deferred) and bool(value.args)
 
 
 def _table(points: np.ndarray, values: Any) -> Any:
-    if not isinstance(values, _Later):
+    if not isinstance(values, _Deferred):
         return Table(at=points, values=np.asarray(values))
 
     def of_parameters(params: Any) -> Table:
@@ -279,7 +279,7 @@ class _Operation:
         if make := self._pointwise():
             return [each(make, self.equation.outvars[0].aval.shape, *self.nodes())]
         indices = [v for v, a in zip(self.inputs, self.avals, strict=True) if a.dtype.kind in "iu"]
-        if name in _MOVES and not any(_is_nodes(v) or isinstance(v, _Later) for v in indices):
+        if name in _MOVES and not any(_is_nodes(v) or isinstance(v, _Deferred) for v in indices):
             return self._moved()
         if name in _REDUCTIONS and self.avals[0].size and self.avals[0].dtype.kind in "fb":
             return [_reduced(self.nodes()[0], params["axes"], _REDUCTIONS[name])]
@@ -358,7 +358,7 @@ def lifted(function: Callable[..., Any], arguments: Sequence[Any], params: Any) 
             *jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, jnp.result_type(float)), given),
             params,
         )
-        parameters = [_Later(k) for k in range(len(jax.tree.leaves(params)))]
+        parameters = [_Deferred(k) for k in range(len(jax.tree.leaves(params)))]
         # There is room for a matrix that couples all that is given.
         fields = sum(part.op == "field" for leaf in leaves for part in leaf.ravel())
         widest = max(8, fields**2, *(leaf.size * fields for leaf in leaves))

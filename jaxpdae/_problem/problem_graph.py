@@ -64,7 +64,7 @@ class ProblemGraph:
         return pointwise_parts([*self.equations, *read])
 
     def place(self, share: float) -> dict[Node, float]:
-        """Return a point of the domain. The axes' shares differ, so that few points cover a box."""
+        """Return a point of the domain. It is `share` along x, and scattered across that."""
         return {
             COORDINATES[AXES[axis]]: low + (share * 9**axis) % 1 * (high - low)
             for axis, (low, high) in enumerate(self.spans)
