@@ -115,10 +115,11 @@ def _examined(data: Integrand, low: Array, high: Array, cell: Array, finest: Arr
     least, most = data.bounds(list(low[:, None] + sections), list(high[:, None] - sections))
     beyond = jnp.maximum(most - values.max(axis=0), values.min(axis=0) - least)
     beyond = jnp.broadcast_to(jnp.nan_to_num(jnp.clip(beyond, 0, _HUGE)), sections.shape[1:])
-    hidden = beyond[0]
+    divisible = widths > jnp.maximum(finest, 64 * jnp.finfo(low.dtype).eps * jnp.abs(high))
+    at_pole = (beyond[0] == _HUGE) & (~divisible & (widths > 0)).any(axis=0)
+    hidden = jnp.where(at_pole, 0, beyond[0])
     # An axis is worth halving if the bound shrinks when that axis is held at its middle.
     gains = errors + jnp.maximum(hidden - beyond[1:], 0) + _MINOR * hidden
-    divisible = widths > jnp.maximum(finest, 64 * jnp.finfo(low.dtype).eps * jnp.abs(high))
     # Between like gains, the longer side is halved.
     gains = jnp.where(divisible, gains * (1 + 0.1 * (widths == widths.max(axis=0))), -1)
     error = jnp.where(divisible.any(axis=0), errors.sum(axis=0) + hidden, 0)
