@@ -102,7 +102,9 @@ def _entries(
         slots, radius, size = np.arange(start, stop), reach.radii[axis], grid.shape[axis]
         last = size - 1 - (location[axis] and not grid.periodic[axis])
         if block.side and block.side.axis == axis:
-            depth = 4 if block.limited else 3
+            # A node on the side is extrapolated from two more, and lies behind a ghost itself.
+            behind_ghost = block.root is None and start not in (0, last)
+            depth = 4 if block.limited or behind_ghost else 3
             choices.append([np.array([last - k if block.side.end else k]) for k in range(depth)])
             continue
         places = (2 * slots + centred + step for step in range(-radius, radius + 1, 2))
