@@ -132,7 +132,8 @@ def _check_options(problem: Problem, options: Options) -> None:
     if options.order not in (None, 2):
         raise ProblemError("order: in a box there are only differences of order 2. Leave it out.")
     if previous is not None:
-        fits = getattr(previous, "_rows", None) == (*form.fields, *form.scalars.names)
+        rows = getattr(previous, "_rows", ())
+        fits = rows[: form.size] == form.fields and {*rows[form.size :]} == {*form.scalars.names}
         if not fits or [(x[0], x[-1]) for x in previous._origin.axes] != list(form.box.spans):  # type: ignore[union-attr]
             raise ProblemError(
                 "initial: expected a Solution with the same fields, scalars and box."
@@ -149,6 +150,9 @@ def _continued(system: BoxSystem, nodes: Nodes, previous: Any) -> Any:
         jnp.asarray(previous._stats["state"], float),
         origin.staggering[:2],
     )
+    # Saved files may list the helper scalars in another order.
+    scalars = [previous._rows.index(name) for name in system.form.scalars.names]
+    state = state[np.array([*range(n), *scalars])]
     same = all(map(np.array_equal, origin.axes, nodes)) and tuple(periodic) == system.grid.periodic
     if same and list(map(tuple, locations)) == system.roles.locations:
         return state
