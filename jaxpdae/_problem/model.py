@@ -54,7 +54,8 @@ class Model:
     def copy(self) -> "Model":
         """Return a model that can be rewritten without changing this one."""
         parts = {name: copy(value) for name, value in vars(self).items()}
-        return Model(**parts | {"conditions": [list(lines) for lines in self.conditions]})
+        parts["conditions"] = [list(lines) for lines in self.conditions]
+        return Model(**parts)
 
     def name_of(self, term: Node) -> str:
         return spelled(term, self.fields, self.scalars)
