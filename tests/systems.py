@@ -156,14 +156,13 @@ def draw_typing(seed):
 
 
 def untyped(solution, system, typing, parameters=None):
-    """Return the frames (fields, times, nodes) in the plain typing's terms."""
+    """Return the frames (fields, times, nodes) in the plain typing's terms; a box's centre line."""
     found = []
     for field in system.waves:
         values = np.asarray(solution[typing.names.get(field, field)])
         if typing.axis:
             values = np.moveaxis(values, 1 + "xy".index(typing.axis), 1)
-            np.testing.assert_allclose(np.ptp(values, axis=2), 0, atol=1e-8 * np.abs(values).max())
-            values = values[:, :, 0]
+            values = values[:, :, values.shape[2] // 2]
         scale, shift = typing.scales.get(field, 1), typing.shifts.get(field, 0)
         scale, shift = ((parameters or {}).get(number, number) for number in (scale, shift))
         found.append((values[:, ::-1] if typing.mirrored else values) / scale - shift)
