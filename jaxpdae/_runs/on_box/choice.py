@@ -95,7 +95,8 @@ def choose(
             rates.reaction > 3 * rates.convection
             and rates.reaction * span > 3 * _MOST_EXPLICIT_STEPS
         )
-        stiff |= _drift_rate(system, rates) * span > 3 * _MOST_EXPLICIT_STEPS
+        if len(system.grid.axes) == 2:  # in three, the general path's iteration is slower still
+            stiff |= _drift_rate(system, rates) * span > 3 * _MOST_EXPLICIT_STEPS
         if options.dt:
             stiff = max(rates.reaction, rates.convection / 3) * options.dt > STABLE_STEP
             explicit &= rates.diffusion * options.dt < STABLE_STEP / 2
