@@ -3,7 +3,7 @@
 Each field's own block is replaced by the nearest one with constant coefficients, which the fast
 path's diagonalisation inverts. A multiplier has no such block; its Schur complement is approximated
 as by J. Cahouet and J.-P. Chabard (Int. J. Numer. Methods Fluids 8, 1988). The blocks, and the rows
-on the sides, are then solved in turn.
+on the sides, are then solved in turn. Sweeps of damped Jacobi iteration then follow any convection.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,6 +20,24 @@ from .._linalg.sparse import Sparse
 from .grid import slices_of
 from .spectra import solved, weighted_sum
 from .system import BoxSystem
+
+
+_CARRIED_SHIFT = 0.3
+"""The share of a field's convection that its model takes as a decay. Diffusion alone would
+magnify the long waves, which convection in truth removes."""
+
+
+_SWEEPS = 24
+"""Of Jacobi's iteration on the upwinded fields. Together they carry a defect six cells."""
+
+_DAMPING = 0.5
+"""Of a sweep, over the sum of a row's magnitudes. At 1 the third-order formula is unstable."""
+
+
+def _convection(matrix: Sparse, own: Array) -> Array:
+    """Return each row's speed over h, from its skew part. It has the sign of the diagonal."""
+    skew = jnp.where(own, jnp.abs(matrix.values - matrix.transposed().values), 0)
+    return skew.sum(axis=0) / 2 * jnp.sign(matrix.values[0])
 
 
 def _regular(values: Array) -> Array:
@@ -61,13 +79,16 @@ def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
     )
     shifts: dict[int, Any] = {}
     weights: dict[int, list[Any]] = {}
-    solvers, constraints = {}, {}
+    solvers, constraints, carried = {}, {}, {j for j, _ in system.transports}
     for j in (j for j in range(n) if j not in roles.multipliers):
         core = tuple(slice(1, -1) for _ in grid.axes)
         shifts[j], weights[j] = totals[j][insides[j]].mean(), []
         for axis, part in enumerate(sideways):
             bare = weighted_sum(mesh, "diagonal", j, np.eye(len(unit))[axis].tolist())
             weights[j].append((-part[j][insides[j]] / bare)[core].mean())
+        if j in carried:
+            speeds = _convection(matrix, own).reshape(shape)[j][insides[j]]
+            shifts[j] += _CARRIED_SHIFT * speeds[core].mean()
         model = (shifts[j] + weighted_sum(mesh, "diagonal", j, weights[j])) / diagonal[j][
             insides[j]
         ]
@@ -99,7 +120,16 @@ def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:
         partial(by_blocks, solvers),
         partial(by_blocks, constraints),
     ]
-    order = jnp.array([0, 1, 0, 2, 1, 0] if constraints else [0, 1, 0])
+    sequence = [0, 1, 0, 2, 1, 0] if constraints else [0, 1, 0]
+    if carried:
+        sums = jnp.where(own, jnp.abs(matrix.values), 0).sum(axis=0).reshape(shape)
+        chosen = np.stack([system.mask(j) & (j in carried) for j in range(n)])
+        damped = jnp.where(
+            chosen, _DAMPING * jnp.sign(diagonal) / jnp.where(sums > 0, sums, 1), jacobi
+        )
+        ways.append(lambda defect: damped * defect)
+        sequence += [len(ways) - 1] * _SWEEPS
+    order = jnp.array(sequence)
 
     def forward(rhs: Array) -> Array:
         def improve(x: Array, way: Array) -> tuple[Array, None]:

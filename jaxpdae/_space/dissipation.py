@@ -1,5 +1,7 @@
 """Upwinding, written as central differences plus a correction to the flux through each face.
 
+The formulas at a face are in `_convection.py`; this finds their coefficients on a line.
+
 The correction is a flux, so it conserves whatever the central part does. It comes from the
 coefficients M, C and B of u_t, u_x and u_xx in an equation, so it is the same however the equation
 is typed. It is one of three:
