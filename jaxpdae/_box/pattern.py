@@ -20,7 +20,6 @@ from .roles import Location, flipped
 from .system import Block, BoxSystem
 from .transport import Transport
 
-
 _COMPACT = 3
 """The width of a central stencil, whose colours are few enough without a search."""
 
@@ -76,9 +75,11 @@ def reaches_of(
                 frozenset().union(*(reach(a, faces, True) for a in part.args)), part.value
             )
         if part.op == "d":
-            inner, axis = part.args[0], part.value[0]
-            reaches = _further(reach(inner, flipped(location, axis), True), axis)
-            transport = system.transports.get((inner.value, axis)) if inner.op == "field" else None
+            operand, axis = part.args[0], part.value[0]
+            reaches = _further(reach(operand, flipped(location, axis), True), axis)
+            transport = (
+                system.transports.get((operand.value, axis)) if operand.op == "field" else None
+            )
             if transport and not location[axis] and (transport.stated or transport.mixed):
                 return reaches | of_fitted_slope(transport, location)
             return reaches

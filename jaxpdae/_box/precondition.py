@@ -21,7 +21,6 @@ from .grid import slices_of
 from .spectra import solved, weighted_sum
 from .system import BoxSystem
 
-
 _CARRIED_SHIFT = 0.3
 """The share of a field's convection that its model takes as a decay. Diffusion alone would
 magnify the long waves, which convection in truth removes."""

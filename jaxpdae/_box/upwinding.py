@@ -48,7 +48,8 @@ class UpwindStencils(Stencils):
 
     def _computed(self, part: Node, region: Region, flux: Flux) -> Any:
         if part.op == "velocity":
-            return self._velocity(*part.value, region)
+            data, axis = part.value
+            return self._velocity(data, axis, region)
         if part.op == "carried":
             speed, slope = part.args
             return self._carried(
