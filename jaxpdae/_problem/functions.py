@@ -11,8 +11,8 @@ from .._errors import ProblemError
 from .._graph.nodes import AXES, COORDINATES, TIME, Node, node, unknown_node
 from .._graph.opaque import Opaque
 from .form import Point, Pointwise
-from .helpers import Line
 from .lifting import each, lifted
+from .model import Line
 from .setting import Setting
 from .vectors import along_axis, total
 

@@ -22,7 +22,8 @@ from ..._stepping.driver import Inputs, resolution
 from ..._stepping.scales import pooled
 from ..._stepping.status import Status
 from .. import diagnostics
-from ..compiled import Beginning, Numbers, Outcome
+from ..compiled import InitialState, Outcome, RuntimeArgs
+from ..guard import Read, unseen_sources
 from ..knots import Breaks
 
 CELLS = "cells crossed in a unit of time"
@@ -42,6 +43,9 @@ class _Program(Protocol):
     path: FastSystem | GeneralSystem
     rows: list[int]  # of the system, which a state holds
     breaks: Breaks | None
+
+    @property
+    def read(self) -> Read: ...
 
 
 def _forgiven(system: BoxSystem) -> float:
@@ -97,11 +101,11 @@ def _of_place_alone(roots: list[Node]) -> list[Node]:
 
 def finished(
     program: _Program,
-    numbers: Numbers,
+    numbers: RuntimeArgs,
     inputs: Inputs,
-    begun: Beginning,
+    begun: InitialState,
     result: adjoint.Result,
-    doubt: bool = True,
+    diagnose: bool = True,
     flags: dict[str, Any] | None = None,
 ) -> Outcome:
     system, form, times, start = program.system, program.system.form, numbers.times, numbers.start
@@ -127,7 +131,7 @@ def finished(
         checks = _now_and_then(
             looked_at[k] | (not system.autonomous), partial(_soundness, system, fixed, span)
         )
-        if doubt:
+        if diagnose:
             checks += _now_and_then(looked_at[k], partial(_roughness, system, fixed))
         return system.joined(stencils.fields, stencils.scalars), (_seen(system, stencils), checks)
 
@@ -159,7 +163,7 @@ def finished(
         stats["scalar_correction"] = begun.corrections[
             0, form.size : form.size + form.scalars.declared
         ]
-    if doubt:
+    if diagnose:
         stats["diagnostics"] = _diagnostics(
             program, numbers, inputs, result, every - start, checks, flags or {}
         )
@@ -168,7 +172,7 @@ def finished(
 
 def _diagnostics(
     program: _Program,
-    numbers: Numbers,
+    numbers: RuntimeArgs,
     inputs: Inputs,
     result: adjoint.Result,
     elapsed: Array,
@@ -200,6 +204,9 @@ def _diagnostics(
         "table, somewhere": jnp.nanmax(strayed) / 1e-2,
         "balance": jnp.nanmax(imbalance) * jnp.array([1 / _forgiven(system), 1]),
     }
+    last = lax.stop_gradient((inputs.data, result.reached, result.u))
+    if (source := unseen_sources(system.form, program.read, *last)) is not None:
+        of_data["source"] = source
     return diagnostics.table(_worst_indicators(rough, ranges, cells), uncontrolled, of_data | flags)
 
 
