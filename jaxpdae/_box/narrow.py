@@ -20,7 +20,6 @@ from .cubature import Coordinates, Cubature, Integrand, refined
 from .data import Place, axes_of, has_regions, is_of_place, is_straight, value_at
 from .grid import Grid
 
-
 _GAUSS = (np.array(np.polynomial.legendre.leggauss(4)) + [[1], [0]]) / 2
 """Shares and weights. No point lies at the middle of a piece, where data may be 0/0."""
 

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from .._errors import quoted
 from .._graph.nodes import AXES, STATE, Node, node, number, rate_of, rewriter, unknown_node
 from .._graph.terms import ONE, factors_of, is_product, joined, product_of, sum_of
-from .._problem.model import Line
+from .._problem.model import Equation
 from .._problem.vectors import Side, along_axis
 from .high_order import unsupported
 from .roles import Roles, Use
@@ -105,7 +105,7 @@ class Closure:
         )
         self._add(rate, side, rule.label, root)
 
-    def _close(self, side: Side, stated: tuple[Line, ...]) -> None:
+    def _close(self, side: Side, stated: tuple[Equation, ...]) -> None:
         roles, fields, given = self.roles, range(self.roles.size), list(stated)
         spread = [j for j in fields if roles.is_spread(j, side.axis)]
         rates = {

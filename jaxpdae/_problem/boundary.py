@@ -4,7 +4,7 @@ from typing import Any
 
 from .._errors import ProblemError
 from .._graph.nodes import AXES
-from .model import Line
+from .model import Equation
 from .setting import Setting, listed, section
 from .vectors import Side
 
@@ -31,7 +31,7 @@ def given_by_side(setting: Setting, given: Any) -> dict[Side, tuple[str, Any]]:
     return found
 
 
-def parsed_conditions(setting: Setting, side: Side, key: str, texts: Any) -> list[Line]:
+def parsed_conditions(setting: Setting, side: Side, key: str, texts: Any) -> list[Equation]:
     """Parse the conditions that are listed under `key`, as they hold on one side."""
     lines = []
     for k, text in enumerate(listed(texts, f"{setting.source}, [boundary] {key}")):
@@ -42,5 +42,5 @@ def parsed_conditions(setting: Setting, side: Side, key: str, texts: Any) -> lis
                 f"{setting.source}, {place}: it holds no field at that end. Name one, outside any "
                 "at, integral or mean; an equation for a scalar goes in 'equations'."
             )
-        lines.append(Line(text, root))
+        lines.append(Equation(text, root))
     return lines

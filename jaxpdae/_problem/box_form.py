@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from jax import Array
 
 from .._graph.nodes import Node
-from .model import Line
+from .model import Equation
 from .problem_graph import Roots
 from .vectors import Side
 
@@ -22,10 +22,10 @@ class Box:
     spans: tuple[tuple[float, float], ...]
     periodic: tuple[bool, ...]
     gradings: tuple[Grading, ...]
-    equations: tuple[Line, ...]  # one for each field
-    scalar_equations: tuple[Line, ...]
-    conditions: Mapping[Side, tuple[Line, ...]]
-    outputs: tuple[Line, ...]
+    equations: tuple[Equation, ...]  # one for each field
+    scalar_equations: tuple[Equation, ...]
+    conditions: Mapping[Side, tuple[Equation, ...]]
+    outputs: tuple[Equation, ...]
     initial: Mapping[int, Node]  # by row: the fields, and then the scalars
     guess: Mapping[int, Node]
     exact: Mapping[int, Node]

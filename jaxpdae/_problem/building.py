@@ -16,7 +16,7 @@ from .expressions import evaluate
 from .form import SIDES, Conditions, Form, Point, Pointwise, Profile, Readings, Scalars, Values
 from .functions import on_a_line
 from .helpers import scalar_for
-from .model import Line, Model
+from .model import Equation, Model
 from .passes import run_passes
 from .powers import with_safe_powers
 from .problem_graph import ProblemGraph, Roots
@@ -142,9 +142,9 @@ def _roots(
 
 def sorted_equations(
     setting: Setting, equations: list[tuple[str, Node]]
-) -> tuple[list[Line], list[Line], tuple[int, ...]]:
+) -> tuple[list[Equation], list[Equation], tuple[int, ...]]:
     """Return the equations of the fields and of the scalars, and the numbers of the former."""
-    lines = [Line(*pair) for pair in equations]
+    lines = [Equation(*pair) for pair in equations]
     along_x = [bool(root.uses & {"x", "field"}) or not setting.scalars for _, root in lines]
     numbers = tuple(i for i, flag in enumerate(along_x) if flag)
     if lines and len(numbers) > len(setting.fields):
@@ -164,7 +164,7 @@ def sorted_equations(
     return [lines[i] for i in numbers], others, numbers
 
 
-def _condition_lines(setting: Setting, end: int, key: str, given: Any) -> list[Line]:
+def _condition_lines(setting: Setting, end: int, key: str, given: Any) -> list[Equation]:
     if callable(given) or isinstance(given, Tied):
         return []
     return parsed_conditions(setting, Side(0, end), key, given)
@@ -194,12 +194,12 @@ def _conditions(setting: Setting, model: Model, given: Any, side: int) -> Condit
     return Conditions(tuple(f"{SIDES[side]}(...)[{k}]" for k in range(count)), residual)
 
 
-def output_lines(setting: Setting, given: Any) -> list[Line]:
+def output_lines(setting: Setting, given: Any) -> list[Equation]:
     given, lines = section(given, f"{setting.source}, [outputs]"), []
     if len(given) > MAX_OUTPUTS:
         raise ProblemError(f"{setting.source}, [outputs]: the limit is {MAX_OUTPUTS}.")
     for name, text in given.items():
-        lines.append(Line(name, setting.parse(text, f"[outputs] {name}")))
+        lines.append(Equation(name, setting.parse(text, f"[outputs] {name}")))
         # An output may show a definition under its own name.
         if setting.scope.names.get(normalise(str(name))) is not lines[-1].root or name in (
             *setting.fields,

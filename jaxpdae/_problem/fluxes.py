@@ -9,7 +9,7 @@ scheme needs neither: it keeps q between the cells, and gathers the regions of e
 
 from .._graph.nodes import COMPARISONS, IN_X, STATE, Node, node, number, rewriter, walk
 from .._graph.terms import ONE, Expander, Term, factors_of, joined, product_of
-from .model import Line, Model
+from .model import Equation, Model
 
 
 def substitute_flux_laws(model: Model) -> None:
@@ -37,7 +37,7 @@ def substitute_flux_laws(model: Model) -> None:
 
 def merge_regional_fluxes(model: Model) -> None:
     if not model.staggered:
-        model.equations[:] = [Line(label, _merged(root)) for label, root in model.equations]
+        model.equations[:] = [Equation(label, _merged(root)) for label, root in model.equations]
 
 
 def _fields(root: Node) -> set[int]:
@@ -88,7 +88,7 @@ def _substitute(model: Model, i: int, j: int, law: Node) -> None:
     stated = model.equations[i]
     change = rewriter(lambda part: law if part.op == "field" and part.value == j else part)
     for group in (model.equations, *model.conditions):
-        group[:] = [Line(label, change(root)) for label, root in group]
+        group[:] = [Equation(label, change(root)) for label, root in group]
     model.equations[i] = stated
 
 

@@ -12,7 +12,7 @@ from .._graph.nodes import AXES, COORDINATES, TIME, Node, node, unknown_node
 from .._graph.opaque import Opaque
 from .form import Point, Pointwise
 from .lifting import each, lifted
-from .model import Line
+from .model import Equation
 from .setting import Setting
 from .vectors import along_axis, total
 
@@ -61,9 +61,9 @@ def lifted_equations(setting: Setting, residual: Any, flux: Any) -> list[tuple[s
     return [(f"residual(...)[{i}]", root) for i, root in enumerate(roots)]
 
 
-def lifted_conditions(setting: Setting, function: Any, side: str) -> list[Line]:
+def lifted_conditions(setting: Setting, function: Any, side: str) -> list[Equation]:
     roots = _in_a_box(setting, function, side, "t", "x", "u", "u_x").reshape(-1)
-    return [Line(f"{side}(...)[{k}]", root) for k, root in enumerate(roots)]
+    return [Equation(f"{side}(...)[{k}]", root) for k, root in enumerate(roots)]
 
 
 def on_a_line(

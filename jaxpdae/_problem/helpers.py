@@ -31,7 +31,7 @@ from .._graph.nodes import (
     walk,
 )
 from .form import SIDES
-from .model import Line, Model
+from .model import Equation, Model
 from .setting import Setting
 
 _X = Node("x", uses=frozenset("x"))
@@ -57,7 +57,7 @@ def replace_running_integrals(setting: Setting, model: Model) -> None:
             helpers[key] = model.add(
                 "field", name, lambda helper: difference(node("dx", helper), weighted), term
             )
-            model.conditions[0].append(Line(f"{name} = 0", helpers[key]))
+            model.conditions[0].append(Equation(f"{name} = 0", helpers[key]))
         return helpers[key]
 
     def change(current: Node) -> Node:
@@ -182,7 +182,7 @@ def _replace_at_end(setting: Setting, model: Model, side: int) -> None:
         value = model.add("scalar", name, equation, root)
         model.scalar_equations[-1] = model.scalar_equations[-1]._replace(label=label)
         model.end_values[value.value] = j, side
-        lines[k] = Line(label, difference(unknown_node("field", j), value))
+        lines[k] = Equation(label, difference(unknown_node("field", j), value))
 
 
 def _condition_at_end(root: Node, j: int, place: float, value: Node) -> Node:

@@ -27,7 +27,7 @@ from .._graph.nodes import (
     with_args,
 )
 from .._graph.terms import is_sum
-from .model import Line, Model
+from .model import Equation, Model
 
 
 def axis_of(part: Node) -> int | None:
@@ -69,7 +69,7 @@ class _Reduction:
         if model.staggered:
             # A side has no second derivative across it, but for the helper's value there.
             for side, lines in zip(model.sides, model.conditions, strict=True):
-                lines[:] = [Line(label, self._known(root, side.axis)) for label, root in lines]
+                lines[:] = [Equation(label, self._known(root, side.axis)) for label, root in lines]
             return
         # On a line a helper stands for its term everywhere.
         definitions = model.equations[given:]

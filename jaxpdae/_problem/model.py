@@ -10,7 +10,7 @@ from .._graph.printing import spelled
 from .vectors import Side
 
 
-class Line(NamedTuple):
+class Equation(NamedTuple):
     label: str
     root: Node
 
@@ -21,10 +21,10 @@ class Model:
 
     fields: list[str]
     scalars: list[str]
-    equations: list[Line]  # of the fields
-    scalar_equations: list[Line]
-    conditions: Sequence[list[Line]]  # for each of the `sides`
-    outputs: list[Line]
+    equations: list[Equation]  # of the fields
+    scalar_equations: list[Equation]
+    conditions: Sequence[list[Equation]]  # for each of the `sides`
+    outputs: list[Equation]
     sides: Sequence[Side] = (Side(0, 0), Side(0, 1))
     staggered: bool = False
     """Whether the scheme evaluates the graph itself on a staggered grid, as in a box.
@@ -37,19 +37,19 @@ class Model:
     end_values: dict[int, tuple[int, int]] = field(default_factory=dict)  # scalar -> field, side
     helper_count: int = 0
 
-    def roots(self, *groups: list[Line]) -> list[Node]:
+    def roots(self, *groups: list[Equation]) -> list[Node]:
         """Return the expressions of some groups, or of all."""
         return [line.root for group in groups or self.groups for line in group]
 
     @property
-    def groups(self) -> list[list[Line]]:
+    def groups(self) -> list[list[Equation]]:
         return [self.equations, self.scalar_equations, *self.conditions, self.outputs]
 
-    def rewrite(self, change: Callable[[Node], Node], *groups: list[Line]) -> None:
+    def rewrite(self, change: Callable[[Node], Node], *groups: list[Equation]) -> None:
         """`change` may append helpers to the groups; those are left as they are."""
         rewritten = rewriter(change)
         for group, count in [(group, len(group)) for group in groups or self.groups]:
-            group[:count] = [Line(label, rewritten(root)) for label, root in group[:count]]
+            group[:count] = [Equation(label, rewritten(root)) for label, root in group[:count]]
 
     def copy(self) -> "Model":
         """Return a model that can be rewritten without changing this one."""
@@ -75,5 +75,5 @@ class Model:
             self.served.append(j if j < declared else self.served[j - declared])
         names.append(name)
         lines = self.equations if kind == "field" else self.scalar_equations
-        lines.append(Line(name, equation(helper)))
+        lines.append(Equation(name, equation(helper)))
         return helper

@@ -35,7 +35,7 @@ from .._graph.operations import jumps
 from .._graph.terms import Expander, Factor, factors_of, is_product, is_sum, product_of, sum_of
 from .continuity import axes_of_jumps, is_continuous
 from .high_derivatives import axis_of
-from .model import Line, Model
+from .model import Equation, Model
 from .setting import Setting
 
 _ROOTS = {"sqrt": 1 / 2, "cbrt": 1 / 3}
@@ -79,7 +79,7 @@ def undo_product_rule(setting: Setting, model: Model) -> None:
     for i, (label, root) in enumerate(model.equations):
         if any(map(_is_steep_slope, walk([root]))):
             folder = _Folder(setting, model, label)
-            model.equations[i] = Line(label, folder.checked(rewriter(folder.folded)(root)))
+            model.equations[i] = Equation(label, folder.checked(rewriter(folder.folded)(root)))
 
 
 def _is_steep_slope(part: Node) -> bool:

@@ -13,7 +13,7 @@ from .._semidiscrete import Data
 from .._space.averaging import Averaging
 from .._space.border import of_fields, whole_system
 from .._space.grid import Mesh
-from .._space.resolution import signs
+from .._space.resolution import resolution_indicators
 from .._space.slots import as_shown, filled
 from .._space.system import System
 from .._stepping import adjoint
@@ -144,7 +144,9 @@ class Program:
     def without_fallback(self) -> "Program":
         """The same run without the fallback for bad pivots, to be tried first."""
         # A beam with index 2 at a clamped end has a zero pivot there, so the try would be wasted.
-        if self.solver != "sweep" or (self.system.structure.rings and self.system.index == 2):
+        if self.solver != "sweep" or (
+            self.system.structure.has_undamped_waves and self.system.index == 2
+        ):
             return self
         return type(self)(self.system, self.design._replace(solver=NO_PIVOT_FALLBACK), self.recipe)
 
@@ -274,12 +276,14 @@ class Program:
         peaks = jnp.max(jnp.where(jnp.isfinite(frames[-2:]), jnp.abs(frames[-2:]), 0), axis=(0, 2))
         # A field that was made to count despite its smallness is judged by its own size.
         sizes = jnp.where(result.counts[3:] == adjoint.RESCALED, peaks, data.sizes)
-        jolts, knots = begun.corrections[1], begun.knots
+        boundary_jumps, knots = begun.corrections[1], begun.knots
         if self.breaks and self.breaks.restores:
             prescribed = np.pad(system.prescribed_in_time, (0, len(sizes) - system.size))
-            jolts = jnp.where(prescribed, sizes, jolts)
+            boundary_jumps = jnp.where(prescribed, sizes, boundary_jumps)
         noise = 100 * numbers.rtol * sizes
-        found = signs(system, data, times - start, frames, count, noise, jolts)
+        found = resolution_indicators(
+            system, data, times - start, frames, count, noise, boundary_jumps
+        )
         of_data = {
             n: data.mesh[f"{n} doubt"] for n in ("data", "start") if f"{n} doubt" in data.mesh
         }

@@ -87,7 +87,9 @@ class LinePlan(Plan[Program, np.ndarray]):
     @property
     def error_model(self) -> ErrorModel:
         system, coarsest = self.program.system, coarsest_level(self)
-        return ErrorModel(coarsest, undamped_waves=system.structure.rings, limited=system.limited)
+        return ErrorModel(
+            coarsest, undamped_waves=system.structure.has_undamped_waves, limited=system.limited
+        )
 
     @property
     def suits_lanes(self) -> bool:

@@ -140,24 +140,24 @@ def _largest_over(
     return lax.fori_loop(1, count + 2, visit, zeros_like(like))
 
 
-def signs(
+def resolution_indicators(
     system: System,
     data: Data,
     elapsed: Array,
     frames: Array,
     count: Any,
     noise: Array,
-    jolts: Array,
+    boundary_jumps: Array,
 ) -> Array:
     """Return (signs, fields, score and place) for frames (times, rows, nodes).
 
     The first frame is the start, which is exact, and the last is where the run ended. Of those
-    between, `count` are in use, or all if it is None. Changes below `noise` do not count. `jolts`
+    between, `count` are in use, or all if it is None. Changes below `noise` do not count. `boundary_jumps`
     says how far each field has jumped at an end.
     """
     structure, periodic, nodes = system.structure, system.form.periodic, frames.shape[2]
     whole, frames = frames, frames[:, : system.size]
-    noise, jolts = noise[: system.size], jolts[: system.size]
+    noise, boundary_jumps = noise[: system.size], boundary_jumps[: system.size]
     # A helper may jump where its field is smooth, and the field shows whatever else ails it.
     checked = (structure.order.max(axis=0) > 0) | np.isin(range(system.size), system.form.helpers)
     checked &= np.arange(system.size) < system.form.declared
@@ -220,7 +220,7 @@ def signs(
         # What the formulas at an end leave behind stays near it.
         inside = from_end >= 10
         travel = gathered / (1 + smoothing**2) * (width**2 * inside / _TRAVEL)
-        ahead = jnp.minimum(jolts[:, None] * unit, 1) / (2 + 16 * smoothing)
+        ahead = jnp.minimum(boundary_jumps[:, None] * unit, 1) / (2 + 16 * smoothing)
         travel = jnp.fmax(travel, steepest * ahead * inside / _DELAY)
         travel = jnp.where(near[2], 0, travel)
     scores = jnp.stack([layer, wiggle, travel])

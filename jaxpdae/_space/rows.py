@@ -66,7 +66,7 @@ class Rows:
         for i in filter(self.dissipates, range(len(structure.own))):
             if self.convection[i] == "auto":
                 found["correction", i] = partial(self._correction, i, 0)
-        costly = terms.flux_bent | terms.flux_gradients | (terms.flux_on_x & averaged)
+        costly = terms.flux_is_nonlinear | terms.flux_gradients | (terms.flux_on_x & averaged)
         for k in np.flatnonzero(costly & terms.flux_sloped).tolist():
             found["flux", k, 0.5] = partial(self._flux, k)
         return found

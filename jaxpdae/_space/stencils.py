@@ -74,14 +74,16 @@ def sloped_flux(structure: Structure, local: Local, s: int, lean: float) -> Valu
 
     def flux(at: Point, params: Any) -> Values:
         values = form.flux(at, params)
-        if lean != 0.5 or not terms.flux_bent.any():
+        if lean != 0.5 or not terms.flux_is_nonlinear.any():
             return values
         signals, ends = (
             form.graph.jumps_with_fields(form.graph.fluxes),
             (local.u[s], local.u[s + 1]),
         )
         means = path_mean(lambda at: form.flux(at, params), signals, params, at, *ends)
-        return tuple(m if b else v for m, v, b in zip(means, values, terms.flux_bent, strict=True))
+        return tuple(
+            m if b else v for m, v, b in zip(means, values, terms.flux_is_nonlinear, strict=True)
+        )
 
     values = flux(point, local.params)
     averaged = terms.flux_on_x & terms.flux_sloped & has_rules(local)

@@ -155,7 +155,7 @@ class Structure:
         )
 
     @property
-    def rings(self) -> bool:
+    def has_undamped_waves(self) -> bool:
         """Whether short waves are both undamped and very fast, as in a beam."""
         return any(
             self.order[i, self.own[i]] < 2 == self.needs(i) == self.needs(self.own.index(j))

@@ -30,7 +30,7 @@ class Terms:
     flux_values: np.ndarray  # (fluxes, fields)
     flux_sloped: np.ndarray  # (fluxes,) holds the slope of a field or of a potential
     flux_gradients: np.ndarray  # (fluxes,) holds the slope of a potential
-    flux_bent: np.ndarray  # (fluxes,) is not linear in the fields' values
+    flux_is_nonlinear: np.ndarray  # (fluxes,) is not linear in the fields' values
     flux_curved: np.ndarray  # (fluxes,) is not linear in the slopes
     potential_on_x: np.ndarray
     potential_values: np.ndarray  # (potentials, fields)
@@ -84,7 +84,7 @@ def find_terms(form: Form, params: Any) -> Terms:
         flux_values=f.u,
         flux_sloped=flux_sloped,
         flux_gradients=f.g.any(axis=1),
-        flux_bent=bent,
+        flux_is_nonlinear=bent,
         flux_curved=read(_rate(form.flux, "ux")).ux.any(axis=1) if form.radial else bent,
         potential_on_x=p.x,
         potential_values=p.u,

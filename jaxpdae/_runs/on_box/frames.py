@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._box import signs
+from ..._box import indicators
 from ..._box.data import worst
 from ..._box.fast import FastSystem
 from ..._box.general import GeneralSystem
@@ -55,18 +55,20 @@ def _forgiven(system: BoxSystem) -> float:
 
 def status_at(system: BoxSystem, stencils: Stencils, span: Any, otherwise: Any) -> Array:
     """Return the failure that one frame shows, if any."""
-    status = jnp.where((signs.inflows(system, stencils) * span > 1).any(), Status.INFLOW, otherwise)
-    unbalanced = signs.balance(system, stencils)[1] > 0.02 + 2 * _forgiven(system)
+    status = jnp.where(
+        (indicators.inflows(system, stencils) * span > 1).any(), Status.INFLOW, otherwise
+    )
+    unbalanced = indicators.balance(system, stencils)[1] > 0.02 + 2 * _forgiven(system)
     return jnp.where(unbalanced, Status.IMBALANCE, status)
 
 
 def _soundness(system: BoxSystem, stencils: Stencils, span: Array) -> list[Array]:
-    return [status_at(system, stencils, span, Status.OK), *signs.balance(system, stencils)]
+    return [status_at(system, stencils, span, Status.OK), *indicators.balance(system, stencils)]
 
 
 def _roughness(system: BoxSystem, stencils: Stencils) -> list[Array]:
-    each = [signs.roughness(system, stencils, j) for j in range(system.form.declared)]
-    of_data = signs.beyond_tables(system, stencils), signs.unseen_motion(system, stencils)
+    each = [indicators.roughness(system, stencils, j) for j in range(system.form.declared)]
+    of_data = indicators.beyond_tables(system, stencils), indicators.unseen_motion(system, stencils)
     return [*map(jnp.stack, zip(*each, strict=True)), *of_data]
 
 
