@@ -152,8 +152,8 @@ def resolution_indicators(
     """Return (signs, fields, score and place) for frames (times, rows, nodes).
 
     The first frame is the start, which is exact, and the last is where the run ended. Of those
-    between, `count` are in use, or all if it is None. Changes below `noise` do not count. `boundary_jumps`
-    says how far each field has jumped at an end.
+    between, `count` are in use, or all if it is None. Changes below `noise` do not count.
+    `boundary_jumps` says how far each field has jumped at an end.
     """
     structure, periodic, nodes = system.structure, system.form.periodic, frames.shape[2]
     whole, frames = frames, frames[:, : system.size]
