@@ -27,6 +27,7 @@ PRODUCT_RULES = {
     "div(k*grad(U)) + k*dx(g)*dx(U)": 10 * np.e,
     "(k + 2)*lap(U) + dx(k)*dx(U)": 4,
     "k*h*lap(U) + (k*dx(h) + h*dx(k))*dx(U)": 50,
+    "(lap(U) + 2*dx(g)*dx(U)) + 3*lap(U)": np.exp(0.5),
     "lap(U) + x*dx(g)*dx(U)": np.exp(BORDER),
 }
 
@@ -77,8 +78,21 @@ def test_a_ramp_is_no_jump_unless_its_parameters_can_make_one():
     keys = {"fields": ["T"], "domain": {"x": [0, 1], "t": [0, 1]}, "parameters": {"a": 1, "b": 1}}
     ramp = Problem.from_equations(equations=["dt(T) = dx(where(x < a/2, x, a/2))*dx(T)"], **keys)
     assert ramp.fields == ("T",)
+    for data in ("where(x < 2, x, 7)", "where(x < 2*a, x, 2*a)"):  # which switch outside the domain
+        assert Problem.from_equations(equations=[f"dt(T) = dx({data})*dx(T)"], **keys).fields
     with pytest.raises(ProblemError, match="derivative of a jump"):
         Problem.from_equations(equations=["dt(T) = dx(x + where(x < 0.5, a, b))*dx(T)"], **keys)
+
+
+def test_a_conductivity_that_vanishes_needs_no_logarithm():
+    keys = {"fields": ["c"], "domain": {"x": [0, 1], "t": [0, 9]}, "initial": {"c": "x < 0.25"}}
+    problem = Problem.from_equations(
+        equations=["dt(c) = k*dxx(c) + dx(k)*dx(c)"],
+        definitions={"k": "(0.4*(x < 0.4375))^1.5"},
+        boundary={"all": ["dn(c) = 0"]},
+        **keys,
+    )
+    np.testing.assert_allclose(quietly(problem, grid=8)["c"][-1, :4], 0.25 / 0.4375, rtol=1e-4)
 
 
 @pytest.mark.slow

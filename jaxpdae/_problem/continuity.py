@@ -28,7 +28,7 @@ def axes_of_jumps(root: Node) -> set[int]:
 
 
 def is_continuous(setting: Setting, data: Node, axis: int) -> bool:
-    """Say whether data pass their switches along an axis without a jump. If none is met, no."""
+    """Say whether data pass their switches along an axis without a jump; if in doubt, no."""
     if any(part.op in ("d", "dx", "dxx", "div", "dt") for part in walk([data])):
         return False
     leaves, tree = jax.tree.flatten(setting.parameters)
@@ -41,7 +41,11 @@ def is_continuous(setting: Setting, data: Node, axis: int) -> bool:
         others[COORDINATES[name]] = low + (high - low) * lines
     del others[along]
     probed = [graph.substituted(root, {v: a[k] for v, a in others.items()}) for k in range(_LINES)]
-    found = Features(graph, along, probed).survey(
-        jax.tree.unflatten(tree, nudged), [root], others, setting.spans[axis]
-    )
+    features, params = Features(graph, along, probed), jax.tree.unflatten(tree, nudged)
+    found = features.survey(params, [root], others, setting.spans[axis])
+    if not len(found.places):
+        if variables_of(root) == (along,) and not features.finder.moves:
+            return True
+        # The switch may come in from outside.
+        found = features.survey(params, [root], others, None)
     return bool(found.complete and len(found.places) and not found.values.is_jump.any())

@@ -13,6 +13,7 @@ To find m, b/a is written by the chain rule as a sum of terms s*f^p*dx(f), where
 not. Each has an antiderivative. A product that is left over is refused.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple, NoReturn
@@ -30,6 +31,7 @@ from .._graph.nodes import (
     number,
     rewriter,
     walk,
+    with_args,
 )
 from .._graph.operations import jumps
 from .._graph.terms import Expander, Factor, factors_of, is_product, is_sum, product_of, sum_of
@@ -79,11 +81,11 @@ def undo_product_rule(setting: Setting, model: Model) -> None:
     for i, (label, root) in enumerate(model.equations):
         if any(map(_is_steep_slope, walk([root]))):
             folder = _Folder(setting, model, label)
-            model.equations[i] = Equation(label, folder.checked(rewriter(folder.folded)(root)))
+            model.equations[i] = Equation(label, folder.checked(folder.folded(root, False)))
 
 
 def _is_steep_slope(part: Node) -> bool:
-    """Say whether this is a first derivative of something that jumps, or of a table, which may."""
+    """Say whether this is a first derivative of something that jumps, or of any table."""
     if part.op not in ("dx", "d") or part.args[0].order or axis_of(part.args[0]) is not None:
         return False
     tables = (p for p in walk([part]) if p.op in ("parameter", "lookup") and p.uses == {"x"})
@@ -122,7 +124,7 @@ class _Folder:
     def __init__(self, setting: Setting, model: Model, label: str) -> None:
         self.setting, self.model, self.label = setting, model, label
         self.shapes, self.has_folded = Shapes(), False
-        self.is_spike = cache(self._is_spike)
+        self.is_spike, self.folded = cache(self._is_spike), cache(self._folded)
 
     def _is_spike(self, part: Node) -> bool:
         """Say whether this is a derivative across a true jump in the data."""
@@ -194,6 +196,10 @@ class _Folder:
         self, ratio: Monomial, step: Node
     ) -> tuple[Monomial, list[Node]] | None:
         """Return m and some terms without a spike, whose sum with d(m)/m is ratio*step."""
+        whole = self._monomial(step.args[0])
+        left = ratio.times(whole)
+        if not left.powers and math.isclose(left.number, 1):
+            return whole, []  # which needs no logarithm, and so may vanish
         factor, rest = _UNIT, []
         for piece, data in self._pieces(ratio, step.args[0]):
             power = piece.powers.get(data, 0) + 1
@@ -239,9 +245,20 @@ class _Folder:
         outside, inside = ([f for f in factors if not f[1].order] for factors in (term, flux))
         return Diffusion(outside, outer, inside)
 
-    def folded(self, part: Node) -> Node:
-        """Fold the product rules in a sum. Each sum is tried, from the innermost outwards."""
-        if part.order < 2 or not is_sum(part) or not any(map(_is_steep_slope, walk([part]))):
+    def _folded(self, part: Node, opened: bool) -> Node:
+        """Fold each whole sum. The factor m depends on all its terms, whatever the brackets.
+
+        `opened` says that this part was multiplied out with a sum around it.
+        """
+        if not opened and is_sum(part):
+            part = self._folded_sum(part)
+        linear = part.op == "neg" or is_product(part)
+        linear &= sum(bool(arg.order) for arg in part.args) == 1
+        opened = is_sum(part) or (opened and linear)
+        return with_args(part, [self.folded(arg, opened) for arg in part.args])
+
+    def _folded_sum(self, part: Node) -> Node:
+        if part.order < 2 or not any(map(_is_steep_slope, walk([part]))):
             return part
         terms, changed = _products(part), False
         for term in list(terms):
@@ -282,7 +299,8 @@ class _Folder:
             return None
         outside, outer, inside = parts[0]
         if len(parts) > 1:
-            if any(part.inside or part.derivative.op != outer.op for part in parts):
+            kinds = {(part.derivative.op, part.derivative.value) for part in parts}
+            if len(kinds) > 1 or any(part.inside for part in parts):
                 return None
             outside = [("*", sum_of([product_of(part.outside) for part in parts]))]
         before, within = (self._monomial(product_of(factors)) for factors in (outside, inside))

@@ -42,8 +42,8 @@ _WORDS = {
     "for it there. " + _FINER,
     "travel": "{field} has a wave or front near {place} that is too narrow for the way it "
     "travels, so the grid smears or delays it. Use a finer grid (grid={finer}).",
-    "size": "{field} starts at zero and stays so small everywhere that its error in time could "
-    "not be controlled. Give it an atol.",
+    "size": "{field} stays so small, or so near a constant, that its error in time could "
+    "not be controlled. Give it an atol, or solve for its difference from that constant.",
     "stalled": "{field} does not converge yet as the grid is refined, so its estimated error is "
     "rough. Use a finer grid (grid={finer}), or tol. At a shock the largest error cannot converge.",
     "tol": "{field} misses tol, as the grid was chosen for other parameters. Solve it alone.",

@@ -1,4 +1,4 @@
-"""The one place that asks whether a problem lies on a line or in a box, to choose its scheme."""
+"""Choosing the scheme for a problem, by whether it lies on a line or in a box."""
 
 from collections.abc import Callable
 from functools import cache

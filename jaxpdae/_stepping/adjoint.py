@@ -39,7 +39,7 @@ def result_of(state: State) -> Result:
     extent, done = state.carry.extent, state.passes[0]
     fields = jnp.zeros(len(state.carry.u), jnp.int32)
     if extent is not None:
-        failed = (done == 2) & extent.uncontrolled & ~extent.like_noise
+        failed = (done == 2) & (extent.uncontrolled | extent.flat) & ~extent.like_noise
         fields = jnp.where(failed, UNCONTROLLED, (done == 1) * RESCALED).astype(jnp.int32) + fields
     counts = jnp.concatenate([jnp.stack([state.status, state.steps, state.rejected]), fields])
     return Result(state.frames, state.carry.u, state.carry.reached, counts)

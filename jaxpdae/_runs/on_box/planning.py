@@ -1,7 +1,8 @@
 """From a problem on a box and options to a program and the numbers that it runs on."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -127,13 +128,23 @@ def nodes_for(problem: Problem, given: Options) -> Nodes:
     return make_nodes(box, problem.options.get("grid", box.intervals) if grid is None else grid)
 
 
+def _row_names(form: Form) -> tuple[str, ...]:
+    return (*form.fields, *form.scalars.names)
+
+
+def _labels(names: Sequence[str]) -> list[tuple[str, int]]:
+    """Number the helpers of each name anew, as saved numbers depend on the order of the passes."""
+    plain = [re.sub(r" \(\d+\)$", "", name) for name in names]
+    return [(name, plain[:k].count(name)) for k, name in enumerate(plain)]
+
+
 def _check_options(problem: Problem, options: Options) -> None:
     form, previous = problem._form, options.initial
     if options.order not in (None, 2):
         raise ProblemError("order: in a box there are only differences of order 2. Leave it out.")
     if previous is not None:
-        rows = getattr(previous, "_rows", ())
-        fits = rows[: form.size] == form.fields and {*rows[form.size :]} == {*form.scalars.names}
+        rows, own = _labels(getattr(previous, "_rows", ())), _labels(_row_names(form))
+        fits = rows[: form.size] == own[: form.size] and {*rows} == {*own}
         if not fits or [(x[0], x[-1]) for x in previous._origin.axes] != list(form.box.spans):  # type: ignore[union-attr]
             raise ProblemError(
                 "initial: expected a Solution with the same fields, scalars and box."
@@ -151,8 +162,8 @@ def _continued(system: BoxSystem, nodes: Nodes, previous: Any) -> Any:
         origin.staggering[:2],
     )
     # Saved files may list the helper scalars in another order.
-    scalars = [previous._rows.index(name) for name in system.form.scalars.names]
-    state = state[np.array([*range(n), *scalars])]
+    saved = _labels(previous._rows)
+    state = state[np.array([saved.index(label) for label in _labels(_row_names(system.form))])]
     same = all(map(np.array_equal, origin.axes, nodes)) and tuple(periodic) == system.grid.periodic
     if same and list(map(tuple, locations)) == system.roles.locations:
         return state
