@@ -165,3 +165,38 @@ def test_a_shock_in_a_box_moves_at_its_speed():
     run = quietly(carried("dt(c) + dy(c^2/2) = 0", {"bottom": ["c = 1"]}, domain), grid=(4, 64))
     last = np.asarray(run["c"][-1, 0])
     assert np.abs(last - (run.y < 0.5))[np.abs(run.y - 0.5) > 0.04].max() < 0.01
+
+
+@pytest.mark.parametrize("term", ["dy(c^2/2)", "c*dy(c)"])
+def test_a_value_at_a_nonlinear_outlet_has_no_effect(term):
+    boundary = {"all": ["dn(c) = 0"], "bottom": ["c = 1"], "top": ["c = 0"]}
+    box = Discrete(carried(f"dt(c) + {term} = 0", boundary), (4, 8))
+    assert np.abs(box.residual(1.0 * (box.x[1] < 1))[1:5, 1:8]).max() < 0.01
+    assert np.abs(box.residual(1.0 * (box.x[1] < 1))[1:5, 8]).max() < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("terms", "x", "expected"),
+    [
+        ("(D/x - 1)*dx(c)", [0, 1], lambda x: (0.3 / x - 1) * 2 * x),
+        ("dx(x*c)/x/x - dxx(c)/x", [1, 2], lambda x: 3 - 2 / x),
+    ],
+)
+def test_a_speed_with_a_pole_or_a_repeated_weight(terms, x, expected):
+    domain = {"x": x, "y": [0, 1]}
+    problem = carried(
+        f"dt(c) + {terms} = dyy(c)", {"all": ["dn(c) = 0"]}, domain, parameters={"D": 0.3}
+    )
+    box = Discrete(problem, (64, 4))
+    found = box.residual(box.x[0] ** 2)
+    assert np.isfinite(found).all()
+    np.testing.assert_allclose(found[4:60, 2], expected(box.x[0][4:60, 0]), atol=0.01)
+
+
+def test_gravity_within_a_head_is_upwinded_as_it_is_beside_it():
+    boxes = [
+        Discrete(carried(f"dt(c) = dy({flux})", {"all": ["dn(c) = 0"]}), (4, 8))
+        for flux in ("exp(40*c)*dy(c + y)", "exp(40*c)*(dy(c) + 1)")
+    ]
+    first, second = (box.residual(-0.1 * (box.x[1] < 0.5)) for box in boxes)
+    np.testing.assert_allclose(first, second, rtol=1e-10, atol=1e-12)

@@ -9,9 +9,11 @@ find M, C and B as expressions, and return the equation with three kinds of node
     "correction"    the upwind or fitted flux through a face, less the central one
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
+from operator import and_
 from typing import Literal, NamedTuple
 
 import jax
@@ -90,9 +92,18 @@ def flow_velocities(closure: Closure) -> set[int]:
     return {u for p in roles.multipliers if p < roles.size for u, _ in roles.partners(p)}
 
 
+def _terms_without(part: Node, j: int) -> list[Node]:
+    """Return the terms of a sum that do not hold field j, such as the height in a soil's head."""
+    if j not in fields_in(part):
+        return [part]
+    signed = zip(("+", *part.value), part.args, strict=True) if is_sum(part) else ()
+    terms = ((sign, term) for sign, arg in signed for term in _terms_without(arg, j))
+    return [node("neg", term) if sign == "-" else term for sign, term in terms if term.uses]
+
+
 def _vanishes_if_flat(part: Node, j: int) -> bool:
     if part.op == "d":
-        return j in fields_in(part)
+        return not _terms_without(part.args[0], j)
     if part.op == "neg" or is_product(part):
         return any(sign == "*" and _vanishes_if_flat(f, j) for sign, f in factors_of(part))
     if is_sum(part) or part.op == "where":
@@ -103,7 +114,14 @@ def _vanishes_if_flat(part: Node, j: int) -> bool:
 
 def _if_flat(monomials: list[Monomial], j: int) -> list[Monomial]:
     """Set the slopes of field j to zero, since D(u) u_x holds u but carries nothing."""
-    flat = rewriter(lambda part: number(0) if part.op == "d" and j in fields_in(part) else part)
+
+    @rewriter
+    def flat(part: Node) -> Node:
+        if part.op != "d" or j not in fields_in(part):
+            return part
+        rest = _terms_without(part.args[0], j)
+        return with_args(part, [sum_of(rest)]) if rest else number(0)
+
     return [
         Monomial(tuple((sign, flat(part)) for sign, part in (*one.outer, *one.inner)))
         for one in monomials
@@ -167,6 +185,11 @@ def _holds_derivative(data: Node) -> bool:
     return any(part.op == "d" for part in walk([data]))
 
 
+def _any_state(part: Node, _: object) -> float | None:
+    """Stand in for whatever holds an unknown, but for the arithmetic that joins it to data."""
+    return None if part.op in ("chain", "neg") else 0.7311
+
+
 class _Reader:
     """Reads the equation of field j."""
 
@@ -175,18 +198,14 @@ class _Reader:
 
     def has_pole(self, factors: Sequence[Factor], axis: int) -> bool:
         """Say whether a product is infinite on a side, as the 1/x of a Laplacian is."""
-        plain = [
-            (sign, part)
-            for sign, part in factors
-            if part.uses == {"x"}
-            and not any(p.op in ("parameter", "lookup", "call") for p in walk([part]))
-        ]
+        plain = [factor for factor in factors if "x" in factor[1].uses]
         if not plain:
             return False
         shares = [np.array([0, 1, 0.4567]) if a == axis else 0.4567 for a in self.roles.box.axes]
         x = tuple(a + (b - a) * s for (a, b), s in zip(self.roles.box.spans, shares, strict=True))
         with jax.core.eval_context(), np.errstate(all="ignore"):
-            sizes = np.abs(value_at(product_of(plain), Place(0.0, x), {})) + np.zeros(3)
+            place, defaults = Place(self.roles.form.t[0], x), self.roles.box.defaults
+            sizes = np.abs(value_at(product_of(plain), place, defaults, _any_state)) + np.zeros(3)
         return not np.isfinite(sizes).all() or bool(0 < _POLE * sizes[2] < sizes[:2].max())
 
     def _differenced(self, part: Node, axis: int) -> Node:
@@ -259,11 +278,8 @@ class _Reader:
             return None
         # In dx(A*v*u)/A the correction belongs under the same derivative, to conserve A*u.
         fluxes = [one for one in first if one.radial is not None]
-        weight = [
-            factor
-            for factor in (fluxes[0].outer if fluxes else ())
-            if factor[1].uses and all(factor in one.outer for one in (*first, *second))
-        ]
+        shared = reduce(and_, (Counter(one.outer) for one in (*first, *second)))
+        weight = [factor for factor in shared.elements() if fluxes and factor[1].uses]
         convection = _total(first, weight)
         diffusion = _total(second, weight) if second else None
         carriers = fields_in(convection)

@@ -24,7 +24,7 @@ from .data import Place, has_steps, value_at
 from .grid import Region, Span, shape_of, with_span
 from .stencils import Flux, Stencils
 from .tables import Wanted
-from .transport import Transport
+from .transport import Transport, fields_in
 
 _UNDERSHOOT = 0.02
 """The share of its range by which a field may cross zero, and still count as a density."""
@@ -52,14 +52,18 @@ class UpwindStencils(Stencils):
             return self._velocity(data, axis, region)
         if part.op == "carried":
             speed, slope = part.args
+            own = slope.args[0].value, part.value
             return self._carried(
-                lambda at: self.plain.value(speed, at, -1) * self.plain.value(slope, at, -1),
+                lambda at: (
+                    self.plain._on_faces(speed, own, at, -1) * self.plain.value(slope, at, -1)
+                ),
                 region,
                 part.value,
             )
         if part.op == "neighbour":
             axis, end = part.value
-            return self._neighbours(lambda at: self.value(part.args[0], at), region, axis)[end]
+            both = self._neighbours(lambda at: self.value(part.args[0], at), region, axis)
+            return (both[0] + both[1]) / 2 if end is None else both[end]
         if part.op == "correction":
             return self.plain._correction(part.value, region)
         return super()._computed(part, region, flux)
@@ -126,28 +130,44 @@ class UpwindStencils(Stencils):
             return rest
         return rest * self._data(self.scheme.shapes.of(product_of(fixed)), region, axis)
 
-    def _beside(self, root: Node, transport: Transport, end: int) -> Node:
-        """Return a coefficient with the field's value taken below a face (end 0) or above it."""
+    def _beside(self, root: Node, own: tuple[int, int], end: int | None) -> Node:
+        """Return a coefficient with a field's value taken below a face (end 0), or above it.
+
+        `own` is the field and the axis. For no `end` the value is the mean of the two.
+        """
 
         def moved(part: Node) -> Node:
-            if part.op == "field" and part.value == transport.field:
-                return node("neighbour", part, value=(transport.axis, end))
+            if part.op == "field" and part.value == own[0]:
+                return node("neighbour", part, value=(own[1], end))
             if part.op == "d" and part.order:  # a slope belongs to the face itself
                 return rewriter(lambda p: p.args[0] if p.op == "neighbour" else p)(part)
             return part
 
         return self.scheme.shapes.of(rewriter(moved)(root))
 
+    def _on_faces(self, root: Node, own: tuple[int, int], region: Region, flux: Flux) -> Any:
+        """Evaluate a speed half way between the two values that each face joins.
+
+        On a side that is not the side's own value, which at an outlet may be any.
+        """
+        values = self.value(root, region, flux)
+        for _, side, on_side in self._sides_in(region, own[1]) if own[0] in fields_in(root) else ():
+            values = jnp.where(
+                on_side, self.value(self._beside(root, own, None), side, flux), values
+            )
+        return values
+
     def _speeds(self, transport: Transport, region: Region) -> _Speeds:
         axis, sign = transport.axis, jnp.zeros(())
         for root in transport.orientation:
             sign = jnp.where(sign == 0, jnp.sign(self.value(root, region, axis)), sign)
-        convection = self.value(transport.convection, region, axis)
+        own = transport.field, axis
+        convection = self._on_faces(transport.convection, own, region, axis)
         bound = jnp.abs(convection)
         if transport.nonlinear:
             # Both neighbours count, or a jump through zero speed would stand still.
             low, high = (
-                self.value(self._beside(transport.convection, transport, end), region, axis)
+                self.value(self._beside(transport.convection, own, end), region, axis)
                 for end in (0, 1)
             )
             bound = jnp.maximum(bound, jnp.maximum(jnp.abs(low), jnp.abs(high)))
@@ -241,7 +261,7 @@ class UpwindStencils(Stencils):
 
         def peclet(value: Node, slope: Node) -> Array:
             # The first cell's value stands in for the side's, which the condition is to determine.
-            value, slope = (self._beside(root, transport, 1 - end) for root in (value, slope))
+            value, slope = (self._beside(root, (j, axis), 1 - end) for root in (value, slope))
             drift = self.plain.value(value, side, axis) * width
             return formulas.outward_peclet(drift, self.plain._conductivity(slope, side, axis))
 

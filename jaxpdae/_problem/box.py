@@ -60,6 +60,7 @@ def build_box(
         exact,
         tuple(count - 1 for count in arrays[0].values.shape) if arrays else None,
         model.curvatures,
+        setting.parameters,
     )
     return Form(
         name=name,

@@ -6,6 +6,7 @@ its equations as graphs of nodes, where a line turns them into pointwise functio
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from jax import Array
 
@@ -31,6 +32,7 @@ class Box:
     exact: Mapping[int, Node]
     intervals: tuple[int, ...] | None  # those of any initial values that are given at nodes
     curvatures: Mapping[int, Node]  # the second derivative that each such helper field stands for
+    defaults: Any  # the problem's own parameters
 
     @property
     def axes(self) -> range:

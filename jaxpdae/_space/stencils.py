@@ -218,7 +218,8 @@ def _by_halves(
                 def carried(at: Point, own: Any = own) -> Any:
                     return along(residual, at, **own)[1]
 
-                if has_rules(local) and terms.on_x[row] and not own_x:  # a steep velocity
+                steep = has_rules(local) and terms.on_x[row] and not structure.has_pole(row)
+                if steep and not own_x:
                     total += share * cell_mean(local, "face", s, carried, face, None)
                 else:
                     total += share * carried(face)
