@@ -25,6 +25,10 @@ _POINTS = {2: 16, 3: 4}
 _NARROW = 0.1
 """If a mean differs from the sample by this share of the data's size, the mean is used."""
 
+_EDGE_MISSED = 0.01
+"""Along a curved edge, even points give a smoother derivative by its place than pieces of many
+sizes do. So they are kept, unless they are off by this share of the means' range."""
+
 _SMALL_SUPPORT, _MISSED = 0.05, 3e-3
 """So it is for data that fill less than the first share of the box, if the samples' integral is
 off by the second. Elsewhere samples are better, as they keep a smooth solution's symmetries."""
@@ -105,7 +109,11 @@ class Tables:
 
         if wanted.across not in axes_of(root):
             means, finer = by_cubature(False)
-            return jnp.where(finer.any(axis=0), means, sampled()) if jumps(root) else means
+            if not jumps(root):
+                return means
+            even = sampled()
+            gap, spread = lax.stop_gradient((jnp.abs(means - even), jnp.ptp(means)))
+            return jnp.where(finer.any(axis=0) & (gap > _EDGE_MISSED * spread), means, even)
         if jumps(root):  # whose layers the points cut exactly
             return sampled()
         # A thin layer across the flux is in series with the rest, and one along it in parallel.
