@@ -35,7 +35,7 @@ def read(tmp_path, text, encoding="utf-8"):
 def test_same_as_the_clean_file(tmp_path, text, encoding):
     found = read(tmp_path, text, encoding)
     expected = [[0.5, 1, 1], [0.25, 0.75, 0.75], [0, 0, 1], [0.001, -2.5, 3]]
-    np.testing.assert_array_equal(found[:4], expected)
+    np.testing.assert_array_equal([found.t, found.x, found.field, found.value], expected)
 
 
 @pytest.mark.parametrize(
