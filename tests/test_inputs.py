@@ -1,4 +1,4 @@
-"""The problem files in `inputs`, solved with default options.
+"""The problem files in `inputs/checked`, solved with default options.
 
 A comment in each states an output at the end of the run, to 1% unless it gives a tolerance.
 """
@@ -12,7 +12,7 @@ from boxes import quietly
 import jaxpdae
 
 CLAIM = re.compile(r"^# right: (\w+) = (\S+)(?: within (\S+)%| \+- (\S+))?", re.MULTILINE)
-FILES = sorted((Path(__file__).parent / "inputs").glob("*.toml"))
+FILES = sorted((Path(__file__).parent / "inputs/checked").glob("*.toml"))
 
 
 @pytest.mark.slow

@@ -87,6 +87,7 @@ PEAKS = [
     "1 - abs(tanh(s))",
     "exp(-s^(5*a))",
     "atan(1/s)",
+    "abs(s + 1) - 2*abs(s) + abs(s - 1)",
     "sqrt(max(1 - s*s, 0))",
 ]
 
@@ -100,6 +101,13 @@ def test_a_peak_between_two_samples_is_found(text):
     found = excursions(Evaluator(np, PARAMS), [root], ways, np.zeros(2))
     assert found.hidden.tolist() == [[True, False]]
     assert found.place[0, 0] == pytest.approx(0.7424, abs=3e-6)
+
+
+def test_terms_that_cancel_hide_nothing():
+    graph, root = parsed("sinh(x) - sinh(cos(t))")
+    ways = {X: Ramp(np.ones(1), np.cos([0.4])), TIME: Ramp(0.0, 0.4)}
+    assert Suspects(graph, lambda _: True).among([root])
+    assert not excursions(Evaluator(np, PARAMS), [root], ways, np.zeros(1)).hidden.any()
 
 
 @pytest.mark.parametrize("text", ["max(100, 102 - abs(x - 0.3)/1e-4)", "level(x)"])

@@ -10,14 +10,17 @@ from 0 to 1.
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from itertools import chain
+from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .arrays import while_loop
-from .canonical import is_leaf, is_parameter
+from .canonical import is_leaf, is_parameter, plain_switch
 from .intervals import Interval, hull, point
-from .nodes import Node, postorder
+from .nodes import Node, node, number, postorder
 from .opaque import Opaque
 from .operations import OPERATIONS
 
@@ -27,6 +30,9 @@ _SLACK = 0.1
 HIDDEN = 0.2
 """The share of its size by which a term must leave the range of two samples, to count as hidden
 between them. A smooth maximum does so only if it is about as narrow as their distance."""
+
+_MILD = 0.25
+"""A function that changes by less than this share of its size is nearly linear on a piece."""
 
 _MOST_STRIDES = 300
 """That are steered by bounds, on one way; the rest of it is sampled. Closing in on a peak takes
@@ -145,15 +151,6 @@ class Excursions(NamedTuple):
         return self.height > HIDDEN * self.size
 
 
-class _March(NamedTuple):
-    strides: Any  # that have been tried
-    cleared: Any  # the share of each way that is behind us
-    stride: Any
-    low: Any  # of each term's samples so far
-    high: Any
-    place: Any
-
-
 def excursions(
     evaluator: Evaluator, roots: Sequence[Node], ways: Mapping[Node, Ramp | Interval], like: Any
 ) -> Excursions:
@@ -170,39 +167,73 @@ def excursions(
     return Excursions(*(array[np.argsort(order)] for array in joined))
 
 
+class _March(NamedTuple):
+    strides: Any  # that have been tried
+    cleared: Any  # the share of each way that is behind us
+    stride: Any
+    low: Any  # of each term's samples so far
+    high: Any
+    place: Any
+
+
+def _steep_parts(root: Node) -> tuple[list[Node], list[Node]]:
+    """Return what could make a term narrow: its functions and divisors, and their branches."""
+    parts = [part for part in postorder([root], is_leaf) if part.uses and not is_leaf(part)]
+    functions = [part for part in parts if part.op not in ("+", "-", "neg", "*", "/", "where")]
+    divisors = (part.args[1] for part in parts if part.op == "/" and part.args[1].uses)
+    functions += [node("/", number(1), divisor) for divisor in divisors]
+    return functions, [switch.branch for part in parts if (switch := plain_switch(part))]
+
+
 def _marched(
     evaluator: Evaluator, roots: Sequence[Node], ways: Mapping[Node, Ramp | Interval], like: Any
 ) -> Excursions:
-    """March along each way, with a stride that halves where the bound is not met, else doubles."""
+    """March along each way, with a stride that halves where the bound is not met, else doubles.
+
+    Where two parts of a term nearly cancel, as at an equilibrium, its bound is far too wide. But
+    nothing narrow can hide where no switch is crossed and none of its functions changes much.
+    """
     xp = evaluator.xp
+    steep = [_steep_parts(root) for root in roots]
+    functions, branches = ([*dict.fromkeys(p for one in steep for p in one[k])] for k in (0, 1))
 
-    def samples(share: Any) -> Any:
+    def samples(share: Any, parts: Sequence[Node]) -> list[Any]:
         at = {v: way.at(share) if isinstance(way, Ramp) else way.low for v, way in ways.items()}
-        found = evaluator.stacked(evaluator.values(roots, at), like)
-        return xp.where(xp.isfinite(found), found, xp.nan)
+        return [xp.where(xp.isfinite(a), a, xp.nan) for a in evaluator.values(parts, at)]
 
-    def bounds(start: Any, end: Any) -> list[Any]:
+    def largest_of(values: Any) -> Any:
+        return xp.where(xp.abs(values) > 0, xp.abs(values), 0).max(axis=-1, keepdims=True)
+
+    ends = [evaluator.stacked(samples(share, [*roots, *functions]), like) for share in (0.0, 1.0)]
+    at_ends = hull(xp, (end[: len(roots)] for end in ends))
+    largest = xp.maximum(*map(largest_of, ends))
+    allowed = {f: _MILD * largest[len(roots) + k] for k, f in enumerate(functions)}
+    allowed |= dict.fromkeys(branches, 0)
+    most_strides = 0 if lacks_bound(roots) else _MOST_STRIDES
+
+    def bounds(start: Any, end: Any) -> tuple[Any, Any, Any]:
+        """Return each term's least and greatest value on a piece, and whether it is steep there."""
         piece = {
             v: Ramp(way.at(start), way.at(end)) if isinstance(way, Ramp) else way
             for v, way in ways.items()
         }
-        found = evaluator.bounds(roots, piece)
-        return [evaluator.stacked(ends, like) for ends in zip(*found, strict=True)]
-
-    at_ends = hull(xp, (samples(0.0), samples(1.0)))
-    sizes = xp.fmax(-at_ends.low, at_ends.high)
-    largest = xp.where(sizes > 0, sizes, 0).max(axis=1, keepdims=True)
-    most_strides = 0 if lacks_bound(roots) else _MOST_STRIDES
+        parts = [*roots, *allowed]
+        found = dict(zip(parts, evaluator.bounds(parts, piece), strict=True))
+        changes = {p: ~xp.asarray(found[p].high - found[p].low <= allowed[p]) for p in allowed}
+        is_steep = [reduce(or_, map(changes.get, chain(*own)), False) for own in steep]
+        least, most = (evaluator.stacked([found[r][k] for r in roots], like) for k in (0, 1))
+        return least, most, evaluator.stacked(is_steep, like) > 0
 
     def size(march: _March) -> Any:
-        return xp.fmax(largest, xp.fmax(-march.low, march.high))
+        return xp.fmax(largest[: len(roots)], xp.fmax(-march.low, march.high))
 
     def height(low: Any, high: Any) -> Any:
         return xp.fmax(at_ends.low - low, high - at_ends.high)
 
     def advance(march: _March) -> _March:
         end = xp.minimum(march.cleared + march.stride, 1)
-        sample, (least, most) = samples(end), bounds(march.cleared, end)
+        least, most, is_steep = bounds(march.cleared, end)
+        sample = xp.where(is_steep, evaluator.stacked(samples(end, roots), like), xp.nan)
         further = height(sample, sample) > height(march.low, march.high)
         march = march._replace(
             low=xp.fmin(march.low, sample),
@@ -211,7 +242,7 @@ def _marched(
         )
         in_doubt = xp.fmax(march.low - least, most - march.high) > _SLACK * size(march)
         shortest = xp.where(march.strides < most_strides, 16 * xp.finfo(like.dtype).eps, _DENSE)
-        cut = in_doubt.any(axis=0) & (march.stride > shortest)
+        cut = (in_doubt & is_steep).any(axis=0) & (march.stride > shortest)
         stride = xp.where(cut, march.stride / 2, xp.minimum(2 * march.stride, 1))
         return march._replace(
             strides=march.strides + 1,
@@ -220,6 +251,6 @@ def _marched(
         )
 
     zeros = xp.zeros_like(like)
-    first = _March(xp.asarray(0), zeros, zeros + 1, *at_ends, xp.zeros_like(sizes))
+    first = _March(xp.asarray(0), zeros, zeros + 1, *at_ends, xp.zeros_like(at_ends.low))
     last = while_loop(xp, lambda march: (march.cleared < 1).any(), advance, first)
     return Excursions(height(last.low, last.high), last.place, size(last))

@@ -188,17 +188,21 @@ class Canonical:
         return new[root]
 
     def switch_of(self, part: Node) -> Switch | None:
-        """Return where the operation of this one node jumps or kinks, if it does."""
-        if is_leaf(part):
+        """Return a node's switch in canonical form."""
+        if (found := plain_switch(part)) is None:
             return None
-        if part.op == "call":
-            return Switch(part, part, Kind.JUMP, True) if part.value.integer else None
-        if (rule := OPERATIONS[part.op].switch) is None:
-            return None
-        found = rule(part, *part.args)
-        return found._replace(
-            branch=self._adopted(found.branch), signal=self._adopted(found.signal)
-        )
+        branch, signal = self._adopted(found.branch), self._adopted(found.signal)
+        return found._replace(branch=branch, signal=signal)
+
+
+def plain_switch(part: Node) -> Switch | None:
+    """Return where the operation of this one canonical node jumps or kinks, if it does."""
+    if is_leaf(part):
+        return None
+    if part.op == "call":
+        return Switch(part, part, Kind.JUMP, True) if part.value.integer else None
+    rule = OPERATIONS[part.op].switch
+    return rule(part, *part.args) if rule else None
 
 
 def variables_of(*roots: Node) -> tuple[Node, ...]:

@@ -32,7 +32,7 @@ CELLS = "cells crossed in a unit of time"
 _MOST_LOOKS = 11
 """Frames that are checked, besides the first after the start."""
 
-_SHARES = np.array([0.08, 0.004, 0.1])
+_SHARES = (0.08, 0.004, 0.1)
 """For each of the SIGNS, the share of a field's range from which it counts."""
 
 
@@ -221,6 +221,8 @@ def _worst_indicators(roughness: Array, ranges: Array, cells: Array) -> Array:
         cells: (frames, fields), how many a wave has crossed by then.
     """
     weights = jnp.stack([jnp.ones_like(cells), jnp.ones_like(cells), cells / 3], axis=-1)
-    scores = jnp.nan_to_num(roughness[..., 0] * weights / (_SHARES * ranges[:, None])[None])
+    scores = jnp.nan_to_num(
+        roughness[..., 0] * weights / (np.array(_SHARES) * ranges[:, None])[None]
+    )
     frame = jnp.argmax(scores, axis=0)[None, ..., None]
     return jnp.take_along_axis(roughness.at[..., 0].set(scores), frame, axis=0)[0].swapaxes(0, 1)
