@@ -93,12 +93,16 @@ def flow_velocities(closure: Closure) -> set[int]:
 
 
 def _terms_without(part: Node, j: int) -> list[Node]:
-    """Return the terms of a sum that do not hold field j, such as the height in a soil's head."""
+    """Return a part that lacks field j, or else the data in a sum, as the height in a soil's head.
+
+    Other fields in such a sum may follow j itself, as its Laplacian does, and so carry nothing.
+    """
     if j not in fields_in(part):
         return [part]
     signed = zip(("+", *part.value), part.args, strict=True) if is_sum(part) else ()
     terms = ((sign, term) for sign, arg in signed for term in _terms_without(arg, j))
-    return [node("neg", term) if sign == "-" else term for sign, term in terms if term.uses]
+    data = ((sign, term) for sign, term in terms if term.uses and not term.uses & STATE)
+    return [node("neg", term) if sign == "-" else term for sign, term in data]
 
 
 def _vanishes_if_flat(part: Node, j: int) -> bool:
