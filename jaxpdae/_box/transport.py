@@ -20,6 +20,7 @@ import jax
 import numpy as np
 
 from .._graph.nodes import STATE, Node, node, number, rewriter, unknown_node, walk, with_args
+from .._graph.operations import GENERIC_VALUE
 from .._graph.terms import ONE, Factor, factors_of, is_product, is_sum, product_of, sum_of
 from .._problem.drifts import with_drift_fluxes
 from .._problem.vectors import Side, along_axis
@@ -191,7 +192,7 @@ def _holds_derivative(data: Node) -> bool:
 
 def _any_state(part: Node, _: object) -> float | None:
     """Stand in for whatever holds an unknown, but for the arithmetic that joins it to data."""
-    return None if part.op in ("chain", "neg") else 0.7311
+    return None if part.op in ("chain", "neg") else GENERIC_VALUE
 
 
 class _Reader:

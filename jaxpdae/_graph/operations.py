@@ -50,6 +50,12 @@ class Operation(NamedTuple):
     """It is a smooth wave, so no part of it is narrower than the rest."""
 
 
+ROOTS = {"sqrt": 1 / 2, "cbrt": 1 / 3}
+"""The functions that are powers, with their exponents."""
+
+GENERIC_VALUE = 0.7311
+"""Stands in for an unknown. It is not round, so that no factor such as 1 - u vanishes there."""
+
 ZERO, ONE, TWO, HALF = map(number, (0, 1, 2, 0.5))
 
 

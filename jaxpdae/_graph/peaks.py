@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from .canonical import Canonical, is_leaf
 from .nodes import Node, number, postorder
-from .operations import OPERATIONS, Kind
+from .operations import OPERATIONS, ROOTS, Kind
 
 _LOW_DEGREE = 4
 """Up to this power a function is as broad as its base. (1 - x^2)^100 is a narrow bell."""
@@ -22,8 +22,6 @@ FAR = 1e30
 
 _DEEP = 64
 """Levels of an expression that Python's stack holds with ease."""
-
-_ROOTS = {"sqrt": 1 / 2, "cbrt": 1 / 3}
 
 
 class Shape(NamedTuple):
@@ -181,7 +179,7 @@ def _joined(shapes: list[Shape]) -> Shape:
 def _exponent(part: Node) -> float | None:
     if part.op == "pow" and part.args[1].op == "number":
         return float(part.args[1].value)
-    return _ROOTS.get(part.op)
+    return ROOTS.get(part.op)
 
 
 def _operands(root: Node, direct: str, inverse: str) -> list[tuple[str, Node]]:

@@ -17,7 +17,7 @@ from .._errors import ProblemError
 from .._graph.canonical import variables_of
 from .._graph.features import Features, Surveyed
 from .._graph.nodes import FUNCTIONALS, STATE, TIME, Node, walk
-from .._graph.operations import Kind
+from .._graph.operations import GENERIC_VALUE, Kind
 from .._graph.peaks import Suspects
 from .._graph.printing import spelled
 from .form import Form
@@ -26,8 +26,6 @@ from .problem_graph import PROBES
 _SHARES = np.linspace(0.005, 0.995, 64)
 """Of the way through the domain: a capacity is judged at these places."""
 
-_GENERIC = 0.8137
-"""The value of the other unknowns. No natural expression vanishes there."""
 
 _WIDTHS = (-9.0, -3.0, -1.5, 0.0, 1.5, 3.0, 9.0)
 """Where a smooth peak or front is cut, in its own widths, so that four Gauss points do between."""
@@ -57,7 +55,7 @@ class _Along:
     def __init__(self, form: Form, roots: Sequence[Node], variable: Node) -> None:
         graph = form.graph
         others = (v for v in variables_of(*roots) if v is not variable)
-        held = {v: _GENERIC if v.uses & STATE else form.t[0] for v in others}
+        held = {v: GENERIC_VALUE if v.uses & STATE else form.t[0] for v in others}
         self.roots, self.variable = roots, variable
         self.everywhere = held | graph.place(_SHARES)  # type: ignore[arg-type]
         probes = [held | graph.place(share) for share in PROBES]

@@ -6,14 +6,12 @@ import numpy as np
 from .._graph.canonical import Canonical, variables_of
 from .._graph.features import Features
 from .._graph.nodes import AXES, COORDINATES, TIME, Node, walk
-from .._graph.operations import jumps
+from .._graph.operations import GENERIC_VALUE, jumps
 from .setting import Setting
 
 _LINES = 9
 """Along which the data are followed, each at another place across the axis and another time."""
 
-_ANY_VALUE = 0.7311
-"""Of the unknowns. It is not round, so that no factor such as 1 - u hides a jump."""
 
 _NUDGE = 1e-3
 """Each parameter is moved by about this share, as two that are equal by default may not stay so."""
@@ -35,7 +33,7 @@ def is_continuous(setting: Setting, data: Node, axis: int) -> bool:
     nudged = [a * (1 + _NUDGE * np.sin(k + 1)) for k, a in enumerate(leaves)]
     graph, along, lines = Canonical(), COORDINATES[AXES[axis]], (np.arange(_LINES) + 0.5) / _LINES
     root = graph.of(data)
-    others = dict.fromkeys(variables_of(root), np.full(_LINES, _ANY_VALUE))
+    others = dict.fromkeys(variables_of(root), np.full(_LINES, GENERIC_VALUE))
     others[TIME] = setting.t[0] + (setting.t[1] - setting.t[0]) * np.roll(lines, 3)
     for name, (low, high) in zip(AXES, setting.spans, strict=False):
         others[COORDINATES[name]] = low + (high - low) * lines

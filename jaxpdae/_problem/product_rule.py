@@ -33,14 +33,13 @@ from .._graph.nodes import (
     walk,
     with_args,
 )
-from .._graph.operations import jumps
+from .._graph.operations import ROOTS, jumps
 from .._graph.terms import Expander, Factor, factors_of, is_product, is_sum, product_of, sum_of
 from .continuity import axes_of_jumps, is_continuous
 from .high_derivatives import axis_of
 from .model import Equation, Model
 from .setting import Setting
 
-_ROOTS = {"sqrt": 1 / 2, "cbrt": 1 / 3}
 _LOGARITHMS = {"log": 1.0, "ln": 1.0, "log2": 1.4426950408889634, "log10": 0.4342944819032518}
 """With the slope of each at 1."""
 
@@ -147,8 +146,8 @@ class _Folder:
             for sign, factor in factors_of(part):
                 found = found.times(self._monomial(factor), 1 if sign == "*" else -1)
             return found
-        if part.op in _ROOTS or (part.op == "pow" and part.args[1].op == "number"):
-            base, power = self._monomial(part.args[0]), _ROOTS.get(part.op) or part.args[1].value
+        if part.op in ROOTS or (part.op == "pow" and part.args[1].op == "number"):
+            base, power = self._monomial(part.args[0]), ROOTS.get(part.op) or part.args[1].value
             if float(power).is_integer() or (base.number > 0 and [*base.powers.values()] == [1]):
                 return _UNIT.times(base, power)
         if part.op == "exp":
