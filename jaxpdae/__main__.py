@@ -8,7 +8,8 @@ import sys
 import warnings
 from typing import Any
 
-from ._cli.commands import app, printable
+from ._cli.commands import app
+from ._cli.printing import printable
 from ._errors import AccuracyWarning, ProblemError, SolveError
 
 

@@ -113,7 +113,7 @@ def test_a_run_that_is_interrupted_goes_on(tmp_path, monkeypatch):
 
 
 def test_the_command_draws_and_films(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("jaxpdae._cli.commands.prepare", lambda *_: None)
+    monkeypatch.setattr("jaxpdae._cli.opening.prepare", lambda *_: None)
     monkeypatch.setattr("jaxpdae.load", lambda _: vortex())
     words = f"solve vortex --grid 10x8 --frames 3 --no-estimate --plot {tmp_path}/run.gif"
     assert not app(words.split(), standalone_mode=False)

@@ -26,7 +26,7 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxpdae._cli.commands.prepare", lambda *_: None)
+    monkeypatch.setattr("jaxpdae._cli.opening.prepare", lambda *_: None)
     monkeypatch.setenv("SLURM_JOB_ID", "1")  # a job of one task
     monkeypatch.setenv("SLURM_NTASKS", "1")
     (tmp_path / "experiments").symlink_to(ROOT / "experiments")

@@ -22,7 +22,7 @@ INPUTS = Path(__file__).with_name("inputs")
 
 @pytest.fixture
 def solved(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxpdae._cli.commands.prepare", lambda *_: None)
+    monkeypatch.setattr("jaxpdae._cli.opening.prepare", lambda *_: None)
 
     def solved(name, silent=True, estimate=False):
         command = ["solve", str(INPUTS / f"{name}.toml"), "--out", str(tmp_path / "run.npz")]

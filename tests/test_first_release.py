@@ -49,7 +49,7 @@ def test_a_half_done_sweep_resumes(tmp_path):
 
 
 def test_times_is_still_a_time_and_frames_a_count(monkeypatch, tmp_path):
-    monkeypatch.setattr("jaxpdae._cli.commands.prepare", lambda *_: None)
+    monkeypatch.setattr("jaxpdae._cli.opening.prepare", lambda *_: None)
     words = ["solve", str(STORED / "format-1.toml"), "--grid", "6", "--no-estimate"]
     with pytest.raises(jaxpdae.ProblemError, match="write --frames 3"):
         app([*words, "--times", "3"], standalone_mode=False)

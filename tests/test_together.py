@@ -71,7 +71,7 @@ def test_no_product_is_left_at_reduced_precision(name, options):
 
 
 def test_the_device_command(monkeypatch, capsys):
-    monkeypatch.setattr("jaxpdae._cli.commands.prepare", lambda *_: None)
+    monkeypatch.setattr("jaxpdae._cli.opening.prepare", lambda *_: None)
     assert not app("device --members 2 --grid 12".split(), standalone_mode=False)
     assert re.search(
         r"agrees with the CPU.*JAXPDAE_SWEEP_FROM=[24]\n", capsys.readouterr().out, re.S

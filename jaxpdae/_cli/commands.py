@@ -1,11 +1,9 @@
 """The commands."""
 
-import json
-import math
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
@@ -15,11 +13,13 @@ import jaxpdae
 from .._errors import ProblemError, SolveError, unknown
 from .._files.models import model_files
 from .._files.progress import progress_bar
-from .._output.atomic import FILMS, PICTURES, SOLUTIONS, check_writable
-from .._output.pictures import picture_formats
+from .._output.atomic import SOLUTIONS, check_writable
 from . import arguments as shared
-from .arguments import assignments, number, series, solve_options
+from .arguments import assignments, series
 from .cluster import join_hosts
+from .fit_command import fit
+from .opening import begin
+from .printing import printable, say, say_json
 from .runtime import prepare
 
 app = typer.Typer(
@@ -28,22 +28,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     no_args_is_help=True,
 )
-
-
-def printable(text: Any) -> str:
-    """Keep a file's control characters away from the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else " " for c in str(text))
-
-
-def say(text: Any) -> None:
-    print(printable(text))
-
-
-def say_json(value: Any) -> None:
-    def finite(text: str) -> float | None:
-        return float(text) if math.isfinite(float(text)) else None
-
-    print(json.dumps(json.loads(json.dumps(value), parse_constant=finite), indent=2))
 
 
 def _version(wanted: bool) -> None:
@@ -59,27 +43,6 @@ def main(
     ] = False,
 ) -> None:
     """Solve, analyse, sweep and fit partial differential-algebraic equations."""
-
-
-def _begin(
-    given: dict[str, Any], films: bool = False
-) -> tuple[Any, dict[str, float], dict[str, Any]]:
-    """Return the problem, its parameters and the options, having checked the picture's path."""
-    params, options = assignments("--set", given["set_"], number), solve_options(given)
-    if given.get("plot"):
-        check_writable(given["plot"], PICTURES + FILMS * films)
-    prepare(given.get("float32", False), given["cache"])
-    model, times = jaxpdae.load(given["problem"]), options.get("times")
-    if given.get("plot"):
-        check_writable(given["plot"], picture_formats(len(model._form.spans)))
-    if given.get("times") and given["times"].isdigit() and not given.get("resume"):
-        (start, end), (time,) = model._form.t, times  # type: ignore[misc]
-        if not start <= time <= end and not model._form.timeless:
-            raise ProblemError(
-                f"--times {time:g}: that time leaves the time span [{start:g}, {end:g}]. "
-                f"For {time:g} evenly spaced times, write --frames {time:g}."
-            )
-    return model, params, options
 
 
 @app.command()
@@ -112,7 +75,7 @@ def solve(
     cache: shared.Cache = True,
 ) -> None:
     """Solve a problem once."""
-    model, params, options = _begin(context.params, films=True)
+    model, params, options = begin(context.params, films=True)
     from .._runs.options import Options
     from .._solve import solved
     from .summary import error_summary, summary
@@ -172,7 +135,7 @@ def analyze(
     cache: shared.Cache = True,
 ) -> None:
     """Report the indices, and the data that a problem needs."""
-    model, params, options = _begin(context.params)
+    model, params, options = begin(context.params)
     theory = None if dt is None else jaxpdae.stability(model, params, **options)
     analysis = jaxpdae.analyze(model, params, grid=options.get("grid"))
     if as_json:
@@ -201,7 +164,7 @@ def converge(
     cache: shared.Cache = True,
 ) -> None:
     """Refine the grid and report the observed orders."""
-    model, params, options = _begin(context.params)
+    model, params, options = begin(context.params)
     say(jaxpdae.converge(model, params, grids=series(grids) if grids else None, **options))
 
 
@@ -255,7 +218,7 @@ def sweep(
     if bool(values) == bool(table):
         raise ProblemError("sweep: give either --vary NAME=VALUES or --table FILE.")
     reports = join_hosts(slurm, coordinator, processes, process)
-    model, params, options = _begin(given)
+    model, params, options = begin(given)
     from .summary import parameter_table, sweep_summary
 
     values = parameter_table(table, model) if table else values
@@ -280,69 +243,7 @@ def sweep(
         raise typer.Exit(1)
 
 
-@app.command()
-def fit(
-    context: typer.Context,
-    problem: shared.ProblemName,
-    data: Annotated[
-        list[Path], Argument(help="Data files with the columns t, x, and fields or outputs.")
-    ],
-    start: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="Fit this; a,b for several starts.")
-    ] = None,
-    bounds: Annotated[
-        list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Bound a parameter.")
-    ] = None,
-    log: Annotated[list[str] | None, Option(metavar="NAME", help="Fit on a log scale.")] = None,
-    column: Annotated[
-        list[str] | None, Option(metavar="NAME=HEADING", help="Name a column of the data.")
-    ] = None,
-    iterations: Annotated[int | None, Option(help="At most this many.")] = None,
-    set_: shared.Set = None,
-    tol: shared.Tol = None,
-    grid: shared.Grid = None,
-    order: shared.Order = None,
-    method: shared.Method = None,
-    dt: shared.Dt = None,
-    rtol: shared.Rtol = None,
-    atol: shared.Atol = None,
-    convection: shared.Convection = None,
-    steady: shared.Steady = None,
-    as_json: shared.Json = False,
-    plot: shared.Plot = None,
-    cache: shared.Cache = True,
-) -> None:
-    """Fit parameters to measurements."""
-    model, params, options = _begin(context.params)
-    starts = {
-        n: v if len(v) > 1 else v[0] for n, v in assignments("--start", start, series).items()
-    }
-    limits = assignments("--bounds", bounds, shared.interval)
-    options["columns"] = assignments("--column", column, str)
-    best = jaxpdae.fit(
-        model, data, starts, bounds=limits, log=log, iterations=iterations, params=params, **options
-    )
-    if as_json:
-        say_json(
-            {
-                key: getattr(best, key)
-                for key in (
-                    "params",
-                    "stderr",
-                    "converged",
-                    "reason",
-                    "cost",
-                    "warnings",
-                    "grid_shift",
-                )
-            }
-        )
-    else:
-        say(best)
-    if plot:
-        best.plot(plot)
-    if not best.converged:
-        raise typer.Exit(1)
+app.command()(fit)
 
 
 @app.command()
