@@ -29,7 +29,7 @@ from matplotlib.figure import Figure
 import jaxpdae
 from jaxpdae._runs.execution import strongly_typed
 from jaxpdae._runs.options import Options
-from jaxpdae._runs.planning import plan_for
+from jaxpdae._runs.schemes import plan_for
 
 PLASMA = jaxpdae.load("plasma")
 ADAPTIVE = {"grid": 320, "times": [1.0], "convection": PAPER_FORMULAS}

@@ -10,6 +10,7 @@ import numpy as np
 from ._accuracy.compare import counted, largest, masked, relative, sampled
 from ._accuracy.estimate import STALLED
 from ._errors import AccuracyWarning, ProblemError
+from ._nodes import make_axes
 from ._problem.problem import Problem
 from ._runs.options import Options, in_double, merged
 from ._runs.sampling import on_other_nodes, volumes_of
@@ -89,14 +90,14 @@ def converge(
     """
     given = Options.of(options)
     known = merged(problem, given)
-    form, scheme = problem._form, scheme_for(problem)
+    form = problem._form
     default_grids, default_rtol = _DEFAULTS[len(form.spans)]
     grids = default_grids if grids is None else grids
     if "grid" in options or not hasattr(grids, "__len__") or len(grids) < 2:
         raise ProblemError("converge: give two or more grids, such as grids=[20, 40, 80].")
     if given.tol or given.estimate:
         raise ProblemError("converge: it measures the error itself. Leave out tol and estimate.")
-    counts = tuple(len(scheme.axes(form, grid)[0]) - 1 for grid in grids)
+    counts = tuple(len(make_axes(form, grid)[0]) - 1 for grid in grids)
     if np.any(np.diff(counts) <= 0):
         raise ProblemError("converge: each grid must be finer than the one before. Sort them.")
     rtol = known.rtol or (default_rtol if in_double() else 1e-4)

@@ -6,7 +6,7 @@ points, and rows are what tolerances and sizes belong to. Nothing here says how 
 line, a line with scalars and a box are all the same to a method.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -77,7 +77,8 @@ class Traits:
     limited: bool  # the equations depend on `Data.ranges`
     noisy: bool = False  # a row may be zero but for rounding, as an integral often is
     massless: tuple[int, ...] = ()  # rows of the state whose rates appear nowhere, if known
-    settling_step: float = 0.0  # if not zero, a consistent state takes a few steps of this length
+    # If a consistent state takes a few tiny steps: (mesh) -> their length.
+    settling_step: Callable[[dict[str, Any]], Any] | None = None
     capacities: tuple[Capacity, ...] = ()  # those that jump or peak as their fields change
     saturation: tuple[tuple[int, float], ...] = ()  # (row, the value at which it saturates)
 
@@ -114,7 +115,9 @@ class Projected(Protocol):
         """Return (1 - step*W)^-1 rates, for some W that is near the stiff part of the Jacobian."""
 
 
-class Semidiscrete(Steppable, Protocol):
+class Startable(Steppable, Protocol):
+    """All that is needed to make a state consistent."""
+
     size: int
     """The rows of a state."""
     cache: dict[Any, Any]
@@ -126,6 +129,8 @@ class Semidiscrete(Steppable, Protocol):
         `settling_step` they only prepare for the steps, and may be None.
         """
 
+
+class Semidiscrete(Startable, Protocol):
     def storage(self) -> Equations:
         """Return the integral of M du along the line from `held` to u."""
 

@@ -101,7 +101,7 @@ def test_a_run_that_is_interrupted_goes_on(tmp_path, monkeypatch):
     def interrupt(share):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxpdae._runs.on_box.planning._WORK_A_SLICE", 1)
+    monkeypatch.setattr("jaxpdae._runs.planning.WORK_A_SLICE", 1)
     with pytest.raises(KeyboardInterrupt) as caught:
         solve(vortex(), progress=interrupt, max_steps=100_000, **SMALL)
     caught.value.solution.save(tmp_path / "part.nc")

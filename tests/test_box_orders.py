@@ -8,8 +8,8 @@ from boxes import SQUARE, errors_of, manufactured, quietly
 
 from jaxpdae import Problem, ProblemError, load, solve
 from jaxpdae._box.general import GeneralSystem
-from jaxpdae._box.grid import make_nodes
 from jaxpdae._box.system import BoxSystem
+from jaxpdae._nodes import make_axes
 from jaxpdae._semidiscrete import Data
 
 pytestmark = pytest.mark.slow
@@ -128,7 +128,7 @@ def test_a_cavity_by_stream_function_and_vorticity():
 
 def test_krylov_iteration_solves_a_constrained_flow_both_ways():
     problem = load("ethier-steinman")
-    system, nodes = BoxSystem(problem._form, (5, 5, 5)), make_nodes(problem._form.box, 5)
+    system, nodes = BoxSystem(problem._form, (5, 5, 5)), make_axes(problem._form, 5)
     general = GeneralSystem(system)
     general.direct = False
     data = Data(
@@ -170,7 +170,7 @@ def stressed_to_the_corners():
 )
 def test_the_sparse_jacobian_and_its_solves_equal_dense_ones(build, by):
     problem = build()
-    system, nodes = BoxSystem(problem._form, (5, 7)), make_nodes(problem._form.box, (5, 7))
+    system, nodes = BoxSystem(problem._form, (5, 7)), make_axes(problem._form, (5, 7))
     general, random = GeneralSystem(system), np.random.default_rng(1)
     data = Data({}, jax.tree.map(jnp.asarray, system.mesh(nodes) | general.mesh(nodes)))
     u, ut, rhs = 2 + random.random((3, general.size, system.grid.points))

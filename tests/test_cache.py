@@ -61,7 +61,7 @@ def test_a_later_process_traces_no_loop_and_is_never_given_a_stale_one(tmp_path)
     assert run() == (2, True)
     assert run() == (2, False)
 
-    source = package / "_runs" / "start.py"
+    source = package / "_runs" / "on_line" / "start.py"
     text = source.read_text()
     source.write_text(
         text.replace("        return u, jnp.stack(", "        return u / 2, jnp.stack(")

@@ -8,8 +8,9 @@ from boxes import SQUARE, quietly
 
 from jaxpdae import Problem, ProblemError, solve
 from jaxpdae._box.general import GeneralSystem
-from jaxpdae._box.grid import cells_along, make_nodes, slices_of
+from jaxpdae._box.grid import cells_along, slices_of
 from jaxpdae._box.system import BoxSystem
+from jaxpdae._nodes import make_axes
 from jaxpdae._semidiscrete import Data
 
 STEP = {"s": "(1 + tanh((x - 0.4007)/(2*w)))/2", "V": "8*s", "E": "8/w*s*(1 - s)"}
@@ -30,7 +31,7 @@ class Discrete:
     """The residual of one centred field, and the places of its slots."""
 
     def __init__(self, problem, grid, convection="auto"):
-        nodes = make_nodes(problem._form.box, grid)
+        nodes = make_axes(problem._form, grid)
         self.system = BoxSystem(problem._form, grid, [convection])
         self.general, self.inside = GeneralSystem(self.system), slices_of(self.system.inside[0])
         mesh = self.system.mesh(nodes) | self.general.mesh(nodes)

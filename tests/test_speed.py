@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import jaxpdae
 from jaxpdae._runs.execution import strongly_typed
 from jaxpdae._runs.options import Options
-from jaxpdae._runs.planning import plan_for
+from jaxpdae._runs.schemes import plan_for
 from jaxpdae._runs.sliced import sliced
 
 
@@ -89,7 +89,7 @@ def test_every_argument_of_a_kernel_stays_in_use():
 def test_the_first_solve_holds_one_copy_of_each_sweep_along_the_nodes():
     problem = jaxpdae.load("plasma")
     plan, params = plan_for(problem, Options()), strongly_typed(problem.parameters)
-    runner = sliced(plan.program.without_fallback, 401, 51)
+    runner = sliced(plan.program.without_fallback, plan.page)
     given = runner.given(plan.numbers, 1000, 1000)
     first = runner.first.jitted.lower(params, given)
     steps = runner.advance.jitted.lower(given, *first.out_info).as_text()

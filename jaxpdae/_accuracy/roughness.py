@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import exprel
 
-from .._runs.planning import LinePlan
+from .._runs.on_line.plan import LinePlan
 from .._runs.regridding import halved
 from .._runs.solution import Solution
 from .._space.elements import reference

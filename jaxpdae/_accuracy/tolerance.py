@@ -19,9 +19,11 @@ from .._problem.problem import Problem
 from .._problem.setting import NodalValues
 from .._runs import diagnostics
 from .._runs.execution import strongly_typed
-from .._runs.high_order import degree_for, objection, seams_of
+from .._runs.grids import axes_for
+from .._runs.on_line.high_order import degree_for, objection, seams_of
+from .._runs.on_line.plan import LinePlan
+from .._runs.on_line.planning import checked_system
 from .._runs.options import Options, merged, tightest_rtol
-from .._runs.planning import LinePlan, checked_system, nodes_for
 from .._runs.regridding import TIGHTER, halved
 from .._runs.solution import Solution
 from .._space.elements import edges_for
@@ -127,8 +129,7 @@ class _Search:
         problem, given = self.trials.problem, self.trials.given
         degree = 1 if order == 2 else degree_for(self.trials.system, order)
         count = _FIRST_INTERVALS if order == 2 else _FIRST_ELEMENTS * degree
-        stated = given.grid is not None or "grid" in problem.options
-        nodes = nodes_for(problem, self.options if stated else self.options.but(grid=count), given)
+        (nodes,) = axes_for(problem, given, count)
         return edges_for(nodes, degree, np.zeros(0))
 
     def _jumps(self, trial: Trial) -> bool:

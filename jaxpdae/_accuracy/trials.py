@@ -8,9 +8,10 @@ import numpy as np
 
 from .._problem.problem import Problem
 from .._runs.execution import run
-from .._runs.high_order import degree_for
+from .._runs.on_line.high_order import degree_for
+from .._runs.on_line.plan import LinePlan
 from .._runs.options import Options
-from .._runs.planning import LinePlan, plan_for, plan_with
+from .._runs.schemes import plan_for
 from .._runs.solution import Solution
 from .._space.elements import node_volumes, nodes_of
 from .._space.system import System
@@ -99,7 +100,8 @@ class Trials:
         degree = 1 if order == 2 else degree_for(self.system, order)
         grid = nodes_of(edges, degree, self.system.form.power)
         plan = plan_for(self.problem, self.given.but(grid=grid, order=order, rtol=rtol))
-        plan = plan_with(plan, self.members[0])
+        assert isinstance(plan, LinePlan)
+        plan = plan.suited_to(self.members[0])
         solutions: list[Solution | None] = []
         roughness = []
         for params in self.members:

@@ -9,8 +9,9 @@ from .._errors import quoted
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._runs.execution import strongly_typed
+from .._runs.grids import axes_for
+from .._runs.on_line.planning import start_complaint
 from .._runs.options import Options, merged
-from .._runs.planning import nodes_for, start_complaint
 from .._space.border import whole_system
 from .._space.freedom import initial_freedom
 from .._space.system import System, system_for
@@ -32,12 +33,12 @@ def analyze(
     (nodes, fields), or a mapping from every field to an expression.
     """
     given = Options(grid=grid)
-    options = merged(problem, given)
+    merged(problem, given)  # which checks the problem and its own options
     form = problem._form
     values = strongly_typed(overridden(problem.parameters, params, problem._form.source))
     if form.box:
         return analyze_box(problem, values, grid, state)
-    nodes = nodes_for(problem, options, given)
+    (nodes,) = axes_for(problem, given)
     system = system_for(form, problem.parameters, ("auto",) * form.size, paper_method=False)
     if state is None:
         return examine(system, values, starting_state(system, values, nodes))

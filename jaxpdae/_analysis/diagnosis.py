@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError
-from .._runs.line_stepping import consistent_start
-from .._runs.planning import LinePlan
+from .._runs.on_line.plan import LinePlan
 from .._runs.solution import Solution
+from .._runs.under_way import consistent_start
 from .._semidiscrete import Data
 from .._space.posed import ill_posed_at, nothing_seen, suspects
 from .._space.symbol import stated_values

@@ -1,8 +1,8 @@
 """The error that explains a run which has failed."""
 
 from .._errors import ProblemError, SolveError
+from .._runs.on_line.plan import LinePlan
 from .._runs.plan import Plan
-from .._runs.planning import LinePlan
 from .._runs.solution import Solution
 from . import diagnosis, on_box
 

@@ -11,8 +11,9 @@ from .._box.system import structure_of
 from .._errors import ProblemError, SolveError, quoted
 from .._graph.nodes import AXES
 from .._problem.problem import Problem
+from .._runs.grids import axes_for
 from .._runs.on_box.choice import ill_posed, rates_at, separable
-from .._runs.on_box.planning import nodes_for, system_on
+from .._runs.on_box.planning import system_on
 from .._runs.on_box.start import complaints_of
 from .._runs.options import Options
 from .._runs.solution import Solution
@@ -48,7 +49,7 @@ def _no_linearisation(*_: Any) -> Any:
 def analyze_box(problem: Problem, params: Any, grid: Any, state: Any) -> Analysis:
     if state is not None:
         raise ProblemError("analyze: a box is analysed by its structure. Leave out 'state'.")
-    form, nodes = problem._form, nodes_for(problem, Options(grid=grid))
+    form, nodes = problem._form, axes_for(problem, Options(grid=grid))
     system = system_on(form, nodes)
     roles, closure, names = system.roles, system.closure, (*form.fields, *form.scalars.names)
     errors, backwards = complaints_of(form), rates_at(system, params, nodes, form.t).backwards

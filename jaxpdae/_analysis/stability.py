@@ -10,8 +10,9 @@ from .._errors import ProblemError
 from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._runs.execution import run, strongly_typed
+from .._runs.grids import axes_for
 from .._runs.options import Options, merged, positive
-from .._runs.planning import nodes_for, plan_for
+from .._runs.schemes import plan_for
 from .._semidiscrete import Data
 from .._space.grid import make_mesh
 from .._space.symbol import Symbol, symbols
@@ -162,7 +163,7 @@ def stability(
             "t and at most second ones in x."
         )
     values = strongly_typed(overridden(problem.parameters, params, problem._form.source))
-    nodes = nodes_for(problem, options, given)
+    nodes = axes_for(problem, given)[0]
     h, span = float(np.diff(nodes).min()), form.t[1] - form.t[0]
     dt = span / (2 * (len(nodes) - 1)) if dt is None else positive("dt", dt)
     system = system_for(form, problem.parameters, convection_choices(options.convection, n), True)

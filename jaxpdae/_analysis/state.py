@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from .._compiler.devices import default_solver
 from .._errors import ProblemError, unknown
 from .._linalg.banded import Banded
 from .._problem.form import Form
 from .._problem.setting import Setting
-from .._runs.planning import default_solver, start_complaint
+from .._runs.on_line.planning import start_complaint
+from .._runs.on_line.start import initial_state
 from .._runs.solution import Solution
-from .._runs.start import initial_state
 from .._semidiscrete import Data
 from .._space.border import whole_system
 from .._space.grid import make_mesh

@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from .._linalg.small import balance, pencil_index
-from .._space.grid import make_nodes
+from .._nodes import make_axes
 from .._space.rows import INSIDE
 from .._space.symbol import Symbol
 from .._space.system import System
@@ -105,7 +105,7 @@ def is_singular(system: System, params: Any, state: State) -> tuple[bool, bool]:
     The test uses grids of its own, so its verdict does not depend on the user's.
     """
     coarse, fine = (
-        _response(rate_operator(system, params, state, make_nodes(system.form, grid)))
+        _response(rate_operator(system, params, state, make_axes(system.form, grid)[0]))
         for grid in _GRIDS
     )
     if not fine < 1e9:

@@ -6,6 +6,7 @@ own equation as an even source, which takes up what the sampled data lack to bal
 """
 
 from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -18,18 +19,19 @@ from .._linalg import dissection
 from .._linalg.solver import Factored
 from .._linalg.sparse import Sparse, factored_sparse, links_of
 from .._problem.capacities import Capacity
-from .._semidiscrete import Data, Traits
+from .._semidiscrete import Data, Equations, Traits
 from .grid import Mesh, Nodes, shape_of
 from .pattern import colours_of, pattern_of, places_of
 from .precondition import approximate_inverse
+from .roles import Use
 from .spectra import spectra_of, stated_leaks
 from .system import BoxSystem
 
 _WIDEST_FRONT = 700
 """Unknowns in a plane of a three-dimensional grid, up to which it is solved directly."""
 
-HELD = "held slots"
-"""In the mesh: a state of ones where the equation is u = values, and those values."""
+SETTLING = "settling step"
+"""In the mesh: a step that is far shorter than anything that the grid can show."""
 
 
 class GeneralSystem:
@@ -67,7 +69,29 @@ class GeneralSystem:
             limited=False,
             noisy=True,
             capacities=self.capacities,
+            settling_step=None if self._rates_stand_alone else itemgetter(SETTLING),
         )
+
+    @cached_property
+    def _rates(self) -> set[Use]:
+        return {use for root in self.system.roots for use in self.roles.uses(root) if use.rate}
+
+    @cached_property
+    def _rates_stand_alone(self) -> bool:
+        """Whether each equation gives its own unknown's rate, so that no evolving value can jump.
+
+        Otherwise some may at the start, as a flow does that has a divergence.
+        """
+        roles, rules = self.roles, self.system.closure.rules.values()
+        in_own = all(use.row == j for j in roles.rows for use in roles.held_by(j) if use.rate)
+        mixed = any(use.axes for use in self._rates) or any("dt" in one.root.uses for one in rules)
+        return in_own and not mixed and roles.index < 2
+
+    def start_equations(self, given: frozenset[int]) -> tuple[Equations | None, int]:
+        """Hold the evolving rows, and solve for the others: unless settling steps do it all."""
+        unstated = any(use.row not in given for use in self._rates)
+        wanted = self._rates_stand_alone or (unstated and self.roles.index < 2)
+        return self if wanted else None, self.size
 
     @cached_property
     def _patterns(self) -> Any:
@@ -101,23 +125,26 @@ class GeneralSystem:
     def packed(self, fields: list[Array], scalars: list[Any]) -> Array:
         return self.system.joined(fields, [*scalars, *(0.0 for _ in self.floating)])
 
-    def _rows(self, data: Data, t: Any, u: Array, ut: Any) -> tuple[Array, Array]:
-        """Return the fields' rows, and one number for each scalar."""
+    def _rows(self, data: Data, t: Any, u: Array, ut: Any, held: Any) -> tuple[Array, Array]:
+        """Return the fields' rows, and one number for each scalar.
+
+        With `held`, the evolving rows must equal that wherever they obey their own equations.
+        """
         n, (fields, scalars) = self.system.form.size, self.system.split(u)
         rates = None if ut is None else self.system.split(ut)
         stencils = self.system.stencils(data, t, fields, scalars, rates, sparse=True)
         sources = dict(zip(self.floating, scalars[len(self.roles.rows) - n :], strict=True))
         rows = self.system.joined(self.system.residuals(stencils, sources))
         numbers = jnp.array([stencils.number(root) for root in self.scalar_roots], float)
-        if HELD in data.mesh:
-            kept, moved = data.mesh[HELD][0] > 0, u - data.mesh[HELD][1]
+        if held is not None:
+            kept, moved = self.inside_of(self.roles.evolving) > 0, u - held
             return jnp.where(kept[:n], moved[:n], rows), jnp.where(
                 kept[n:, 0], moved[n:, 0], numbers
             )
         return rows, numbers
 
     def residual(self, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None) -> Array:
-        rows, numbers = self._rows(data, t, u, ut)
+        rows, numbers = self._rows(data, t, u, ut, held)
         copies = u[len(rows) :, 1:] - u[len(rows) :, :1]
         return jnp.concatenate([rows, jnp.concatenate([numbers[:, None], copies], axis=1)])
 
@@ -129,7 +156,8 @@ class GeneralSystem:
         at = u if by == "u" else ut
 
         def rows(moved: Array) -> tuple[Array, Array]:
-            return self._rows(data, t, *((moved, ut) if by == "u" else (u, moved)))
+            state, rate = (moved, ut) if by == "u" else (u, moved)
+            return self._rows(data, t, state, rate, held)
 
         count, scalars = int(colours.max()) + 1, len(u) - n
         seeds = jnp.repeat(count + jnp.arange(scalars), u.shape[1])

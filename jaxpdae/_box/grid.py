@@ -14,18 +14,12 @@ lies one interval beyond the side, and stands for the slope there. A periodic ax
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from .._errors import ProblemError
 from .._graph.nodes import AXES
-from .._problem.box_form import Box
 
 HALO = (2, 3)
 """How many slots a periodic axis is continued by, at its two ends."""
-
-MIN_INTERVALS = 4
-DEFAULT_INTERVALS = {2: 64, 3: 32}
 
 Mesh = dict[str, Any]
 Nodes = tuple[np.ndarray, ...]
@@ -112,55 +106,6 @@ class Grid:
 
 def key(name: str, axis: int, centred: bool) -> str:
     return f"{name} of {'centres' if centred else 'nodes'} in {AXES[axis]}"
-
-
-def make_nodes(box: Box, grid: Any) -> Nodes:
-    """Return each axis's nodes, for a number of intervals, or a number or an array for each."""
-    count = len(box.spans)
-    if grid is None:
-        grid = DEFAULT_INTERVALS[count]
-    if isinstance(grid, str):
-        grid = [int(word) if word.strip().isdigit() else word for word in grid.lower().split("x")]
-        grid = grid[0] if len(grid) == 1 else grid
-    if not isinstance(grid, list | tuple) and np.ndim(grid) == 0:
-        grid = (grid,) * count
-    if len(grid) != count:
-        raise ProblemError(
-            f"grid: the box has {count} axes. Give one number of intervals, or for each axis a "
-            "number or an array of nodes."
-        )
-    return tuple(_nodes_along(box, axis, given) for axis, given in enumerate(grid))
-
-
-def _nodes_along(box: Box, axis: int, given: Any) -> np.ndarray:
-    (start, end), name = box.spans[axis], AXES[axis]
-    try:
-        nodes = np.array(given, dtype=float)
-    except (TypeError, ValueError, OverflowError):
-        nodes = np.array(np.nan)
-    if nodes.ndim == 0:
-        if not (MIN_INTERVALS <= nodes <= 10**6 and nodes == int(nodes)):
-            raise ProblemError(
-                f"grid: expected a whole number of intervals in {name}, from {MIN_INTERVALS} to a "
-                f"million, or an array of nodes, not {given!r:.40}."
-            )
-        share = np.linspace(0, 1, int(nodes) + 1)
-        grading: Any = box.gradings[axis]
-        if grading is not None:
-            with jax.ensure_compile_time_eval():
-                share = np.broadcast_to(grading(share), share.shape).astype(float)
-            if not np.all(np.diff(share) > 0):
-                raise ProblemError("[domain] grading: it must increase for s from 0 to 1.")
-        nodes = start + (end - start) * (share - share[0]) / np.ptp(share)
-    if nodes.ndim != 1 or len(nodes) <= MIN_INTERVALS or not np.all(np.diff(nodes) > 0):
-        raise ProblemError(f"grid: give at least {MIN_INTERVALS + 1} increasing nodes in {name}.")
-    if not np.allclose(nodes[[0, -1]], (start, end), rtol=0, atol=1e-7 * (end - start)):
-        raise ProblemError(
-            f"grid: the nodes in {name} span [{nodes[0]:g}, {nodes[-1]:g}], but the domain is "
-            f"[{start:g}, {end:g}]. Include both ends."
-        )
-    nodes[[0, -1]] = start, end
-    return nodes
 
 
 def cells_along(nodes: np.ndarray, periodic: bool, centred: bool) -> tuple[np.ndarray, ...]:

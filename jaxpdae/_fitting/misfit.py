@@ -11,7 +11,8 @@ from jax import Array, lax
 from .._compiler.devices import in_turn
 from .._compiler.loop_primitives import time_loop
 from .._problem.form import Column
-from .._runs.plan import Plan, Traceable
+from .._runs.plan import Plan
+from .._runs.program import Program
 from .._runs.records import NO_LIMIT, Outcome
 from .._runs.sampling import at_points
 from .._stepping.status import Status
@@ -22,7 +23,7 @@ from .unknowns import Unknowns
 class _Run(NamedTuple):
     """What is compiled into the model for one experiment."""
 
-    program: Traceable
+    program: Program
     columns: tuple[Column, ...]
     degree: int
 

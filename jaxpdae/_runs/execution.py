@@ -12,12 +12,13 @@ import numpy as np
 from .._problem.problem import Problem
 from .._stepping.driver import State
 from .._stepping.status import Status
-from .compiled import PIVOTS_IN_DOUBT
 from .options import Options
-from .plan import Plan, Traceable
+from .plan import Plan
+from .program import PIVOTS_IN_DOUBT, Program
 from .records import Outcome
 from .schemes import plan_for
 from .solution import Origin, Solution
+from .under_way import UnderWay
 
 Progress = Callable[[float], None]
 """Is told now and then what share of the time span is done."""
@@ -91,7 +92,7 @@ def _traced(plan: Plan, params: Any) -> Outcome:
 
 def _concretely(plan: Plan, params: Any, progress: Progress | None, watch: Watch | None) -> Outcome:
     if plan.options.steady:
-        return plan.steady_outcome(params)
+        return plan.program.without_derivatives(params, plan.numbers_for(params))
     program = plan.program
     outcome = _in_slices(plan, program.without_fallback, params, progress, watch)
     if program.without_fallback is not program and int(outcome.status) in PIVOTS_IN_DOUBT:
@@ -100,25 +101,23 @@ def _concretely(plan: Plan, params: Any, progress: Progress | None, watch: Watch
 
 
 def _in_slices(
-    plan: Plan, program: Traceable, params: Any, progress: Progress | None, watch: Watch | None
+    plan: Plan, program: Program, params: Any, progress: Progress | None, watch: Watch | None
 ) -> Outcome:
     """Take the steps a slice at a time, between which Python shows progress and hears Ctrl-C."""
-    stepping = plan.started(program, params)
+    stepping = UnderWay(plan, program, params)
     try:
         stepping.advance(1 if watch else plan.budget)
         while stepping.is_running():
             if progress:
                 start = float(plan.numbers.start)
                 progress((float(stepping.state.t) - start) / (plan.times[-1] - start))
-            wanted = watch(stepping.knots, stepping.state) if watch else plan.budget
+            wanted = watch(stepping.begun.initial.knots, stepping.state) if watch else plan.budget
             stepping.advance(min(wanted, plan.budget))
     except BaseException as stop:
-        if is_interruption(stop) and (so_far := stepping.outcome()) is not None:
-            keep_with(stop, solution_of(plan, params, so_far))
+        if is_interruption(stop):
+            keep_with(stop, solution_of(plan, params, stepping.outcome()))
         raise
-    outcome = stepping.outcome()
-    assert outcome is not None
-    return outcome
+    return stepping.outcome()
 
 
 def is_interruption(stop: BaseException) -> bool:

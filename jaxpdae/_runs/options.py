@@ -54,7 +54,6 @@ class Options:
 
 
 DEFAULTS = Options(
-    grid=400,
     times=51,
     method="auto",
     convection="auto",

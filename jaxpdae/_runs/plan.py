@@ -1,58 +1,24 @@
-"""What the layers above know of a run before it starts, whichever scheme has planned it.
+"""What the layers above know of a run before it starts.
 
 Planning checks the options, discretises the problem and chooses a method. Its result is a
 `Plan`: a program that JAX can trace, and the arguments that may change without compiling that
 again. Solving, estimating, sweeping and fitting use nothing else, so they need not know the
-number of axes. `planning.py` and `on_box/planning.py` hold the two kinds of plan.
+number of axes. Each scheme has a subclass for the answers that depend on it.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._problem.problem import Problem
-from .._stepping.driver import Loop, State
+from .._stepping.driver import State
 from .options import Options
+from .program import Program
 from .records import Outcome, RuntimeArgs
-from .solution import Axes, Staggering
-
-
-class Traceable(Protocol):
-    """A compiled program, as far as all schemes have one."""
-
-    @property
-    def loop(self) -> Loop: ...
-
-    @property
-    def whole(self) -> Any:
-        """The jitted (params, numbers, forward=False) -> `Outcome`."""
-
-    @property
-    def without_fallback(self) -> Self:
-        """The program without the fallback for bad pivots, if it has one."""
-
-
-class Stepping(Protocol):
-    """A run on concrete values that is under way."""
-
-    @property
-    def knots(self) -> Any:
-        """The start, the break times and the end."""
-
-    @property
-    def state(self) -> State: ...
-
-    def is_running(self) -> bool:
-        """Wait for the steps in flight, and say whether more are due."""
-
-    def advance(self, budget: int) -> None:
-        """Start up to this many steps."""
-
-    def outcome(self) -> Outcome | None:
-        """Return the frames so far, or None if an interruption has lost them."""
+from .solution import Axes, Solution, Staggering, grid_option
 
 
 class ErrorModel(NamedTuple):
@@ -70,26 +36,25 @@ class ErrorModel(NamedTuple):
     """A limiter lowers the order wherever a field looks rough."""
 
 
-P = TypeVar("P", bound=Traceable)
-N = TypeVar("N", np.ndarray, Axes)
-
-
 @dataclass(frozen=True, eq=False)
-class Plan(ABC, Generic[P, N]):
+class Plan(ABC):
     problem: Problem
     options: Options  # with the defaults and the method filled in
-    program: P
+    program: Program
     numbers: RuntimeArgs
-    nodes: N  # as the option `grid` takes them
+    axes: Axes  # the nodes along each
     times: np.ndarray  # of the frames
     budget: int  # steps between two returns to Python
     given: Options  # the options as they came
+    remake: Callable[..., Any]  # `make_plan`, for the same scheme
+    slots: int | None = field(default=None, kw_only=True)
+    """The nodes of a finer grid, if this run uses that one's arrays and compiled program."""
     cache: dict[Any, Any] = field(default_factory=dict, kw_only=True)
 
     @property
-    @abstractmethod
-    def axes(self) -> Axes:
-        """The nodes along each axis."""
+    def nodes(self) -> Any:
+        """The nodes as the option `grid` takes them."""
+        return grid_option(self.axes)
 
     @property
     def degree(self) -> int:
@@ -113,12 +78,21 @@ class Plan(ABC, Generic[P, N]):
 
     @property
     @abstractmethod
+    def page(self) -> int:
+        """How many frames one slice of a concrete run can save."""
+
+    @property
+    @abstractmethod
     def error_model(self) -> ErrorModel: ...
 
     @property
     def suits_lanes(self) -> bool:
         """Whether any parameters take the same steps, each a single sweep through a band."""
         return False
+
+    @abstractmethod
+    def state_from(self, previous: Solution) -> Any:
+        """Return the last state of an earlier run on this plan's grid, as (rows, points)."""
 
     @abstractmethod
     def suited_to(self, params: Any, varied: Collection[Any] = (), alone: bool = False) -> Self:
@@ -130,13 +104,25 @@ class Plan(ABC, Generic[P, N]):
             alone: the run is concrete and no member of a batch, so it may use all devices.
         """
 
-    @abstractmethod
     def replanned(self, params: Any) -> Self:
         """Plan afresh for concrete parameters, whose data are finer than this plan allows for."""
+        return self.remake(self.problem, self.given, [params])
 
     def covers(self, params: Any) -> bool:
         """Say whether the plan has room for the data in space that concrete parameters give."""
         return True
+
+    def numbers_for(self, params: Any) -> RuntimeArgs:
+        """Return the numbers, with all that NumPy can work out from concrete parameters."""
+        return self.numbers
+
+    def in_slots(self, numbers: RuntimeArgs) -> RuntimeArgs:
+        """Spread the numbers over the `slots`, if there are any."""
+        return numbers
+
+    def reported(self, outcome: Outcome, program: Program, params: Any, state: State) -> Outcome:
+        """Complete the outcome of a concrete run of `program`, which has stopped at `state`."""
+        return outcome
 
     @abstractmethod
     def on_cells(self, edges: Axes, given: Options) -> Self:
@@ -153,11 +139,3 @@ class Plan(ABC, Generic[P, N]):
         Args:
             jumped: whether boundary values had to be moved to make the start consistent.
         """
-
-    @abstractmethod
-    def started(self, program: P, params: Any) -> Stepping:
-        """Begin a run of `program`, which is this plan's own or its `without_fallback` one."""
-
-    @abstractmethod
-    def steady_outcome(self, params: Any) -> Outcome:
-        """Find the steady state for concrete parameters."""

@@ -1,13 +1,34 @@
-"""What the programs of a run take, hand to each other, and return."""
+"""What the programs of a run are made for, take, hand to each other, and return."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from .._space.grid import Mesh
+from .._graph.nodes import Node
+from .._space.averaging import Averaging
+from .knots import Breaks
 
 NO_LIMIT = 2**31 - 1
+
+Mesh = dict[str, Any]
+"""The arrays that a scheme derives from its grid."""
+
+
+class StaticConfig(NamedTuple):
+    """What, besides the space and the shapes of the numbers, a compiled program is made for."""
+
+    method: str
+    solver: str
+    max_steps: int
+    scan_length: int | None  # None for adaptive steps
+    breaks: Breaks | None
+    event: Callable[..., Any] | Node | None
+    sampling: Averaging | None  # checks that fixed steps see the data
+    steady: bool
+    taped_steps: int | None = None  # fewer than max_steps, to bound the memory of a derivative
+    page: int | None = None  # frames that are held at a time, if not all
 
 
 class RuntimeArgs(NamedTuple):
@@ -20,7 +41,7 @@ class RuntimeArgs(NamedTuple):
     rtol: Any
     atol: Any  # (rows,), zero where automatic
     breaks: Any
-    values: Any  # (rows, nodes) to continue from, or None
+    values: Any  # (rows, points) to continue from, or None
     step_limit: Any = np.int32(NO_LIMIT)  # a limit on the steps that is lower than max_steps
 
 
@@ -28,27 +49,53 @@ class InitialState(NamedTuple):
     """What a run works out before its first step."""
 
     rules: Mesh  # what the parameters add to the mesh
-    knots: Array
     u0: Array
-    corrections: Array
+    corrections: Array  # (2, rows), how far the given values were moved: inside, and on the sides
     status: Any
     memory: Any = None  # for the first step, if not zeros
     sizes: Any = None  # of the fields and scalars, unless u0 shows them
+    knots: Any = None  # the start, the break times and the end
 
 
 class Measures(NamedTuple):
     """What the first state and the span say of the scales of a run."""
 
-    ranges: Array
+    ranges: Array | None
     sizes: Array
     atol: Array
     dt: Array  # the fixed step, or the first one to try
     longest: Array  # step
 
 
+class SliceArgs(NamedTuple):
+    """What a concrete run's programs take besides the parameters.
+
+    Its shapes hide how long the run is.
+    """
+
+    numbers: RuntimeArgs  # with its times padded by the last
+    due: Any  # the times of the frames, padded by infinities
+    budget: Any  # of steps in a slice
+    unseen: Any  # the score for data that fixed steps miss
+    of_ending: Any
+
+
+class Begun(NamedTuple):
+    """What a concrete run's first program hands to the others."""
+
+    params: Any  # on the device, which spares the later programs a transfer
+    initial: InitialState
+    measures: Measures
+
+
 class Outcome(NamedTuple):
-    u: Any  # (times, nodes, columns), as in `Form.columns`
+    u: Any  # (times, *nodes, columns), as in `Form.columns`
     u_end: Any
     t_end: Array
     status: Array
-    stats: dict[str, Array]
+    stats: dict[str, Any]
+
+
+def padded(times: np.ndarray, length: int) -> np.ndarray:
+    """Repeat the last time up to that length."""
+    return np.append(times, np.full(length - len(times), times[-1]))

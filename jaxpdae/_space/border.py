@@ -137,7 +137,7 @@ class BorderedSystem:
             mass_varies=line.mass_varies or found.mass_varies,
             noisy=True,
             capacities=() if found.mass_varies else line.capacities,
-            settling_step=nudge if found.hides_constraints else 0.0,
+            settling_step=(lambda mesh: nudge) if found.hides_constraints else None,
         )
 
     def with_definitions(self, data: Data, t: Any, u: Array) -> Array:

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._semidiscrete import Data, Semidiscrete
+from .._semidiscrete import Data, Startable
 from .backward_euler import BackwardEuler, with_pace
 from .newton import find_root
 
 
-def consistent(system: Semidiscrete, given: frozenset[int], solver: str) -> Callable[..., Array]:
+def consistent(system: Startable, given: frozenset[int], solver: str) -> Callable[..., Array]:
     """Return (data, t, values) -> state, where the rows not `given` are only guesses."""
     key = ("consistent", given, solver)
     if key in system.cache:
         return system.cache[key]
     n, (operator, size) = system.size, system.start_equations(given)
     guessed = np.array([j < n and j not in given for j in range(size)])[:, None]
-    step, whole = system.traits.settling_step, BackwardEuler(system.equations)
+    settling_step, whole = system.traits.settling_step, BackwardEuler(system.equations)
 
     def solve(data: Data, t: Any, values: Array) -> Array:
         state = values
@@ -28,8 +28,9 @@ def consistent(system: Semidiscrete, given: frozenset[int], solver: str) -> Call
             held = jnp.pad(values, ((0, size - n), (0, 0)))
             spare = lax.stop_gradient(held + guessed)
             state = find_root(operator, data, t, held, spare, solver, system.traits.noisy)[:n]
-        if not step:
+        if settling_step is None:
             return state
+        step = settling_step(data.mesh)
 
         # A multiplier follows from its constraint's derivative, which steps take without being
         # told. The first removes any jump, and from the next two we go back to the start.

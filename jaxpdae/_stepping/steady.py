@@ -51,6 +51,14 @@ class Steady(NamedTuple):
     by_newton: Array  # the evolution did not lead there
 
 
+def steady_result(
+    u: Array, t: Array, status: Any, steps: Any = 0, rejected: Any = 0
+) -> adjoint.Result:
+    """Return a steady state as a run of one frame."""
+    counts = jnp.zeros(3 + len(u), jnp.int32).at[:3].set(jnp.int32([status, steps, rejected]))
+    return adjoint.Result(u[None], u, t, counts)
+
+
 def _peaks(u: Array) -> Array:
     return jnp.abs(u).max(axis=1)
 
@@ -201,6 +209,5 @@ def steady_state(
     status = jnp.where(polished | found, Status.OK, Status.NO_STEADY_STATE)
     if guess is None:
         status = jnp.where(inputs.status == Status.RUNNING, status, inputs.status)
-    counts = jnp.zeros(3 + len(u), jnp.int32).at[:2].set(jnp.int32([status, first.steps]))
-    result = adjoint.Result(u[None], u, inputs.times[-1], counts)
+    result = steady_result(u, inputs.times[-1], status, first.steps)
     return Steady(result, unstable & (not guess_first), neutral, ~found & (not guess_first))

@@ -15,11 +15,11 @@ from jax.sharding import Mesh, PartitionSpec
 from .._accuracy.estimate import checked_against_finer
 from .._compiler.devices import in_turn
 from .._compiler.fusion import NO_SHARING
-from .._runs.compiled import PIVOTS_IN_DOUBT
 from .._runs.execution import solution_of
 from .._runs.machine import free_memory
 from .._runs.options import in_double
-from .._runs.plan import Plan, Traceable
+from .._runs.plan import Plan
+from .._runs.program import PIVOTS_IN_DOUBT, Program
 from .._runs.records import Outcome
 from .folder import Arrays
 from .groups import FEWEST, LANES, in_groups
@@ -54,7 +54,7 @@ def _report(
 
 
 def member_function(
-    plan: Plan, program: Traceable, reduce: Callable[..., Any] | None
+    plan: Plan, program: Program, reduce: Callable[..., Any] | None
 ) -> Callable[..., Results]:
     def member(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Results:
         params = fixed | varied
@@ -86,9 +86,7 @@ def _mapped(member: Callable[..., Results], on_cpu: bool) -> Callable[..., Resul
     return chunk
 
 
-def compiled(
-    plan: Plan, program: Traceable | Lockstep, reduce: Any, devices: tuple[Any, ...]
-) -> Any:
+def compiled(plan: Plan, program: Program | Lockstep, reduce: Any, devices: tuple[Any, ...]) -> Any:
     """Return (fixed, numbers, varied) -> results, jitted once for a plan and reducer."""
     key = ("sweep", program, reduce, devices)
     if key not in plan.cache:
@@ -145,7 +143,7 @@ class Runner:
                 arrays[name][unsafe] = again
         return arrays
 
-    def _run(self, program: Traceable | Lockstep, wanted: np.ndarray, batch: int) -> Arrays:
+    def _run(self, program: Program | Lockstep, wanted: np.ndarray, batch: int) -> Arrays:
         rows = np.pad(wanted, (0, -len(wanted) % batch), "edge").reshape(-1, batch)
         inputs = [(*self.shared, self.members.take(row)) for row in rows]
         with jax.enable_x64(self.double):

@@ -23,7 +23,7 @@ class Choice(NamedTuple):
     method: str
     explicit: bool
     leaks: tuple[Any, ...]
-    settling: float  # see `start.SETTLING`
+    settling: float  # see `general.SETTLING`
     cells: tuple[float, ...]  # see `frames.CELLS`
 
 

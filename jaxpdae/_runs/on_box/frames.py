@@ -18,13 +18,14 @@ from ..._box.stencils import Stencils
 from ..._box.system import BoxSystem
 from ..._graph.nodes import STATE, Node, walk
 from ..._stepping import adjoint
-from ..._stepping.driver import Inputs, resolution
+from ..._stepping.driver import resolution
 from ..._stepping.scales import pooled
 from ..._stepping.status import Status
 from .. import diagnostics
 from ..guard import Read, unseen_sources
 from ..knots import Breaks
-from ..records import InitialState, Outcome, RuntimeArgs
+from ..records import Outcome
+from ..space import Ended
 
 CELLS = "cells crossed in a unit of time"
 """In the mesh, for each field."""
@@ -36,13 +37,17 @@ _SHARES = (0.08, 0.004, 0.1)
 """For each of the SIGNS, the share of a field's range from which it counts."""
 
 
-class _Program(Protocol):
-    """What is needed of the program that has saved the states."""
+class _Space(Protocol):
+    """What is needed of the space whose states are saved."""
 
-    system: BoxSystem
-    path: FastSystem | GeneralSystem
-    rows: list[int]  # of the system, which a state holds
-    breaks: Breaks | None
+    @property
+    def system(self) -> BoxSystem: ...
+
+    @property
+    def semidiscrete(self) -> FastSystem | GeneralSystem: ...
+
+    @property
+    def rows(self) -> list[int]: ...
 
     @property
     def read(self) -> Read: ...
@@ -101,21 +106,14 @@ def _of_place_alone(roots: list[Node]) -> list[Node]:
     return [part for part in parts if part.uses == {"x"}]
 
 
-def finished(
-    program: _Program,
-    numbers: RuntimeArgs,
-    inputs: Inputs,
-    begun: InitialState,
-    result: adjoint.Result,
-    diagnose: bool = True,
-    flags: dict[str, Any] | None = None,
-) -> Outcome:
-    system, form, times, start = program.system, program.system.form, numbers.times, numbers.start
-    status, t_end, data, span = result.counts[0], result.reached, inputs.data, times[-1] - start
+def finished(space: _Space, breaks: Breaks | None, run: Ended) -> Outcome:
+    (numbers, data, begun, result, scores), system = run, space.system
+    form, times, start, diagnose = system.form, numbers.times, numbers.start, scores is not None
+    status, t_end, span = result.counts[0], result.reached, times[-1] - start
     beyond = (status != Status.OK) & (times > t_end + resolution(times))
     # At a break a state belongs to the time just before it.
     every = jnp.append(times, t_end)
-    every = every if program.breaks is None else jnp.maximum(every - resolution(times), start)
+    every = every if breaks is None else jnp.maximum(every - resolution(times), start)
     unsaved = jnp.append(beyond, True)
     chosen = [1, *np.linspace(0, len(times), _MOST_LOOKS).round()]
     looked_at = jnp.asarray(np.isin(np.arange(len(every)), chosen))
@@ -125,7 +123,7 @@ def finished(
             result.frames, jnp.minimum(k, len(times) - 1), keepdims=False
         )
         state = jnp.where(unsaved[k], result.u, jnp.where(every[k] <= start, begun.u0, state))
-        stencils = system.stencils(data, every[k], *program.path.whole(data, every[k], state))
+        stencils = system.stencils(data, every[k], *space.semidiscrete.whole(data, every[k], state))
         fixed = system.stencils(
             *lax.stop_gradient((data, every[k], stencils.fields, stencils.scalars))
         )
@@ -166,22 +164,13 @@ def finished(
             0, form.size : form.size + form.scalars.declared
         ]
     if diagnose:
-        stats["diagnostics"] = _diagnostics(
-            program, numbers, inputs, result, every - start, checks, flags or {}
-        )
+        stats["diagnostics"] = _diagnostics(space, run, every - start, checks)
     return Outcome(u, u_end, t_end, status.astype(jnp.int32), stats)
 
 
-def _diagnostics(
-    program: _Program,
-    numbers: RuntimeArgs,
-    inputs: Inputs,
-    result: adjoint.Result,
-    elapsed: Array,
-    checks: list[Array],
-    flags: dict[str, Any],
-) -> Array:
-    system, n = program.system, program.system.form.declared
+def _diagnostics(space: _Space, run: Ended, elapsed: Array, checks: list[Array]) -> Array:
+    numbers, data, _, result, scores = run
+    system, n = space.system, space.system.form.declared
     imbalance, extremes, rough, strayed, moving = checks[2:]
     groups = [[j for j in group if j < n] for group in system.roles.vectors]
     low, high = jnp.nanmin(extremes[..., 0], axis=0), jnp.nanmax(extremes[..., 1], axis=0)
@@ -196,9 +185,9 @@ def _diagnostics(
     elapsed = lax.stop_gradient(elapsed)
     cells = jnp.minimum(elapsed[:, None] * numbers.mesh[CELLS][None, :n], furthest)
     rough = rough.at[..., 0].multiply((elapsed > 0)[:, None, None])
-    counts = dict(zip(program.rows, result.counts[3:], strict=True))
+    counts = dict(zip(space.rows, result.counts[3:], strict=True))
     uncontrolled = jnp.array([counts.get(j, 0) == adjoint.UNCONTROLLED for j in range(n)])
-    mesh, params = lax.stop_gradient((inputs.data.mesh, inputs.data.params))
+    mesh, params = lax.stop_gradient((data.mesh, data.params))
     starts = list(system.box.initial.values()) if numbers.values is None else []
     of_data = {
         "data": worst([system.tables.doubt(_of_place_alone(system.roots), mesh, params), *moving]),
@@ -206,10 +195,11 @@ def _diagnostics(
         "table, somewhere": jnp.nanmax(strayed) / 1e-2,
         "balance": jnp.nanmax(imbalance) * jnp.array([1 / _forgiven(system), 1]),
     }
-    last = lax.stop_gradient((inputs.data, result.reached, result.u))
-    if (source := unseen_sources(system.form, program.read, *last)) is not None:
+    last = lax.stop_gradient((data, result.reached, result.u))
+    if (source := unseen_sources(system.form, space.read, *last)) is not None:
         of_data["source"] = source
-    return diagnostics.table(_worst_indicators(rough, ranges, cells), uncontrolled, of_data | flags)
+    of_run = of_data | (scores or {})
+    return diagnostics.table(_worst_indicators(rough, ranges, cells), uncontrolled, of_run)
 
 
 def _worst_indicators(roughness: Array, ranges: Array, cells: Array) -> Array:

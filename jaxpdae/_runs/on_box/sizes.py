@@ -8,10 +8,9 @@ import numpy as np
 
 from ..._box.general import is_solved_directly
 from ..._box.system import BoxSystem
-from ..._errors import ProblemError
-from ..machine import free_memory
 
-_FRAMES_BYTES, _TAPE_BYTES = 2**28, 2**29
+_FRAMES_BYTES, _TAPE_BYTES, _PAGE_BYTES = 2**28, 2**29, 2**25
+_LEAST_PAGE, _MOST_PAGE = 2, 64
 _FEWEST_TAPED_STEPS = 2500
 
 SPREAD_FROM = 2**18
@@ -25,6 +24,11 @@ def state_bytes(system: BoxSystem) -> int:
 
 def default_frames(system: BoxSystem) -> int:
     return next(n for n in (51, 21, 11, 6, 2) if n == 2 or n * state_bytes(system) <= _FRAMES_BYTES)
+
+
+def page(system: BoxSystem) -> int:
+    """A full page costs a step, which is taken again, and each slice has to clear its page."""
+    return max(_LEAST_PAGE, min(_PAGE_BYTES // state_bytes(system), _MOST_PAGE))
 
 
 def taped_steps(system: BoxSystem) -> int:
@@ -46,19 +50,6 @@ def needed_bytes(system: BoxSystem, frames: int, method: str) -> int:
             )
             states += int(20 * matrices * fields * width)
     return states * state_bytes(system)
-
-
-def check_memory(system: BoxSystem, frames: int, method: str) -> None:
-    devices = jax.local_devices()
-    needed, free = needed_bytes(system, frames, method), free_memory(devices[0])
-    if method == "splitting" and devices[0].platform != "cpu" and is_worth_spreading(system):
-        free *= len(devices)
-    if needed > free:
-        grid = " x ".join(map(str, system.grid.intervals))
-        raise ProblemError(
-            f"grid: {grid} with {frames} frame(s) needs about {needed / 2**30:,.1f} GiB of memory, "
-            f"but {free / 2**30:.1f} GiB are free. Use a coarser grid, or save fewer times."
-        )
 
 
 def is_worth_spreading(system: BoxSystem) -> bool:

@@ -8,14 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.problem import Problem
-from .._problem.setting import NodalValues
-from .._space.slots import fits
-from .compiled import Program
-from .plan import Plan
-from .regridding import regridded
-
-_OnLine = Plan[Program, np.ndarray]
+from ..._problem.problem import Problem
+from ..._problem.setting import NodalValues
+from ..._space.slots import fits
+from ..plan import Plan
+from ..regridding import regridded
 
 _TO_COARSEN_TWICE, _TO_COARSEN_ONCE, _ELEMENTS_TO_COARSEN = 100, 16, 4
 """The fewest cells whose error still falls at its order once they are joined in pairs."""
@@ -24,7 +21,7 @@ _REALLY_COARSER = 0.7
 """The share of the nodes that coarser elements may keep. Edges at jumps cannot be taken away."""
 
 
-def coarsest_level(plan: _OnLine) -> int:
+def coarsest_level(plan: Plan) -> int:
     """Return `ErrorModel.coarsest`."""
     cells = (len(plan.nodes) - 1) // plan.degree
     if plan.degree == 1:
@@ -35,7 +32,7 @@ def coarsest_level(plan: _OnLine) -> int:
     return -1 if len(coarser.nodes) < _REALLY_COARSER * len(plan.nodes) else 0
 
 
-def fits_into(plan: _OnLine, finer: _OnLine) -> bool:
+def fits_into(plan: Plan, finer: Plan) -> bool:
     """Say whether a plan can run in the arrays of a finer one, and so compile nothing."""
     periodic, count = finer.problem._form.periodic, len(plan.nodes)
     if plan.program is not finer.program or finer.options.event is not None:
@@ -44,7 +41,7 @@ def fits_into(plan: _OnLine, finer: _OnLine) -> bool:
     return may_idle and count < len(finer.nodes) and fits(count, len(finer.nodes), periodic)
 
 
-def for_any_grid(plan: _OnLine) -> Problem:
+def for_any_grid(plan: Plan) -> Problem:
     """Return the problem with lines between any initial values that it gives at the nodes."""
 
     def line(values: np.ndarray, t: Any, x: Any, params: Any) -> Any:
@@ -61,7 +58,7 @@ def for_any_grid(plan: _OnLine) -> Problem:
     return plan.cache.setdefault("any grid", replace(plan.problem, _form=replace(form, **changes)))
 
 
-def comparable_at_start(plan: _OnLine, jumps: Any) -> Any:
+def comparable_at_start(plan: Plan, jumps: Any) -> Any:
     """Return which columns can be compared between grids at the start.
 
     The evolving fields are given there, and have no error. If they have `jumps`, what follows from

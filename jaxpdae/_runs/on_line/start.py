@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._problem.form import Form, Point, partial_derivative
-from .._problem.setting import Formula
-from .._semidiscrete import Data
-from .._space.border import whole_system
-from .._space.quadrature import series_weights
-from .._space.symbol import stated_scalars
-from .._space.system import System
-from .._stepping.initial import consistent
+from ..._problem.form import Form, Point, partial_derivative
+from ..._problem.setting import Formula
+from ..._semidiscrete import Data
+from ..._space.border import whole_system
+from ..._space.quadrature import series_weights
+from ..._space.symbol import stated_scalars
+from ..._space.system import System
+from ..._stepping.initial import consistent
 
 
 def averaged_fields(system: System) -> tuple[int, ...]:

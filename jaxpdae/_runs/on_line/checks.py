@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._semidiscrete import Data
-from .._space.frames import Frames
-from .._space.inflow import conditions_fit
-from .._space.posed import ill_posed_at, nothing_seen, suspects
-from .._space.system import System
-from .._stepping.status import Status
+from ..._semidiscrete import Data
+from ..._space.frames import Frames
+from ..._space.inflow import conditions_fit
+from ..._space.posed import ill_posed_at, nothing_seen, suspects
+from ..._space.system import System
+from ..._stepping.status import Status
 
 MOST_FRAMES = 64
 

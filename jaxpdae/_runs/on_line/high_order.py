@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._graph.breakpoints import BreakpointFinder
-from .._graph.operations import Kind
-from .._problem.setting import NodalValues
-from .._space.averaging import MOST_MARKS, Averaging
-from .._space.elements import edges_for, element_mesh, nodes_of
-from .._space.grid import Mesh
-from .._space.survey import averaging_of_equations, averaging_of_start, checking_only
-from .._space.system import System
-from .._stepping.methods import METHODS
-from .options import Options
+from ..._graph.breakpoints import BreakpointFinder
+from ..._graph.operations import Kind
+from ..._problem.setting import NodalValues
+from ..._space.averaging import MOST_MARKS, Averaging
+from ..._space.elements import edges_for, element_mesh, nodes_of
+from ..._space.grid import Mesh
+from ..._space.survey import averaging_of_equations, averaging_of_start, checking_only
+from ..._space.system import System
+from ..._stepping.methods import METHODS
+from ..options import Options
 from .start import averaged_fields
 
 

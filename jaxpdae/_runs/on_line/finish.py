@@ -1,35 +1,29 @@
 """The end of a run on a line: the verdict on it, and its frames as users see them."""
 
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._semidiscrete import Data
-from .._space.border import of_fields
-from .._space.frames import Frames
-from .._space.resolution import resolution_indicators
-from .._space.slots import as_shown
-from .._space.system import System
-from .._stepping import adjoint
-from .._stepping.driver import resolution
-from .._stepping.status import Status
-from . import checks, diagnostics
-from .guard import narrow_sources, unseen_sources
-from .knots import Breaks
+from ..._compiler.loop_primitives import in_groups
+from ..._semidiscrete import Data
+from ..._space.border import of_fields
+from ..._space.frames import Frames
+from ..._space.resolution import resolution_indicators
+from ..._space.slots import as_shown
+from ..._space.system import System
+from ..._stepping import adjoint
+from ..._stepping.driver import resolution
+from ..._stepping.status import Status
+from .. import diagnostics
+from ..guard import narrow_sources, unseen_sources
+from ..knots import Breaks
+from ..records import InitialState, Outcome, RuntimeArgs
+from ..space import Ended
+from . import checks
 from .outputs import beyond_tables, read_at_nodes, with_outputs
-from .records import InitialState, RuntimeArgs
-
-
-class Judged(Protocol):
-    """What the finish needs of a program."""
-
-    system: System
-    breaks: Breaks | None
-
-    def unseen(self, params: Any, numbers: RuntimeArgs, knots: Any) -> Any: ...
 
 
 class Page(NamedTuple):
@@ -52,20 +46,24 @@ class Verdict(NamedTuple):
         return (times > self.valid[0]) | (times >= self.valid[1])
 
 
-def judged(
-    program: Judged,
-    numbers: RuntimeArgs,
-    data: Data,
-    begun: InitialState,
-    result: adjoint.Result,
-    page: Page,
-    scores: dict[str, Any] | None,
-) -> Verdict:
-    """Check a run; and unless `scores` is None, add those to its diagnostics.
+def finished(system: System, breaks: Breaks | None, run: Ended) -> Outcome:
+    """Return the outcome of a run whose frames are all at hand. Derivatives pass through it."""
+    fixed, (numbers, data, begun, result, _) = lax.stop_gradient(run), run
+    count = len(numbers.times)
+    page = Page(fixed.numbers.times, count, fixed.result.frames, count)
+    verdict = in_groups(partial(judged, system, breaks, fixed, page))
+    # The time of an event has a derivative.
+    t_end = jnp.where(jnp.isfinite(verdict.valid[1]), verdict.t_end, result.reached)
+    verdict = verdict._replace(t_end=t_end)
+    frames = (numbers.times, result.frames, (begun.u0, result.u))
+    u, u_end = shown(system, breaks, numbers, data, verdict, *frames)
+    return Outcome(u, u_end, t_end, verdict.status, verdict.stats)
 
-    No derivative can pass through this.
-    """
-    system, t_end = program.system, result.reached
+
+def judged(system: System, breaks: Breaks | None, run: Ended, page: Page) -> Verdict:
+    """Check a run by a page of its frames. No derivative can pass through this."""
+    numbers, data, begun, result, scores = run
+    t_end = result.reached
     (status, steps, rejected), sizing = result.counts[:3], result.counts[3:]
     hair, span = resolution(numbers.times), numbers.times[-1] - numbers.start
     # A run that was repeated for a small field may have left frames beyond this end.
@@ -88,7 +86,7 @@ def judged(
         some = Page(page.times[chosen], len(chosen), page.frames[chosen], len(chosen))
         frames = Frames(partial(at, some), some.count)
     # At a break the state belongs to the time just before it.
-    before = t_end if program.breaks is None else t_end - hair
+    before = t_end if breaks is None else t_end - hair
     constraints = system.constraints.residual(*of_fields(system.form, data, before, result.u))
     corrections = jnp.pad(begun.corrections, ((0, 0), (0, len(system.form.output_names))))
     stats = {
@@ -101,11 +99,11 @@ def judged(
     if scores is not None:
         # A small field for which the run was repeated is judged by its own peak.
         own = jnp.where(sizing == adjoint.RESCALED, jnp.nan_to_num(peaks), data.sizes)
-        found = _indicators(program, numbers, data, begun, frames, own)
+        found = _indicators(system, breaks, numbers, data, begun, frames, own)
         uncontrolled = sizing == adjoint.UNCONTROLLED
         uncontrolled = jnp.pad(uncontrolled, (0, len(system.form.output_names)))
         uncontrolled &= np.array([column.kind != "helper" for column in system.form.columns])
-        of_data = _scores_of_data(program, numbers, data, begun, frames)
+        of_data = _scores_of_data(system, data, frames)
         stats["diagnostics"] = diagnostics.table(found, uncontrolled, of_data | scores)
     if failure := checks.late_failure(system, data, frames, saved, span):
         cause, since = failure
@@ -117,27 +115,23 @@ def judged(
 
 
 def _indicators(
-    program: Judged,
+    system: System,
+    breaks: Breaks | None,
     numbers: RuntimeArgs,
     data: Data,
     begun: InitialState,
     frames: Frames,
     sizes: Array,
 ) -> Array:
-    system, boundary_jumps = program.system, begun.corrections[1]
-    if program.breaks and program.breaks.restores:
+    boundary_jumps = begun.corrections[1]
+    if breaks and breaks.restores:
         prescribed = np.pad(system.prescribed_in_time, (0, len(sizes) - system.size))
         boundary_jumps = jnp.where(prescribed, sizes, boundary_jumps)
     return resolution_indicators(system, data, frames, 100 * numbers.rtol * sizes, boundary_jumps)
 
 
-def _scores_of_data(
-    program: Judged, numbers: RuntimeArgs, data: Data, begun: InitialState, frames: Frames
-) -> dict[str, Any]:
-    system = program.system
+def _scores_of_data(system: System, data: Data, frames: Frames) -> dict[str, Any]:
     found = {n: data.mesh[f"{n} doubt"] for n in ("data", "start") if f"{n} doubt" in data.mesh}
-    if (unseen := program.unseen(data.params, numbers, begun.knots)) is not None:
-        found["steps"] = unseen
     if narrow_sources(system.form):
         read = partial(read_at_nodes, system)
         found["source"] = frames.worst(partial(unseen_sources, system.form, read, data))
@@ -147,7 +141,8 @@ def _scores_of_data(
 
 
 def shown(
-    program: Judged,
+    system: System,
+    breaks: Breaks | None,
     numbers: RuntimeArgs,
     data: Any,
     verdict: Verdict,
@@ -167,10 +162,10 @@ def shown(
             frames[which] = value
         else:
             frames = jnp.where(which[:, None, None], value, frames)
-    system, t_end = program.system, verdict.t_end
+    t_end = verdict.t_end
     if not system.form.outputs.values:
         return system.at_nodes(frames), system.at_nodes(ends[1])
-    if program.breaks is not None:
+    if breaks is not None:
         # At a break a state belongs to the time just before it.
         hair = resolution(numbers.times)
         times, t_end = jnp.maximum(times - hair, numbers.start), t_end - hair

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._graph.nodes import Node
-from .._problem.form import Readings
-from .._problem.readings import readings_of
-from .._problem.vectors import Side
-from .._semidiscrete import Data
-from .._space.grid import REACH
-from .._space.reading import Reader, split
-from .._space.slots import as_shown
-from .._space.system import System
+from ..._graph.nodes import Node
+from ..._problem.form import Readings
+from ..._problem.readings import readings_of
+from ..._problem.vectors import Side
+from ..._semidiscrete import Data
+from ..._space.grid import REACH
+from ..._space.reading import Reader, split
+from ..._space.slots import as_shown
+from ..._space.system import System
 
 
 def _read(system: System, readings: Readings, data: Data, times: Array, frames: Array) -> Array:

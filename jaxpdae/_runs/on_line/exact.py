@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.form import Form
-from .solution import Solution
+from ..._problem.form import Form
+from ..solution import Solution
 
 
 def errors_on_line(

@@ -1,0 +1,1 @@
+"""Planning and finishing a run on a line."""

@@ -1,0 +1,175 @@
+"""The answers of a plan that are particular to a line."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._errors import ProblemError, quoted
+from ..._problem.form import SIDES, Form
+from ..._problem.parameters import known_values
+from ..._semidiscrete import Equations, shifted_jacobian
+from ..._space.elements import nodes_of
+from ..._space.slots import in_slots
+from ..._stepping.driver import State
+from ..._stepping.methods import METHODS
+from ..._stepping.status import Status
+from ..continuing import saved_rows
+from ..options import Options
+from ..plan import ErrorModel, Plan
+from ..program import Program
+from ..records import Outcome, RuntimeArgs
+from ..solution import Axes, Solution
+from .checks import MOST_FRAMES
+from .high_order import Seams
+from .other_grids import coarsest_level, comparable_at_start, fits_into, for_any_grid
+from .space import LineSpace
+
+_LARGEST_PAGED = 20_000
+"""Values in a state, above which a page has no room to spare."""
+
+
+def needed_bytes(form: Form, nodes: int, frames: int) -> int:
+    """Count three copies of the frames, and the stages and band matrices of a step."""
+    return 8 * nodes * len(form.columns) * (3 * frames + 60 + 30 * form.declared)
+
+
+@dataclass(frozen=True, eq=False)
+class LinePlan(Plan):
+    seams: Seams
+
+    @property
+    def degree(self) -> int:
+        return self.program.system.degree
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        system = self.program.system
+        return tuple(
+            f'the {side} condition "{conditions.labels[k]}" sets a slope of '
+            f"{quoted(np.array(system.form.fields)[end.slopes[k]])} for waves that enter, which "
+            "may let them grow or leak. State the value of what enters, or a zero velocity for a "
+            "wall."
+            for side, conditions, end in zip(
+                SIDES, system.form.boundary, system.closure.ends, strict=True
+            )
+            for k in end.unsure
+        )
+
+    @property
+    def needed_bytes(self) -> int:
+        return needed_bytes(self.problem._form, len(self.nodes), len(self.times))
+
+    @property
+    def page(self) -> int:
+        """It holds all the frames that are checked."""
+        values = (self.slots or len(self.nodes)) * len(self.problem._form.columns)
+        return MOST_FRAMES if values <= _LARGEST_PAGED else min(len(self.times), MOST_FRAMES)
+
+    @property
+    def error_model(self) -> ErrorModel:
+        system, coarsest = self.program.system, coarsest_level(self)
+        return ErrorModel(
+            coarsest, undamped_waves=system.structure.has_undamped_waves, limited=system.limited
+        )
+
+    @property
+    def suits_lanes(self) -> bool:
+        program, system = self.program, self.program.system
+        same_steps = program.breaks is None and program.design.event is None
+        plain = program.semidiscrete is system and (
+            system.rules is None or system.rules.layout is None
+        )
+        paper = METHODS[program.design.method].error_order is None
+        return same_steps and plain and paper and program.solver == "sweep"
+
+    def state_from(self, previous: Solution) -> Any:
+        return previous._state_on(self.nodes).T[saved_rows(self.problem._form, previous)]
+
+    def suited_to(
+        self, params: Any, varied: Collection[Any] = (), alone: bool = False
+    ) -> "LinePlan":
+        """Return the plan whose elements have their edges where these parameters put the jumps.
+
+        Those that are traced or `varied` have no one value, and so must not move any.
+        """
+        if self.degree == 1 or not self.seams.move:
+            return self
+        known, traced = known_values(self.problem.parameters, params)
+        with jax.core.eval_context():
+            if moving := self.seams.moved_by([*traced, *varied]):
+                names = "the parameters" if None in moving else quoted(moving)
+                raise ProblemError(
+                    f"order: at order {self.options.order} the elements end where the data jump "
+                    f"or kink, so {names}, which moves such a place, cannot be traced, swept or "
+                    "fitted. Use order 2."
+                )
+            differ = self.seams.differ_at(known)
+        return self.replanned(known) if differ else self
+
+    def _with_rules(self, params: Any) -> tuple[RuntimeArgs, bool]:
+        """Return the numbers with the rules for concrete parameters, and whether those suffice."""
+        space, numbers = self.program.space, self.numbers
+        assert isinstance(space, LineSpace)
+        live = [r for r in (space.system.rules, space.start) if r and r.live]
+        if not live:
+            return numbers, True
+        key, kept = (
+            [np.asarray(a).tobytes() for a in jax.tree.leaves(params)],
+            self.cache.get("rules"),
+        )
+        if kept is None or kept[0] != key:
+            rules = {name: a for r in live for name, a in r.now(params, self.nodes).items()}
+            enough = all(rules[f"{r.name} doubt"][0] <= 1 for r in live)
+            kept = self.cache["rules"] = key, numbers.mesh | rules, enough
+        return numbers._replace(mesh=kept[1]), kept[2]
+
+    def covers(self, params: Any) -> bool:
+        return self._with_rules(params)[1]
+
+    def numbers_for(self, params: Any) -> RuntimeArgs:
+        return self._with_rules(params)[0]
+
+    def in_slots(self, numbers: RuntimeArgs) -> RuntimeArgs:
+        if not self.slots:
+            return numbers
+        periodic = self.problem._form.periodic
+        mesh, values = in_slots(numbers.mesh, numbers.values, self.slots, periodic)
+        return numbers._replace(mesh=mesh, values=values)
+
+    def reported(self, outcome: Outcome, program: Program, params: Any, state: State) -> Outcome:
+        """Drop the idle slots, and say if a fixed step has failed for a singular matrix."""
+        count = len(self.nodes)
+        u, u_end = jax.device_put((outcome.u[:, :count], outcome.u_end[:count]))
+        outcome = outcome._replace(u=u, u_end=u_end)
+        # Without the fallback for bad pivots the run is tried again anyway.
+        if self.options.dt and program is self.program and int(outcome.status) == Status.NOT_FINITE:
+            data = program.system.data(params, self.numbers_for(params).mesh)
+            test = jax.jit(partial(_is_singular, program.semidiscrete.equations))
+            if test((data, state.t + state.h, state.carry.u), state.h):
+                return outcome._replace(status=jnp.int32(Status.SINGULAR))
+        return outcome
+
+    def on_cells(self, edges: Axes, given: Options) -> "LinePlan":
+        grid = nodes_of(edges[0], self.degree, self.problem._form.power)
+        same = np.array_equal(edges[0], self.nodes[:: self.degree])
+        problem = self.problem if same else for_any_grid(self)
+        return self.remake(problem, given.but(grid=grid), [self.seams.params])
+
+    def beside(self, main: "LinePlan", params: Any, traced: bool) -> "LinePlan":
+        return replace(self, slots=len(main.nodes)) if fits_into(self, main) else self
+
+    def comparable_at_start(self, jumped: Any) -> Any:
+        return comparable_at_start(self, jumped | self.seams.start_jumps)
+
+
+def _is_singular(rows: Equations, at: tuple[Any, ...], h: Any) -> Any:
+    """Say whether an implicit Euler step has finite equations, but no finite solution."""
+    rhs, matrix = rows.residual(*at), shifted_jacobian(rows, 1 / h, *at)
+    finite = jnp.stack([jnp.abs(part).max() for part in jax.tree.leaves((rhs, matrix))]) < 1e30
+    change = rows.factored(matrix, solver="pivoted")[0].apply(rhs, False)
+    return finite.all() & ~jnp.isfinite(change).all()

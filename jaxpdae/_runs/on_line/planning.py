@@ -1,0 +1,149 @@
+"""Discretising a problem on a line: its system, its nodes, and the method that suits them."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._compiler.devices import default_solver
+from ..._convection import convection_choices
+from ..._errors import ProblemError
+from ..._nodes import make_axes
+from ..._problem.form import Form
+from ..._problem.problem import Problem
+from ..._space.averaging import Averaging
+from ..._space.border import whole_system
+from ..._space.freedom import initial_freedom
+from ..._space.grid import Mesh, make_mesh
+from ..._space.pseudo_time import relaxing
+from ..._space.slots import TAIL
+from ..._space.survey import (
+    averaging_of_equations,
+    averaging_of_start,
+    survey_space,
+)
+from ..._space.system import System, system_for
+from ..._stepping.methods import METHODS, choose_method
+from ..grids import grid_for
+from ..memory import check_memory
+from ..options import (
+    DEFAULTS,
+    MAX_OUTPUT,
+    Options,
+)
+from ..planning import Discretised, Request, Scheme
+from .exact import errors_on_line
+from .high_order import objection, on_elements, seams_of
+from .plan import LinePlan, needed_bytes
+from .space import LineSpace
+from .start import averaged_fields, given_rows
+from .steady import Steadiness
+
+
+def checked_system(problem: Problem, options: Options, continued: bool = False) -> System:
+    form, method = problem._form, options.method
+    paper = method in METHODS and METHODS[method].error_order is None
+    system = default_system(problem, options.convection, paper)
+    if system.closure.complaints:
+        choose_method(system, method)  # as too high an index may be the cause
+        raise ProblemError(f"{form.source}, [boundary]: " + "\n  ".join(system.closure.complaints))
+    choose_method(whole_system(system), method)
+    if not continued and (complaint := start_complaint(system)):
+        raise ProblemError(f"{form.source}, [initial]: {complaint}")
+    return system
+
+
+def default_system(problem: Problem, convection: Any, paper: bool) -> System:
+    form = problem._form
+    if form.timeless:
+        with jax.core.eval_context():
+            form = relaxing(form, problem.parameters)
+    choices = convection_choices(convection, form.declared + form.scalars.declared)
+    choices = tuple(choices[i] for i in form.numbers or range(form.declared))
+    return system_for(
+        form, problem.parameters, choices + tuple(choices[j] for j in form.helpers), paper
+    )
+
+
+def start_complaint(system: System) -> str | None:
+    complaint = initial_freedom(system, system.form.initial).complaint
+    if complaint or not system.form.scalars.names:
+        return complaint
+    return whole_system(system).structure.complaint(given_rows(system.form))
+
+
+def _rules(
+    system: System, params: Any, nodes: np.ndarray, times: tuple[float, ...], fresh: bool
+) -> tuple[System, Averaging | None, Mesh]:
+    """Settle how the equations' data and the initial values are integrated over the cells."""
+    form, defaults, start = system.original, system.defaults, None
+    mesh: Mesh = {}
+    if system.structure.spatial.any():
+        rules, mesh = survey_space(averaging_of_equations(form, times), params, nodes)
+        system = system.averaged_by(rules)
+    if fresh and (fields := averaged_fields(system)):
+        start, more = survey_space(averaging_of_start(form, defaults, fields), params, nodes)
+        mesh |= more
+    return system, start, mesh
+
+
+def _check_size(form: Form, frames: int, nodes: int) -> None:
+    values = frames * nodes * len(form.columns)
+    if values > MAX_OUTPUT:
+        raise ProblemError(
+            f"the output would hold {values:.3g} numbers, over the limit of "
+            f"{MAX_OUTPUT:.0e}. Ask for fewer times, or a coarser grid."
+        )
+    check_memory([nodes - 1], frames, needed_bytes(form, nodes, frames))
+
+
+def _discretised(request: Request) -> Discretised:
+    problem, options, params = request.problem, request.options, request.sets[0]
+    form, fresh = problem._form, options.initial is None
+    grid = grid_for(problem, request.given)
+    if isinstance(grid, int):  # before its nodes take their memory
+        _check_size(form, len(request.times), grid + 1)
+    (nodes,) = make_axes(form, grid)
+    _check_size(form, len(request.times), len(nodes))
+    system = checked_system(problem, options, not fresh)
+    whole = whole_system(system)
+    method, dt = choose_method(whole, options.method), options.dt
+    if dt is None and METHODS[method].error_order is None:
+        dt = (form.t[1] - form.t[0]) / (2 * (len(nodes) - 1))
+    probes = (*np.linspace(*form.t, 3).tolist(), *request.switching_times[:4].tolist())
+    seams, order = seams_of(system, params, probes), int(options.order or 2)
+    if order == 2:
+        system, averaging, rules = _rules(system, params, nodes, probes, fresh)
+    elif cause := objection(system, options):
+        raise ProblemError(f"order: {order} is not possible, as {cause}. Use order 2.")
+    else:
+        system, nodes, averaging, rules = on_elements(system, order, nodes, seams, probes)
+    # The estimate's coarser grids can share the program, unless something would see idle slots.
+    shares = options.estimate and order == 2 and dt is None and options.event is None
+    shares = shares and len(form.columns) == form.size and not (form.table_names or options.steady)
+    if shares and not form.periodic and len(nodes) > TAIL:
+        system, rules = system.with_slots(), rules | {"last": np.array(len(nodes) - 1)}
+    steady = Steadiness(form.timeless, bool(form.guess)) if options.steady else None
+    return Discretised(
+        kind=partial(LinePlan, seams=seams),
+        space=LineSpace(system, averaging, steady),
+        axes=(nodes,),
+        mesh={name: np.asarray(a, float) for name, a in (make_mesh(form, nodes) | rules).items()},
+        method=method,
+        solver=default_solver() if options.linear_solver == "auto" else options.linear_solver,
+        order=order,
+        dt=dt,
+        rtol=1e-6,
+        time_index=whole.traits.index,
+        work=len(nodes) * form.size * METHODS[method].cost,
+        on_disk=True,
+    )
+
+
+LINE = Scheme(
+    default_times=lambda *_: DEFAULTS.times,
+    discretised=_discretised,
+    exact_errors=errors_on_line,
+    adapts=True,
+)

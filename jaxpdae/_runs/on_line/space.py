@@ -1,0 +1,137 @@
+"""A problem on a line, as the `Space` of a program."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._compiler.disk_cache import DiskCachedJit
+from ..._compiler.loop_primitives import in_groups
+from ..._graph.nodes import Node
+from ..._problem.form import Form
+from ..._problem.vectors import Side
+from ..._semidiscrete import Data
+from ..._space.averaging import Averaging
+from ..._space.border import whole_system
+from ..._space.slots import as_shown, filled
+from ..._space.system import System
+from ..._stepping.driver import Inputs, Loop
+from ..._stepping.initial import consistent
+from ..._stepping.methods import METHODS
+from ..._stepping.scales import starting_sizes
+from ..._stepping.step import Method
+from ..records import InitialState, Measures, Outcome, RuntimeArgs, StaticConfig
+from ..space import Differentiable, Ended
+from . import checks
+from .ending import LineEnding
+from .finish import finished
+from .outputs import read_at_nodes, read_where_sampled
+from .start import initial_state
+from .steady import Steadiness, settled
+
+
+@dataclass(frozen=True)
+class LineSpace:
+    system: System
+    start: Averaging | None  # of the initial values
+    steady: Steadiness | None
+
+    vectors = ()
+    has_small_arrays = True
+
+    @property
+    def form(self) -> Form:
+        return self.system.form
+
+    @property
+    def defaults(self) -> Any:
+        return self.system.defaults
+
+    @property
+    def semidiscrete(self) -> Any:
+        return whole_system(self.system, self.steady is not None)
+
+    @property
+    def autonomous(self) -> bool:
+        return self.semidiscrete.traits.autonomous
+
+    @property
+    def limited(self) -> bool:
+        return self.system.limited
+
+    @property
+    def pivots_are_likely_good(self) -> bool:
+        """A beam with index 2 at a clamped end has a zero pivot there."""
+        return not (self.system.structure.has_undamped_waves and self.system.index == 2)
+
+    def method(self, name: str) -> Method:
+        return METHODS[name]
+
+    def restore(self, solver: str) -> Callable[[Data, Any, Array], Array]:
+        whole = self.semidiscrete
+        return consistent(whole, frozenset(range(whole.size)), solver)
+
+    def read(
+        self, data: Data, t: Array, state: Array, roots: Sequence[Node], side: Side | None
+    ) -> list[Array]:
+        return read_where_sampled(self.system, data, t, state, roots, side)
+
+    def value_at_nodes(self, data: Data, t: Array, state: Array, root: Node) -> Array:
+        return read_at_nodes(self.system, data, t, state, [root], None)[0]
+
+    def fields_at_nodes(self, data: Data, t: Array, state: Array) -> tuple[Any, Array]:
+        return data.mesh["nodes"], self.system.at_nodes(state[: self.form.declared])
+
+    def begin(self, params: Any, numbers: RuntimeArgs, design: StaticConfig) -> InitialState:
+        data, start = self.system.data(params, numbers.mesh), numbers.start
+        if self.start:
+            data = data._replace(mesh=self.start.completed(params, data.mesh))
+        u0, corrections = initial_state(self.system, design.solver)(data, start, numbers.values)
+        u0 = filled(data.mesh, u0)
+        fixed, u = lax.stop_gradient((data, as_shown(data.mesh, u0)))
+        fixed, span = fixed._replace(sizes=starting_sizes(u)), numbers.times[-1] - start
+        t, span = lax.stop_gradient((start, span))
+        status = in_groups(partial(checks.status_at_start, self.system, fixed, t, u, span))
+        rules = {name: array for name, array in data.mesh.items() if name not in numbers.mesh}
+        return InitialState(rules, u0, corrections, status)
+
+    def measures(
+        self, data: Data, numbers: RuntimeArgs, begun: InitialState, longest: Array
+    ) -> Measures:
+        u, span = lax.stop_gradient(begun.u0), numbers.times[-1] - numbers.start
+        sizes = starting_sizes(u)
+        # A density that drifts in a field keeps its sign only if its smallest values count.
+        least = jnp.maximum(u.min(axis=1), jnp.finfo(u.dtype).eps * sizes)
+        densities = np.pad(self.system.densities, (0, len(u) - self.system.size))
+        least = jnp.where(densities & (u.min(axis=1) > 0), least, 0)
+        atol = jnp.where(numbers.atol > 0, numbers.atol, 1e-2 * numbers.rtol * least)
+        first = span * numbers.rtol**0.25
+        return Measures(jnp.ptp(begun.u0, axis=1), sizes, atol[:, None], first, longest)
+
+    def settled(
+        self,
+        loop: Loop,
+        design: StaticConfig,
+        inputs_for: Callable[[InitialState], Inputs],
+        numbers: RuntimeArgs,
+        begun: InitialState,
+        run: Differentiable | None,
+    ) -> Ended:
+        assert self.steady is not None
+        how = (self.steady, loop, design.solver, inputs_for)
+        return settled(self.system, *how, numbers, begun, run)
+
+    def finish(self, design: StaticConfig, run: Ended) -> Outcome:
+        return finished(self.system, design.breaks, run)
+
+    def ending(
+        self,
+        design: StaticConfig,
+        compiled: Callable[[Callable[..., Any]], DiskCachedJit],
+        ended: Callable[..., Ended],
+    ) -> LineEnding:
+        return LineEnding(self.system, design, compiled, ended)

@@ -1,0 +1,57 @@
+"""The steady state of a problem on a line, as the end of its evolution."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..._space.border import whole_system
+from ..._space.system import System
+from ..._stepping.driver import Inputs, Loop
+from ..._stepping.status import Status
+from ..._stepping.steady import steady_result, steady_state
+from ..diagnostics import flag_score
+from ..records import InitialState, RuntimeArgs
+from ..space import Differentiable, Ended
+from .start import stated_state
+
+
+class Steadiness(NamedTuple):
+    """How a steady state is found."""
+
+    timeless: bool  # the problem has no t, so any evolution is a made-up one
+    guessed: bool  # the user has given a guess
+
+
+def settled(
+    system: System,
+    steadiness: Steadiness,
+    loop: Loop,
+    solver: str,
+    inputs_for: Callable[[InitialState], Inputs],
+    numbers: RuntimeArgs,
+    begun: InitialState,
+    run: Differentiable | None,
+) -> Ended:
+    (timeless, guessed), inputs, flags = steadiness, inputs_for(begun), {}
+    if timeless and not system.structure.differential.any():
+        # Nothing evolves, so the consistent state is the steady one.
+        status = jnp.where(begun.status == Status.RUNNING, Status.OK, Status.NO_STEADY_STATE)
+        result = steady_result(begun.u0, numbers.times[-1], status)
+    else:
+        guess = None
+        if timeless:
+            guess, run = lax.stop_gradient(stated_state(system, inputs.data, numbers.start)), None
+            begun = begun._replace(u0=jnp.where(jnp.isfinite(begun.u0), begun.u0, guess))
+            inputs = inputs_for(begun)
+        how = (guess, timeless and guessed, run)
+        found = steady_state(whole_system(system, True), loop, solver, inputs, *how)
+        result, flags = found.result, {"unstable": found.unstable}
+        if timeless:
+            flags |= {"one of many": found.neutral, "by Newton": found.by_newton}
+    # The checks look at the steady state alone, as the way there is of no interest.
+    corrections = begun.corrections * jnp.array([[not timeless], [False]], float)
+    begun = begun._replace(u0=result.u, corrections=corrections)
+    scores = {name: flag_score(flag) for name, flag in flags.items()}
+    return Ended(numbers, inputs.data, begun, result, scores)
