@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from boxes import plate
 from problems import compilations, make
 
 import jaxpdae
@@ -63,3 +64,12 @@ def test_a_traced_run_looks_for_inflow_in_every_frame():
     problem = make("u", [equation], ["u = 0"], initial={"u": "x"}, parameters={"a": 0.0})
     status = jax.jit(lambda a: jaxpdae.solve(problem, {"a": a}, grid=10, times=1001).status)
     assert (status(0.5), status(2.0)) == (jaxpdae.Status.OK, jaxpdae.Status.INFLOW)
+
+
+def test_a_box_compiles_its_steps_once_for_any_number_of_frames():
+    problem = plate("dt(T) = -k*T", {"all": []}, start="1 + 0*x", end=1)
+    jaxpdae.solve(problem, grid=4, times=2)
+    with compilations() as found:
+        solution = jaxpdae.solve(problem, grid=4, times=200)
+    assert "jit(_finish)" in found and not {"jit(_first)", "jit(_advance)"} & {*found}
+    assert np.abs(solution["T"] - np.exp(-solution.t)[:, None, None]).max() < 1e-4

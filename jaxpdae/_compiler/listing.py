@@ -13,14 +13,13 @@ _ELEMENTWISE = frozenset(
     sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
 )
 
-PLAIN = frozenset(
-    """abs add add_any and argmax argmin atan atan2 broadcast_in_dim checkpoint clamp complex
-    concatenate cond conj convert_element_type copy cos cosh custom_jvp_call custom_linear_solve
-    div dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt imag
-    integer_pow iota is_finite jaxpdae_join jaxpdae_loop jaxpdae_nodewise jaxpdae_window jit le
-    log log1p logistic lt max min mul ne neg not optimization_barrier or pad pow real reduce rem
-    remat2 reshape rev rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh transpose unstack while""".split()
+_UNTRIED_IN_A_KERNEL = frozenset("acos acosh asin asinh atanh cbrt ceil exp2 round xor".split())
+
+PLAIN = (_ELEMENTWISE - _UNTRIED_IN_A_KERNEL) | frozenset(
+    """argmax argmin broadcast_in_dim checkpoint concatenate cond custom_jvp_call
+    custom_linear_solve dynamic_slice dynamic_update_slice gather iota jaxpdae_join
+    jaxpdae_loop jaxpdae_nodewise jaxpdae_window jit optimization_barrier pad reduce
+    remat2 reshape rev scan slice split squeeze stack transpose unstack while""".split()
 )
 """Operations that can be part of one kernel."""
 

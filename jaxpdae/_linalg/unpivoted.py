@@ -43,9 +43,13 @@ def _read(values: Array, names: Sequence[K], k: Array, axis: int) -> dict[K, Arr
     return {name: entry(e) for e, name in enumerate(names)}
 
 
+_WRITTEN_AT_ONCE = 8
+"""XLA:CPU fuses a stack of no more values than this with the write that follows it."""
+
+
 def _write(out: Array, values: Sequence[Array], k: Array, axis: int) -> Array:
-    for e in range(0, len(values), 8):
-        node = jnp.expand_dims(jnp.stack(values[e : e + 8]), axis)
+    for e in range(0, len(values), _WRITTEN_AT_ONCE):
+        node = jnp.expand_dims(jnp.stack(values[e : e + _WRITTEN_AT_ONCE]), axis)
         at = [*((e, k) if axis else (k, e)), *[0] * values[0].ndim]
         out = lax.dynamic_update_slice(out, node, at, allow_negative_indices=False)
     return out

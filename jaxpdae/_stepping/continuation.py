@@ -18,8 +18,9 @@ from jax import Array, lax
 from .._semidiscrete import Data, Matrix, Steppable
 from .newton import rounding_defect
 from .scales import own_sizes, starting_sizes
+from .stability import DISTURBANCE, stability_of
 
-_MOST_STEPS, _DISTURBANCE, _NEARBY = 200, 1e-3, 3e-2
+_MOST_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +132,7 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
 
     def phase(before: _Search, again: Array) -> tuple[_Search, _Search]:
         sizes = jnp.where(again, _final_sizes(how, before), before.peaks)
-        u = before.u + again * _DISTURBANCE * how.system.in_use(data, sizes[:, None] * shape)
+        u = before.u + again * DISTURBANCE * how.system.in_use(data, sizes[:, None] * shape)
         first = blank._replace(u=u, peaks=sizes, step=jnp.where(again, step, short))
         limit = jnp.where(again & ~before.settled, 0, _MOST_STEPS)
         last = lax.while_loop(
@@ -149,9 +150,7 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
     first, second = (jax.tree.map(lambda a, k=k: a[k], both) for k in (0, -1))
     gap = jnp.abs(how.system.in_use(data, second.u - first.u)).max(axis=1)
     apart = jnp.max(gap / _final_sizes(how, first))
-    unstable = first.settled & ~(second.settled & (apart < _NEARBY))
-    rounding = 2000 * float(jnp.finfo(start.dtype).eps)
-    neutral = first.settled & ~unstable & (apart > max(_DISTURBANCE / 100, rounding))
+    unstable, neutral = stability_of(first.settled, second.settled, apart)
     return Found(
         first.u,
         jnp.array([first.settled, unstable, neutral, first.steps, first.rejected], start.dtype),

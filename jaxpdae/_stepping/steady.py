@@ -3,12 +3,8 @@
 Newton's method alone finds any root, a negative concentration as gladly as the true one, and it
 cannot know the totals of a closed system. The evolution knows both, and it is cheap, since steps
 grow without bound as it settles. So the run goes on over spans that are each eight times longer,
-until the residual is mere rounding error. Then it is disturbed a little, and run again:
-
-- If it comes back, the state is *isolated*, and the implicit function theorem gives derivatives.
-- If it settles nearby, the state is *neutral*: it depends on the way there, as a closed system's
-  does on its totals, and so the derivatives are those of the evolution.
-- Otherwise it is *unstable*.
+until the residual is mere rounding error. Then it is disturbed a little and run again, which shows
+its `stability`.
 """
 
 from typing import Any, NamedTuple
@@ -25,11 +21,10 @@ from .driver import Inputs, Loop
 from .initial import consistent
 from .newton import find_root, rounding_noise
 from .scales import own_sizes
+from .stability import DISTURBANCE, stability_of
 from .status import Status
 
 _GROWTH, _ROUNDS, _MOST_STEPS = 8.0, 32, 30_000
-_DISTURBANCE, _NEARBY = 1e-3, 3e-2
-"""As shares of each row's size."""
 
 
 class _Evolution(NamedTuple):
@@ -121,7 +116,7 @@ def _evolved(
         failed = result.counts[0] != Status.OK
         # What grows for ever would in the end bury its source in its own rounding.
         at_rest = _is_at_rest(system, inputs, jacobian, result.u, end, sizes)
-        at_rest &= change < _DISTURBANCE
+        at_rest &= change < DISTURBANCE
         settled = ~failed & (at_rest | (still & system.traits.autonomous))
         steps = now.steps + result.counts[1]
         return _Evolution(
@@ -142,7 +137,7 @@ def _evolved_twice(system: Semidiscrete, loop: Loop, solver: str, inputs: Inputs
         t = start if system.traits.autonomous else before.t
         vanished = _peaks(before.u) < _eps(u) ** 0.75 * before.sizes
         scale = jnp.abs(before.u) + (vanished * before.sizes)[:, None]
-        moved = before.u + _DISTURBANCE * scale * shape
+        moved = before.u + DISTURBANCE * scale * shape
         moved = jnp.where(again, make_consistent(inputs.data, t, moved), before.u)
         failed = jnp.where(again, ~before.settled, inputs.status != Status.RUNNING)
         step_limit = jnp.where(again, 10 * before.steps + 2000, _MOST_STEPS)
@@ -182,8 +177,7 @@ def steady_state(
     """
     first, second = _evolved_twice(system, loop, solver, lax.stop_gradient(inputs))
     apart = jnp.max(_peaks(second.u - first.u) / first.sizes)
-    unstable = first.settled & ~(second.settled & (apart < _NEARBY))
-    neutral = first.settled & ~unstable & (apart > _DISTURBANCE / 100)
+    unstable, neutral = stability_of(first.settled, second.settled, apart)
     found, u = first.settled, first.u
     if guess is not None:
         u = jnp.where(unstable & second.settled, second.u, u)
