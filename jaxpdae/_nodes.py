@@ -1,6 +1,7 @@
 """The nodes along each axis, from a value of the option `grid`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,8 +19,8 @@ MIN_INTERVALS = 4
 DEFAULT_INTERVALS = {1: 400, 2: 64, 3: 32}
 """Along each axis, by the number of axes."""
 
-_MOST_INTERVALS = 50_000_000
-"""Along one axis. The nodes of more would fill the memory before a run's size is checked."""
+_MOST_INTERVALS = {1: 50_000_000, 2: 1_000_000, 3: 1_000_000}
+"""Along one axis. The nodes of more would take much memory before a run's size is checked."""
 
 
 def make_axes(form: Form, grid: Any) -> Axes:
@@ -29,7 +30,9 @@ def make_axes(form: Form, grid: Any) -> Axes:
     """
     gradings = form.box.gradings if form.box else (form.grading,)
     each = (grid,) if len(gradings) == 1 else _for_each_axis(grid, len(gradings))
-    return tuple(map(_nodes_along, AXES, form.spans, gradings, each))
+    return tuple(
+        map(partial(_nodes_along, _MOST_INTERVALS[len(each)]), AXES, form.spans, gradings, each)
+    )
 
 
 def _for_each_axis(grid: Any, count: int) -> Any:
@@ -47,7 +50,7 @@ def _for_each_axis(grid: Any, count: int) -> Any:
 
 
 def _nodes_along(
-    axis: str, span: tuple[float, float], grading: Callable[..., Any] | None, given: Any
+    most: int, axis: str, span: tuple[float, float], grading: Callable[..., Any] | None, given: Any
 ) -> np.ndarray:
     start, end = span
     try:
@@ -55,10 +58,10 @@ def _nodes_along(
     except (TypeError, ValueError, OverflowError):
         nodes = np.array(np.nan)
     if nodes.ndim == 0:
-        if not (MIN_INTERVALS <= nodes <= _MOST_INTERVALS and nodes == int(nodes)):
+        if not (MIN_INTERVALS <= nodes <= most and nodes == int(nodes)):
             raise ProblemError(
                 f"grid: expected a whole number of intervals from {MIN_INTERVALS} to "
-                f"{_MOST_INTERVALS:,} along {axis}, or an array of nodes, not {given!r:.40}."
+                f"{most:,} along {axis}, or an array of nodes, not {given!r:.40}."
             )
         nodes = start + (end - start) * _graded(grading, int(nodes))
     if nodes.ndim != 1 or len(nodes) <= MIN_INTERVALS:

@@ -68,7 +68,9 @@ def test_a_traced_run_looks_for_inflow_in_every_frame():
 
 def test_a_box_compiles_its_steps_once_for_any_number_of_frames():
     problem = plate("dt(T) = -k*T", {"all": []}, start="1 + 0*x", end=1)
-    jaxpdae.solve(problem, grid=4, times=2)
+    with compilations() as first:
+        jaxpdae.solve(problem, grid=4, times=2)
+    assert [first.count(f"jit(_{name})") for name in ("first", "advance", "finish")] == [1, 1, 1]
     with compilations() as found:
         solution = jaxpdae.solve(problem, grid=4, times=200)
     assert "jit(_finish)" in found and not {"jit(_first)", "jit(_advance)"} & {*found}

@@ -5,6 +5,7 @@ fixed only up to a constant. Its equation sets that field's mean to zero, and it
 own equation as an even source, which takes up what the sampled data lack to balance.
 """
 
+from collections.abc import Iterable
 from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any
@@ -86,6 +87,10 @@ class GeneralSystem:
         in_own = all(use.row == j for j in roles.rows for use in roles.held_by(j) if use.rate)
         mixed = any(use.axes for use in self._rates) or any("dt" in one.root.uses for one in rules)
         return in_own and not mixed and roles.index < 2
+
+    def kept_rows(self, known: Iterable[int]) -> frozenset[int]:
+        """Return those of the `known` rows that a consistent state keeps. Others are guesses."""
+        return frozenset(known) & {*self.roles.evolving, *(use.row for use in self._rates)}
 
     def start_equations(self, given: frozenset[int]) -> tuple[Equations | None, int]:
         """Hold the evolving rows, and solve for the others: unless settling steps do it all."""

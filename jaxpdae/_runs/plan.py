@@ -2,8 +2,9 @@
 
 Planning checks the options, discretises the problem and chooses a method. Its result is a
 `Plan`: a program that JAX can trace, and the arguments that may change without compiling that
-again. Solving, estimating, sweeping and fitting use nothing else, so they need not know the
-number of axes. Each scheme has a subclass for the answers that depend on it.
+again. Each scheme has a subclass for the answers that depend on it, so solving, estimating,
+sweeping and fitting need not know the number of axes. Only the moving of nodes for `tol`, and the
+explanation of a failure, know a `LinePlan`.
 """
 
 from abc import ABC, abstractmethod

@@ -32,7 +32,8 @@ from .solution import Axes, Solution
 from .space import Space
 
 WORK_A_SLICE = 32_000_000
-"""Unknowns times solves between two returns to Python, which shows progress and hears Ctrl-C."""
+"""The product of unknowns and linear solves after which a run returns to Python, which shows
+progress and hears Ctrl-C."""
 
 _PLANS_KEPT = 8
 
@@ -53,7 +54,7 @@ class Request(NamedTuple):
 class Discretised(NamedTuple):
     """A scheme's answer."""
 
-    kind: Callable[..., Plan]  # makes its plan from the fields that all plans have
+    new_plan: Callable[..., Plan]  # its subclass, given the fields that all plans have
     space: Space
     axes: Axes
     mesh: Mesh
@@ -63,7 +64,7 @@ class Discretised(NamedTuple):
     dt: float | None
     rtol: float  # by default, in float64
     time_index: int
-    work: int  # unknowns times solves, in one step
+    work: int  # of one step, counted as in WORK_A_SLICE
     taped_steps: int | None = None  # that a derivative may take, unless `max_steps` is stated
     on_disk: bool = False  # whether the programs depend on nothing but their recipe
 
@@ -151,8 +152,8 @@ def _planned(
         design = _with_fixed_steps(design, found, (times[-1] - start) / dt, count, knots, budget)
         rtol = 1e-10 if in_double() else 1e-5  # for Newton's method within a step
     else:
-        # A few breaks hardly count against the limit, and leave the program as it is.
-        more = len(knots.times) * (len(knots.times) > design.max_steps // 10)
+        # Each break takes a step. The limit shapes the program, so it is raised only for many.
+        more = len(knots.times) if len(knots.times) > design.max_steps // 10 else 0
         taped = None if _is_stated("max_steps", problem, given) else found.taped_steps
         design = design._replace(max_steps=design.max_steps + more, taped_steps=taped)
         rtol = options.rtol or (found.rtol if in_double() else 1e-3)
@@ -167,7 +168,7 @@ def _planned(
     options = options.but(method=found.method, dt=dt, rtol=None if dt else rtol, order=found.order)
     numbers = RuntimeArgs(*arrays, None)  # type: ignore[call-arg]
     remake = partial(make_plan, scheme)
-    return found.kind(
+    return found.new_plan(
         problem, options, cache[key], numbers, found.axes, times, budget, given, remake
     )
 

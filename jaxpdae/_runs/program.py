@@ -27,7 +27,7 @@ PIVOTS_IN_DOUBT = (Status.NOT_FINITE, Status.INITIAL_VALUES)
 _MOST_STEPS_CHECKED = 1_000_000
 
 _LOOKS_AT_DATA = 10
-"""The fewest steps of a run whose data vary in time, whatever their marks say."""
+"""The fewest steps of a run whose data vary in time, even if they show no jump or peak."""
 
 
 class Program:
@@ -87,7 +87,7 @@ class Program:
     def without_fallback(self) -> "Program":
         """The same run without the fallback for bad pivots, to be tried first."""
         # A steady state's matrix has no mass in it, and is too often in need of pivots.
-        if self.solver != "sweep" or self.design.steady or not self.space.pivots_are_likely_good:
+        if self.solver != "sweep" or self.design.steady or not self.space.can_spare_fallback:
             return self
         return Program(self.space, self.design._replace(solver=NO_PIVOT_FALLBACK), self.recipe)
 
@@ -140,7 +140,7 @@ class Program:
         params = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), params)
         begun, inputs_for = self.begin(params, numbers), partial(self.inputs, params, numbers)
         if self.design.steady:
-            ended = self.space.settled(self.loop, self.design, inputs_for, numbers, begun, run)
+            ended = self.space.steady_state(self.loop, self.design, inputs_for, numbers, begun, run)
             return self.space.finish(
                 self.design, ended if diagnose else ended._replace(scores=None)
             )
@@ -168,7 +168,10 @@ class Program:
         return self.design.sampling is not None and self.design.max_steps <= _MOST_STEPS_CHECKED
 
     def unseen(self, params: Any, numbers: RuntimeArgs, knots: Any) -> Any:
-        """Return the score for data that fixed steps miss; in NumPy if `knots` is."""
+        """Return a score, above 1 if the data change between fixed steps, and when.
+
+        If `knots` is a NumPy array, NumPy does the work, and nothing is compiled.
+        """
         sampling, count = self.design.sampling, self.design.max_steps
         assert sampling is not None
         xp = np if isinstance(knots, np.ndarray) else jnp

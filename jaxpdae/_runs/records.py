@@ -48,7 +48,7 @@ class RuntimeArgs(NamedTuple):
 class InitialState(NamedTuple):
     """What a run works out before its first step."""
 
-    rules: Mesh  # what the parameters add to the mesh
+    rules: Mesh  # what the parameters add to the mesh: quadrature rules, or means of the data
     u0: Array
     corrections: Array  # (2, rows), how far the given values were moved: inside, and on the sides
     status: Any
@@ -64,7 +64,7 @@ class Measures(NamedTuple):
     sizes: Array
     atol: Array
     dt: Array  # the fixed step, or the first one to try
-    longest: Array  # step
+    longest: Array  # the longest step that is allowed
 
 
 class SliceArgs(NamedTuple):
@@ -77,7 +77,7 @@ class SliceArgs(NamedTuple):
     due: Any  # the times of the frames, padded by infinities
     budget: Any  # of steps in a slice
     unseen: Any  # the score for data that fixed steps miss
-    of_ending: Any
+    of_ending: Any  # what `Ending.given` has returned
 
 
 class Begun(NamedTuple):

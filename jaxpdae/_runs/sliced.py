@@ -27,7 +27,10 @@ _ROOM_FOR_TIMES = 4096
 
 
 def sliced(program: Program, page: int) -> "Sliced":
-    """Return what runs this program, and all that differ from it only in their numbers of steps."""
+    """Return what runs this program, and all that differ from it only in their numbers of steps.
+
+    It holds a second `Program`, which is the same but for its page and its lack of those numbers.
+    """
     design, cache = program.design, program.system.cache
     design = design._replace(
         max_steps=NO_LIMIT,
@@ -57,7 +60,7 @@ class Sliced:
         return DiskCachedJit(part, recipe, compiler_options=ONE_THREAD if self._small else {})
 
     def _inputs(self, given: SliceArgs, begun: Begun) -> Inputs:
-        inputs = self.program.inputs(begun.params, given.numbers, *begun[1:])
+        inputs = self.program.inputs(begun.params, given.numbers, begun.initial, begun.measures)
         return inputs._replace(times=given.due)
 
     def _first(self, params: Any, given: SliceArgs) -> tuple[Begun, State]:
@@ -98,9 +101,13 @@ class Sliced:
         unseen = np.zeros(2, times.dtype)
         return SliceArgs(numbers, due, np.int32(budget), unseen, self.ending.given(times))
 
-    def compile(self, params: Any, given: SliceArgs, times: Any) -> None:
-        """Compile the programs side by side. Calling them would do it too, one after another."""
-        if (key := signature((params, given))) in self._compiled_for:
+    def compile(self, params: Any, given: SliceArgs, times: Any, started: Any = None) -> None:
+        """Compile the programs side by side. Calling them would do it too, one after another.
+
+        `started` is what `first` has returned, if that has run already.
+        """
+        key = signature((params, given)), self.ending.compiles_again_for(times)
+        if key in self._compiled_for:
             return
         with compiling() as start:
 
@@ -109,9 +116,9 @@ class Sliced:
                 start(work)
                 return jax.tree.map(_stand_in, shapes)
 
-            begun, state = prepared(self.first, params, given)
-            state = prepared(self.advance, given, begun, state)
-            self.ending.prepare(prepared, given, begun, state, times)
+            begun, state = started or prepared(self.first, params, given)
+            frames = prepared(self.advance, given, begun, state).frames
+            self.ending.prepare(prepared, given, begun, state._replace(frames=frames), times)
         self._compiled_for.add(key)
 
 

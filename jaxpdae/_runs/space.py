@@ -41,6 +41,9 @@ class Ending(Protocol):
     def given(self, times: Any) -> Any:
         """Return what they need to know of the frames' times, as `SliceArgs.of_ending`."""
 
+    def compiles_again_for(self, times: Any) -> Any:
+        """Return what else of those times shapes the programs, or None."""
+
     def prepare(
         self,
         prepared: Callable[..., Any],
@@ -57,13 +60,13 @@ class Ending(Protocol):
     def storage(self, count: int, state: Array) -> Any:
         """Return an empty NumPy array for that many frames like this state."""
 
-    def foreseen(self, given: SliceArgs, begun: Begun, state: State) -> Any:
-        """Queue any work that can follow a first slice, in case that holds the whole run."""
+    def early(self, given: SliceArgs, begun: Begun, state: State) -> Any:
+        """Queue work behind the first slice, in case that is the whole run; or return None."""
 
     def outcome(
-        self, given: SliceArgs, begun: Begun, state: State, numbers: RuntimeArgs, foreseen: Any
+        self, given: SliceArgs, begun: Begun, state: State, numbers: RuntimeArgs, early: Any
     ) -> Outcome:
-        """`state` has all the frames, and `numbers` their times. `foreseen` may be None."""
+        """`state` has all the frames, and `numbers` their times. `early` is that work, if valid."""
 
 
 class Space(Protocol):
@@ -78,11 +81,11 @@ class Space(Protocol):
 
     @property
     def system(self) -> Any:
-        """The scheme's own view of the equations. Its `cache` keeps what is built for it."""
+        """The scheme's stencils, a `System` or a `BoxSystem`. Its `cache` keeps their programs."""
 
     @property
     def semidiscrete(self) -> Any:
-        """What a method steps."""
+        """Those stencils as equations for a method to step; see `_semidiscrete.py`."""
 
     @property
     def autonomous(self) -> bool: ...
@@ -102,8 +105,8 @@ class Space(Protocol):
         """
 
     @property
-    def pivots_are_likely_good(self) -> bool:
-        """Whether a run is worth trying without the fallback for bad pivots."""
+    def can_spare_fallback(self) -> bool:
+        """Whether it has a fallback for bad pivots, and a run is worth trying without that."""
 
     def method(self, name: str) -> Method: ...
 
@@ -128,7 +131,7 @@ class Space(Protocol):
     ) -> Measures:
         """Return the scales of a run whose steps are no longer than `longest`."""
 
-    def settled(
+    def steady_state(
         self,
         loop: Loop,
         design: StaticConfig,

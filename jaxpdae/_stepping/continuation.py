@@ -150,7 +150,8 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
     first, second = (jax.tree.map(lambda a, k=k: a[k], both) for k in (0, -1))
     gap = jnp.abs(how.system.in_use(data, second.u - first.u)).max(axis=1)
     apart = jnp.max(gap / _final_sizes(how, first))
-    unstable, neutral = stability_of(first.settled, second.settled, apart)
+    noise = 2000 * float(jnp.finfo(start.dtype).eps)  # about where `_attempt` stops
+    unstable, neutral = stability_of(first.settled, second.settled, apart, noise)
     return Found(
         first.u,
         jnp.array([first.settled, unstable, neutral, first.steps, first.rejected], start.dtype),

@@ -8,7 +8,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 DISTURBANCE = 1e-3
@@ -23,9 +22,14 @@ class Stability(NamedTuple):
     neutral: Array
 
 
-def stability_of(settled: Array, settled_again: Array, apart: Array) -> Stability:
-    """`apart` is how far the disturbed state has ended from the first, relative to the sizes."""
+def stability_of(settled: Array, settled_again: Array, apart: Array, noise: float = 0) -> Stability:
+    """Judge by two searches, of which the second began at the first one's end, disturbed.
+
+    Args:
+        settled: whether the first search found a steady state.
+        settled_again: whether the second did.
+        apart: how far the two ended from each other, relative to the rows' sizes.
+        noise: how far apart rounding alone may leave them.
+    """
     unstable = settled & ~(settled_again & (apart < _NEARBY))
-    # In float32, rounding alone keeps two searches apart by more than a hundredth of it.
-    returned = max(DISTURBANCE / 100, 2000 * float(jnp.finfo(apart.dtype).eps))
-    return Stability(unstable, settled & ~unstable & (apart > returned))
+    return Stability(unstable, settled & ~unstable & (apart > max(DISTURBANCE / 100, noise)))

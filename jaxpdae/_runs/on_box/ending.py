@@ -33,6 +33,9 @@ class BoxEnding:
     def given(self, times: np.ndarray) -> None:
         return None
 
+    def compiles_again_for(self, times: Any) -> int:
+        return len(times)
+
     def prepare(
         self,
         prepared: Callable[..., Any],
@@ -41,16 +44,17 @@ class BoxEnding:
         state: State,
         times: Any,
     ) -> None:
-        frames = np.broadcast_to(state.carry.u, (len(times), *state.carry.u.shape))
+        like = state.carry.u
+        frames = np.broadcast_to(np.zeros((), like.dtype), (len(times), *like.shape))
         prepared(self.finish, given, begun, state._replace(frames=frames), times)
 
     def storage(self, count: int, state: Array) -> np.ndarray:
         return np.empty((count, *state.shape), state.dtype)
 
-    def foreseen(self, given: SliceArgs, begun: Begun, state: State) -> None:
+    def early(self, given: SliceArgs, begun: Begun, state: State) -> None:
         return None
 
     def outcome(
-        self, given: SliceArgs, begun: Begun, state: State, numbers: RuntimeArgs, foreseen: Any
+        self, given: SliceArgs, begun: Begun, state: State, numbers: RuntimeArgs, early: Any
     ) -> Outcome:
         return self.finish(given, begun, state, numbers.times)

@@ -203,7 +203,7 @@ def _discretised(request: Request) -> Discretised:
     mesh |= {NODES: nodes, SETTLING: choice.settling, CELLS: np.array(choice.cells)}
     solves = _SOLVES_A_FAST_STEP if fast else _SOLVES_A_GENERAL_STEP
     return Discretised(
-        kind=partial(BoxPlan, choice=choice),
+        new_plan=partial(BoxPlan, choice=choice),
         space=BoxSpace(path, choice.explicit, problem.parameters),
         axes=nodes,
         mesh=mesh | system.mesh(nodes),

@@ -51,7 +51,7 @@ class BoxSpace:
 
     limited = False
     has_small_arrays = False
-    pivots_are_likely_good = False  # Its solvers have no fallback to spare.
+    can_spare_fallback = False
 
     @property
     def system(self) -> BoxSystem:
@@ -86,7 +86,7 @@ class BoxSpace:
         path = self.semidiscrete
         if isinstance(path, FastSystem):
             return None  # Its rate allows for constraints that jump.
-        return consistent(path, frozenset(range(path.size)), solver)
+        return consistent(path, path.kept_rows(range(path.size)), solver)
 
     def _stencils(self, data: Data, t: Array, state: Array) -> Any:
         return self.system.stencils(data, t, *self.semidiscrete.whole(data, t, state))
@@ -146,7 +146,7 @@ class BoxSpace:
             u0 = path.packed(*given)
             if not design.steady:
                 known = started_rows(system.roles) if numbers.values is None else range(path.size)
-                u0 = consistent(path, frozenset(known), design.solver)(data, t, u0)
+                u0 = consistent(path, path.kept_rows(known), design.solver)(data, t, u0)
             found = path.whole(data, t, u0)
         fields, scalars = lax.stop_gradient(found)
         fields = [fields[j] for j in range(system.form.size)]
@@ -191,7 +191,7 @@ class BoxSpace:
             longest = jnp.minimum(longest, STABLE_STEP / lax.stop_gradient(path.stiffness(data)))
         return Measures(None, sizes, atol[:, None], 1e4 * numbers.mesh[SETTLING], longest)
 
-    def settled(
+    def steady_state(
         self,
         loop: Loop,
         design: StaticConfig,

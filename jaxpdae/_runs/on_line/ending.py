@@ -60,6 +60,9 @@ class LineEnding:
         checked = times[self._checked(len(times))]
         return Page(padded(checked, self.page), np.int32(len(checked)))
 
+    def compiles_again_for(self, times: Any) -> None:
+        return None
+
     def prepare(
         self,
         prepared: Callable[..., Any],
@@ -76,14 +79,14 @@ class LineEnding:
         """In memory the frames lie as users get them, with the rows last."""
         return np.empty((count, *state.shape[::-1]), state.dtype).swapaxes(1, 2)
 
-    def foreseen(self, given: SliceArgs, begun: Begun, state: State) -> Verdict:
+    def early(self, given: SliceArgs, begun: Begun, state: State) -> Verdict:
         return self.finish(given, begun, state)
 
     def outcome(
-        self, given: SliceArgs, begun: Begun, state: State, numbers: RuntimeArgs, foreseen: Any
+        self, given: SliceArgs, begun: Begun, state: State, numbers: RuntimeArgs, early: Any
     ) -> Outcome:
         """Return `u` and `u_end` as NumPy's arrays."""
-        frames, times, verdict = state.frames, np.asarray(numbers.times), foreseen
+        frames, times, verdict = state.frames, np.asarray(numbers.times), early
         if verdict is None:
             sample = self._page_of(frames[self._checked(len(frames))])
             # Those that were not reached are NaN already.

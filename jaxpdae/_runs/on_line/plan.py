@@ -33,9 +33,14 @@ _LARGEST_PAGED = 20_000
 """Values in a state, above which a page has no room to spare."""
 
 
-def needed_bytes(form: Form, nodes: int, frames: int) -> int:
-    """Count three copies of the frames, and the stages and band matrices of a step."""
-    return 8 * nodes * len(form.columns) * (3 * frames + 60 + 30 * form.declared)
+def needed_bytes(form: Form, nodes: int, frames: int, coupled: int) -> int:
+    """Count three copies of the frames, and the stages and band matrices of a step.
+
+    Each field's equation holds `coupled` fields. For one field, and for the four of the plasma
+    model, a run was measured to take about three quarters of this.
+    """
+    states = 3 * frames + 60 + 30 * coupled
+    return states * nodes * len(form.columns) * jnp.result_type(float).itemsize
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +67,8 @@ class LinePlan(Plan):
 
     @property
     def needed_bytes(self) -> int:
-        return needed_bytes(self.problem._form, len(self.nodes), len(self.times))
+        form = self.problem._form
+        return needed_bytes(form, len(self.nodes), len(self.times), form.declared)
 
     @property
     def page(self) -> int:

@@ -95,7 +95,8 @@ def _check_size(form: Form, frames: int, nodes: int) -> None:
             f"the output would hold {values:.3g} numbers, over the limit of "
             f"{MAX_OUTPUT:.0e}. Ask for fewer times, or a coarser grid."
         )
-    check_memory([nodes - 1], frames, needed_bytes(form, nodes, frames))
+    # The coupling is not known yet, and only a run that cannot fit with the least is refused.
+    check_memory([nodes - 1], frames, needed_bytes(form, nodes, frames, coupled=1))
 
 
 def _discretised(request: Request) -> Discretised:
@@ -126,7 +127,7 @@ def _discretised(request: Request) -> Discretised:
         system, rules = system.with_slots(), rules | {"last": np.array(len(nodes) - 1)}
     steady = Steadiness(form.timeless, bool(form.guess)) if options.steady else None
     return Discretised(
-        kind=partial(LinePlan, seams=seams),
+        new_plan=partial(LinePlan, seams=seams),
         space=LineSpace(system, averaging, steady),
         axes=(nodes,),
         mesh={name: np.asarray(a, float) for name, a in (make_mesh(form, nodes) | rules).items()},

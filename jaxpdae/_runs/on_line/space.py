@@ -64,7 +64,7 @@ class LineSpace:
         return self.system.limited
 
     @property
-    def pivots_are_likely_good(self) -> bool:
+    def can_spare_fallback(self) -> bool:
         """A beam with index 2 at a clamped end has a zero pivot there."""
         return not (self.system.structure.has_undamped_waves and self.system.index == 2)
 
@@ -112,7 +112,7 @@ class LineSpace:
         first = span * numbers.rtol**0.25
         return Measures(jnp.ptp(begun.u0, axis=1), sizes, atol[:, None], first, longest)
 
-    def settled(
+    def steady_state(
         self,
         loop: Loop,
         design: StaticConfig,
