@@ -2,27 +2,27 @@
 
 import atexit
 import gc
-import os
-import signal
 import sys
 import warnings
 from typing import Any
 
-from ._cli.commands import app
-from ._cli.printing import printable
+from ._cli.signals import signals
 from ._errors import AccuracyWarning, ProblemError, SolveError
 
 
-class _Interrupted(BaseException):
-    """Stands in for KeyboardInterrupt, which the argument parser would swallow."""
+def __getattr__(name: str) -> Any:
+    """The commands are imported late, so that signals are heard meanwhile."""
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from ._cli.commands import app
 
-
-def _interrupt(*_: Any) -> None:
-    raise _Interrupted
+    return app
 
 
 def _show_warnings() -> None:
     """Print each accuracy warning as a plain line, whatever Python's warning filters say."""
+    from ._cli.printing import printable
+
     show_others = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
@@ -36,10 +36,13 @@ def _show_warnings() -> None:
 
 
 def main() -> None:
+    signals.listen()
     # Importing and tracing make many objects and little garbage, so it is looked for seldom.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    signal.signal(signal.SIGINT, _interrupt)
+    from ._cli.commands import app
+    from ._cli.printing import printable
+
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -49,9 +52,8 @@ def main() -> None:
     except (ProblemError, SolveError) as error:
         print(f"error: {printable(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, ProblemError) else 1)
-    except _Interrupted:
-        print("Interrupted.", file=sys.stderr, flush=True)
-        os._exit(130)  # without waiting for compiled work that is still in flight
+    finally:
+        signals.finish()
 
 
 if __name__ == "__main__":

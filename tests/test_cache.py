@@ -161,3 +161,31 @@ def test_a_folder_that_is_open_to_others_or_a_wrong_size_is_refused(tmp_path, mo
     monkeypatch.setenv("JAXPDAE_CACHE_MB", "1 GB")
     with pytest.raises(jaxpdae.ProblemError, match="JAXPDAE_CACHE_MB"):
         jaxpdae.enable_cache(tmp_path / "own")
+
+
+def test_an_oversize_entry_costs_no_other_its_place(tmp_path):
+    store = Store(tmp_path / "cache", 3500)
+    for age, key in enumerate("abc"):
+        store.put(key, bytes(1000))
+        os.utime(store._file(key), (age, age))
+    store.put("ours", bytes(4000))
+    by_jax = store.private_subfolder("a") / f"jit_f-{64 * '0'}-cache"
+    by_jax.write_bytes(bytes(4000))
+    store.make_room()
+    assert all(map(store.get, "abc")) and not store.get("ours") and not by_jax.exists()
+
+
+def test_where_owners_cannot_be_seen_only_the_private_folder_is_used(tmp_path, monkeypatch):
+    """As on Windows."""
+    private, shared = tmp_path / "AppData", tmp_path / "shared"
+    Store(shared, 10**6).put("a", b"another user's program")
+    monkeypatch.delenv("JAXPDAE_NO_CACHE", raising=False)
+    monkeypatch.setattr("platformdirs.user_cache_dir", lambda *names: str(Path(private, *names)))
+    monkeypatch.delattr(os, "getuid")
+    own = Store(private / "jaxpdae", 10**6)
+    own.put("a", b"mine")
+    assert own.get("a") == b"mine"
+    (private / "link").symlink_to(shared)
+    for folder in (shared, private / "link", private / ".." / "shared"):
+        with pytest.raises(jaxpdae.ProblemError, match="other users may be able to write"):
+            jaxpdae.enable_cache(folder)

@@ -200,13 +200,15 @@ def test_two_processes_over_loopback(start, tmp_path, expected):
     np.testing.assert_allclose(jaxpdae.load_sweep(tmp_path / "runs").u, expected, atol=1e-10)
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
 def test_a_stopped_sweep_resumes(start, tmp_path, how):
     slow = [*SWEEP, "--dt", "1e-5", "--out"]
     process = start(*slow, "runs")
     wait_for(tmp_path / "runs/chunk-000000.npz", process)
     process.send_signal(how)
-    finish(process, 130 if how == signal.SIGINT else -how)
+    err = finish(process, 143 if how == signal.SIGTERM else -how)[1]
+    if how == signal.SIGTERM:
+        assert "same command resumes" in err and not list(tmp_path.glob("runs/.draft*"))
     assert 0 < jaxpdae.load_sweep(tmp_path / "runs").ok.sum() < 23
     if how == signal.SIGKILL:
         finish(start(*slow, "runs"))

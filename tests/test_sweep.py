@@ -127,8 +127,10 @@ def test_folder_resumes_and_refuses_strangers(problem, tmp_path):
     first = jaxpdae.sweep(problem, values, **options)
     kept = (tmp_path / "chunk-000000.npz").stat().st_mtime_ns
     (tmp_path / "chunk-000001.npz").write_bytes(b"damaged")
-    assert jaxpdae.load_sweep(tmp_path).failures == {"running": 2}
-    np.testing.assert_array_equal(jaxpdae.sweep(problem, values, **options).u, first.u)
+    with pytest.warns(jaxpdae.AccuracyWarning, match="chunk-000001.npz: damaged"):
+        assert jaxpdae.load_sweep(tmp_path).failures == {"running": 2}
+    with pytest.warns(jaxpdae.AccuracyWarning, match="chunk-000001.npz: damaged"):
+        np.testing.assert_array_equal(jaxpdae.sweep(problem, values, **options).u, first.u)
     np.testing.assert_array_equal(jaxpdae.load_sweep(tmp_path).u, first.u)
     assert (tmp_path / "chunk-000000.npz").stat().st_mtime_ns == kept
     with pytest.raises(jaxpdae.ProblemError, match="different sweep"):

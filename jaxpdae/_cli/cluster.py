@@ -115,6 +115,8 @@ def join_hosts(
         return True
     import jax
 
+    # That service would take SIGTERM for itself, and the sweep would run on until it is killed.
+    jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         *place,
         cluster_detection_method="deactivate",

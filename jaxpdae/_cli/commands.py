@@ -1,7 +1,5 @@
 """The commands."""
 
-import sys
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -10,17 +8,16 @@ from typer import Argument, Option
 
 import jaxpdae
 
-from .._errors import ProblemError, SolveError, unknown
+from .._errors import ProblemError, unknown
 from .._files.models import model_files
-from .._files.progress import progress_bar
-from .._output.atomic import SOLUTIONS, check_writable
 from . import arguments as shared
 from .arguments import assignments, series
 from .cluster import join_hosts
 from .fit_command import fit
 from .opening import begin
-from .printing import printable, say, say_json
+from .printing import say, say_json
 from .runtime import prepare
+from .signals import signals, tell
 
 app = typer.Typer(
     add_completion=False,
@@ -70,56 +67,20 @@ def solve(
     ] = None,
     estimate: Annotated[bool, Option(help="Estimate the error, from two more grids.")] = True,
     out: Annotated[Path | None, Option(help="Save the solution (.nc, .npz or .csv).")] = None,
+    force: Annotated[
+        bool, Option("--force", help="Let --out replace a foreign or write-protected file.")
+    ] = False,
     plot: shared.Plot = None,
     float32: shared.Float32 = False,
     cache: shared.Cache = True,
 ) -> None:
     """Solve a problem once."""
     model, params, options = begin(context.params, films=True)
-    from .._runs.options import Options
-    from .._solve import solved
-    from .summary import error_summary, summary
+    from .keeping import OutFile
+    from .solving import Solving
 
-    if resume:
-        options["initial"] = previous = jaxpdae.load_solution(resume)
-        params = {n: v for n, v in previous.params.items() if n in model.parameters} | params
-    if out:
-        check_writable(out, SOLUTIONS)
-    failure, summarised = None, False
-    try:
-        with ExitStack() as bar:
-
-            def preview(so_far: "jaxpdae.Solution") -> None:
-                nonlocal summarised
-                bar.close()
-                print(printable(summary(model, so_far)), flush=True)
-                summarised = True
-
-            show = bar.enter_context(progress_bar("solve", 1.0))
-            given = Options.of(options).but(estimate=estimate)
-            solution = solved(model, given, params, True, show, preview)
-    except SolveError as error:
-        solution, failure = error.solution, error
-    except BaseException as interruption:
-        if out and (so_far := getattr(interruption, "solution", None)) is not None:
-            so_far.save(out)
-            say(f"Saved up to t = {float(so_far.t_end):.6g}. Go on with --continue {out}.")
-            sys.stdout.flush()
-            for text in so_far.warnings:
-                print(f"warning: {printable(text)}", file=sys.stderr, flush=True)
-        raise
-    if failure is None and not summarised:
-        say(summary(model, solution))
-    if failure is None and solution.error is not None:
-        say(error_summary(solution))
-    # The frames up to a failure are worth keeping; an empty run must not replace a good file.
-    if failure is None or solution.stats["steps"] > 0:
-        if out:
-            solution.save(out)
-        if plot:
-            solution.plot(plot)
-    if failure:
-        raise failure
+    file = OutFile(out, force, resume) if out else None
+    Solving(model, file, resume).run(params, options | {"estimate": estimate}, plot)
 
 
 @app.command()
@@ -225,6 +186,9 @@ def sweep(
     if plot and len(values) > 2:
         raise ProblemError("--plot: a sweep is drawn over one or two parameters. Vary fewer.")
     product = not (zipped or table)
+    if out and reports:
+        advice = f"{out} keeps the chunks that are finished. The same command resumes the sweep."
+        signals.last_act = lambda: tell(advice)
     runs = jaxpdae.sweep(
         model,
         values,

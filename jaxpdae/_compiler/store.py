@@ -20,8 +20,17 @@ def _digest(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + b"\0" + content).digest()
 
 
+def _check_private_without_owners(folder: Path) -> None:
+    """On Windows Python sees no owners, so only the system's private folder is trusted."""
+    import platformdirs
+
+    private = Path(platformdirs.user_cache_dir()).resolve()
+    if not folder.resolve().is_relative_to(private):
+        raise PermissionError(f"outside {private}, other users may be able to write to it")
+
+
 def _others_can_change(status: os.stat_result, through: int) -> bool:
-    if not hasattr(os, "getuid"):  # On Windows the user's folders are private already.
+    if not hasattr(os, "getuid"):  # The store's place has been checked instead.
         return False
     return status.st_uid != os.getuid() or bool(status.st_mode & through)
 
@@ -33,7 +42,9 @@ class Store:
     """
 
     def __init__(self, folder: Path, most_bytes: int) -> None:
-        """Raises `PermissionError` for a folder that is open to others."""
+        """Raises `PermissionError` for a folder that is open to others, or may be."""
+        if not hasattr(os, "getuid"):
+            _check_private_without_owners(folder)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if _others_can_change(folder.stat(), stat.S_IWOTH):
             raise PermissionError("other users can write to it")
@@ -72,6 +83,8 @@ class Store:
         return content
 
     def put(self, key: str, content: bytes) -> None:
+        if _DIGEST + len(content) > self.most_bytes:
+            return
         with suppress(OSError):
             handle, draft = tempfile.mkstemp(".program", ".draft-", self.folder)
             try:
@@ -83,7 +96,10 @@ class Store:
         self.make_room()
 
     def make_room(self) -> None:
-        """Delete the entries that have gone unused for longest, until the rest fit."""
+        """Keep the entries that fit, from the last used backwards, and delete the others.
+
+        One that does not fit takes no room, so it costs no older entry its place.
+        """
         entries = []
         subfolders = (path for path in self.folder.glob(_SUBFOLDERS) if not path.is_symlink())
         for folder in (self.folder, *subfolders):
@@ -91,8 +107,9 @@ class Store:
                 entries += _entries(folder)
         total = 0
         for _, size, path in sorted(entries, reverse=True):
-            total += size
-            if total > self.most_bytes:
+            if total + size <= self.most_bytes:
+                total += size
+            else:
                 with suppress(OSError):
                     os.unlink(path)
 

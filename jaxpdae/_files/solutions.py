@@ -2,7 +2,6 @@
 
 import json
 import os
-import zipfile
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,16 +12,15 @@ import numpy as np
 
 from .._errors import ProblemError
 from .._graph.nodes import AXES
-from .._output.saving import END_GROUP, FORMAT_VERSION
+from .._output.archives import read_archive
+from .._output.saving import FORMAT_VERSION
 from .._problem.form import Column
 from .._problem.table import Table
+from .._runs.diagnostics import announce
 from .._runs.execution import rerun
 from .._runs.options import Options
 from .._runs.solution import Origin, Solution, Staggering, grid_option
 from .problems import parse_problem
-
-_UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-"""A unit such as "days" is a label, and no reason to turn numbers into dates."""
 
 
 def decoded(item: dict[str, Any]) -> Any:
@@ -36,30 +34,32 @@ def check_version(found: Any, newest: int, path: Any) -> None:
         raise ProblemError(f"{path}: written in format {found} by a newer jaxpdae. Upgrade it.")
 
 
-def _read(path: Path) -> dict[str, Any]:
-    if path.suffix.lower() == ".npz":
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            found = {key: a if a.ndim else a.item() for key, a in stored.items()}
-        check_version(found["format_version"], FORMAT_VERSION, path)
-        return found
-    import xarray
+def _read_npz(path: Path) -> tuple[dict[str, Any], list[str]]:
+    found = {key: a if a.ndim else a.item() for key, a in read_archive(path).items()}
+    check_version(found["format_version"], FORMAT_VERSION, path)
+    return found, []
 
-    data = xarray.load_dataset(path, engine="h5netcdf", **_UNDECODED)
+
+def _read_netcdf(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """Return the contents under the names that they have in an .npz file, and any warnings."""
+    from .._output.netcdf import read_netcdf
+
+    data, u_end, state, changed = read_netcdf(path)
     check_version(data.attrs["format_version"], FORMAT_VERSION, path)
-    if "staggering" in data.attrs:
-        data = data.assign(xarray.load_dataset(path, engine="h5netcdf", group=END_GROUP))
+    found = data.attrs | {
+        str(name): data[name].values for name in ("t", *AXES) if name in data.dims
+    }
+    found |= {f"values of {name}": array.values for name, array in data.data_vars.items()}
     u = np.stack([data[name].values for name in json.loads(data.attrs["fields"])], axis=-1)
-    named = {f"values of {name}": array.values for name, array in data.data_vars.items()}
-    named |= {"state": data["whole state"].values} if "whole state" in data else {}
-    return (
-        data.attrs
-        | named
-        | {
-            **{str(name): axis.values for name, axis in data.coords.items()},
-            "u": u,
-            "u_end": data["final state"].values,
-        }
+    if u_end is None:  # in a copy of a box's file
+        last = u[np.isclose(found["t"], found["t_end"], rtol=4 * np.finfo(u.dtype).eps, atol=0)]
+        u_end = last[-1] if len(last) else np.full_like(u[0], np.nan)
+    found |= {"u": u, "u_end": u_end} | ({} if state is None else {"state": state})
+    note = (
+        f"{path}: this copy is not what jaxpdae saved. It was edited or damaged in: "
+        f"{', '.join(changed)}."
     )
+    return found, [note] if changed else []
 
 
 def _solve_again(text: str, name: str, options: Options, params: Any, times: Any) -> Solution:
@@ -70,8 +70,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     """Read a solution that `Solution.save` wrote as NetCDF or .npz."""
     if Path(path).suffix.lower() not in (".nc", ".npz"):
         raise ProblemError(f"{path}: only .nc and .npz files hold a whole solution.")
+    read = _read_npz if Path(path).suffix.lower() == ".npz" else _read_netcdf
     try:
-        found = _read(Path(path))
+        found, notes = read(Path(path))
         fields, params, options, stats = (
             json.loads(found[key], object_hook=decoded)
             for key in ("fields", "parameters", "options", "stats")
@@ -84,7 +85,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             again = partial(
                 _solve_again, text, found["name"], Options(**known, grid=grid_option(axes))
             )
-        warnings = tuple(json.loads(found.get("warnings", "[]")))  # format 1 has none
+        warnings = (*json.loads(found.get("warnings", "[]")), *notes)  # format 1 has none
         grids, degree = (found["t"], axes), int(found.get("degree", 1))
         columns = tuple(Column(*column) for column in json.loads(found.get("columns", "[]")))
         origin = Origin(
@@ -92,15 +93,20 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         )
         origin = replace(origin, columns=columns, units=json.loads(found.get("units", "{}")))
         origin = replace(origin, staggering=staggering and Staggering(*staggering))
-        if "state" in found:
+        if "others at the end" in stats:
             others = {n: found[f"values of {n}"] for n in origin.names("scalar", "output")}
-            stats |= {"state": found["state"], "others": others}
+            stats["others"] = others
             stats["others at the end"] = jax.tree.map(np.asarray, stats["others at the end"])
+        if "state" in found:
+            stats["state"] = found["state"]
         ending = np.float64(found["t_end"]), np.int32(found["status"])
-        return Solution(found["u"], found["u_end"], *ending, params, stats, origin)  # type: ignore[arg-type]
+        solution = Solution(found["u"], found["u_end"], *ending, params, stats, origin)  # type: ignore[arg-type]
     except ProblemError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+    except Exception as error:  # On a damaged file the readers raise errors of every type.
         raise ProblemError(
-            f"{path}: missing, damaged or not a saved solution ({error}). Check the path."
+            f"{path}: missing, damaged or not a saved solution ({error}). Check the path, or "
+            "restore the file."
         ) from None
+    announce(notes)
+    return solution

@@ -2,9 +2,10 @@
 
 import os
 import shutil
+import threading
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .._errors import ProblemError
@@ -12,6 +13,9 @@ from .._errors import ProblemError
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
 FILMS = (".gif",)
 SOLUTIONS = (".nc", ".npz", ".csv")
+
+_drafts: set[Path] = set()
+_making_a_draft = threading.Lock()
 
 
 def _draft_for(path: Path, suffixes: Sequence[str]) -> Path:
@@ -21,11 +25,15 @@ def _draft_for(path: Path, suffixes: Sequence[str]) -> Path:
         )
     if path.is_dir():
         raise ProblemError(f"{path}: this is a folder. Name a file.")
+    if path.exists() and not path.is_file():
+        raise ProblemError(f"{path}: this is a device or a pipe. Name a file.")
     draft = Path(os.path.realpath(path)).with_name(
         f".draft-{uuid.uuid4().hex}{path.suffix.lower()}"
     )
     try:
-        draft.touch()
+        with _making_a_draft:
+            draft.touch()
+            _drafts.add(draft)
     except OSError as error:
         raise ProblemError(
             f"{path}: cannot be written: {error.strerror}. Check the folder."
@@ -33,8 +41,21 @@ def _draft_for(path: Path, suffixes: Sequence[str]) -> Path:
     return draft
 
 
+def _discard(draft: Path) -> None:
+    draft.unlink(missing_ok=True)
+    _drafts.discard(draft)
+
+
+def abandon_drafts() -> None:
+    """Delete what any thread is writing, and let none begin again, as the process is ending."""
+    _making_a_draft.acquire()
+    for draft in _drafts.copy():
+        with suppress(OSError):
+            draft.unlink()
+
+
 def check_writable(path: str | os.PathLike[str], suffixes: Sequence[str] = ()) -> None:
-    _draft_for(Path(path), suffixes).unlink()
+    _discard(_draft_for(Path(path), suffixes))
 
 
 @contextmanager
@@ -52,4 +73,4 @@ def atomically(path: str | os.PathLike[str], suffixes: Sequence[str] = ()) -> It
     except OSError as error:
         raise ProblemError(f"{path}: cannot be written: {error}. Check the disk.") from None
     finally:
-        draft.unlink(missing_ok=True)
+        _discard(draft)

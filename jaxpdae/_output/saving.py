@@ -4,7 +4,6 @@ import csv
 import json
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,8 +16,6 @@ from .._version import __version__
 from .atomic import SOLUTIONS, atomically
 
 FORMAT_VERSION = 2
-END_GROUP = "end of the run"
-"""The NetCDF group in which a box keeps its final state."""
 
 _NOT_JSON = ("diagnostics", "others", "state")
 
@@ -93,30 +90,15 @@ def _names(solution: Any) -> tuple[str, ...]:
     return (*solution.fields, *solution.scalars, *solution.outputs)
 
 
-def _save_netcdf(solution: Any, u_end: np.ndarray, state: np.ndarray | None, path: Path) -> None:
-    import xarray
-
-    data, axes = to_dataset(solution), tuple(_axes(solution))
-    # The spaces keep these names apart from any field's.
-    final: dict[str, Any] = {"final state": ((*axes, "field number"), u_end)}
-    if len(axes) == 1:
-        final |= {} if state is None else {"whole state": (("x", "row number"), state)}
-        data.assign(final).to_netcdf(path, engine="h5netcdf")
-        return
-    # ParaView knows the time by its "axis", and would offer the final state before the fields.
-    data["t"].attrs["axis"] = np.bytes_("T")
-    data.to_netcdf(path, engine="h5netcdf")
-    final["whole state"] = (("row number", "slot number"), state)
-    xarray.Dataset(final).to_netcdf(path, mode="a", group=END_GROUP, engine="h5netcdf")
-
-
 def save_solution(solution: Any, path: str | os.PathLike[str]) -> None:
     record, u, u_end = _record(solution), np.asarray(solution.u), np.asarray(solution.u_end)
     whole = {"state": np.asarray(solution._stats["state"])} if "state" in solution._stats else {}
     nodes: dict[str, Any] = _axes(solution)
     with atomically(path, SOLUTIONS) as draft:
         if draft.suffix == ".nc":
-            _save_netcdf(solution, u_end, whole.get("state"), draft)
+            from .netcdf import write_netcdf
+
+            write_netcdf(draft, to_dataset(solution), tuple(nodes), u_end, whole.get("state"))
         elif draft.suffix == ".npz":
             others = _names(solution)[len(solution.fields) :]
             record |= whole | {f"values of {name}": np.asarray(solution[name]) for name in others}

@@ -248,7 +248,12 @@ class Solution:
 
     @property
     def _rows(self) -> tuple[str, ...]:
-        """The names of the rows of the state."""
+        """The names of the rows of the state, which a run that continues this one must share."""
+        if self._origin.staggering and "state" not in self._stats:
+            raise ProblemError(
+                "initial: this solution is from a copy that has lost the NetCDF group with the "
+                "final state. Continue from the original, or copy it with xarray.open_datatree."
+            )
         return self._origin.names("field", "scalar", "helper")
 
     def __repr__(self) -> str:

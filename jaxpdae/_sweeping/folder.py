@@ -1,9 +1,14 @@
-"""A sweep's folder: a manifest, the parameter values, and one file for each finished chunk."""
+"""A sweep's folder: a manifest, the parameter values, and one file for each finished chunk.
+
+The manifest holds a checksum of itself, and each other file is labelled with that and with its own
+name. So a file from another sweep, or in another's place, is noticed as a damaged one is. Earlier
+versions wrote neither, and their arrays are checked by the archives' own checksums alone.
+"""
 
 import json
 import os
-import zipfile
 from collections.abc import Collection
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +16,19 @@ import numpy as np
 
 from .._errors import ProblemError
 from .._files.solutions import check_version
+from .._output.archives import read_archive, write_label
 from .._output.atomic import atomically, check_writable
+from .._output.checksums import checksum
+from .._runs.diagnostics import announce
 from .._version import __version__
 
 FORMAT_VERSION = 2
 
 Arrays = dict[str, np.ndarray]
+
+
+def _checksum_of(manifest: dict[str, Any]) -> str:
+    return checksum(json.dumps({key: v for key, v in manifest.items() if key != "checksum"}))
 
 
 class Folder:
@@ -26,12 +38,17 @@ class Folder:
     def manifest(self) -> dict[str, Any]:
         try:
             manifest = json.loads((self.path / "sweep.json").read_text(encoding="utf-8"))
-            version = manifest["format_version"]
+            version = int(manifest["format_version"])
         except (OSError, ValueError, KeyError, TypeError):
             raise ProblemError(
                 f"{self.path}: not a sweep folder, as it has no readable sweep.json. "
                 "Choose another."
             ) from None
+        if "checksum" in manifest and manifest["checksum"] != _checksum_of(manifest):
+            raise ProblemError(
+                f"{self.path}: sweep.json is damaged, or has been edited. Restore it, or run the "
+                "sweep in another folder."
+            )
         check_version(version, FORMAT_VERSION, self.path)
         return manifest
 
@@ -50,8 +67,9 @@ class Folder:
                 "jaxpdae_version": __version__,
                 "chunk": chunk,
             }
+            manifest = header | identity | {"checksum": _checksum_of(header | identity)}
             with atomically(self.path / "sweep.json") as draft:
-                draft.write_text(json.dumps(header | identity, indent=1), encoding="utf-8")
+                draft.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
         stored = self.manifest()
         earlier = stored["format_version"] < FORMAT_VERSION
         if earlier:
@@ -81,14 +99,30 @@ class Folder:
     def write(self, name: str | int, arrays: Arrays) -> None:
         with atomically(self._file(name)) as draft:
             np.savez(draft, **arrays)  # type: ignore[arg-type]
+            write_label(draft, self._label(name))
 
     def read(self, name: str | int, only: Collection[str] | None = None) -> Arrays | None:
-        """Return None for a file that is missing or damaged, so that it is made again."""
+        """Return None for a file that is missing, and with a warning for one that is damaged."""
+        path, label = self._file(name), self._label(name)
         try:
-            with self._file(name).open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                return {key: stored[key] for key in stored if only is None or key in only}
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return read_archive(path, only, label)
+        except FileNotFoundError:
             return None
+        except Exception as error:  # On a damaged file the readers raise errors of every type.
+            announce(
+                [
+                    f"{path}: damaged ({error!s:.100}), so it is not used. Running the sweep in "
+                    "this folder computes it again."
+                ]
+            )
+            return None
+
+    @cached_property
+    def _checksum(self) -> str | None:
+        return self.manifest().get("checksum")
+
+    def _label(self, name: str | int) -> str:
+        return f"{self._checksum} {name}" if self._checksum else ""
 
     def _file(self, name: str | int) -> Path:
         return self.path / (f"{name}.npz" if isinstance(name, str) else f"chunk-{name:06d}.npz")
