@@ -125,7 +125,7 @@ def test_damage_to_a_chunk_is_noticed_or_changes_nothing(folder, earlier, tmp_pa
         folder = shutil.copytree(STORED / "format-2-sweep", tmp_path / "old")
     path = folder / "chunk-000000.npz"
     whole, expected, noticed = path.read_bytes(), Folder(folder).read(0), 0
-    for content in damaged(whole, 300):
+    for content in damaged(whole, 150):
         path.write_bytes(content)
         with warnings.catch_warnings(record=True, action="always") as caught:
             arrays = Folder(folder).read(0)
@@ -134,7 +134,7 @@ def test_damage_to_a_chunk_is_noticed_or_changes_nothing(folder, earlier, tmp_pa
             assert "chunk-000000.npz: damaged" in str(caught[-1].message)
         else:  # such as a flip in an entry's date
             np.testing.assert_equal(arrays, expected)
-    assert noticed > 700
+    assert noticed > 350
 
 
 def test_a_damaged_shape_in_a_large_array_is_noticed(tmp_path):

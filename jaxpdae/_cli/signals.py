@@ -105,9 +105,9 @@ def _leave(number: int) -> NoReturn:
         hidden = "rich.progress" in sys.modules and os.isatty(2)  # by a progress bar
         with suppress(OSError):
             os.write(2, f"{_SHOW_CURSOR if hidden else ''}Interrupted.\n".encode())
-        from .._output.atomic import abandon_drafts
-
-        abandon_drafts()
+        # An import here would have to wait for one that the main thread is making.
+        if atomic := sys.modules.get("jaxpdae._output.atomic"):
+            atomic.abandon_drafts()
     finally:
         os._exit(128 + number)  # without waiting for compiled work that is still in flight
 

@@ -29,7 +29,7 @@ def read_archive(
         if archive.comment != label.encode():
             raise ValueError("it bears the wrong label")
         file.seek(-_COUNT_FROM_END - len(archive.comment), 2)
-        if int.from_bytes(file.read(2), "little") != len(archive.infolist()):
+        if not 0 < int.from_bytes(file.read(2), "little") == len(archive.infolist()):
             raise ValueError("arrays are missing from it")
         for entry in archive.infolist():
             name = entry.filename.removesuffix(".npy")
