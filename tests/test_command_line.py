@@ -183,18 +183,32 @@ def test_a_reduced_profile_shows_in_the_summary(start, expected):
     np.testing.assert_allclose(shown, expected[:5, -1, :, 0].max(axis=1), rtol=1e-6)
 
 
-def test_two_processes_over_loopback(start, tmp_path, expected):
+def two_processes(start, tmp_path, *words):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    shared = [*SWEEP, "--out", "runs", "--coordinator", address, "--processes", "2", "--process"]
+    shared = [*words, "--out", "runs", "--coordinator", address, "--processes", "2", "--process"]
     # The collectives would otherwise listen on whatever address the host's name has.
     (tmp_path / "sitecustomize.py").write_text(
         "from functools import partial\nfrom jaxlib import _jax as j\n"
         "j.make_gloo_tcp_collectives = partial(j.make_gloo_tcp_collectives, hostname='127.0.0.1')"
     )
     path = os.pathsep.join(map(str, (ROOT, tmp_path)))
-    first, second = (start(*shared, k, PYTHONPATH=path) for k in "01")
+    return [start(*shared, k, PYTHONPATH=path) for k in "01"]
+
+
+@pytest.mark.slow
+def test_a_sweep_on_two_processes_hears_sigterm(start, tmp_path):
+    first, second = two_processes(start, tmp_path, *SWEEP, "--dt", "1e-6")
+    wait_for(tmp_path / "runs/chunk-000000.npz", first)
+    for process in (second, first):
+        process.terminate()
+    assert "same command resumes" in finish(first, 143)[1]
+    finish(second, 143)
+
+
+def test_two_processes_over_loopback(start, tmp_path, expected):
+    first, second = two_processes(start, tmp_path, *SWEEP)
     assert "23 members, 23 ok" in finish(first)[0]
     assert "members" not in finish(second)[0]
     np.testing.assert_allclose(jaxpdae.load_sweep(tmp_path / "runs").u, expected, atol=1e-10)

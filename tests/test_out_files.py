@@ -103,6 +103,8 @@ def test_results_are_told_from_files_that_look_like_them(tmp_path):
             OutFile(Path(shutil.copyfile(path, tmp_path / path.name)), False, None)
     (tmp_path / "empty.nc").touch()
     OutFile(tmp_path / "empty.nc", False, None)
+    (tmp_path / "y.csv").write_bytes((STORED / "format-1.csv").read_bytes().replace(b",u", b",y"))
+    OutFile(tmp_path / "y.csv", False, None)
 
     foreign, run = tmp_path / "foreign", jaxpdae.load_solution(STORED / "format-1.nc")
     foreign.mkdir()
@@ -111,6 +113,9 @@ def test_results_are_told_from_files_that_look_like_them(tmp_path):
     for name, rows in (("rounded", table.round(4)), ("scattered", table[np.arange(21) % 4 > 0])):
         with (foreign / f"{name}.csv").open("w", newline="") as file:
             csv.writer(file).writerows([["t", "x", "u"], *rows.tolist()])
+    (foreign / "rounded y.csv").write_bytes(
+        (foreign / "rounded.csv").read_bytes().replace(b"u", b"y")
+    )
     (foreign / "annotated.csv").write_bytes((STORED / "format-1.csv").read_bytes() + b"# good\r\n")
     np.savez(foreign / "arrays.npz", t=run.t, x=run.x, u=run.u)
     xarray.Dataset({"u": ("x", run.x)}).to_netcdf(foreign / "other.nc")

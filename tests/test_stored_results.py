@@ -81,6 +81,13 @@ def test_format_2(name, suffix):
     assert 0 < loaded.error["V"] < 0.1
 
 
+def test_a_file_and_a_folder_with_checksums():
+    sealed, plain = (jaxpdae.load_solution(STORED / f"format-2{n}.nc") for n in ("-sealed", ""))
+    np.testing.assert_equal((sealed.u, sealed.u_end), (plain.u, plain.u_end))
+    sealed, plain = (jaxpdae.load_sweep(STORED / f"format-2{n}-sweep") for n in ("-sealed", ""))
+    np.testing.assert_array_equal(sealed.u, plain.u)
+
+
 def test_a_sweep_folder_of_format_2():
     runs, one = (
         jaxpdae.load_sweep(STORED / "format-2-sweep"),

@@ -45,16 +45,28 @@ def _is_our_table(path: Path) -> bool:
     heading, *head, _ = first.split(b"\r\n")
     _, *tail, rest = last.split(b"\r\n")
     names = heading.decode().split(",")
-    places = 1 + sum(name == axis for name, axis in zip(names[1:], AXES, strict=False))
     rows = [line.decode().split(",") for line in head + tail]
     if rest or names[:2] != ["t", "x"] or any(len(row) != len(names) for row in rows):
         return False
     if any(repr(float(cell)) != cell for row in rows for cell in row):
         return False
-    points = [tuple(map(float, row[:places])) for row in rows[: len(head)]]
+    # On a line a field may be called y, so the headings do not tell how many axes there are.
+    axes = [n for n in (1, 2, 3) if tuple(names[1 : n + 1]) == tuple(AXES[:n])]
+    numbers = [tuple(map(float, row)) for row in rows]
+    return any(
+        _is_a_grid([row[: n + 1] for row in numbers[: len(head)]])
+        and _are_unrounded({v for row in numbers for v in row[n + 1 :] if math.isfinite(v)})
+        for n in axes
+        if len(names) > n + 1
+    )
+
+
+def _is_a_grid(points: list[tuple[float, ...]]) -> bool:
+    """Each point is a time and a place."""
     nodes = [point[1:] for point in points if point[0] == points[0][0]]
-    on_a_grid = len(nodes) > 2 and all(a < b for a, b in pairwise(points))
-    on_a_grid &= all(point[1:] == nodes[k % len(nodes)] for k, point in enumerate(points))
-    values = {float(cell) for row in rows for cell in row[places:] if math.isfinite(float(cell))}
-    unrounded = any(float(f"{v:.{_MOST_MEASURED_DIGITS}g}") != v for v in values)
-    return on_a_grid and (unrounded or len(values) < 2)
+    in_order = len(nodes) > 2 and all(a < b for a, b in pairwise(points))
+    return in_order and all(point[1:] == nodes[k % len(nodes)] for k, point in enumerate(points))
+
+
+def _are_unrounded(values: set[float]) -> bool:
+    return len(values) < 2 or any(float(f"{v:.{_MOST_MEASURED_DIGITS}g}") != v for v in values)
