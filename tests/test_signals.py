@@ -43,8 +43,7 @@ import contextlib
 from jaxpdae._cli import solving
 from jaxpdae._cli.signals import signals
 from jaxpdae._runs import planning
-from jaxpdae._runs.on_box import planning as on_box
-planning.WORK_A_SLICE = on_box._WORK_A_SLICE = 1
+planning.WORK_A_SLICE = 1
 def show(share):
     while share > 0.3 and signals.received is None:
         send()
