@@ -9,6 +9,7 @@ from typer import Argument, Option
 import jaxpdae
 
 from . import arguments as shared
+from . import table_options as tables
 from .arguments import assignments, series
 from .opening import begin
 from .printing import say, say_json
@@ -27,9 +28,15 @@ def fit(
         list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Bound a parameter.")
     ] = None,
     log: Annotated[list[str] | None, Option(metavar="NAME", help="Fit on a log scale.")] = None,
-    column: Annotated[
-        list[str] | None, Option(metavar="NAME=HEADING", help="Name a column of the data.")
-    ] = None,
+    column: tables.Column = None,
+    unit: tables.Unit = None,
+    decimal: tables.Decimal = None,
+    origin: tables.Origin = None,
+    time_format: tables.TimeFormat = None,
+    missing: tables.Missing = None,
+    skip: tables.Skip = None,
+    comment: tables.Comment = None,
+    sheet: tables.Sheet = None,
     iterations: Annotated[int | None, Option(help="At most this many.")] = None,
     set_: shared.Set = None,
     tol: shared.Tol = None,
@@ -51,7 +58,7 @@ def fit(
         n: v if len(v) > 1 else v[0] for n, v in assignments("--start", start, series).items()
     }
     limits = assignments("--bounds", bounds, shared.interval)
-    options["columns"] = assignments("--column", column, str)
+    options["reading"] = tables.reading_of(context.params)
     best = jaxpdae.fit(
         model, data, starts, bounds=limits, log=log, iterations=iterations, params=params, **options
     )
@@ -67,6 +74,7 @@ def fit(
                     "cost",
                     "warnings",
                     "grid_shift",
+                    "data",
                 )
             }
         )

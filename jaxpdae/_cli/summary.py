@@ -12,6 +12,7 @@ from .._runs.diagnostics import announce
 from .._runs.schemes import scheme_for
 from .._runs.solution import Solution
 from .._stepping.status import Status
+from .printing import printable
 
 # What only some commands need is imported late, to keep `solve` quick.
 if TYPE_CHECKING:
@@ -98,22 +99,18 @@ def sweep_summary(runs: "Sweep") -> str:
     return "\n".join(lines)
 
 
-def parameter_table(path: Path, problem: Problem) -> dict[str, Any]:
-    from .._files.headings import Headings
-    from .._files.tables import in_units, read_columns
+def parameter_table(path: Path, problem: Problem, reading: Any = None) -> dict[str, Any]:
+    from .._files.tabular.reading import Reading, Wanted, described
+    from .._files.tabular.tables import read_table
 
-    table = read_columns(path, Headings(list(problem.parameters)))
-    (columns, notes), lines, ignored = (
-        in_units(table, problem.units, str(path)),
-        table.lines,
-        table.ignored,
-    )
-    announce(notes)
+    wanted = Wanted(list(problem.parameters), problem.units)
+    columns, lines, account = read_table(path, wanted, Reading.of(reading, None, wanted.names))
+    announce(account.doubts)
     for name, values in columns.items():
         if np.isnan(values).any():
             raise ProblemError(
                 f"{path}, line {lines[np.isnan(values)][0]}: '{name}' is missing. Fill it in."
             )
-    if ignored:
-        print(f"{path}: ignored the column(s) {ignored}.", file=sys.stderr)
+    notes = [note for note in account.notes if note not in account.doubts]
+    print(printable("\n".join([*described(account.report()), *notes])), file=sys.stderr)
     return columns

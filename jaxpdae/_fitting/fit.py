@@ -1,6 +1,6 @@
 """The public `fit`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,8 @@ def fit(
     optimizer: Any = None,
     iterations: int | None = None,
     params: Any = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    reading: Mapping[str, Any] | None = None,
     check_grid: bool = True,
     progress: bool | None = None,
     **options: Any,
@@ -51,16 +52,19 @@ def fit(
     """Find the parameters that fit measurements best, by least squares.
 
     Args:
-        data: a path, or a mapping or data frame with the columns t, x, fields, scalars or outputs,
-            and optional `<name>_sigma`; or a list of those, or of `Experiment`s, that share the
-            parameters.
+        data: a path, or a mapping, data frame or xarray dataset with the columns t, x, fields,
+            scalars or outputs, and optional `<name>_sigma`; or a list of those, or of
+            `Experiment`s, that share the parameters.
         start: the parameters to fit, with starting values; a list gives several starts.
         bounds: (low, high) by name; None is no bound.
         log: the names to fit on a log scale, or True for all.
         optimizer: an optax optimiser, in place of Levenberg-Marquardt.
         iterations: at most this many (100, or 1000 for optax).
         params: overrides of the parameters that are not fitted.
-        columns: the headings of any names that the data call otherwise, as {"x": "Depth"}.
+        columns: the headings of any names that the data call otherwise, as {"x": "Depth"}; a
+            list of headings gives replicates.
+        reading: settles what the data leave open, as {"units": {"t": "min"}, "decimal": ","}. The
+            other keys are "origin", "time_format", "missing", "skip", "comment" and "sheet".
         check_grid: solve once on a grid twice as fine, and warn if the estimates would move.
         progress: show a bar; by default on a terminal.
         options: those of `solve`, except `times`.
@@ -85,7 +89,7 @@ def fit(
         )
     steady = [merged(p, stated).steady for p in problems]
     seen = [
-        read_observations(one.data, p._form, at_rest, columns)
+        read_observations(one.data, p._form, at_rest, columns, _reading(reading, one))
         for one, p, at_rest in zip(experiments, problems, steady, strict=True)
     ]
     fixed = [_fixed(p, params, one, unknowns) for one, p in zip(experiments, problems, strict=True)]
@@ -93,7 +97,7 @@ def fit(
         (p, stated if at_rest else stated.but(times=np.unique(o.t)))
         for p, o, at_rest in zip(problems, seen, steady, strict=True)
     ]
-    announce(note for one in seen for note in one.notes if "not plain SI" in note)
+    announce(doubt for one in seen for doubt in one.account.doubts)
     plans, _ = _plans(setups, fixed, unknowns, unknowns.starts[0])
     unstated = np.isnan(np.concatenate([o.sigma for o in seen]))
     if unstated.any() and not unstated.all():
@@ -196,7 +200,14 @@ def fit(
             for end, cost, ok in zip(*search[:3], strict=True)
         ],
         grid_shift=None if shift is None else unknowns.report(shift),
+        data=[one.account.report() for one in seen],
     )
+
+
+def _reading(shared: Any, experiment: Experiment) -> Any:
+    if isinstance(shared, Mapping) and isinstance(experiment.reading, Mapping):
+        return {**shared, **experiment.reading}
+    return shared if experiment.reading is None else experiment.reading
 
 
 def _compile_both(search: Misfit, check: Misfit, starts: np.ndarray) -> None:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import ProblemError, quoted
-from .._files.headings import Headings, name_and_unit
-from .._files.tables import Columns, in_units, read_columns
+from .._files.tabular.arrays import read_arrays
+from .._files.tabular.reading import Account, Reading, Wanted, flag
+from .._files.tabular.tables import read_table
 from .._graph.nodes import AXES
 from .._problem.form import Form
 
@@ -20,76 +21,52 @@ class Observations(NamedTuple):
     field: np.ndarray  # its place in `Form.columns`
     value: np.ndarray
     sigma: np.ndarray  # NaN where none is given
-    notes: list[str]
+    account: Account
+
+    @property
+    def notes(self) -> list[str]:
+        return self.account.notes
 
     @property
     def x(self) -> np.ndarray:
         return self.places[:, 0]
 
 
-def _from_columns(data: Any, headings: Headings, axes: str) -> Columns:
-    if not hasattr(data, "keys") and not hasattr(data, "columns"):
-        raise ProblemError("data: expected a path, or a mapping or data frame of columns.")
-    keys = list(data.columns if hasattr(data, "columns") else data)
-    headings.check(list(map(str, keys)), "data")
-    values, units, ignored = {}, {}, []
-    for key, name in zip(keys, headings.of(list(map(str, keys))), strict=True):
-        if name is None:
-            ignored.append(str(key))
-            continue
-        units[name] = name_and_unit(key)[1]
-        try:
-            values[name] = np.asarray(data[key], dtype=float)
-        except (TypeError, ValueError):
-            raise ProblemError(
-                f"data: column '{key}' is not all numbers. Use NaN for gaps."
-            ) from None
-    if not set(axes) <= set(values) or not values:
-        raise ProblemError(
-            f"data: the columns {quoted(axes or list(headings.names)[-1:])} are needed. "
-            "Add what is missing, or name it with columns=."
-        )
-    try:
-        arrays = [a.ravel() for a in np.broadcast_arrays(*values.values())]
-    except ValueError:
-        raise ProblemError("data: the columns differ in length. Use NaN for gaps.") from None
-    return Columns(
-        dict(zip(values, arrays, strict=True)), np.arange(len(arrays[0])), ignored, units
-    )
-
-
 def read_observations(
-    data: Any, form: Form, steady: bool = False, stated: Any = None
+    data: Any, form: Form, steady: bool = False, stated: Any = None, reading: Any = None
 ) -> Observations:
-    """A steady state needs no column t, and a scalar, or an output like one, needs no x."""
+    """A steady state needs no column t, and a scalar, or an output like one, needs no x.
+
+    `stated` and `reading` are the arguments `columns` and `reading` of `fit`.
+    """
     known = {column.name: column for column in form.columns if column.kind != "helper"}
     spans = dict(zip(AXES, form.spans, strict=False))
     names = ["t", *spans, *(f"{name}_sigma" for name in known), *reversed(known)]
     axes = "t" * (not steady) + "".join(spans) * all(column.along_x for column in known.values())
-    from_file = isinstance(data, str | os.PathLike)
-    source, line = (str(data), "line") if from_file else ("data", "row")
-    headings, fields = Headings(names, stated), form.fields[: form.declared]
-    table = (
-        read_columns(data, headings, axes, fields)
-        if from_file
-        else _from_columns(data, headings, axes)
+    wanted = Wanted(
+        names,
+        form.units,
+        axes=["t", *spans],
+        required=list(axes),
+        measured=list(known),
+        fields=form.fields[: form.declared],
+        t_end=form.t[1],
     )
-    (columns, notes), lines, ignored = (
-        in_units(table, form.units, source),
-        table.lines,
-        table.ignored,
-    )
+    read = read_table if isinstance(data, str | os.PathLike) else read_arrays
+    columns, lines, account = read(data, wanted, Reading.of(reading, stated, names))
 
     def refuse(bad: np.ndarray, cause: str) -> None:
         if bad.any():
             more = f" ({bad.sum() - 1} more like it)" * int(bad.sum() > 1)
-            raise ProblemError(f"{source}, {line} {lines[bad][0]}: {cause}{more}")
+            raise ProblemError(f"{account.place(lines[bad][0])}: {cause}{more}")
 
     present = {name: ~np.isnan(columns[name]) for name in known if name in columns}
     used = np.any([np.zeros(len(lines), bool), *present.values()], axis=0)
     if not used.any():
+        others = f" The other columns are {quoted(account.ignored)}." if account.ignored else ""
         raise ProblemError(
-            f"{source}: no values of {quoted(known)}. Head a column by a field's name."
+            f"{account.source}: no values of {quoted(known)}. Head a column by a field's name, or "
+            f"name it with {flag('columns', 'NAME=HEADING')}.{others}"
         )
     profiles = (has for name, has in present.items() if known[name].along_x)
     placed = np.any([np.zeros(len(lines), bool), *profiles], axis=0)
@@ -105,7 +82,8 @@ def read_observations(
         refuse(
             outside,
             f"{axis} = {first:g} is outside the domain [{low:g}, {high:g}]. "
-            "Check the units, and [units].",
+            f"{_as_read(axis, account)}Check that and [units], or give "
+            f"{flag('units', f'{axis}=UNIT')}.",
         )
         columns[axis] = np.clip(at, low, high)
     parts, places = [], np.column_stack([columns[axis] for axis in spans])
@@ -119,11 +97,17 @@ def read_observations(
             )
         field = np.full(len(lines), form.columns.index(known[name]))
         parts.append([a[has] for a in (columns["t"], places, field, columns[name], sigma)])
-    notes += [f"{source}: ignored the column(s) {quoted(ignored)}."] if ignored else []
-    if not used.all():
-        notes.append(
-            f"{source}: {np.sum(~used)} row(s) hold no measurement, "
-            f"the first being {line} {lines[~used][0]}."
+    if (empty := np.setdiff1d(lines, lines[used])).size:
+        account.note(
+            f"{empty.size} row(s) hold no measurement, "
+            f"the first being {account.line_word} {empty[0]}."
         )
     t, places, field, value, sigma = map(np.concatenate, zip(*parts, strict=True))
-    return Observations(t, places, field, value, sigma, notes)
+    return Observations(t, places, field, value, sigma, account)
+
+
+def _as_read(name: str, account: Account) -> str:
+    for column in (column for column in account.columns if column["name"] == name):
+        unit = f"in '{column['unit']}'" if column["unit"] else "without a unit"
+        return f"It was read from '{column['heading']}', {unit}. "
+    return ""

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._analysis.report import paragraph
+from .._files.tabular.reading import described
 from .._problem.problem import Problem
 
 
@@ -19,6 +20,8 @@ class Experiment:
     data: Any
     params: Mapping[str, Any] | None = None
     problem: Problem | None = None
+    reading: Mapping[str, Any] | None = None
+    """Entries that replace those of `fit`'s argument `reading`, such as its own "origin"."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +49,12 @@ class Fit:
     """Where each start ended: "params", "cost" and "converged"."""
     grid_shift: Any = None
     """How far cells half as long move each parameter; None if that was not checked."""
+    data: list[dict[str, Any]] = field(default_factory=list)
+    """How each experiment was read: its "source", "columns", "ignored" columns and "skipped" texts.
+
+    A column has its "name", "heading", "unit", the unit it was converted "to", that conversion's
+    "factor" and "offset", the "origin" of times, and the "range" and "count" of its values.
+    """
 
     @property
     def residuals(self) -> np.ndarray:
@@ -81,4 +90,5 @@ class Fit:
             f"  {len(self.residuals)} measurements, "
             f"rms weighted residual {np.sqrt(np.mean(self.residuals**2)):.3g}"
         )
+        lines += [line for report in self.data for line in described(report)]
         return "\n".join([*lines, *(paragraph(text, "!") for text in self.warnings)])

@@ -1,0 +1,311 @@
+"""Where a sheet's heading is, and which of the rows below it are data."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+from ..._errors import ProblemError
+from .cells import SHEET_ERROR, is_gap, is_number
+from .clocks import is_time
+from .headings import BRACKETS, Headings
+from .reading import Account, Reading, flag, listed
+from .rows import COMMENTS, DELIMITERS, Row, Sheet, cells_of, without_marker
+from .units import is_like, meanings
+from .wide import Corner, corner_of
+from .workbooks import COLOURED
+
+_MOST_LINES_ABOVE = 1000
+_TOO_NARROW = re.compile(r"#{3,}")
+_SUMMARY = re.compile(
+    r"(?i)(?:mean|average|avg|median|total|sum|count|n|min(?:imum)?|max(?:imum)?|range|variance"
+    r"|s\.?d|sem?|std?[ .]*(?:dev|err)?|standard (?:deviation|error))\.? ?[:=]?"
+)
+_REMARK_AFTER_DATA = re.compile(r"(?<=\S) +(?:#|//|!) .*")
+
+
+class Header(NamedTuple):
+    row: Row
+    delimiter: str
+    names: dict[int, str]
+    """What the columns hold, by their places; "" under the coordinates of a wide table."""
+    corner: Corner | None = None
+
+
+class Body(NamedTuple):
+    above: list[Row]
+    below: list[Row]
+    """The rows between the heading and the data: units, labels and comments."""
+    data: list[Row]
+
+
+def is_value(cell: str, name: str = "t") -> bool:
+    return is_number(cell) or (name == "t" and is_time(cell))
+
+
+def is_commented(row: Row, comment: str | None = None) -> bool:
+    first = row.cell(0)
+    if comment is not None:
+        return comment not in ("", "none") and first.startswith(comment)
+    return first.startswith(COMMENTS) and not SHEET_ERROR.fullmatch(first)
+
+
+def splittings(row: Row, delimiter: str) -> Iterator[list[str]]:
+    """Yield the ways to cut a row of words into cells. A comment need not use the delimiter."""
+    if not is_commented(row):
+        yield row.cells
+    elif not delimiter:
+        yield [without_marker(row.cells[0]), *row.cells[1:]]
+    else:
+        text = without_marker(row.text)
+        text = re.sub(r"(?i)^(?:units?|columns?|fields?)(?: ?[:=]\s*| +)", "", text)
+        for other in dict.fromkeys([delimiter, *DELIMITERS]):
+            yield cells_of(text, other)
+
+
+def _heading_cells(row: Row, delimiter: str) -> Iterator[list[str]]:
+    for cells in splittings(row, delimiter):
+        joined: list[str] = []
+        # Between spaces, a unit in brackets or after a slash belongs to the name before it.
+        for cell in cells:
+            is_unit = BRACKETS.fullmatch(cell) or cell[:1] == "/" or "".join(joined)[-1:] == "/"
+            if joined and is_unit and (delimiter == " " or is_commented(row)):
+                joined[-1] += " " + cell
+            else:
+                joined.append(cell)
+        yield joined
+    if delimiter == " ":
+        text = without_marker(row.text) if is_commented(row) else row.text
+        yield re.split(r"\s{2,}|\t", text.strip())
+
+
+def _as_header(row: Row, previous: Row, delimiter: str, headings: Headings) -> Header | None:
+    if corner := corner_of(row, previous, headings):
+        names = {corner.place: corner.down} | dict.fromkeys(corner.tops, "")
+        return Header(row, delimiter, names, corner)
+    names = {k: match.name for k, match in headings.of(row.cells).items()}
+    if names and set(names.values()) >= set(headings.wanted.required):
+        return Header(row, delimiter, names)
+    return None
+
+
+def _holds_data(row: Row, header: Header) -> bool:
+    filled = {name for k, name in header.names.items() if is_value(row.cell(k), name)}
+    enough = min(2, len(set(header.names.values())))
+    return len(filled) >= enough and not (is_commented(row) and 0 in header.names)
+
+
+def _is_as_wide(row: Row, header: Header) -> bool:
+    needed = max(k for k, cell in enumerate(header.row.cells) if cell)
+    return len(row.cells) > needed and not any(row.cells[len(header.row.cells) :])
+
+
+def find_header(sheet: Sheet, headings: Headings, reading: Reading) -> Header | None:
+    """Titles may hold the names too. The heading is the row that best fits the data below it."""
+    scored: list[tuple[tuple[float, ...], Header]] = []
+    for delimiter in sheet.delimiters:
+        candidates: list[Header] = []
+        first_data: dict[int, Row] = {}
+        previous, data_rows = Row(0, [], ""), 0
+        for row in islice(_kept(sheet.rows(delimiter), reading), _MOST_LINES_ABOVE):
+            served = [k for k, header in enumerate(candidates) if _holds_data(row, header)]
+            first_data = dict.fromkeys(served, row) | first_data
+            data_rows = data_rows + 1 if served else 0
+            if data_rows == 3:  # fewer may be an instrument's settings
+                break
+            for cells in _heading_cells(row, delimiter) if not served else ():
+                if header := _as_header(row._replace(cells=cells), previous, delimiter, headings):
+                    candidates.append(header)
+            previous = row
+        for k, header in enumerate(candidates):
+            data = first_data.get(k)
+            score = (
+                data is not None,
+                data is not None and _is_as_wide(_without_remark(data, header)[0], header),
+                2.5 if header.corner else len(set(header.names.values())),  # t, x and a field
+                -data.line if data else 0,
+                not header.row.text.lstrip().startswith(COMMENTS),
+                header.row.line,
+            )
+            scored.append((score, header))
+    return max(scored, key=lambda pair: pair[0])[1] if scored else None
+
+
+def _kept(rows: Iterable[Row], reading: Reading) -> Iterator[Row]:
+    return (row for row in rows if any(row.cells) and row.line not in reading.skip)
+
+
+def _without_remark(row: Row, header: Header) -> tuple[Row, str]:
+    """Cut off a comment that follows the last cell."""
+    if header.delimiter and (remark := _REMARK_AFTER_DATA.search(row.text)):
+        cut = row._replace(cells=cells_of(row.text[: remark.start()], header.delimiter))
+        if _is_as_wide(cut, header) and _holds_data(cut, header):
+            return cut, remark[0].strip()
+    return row, ""
+
+
+class _Sorter:
+    """Sorts the rows below one heading."""
+
+    def __init__(
+        self, header: Header, headings: Headings, reading: Reading, account: Account
+    ) -> None:
+        self.header, self.wanted, self.reading = header, headings.wanted, reading
+        self.account = account
+        self.axes = {k: name for k, name in header.names.items() if name in self.wanted.axes}
+
+    def _values(self, row: Row, names: Mapping[int, str]) -> list[str]:
+        """Return the cells that are numbers, or that stand where a number has failed."""
+        cells = ((row.cell(k), name) for k, name in names.items())
+        return [
+            cell
+            for cell, name in cells
+            if is_value(cell, name) or SHEET_ERROR.fullmatch(cell) or _TOO_NARROW.fullmatch(cell)
+        ]
+
+    def without_comments(self, rows: list[Row]) -> list[Row]:
+        """A "#" may also begin a sample's label, or fill a cell too narrow for its number."""
+        comment, names = self.reading.comment, self.header.names
+        plain = [row for row in rows if not is_commented(row, comment)]
+        if comment is not None or len(plain) == len(rows):
+            return plain
+        labels = [row.cells[0] for row in plain if _holds_data(row, self.header)]
+        is_numbered = any(label.isdigit() for label in labels)
+        kept, labelled, dropped = [], [], []
+        for row in rows:
+            first = row.cells[0]
+            if not is_commented(row):
+                kept.append(row)
+            elif _TOO_NARROW.fullmatch(first):
+                if any(is_number(row.cell(k)) for k in names):
+                    kept.append(row)
+            elif _is_as_wide(row, self.header) and _holds_data(row, self.header):
+                is_label = not labels or (re.match(r"#\d", first) and not is_numbered)
+                (labelled if is_label else dropped).append(row)
+                kept += [row] if is_label else []
+        if labelled and labels:
+            self.account.note(
+                f"the '#' on {listed(row.line for row in labelled)} was taken for part of a "
+                f"label. If it marks a comment, give {flag('comment', repr('#'))}."
+            )
+        if dropped:
+            self.account.doubt(
+                f"{listed(row.line for row in dropped)} was left out as a comment, but "
+                f"'{dropped[0].cells[0]}' could be a label. Give --comment "
+                f"'{dropped[0].cells[0][0]}' or {flag('comment', 'none')}."
+            )
+        return kept
+
+    def is_part_of_heading(self, row: Row) -> bool:
+        values = self._values(row, self.header.names)
+        if any(
+            not is_gap(cell := row.cell(k)) and not is_value(cell) and is_like(cell, like)
+            for k, name in self.axes.items()
+            if (like := self.wanted.like(name))
+        ):
+            return True
+        if len(values) > 1 and not any(row.cell(k) for k in self.axes) and self.axes:
+            return values == [str(k + 1) for k in range(len(values))]  # numbers of replicates
+        words = [cell for k in self.header.names if not is_gap(cell := row.cell(k))]
+        words = [cell for cell in words if cell not in values]
+        is_mistyped = any(re.match(r"[-+.,<>]*\d", cell) and not meanings(cell) for cell in words)
+        numbers = [cell for cell in values if cell != "1" and not cell.startswith("1/")]
+        return bool(words) and not numbers and not is_mistyped
+
+    def is_footer(self, row: Row) -> bool:
+        """Tell words, and rows of means or totals, from a last row of data with a mistake."""
+        names = self.header.names
+        filled = [k for k, cell in enumerate(row.cells) if not is_gap(cell)]
+        if not filled or all(is_gap(row.cell(k)) for k in names) and len(filled) > 1:
+            return False
+        first = row.cells[filled[0]]
+        if _SUMMARY.fullmatch(first) and (len(first) > 1 or filled[0] in names):
+            return True
+        if not self._values(row, names):
+            return len(row.text.split()) > 1 or not first[0].isdigit()
+        measured = {k: name for k, name in names.items() if k not in self.axes}
+        is_word = filled[0] in self.axes and first[0].isalpha() and not is_value(first)
+        return is_word and not self._values(row, measured)
+
+    def without_titles(self, rows: list[Row], heading: Sequence[Row]) -> list[Row]:
+        """Leave out the heading where it is repeated, and lone words between the rows."""
+        repeated, names = [row.cells for row in heading], self.header.names
+        kept, titles = [], []
+        for row in rows:
+            filled = [k for k, cell in enumerate(row.cells) if cell and k not in row.copies]
+            if row.cells in repeated or row.text == heading[0].text:
+                titles.append(row)
+            elif len(filled) == 1 < len(names) and re.match(r"[^\W\d]|[-=_*]{4}", row.text.strip()):
+                (kept if is_gap(row.cells[filled[0]]) else titles).append(row)
+            else:
+                kept.append(row)
+        if titles:
+            self.account.doubt(
+                f"the rows before and after {listed(row.line for row in titles)} "
+                f"('{titles[0].text[:40].strip()}') were read as one experiment. If they are not, "
+                f"leave some out with {flag('skip', 'FIRST:LAST')}."
+            )
+        return kept
+
+    def report_marks(self, rows: list[Row]) -> None:
+        marked: dict[str, set[int]] = {}
+        for row in rows:
+            for k in self.header.names:
+                for mark in row.marks.get(k, ()):
+                    marked.setdefault(mark, set()).add(row.line)
+        for mark, lines in marked.items():
+            # Colour on half of the rows or more is decoration.
+            if mark != COLOURED or len(lines) < len(rows) // 2:
+                self.account.doubt(
+                    f"cells on {listed(lines)} are {mark}, and were read like the others. To leave "
+                    f"rows out, give {flag('skip', 'LINES')}."
+                )
+
+
+def body_of(
+    sheet: Sheet, header: Header, headings: Headings, reading: Reading, account: Account
+) -> Body:
+    """Sort the rows around a heading, and enter those that are not data in the account."""
+    sorter, line = _Sorter(header, headings, reading, account), header.row.line
+    everything = [row for row in sheet.rows(header.delimiter) if any(row.cells)]
+    around = list(_kept(everything, reading))
+    rows = sorter.without_comments([row for row in around if row.line > line])
+    start = next((k for k, row in enumerate(rows) if not sorter.is_part_of_heading(row)), len(rows))
+    end = len(rows)
+    while end > start and sorter.is_footer(rows[end - 1]):
+        end -= 1
+    if end == start:  # every row has a label such as "mean", or there are none
+        end = max((k + 1 for k, row in enumerate(rows) if _holds_data(row, header)), default=0)
+    if end <= start:
+        raise ProblemError(
+            f"{account.source}: no rows below the heading on line {line}. Add the data."
+        )
+    if footer := [row for row in rows[end:] if any(map(is_number, row.cells))]:
+        account.note(
+            f"left out {listed(row.line for row in footer)} ('{footer[0].text[:40]}') as a footer."
+        )
+    above = [row for row in around if row.line < line]
+    if lost := [row.line for row in above if _holds_data(row, header) and len(header.names) > 1]:
+        account.doubt(f"the numbers on {listed(lost)} stand above the heading, and were not read.")
+    below = [row for row in around if line < row.line < rows[start].line]
+    data = []
+    for row in sorter.without_titles(rows[start:end], [header.row, *below]):
+        row, remark = _without_remark(row, header)
+        if remark:
+            account.skipped.append((f"end of line {row.line}", remark))
+        if not _is_as_wide(row, header):
+            raise ProblemError(
+                f"{account.place(row.line)}: {len(row.cells)} cells under {len(header.row.cells)} "
+                "headings. Write NaN for a gap; with decimal commas, separate the cells by "
+                f"semicolons; or leave the row out with {flag('skip', str(row.line))}."
+            )
+        data.append(row)
+    sorter.report_marks(data)
+    used = {line, *(row.line for row in data)}
+    account.skipped[:0] = [
+        (f"line {row.line}", " ".join(row.text.split()).rstrip(header.delimiter))
+        for row in everything
+        if row.line not in used
+    ]
+    account.skipped += sheet.annotations
+    return Body(above, below, data)
