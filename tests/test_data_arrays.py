@@ -45,6 +45,7 @@ FORMS = {
     "named index": pandas.DataFrame(PLAIN).set_index(["t", "x"]),
     "two levels": pandas.DataFrame({("t", "min"): T / 60, ("x", ""): X, ("c", "mM"): C}),
     "frame's units": with_attrs(pandas.DataFrame(PLAIN | {"t": T / 60}), units={"t": "min"}),
+    "column of units": pandas.DataFrame(PLAIN | {"c": C / 1000, "unit": "M"}),
     "records": np.rec.fromarrays([T / 60, X, C], names="time_min,x,c"),
     "data array": grid(),
     "dataset": grid([[0.005, 0.007], [0.006, 0.008]], units="M").to_dataset(),

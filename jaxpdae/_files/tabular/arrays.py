@@ -13,6 +13,7 @@ from ..._errors import ProblemError, quoted
 from .cells import Stored, as_text
 from .columns import Table, converted
 from .headings import Headings
+from .other_columns import account_for
 from .reading import Account, RawColumn, Reading, Wanted, flag
 
 _UNIT_KEYS = ("units", "unit")
@@ -144,17 +145,26 @@ def _by_dimension(
     return lined_up
 
 
+def _texts_beside(values: Any, shape: tuple[int, ...]) -> list[str]:
+    """Return the cells of a column that is not read, or empty ones if it does not line up."""
+    try:
+        array = np.broadcast_to(_array(_without_unit(values)[0], ""), shape)
+    except ValueError:
+        array = np.full(shape, "")
+    return array.astype(str).ravel().tolist()
+
+
 def read_arrays(data: Any, wanted: Wanted, reading: Reading) -> Table:
     """Read the columns that are `wanted` from an object in memory, in the problem's units."""
     account, entries = Account("data", "row"), _entries(data)
     labels = [_heading(key) for key, _ in entries]
-    matches = Headings(wanted, reading).checked(labels, "data", account)
+    headings = Headings(wanted, reading)
+    matches = headings.checked(labels, "data", account)
     if not matches or not set(wanted.required) <= {match.name for match in matches.values()}:
         raise ProblemError(
             f"data: the columns {quoted(wanted.required or wanted.names[-1:])} are needed. "
             "Add what is missing, or name it with columns=."
         )
-    account.ignored = [label for k, label in enumerate(labels) if k not in matches]
     shared = _attributes(data) if not hasattr(data, "name") or hasattr(data, "columns") else {}
     columns, arrays = [], []
     for k, match in matches.items():
@@ -185,7 +195,7 @@ def read_arrays(data: Any, wanted: Wanted, reading: Reading) -> Table:
                 f"data: the attributes of '{labels[k]}' that scale or mask it must be numbers."
             ) from None
         units = [unit for unit in units if unit]
-        columns.append(RawColumn(match.name, labels[k], [], [], units, match.suffix))
+        columns.append(RawColumn(match.name, labels[k], [], [], units, match.label))
     account.skipped += [
         (f"attribute '{label}'", f"{label}: {value}")
         for label, value in shared.items()
@@ -212,4 +222,8 @@ def read_arrays(data: Any, wanted: Wanted, reading: Reading) -> Table:
     for column, array in zip(columns, full, strict=True):
         column.cells = list(array.flat) if array.dtype == object else array.flatten()
         column.lines = np.arange(array.size)
+    read = dict(zip(matches, columns, strict=True))
+    for k in (k for k in range(len(labels)) if k not in matches):
+        texts = _texts_beside(entries[k][1], full[0].shape)
+        account_for(labels[k], texts, k, read, headings, account)
     return converted(columns, wanted, reading, account)

@@ -21,9 +21,10 @@ _NUMBER = re.compile(
     r"(?P<digits>[1-9][0-9]{0,2}(?:[ '’][0-9]{3})+(?:[.,][0-9]+)?(?![0-9])"
     r"|[0-9]+(?:[.,][0-9]+)*[.,]?|[.,][0-9]+)"
     r"(?:(?:[eEdD]| ?[*x] ?10\^)(?P<power>[-+]?[0-9]+))?"
-    r" ?(?P<unit>(?:[^\W\d]|[%‰°/(\[]|1/).*)?"
+    r" ?(?P<unit>(?:[^\W\d]|[%‰°(\[]|1?/ ?[^\W\d]).*)?"
 )
 _GROUPED = {mark: re.compile(rf"[1-9][0-9]{{0,2}}(?:\{mark}[0-9]{{3}})+") for mark in ".,"}
+_SURE_POINT = re.compile(r"(?m)^-?(?:0\.[0-9]+|[0-9]+\.(?:[0-9][0-9]?|[0-9]{4,}))$")
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 
@@ -46,7 +47,7 @@ def as_text(value: Any) -> str:
 
 
 def is_gap(cell: str) -> bool:
-    return spelled(cell).lower() in MISSING
+    return (cell if cell.isascii() else spelled(cell)).lower() in MISSING
 
 
 def _split(cell: str) -> re.Match[str] | None:
@@ -85,6 +86,13 @@ def decimal_mark(columns: Sequence[RawColumn], delimiter: str, account: Account)
     beside_whole_numbers = False
     for column in (column for column in columns if not isinstance(column.cells, np.ndarray)):
         whole = padded = False
+        # Most columns need no look at each cell.
+        text = "\n".join(cell for cell in column.cells if not isinstance(cell, Stored))
+        if "," not in text and "." not in text:
+            continue
+        if "," not in text and (point := _SURE_POINT.search(text)):
+            sure.setdefault(".", (column.lines[list(column.cells).index(point[0])], point[0]))
+            continue
         for line, cell in zip(column.lines, column.cells, strict=True):
             if isinstance(cell, Stored) or not (found := _split(cell)):
                 continue
@@ -102,6 +110,9 @@ def decimal_mark(columns: Sequence[RawColumn], delimiter: str, account: Account)
     line, cell = unsure.get(mark) or sure[mark]
     question = f"the {_MARK_NAMES[mark]} in '{cell}' could mark decimals or thousands"
     cure = f"Say which mark the decimals have, with --decimal . or {flag('decimal', ',')}."
+    if len(sure) > 1:
+        question = f"'{sure[','][1]}' has a decimal comma, and '{sure['.'][1]}' a decimal point"
+        raise ProblemError(f"{account.place(line)}: {question}. Use one mark throughout.")
     # Semicolons separate the cells where the comma marks decimals.
     usual = "," if delimiter == ";" else "."
     if len(seen) > 1 or beside_whole_numbers or (mark == "," != usual):
@@ -123,6 +134,17 @@ def number_and_unit(cell: str, decimal: str) -> tuple[float, str] | None:
         return None
     value = float(f"{found['sign']}{whole}.{fraction}e{found['power'] or 0}")
     return (value, _unit_of(found)) if math.isfinite(value) else None
+
+
+def plain_numbers(cells: Sequence[str]) -> np.ndarray | None:
+    """Read a whole column at once, if it has only gaps and numbers with decimal points."""
+    if re.search(r"[^-+.0-9eE]", "".join(cells)):
+        return None
+    try:
+        values = np.array([float(cell or "nan") for cell in cells])
+    except ValueError:
+        return None
+    return None if np.isinf(values).any() else values
 
 
 def unreadable(cell: str, place: str) -> ProblemError:

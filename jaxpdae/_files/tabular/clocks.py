@@ -29,7 +29,7 @@ _PARTS = re.compile(  # "1 h 30 min"
 _YEAR_LAST = re.compile(r"(\d\d?)([./-])(\d\d?)\2(\d{4}|\d\d)(?:,? (.+))?")
 _YEAR_FIRST = re.compile(r"\d{4}([./-])\d\d?\1\d\d?(?:(?:T|,? ).+)?")
 _MONTH = re.compile(r"(?i)(?=.*\d.*\d\d).*\b(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec).*")
-_ELAPSED_WORDS = re.compile(r"(?i)elapsed|duration|since")
+ELAPSED_WORDS = re.compile(r"(?i)elapsed|duration|since")
 _CLOCK_WORDS = re.compile(r"(?i)clock|of[ _]day|stamp|utc")
 
 
@@ -185,7 +185,7 @@ def _from_colons(
         or form == "m:ss"
         or seconds.max() >= DAY
         or any(cell["days"] or cell["sign"] for cell in cells)
-        or bool(_ELAPSED_WORDS.search(column.heading))
+        or bool(ELAPSED_WORDS.search(column.heading))
     )
     is_clock = any(cell["half"] for cell in cells) or _CLOCK_WORDS.search(column.heading)
     if reading.origin is None and (is_duration or not is_clock):

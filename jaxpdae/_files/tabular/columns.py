@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import ProblemError, quoted
-from .cells import decimal_mark, is_gap, number_and_unit, unreadable
+from .cells import decimal_mark, is_gap, number_and_unit, plain_numbers, unreadable
 from .clocks import CLOCK_FORMAT, is_time, read_times
 from .reading import Account, RawColumn, Reading, Wanted, flag, listed
 from .remarks import apply_remarks, check_remarks
@@ -41,6 +41,8 @@ class _Converter:
     def _numbers(self, column: RawColumn) -> _Numbers:
         if isinstance(column.cells, np.ndarray):
             return _Numbers(column.cells.copy(), np.full(len(column.cells), ""))
+        if self.decimal == "." and (plain := plain_numbers(column.cells)) is not None:
+            return _Numbers(plain, np.full(len(plain), ""))
         pairs = []
         for line, cell in zip(column.lines, column.cells, strict=True):
             pair = number_and_unit(cell, self.decimal) if cell else (np.nan, "")
@@ -82,17 +84,20 @@ class _Converter:
                 f"{self.account.source}: '{name}' is given in {quoted(sorted(set(units)))}. "
                 f"Use one unit, or state it with {self._cure(name)}."
             )
-        if not units and column.suffix:
+        if not units and column.label:
             self.account.doubt(
-                f"'{column.heading}' may end in the unit '{column.suffix}', but its numbers were "
-                f"taken as they stand. State its unit with {self._cure(name)}."
+                f"'{column.label}' in the heading of '{name}' was taken for a label, not a unit. "
+                f"State the column's unit with {self._cure(name)}."
             )
         return units[0] if units else ""
 
     def _cell_units(self, column: RawColumn, numbers: _Numbers) -> np.ndarray:
         """Return the unit of every cell, from its own and the column's."""
         name, unit, (values, units) = column.name, self._column_unit(column), numbers
-        own, bare = sorted(set(units) - {""}), (units == "") & ~np.isnan(values) & (values != 0)
+        own, bare = (
+            np.unique(units[units != ""]).tolist(),
+            (units == "") & ~np.isnan(values) & (values != 0),
+        )
         source = self.account.source
         if not unit and self.wanted.measurement_of(name) != name:
             # A standard deviation has the unit of its measurement, unless it says otherwise.

@@ -15,7 +15,7 @@ WHOLE_TABLE = "*"
 
 BRACKETS = re.compile(r"\(((?:[^()]|\([^()]*\))*)\)|\[([^\]]*)\]|\{([^}]*)\}")
 REPLICATE = re.compile(
-    r"(?:replicate|repeat|rep|run|trial|sample|no|#)[ ._#-]*\d+"
+    r"(?:replicate|repeat|rep|run|trial|sample|#)[ ._#-]*\d+"
     r"|(?:replicate|repeat|rep|run|trial|sample)[ ._-]+[a-z]",
     re.I,
 )
@@ -53,7 +53,7 @@ class Match(NamedTuple):
     name: str
     rank: Rank
     units: tuple[str, ...] = ()
-    suffix: str = ""
+    label: str = ""
     """As in `RawColumn`."""
 
 
@@ -63,15 +63,23 @@ def _plain(text: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def parsed(cell: str) -> Heading:
-    """Read "t (min)", "t [min]", "t / min", "t, min" or "t in min", and labels like "rep 2"."""
+def parsed(cell: str, literal: bool = False) -> Heading:
+    """Read "t (min)", "t [min]", "t / min", "t, min" or "t in min".
+
+    Unless `literal`, which suits a name such as "c_run1", a replicate's label is dropped, and a
+    unit with a slash may follow the name directly.
+    """
     text = spelled(cell[:_LONGEST_HEADING]).strip("'\" ")
-    text = re.sub(rf"(?i)(?:[ _,-]+|(?<=\()|^)(?:{REPLICATE.pattern})\b", "", text)
-    if re.search(r"[^\d\s]\.\d+$", text):  # how pandas tells equal headings apart
-        text = text.rpartition(".")[0]
-    text = text.replace("()", "").strip()
+    if not literal:
+        text = re.sub(rf"(?i)(?:[ _,-]+|(?<=\()|^)(?:{REPLICATE.pattern})\b", "", text)
+        text = re.sub(r"(?<=[^\d\s])\.\d+$", "", text)  # how pandas tells equal headings apart
+        ratio = re.fullmatch(r"(.+?)[ _]((?:[^\W\d_]{2,}|[gmMAW])/\S.*)", text)
+        if ratio and meanings(ratio[2]) and not BRACKETS.search(ratio[1]):
+            return Heading(_plain(ratio[1].removesuffix(" in").rstrip(" ,/")), (ratio[2],))
+    text = re.sub(r"<(.*)>$", r"(\1)", text.replace("()", "").strip())
+    text = re.sub(r"^\[(\w+)\](?= ?[(\[/])", r"\1", text)  # a concentration, as in "[c] (mM)"
     if not _DATE_WORDS.fullmatch(text.lower()) and (
-        found := re.fullmatch(r"([^/(\[{]+?)(?: ?/ ?|, ?| in )(.+)", text)
+        found := re.fullmatch(r"([^/(\[{]+?)(?: ?/ ?|[,:] ?| in | - )(.+)", text)
     ):
         inner = BRACKETS.fullmatch(found[2])
         if (ratio := re.fullmatch(r"(.+?)[ _]((?:[^\W\d_]{2,}|[gmMAW])/\S.*)", text)) and meanings(
@@ -98,6 +106,7 @@ def _tails(stem: str) -> list[tuple[str, str]]:
 class Headings:
     def __init__(self, wanted: Wanted, reading: Reading) -> None:
         self.wanted, self.stated = wanted, reading.columns
+        self.stated_units = reading.units
         self.free = [name for name in wanted.names if self.stated.get(name, ["*"]) == ["*"]]
 
     def _named(self, word: str) -> tuple[str, Rank] | None:
@@ -137,7 +146,7 @@ class Headings:
         if unit := next(fitting, ""):
             return Match(name, Rank.STATED, (unit,))
         units_like = (tail for tail in tails if meanings(tail) and not tail.isdigit())
-        return Match(name, Rank.STATED, suffix=next(units_like, ""))
+        return Match(name, Rank.STATED, label=next(units_like, ""))
 
     def match(self, cell: str) -> Match | None:
         """Return what a heading would mean if no other competed with it."""
@@ -161,6 +170,9 @@ class Headings:
         if numbered := re.fullmatch(r"(.*[^\W\d_])[_-]?[1-9]\d?", stem):
             if (found := self._named(numbered[1])) and found[0] in self.wanted.measured:
                 return Match(found[0], Rank.NUMBERED, units)
+        if phrase := re.match(r"(?i)(.+?)_(?:since|from|after|below|along)_", stem):
+            if (found := self._named(phrase[1])) and found[1] == Rank.SYNONYM:
+                return Match(found[0], Rank.HINT, units)
         if "t" in self.free and "t" in self.wanted.axes:
             if stem.lower() in _TIME_UNITS and not units:
                 return Match("t", Rank.HINT, (stem,))

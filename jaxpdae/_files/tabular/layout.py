@@ -21,6 +21,7 @@ _SUMMARY = re.compile(
     r"(?i)(?:mean|average|avg|median|total|sum|count|n|min(?:imum)?|max(?:imum)?|range|variance"
     r"|s\.?d|sem?|std?[ .]*(?:dev|err)?|standard (?:deviation|error))\.? ?[:=]?"
 )
+_WORD_OR_RULE = re.compile(r"\s*(?:[^\W\d]|[-=*]{4})")
 _REMARK_AFTER_DATA = re.compile(r"(?<=\S) +(?:#|//|!) .*")
 
 
@@ -96,8 +97,8 @@ def _holds_data(row: Row, header: Header) -> bool:
 
 
 def _is_as_wide(row: Row, header: Header) -> bool:
-    needed = max(k for k, cell in enumerate(header.row.cells) if cell)
-    return len(row.cells) > needed and not any(row.cells[len(header.row.cells) :])
+    width, count = len(header.row.cells), len(row.cells)
+    return count == width or not any(row.cells[width:] or header.row.cells[count:])
 
 
 def find_header(sheet: Sheet, headings: Headings, reading: Reading) -> Header | None:
@@ -137,7 +138,7 @@ def _kept(rows: Iterable[Row], reading: Reading) -> Iterator[Row]:
 
 def _without_remark(row: Row, header: Header) -> tuple[Row, str]:
     """Cut off a comment that follows the last cell."""
-    if header.delimiter and (remark := _REMARK_AFTER_DATA.search(row.text)):
+    if header.delimiter and " " in row.text and (remark := _REMARK_AFTER_DATA.search(row.text)):
         cut = row._replace(cells=cells_of(row.text[: remark.start()], header.delimiter))
         if _is_as_wide(cut, header) and _holds_data(cut, header):
             return cut, remark[0].strip()
@@ -232,13 +233,14 @@ class _Sorter:
         repeated, names = [row.cells for row in heading], self.header.names
         kept, titles = [], []
         for row in rows:
-            filled = [k for k, cell in enumerate(row.cells) if cell and k not in row.copies]
-            if row.cells in repeated or row.text == heading[0].text:
-                titles.append(row)
-            elif len(filled) == 1 < len(names) and re.match(r"[^\W\d]|[-=_*]{4}", row.text.strip()):
-                (kept if is_gap(row.cells[filled[0]]) else titles).append(row)
-            else:
-                kept.append(row)
+            is_repeated = row.cells in repeated or row.text == heading[0].text
+            is_lone_word = (
+                _WORD_OR_RULE.match(row.text)
+                and len(names) > 1
+                and sum(bool(cell) for k, cell in enumerate(row.cells) if k not in row.copies) == 1
+                and not is_gap(row.text.strip(" " + self.header.delimiter))
+            )
+            (titles if is_repeated or is_lone_word else kept).append(row)
         if titles:
             self.account.doubt(
                 f"the rows before and after {listed(row.line for row in titles)} "
@@ -249,7 +251,7 @@ class _Sorter:
 
     def report_marks(self, rows: list[Row]) -> None:
         marked: dict[str, set[int]] = {}
-        for row in rows:
+        for row in (row for row in rows if row.marks):
             for k in self.header.names:
                 for mark in row.marks.get(k, ()):
                     marked.setdefault(mark, set()).add(row.line)

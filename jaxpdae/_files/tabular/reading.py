@@ -109,8 +109,8 @@ class RawColumn:
     cells: Sequence[str] | np.ndarray  # texts, or floats that need no reading
     lines: Sequence[int] | np.ndarray
     units: list[str]
-    suffix: str = ""
-    """The end of a heading such as "signal_mV", which may or may not be a unit."""
+    label: str = ""
+    """What may or may not be a unit: a word under the heading, or the end of "probe_A"."""
     spread: np.ndarray | None = None
     """For an axis of a wide table: which cell belongs to each measurement."""
 

@@ -49,7 +49,9 @@ def _tied_units(column: RawColumn, text: str) -> Iterator[str]:
 def _mentioned_units(text: str, like: str | None) -> Iterator[str]:
     """Yield what is in brackets, and the words that are units of the kind `like`."""
     for groups in BRACKETS.findall(text):
-        if (unit := "".join(groups)) not in NO_UNIT and meanings(unit):
+        unit = "".join(groups)
+        is_label = len(unit) == 1 and unit not in "CFKM%hd"  # as in "Gel (A)"
+        if unit not in NO_UNIT and not is_label and meanings(unit):
             yield unit
     for word in re.findall(r"(?:[^\W\d]|[°%])[^\s,;:=()\[\]]*", text) if like else ():
         word = word.rstrip(".")

@@ -36,6 +36,8 @@ class Sheet(Protocol):
 def cells_of(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return [word.strip('"') for word in _WORD.findall(line)]
+    if '"' not in line:
+        return [" ".join(cell.split()) for cell in line.split(delimiter)]
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
@@ -56,11 +58,12 @@ class TextSheet:
 
     def _height(self, k: int, delimiter: str) -> int:
         """Count the lines of the row that begins at line k: a quoted cell may hold line breaks."""
-        line, ahead = self.lines[k], self.lines[k : k + _MOST_LINES_IN_A_ROW]
+        line = self.lines[k]
         if line.count('"') % 2 == 0 or line.lstrip().startswith(COMMENTS):
             return 1
         if line.rstrip().endswith(delimiter + '"'):  # a ditto mark
             return 1
+        ahead = self.lines[k : k + _MOST_LINES_IN_A_ROW]
         reader = csv.reader(
             (text + "\n" for text in ahead), delimiter=delimiter, skipinitialspace=True, strict=True
         )

@@ -16,13 +16,14 @@ from ..._errors import ProblemError, quoted, unknown
 from ..text import read_text
 from . import workbooks
 from .cells import is_gap, is_number
-from .clocks import CLOCK_FORMAT, is_time
 from .columns import Table, converted
-from .headings import BRACKETS, REPLICATE, WHOLE_TABLE, Headings, parsed
-from .layout import Body, Header, body_of, find_header, is_commented, splittings
+from .headings import WHOLE_TABLE, Headings, parsed
+from .layout import Body, Header, body_of, find_header
+from .other_columns import account_for
 from .reading import Account, RawColumn, Reading, Wanted, flag
 from .rows import Row, Sheet, TextSheet
-from .units import is_like, meanings
+from .unit_rows import bare_unit, label_below, labels_replicate, units_around, units_over
+from .units import is_like
 from .wide import OTHER_AXIS, Corner, names_axis
 
 MAX_BYTES = 2**28
@@ -30,78 +31,6 @@ MAX_BYTES = 2**28
 _OTHER_SPREADSHEETS = (".xls", ".xlsb", ".ods", ".numbers")
 _ROWS_OF_OTHER_SHEETS = 50
 """So many rows of a sheet without data are searched for units."""
-
-
-def _bare_unit(cell: str) -> str:
-    bracket = BRACKETS.fullmatch(cell)
-    return "".join(bracket.groups("")).strip() if bracket else cell.removeprefix("in ")
-
-
-def _is_label(cell: str) -> bool:
-    return bool(REPLICATE.fullmatch(cell)) or (cell.isdigit() and cell != "1")
-
-
-def _as_units(row: Row, header: Header, wanted: Wanted) -> dict[int, str]:
-    """Return the cells of a row of units by their places, and nothing for any other row."""
-    is_aside = is_commented(row) or row.line < header.row.line
-    for cells in (
-        [row.cells]
-        if row.cell(0) == "%" and header.delimiter != " "
-        else splittings(row, header.delimiter)
-    ):
-        read = {k: cells[k] for k in header.names if k < len(cells) and cells[k]}
-        if any(cells[len(header.row.cells) :]) or "2" in read.values():  # "1" is no unit there
-            continue
-        units = {k: _bare_unit(cell) for k, cell in read.items() if not _is_label(cell)}
-        units = {k: unit for k, unit in units.items() if not is_gap(unit)}
-        if any(unit == header.names[k] for k, unit in units.items()):  # "t" is no tonne there
-            continue
-        for name in set(header.names.values()):  # nor "A" and "B" under replicates units
-            letters = {k for k in units if header.names[k] == name and len(units[k]) == 1}
-            if len({units[k] for k in letters}) > 1:
-                units = {k: unit for k, unit in units.items() if k not in letters}
-        known = [k for k, unit in units.items() if meanings(unit) or CLOCK_FORMAT.fullmatch(unit)]
-        if is_aside:
-            likes = {k: wanted.like(header.names[k]) for k in known}
-            fits = any(like and is_like(units[k], like) for k, like in likes.items())
-            if fits and 2 * len(known) > len(units):
-                return units
-        elif known or any(BRACKETS.fullmatch(read[k]) for k in units):
-            return units
-    return {}
-
-
-def _units_around(
-    body: Body, header: Header, wanted: Wanted, account: Account
-) -> dict[int, list[str]]:
-    """Return what the rows just above and below the heading say of each column's unit."""
-    found: dict[int, list[str]] = {k: [] for k in header.names}
-    for row in [*body.above[-1:], *body.below]:
-        if units := _as_units(row, header, wanted):
-            account.skipped = [entry for entry in account.skipped if entry[0] != f"line {row.line}"]
-            for k, unit in units.items():
-                # A second row that is no unit here labels the column.
-                if found[k] and not is_like(unit, found[k][0]):
-                    account.skipped.append((f"line {row.line}", unit))
-                else:
-                    found[k].append(unit)
-        elif row.line > header.row.line and not is_commented(row):
-            for k in (k for k in header.names if not found[k] and not is_gap(row.cell(k))):
-                own = parsed(row.cell(k)).units  # a second heading, such as "measured (mM)"
-                found[k] += [unit for unit in own if meanings(unit)]
-                is_bare = not found[k] and not parsed(header.row.cells[k]).units
-                if is_bare and not _is_label(row.cell(k)) and row.cell(k) != "1":
-                    account.doubt(
-                        f"'{row.cell(k)}' on line {row.line} was taken for a label. If it is a "
-                        f"unit, state it with {flag('units', 'NAME=UNIT')}."
-                    )
-    return found
-
-
-def _units_over(places: Sequence[int], body: Body, like: str | None) -> list[str]:
-    """Return the unit in a heading over some columns, such as "Concentration (mM)"."""
-    cells = [row.cell(k) for row in body.above[-1:] for k in places if k and not is_commented(row)]
-    return [unit for cell in cells for unit in parsed(cell).units if like and is_like(unit, like)]
 
 
 def _cells(rows: Sequence[Row], k: int, is_measured: bool) -> list[str]:
@@ -114,58 +43,27 @@ def _labelled(header: Header, body: Body) -> list[str]:
     labels = list(header.row.cells)
     for k in (k for k, label in enumerate(labels) if not label):
         below = "".join(row.cell(k) for row in body.below[:1])
-        if k and labels[k - 1] and _is_label(below):  # as text keeps a merged heading
+        if k and labels[k - 1] and labels_replicate(below):  # as text keeps a merged heading
             labels[k] = labels[k - 1]
         elif any(row.cell(k) for row in body.data):
             labels[k] = f"column {k + 1}"
     return labels
 
 
-def _join_companions(
-    columns: Mapping[int, RawColumn], others: dict[int, str], body: Body, headings: Headings
-) -> None:
-    """Move the cells of a column "Unit" or "Date" from the `others` to those that they complete."""
-    for k, label in list(others.items()):
-        cells = _cells(body.data, k, False)
-        if found := re.fullmatch(r"(?i)(?:(.+)[ _])?units?(?:[ _](.+))?", label):
-            owner = headings.of([found[1] or found[2] or ""]).get(0)
-            owners = [
-                j for j, c in columns.items() if (c.name == owner.name if owner else j == k - 1)
-            ]
-            if owners and all(meanings(cell) for cell in set(cells)):
-                for column in (columns[j] for j in owners):
-                    pairs = zip(column.cells, cells, strict=True)
-                    column.cells = [
-                        type(cell)(f"{cell} {unit}")
-                        if is_number(cell) and not is_gap(unit)
-                        else cell
-                        for cell, unit in pairs
-                    ]
-                    column.heading += f", {others.pop(k, label)}"
-        elif any(map(is_time, cells[:1])) and re.fullmatch(r"[^:]+(?: 00:00:00)?", cells[0]):
-            for column in (c for c in columns.values() if c.name == "t"):
-                if re.match(r"\d\d?:", column.cells[0]):
-                    date, stamps = "", []
-                    for cell, time in zip(cells, column.cells, strict=True):
-                        date = cell.removesuffix(" 00:00:00") or date  # often typed once a day
-                        stamps.append(time if is_gap(time) else f"{date} {time}")
-                    column.cells, column.heading = stamps, f"{others.pop(k)}, {column.heading}"
-                    column.units += parsed(label).units
-
-
 def _long(header: Header, body: Body, headings: Headings, account: Account) -> list[RawColumn]:
     wanted, labels = headings.wanted, _labelled(header, body)
     matches = headings.checked(labels, account.place(header.row.line), account)
     header = header._replace(names={k: match.name for k, match in matches.items()})
-    around, lines = _units_around(body, header, wanted, account), [row.line for row in body.data]
+    around, lines = units_around(body, header, wanted, account), [row.line for row in body.data]
     columns = {}
     for k, match in matches.items():
-        units = [*match.units, *around[k]] or _units_over([k], body, wanted.like(match.name))
+        units = [*match.units, *around[k]] or units_over([k], body, wanted.like(match.name))
         cells = _cells(body.data, k, match.name in wanted.measured)
-        columns[k] = RawColumn(match.name, labels[k], cells, lines, units, match.suffix)
-    others = {k: label for k, label in enumerate(labels) if label and k not in matches}
-    _join_companions(columns, others, body, headings)
-    account.ignored = list(others.values())
+        label = match.label or label_below(k, body)
+        columns[k] = RawColumn(match.name, labels[k], cells, lines, units, label)
+    others = [k for k, label in enumerate(labels) if label and k not in matches]
+    for k in others:
+        account_for(labels[k], _cells(body.data, k, False), k, columns, headings, account)
     for k in (k for k in others if not header.row.cells[k] and k - 1 in columns):
         if (name := columns[k - 1].name) in wanted.measured and is_number(body.data[0].cell(k)):
             account.doubt(
@@ -214,26 +112,31 @@ def _wide(
             )
     for k, label in enumerate(header.row.cells):
         if k not in header.names and any(row.cell(k) for row in body.data):
-            if k > place and not label[:1].isalpha():
+            if k > place and (is_gap(label) or not re.fullmatch(r"[^\W\d]\D*", label)):
                 raise ProblemError(
                     f"{account.place(header.row.line)}: the heading {label!r} of column {k + 1} is "
                     f"no value of {across}. Correct it, or remove the column."
                 )
-            account.ignored.append(label or f"column {k + 1}")
+            label = label or f"column {k + 1}"
+            account_for(label, _cells(body.data, k, False), k, {}, headings, account)
+        elif k not in header.names and label:
+            account.skipped.append((f"line {header.row.line}", label))
     over = (row.cell(k) for row in body.above[-1:] for k in tops)
     label = labels[1] or next((cell for cell in over if names_axis(cell, across, headings)), "")
-    around = _units_around(body, header, wanted, account)
+    around = units_around(body, header, wanted, account)
     match = headings.of([label]).get(0)
     units = list(match.units if match else parsed(label).units)
-    units = units or _units_over(list(tops), body, wanted.like(across))
+    units = units or units_over(list(tops), body, wanted.like(across))
+    beside = (bare_unit(cell) for k, cell in enumerate(header.row.cells) if k not in header.names)
+    units = units or [unit for unit in beside if unit and is_like(unit, wanted.like(across))]
     own = [top.field_unit for top in tops.values() if top.field_unit]
     values, like = [top.value for top in tops.values()], wanted.like(name)
     is_bare = not units and all(value[-1].isdigit() for value in values)
     for unit in (unit for k in tops for unit in around[k]):
         is_of_axis = is_like(unit, wanted.like(across)) and not (like and is_like(unit, like))
-        (units if is_bare and is_of_axis else own).append(unit)
+        (units if is_of_axis and (is_bare or like) else own).append(unit)
     if not own and not is_like(like or "", wanted.like(across)):
-        own = _units_over(list(tops), body, like)
+        own = units_over(list(tops), body, like)
     lines, first = [row.line for row in body.data], headings.of([labels[0]])[0]
     rows, columns = np.indices((len(lines), len(tops))).reshape(2, -1)
     cells = zip(*(_cells(body.data, k, True) for k in tops), strict=True)
@@ -244,7 +147,7 @@ def _wide(
             _cells(body.data, place, False),
             lines,
             [*first.units, *around[place]],
-            first.suffix,
+            first.label or label_below(place, body),
             spread=rows,
         ),
         RawColumn(
@@ -255,7 +158,14 @@ def _wide(
             units,
             spread=columns,
         ),
-        RawColumn(name, WHOLE_TABLE, [c for row in cells for c in row], np.array(lines)[rows], own),
+        RawColumn(
+            name,
+            WHOLE_TABLE,
+            [c for row in cells for c in row],
+            np.array(lines)[rows],
+            own,
+            label_below(min(tops), body),
+        ),
     ]
 
 

@@ -84,5 +84,6 @@ def corner_of(row: Row, previous: Row, headings: Headings) -> Corner | None:
         labels = _labels(row.cells[place] or previous.cell(place), headings)
         if down := axis_of(labels[0], headings):
             others = [cell for k, cell in enumerate(row.cells) if k != place and k not in tops]
-            return None if headings.of(others) else Corner(place, down, labels, tops)
+            is_long = any(match.rank < Rank.HINT for match in headings.of(others).values())
+            return None if is_long else Corner(place, down, labels, tops)
     return None

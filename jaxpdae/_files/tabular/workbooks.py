@@ -56,6 +56,8 @@ def _text(cell: Any, is_formula: bool) -> str:
         return UNCALCULATED if is_formula and cell.data_type not in ("str", "s") else ""
     if cell.data_type == "n" and cell.number_format != "General":
         return _with_unit(cell.value, cell.number_format)
+    if "%" in cell.number_format and re.fullmatch(r"-?0[.,]\d+", str(cell.value)):
+        return _with_unit(float(cell.value.replace(",", ".")), cell.number_format)  # held as text
     return as_text(cell.value)
 
 
