@@ -113,6 +113,7 @@ def test_without_units_only_plain_si_is_silent(tmp_path):
         ("t,0.001,,0.003\n600,5,6,7\n", None, "column 3 is no value of x"),
         ("t,1 mm,2 kg\n600,5,6\n", None, "'kg', which cannot be converted"),
         ("Zeit (min),x,T,c\n10,0.001,25,5\n", None, "could be 'T' or 'Zeit .* --column t="),
+        ("Day,x,T,c\n1,0.001,25,5\n", None, "could be 'T' or 'Day'"),
         ("T (K),x,c\n300,0.001,5\n", None, "no heading line"),
         ("t,x,c (raw),c (smoothed)\n600,0,1,2\n", None, "two columns are 'c'"),
         ("t,x,c,t,x,c\n600,0,1,700,0,2\n", None, "two columns are 't'"),
@@ -231,6 +232,8 @@ def with_column(first="", last=""):
         "min,mm,mM\nt,x,c\n" + MINUTES,
         "t (min),x (mm),c\nt,x,c\n" + MINUTES,
         "t,x,c\n\nfirst run,top,probe\nmin,mm,mM\n" + MINUTES,
+        "t,x,c\n-,-,-\nmin,mm,1e-3 M\n" + MINUTES,
+        HEADING + "# h = 4\n" + MINUTES,
         "t,x,c\n#min,mm,mM\n" + MINUTES,
         "# units: min mm mM\n# t x c\n" + SPACED,
         "% t x c\n% (min) (mm) (mol m-3)\n" + SPACED,
@@ -268,6 +271,7 @@ def with_column(first="", last=""):
         "No," + HEADING + with_column("#1,"),
         "#," + HEADING + with_column("1,"),
         "t (min),x (mm),c,note\n" + with_column(last=',"'),
+        "note," + HEADING + with_column('",'),
         "t (min),x (mm),c,note\n" + with_column(last=',"two\nlines"'),
         "t(min) x(mm) c\n" + SPACED.replace("6\n", "6  # stirred\n"),
         # wide tables
@@ -369,6 +373,17 @@ def test_bad_options(tmp_path, reading, message):
 def test_replicates(tmp_path, heading, options):
     text = f"t (min),x (mm),{heading}\n10,1,5,5.5\n20,2,8,\n"
     assert_read(text, tmp_path, [WANTED[0], (600, 0.001, 5.5), WANTED[3]], **options)
+
+
+def test_a_name_that_looks_like_a_label_or_a_unit(tmp_path):
+    problem = gel(("c", "NO3", "c_run1", "c_in"))
+    seen = measured("t,x,c_in/mM,c_run1,NO3,c\n1,0,4,3,2,1\n", problem, tmp_path)[1]
+    np.testing.assert_array_equal([seen.field, seen.value], [[0, 1, 2, 3], [1, 2, 3, 4]])
+
+
+def test_a_steady_state_has_no_use_for_a_date_or_a_capital_t():
+    seen = read_observations({"Date": "1/2/24", "T": 25, "x": 0, "c": 1}, gel()._form, steady=True)
+    assert seen.account.ignored == ["Date", "T"] and not seen.account.doubts
 
 
 def test_replicates_keep_their_own_deviations(tmp_path):

@@ -105,6 +105,11 @@ def test_time_cells(saved, time, reading):
     assert_read(saved(sheet_of(["Time", "x (mm)", "c"], *rows)), **reading)
 
 
+def test_over_a_day_in_a_format_of_hours(saved):
+    path = saved(sheet_of(["t", "x", "c"], [0.25, 0, 1], [1.5, 0, 1], A="h:mm"))
+    assert list(measured(path, gel(end=48, t="h"))[1].t) == pytest.approx([6, 36])
+
+
 def test_formulas(saved):
     sheet = sheet_of(HEADING, *ROWS[:3], [20, 2, "=C4+1"])
     for stored in ("", "0"):  # by openpyxl, and by XlsxWriter

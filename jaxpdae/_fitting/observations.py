@@ -83,7 +83,7 @@ def read_observations(
             outside,
             f"{axis} = {first:g} is outside the domain [{low:g}, {high:g}]. "
             f"{_as_read(axis, account)}Check that and [units], or give "
-            f"{flag('units', f'{axis}=UNIT')}.",
+            f"{'--origin or ' if axis == 't' else ''}{flag('units', f'{axis}=UNIT')}.",
         )
         columns[axis] = np.clip(at, low, high)
     parts, places = [], np.column_stack([columns[axis] for axis in spans])

@@ -135,7 +135,7 @@ def _by_dimension(
     for array, dims in zip(arrays, (dims or () for dims in dimensions), strict=True):
         array = array.transpose([dims.index(dim) for dim in order if dim in dims])
         lined_up.append(
-            np.expand_dims(array, [k for k, dim in enumerate(order) if dim not in dims])
+            np.expand_dims(array, tuple(k for k, dim in enumerate(order) if dim not in dims))
         )
     shape = np.broadcast_shapes(*(array.shape for array in lined_up))
     for k, array in enumerate(lined_up):

@@ -83,9 +83,9 @@ def decimal_mark(columns: Sequence[RawColumn], delimiter: str, account: Account)
     """
     sure: dict[str, tuple[int, str]] = {}
     unsure: dict[str, tuple[int, str]] = {}
-    beside_whole_numbers = False
+    beside_whole_numbers = beside_larger_numbers = False
     for column in (column for column in columns if not isinstance(column.cells, np.ndarray)):
-        whole = padded = False
+        wholes, padded = [], []
         # Most columns need no look at each cell.
         text = "\n".join(cell for cell in column.cells if not isinstance(cell, Stored))
         if "," not in text and "." not in text:
@@ -99,10 +99,14 @@ def decimal_mark(columns: Sequence[RawColumn], delimiter: str, account: Account)
             mark, is_sure = _marks(found["digits"])
             if mark:
                 (sure if is_sure or found["power"] else unsure).setdefault(mark, (line, cell))
-            whole |= not mark
-            padded |= not is_sure and found["digits"].endswith("0")
+            else:
+                wholes.append(float(re.sub(r"\D", "", found["digits"])))
+            if not is_sure and found["digits"].endswith("0"):
+                padded.append(float(found["digits"].replace(",", ".")))
         # A program that writes 600 without decimals would write 1.2, not 1.200.
-        beside_whole_numbers |= whole and padded
+        if wholes and padded:
+            beside_whole_numbers = True
+            beside_larger_numbers |= max(wholes) > 10 * min(padded)
     seen = unsure | sure
     if len(seen) == 1 and sure or not seen:
         return next(iter(seen), ".")
@@ -115,9 +119,10 @@ def decimal_mark(columns: Sequence[RawColumn], delimiter: str, account: Account)
         raise ProblemError(f"{account.place(line)}: {question}. Use one mark throughout.")
     # Semicolons separate the cells where the comma marks decimals.
     usual = "," if delimiter == ";" else "."
-    if len(seen) > 1 or beside_whole_numbers or (mark == "," != usual):
+    looks_grouped = beside_larger_numbers or (beside_whole_numbers and delimiter == ";")
+    if len(seen) > 1 or looks_grouped or (mark == "," and usual == "."):
         raise ProblemError(f"{account.place(line)}: {question}. {cure}")
-    if mark != usual or delimiter == "\t":
+    if mark != usual or beside_whole_numbers or delimiter == "\t":
         account.doubt(f"{question}, and was taken for decimals. {cure}")
     return mark
 

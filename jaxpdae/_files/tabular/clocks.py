@@ -17,6 +17,7 @@ HOUR, DAY = 3600.0, 86400.0
 CLOCK_FORMAT = re.compile(r"(?i)(?:[dhmsy]+|min|sec)(?:[-:/. T]+(?:[dhmsy]+|min|sec|0+))+|UTC")
 """In a heading, where a unit would stand: "hh:mm:ss", "min:s" or "dd/mm/yyyy"."""
 
+_LONGEST_TIME = 60
 _COLONS = re.compile(
     r"(?i)(?P<sign>-)?(?:(?P<days>\d+) ?(?:days?,?|d) ?)?"
     r"(?P<a>\d+):(?P<b>[0-5]\d)(?::(?P<c>[0-5]\d))?(?P<fraction>[.,]\d+)?"
@@ -43,16 +44,18 @@ def _is_date(text: str) -> bool:
     return any(pattern.fullmatch(text) for pattern in (_YEAR_FIRST, _YEAR_LAST, _MONTH))
 
 
-def _in_parts(text: str) -> float | None:
+def _in_parts(text: str, fewest: int = 1) -> float | None:
     found = _PARTS.fullmatch(text)
-    if not found or sum(map(bool, found.groups())) < 2:
+    if not found or sum(map(bool, found.groups())) < fewest:
         return None
     return float(np.dot([float(part or 0) for part in found.groups()], [DAY, HOUR, 60, 1]))
 
 
 def is_time(cell: str) -> bool:
     text = spelled(cell)
-    return len(text) < 60 and bool(_COLONS.fullmatch(text) or _is_date(text) or _in_parts(text))
+    return len(text) < _LONGEST_TIME and bool(
+        _COLONS.fullmatch(text) or _is_date(text) or _in_parts(text, 2)
+    )
 
 
 def _date(text: str, day_first: bool) -> datetime | None:
@@ -217,6 +220,9 @@ def _from_colons(
 def read_times(column: RawColumn, reading: Reading, span: float, account: Account) -> Times:
     """Read a column without gaps. `span` is the problem's last time, in seconds."""
     texts = [spelled(cell) for cell in column.cells]
+    for line, text in zip(column.lines, texts, strict=True):
+        if len(text) >= _LONGEST_TIME:
+            raise unreadable(text, f"{account.place(line)}, column 't'")
     if _is_date(texts[0]):
         times = _from_dates(column, texts, reading, account)
     else:

@@ -262,9 +262,10 @@ class _Converter:
 def _holds_clock(column: RawColumn, wanted: Wanted) -> bool:
     if column.name != "t" or "t" not in wanted.axes or isinstance(column.cells, np.ndarray):
         return False
-    # A mistake in one cell of a column of numbers is then reported as that.
+    # Plain numbers outvote a cell that is mistyped as a time, and "30 min" goes with either.
     sample = [cell for cell in column.cells if cell and cell != "0"][:20]
-    return bool(sample) and 2 * sum(map(is_time, sample)) >= len(sample)
+    times = sum(map(is_time, sample))
+    return times > 0 and times >= sum(cell[-1].isdigit() and not is_time(cell) for cell in sample)
 
 
 def _stacked(

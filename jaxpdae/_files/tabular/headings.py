@@ -41,6 +41,7 @@ class Rank(IntEnum):
     NUMBERED = 4  # "c_1", if there is no "c"
     HINT = 5  # "Minutes", "Timestamp"
     CAPITAL_T = 6  # which is more often a temperature
+    DAY = 7  # "Date" or "Day", which more often label a row
 
 
 class Heading(NamedTuple):
@@ -82,10 +83,6 @@ def parsed(cell: str, literal: bool = False) -> Heading:
         found := re.fullmatch(r"([^/(\[{]+?)(?: ?/ ?|[,:] ?| in | - )(.+)", text)
     ):
         inner = BRACKETS.fullmatch(found[2])
-        if (ratio := re.fullmatch(r"(.+?)[ _]((?:[^\W\d_]{2,}|[gmMAW])/\S.*)", text)) and meanings(
-            ratio[2]
-        ):
-            return Heading(_plain(ratio[1].removesuffix(" in").rstrip(" ,/")), (ratio[2],))
         if inner or not BRACKETS.search(found[2].split()[-1]) or meanings(found[2]):
             unit = "".join(inner.groups("")) if inner else found[2]
             return Heading(_plain(found[1]), (unit,))
@@ -151,6 +148,8 @@ class Headings:
     def match(self, cell: str) -> Match | None:
         """Return what a heading would mean if no other competed with it."""
         stem, units = parsed(cell)
+        if (literal := parsed(cell, True)).stem != stem and self._named(literal.stem):
+            stem, units = literal
         if not stem or self._is_ratio(cell):
             return None
         if found := self._named(stem):
@@ -174,16 +173,18 @@ class Headings:
             if (found := self._named(phrase[1])) and found[1] == Rank.SYNONYM:
                 return Match(found[0], Rank.HINT, units)
         if "t" in self.free and "t" in self.wanted.axes:
+            rank = Rank.DAY if stem.lower() in ("date", "day") else Rank.HINT
             if stem.lower() in _TIME_UNITS and not units:
-                return Match("t", Rank.HINT, (stem,))
+                return Match("t", rank, (stem,))
             if _DATE_WORDS.fullmatch(stem.lower()):
-                return Match("t", Rank.HINT, units)
+                return Match("t", rank, units)
         return None
 
     def _places_of(self, heading: str, cells: Sequence[str]) -> list[int]:
         """Find a stated heading: as it stands, or else whatever its case, spaces and unit."""
         for key in (
             _plain,
+            lambda cell: parsed(cell, True).stem,
             lambda cell: parsed(cell).stem,
             lambda cell: _plain(cell).lower(),
             lambda cell: parsed(cell).stem.lower(),
@@ -196,6 +197,9 @@ class Headings:
     def of(self, cells: Sequence[str]) -> dict[int, Match]:
         """Return the columns to read, by their places."""
         found = {k: match for k, cell in enumerate(cells) if (match := self.match(cell))}
+        # What is only guessed at must be needed: a steady state has no use for a "Date".
+        needed = (*self.wanted.required, *self.wanted.measured)
+        found = {k: m for k, m in found.items() if m.rank < Rank.HINT or m.name in needed}
         for name, headings in self.stated.items():
             for heading in headings:
                 found |= {

@@ -172,7 +172,9 @@ class _Sorter:
             return plain
         labels = [row.cells[0] for row in plain if _holds_data(row, self.header)]
         is_numbered = any(label.isdigit() for label in labels)
-        kept, labelled, dropped = [], [], []
+        kept: list[Row] = []
+        labelled: list[Row] = []
+        dropped: list[Row] = []
         for row in rows:
             first = row.cells[0]
             if not is_commented(row):
@@ -211,7 +213,8 @@ class _Sorter:
         words = [cell for cell in words if cell not in values]
         is_mistyped = any(re.match(r"[-+.,<>]*\d", cell) and not meanings(cell) for cell in words)
         numbers = [cell for cell in values if cell != "1" and not cell.startswith("1/")]
-        return bool(words) and not numbers and not is_mistyped
+        has_no_place = bool(self.axes) and not self._values(row, self.axes)
+        return (bool(words) or has_no_place) and not numbers and not is_mistyped
 
     def is_footer(self, row: Row) -> bool:
         """Tell words, and rows of means or totals, from a last row of data with a mistake."""
@@ -231,7 +234,8 @@ class _Sorter:
     def without_titles(self, rows: list[Row], heading: Sequence[Row]) -> list[Row]:
         """Leave out the heading where it is repeated, and lone words between the rows."""
         repeated, names = [row.cells for row in heading], self.header.names
-        kept, titles = [], []
+        kept: list[Row] = []
+        titles: list[Row] = []
         for row in rows:
             is_repeated = row.cells in repeated or row.text == heading[0].text
             is_lone_word = (
@@ -278,10 +282,11 @@ def body_of(
         end -= 1
     if end == start:  # every row has a label such as "mean", or there are none
         end = max((k + 1 for k, row in enumerate(rows) if _holds_data(row, header)), default=0)
+    no_rows = ProblemError(
+        f"{account.source}: no rows below the heading on line {line}. Add the data."
+    )
     if end <= start:
-        raise ProblemError(
-            f"{account.source}: no rows below the heading on line {line}. Add the data."
-        )
+        raise no_rows
     if footer := [row for row in rows[end:] if any(map(is_number, row.cells))]:
         account.note(
             f"left out {listed(row.line for row in footer)} ('{footer[0].text[:40]}') as a footer."
@@ -302,6 +307,8 @@ def body_of(
                 f"semicolons; or leave the row out with {flag('skip', str(row.line))}."
             )
         data.append(row)
+    if not data:
+        raise no_rows
     sorter.report_marks(data)
     used = {line, *(row.line for row in data)}
     account.skipped[:0] = [

@@ -173,8 +173,9 @@ def described(report: Mapping[str, Any]) -> list[str]:
             unit += f" from {column['origin']}"
         span = "none"
         if column["count"]:
-            span = "{:.6g} to {:.6g} {}".format(*column["range"], column["to"] or "")
-        span = span.removesuffix(" 1") if column["to"] == "1" else span.strip()
+            low, high = column["range"]
+            span = f"{low:.6g} to {high:.6g}"
+            span += "" if column["to"] in (None, "1") else f" {column['to']}"
         table.append([column["name"], column["heading"], unit, factor, span, str(column["count"])])
     widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
     lines = [f"  Read from {report['source']}:"]

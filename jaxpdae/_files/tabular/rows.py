@@ -10,7 +10,7 @@ DELIMITERS = (";", "\t", ",", "|", " ")
 
 _MOST_LINES_IN_A_ROW = 20
 """A quotation mark that is not closed within these is a stray one."""
-_WORD = re.compile(r"""(?:"[^"]*"|\([^)]*\)|\[[^\]]*\]|\S)+""")
+_WORD = re.compile(r"""(?:"[^"]{0,200}"|\([^)]{0,80}\)|\[[^\]]{0,80}\]|\S)+""")
 
 
 class Row(NamedTuple):
@@ -61,7 +61,7 @@ class TextSheet:
         line = self.lines[k]
         if line.count('"') % 2 == 0 or line.lstrip().startswith(COMMENTS):
             return 1
-        if line.rstrip().endswith(delimiter + '"'):  # a ditto mark
+        if '"' in (cell.strip() for cell in line.split(delimiter)):  # a ditto mark
             return 1
         ahead = self.lines[k : k + _MOST_LINES_IN_A_ROW]
         reader = csv.reader(

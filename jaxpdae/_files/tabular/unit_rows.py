@@ -49,6 +49,8 @@ def _as_units(row: Row, header: Header, wanted: Wanted) -> dict[int, str]:
                 return units
             continue
         # A comment or a title must do more to show that it is not a sentence.
+        if any(cell == "=" or (cell.isdigit() and cell != "1") for cell in cells):
+            continue
         likes = {k: wanted.like(header.names[k]) for k in units}
         fitting = {k for k in known if likes[k] and is_like(units[k], likes[k])}
         axes = {k for k in units if header.names[k] in wanted.axes}

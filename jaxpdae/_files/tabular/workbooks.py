@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -56,8 +57,13 @@ def _text(cell: Any, is_formula: bool) -> str:
         return UNCALCULATED if is_formula and cell.data_type not in ("str", "s") else ""
     if cell.data_type == "n" and cell.number_format != "General":
         return _with_unit(cell.value, cell.number_format)
-    if "%" in cell.number_format and re.fullmatch(r"-?0[.,]\d+", str(cell.value)):
-        return _with_unit(float(cell.value.replace(",", ".")), cell.number_format)  # held as text
+    if isinstance(cell.value, datetime) and cell.value.year <= cell.parent.parent.epoch.year + 1:
+        # Over 24 hours in a format such as h:mm arrive as a date at the calendar's beginning.
+        from openpyxl.utils.datetime import to_excel
+
+        return as_text(
+            timedelta(seconds=round(86400 * to_excel(cell.value, cell.parent.parent.epoch), 3))
+        )
     return as_text(cell.value)
 
 
