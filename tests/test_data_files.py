@@ -269,6 +269,7 @@ def with_column(first="", last=""):
         HEADING + MINUTES + "Average,1.5,6.5\n",
         "Sample," + HEADING + with_column("A,") + "Mean,15,1.5,6.5\n",
         "No," + HEADING + with_column("#1,"),
+        "Sample," + HEADING + "max,10,1,5\nA,10,2,6\nA,20,1,7\nmax,20,2,8\n",
         "#," + HEADING + with_column("1,"),
         "t (min),x (mm),c,note\n" + with_column(last=',"'),
         "note," + HEADING + with_column('",'),

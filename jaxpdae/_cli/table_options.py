@@ -12,7 +12,7 @@ _MOST_SKIPPED = 10_000_000
 
 
 def _option(metavar: str, text: str) -> Any:
-    return Option(metavar=metavar, help=text, rich_help_panel="Reading the data")
+    return Option(metavar=metavar, help=text)
 
 
 Column = Annotated[

@@ -93,7 +93,9 @@ def _as_header(row: Row, previous: Row, delimiter: str, headings: Headings) -> H
 def _holds_data(row: Row, header: Header) -> bool:
     filled = {name for k, name in header.names.items() if is_value(row.cell(k), name)}
     enough = min(2, len(set(header.names.values())))
-    return len(filled) >= enough and not (is_commented(row) and 0 in header.names)
+    # A "#" can only begin a label in a column that is not read.
+    may_be_label = 0 not in header.names and (header.delimiter != " " or len(row.cell(0)) > 1)
+    return len(filled) >= enough and (may_be_label or not is_commented(row))
 
 
 def _is_as_wide(row: Row, header: Header) -> bool:
@@ -280,6 +282,9 @@ def body_of(
     end = len(rows)
     while end > start and sorter.is_footer(rows[end - 1]):
         end -= 1
+    labels = {row.cells[0] for row in rows[start:end]} - {""}
+    while end < len(rows) and rows[end].cells[0] in labels:  # a sample that is called "min"
+        end += 1
     if end == start:  # every row has a label such as "mean", or there are none
         end = max((k + 1 for k, row in enumerate(rows) if _holds_data(row, header)), default=0)
     no_rows = ProblemError(

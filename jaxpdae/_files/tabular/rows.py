@@ -33,10 +33,14 @@ class Sheet(Protocol):
     def rows(self, delimiter: str) -> Iterator[Row]: ...
 
 
+def _has_ditto_mark(line: str, delimiter: str) -> bool:
+    return '"' in (cell.strip() for cell in line.split(delimiter))
+
+
 def cells_of(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return [word.strip('"') for word in _WORD.findall(line)]
-    if '"' not in line:
+    if '"' not in line or (line.count('"') == 1 and _has_ditto_mark(line, delimiter)):
         return [" ".join(cell.split()) for cell in line.split(delimiter)]
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -61,7 +65,7 @@ class TextSheet:
         line = self.lines[k]
         if line.count('"') % 2 == 0 or line.lstrip().startswith(COMMENTS):
             return 1
-        if '"' in (cell.strip() for cell in line.split(delimiter)):  # a ditto mark
+        if _has_ditto_mark(line, delimiter):
             return 1
         ahead = self.lines[k : k + _MOST_LINES_IN_A_ROW]
         reader = csv.reader(

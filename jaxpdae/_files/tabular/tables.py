@@ -123,6 +123,7 @@ def _wide(
             account.skipped.append((f"line {header.row.line}", label))
     over = (row.cell(k) for row in body.above[-1:] for k in tops)
     label = labels[1] or next((cell for cell in over if names_axis(cell, across, headings)), "")
+    account.skipped = [entry for entry in account.skipped if entry[1].strip(",;| ") != label]
     around = units_around(body, header, wanted, account)
     match = headings.of([label]).get(0)
     units = list(match.units if match else parsed(label).units)
