@@ -11,6 +11,7 @@ import jaxpdae
 from .._errors import ProblemError, unknown
 from .._files.models import model_files
 from . import arguments as shared
+from . import table_options as tables
 from .arguments import assignments, series
 from .cluster import join_hosts
 from .fit_command import fit
@@ -137,6 +138,13 @@ def sweep(
         list[str] | None, Option(metavar="NAME=VALUES", help="a,b,c or first:last:count[:log].")
     ] = None,
     table: Annotated[Path | None, Option(help="A data file with one parameter set a row.")] = None,
+    column: tables.Column = None,
+    unit: tables.Unit = None,
+    decimal: tables.Decimal = None,
+    missing: tables.Missing = None,
+    skip: tables.Skip = None,
+    comment: tables.Comment = None,
+    sheet: tables.Sheet = None,
     zipped: Annotated[
         bool, Option("--zip", help="Pair the values instead of crossing them.")
     ] = False,
@@ -182,7 +190,7 @@ def sweep(
     model, params, options = begin(given)
     from .summary import parameter_table, sweep_summary
 
-    values = parameter_table(table, model) if table else values
+    values = parameter_table(table, model, tables.reading_of(given)) if table else values
     if plot and len(values) > 2:
         raise ProblemError("--plot: a sweep is drawn over one or two parameters. Vary fewer.")
     product = not (zipped or table)
