@@ -33,6 +33,7 @@ nav:
       - problem-files.md
       - api.md
       - command-line.md
+      - data.md
       - accuracy.md
       - analysis.md
       - sweeps.md
