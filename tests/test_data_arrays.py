@@ -47,6 +47,7 @@ FORMS = {
     "frame's units": with_attrs(pandas.DataFrame(PLAIN | {"t": T / 60}), units={"t": "min"}),
     "column of units": pandas.DataFrame(PLAIN | {"c": C / 1000, "unit": "M"}),
     "records": np.rec.fromarrays([T / 60, X, C], names="time_min,x,c"),
+    "stacked": pandas.DataFrame(PLAIN).set_index(["t", "x"]).c.unstack().stack().rename("c"),
     "data array": grid(),
     "dataset": grid([[0.005, 0.007], [0.006, 0.008]], units="M").to_dataset(),
     "data arrays": {"t": grid().t, "x": grid().x, "c": grid()},

@@ -151,3 +151,15 @@ def test_comments_on_cells(saved):
     sheet = sheet_of(["t", "x (mm)", "c"], *ROWS)
     sheet["A1"].comment = Comment("in minutes", "")
     assert "comment on A1 mentions 'minutes'" in measured(saved(sheet))[1].account.doubts[0]
+
+
+def test_a_unit_as_a_currency_or_in_the_name_of_the_sheet(saved):
+    assert_read(saved(sheet_of(["t", *HEADING[1:]], *ROWS, A="0 [$min]")))
+    sheet = sheet_of(["t", *HEADING[1:]], *ROWS)
+    sheet.title = "t in min"
+    assert_read(saved(sheet))
+
+
+def test_a_mean_and_its_deviation_under_a_merged_heading(saved):
+    rows = [[*HEADING[:2], "c (mM)"], [None, None, "Mean", "SD"], *([*row, 0.1] for row in ROWS)]
+    assert_read(saved(sheet_of(*rows, merged=["C1:D1"])))

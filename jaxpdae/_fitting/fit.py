@@ -64,7 +64,8 @@ def fit(
         columns: the headings of any names that the data call otherwise, as {"x": "Depth"}; a
             list of headings gives replicates.
         reading: settles what the data leave open, as {"units": {"t": "min"}, "decimal": ","}. The
-            other keys are "origin", "time_format", "missing", "skip", "comment" and "sheet".
+            other keys are "origin", "time_format", "missing", "skip", "where", "comment" and
+            "sheet".
         check_grid: solve once on a grid twice as fine, and warn if the estimates would move.
         progress: show a bar; by default on a terminal.
         options: those of `solve`, except `times`.

@@ -76,7 +76,9 @@ def read_observations(
         columns["t"] = np.full(len(lines), form.t[1])
     for axis, (low, high) in (("t", form.t), *spans.items()):
         at, slack = columns[axis], 1e-9 * (high - low)
-        refuse(used & np.isnan(at), f"a measurement has no {axis}. Fill it in.")
+        lacking = used & np.isnan(at)
+        cure = flag("skip", "LINES") if account.is_of_file else "a NaN for its value"
+        refuse(lacking, f"a measurement has no {axis}. Fill it in, or leave it out with {cure}.")
         outside = used & ((at < low - slack) | (at > high + slack))
         first = at[outside][0] if outside.any() else low
         refuse(

@@ -6,5 +6,6 @@ about, with the option of `Reading` that settles it.
 
 A file becomes rows of texts (`rows`, `workbooks`). `layout` finds the heading and sorts the other
 rows, and `tables` cuts them into `RawColumn`s; `arrays` makes those of what is in memory.
-`columns` turns them into numbers in the problem's units, the same way for every source.
+`selection` keeps the rows that are asked for. `columns` turns them into numbers in the
+problem's units, the same way for every source.
 """

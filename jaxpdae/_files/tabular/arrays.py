@@ -5,6 +5,7 @@ of those is taken off first.
 """
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .columns import Table, converted
 from .headings import Headings
 from .other_columns import account_for
 from .reading import Account, RawColumn, Reading, Wanted, flag
+from .selection import kept_rows
 
 _UNIT_KEYS = ("units", "unit")
 _GAP_KEYS = ("_FillValue", "missing_value")
@@ -37,9 +39,15 @@ def _entries(data: Any) -> list[tuple[Any, Any]]:
             if name is not None and name not in frame.columns:
                 entries.append((name, level))
         return entries
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        keys = dict.fromkeys(key for row in data for key in row)
+        return [(key, [row.get(key) for row in data]) for key in keys]
     names = getattr(getattr(data, "dtype", None), "names", None)
     if names is None and not hasattr(data, "keys") and not hasattr(data, "columns"):
-        raise ProblemError("data: expected a path, or a mapping or data frame of columns.")
+        raise ProblemError(
+            "data: expected a path, or a mapping or data frame of columns, as in "
+            '{"t": table[:, 0], "x": table[:, 1], "c": table[:, 2]}.'
+        )
     return [(key, data[key]) for key in names or getattr(data, "columns", data)]
 
 
@@ -148,7 +156,11 @@ def _by_dimension(
 def _texts_beside(values: Any, shape: tuple[int, ...]) -> list[str]:
     """Return the cells of a column that is not read, or empty ones if it does not line up."""
     try:
-        array = np.broadcast_to(_array(_without_unit(values)[0], ""), shape)
+        values = _without_unit(values)[0]
+        array = _array(values, "")
+        if array.dtype != object and np.asarray(values).dtype == bool:
+            array = array == 1
+        array = np.broadcast_to(array, shape)
     except ValueError:
         array = np.full(shape, "")
     return array.astype(str).ravel().tolist()
@@ -163,12 +175,15 @@ def read_arrays(data: Any, wanted: Wanted, reading: Reading) -> Table:
     if not matches or not set(wanted.required) <= {match.name for match in matches.values()}:
         raise ProblemError(
             f"data: the columns {quoted(wanted.required or wanted.names[-1:])} are needed. "
-            "Add what is missing, or name it with columns=."
+            "Add what is missing, or name it with columns=. A frame with a column for each "
+            "position or time needs `frame.stack().rename(NAME)`."
         )
     shared = _attributes(data) if not hasattr(data, "name") or hasattr(data, "columns") else {}
     columns, arrays = [], []
     for k, match in matches.items():
         key, source = entries[k]
+        if isinstance(source, Mapping):
+            raise ProblemError(f"data: column '{key}' is a mapping. Give its values as a list.")
         # A data frame hands its attributes to each column, but they are not the column's own.
         own = {} if hasattr(data, "columns") else _attributes(source)
         values, unit = _without_unit(source)
@@ -206,7 +221,11 @@ def read_arrays(data: Any, wanted: Wanted, reading: Reading) -> Table:
         arrays = _by_dimension(arrays, dimensions, [c.name in wanted.measured for c in columns])
         full = np.broadcast_arrays(*arrays)
     except ValueError:
-        raise ProblemError("data: the columns differ in length. Use NaN for gaps.") from None
+        shapes = ", ".join(f"{c.heading} {a.shape}" for c, a in zip(columns, arrays, strict=True))
+        raise ProblemError(
+            f"data: the columns differ in length: {shapes}. Use NaN for gaps, and t[:, None] for "
+            "a coordinate that runs down an array."
+        ) from None
     vectors = [
         a for a, c in zip(arrays, columns, strict=True) if c.name in wanted.axes and a.ndim == 1
     ]
@@ -219,11 +238,16 @@ def read_arrays(data: Any, wanted: Wanted, reading: Reading) -> Table:
         raise ProblemError(f"data: {flag('skip', 'LINES')} is for files. Mask the rows instead.")
     if not full[0].size:
         raise ProblemError("data: the columns are empty. Add the measurements.")
+
+    def texts_at(k: int) -> list[str]:
+        return _texts_beside(entries[k][1], full[0].shape)
+
+    kept = kept_rows(labels, texts_at, full[0].size, headings, account)
     for column, array in zip(columns, full, strict=True):
-        column.cells = list(array.flat) if array.dtype == object else array.flatten()
-        column.lines = np.arange(array.size)
+        cells = array.ravel()[kept]
+        column.cells = list(cells) if array.dtype == object else cells
+        column.lines = np.flatnonzero(kept)
     read = dict(zip(matches, columns, strict=True))
     for k in (k for k in range(len(labels)) if k not in matches):
-        texts = _texts_beside(entries[k][1], full[0].shape)
-        account_for(labels[k], texts, k, read, headings, account)
+        account_for(labels[k], list(compress(texts_at(k), kept)), k, read, headings, account)
     return converted(columns, wanted, reading, account)

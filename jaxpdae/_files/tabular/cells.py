@@ -152,13 +152,14 @@ def plain_numbers(cells: Sequence[str]) -> np.ndarray | None:
     return None if np.isinf(values).any() else values
 
 
-def unreadable(cell: str, place: str) -> ProblemError:
+def unreadable(cell: str, place: str, cure: str = "") -> ProblemError:
+    """Return the error for a cell. The usual `cure` is to make it a gap."""
     if cell == UNCALCULATED:
         return ProblemError(
             f"{place}: the formula has never been calculated, so the file holds no result, or a 0 "
             "in its place. Open the workbook in a spreadsheet program, recalculate and save it."
         )
-    return ProblemError(
-        f"{place}: {cell[:40]!r} is not a finite number. Correct it, or make it a gap with "
-        f"{flag('missing', repr(cell[:40]))}."
-    )
+    if "±" in cell or "+/-" in cell:
+        cure = "Give the deviations a column of their own, headed NAME_sigma."
+    cure = cure or f"Correct it, or make it a gap with {flag('missing', repr(cell[:40]))}."
+    return ProblemError(f"{place}: {cell[:40]!r} is not a finite number. {cure}")

@@ -28,7 +28,7 @@ _PARTS = re.compile(  # "1 h 30 min"
     r"(?:(\d+) ?m(?:ins?)? ?)?(?:(\d+(?:\.\d+)?) ?s(?:ec)?)?"
 )
 _YEAR_LAST = re.compile(r"(\d\d?)([./-])(\d\d?)\2(\d{4}|\d\d)(?:,? (.+))?")
-_YEAR_FIRST = re.compile(r"\d{4}([./-])\d\d?\1\d\d?(?:(?:T|,? ).+)?")
+_YEAR_FIRST = re.compile(r"\d{4}([./-])\d\d?\1\d\d?(?:(?:T|,? ).+)?|\d{8}T\d{4}.*")
 _MONTH = re.compile(r"(?i)(?=.*\d.*\d\d).*\b(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec).*")
 ELAPSED_WORDS = re.compile(r"(?i)elapsed|duration|since")
 _CLOCK_WORDS = re.compile(r"(?i)clock|of[ _]day|stamp|utc")
@@ -61,6 +61,7 @@ def is_time(cell: str) -> bool:
 def _date(text: str, day_first: bool) -> datetime | None:
     from dateutil import parser
 
+    text = re.sub(r"(?<=\d:\d\d:\d\d):(?=\d{3}\b)", ".", text)  # milliseconds after a colon
     if found := _YEAR_LAST.fullmatch(text):
         # Left to itself, the parser would swap day and month wherever that gives a date.
         day, month = (found[1], found[3]) if day_first else (found[3], found[1])

@@ -9,8 +9,9 @@ import numpy as np
 from ..._errors import ProblemError, quoted
 from .cells import decimal_mark, is_gap, number_and_unit, plain_numbers, unreadable
 from .clocks import CLOCK_FORMAT, is_time, read_times
+from .headings import SCALED
 from .reading import Account, RawColumn, Reading, Wanted, flag, listed
-from .remarks import apply_remarks, check_remarks
+from .remarks import apply_remarks, check_factors, check_remarks
 from .units import Conversion, Incompatible, conversion, is_like, is_plain_si, is_same, meanings
 
 _GAP_CODES = (-99, -999, -9999, -99999, -999.9, -999.99, -9999.9, 999, 9999, 99999, 9.9e37, 9.91e37)
@@ -38,6 +39,15 @@ class _Converter:
     def _cure(self, name: str) -> str:
         return flag("units", f"{name}=UNIT")
 
+    def _unreadable(self, column: RawColumn, cell: str, line: int) -> ProblemError:
+        """A gap would lose a unit, and would leave a measurement without its time or place."""
+        name, like, cure = column.name, self.wanted.like(column.name), ""
+        if like and is_like(cell, like):
+            cure = f"If it is a unit, remove its row and head the column '{name} ({cell})'."
+        elif name in self.wanted.axes and column.spread is None and self.account.is_of_file:
+            cure = f"Correct it, or leave the row out with {flag('skip', str(line))}."
+        return unreadable(cell, f"{self.account.place(line)}, column '{name}'", cure)
+
     def _numbers(self, column: RawColumn) -> _Numbers:
         if isinstance(column.cells, np.ndarray):
             return _Numbers(column.cells.copy(), np.full(len(column.cells), ""))
@@ -47,15 +57,14 @@ class _Converter:
         for line, cell in zip(column.lines, column.cells, strict=True):
             pair = number_and_unit(cell, self.decimal) if cell else (np.nan, "")
             if pair is None:
-                raise unreadable(cell, f"{self.account.place(line)}, column '{column.name}'")
+                raise self._unreadable(column, cell, line)
             pairs.append(pair)
         values, units = map(np.array, zip(*pairs, strict=True))
         unknown = [unit for unit in set(units) - {""} if not meanings(unit)]
         # A word after every number is a unit, known or not. One after a few is a remark.
         if unknown and len(set(units[~np.isnan(values)])) > 1:
             k = int(np.isin(units, unknown).argmax())
-            place = f"{self.account.place(column.lines[k])}, column '{column.name}'"
-            raise unreadable(column.cells[k], place)
+            raise self._unreadable(column, column.cells[k], column.lines[k])
         return _Numbers(values, units)
 
     def _mask_gap_codes(self, column: RawColumn, values: np.ndarray) -> None:
@@ -84,7 +93,7 @@ class _Converter:
                 f"{self.account.source}: '{name}' is given in {quoted(sorted(set(units)))}. "
                 f"Use one unit, or state it with {self._cure(name)}."
             )
-        if not units and column.label:
+        if column.label and (not units or SCALED.search(column.label.strip("()[]"))):
             self.account.doubt(
                 f"'{column.label}' in the heading of '{name}' was taken for a label, not a unit. "
                 f"State the column's unit with {self._cure(name)}."
@@ -315,6 +324,7 @@ def converted(
         n for n, units in converter.units.items() if not units and wanted.measurement_of(n) == n
     ]
     check_remarks(bare, used, wanted, account)
+    check_factors([n for n in parts if n in wanted.measured and n not in reading.units], account)
     if account.ignored:
         account.note(f"ignored the column(s) {quoted(account.ignored)}.")
     values = _stacked(parts, wanted, account)

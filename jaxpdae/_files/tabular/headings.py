@@ -19,15 +19,19 @@ REPLICATE = re.compile(
     r"|(?:replicate|repeat|rep|run|trial|sample)[ ._-]+[a-z]",
     re.I,
 )
+MEAN = re.compile(r"(?i)mean|average|avg")
 SYNONYMS = {
     "t": ("time", "elapsed", "elapsed_time", "time_elapsed"),
     "x": ("position", "depth", "distance", "radius", "height"),
 }
 _DATE_WORDS = re.compile(r"time_?stamp|date(?:[_/]?time)?|clock(?:_time)?|time_of_day")
 _TIME_UNITS = ("seconds", "sec", "minutes", "min", "hours", "hour", "hrs", "days", "day")
-_SCALED = re.compile(
-    r"(?i)(?:^|[ _])x ?1(?:0|e)\S*|\* ?1(?:0|e)\S*|^1(?:0|e)\S*|^(?:ln|log(?:10)?)\b"
+SCALED = re.compile(
+    r"(?i)(?:^|[ _])x ?1(?:0|e)\S*|\* ?1(?:0|e)\S*|^1(?:0+\b|e)\S*|^(?:ln|log(?:10)?)\b"
 )
+_CHANNEL = re.compile(r"(?<=\w)[(\[](\d+)[)\]](?=[.\w])")  # "WE(1).Current"
+_JOINED_UNIT = re.compile(r"(?:min|sec|hrs?|hours?|days?|[nuμmck](?:[msMAV]|Pa))$")
+_BY_PLACE = re.compile(r"(?i)column ([1-9]\d{0,5})")
 _LONGEST_HEADING = 200
 
 
@@ -39,9 +43,10 @@ class Rank(IntEnum):
     SYNONYM = 2  # "Time"
     SUFFIXED = 3  # "time_min"
     NUMBERED = 4  # "c_1", if there is no "c"
-    HINT = 5  # "Minutes", "Timestamp"
-    CAPITAL_T = 6  # which is more often a temperature
-    DAY = 7  # "Date" or "Day", which more often label a row
+    MEAN = 5  # "c mean", if nothing else is measured
+    HINT = 6  # "Minutes", "Timestamp"
+    CAPITAL_T = 7  # which is more often a temperature
+    DAY = 8  # "Date" or "Day", which more often label a row
 
 
 class Heading(NamedTuple):
@@ -70,7 +75,8 @@ def parsed(cell: str, literal: bool = False) -> Heading:
     Unless `literal`, which suits a name such as "c_run1", a replicate's label is dropped, and a
     unit with a slash may follow the name directly.
     """
-    text = spelled(cell[:_LONGEST_HEADING]).strip("'\" ")
+    text = spelled(cell[:_LONGEST_HEADING]).strip("'\" ").rstrip("*†")  # the mark of a footnote
+    text = _CHANNEL.sub(r"\1", text.replace("$", ""))  # LaTeX, as in "$t$ (min)"
     if not literal:
         text = re.sub(rf"(?i)(?:[ _,-]+|(?<=\()|^)(?:{REPLICATE.pattern})\b", "", text)
         text = re.sub(r"(?<=[^\d\s])\.\d+$", "", text)  # how pandas tells equal headings apart
@@ -83,7 +89,9 @@ def parsed(cell: str, literal: bool = False) -> Heading:
         found := re.fullmatch(r"([^/(\[{]+?)(?: ?/ ?|[,:] ?| in | - )(.+)", text)
     ):
         inner = BRACKETS.fullmatch(found[2])
-        if inner or not BRACKETS.search(found[2].split()[-1]) or meanings(found[2]):
+        # The brackets are part of the unit in "k, W/(m K)", and all of it in "Probe: c (mM)".
+        is_compound = re.search(r"[/*^] ?\(|\) ?[/^*\d-]", found[2]) and meanings(found[2])
+        if inner or not BRACKETS.search(found[2].split()[-1]) or is_compound:
             unit = "".join(inner.groups("")) if inner else found[2]
             return Heading(_plain(found[1]), (unit,))
     notes = ["".join(groups).strip() for groups in BRACKETS.findall(text)]
@@ -96,14 +104,22 @@ def parsed(cell: str, literal: bool = False) -> Heading:
 
 def _tails(stem: str) -> list[tuple[str, str]]:
     """Return each way to cut "time_min", "timeMin" or "c%" into a head and a possible unit."""
-    cuts = re.finditer(r"[_.]|(?<=[^\W\d]{2})-|(?<=[a-z]{2})(?=[A-Z])|(?<=[^\W_])(?=[%°])", stem)
-    return [(stem[: cut.start()], stem[cut.end() :]) for cut in cuts if stem[cut.end() :]]
+    capital = r"(?<=[a-z]{2})(?=[A-Z])(?!(?<=[numk])[A-Z]$)"  # but "concmM" is not in M
+    cuts = re.finditer(rf"[_.]|(?<=[^\W\d]{{2}})-|{capital}|(?<=[^\W_])(?=[%°])", stem)
+    # R turns "Time (min)" into "Time..min.".
+    pairs = ((stem[: cut.start()], stem[cut.end() :].strip(".")) for cut in cuts)
+    return [(head, tail) for head, tail in pairs if tail]
 
 
 class Headings:
+    """Matches headings to the names that are wanted, by the option `columns` or by their words."""
+
     def __init__(self, wanted: Wanted, reading: Reading) -> None:
         self.wanted, self.stated = wanted, reading.columns
-        self.stated_units = reading.units
+        self.reading = reading
+        self.stated_by_place = [
+            name for name, texts in self.stated.items() if any(map(_BY_PLACE.fullmatch, texts))
+        ]
         self.free = [name for name in wanted.names if self.stated.get(name, ["*"]) == ["*"]]
 
     def _named(self, word: str) -> tuple[str, Rank] | None:
@@ -130,19 +146,26 @@ class Headings:
         return bool(top and (is_name or is_reference))
 
     def _as_stated(self, name: str, cell: str) -> Match:
+        """Find the unit in a heading that the option `columns` gives to a name."""
         stem, units = parsed(cell)
-        if scaled := _SCALED.search(stem.replace("_", " ")):
+        if scaled := SCALED.search(stem.replace("_", " ")):
             return Match(name, Rank.STATED, (" ".join([scaled[0].strip(), *units]),))
         if self._is_ratio(cell):
             return Match(name, Rank.STATED, ("1",))
         if units:
             return Match(name, Rank.STATED, units)
         like, tails = self.wanted.like(name), [tail for _, tail in _tails(stem)]
-        whole = [stem] if len(stem) > 1 and like else []
+        whole = [stem, stem.replace("_", " ")] if len(stem) > 1 else []  # "minutes since start"
         fitting = (tail for tail in whole + tails if like and is_like(tail, like))
         if unit := next(fitting, ""):
             return Match(name, Rank.STATED, (unit,))
-        units_like = (tail for tail in tails if meanings(tail) and not tail.isdigit())
+        # A unit elsewhere, as in "mm from top" or "tmin", is less sure, and only warned about.
+        # Pint finds a unit of some kind in most short words, such as "Ts" or "Pt".
+        words = [word for word in stem.split("_") if len(word) > (1 if like else 3)]
+        words = [word for word in words if word not in ("in", "at", "as")]
+        words += [found[0] for word in stem.split("_") if (found := _JOINED_UNIT.search(word))]
+        words = [word for word in words if is_like(word, like)]
+        units_like = (tail for tail in tails + words if meanings(tail) and not tail.isdigit())
         return Match(name, Rank.STATED, label=next(units_like, ""))
 
     def match(self, cell: str) -> Match | None:
@@ -169,6 +192,9 @@ class Headings:
         if numbered := re.fullmatch(r"(.*[^\W\d_])[_-]?[1-9]\d?", stem):
             if (found := self._named(numbered[1])) and found[0] in self.wanted.measured:
                 return Match(found[0], Rank.NUMBERED, units)
+        averaged = "_".join(word for word in stem.split("_") if not MEAN.fullmatch(word))
+        if (found := self._named(averaged)) and found[0] in self.wanted.measured:
+            return Match(found[0], Rank.MEAN, units)
         if phrase := re.match(r"(?i)(.+?)_(?:since|from|after|below|along)_", stem):
             if (found := self._named(phrase[1])) and found[1] == Rank.SYNONYM:
                 return Match(found[0], Rank.HINT, units)
@@ -180,8 +206,11 @@ class Headings:
                 return Match("t", rank, units)
         return None
 
-    def _places_of(self, heading: str, cells: Sequence[str]) -> list[int]:
-        """Find a stated heading: as it stands, or else whatever its case, spaces and unit."""
+    def places_of(self, heading: str, cells: Sequence[str]) -> list[int]:
+        """Find a stated heading: as it stands, or else whatever its case, spaces and unit.
+
+        "column 4" is the fourth column, unless another has that heading.
+        """
         for key in (
             _plain,
             lambda cell: parsed(cell, True).stem,
@@ -192,7 +221,8 @@ class Headings:
             for sought in (_plain(heading), _plain(heading).lower()):
                 if places := [k for k, cell in enumerate(cells) if key(cell) == sought]:
                     return places
-        return []
+        place = _BY_PLACE.fullmatch(heading)
+        return [int(place[1]) - 1] if place and int(place[1]) <= len(cells) else []
 
     def of(self, cells: Sequence[str]) -> dict[int, Match]:
         """Return the columns to read, by their places."""
@@ -203,8 +233,11 @@ class Headings:
         for name, headings in self.stated.items():
             for heading in headings:
                 found |= {
-                    k: self._as_stated(name, cells[k]) for k in self._places_of(heading, cells)
+                    k: self._as_stated(name, cells[k]) for k in self.places_of(heading, cells)
                 }
+        # Beside other measurements, "c_mean" may well be a mean over x.
+        if any(m.rank < Rank.MEAN and m.name in self.wanted.measured for m in found.values()):
+            found = {k: m for k, m in found.items() if m.rank != Rank.MEAN}
         best: dict[str, Rank] = {}
         for match in found.values():
             best[match.name] = min(match.rank, best.get(match.name, match.rank))
@@ -215,7 +248,7 @@ class Headings:
         found = self.of(cells)
         for headings in self.stated.values():
             for heading in headings:
-                if heading != WHOLE_TABLE and not self._places_of(heading, cells):
+                if heading != WHOLE_TABLE and not self.places_of(heading, cells):
                     raise ProblemError(f"{place}: {unknown('heading', heading, cells)}")
         for name in dict.fromkeys(match.name for match in found.values()):
             twins = {k: match for k, match in found.items() if match.name == name}

@@ -1,4 +1,9 @@
-"""Where a sheet's heading is, and which of the rows below it are data."""
+"""Where a sheet's heading is, and which of the rows below it are data.
+
+`find_header` tries each delimiter on each row, and takes the row that names the wanted columns and
+has numbers below them. `body_of` then sorts the rows that follow: first more of the heading, such
+as units; then data; last a footer. A row among the data that is none is refused or warned about.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -21,6 +26,7 @@ _SUMMARY = re.compile(
     r"(?i)(?:mean|average|avg|median|total|sum|count|n|min(?:imum)?|max(?:imum)?|range|variance"
     r"|s\.?d|sem?|std?[ .]*(?:dev|err)?|standard (?:deviation|error))\.? ?[:=]?"
 )
+_REMARKS = re.compile(r"(?i)(?:comment|note|remark|event|annotation)s?")
 _WORD_OR_RULE = re.compile(r"\s*(?:[^\W\d]|[-=*]{4})")
 _REMARK_AFTER_DATA = re.compile(r"(?<=\S) +(?:#|//|!) .*")
 
@@ -85,9 +91,23 @@ def _as_header(row: Row, previous: Row, delimiter: str, headings: Headings) -> H
         names = {corner.place: corner.down} | dict.fromkeys(corner.tops, "")
         return Header(row, delimiter, names, corner)
     names = {k: match.name for k, match in headings.of(row.cells).items()}
-    if names and set(names.values()) >= set(headings.wanted.required):
-        return Header(row, delimiter, names)
-    return None
+    needed = {*headings.wanted.required, *headings.stated_by_place}
+    if not names or not set(names.values()) >= needed:
+        return None
+    header = Header(row, delimiter, names)
+    if headings.stated_by_place and is_value(row.cell(min(names))):
+        # Numbers are no headings. The table gets a row of its own, before the first line.
+        cells = [f"column {k + 1}" for k in range(len(row.cells))]
+        return header._replace(row=Row(0, cells, "")) if _holds_data(row, header) else None
+    return header
+
+
+def _with_row_names(header: Header, first: Row) -> Header:
+    """R writes no heading over the quoted numbers that it gives its rows."""
+    if len(first.cells) != len(header.row.cells) + 1 or not re.match(r'"\d+"\s[^"]', first.text):
+        return header
+    names = {k + 1: name for k, name in header.names.items()}
+    return Header(header.row._replace(cells=["", *header.row.cells]), header.delimiter, names)
 
 
 def _holds_data(row: Row, header: Header) -> bool:
@@ -119,9 +139,15 @@ def find_header(sheet: Sheet, headings: Headings, reading: Reading) -> Header | 
             for cells in _heading_cells(row, delimiter) if not served else ():
                 if header := _as_header(row._replace(cells=cells), previous, delimiter, headings):
                     candidates.append(header)
+                    if header.row.line == 0:
+                        first_data[len(candidates) - 1] = row
             previous = row
         for k, header in enumerate(candidates):
             data = first_data.get(k)
+            if data is None and delimiter == " " and re.search("[;,\t]", header.row.text):
+                continue  # only words of a heading that has another delimiter
+            if data and not header.corner:
+                header = _with_row_names(header, data)
             score = (
                 data is not None,
                 data is not None and _is_as_wide(_without_remark(data, header)[0], header),
@@ -154,7 +180,7 @@ class _Sorter:
         self, header: Header, headings: Headings, reading: Reading, account: Account
     ) -> None:
         self.header, self.wanted, self.reading = header, headings.wanted, reading
-        self.account = account
+        self.account, self.headings = account, headings
         self.axes = {k: name for k, name in header.names.items() if name in self.wanted.axes}
 
     def _values(self, row: Row, names: Mapping[int, str]) -> list[str]:
@@ -233,6 +259,11 @@ class _Sorter:
         is_word = filled[0] in self.axes and first[0].isalpha() and not is_value(first)
         return is_word and not self._values(row, measured)
 
+    def _is_heading(self, row: Row) -> bool:
+        if not row.cell(min(self.header.names))[:1].isalpha() or self._values(row, self.axes):
+            return False
+        return bool(self.axes) and bool(self.headings.of(row.cells))
+
     def without_titles(self, rows: list[Row], heading: Sequence[Row]) -> list[Row]:
         """Leave out the heading where it is repeated, and lone words between the rows."""
         repeated, names = [row.cells for row in heading], self.header.names
@@ -246,6 +277,11 @@ class _Sorter:
                 and sum(bool(cell) for k, cell in enumerate(row.cells) if k not in row.copies) == 1
                 and not is_gap(row.text.strip(" " + self.header.delimiter))
             )
+            if not is_repeated and self._is_heading(row):
+                raise ProblemError(
+                    f"{self.account.place(row.line)}: a second table begins here, under other "
+                    f"headings. Leave out one of the two with {flag('skip', 'FIRST:LAST')}."
+                )
             (titles if is_repeated or is_lone_word else kept).append(row)
         if titles:
             self.account.doubt(
@@ -254,6 +290,34 @@ class _Sorter:
                 f"leave some out with {flag('skip', 'FIRST:LAST')}."
             )
         return kept
+
+    def fewest_cells(self, rows: list[Row]) -> int:
+        """Count the cells that every row must have. A last column of remarks may be left off.
+
+        Any other short row may have lost a cell in its middle, which shifts those that follow.
+        """
+        cells, last = self.header.row.cells, max(self.header.names)
+        count = len(cells)
+        while count - 1 > last and self.header.delimiter != " ":
+            filled = sum(bool(row.cell(count - 1)) for row in rows)
+            if cells[count - 1] and filled < sum(len(row.cells) >= count for row in rows):
+                break  # this file does write its empty cells
+            is_sparse = 0 < filled <= len(rows) / 2
+            if cells[count - 1] and not is_sparse and not _REMARKS.fullmatch(cells[count - 1]):
+                break
+            count -= 1
+        return count
+
+    def check_split_numbers(self, rows: list[Row]) -> None:
+        """Between commas, the decimals of "5,25" land in the next column, such as of remarks."""
+        k = max(self.header.names) + 1
+        if self.header.delimiter == "," and _REMARKS.fullmatch(label := self.header.row.cell(k)):
+            if any(row.cell(k).isdigit() and row.cell(k - 1).isdigit() for row in rows):
+                self.account.doubt(
+                    f"the digits under '{label}' may be the decimals of the column before. With "
+                    "decimal commas, separate the cells by semicolons; otherwise give "
+                    f"{flag('decimal', '.')}."
+                )
 
     def report_marks(self, rows: list[Row]) -> None:
         marked: dict[str, set[int]] = {}
@@ -300,12 +364,14 @@ def body_of(
     if lost := [row.line for row in above if _holds_data(row, header) and len(header.names) > 1]:
         account.doubt(f"the numbers on {listed(lost)} stand above the heading, and were not read.")
     below = [row for row in around if line < row.line < rows[start].line]
-    data = []
+    if line == 0:  # a table without headings has only titles
+        above, below = below, []
+    data, fewest = [], sorter.fewest_cells(rows[start:end])
     for row in sorter.without_titles(rows[start:end], [header.row, *below]):
         row, remark = _without_remark(row, header)
         if remark:
             account.skipped.append((f"end of line {row.line}", remark))
-        if not _is_as_wide(row, header):
+        if not _is_as_wide(row, header) and not fewest <= len(row.cells) < len(header.row.cells):
             raise ProblemError(
                 f"{account.place(row.line)}: {len(row.cells)} cells under {len(header.row.cells)} "
                 "headings. Write NaN for a gap; with decimal commas, separate the cells by "
@@ -315,6 +381,8 @@ def body_of(
     if not data:
         raise no_rows
     sorter.report_marks(data)
+    if reading.decimal != ".":
+        sorter.check_split_numbers(data)
     used = {line, *(row.line for row in data)}
     account.skipped[:0] = [
         (f"line {row.line}", " ".join(row.text.split()).rstrip(header.delimiter))

@@ -1,4 +1,4 @@
-"""Columns that name no quantity. They may still hold another's units or dates, or a mask."""
+"""Columns that name no quantity. They may still hold another's units or dates."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,13 +7,11 @@ from .cells import as_text, is_gap, is_number
 from .clocks import ELAPSED_WORDS, is_time
 from .headings import Headings, parsed
 from .reading import Account, RawColumn, flag
+from .selection import check_labels
 from .units import is_like, meanings
 
-_UNIT_HEADING = re.compile(r"(?i)(?:(.+)[ _])?units?(?:[ _](.+))?")
-_MASK_HEADING = re.compile(
-    r"(?i)(?:.*[ _])?(?:flag|mask|(?:in)?valid|(?:in|ex)clude|outlier|reject|use|ok|bad|qc|quality)"
-    r"(?:e?d|s|ged)?\??"
-)
+_UNIT_HEADING = re.compile(r"(?i)(?:(.+)[ _.])?(?:units?|uom|einheit|unité|unidad)(?:[ _](.+))?")
+_FACTOR_HEADING = re.compile(r"(?i)(?:.*[ _])?(?:dilution|multiplier|scal\w+[ _]factor).*")
 _MOST_WORDS = 20
 """So many different texts of a column are searched for units."""
 
@@ -58,6 +56,7 @@ def account_for(
     read: Mapping[int, RawColumn],
     headings: Headings,
     account: Account,
+    is_in_table: bool = True,
 ) -> None:
     """Join a column to the one among those `read` that it completes, or else report it."""
     distinct = list(dict.fromkeys(cells))
@@ -80,15 +79,17 @@ def account_for(
                     column.units += parsed(label).units
                     return
     account.ignored.append(label)
+    if not any(distinct) and parsed(label).units:  # a note beside the heading, as "t in min"
+        account.skipped.append((f"column {place + 1}", label))
     if words:
         account.skipped.append((f"column '{label}'", "; ".join(words)))
-    if words and _UNIT_HEADING.fullmatch(label) and not headings.stated_units:
+    if words and _UNIT_HEADING.fullmatch(label) and not headings.reading.units:
         account.doubt(
             f"the units in the column '{label}' were not applied. State them with "
             f"{flag('units', 'NAME=UNIT')}."
         )
-    if len(distinct) > 1 and _MASK_HEADING.fullmatch(label):
-        account.doubt(
-            f"the column '{label}' may mark rows to leave out, but all were read. Remove those "
-            f"rows, or give {flag('skip', 'LINES')}."
-        )
+    if _FACTOR_HEADING.fullmatch(label):
+        for factor in filter(is_number, distinct[:_MOST_WORDS]):
+            account.skipped.append((f"column '{label}'", f"multiplier {factor}"))
+    points = [column.cells for column in read.values() if column.name in headings.wanted.axes]
+    check_labels(label, cells, is_in_table, points, headings, account)

@@ -19,7 +19,9 @@ class Wanted:
     units: Mapping[str, str]
     """The problem's [units]."""
     axes: Sequence[str] = ()
+    """The time and the coordinates."""
     required: Collection[str] = ()
+    """A row that lacks one of these names is no heading."""
     measured: Collection[str] = ()
     """These may have several columns, as replicates."""
     fields: Sequence[str] = ()
@@ -50,6 +52,7 @@ class Reading:
     missing: Sequence[str] = ()
     skip: Collection[int] = ()
     comment: str | None = None
+    where: Mapping[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, given: Any, columns: Any, names: Collection[str]) -> "Reading":
@@ -63,6 +66,8 @@ class Reading:
         headings = _by_name("columns", columns, names)
         headings |= _by_name("columns", stated.pop("columns", None), names)
         units = _by_name("units", stated.pop("units", None), names)
+        if not isinstance(where := stated.pop("where", {}), Mapping):
+            raise ProblemError('where: expected a mapping such as {"Sample": "A"}.')
         missing, skip = (_texts(stated.pop(key, ())) for key in ("missing", "skip"))
         for key, choices in (("decimal", (".", ",")), ("time_format", TIME_FORMATS)):
             if stated.get(key, choices[0]) not in choices:
@@ -72,6 +77,7 @@ class Reading:
         return cls(
             columns={name: _texts(heading) for name, heading in headings.items()},
             units={name: str(unit) for name, unit in units.items()},
+            where={str(heading): _texts(values) for heading, values in where.items()},
             missing=missing,
             skip=set(map(int, skip)),
             **{key: str(value) for key, value in stated.items()},
@@ -117,7 +123,7 @@ class RawColumn:
 
 @dataclass
 class Account:
-    """How one table was read."""
+    """How one table was read: what `fit` prints below its estimates, and warns of."""
 
     source: str
     line_word: str = "line"
@@ -128,6 +134,10 @@ class Account:
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     """The notes that say that a number may be wrong. They are also issued as warnings."""
+
+    @property
+    def is_of_file(self) -> bool:
+        return self.line_word == "line"
 
     def place(self, line: int) -> str:
         return f"{self.source}, {self.line_word} {line}"

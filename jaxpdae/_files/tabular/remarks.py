@@ -1,7 +1,8 @@
 """Units that are named outside the heading: in titles, comments, footers and attributes.
 
 A remark that ties a unit to a column, as "t in min" does, gives that column its unit. One that only
-mentions a unit which a column could have brings a warning, if the column has none.
+mentions a unit which a column could have brings a warning, if the column has none. So does a
+factor, such as an instrument's multiplier.
 """
 
 import re
@@ -10,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from .headings import BRACKETS, SYNONYMS, parsed
 from .reading import Account, RawColumn, Reading, Wanted, flag
 from .rows import without_marker
-from .units import NO_UNIT, is_like, is_same, meanings, spelled
+from .units import NO_UNIT, is_like, is_plain_si, is_same, meanings, spelled
 
 _MOST_REMARKS, _LONGEST_REMARK = 1000, 1000
 _PLAIN_WORDS = re.compile(
@@ -19,6 +20,12 @@ _PLAIN_WORDS = re.compile(
 )
 """Words that pint knows as units, and that seldom are in a sentence."""
 _LINK = r"s?(?:[ _]units?)?(?: ?[:=,;/]| (?:\w+ ){0,2}?in | is | are | ?(?=[(\[]))[ :=,;]*(?:in )?"
+_SETTING = re.compile(r"[)\]]?(?: ?[:=] ?[-+]?\d|[ ,;]+[-+]?\d[\d.,eE+-]*[ ,;]*$)")
+"""What follows the unit in "Run time (min): 30", which is the unit of the 30 and of no column."""
+_FACTOR = re.compile(
+    r"(?i)(?:multipli\w+|divided|scaled|(?:scal\w+|dilution|conversion)[ _]factor|dilution)"
+    r"(?: by| with)?['\s:=,;]*(\d[\d.,e+-]*)"
+)
 
 
 def _leading_unit(text: str) -> str:
@@ -39,25 +46,38 @@ def _leading_unit(text: str) -> str:
 
 def _tied_units(column: RawColumn, text: str) -> Iterator[str]:
     words = [*SYNONYMS.get(column.name, ()), parsed(column.heading).stem]
+    words += ["length_unit"] if column.name in ("x", "y", "z") else []
     longer = "|".join(re.escape(word).replace("_", "[ _]") for word in words if len(word) > 1)
     names = re.escape(column.name) + (f"|(?i:{longer})" if longer else "")
     for found in re.finditer(rf"(?<![\w/])(?:{names})(?i:{_LINK})", text):
-        if unit := _leading_unit(text[found.end() :]):
+        rest = text[found.end() :]
+        unit = _leading_unit(rest)
+        if unit and unit != column.name and not _SETTING.match(rest.partition(unit)[2]):
             yield unit
 
 
 def _mentioned_units(text: str, like: str | None) -> Iterator[str]:
-    """Yield what is in brackets, and the words that are units of the kind `like`."""
+    """Yield the units in brackets, and those of the kind `like`, or else after "in" or "unit"."""
     for groups in BRACKETS.findall(text):
         unit = "".join(groups)
         is_label = len(unit) == 1 and unit not in "CFKM%hd"  # as in "Gel (A)"
         if unit not in NO_UNIT and not is_label and meanings(unit):
             yield unit
+    for found in re.finditer(r"(?i)unit\w*[ :=,;]+|\bin ", text) if not like else ():
+        if (unit := _leading_unit(text[found.end() :])) and not is_plain_si(unit):
+            yield unit
+    text = re.sub(r"(?i)^min\.?[ :=,;]+(?=[-+]?\d)", "", text)  # a row of minima
     for word in re.findall(r"(?:[^\W\d]|[°%])[^\s,;:=()\[\]]*", text) if like else ():
         word = word.rstrip(".")
         is_plain = _PLAIN_WORDS.fullmatch(word) or (len(word) == 1 and word not in "hd%")
         if not is_plain and word not in NO_UNIT and is_like(word, like):
             yield word
+
+
+def _is_between_rows(place: str, column: RawColumn) -> bool:
+    """A remark there may hold only for the rows that follow it."""
+    line = place.removeprefix("line ")
+    return line.isdecimal() and column.lines[0] < int(line) < column.lines[-1]
 
 
 def apply_remarks(
@@ -67,7 +87,8 @@ def apply_remarks(
     for place, text in _remarks(account):
         for column in (column for column in columns if column.name not in reading.units):
             for unit in _tied_units(column, text):
-                if not column.units and is_like(unit, wanted.like(column.name)):
+                is_free = not column.units and not _is_between_rows(place, column)
+                if is_free and is_like(unit, wanted.like(column.name)):
                     column.units.append(unit)
                 elif not any(is_same(unit, own) for own in column.units):
                     _doubt(place, unit, column.name, account)
@@ -93,6 +114,18 @@ def check_remarks(
             if (like and is_like(unit, like)) or (name not in wanted.axes and not is_of_axis):
                 _doubt(place, unit, name, account)
                 break
+
+
+def check_factors(names: Sequence[str], account: Account) -> None:
+    """Warn of a factor in the skipped texts, as in "Multiplier 0.001", that `names` may lack."""
+    for place, text in _remarks(account) if names else ():
+        found = _FACTOR.search(f"{place} {text}")
+        if found and not re.fullmatch(r"1(?:[.,]0*)?(?:[eE]\+?0+)?,*", found[1]):
+            account.doubt(
+                f"{place} names a factor, {found[1].rstrip(',.')}, which was not applied. Multiply "
+                f"it out, or state the unit of the numbers as they stand, such as '1e-3 V', with "
+                f"{flag('units', f'{names[0]}=UNIT')}."
+            )
 
 
 def _remarks(account: Account) -> Iterator[tuple[str, str]]:

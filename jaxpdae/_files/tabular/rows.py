@@ -58,7 +58,8 @@ class TextSheet:
     annotations: Sequence[tuple[str, str]] = ()
 
     def __init__(self, text: str) -> None:
-        self.lines = text.removesuffix("\x1a").split("\n")  # DOS ended files with Ctrl-Z
+        # DOS ended files with Ctrl-Z, and a program that appends may repeat the byte-order mark.
+        self.lines = text.removesuffix("\x1a").replace("\ufeff", "").split("\n")
 
     def _height(self, k: int, delimiter: str) -> int:
         """Count the lines of the row that begins at line k: a quoted cell may hold line breaks."""

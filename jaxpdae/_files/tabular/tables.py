@@ -7,7 +7,7 @@ each time and a column for each position, or the other way round.
 import os
 import re
 from collections.abc import Mapping, Sequence
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +17,12 @@ from ..text import read_text
 from . import workbooks
 from .cells import is_gap, is_number
 from .columns import Table, converted
-from .headings import WHOLE_TABLE, Headings, parsed
+from .headings import MEAN, WHOLE_TABLE, Headings, Match, parsed
 from .layout import Body, Header, body_of, find_header
 from .other_columns import account_for
 from .reading import Account, RawColumn, Reading, Wanted, flag
 from .rows import Row, Sheet, TextSheet
+from .selection import kept_rows
 from .unit_rows import bare_unit, label_below, labels_replicate, units_around, units_over
 from .units import is_like
 from .wide import OTHER_AXIS, Corner, names_axis
@@ -50,20 +51,47 @@ def _labelled(header: Header, body: Body) -> list[str]:
     return labels
 
 
+def _selected(header: Header, body: Body, headings: Headings, account: Account) -> Body:
+    labels, rows = _labelled(header, body), body.data
+    kept = kept_rows(labels, lambda k: _cells(rows, k, False), len(rows), headings, account)
+    return body._replace(data=list(compress(rows, kept)))
+
+
+def _without_statistics(
+    matches: dict[int, Match], body: Body, headings: Headings, account: Account
+) -> dict[int, Match]:
+    """Columns under one heading are no replicates if the words below it are "Mean" and "SD"."""
+    for name in {match.name for match in matches.values()} - set(headings.stated_by_place):
+        words = {k: label_below(k, body) for k, match in matches.items() if match.name == name}
+        means = [k for k, word in words.items() if MEAN.fullmatch(word)]
+        if len(means) == 1:
+            matches = {k: m for k, m in matches.items() if k not in words or k in means}
+        elif len({word.rstrip("0123456789") for word in words.values()}) > 1:
+            account.doubt(
+                f"{quoted(list(filter(None, words.values())))} under '{name}' were read as "
+                "replicates. Choose the columns by their places, as in "
+                f"{flag('columns', repr(f'{name}=column {min(words) + 1}'))}."
+            )
+    return matches
+
+
 def _long(header: Header, body: Body, headings: Headings, account: Account) -> list[RawColumn]:
     wanted, labels = headings.wanted, _labelled(header, body)
     matches = headings.checked(labels, account.place(header.row.line), account)
+    matches = _without_statistics(matches, body, headings, account)
     header = header._replace(names={k: match.name for k, match in matches.items()})
     around, lines = units_around(body, header, wanted, account), [row.line for row in body.data]
     columns = {}
     for k, match in matches.items():
         units = [*match.units, *around[k]] or units_over([k], body, wanted.like(match.name))
         cells = _cells(body.data, k, match.name in wanted.measured)
-        label = match.label or label_below(k, body)
+        label = match.label or ("" if MEAN.fullmatch(word := label_below(k, body)) else word)
         columns[k] = RawColumn(match.name, labels[k], cells, lines, units, label)
     others = [k for k, label in enumerate(labels) if label and k not in matches]
     for k in others:
-        account_for(labels[k], _cells(body.data, k, False), k, columns, headings, account)
+        is_in_table = all(labels[k : min(matches)] + labels[max(matches) : k])
+        cells = _cells(body.data, k, False)
+        account_for(labels[k], cells, k, columns, headings, account, is_in_table)
     for k in (k for k in others if not header.row.cells[k] and k - 1 in columns):
         if (name := columns[k - 1].name) in wanted.measured and is_number(body.data[0].cell(k)):
             account.doubt(
@@ -110,6 +138,8 @@ def _wide(
             raise ProblemError(
                 f"{account.source}: the columns are headed by '{word}', where {across} is expected."
             )
+    lines, first = [row.line for row in body.data], headings.of([labels[0]])[0]
+    side = RawColumn(down, labels[0], _cells(body.data, place, False), lines, list(first.units))
     for k, label in enumerate(header.row.cells):
         if k not in header.names and any(row.cell(k) for row in body.data):
             if k > place and (is_gap(label) or not re.fullmatch(r"[^\W\d]\D*", label)):
@@ -118,7 +148,7 @@ def _wide(
                     f"no value of {across}. Correct it, or remove the column."
                 )
             label = label or f"column {k + 1}"
-            account_for(label, _cells(body.data, k, False), k, {}, headings, account)
+            account_for(label, _cells(body.data, k, False), k, {place: side}, headings, account)
         elif k not in header.names and label:
             account.skipped.append((f"line {header.row.line}", label))
     over = (row.cell(k) for row in body.above[-1:] for k in tops)
@@ -138,19 +168,12 @@ def _wide(
         (units if is_of_axis and (is_bare or like) else own).append(unit)
     if not own and not is_like(like or "", wanted.like(across)):
         own = units_over(list(tops), body, like)
-    lines, first = [row.line for row in body.data], headings.of([labels[0]])[0]
     rows, columns = np.indices((len(lines), len(tops))).reshape(2, -1)
     cells = zip(*(_cells(body.data, k, True) for k in tops), strict=True)
+    side.units += around[place]
+    side.label, side.spread = first.label or label_below(place, body), rows
     return [
-        RawColumn(
-            down,
-            labels[0],
-            _cells(body.data, place, False),
-            lines,
-            [*first.units, *around[place]],
-            first.label or label_below(place, body),
-            spread=rows,
-        ),
+        side,
         RawColumn(
             across,
             label or f"line {header.row.line}",
@@ -194,8 +217,9 @@ def read_table(path: str | os.PathLike[str], wanted: Wanted, reading: Reading) -
         names = [reading.columns.get(name, [name])[0] for name in wanted.required or wanted.names]
         raise ProblemError(
             f"{path}: found no heading line with {quoted(names)}. Add one above the numbers, or "
-            f"name the columns with {flag('columns', 'NAME=HEADING')}. A table with a "
-            "column for each position or time needs 't' or 'x' in its corner."
+            f"name the columns with {flag('columns', 'NAME=HEADING')}, where 'column 2' is the "
+            "second. A table with a column for each position or time needs 't' or 'x' in its "
+            "corner."
         )
     if len(found) > 1:
         raise ProblemError(
@@ -209,6 +233,7 @@ def read_table(path: str | os.PathLike[str], wanted: Wanted, reading: Reading) -
         rows = islice(sheets[other].rows(""), _ROWS_OF_OTHER_SHEETS)
         if text := "; ".join(row.text for row in rows if row.text):
             account.skipped.append((f"sheet '{other}'", text))
+    body = _selected(header, body, headings, account)
     if header.corner:
         columns = _wide(header, header.corner, body, headings, account)
     else:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from .cells import is_gap
 from .clocks import CLOCK_FORMAT
-from .headings import BRACKETS, REPLICATE, parsed
+from .headings import BRACKETS, REPLICATE, SCALED, parsed
 from .layout import Body, Header, is_commented, splittings
 from .reading import Account, Wanted
 from .rows import Row
@@ -34,11 +34,33 @@ def _possible_units(cells: Sequence[str], names: Mapping[int, str]) -> dict[int,
     return {k: unit for k, unit in units.items() if not is_gap(unit)}
 
 
+def _spans(row: Row) -> list[range]:
+    """Return where each cell stands in its line."""
+    spans, end = [], 0
+    for cell in row.cells:
+        start = max(row.text.find(cell, end), end)
+        spans.append(range(start, end := start + len(cell)))
+    return spans
+
+
+def _lined_up(row: Row, heading: Row) -> list[str]:
+    """Spaces cannot show an empty cell. Put each under its heading, if the columns are aligned."""
+    tops, cells = _spans(heading), [""] * len(heading.cells)
+    for cell, span in zip(row.cells, _spans(row), strict=True):
+        over = [k for k, top in enumerate(tops) if top.start < span.stop and span.start < top.stop]
+        if len(over) != 1 or cells[over[0]]:
+            return row.cells
+        cells[over[0]] = cell
+    return cells
+
+
 def _as_units(row: Row, header: Header, wanted: Wanted) -> dict[int, str]:
     """Return the cells of a row of units by their places, and nothing for any other row."""
     ways: Iterable[list[str]] = splittings(row, header.delimiter)
     if row.cell(0) == "%" and header.delimiter != " ":  # a unit, not the mark of a comment
         ways = [row.cells]
+    elif header.delimiter == " " and "  " in row.text and len(row.cells) < len(header.row.cells):
+        ways = ways if is_commented(row) else [_lined_up(row, header.row)]
     for cells in (cells for cells in ways if not any(cells[len(header.row.cells) :])):
         units = _possible_units(cells, header.names)
         if any(unit == header.names[k] for k, unit in units.items()):  # "t" is no tonne there
@@ -81,10 +103,11 @@ def units_around(
 
 
 def label_below(k: int, body: Body) -> str:
-    """Return a word under a heading, which may be a unit that is not known."""
+    """Return a word under a heading, which may be an unknown unit, or a scale such as "x1000"."""
     cells = (row.cell(k) for row in body.below if not is_commented(row))
-    words = (cell for cell in cells if len(cell) > 1 and not meanings(bare_unit(cell)))
-    return next((word for word in words if not is_gap(word) and not labels_replicate(word)), "")
+    words = [cell for cell in cells if len(cell) > 1 and not meanings(bare_unit(cell))]
+    words = [word for word in words if not is_gap(word) and not labels_replicate(word)]
+    return next((word for word in words if SCALED.search(bare_unit(word))), "".join(words[:1]))
 
 
 def units_over(places: Sequence[int], body: Body, like: str | None) -> list[str]:

@@ -36,10 +36,14 @@ _ALIASES = [
         ("ppmw", "mg/kg"),
         (r"(?:(?:°|deg(?:rees?|\.)?)[ _]?)?(?:celsius|centigrade)", "degC"),
         (r"(?:(?:°|deg(?:rees?|\.)?)[ _]?)?fahrenheit", "degF"),
-        (r"(?:°|o|deg(?:rees?|\.)?)[ _]?(?-i:C)|(?:°|deg) ?c", "degC"),
+        (r"(?:°|o|grad|deg(?:rees?|\.)?)[ _]?(?-i:C)|(?:°|deg) ?c", "degC"),
         (r"(?:°|deg(?:rees?|\.)?)[ _]?f", "degF"),
         (r"(?:°|deg(?:rees?|\.)?)[ _]?k", "K"),
         ("wks?", "week"),
+        ("sekunden?|secondes?|segundos?|secondi", "s"),
+        ("minuten|minutos?|minuti", "min"),
+        ("stunden?|heures?|horas?", "h"),
+        ("tagen?|jours?|d[ií]as|giorni", "day"),
         ("revs?|r(?=/min)", "turn"),
     ]
 ]
@@ -103,6 +107,8 @@ def meanings(text: str) -> tuple[Unit, ...]:
     text = re.sub(r"(?i) (?:since|after) .*", "", spelled(text))
     if len(text) > _LONGEST_UNIT:
         return ()
+    # Origin writes the Greek m as \g(m), and a superscript as \+(3).
+    text = text.replace("\\g(m)", "u").replace("\\+(", "^(")
     for pattern, spelling in _ALIASES:
         text = pattern.sub(spelling, text)
     text = re.sub(r"[ _]per[ _]| ?/ ?", "/", re.sub(r" ?(?:\*\*|\^) ?", "^", text))
@@ -113,6 +119,7 @@ def meanings(text: str) -> tuple[Unit, ...]:
     spellings.append(re.sub(r"/([^/()]+)$", r"/(\1)", text))
     if text != "A":  # which would be a year
         spellings.append(re.sub(r"\b(?:[A-Z]+|[A-Z][a-z]{2,})(?![^\W\d])", _lower, text))
+    spellings.append(re.sub(r"(?<=\b[kmμun])[A-Z][a-z]{2,}", _lower, text))  # "mAmps"
     return tuple(filter(None, map(_parsed, dict.fromkeys(spellings))))
 
 
@@ -139,6 +146,8 @@ def _radians_to_the_cycle(source: Unit, target: Unit) -> float:
     angles = [_powers(unit).get("radian", 0) for unit in (source, target)]
     if angles[0] == angles[1]:
         return 1.0
+    if "kelvin" in _powers(source):  # the degree in "deg R" is no angle
+        raise Incompatible
     angular, other = (source, target) if angles[0] else (target, source)
     if "hertz" in str(other.pint):
         return math.tau ** (angles[1] - angles[0])

@@ -39,7 +39,7 @@ class Corner(NamedTuple):
 def _top(cell: str, headings: Headings) -> Top | None:
     if is_number(cell) or is_time(cell):
         return Top(cell)
-    found = _TOP.fullmatch(spelled(cell)[:100])
+    found = _TOP.fullmatch(re.sub(r"(?i)^(?:after|at) ", "", spelled(cell)[:100]))
     if not found or not (is_number(found["value"]) or is_time(found["value"])):
         return None
     value, axis, last = found["value"], found["axis"] or "", found["last"] or ""
@@ -84,6 +84,6 @@ def corner_of(row: Row, previous: Row, headings: Headings) -> Corner | None:
         labels = _labels(row.cells[place] or previous.cell(place), headings)
         if down := axis_of(labels[0], headings):
             others = [cell for k, cell in enumerate(row.cells) if k != place and k not in tops]
-            is_long = any(match.rank < Rank.HINT for match in headings.of(others).values())
+            is_long = any(match.rank < Rank.MEAN for match in headings.of(others).values())
             return None if is_long else Corner(place, down, labels, tops)
     return None

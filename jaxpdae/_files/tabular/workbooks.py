@@ -13,6 +13,7 @@ from typing import Any
 from ..._errors import ProblemError
 from .cells import UNCALCULATED, Stored, as_text
 from .rows import Row
+from .units import meanings
 
 SUFFIXES = (".xlsx", ".xlsm")
 COLOURED = "coloured"
@@ -26,6 +27,7 @@ _FORMAT_TOKEN = re.compile(r'"([^"]*)"|\\(.)|[_*].|\[[^\]]*\]|(General|[eE][-+]|
 def _with_unit(value: float, number_format: str) -> str:
     """Write a number with the unit that its format shows, as `0.0 "min"` and `0%` do."""
     code, before, after = "", "", ""
+    number_format = re.sub(r"\[\$([^]-]+)[^]]*]", r'"\1"', number_format)  # a unit as a currency
     for quoted, escaped, other in _FORMAT_TOKEN.findall(number_format):
         if other == ";":  # the formats of negative numbers and of zero follow
             break
@@ -87,6 +89,8 @@ class WorkSheet:
             for cell in row
             if cell.comment
         ]
+        if any(meanings(word) for word in re.findall(r"[^\W\d_]+|%", values.title)):
+            self.annotations = [("name of the sheet", values.title), *self.annotations]
         results: dict[int, dict[int, Any]] = defaultdict(dict)  # of formulas, by column and row
         for cell in (cell for row in formulas.iter_rows() for cell in row if cell.data_type == "f"):
             results[cell.column][cell.row] = values.cell(cell.row, cell.column).value
