@@ -143,6 +143,7 @@ def sweep(
     decimal: tables.Decimal = None,
     missing: tables.Missing = None,
     skip: tables.Skip = None,
+    where: tables.Where = None,
     comment: tables.Comment = None,
     sheet: tables.Sheet = None,
     zipped: Annotated[

@@ -15,14 +15,6 @@ from .opening import begin
 from .printing import say, say_json
 
 
-def _kept_cells(items: list[str] | None) -> dict[str, list[str]]:
-    cells: dict[str, list[str]] = {}
-    for item in items or ():
-        ((heading, cell),) = assignments("--where", [item], str).items()
-        cells.setdefault(heading, []).append(cell)
-    return cells
-
-
 def fit(
     context: typer.Context,
     problem: shared.ProblemName,
@@ -43,10 +35,7 @@ def fit(
     time_format: tables.TimeFormat = None,
     missing: tables.Missing = None,
     skip: tables.Skip = None,
-    where: Annotated[
-        list[str] | None,
-        Option(metavar="HEADING=CELL", help="Keep the rows with this cell; repeat it for others."),
-    ] = None,
+    where: tables.Where = None,
     comment: tables.Comment = None,
     sheet: tables.Sheet = None,
     iterations: Annotated[int | None, Option(help="At most this many.")] = None,
@@ -70,7 +59,7 @@ def fit(
         n: v if len(v) > 1 else v[0] for n, v in assignments("--start", start, series).items()
     }
     limits = assignments("--bounds", bounds, shared.interval)
-    options["reading"] = tables.reading_of(context.params) | {"where": _kept_cells(where)}
+    options["reading"] = tables.reading_of(context.params)
     best = jaxpdae.fit(
         model, data, starts, bounds=limits, log=log, iterations=iterations, params=params, **options
     )

@@ -24,6 +24,9 @@ Origin = Annotated[str | None, _option("TIME", "The date or time at which t = 0,
 TimeFormat = Annotated[str | None, _option("FORMAT", "h:mm, m:ss, day-first or month-first.")]
 Missing = Annotated[list[str] | None, _option("TEXT", "A cell that marks a gap, such as -999.")]
 Skip = Annotated[list[str] | None, _option("LINES", "Leave out these lines, as 5,8 or 20:30.")]
+Where = Annotated[
+    list[str] | None, _option("HEADING=CELL", "Keep the rows with this cell; repeat it for others.")
+]
 Comment = Annotated[str | None, _option("MARK", "What begins a comment, or 'none'.")]
 Sheet = Annotated[str | None, _option("NAME", "The sheet of a workbook.")]
 
@@ -35,16 +38,22 @@ def _lines(item: str) -> range:
     return range(int(first), min(int(last or first), _MOST_SKIPPED) + 1)
 
 
+def _repeated(flag: str, items: list[str] | None) -> dict[str, list[str]]:
+    """Return all the values that are given for each name."""
+    found: dict[str, list[str]] = {}
+    for item in items or ():
+        ((name, value),) = assignments(flag, [item], str).items()
+        found.setdefault(name, []).append(value)
+    return found
+
+
 def reading_of(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the argument `reading` of `fit`, from those of a command."""
-    columns: dict[str, list[str]] = {}
-    for item in given.get("column") or ():
-        ((name, heading),) = assignments("--column", [item], str).items()
-        columns.setdefault(name, []).append(heading)
     ranges = [_lines(item) for text in given.get("skip") or () for item in text.split(",")]
     same = ("decimal", "origin", "time_format", "missing", "comment", "sheet")
     return {key: given.get(key) for key in same} | {
-        "columns": columns,
+        "columns": _repeated("--column", given.get("column")),
+        "where": _repeated("--where", given.get("where")),
         "units": assignments("--unit", given.get("unit"), str),
         "skip": [line for lines in ranges for line in lines],
     }
