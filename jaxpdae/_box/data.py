@@ -72,6 +72,9 @@ class Place(NamedTuple):
     widths: tuple[Any, ...] = ()  # of the cells around them; none for plain comparisons
     shares: Mapping[Node, Any] = {}  # in which some tests are known to hold
 
+    def moved(self, axis: int, to: Any) -> "Place":
+        return self._replace(x=(*self.x[:axis], to, *self.x[axis + 1 :]))
+
 
 class Edge(NamedTuple):
     """Where points lie against the edge of the region in which a test holds."""
@@ -109,8 +112,7 @@ def _slope(root: Node, axis: int | None, place: Place, params: Any) -> tuple[Any
     def moved(at: Array) -> Array:
         if axis is None:
             return jnp.asarray(value_at(root, place._replace(t=at), params), float)
-        x = (*place.x[:axis], at, *place.x[axis + 1 :])
-        return jnp.asarray(value_at(root, place._replace(x=x), params), float)
+        return jnp.asarray(value_at(root, place.moved(axis, at), params), float)
 
     at = jnp.asarray(place.t if axis is None else place.x[axis], float)
     return jax.jvp(moved, (at,), (jnp.ones_like(at),))
@@ -186,6 +188,11 @@ def value_at(root: Node, place: Place, params: Any, state: Callable[..., Any] | 
                 x = place.x[0]
                 return found + jnp.where(x == 0, found, inner / jnp.where(x == 0, 1, x))
             return found
+        if part.op == "limit":
+            axis = part.value.axis
+            return part.value.of(
+                lambda x: value_at(part.args[0], place.moved(axis, x), params), place.x[axis]
+            )
         if place.widths and is_of_place(part):
             return _share(part, place, params)
         return blended(part, [value(arg) for arg in part.args], params)

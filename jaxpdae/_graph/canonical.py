@@ -94,6 +94,8 @@ class Canonical:
             self.original.setdefault(self._shared(part), part)
             return self._shared(part)
         args = [self.of(arg) for arg in part.args]
+        if op == "limit":  # which differs from its argument only where that is NaN
+            return args[0]
         if op == "lookup" and len(args) == 1:
             return self._lookup(part.value, args[0])
         if op == "chain":

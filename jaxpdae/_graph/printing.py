@@ -13,6 +13,8 @@ def spelled(current: Node, fields: Sequence[str], scalars: Sequence[str]) -> str
     def text(part: Node, depth: int, inner: bool = True) -> str:
         if part.op in ("field", "scalar"):
             return (fields if part.op == "field" else scalars)[part.value]
+        if part.op == "limit":
+            return text(part.args[0], depth, inner)
         if not part.args:
             if part.op == "call":
                 return "..."

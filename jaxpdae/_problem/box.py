@@ -115,7 +115,7 @@ def _values(setting: Setting, model: Model, given: Any, title: str) -> dict[int,
         elif isinstance(value, list | tuple | np.ndarray | Array) and np.size(value) > 1:
             root = node("call", *coordinates, value=_AtNodes(setting, value, f"{place} {name}"))
         else:
-            root = setting.scope.parse(value, f"[{title}] {name}", ("field",))
+            root = setting.limits.taken(setting.scope.parse(value, f"[{title}] {name}", ("field",)))
         if name in model.scalars and "x" in root.uses:
             raise ProblemError(f"{place} {name}: a scalar cannot depend on a coordinate.")
         found[rows.index(name)] = root

@@ -14,7 +14,7 @@ from .boundary import given_by_side, parsed_conditions
 from .equations import from_nodes
 from .expressions import evaluate
 from .form import SIDES, Conditions, Form, Point, Pointwise, Profile, Readings, Scalars, Values
-from .functions import on_a_line
+from .functions import on_a_line, with_limits
 from .helpers import scalar_for
 from .model import Equation, Model
 from .passes import run_passes
@@ -119,6 +119,8 @@ def build_form(
         timeless=setting.timeless,
         **equations,
     )
+    if not model.equations:
+        form = _with_limits(form, setting)
     return _with_safe_powers(form, setting.parameters)
 
 
@@ -278,6 +280,17 @@ def checked_units(setting: Setting, model: Model, given: Any) -> dict[str, str]:
     for name in (name for name, unit in units.items() if not isinstance(unit, str)):
         raise ProblemError(f'{setting.source}, [units] {name}: expected text, such as "mol/m^3".')
     return units
+
+
+def _with_limits(form: Form, setting: Setting) -> Form:
+    """Do for functions and matrices what a pass has done for text."""
+    if all(setting.limits.taken(root) is root for _, root in form.graph.stated.equations):
+        return form
+    limited = partial(with_limits, setting)
+    partition = limited(form.partition) if form.partition else None
+    return replace(
+        form, residual=limited(form.residual), flux=limited(form.flux), partition=partition
+    )
 
 
 def _with_safe_powers(form: Form, params: Any) -> Form:

@@ -196,6 +196,10 @@ def evaluate(
         if current in slopes:
             bend = power * value(args[0]) / point.x if op == "div" and power else None
             return slopes[current] if bend is None else slopes[current] + bend
+        if op == "limit":
+            return current.value.of(
+                lambda x: evaluate(args, point._replace(x=x), params, power)[0], point.x
+            )
         if op in OPERATORS:
             return derivative(op, args[0], point, params, power)
         return applied(current, [value(arg) for arg in args], params)

@@ -1,16 +1,18 @@
 """The graphs of problems and of initial values that are given as Python functions or matrices."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError
 from .._graph.nodes import AXES, COORDINATES, TIME, Node, node, unknown_node
 from .._graph.opaque import Opaque
-from .form import Point, Pointwise
+from .expressions import evaluate
+from .form import Point, Pointwise, Values
 from .lifting import each, lifted
 from .model import Equation
 from .setting import Setting
@@ -77,6 +79,24 @@ def on_a_line(
         s=tuple(unknown_node("scalar", k) for k in range(scalars)),
     )
     return [found.item() for found in lifted(function, [point], params)]
+
+
+def with_limits(setting: Setting, function: Pointwise) -> Pointwise:
+    """Return a function that evaluates the graph of this one, with limits at the ends."""
+
+    @cache
+    def roots(layout: Any) -> list[Node]:
+        # To the graph, each number in a point is just another unknown.
+        unknowns = [unknown_node("field", k) for k in range(layout.num_leaves)]
+        point = jax.tree.unflatten(layout, unknowns)._replace(t=TIME, x=COORDINATES["x"])
+        found = lifted(function, [point], setting.parameters)
+        return [setting.limits.taken(root.item()) for root in found]
+
+    def limited(point: Point, params: Any) -> Values:
+        numbers, layout = jax.tree.flatten(point._replace(t=None, x=None))
+        return evaluate(roots(layout), Point(point.t, point.x, tuple(numbers)), params)
+
+    return limited
 
 
 def pointwise_call(

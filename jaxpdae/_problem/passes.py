@@ -24,6 +24,9 @@ def run_passes(setting: Setting, model: Model) -> None:
     substitute_flux_laws(model)
     undo_product_rule(setting, model)
     merge_regional_fluxes(model)
+    # A coefficient such as x*log(x) is kept whole before any pass differentiates its factors.
+    for group in model.groups:
+        group[:] = [line._replace(root=setting.limits.taken(line.root)) for line in group]
     # The equation of a running integral may hold any of the terms that follow.
     replace_running_integrals(setting, model)
     # dt moves inside dxx before that is hidden in a helper.

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import ProblemError, unknown
+from .._graph.indeterminate import Limits
 from .._graph.nodes import AXES, COORDINATES, TIME, Node
 from .expressions import Scope, evaluate
 from .form import GEOMETRIES, Point, Profile, Values
@@ -99,6 +100,7 @@ class Setting:
             )
         names = (self.fields, self.parameters, definitions, self.scalars)
         self.scope = Scope(source, *names, count, bool(self.power))
+        self.limits = Limits(self.spans, self.t, self.power, self.parameters)
 
     def _periodic_axes(self, place: str) -> tuple[bool, ...]:
         given, axes = self.domain.get("periodic", False), AXES[: len(self.spans)]
