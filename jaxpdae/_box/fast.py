@@ -31,6 +31,10 @@ from .system import Block, BoxSystem, placed
 Fields = dict[int, Array]
 
 
+def _inverse_or_zero(values: Array) -> Array:
+    return jnp.where(values == 0, 0, 1 / jnp.where(values == 0, 1, values))
+
+
 class FastSystem:
     def __init__(self, system: BoxSystem, separable: Separable, sharding: Any = None) -> None:
         self.system, self.separable, self.sharding = system, separable, sharding
@@ -134,13 +138,9 @@ class FastSystem:
 
     def _inverted(self, data: Data, j: int, weights: list[Any], shift: Any, rhs: Array) -> Array:
         """Solve (shift - sum of weights*L) u = rhs. A free constant is left at zero."""
-
-        def gain(values: Array) -> Array:
-            if j not in self.system.closure.floating:
-                return 1 / (shift + values)
-            return jnp.where(values == 0, 0, 1 / jnp.where(values == 0, 1, values))
-
-        return solved(data.mesh, j, weights, gain, rhs)
+        if j in self.system.closure.floating:
+            return solved(data.mesh, j, weights, (0.0,), _inverse_or_zero, rhs)
+        return solved(data.mesh, j, weights, (shift,), jnp.reciprocal, rhs)
 
     def fields(self, data: Data, t: Any, insides: Fields) -> Fields:
         """Return the evolving and the elliptic fields, and each multiplier with a zero inside."""

@@ -48,7 +48,7 @@ def _regular(values: Array) -> Array:
 
 
 def _own_block(mesh: Any, j: int, shift: Array, weights: Any, scale: Array, rhs: Array) -> Array:
-    return solved(mesh, j, weights, lambda values: _regular(shift + values), rhs * scale)
+    return solved(mesh, j, weights, (shift,), _regular, rhs * scale)
 
 
 def _schur_complement(
@@ -56,14 +56,14 @@ def _schur_complement(
 ) -> Array:
     """`shift` and `weight` are those of the block of the field that is constrained."""
     unit = [1.0] * rhs.ndim
-    return solved(mesh, p, unit, lambda values: shift * _regular(values) + weight, rhs * scale)
+    return shift * solved(mesh, p, unit, (0.0,), _regular, rhs * scale) + weight * rhs * scale
 
 
 def _fourth_order(mesh: Any, j: int, own: tuple[Array, Any], bending: Array, rhs: Array) -> Array:
     """Solve the `own` block, a shift and weights, plus `bending` times the squared Laplacian."""
     shift, weight = own[0], sum(own[1]) / rhs.ndim
     unit = [1.0] * rhs.ndim
-    return solved(mesh, j, unit, lambda v: _regular(shift + weight * v + bending * v**2), rhs)
+    return solved(mesh, j, unit, (shift, weight, bending), _regular, rhs)
 
 
 def approximate_inverse(system: BoxSystem, matrix: Sparse) -> Solve:

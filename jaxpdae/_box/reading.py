@@ -77,11 +77,19 @@ def at_nodes(system: BoxSystem, stencils: Stencils, j: int) -> Array:
     return values
 
 
-def _carrying(old: np.ndarray, new: np.ndarray, period: float | None) -> np.ndarray:
-    """Return the matrix that interpolates linearly from some places to others."""
-    _, kept = np.unique(old, return_index=True)
-    columns = [np.interp(new, old[kept], row[kept], period=period) for row in np.eye(len(old))]
-    return np.stack(columns, axis=1)
+def _interpolated(
+    values: Array, axis: int, old: np.ndarray, new: np.ndarray, period: float | None
+) -> Array:
+    """Interpolate linearly along an axis, from some places to others."""
+    places, slots = np.unique(old, return_index=True)
+    if period:
+        places = np.concatenate([places[-1:] - period, places, places[:1] + period])
+        slots = np.pad(slots, 1, "wrap")
+    k = np.clip(np.searchsorted(places, new) - 1, 0, len(places) - 2)
+    share = np.clip((new - places[k]) / np.diff(places)[k], 0, 1)
+    weight = jnp.asarray(share, float).reshape([-1 if a == axis else 1 for a in range(values.ndim)])
+    low, high = (jnp.take(values, slots[k + side], axis) for side in (0, 1))
+    return low * (1 - weight) + high * weight
 
 
 def carried_over(
@@ -97,10 +105,5 @@ def carried_over(
         target = cells_along(nodes[axis], grid.periodic[axis], location[axis])[0]
         if not centred and not periodic:  # ghosts hold no value of the field
             source, values = source[1:-1], cut(values, axis, 1, -1)
-        matrix = _carrying(source, target, float(np.ptp(x)) if periodic else None)
-        values = jnp.moveaxis(
-            jnp.tensordot(jnp.asarray(matrix, float), values, (1, axis), precision="highest"),
-            0,
-            axis,
-        )
+        values = _interpolated(values, axis, source, target, float(np.ptp(x)) if periodic else None)
     return values
