@@ -19,6 +19,7 @@ from .averaging import Averaging
 from .element_assembly import ElementOperator
 from .element_rows import ElementRows
 from .grid import Mesh
+from .growth import Growth
 from .local import Stencil
 from .method_rows import splitting_stencils, storage_stencils
 from .row_system import RowSystem
@@ -75,6 +76,10 @@ class System(RowSystem):
         """Whether any row holds the limiter, which needs the fields' ranges."""
         rows = self.rows
         return any(rows.dissipates(i) and rows.convection[i] == "auto" for i in range(self.size))
+
+    @cached_property
+    def growth(self) -> Growth:
+        return Growth(self.structure)
 
     @cached_property
     def densities(self) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from .._semidiscrete import Data, Semidiscrete, shifted_jacobian
+from .poles import checked
 from .step import Method, Step, Stepper
 
 
@@ -16,7 +17,8 @@ def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
         at = (data, t + h, u, None, u)
         matrix = shifted_jacobian(rows, 1 / h, *at)
         (linear,) = rows.factored(matrix, solver=solver, once=True)
-        return Step(linear.solve(-rows.residual(*at)))
+        rhs = -rows.residual(*at)
+        return checked(system, solver, data, t, h, u, linear.solve(rhs), rhs)
 
     return step
 

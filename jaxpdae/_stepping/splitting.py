@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._semidiscrete import Data, Semidiscrete
+from .poles import checked
 from .step import Method, Step, Stepper
 
 
@@ -27,7 +28,8 @@ def _build(system: Semidiscrete, solver: str, adaptive: bool) -> Stepper:
         mass = left.jacobian("u", *per_step)
         matrices = (factor.jacobian("u", *per_step) for factor in (first, second))
         algebraic, differential = whole.factored(*matrices, solver=solver, once=True)
-        return Step(differential.solve(mass @ algebraic.solve(rhs)))
+        change = differential.solve(mass @ algebraic.solve(rhs))
+        return checked(system, solver, data, t, h, u, change, rhs)
 
     return step
 

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiler.fusion import Attempt
-from .._compiler.lanes import Cursor, Node, Row, Unsuited
+from .._compiler.lanes import Cursor, Lanes, Node, Row, Unsuited
 from .._compiler.loop_primitives import time_loop
 from .._linalg.in_lanes import Streamed
 from .._linalg.solver import STREAMED
 from .._semidiscrete import Data
+from .._space.grid import REACH
 from .._space.jacobians import ROW_BY_ROW
 from .._space.system import System
 from .._stepping.control import rose_and_fell
@@ -54,6 +55,31 @@ class Lockstep:
         data = like.data._replace(ranges=(like.dt,) * system.size, sizes=(like.dt,) * system.size)
         self.step = Streamed(jax.make_jaxpr(change)(data, like.dt, like.dt, like.u0))
         self.autonomous = system.structure.autonomous
+        self.growth, self.layout = system.growth, jax.tree.structure(data)
+
+    def _outpaced(self, leaves: list[Any], t: Array, h: Array, u: list[Array]) -> Array:
+        """Say which members may grow too fast for the step, at some node."""
+        found = jnp.zeros(u[0].shape[1], bool)
+        if not self.growth.is_possible:
+            return found
+        axes = [-1 if isinstance(leaf, Lanes) else None for leaf in leaves]
+        arrays = [leaf.values if isinstance(leaf, Lanes) else leaf for leaf in leaves]
+
+        def of_member(k: Array, own: list[Array], values: list[Array]) -> Array:
+            data = jax.tree.unflatten(self.layout, own)
+            return self.growth.outpaces(data.params, t, h, data.mesh["x"][REACH + k], values)
+
+        def add(k: Array, found: Array) -> Array:
+            values = [Node(0, Cursor(k)).read(field) for field in u]
+            return found | jax.vmap(of_member, (None, axes, 0))(k, arrays, values)
+
+        def at_ends(own: list[Array], values: list[list[Array]]) -> Array:
+            return self.growth.through_ends(
+                jax.tree.unflatten(self.layout, own).params, t, h, values
+            )
+
+        found |= jax.vmap(at_ends, (axes, 0))(arrays, [[field[k] for field in u] for k in (0, -1)])
+        return lax.fori_loop(1, len(u[0]) - 1, add, found) if self.growth.groups else found
 
     def run(
         self, data: list[Any], knots: Array, times: Array, dt: Array, u0: Array
@@ -75,6 +101,7 @@ class Lockstep:
 
             size = _sum_of_squares(new)
             fell = rose_and_fell(size, *state.sizes) & (state.steps > 1) & self.autonomous
+            fell |= self._outpaced(data, t1, h, state.u)
             return _State(
                 new,
                 *save_frames(times, state.frames, state.saved, at, t1),
