@@ -112,3 +112,24 @@ def test_refusals():
         solve(heat(), estimate="yes")
     with pytest.raises(ProblemError, match="Give tol"):
         jaxpdae.sweep(heat(), {"k": [1.0]}, estimate=True)
+
+
+def test_outputs_are_honest_wherever_their_place_falls_in_a_cell():
+    outputs = {"value": "at(u, a)", "slope": "at(dx(u), a)", "part": "integral(u, 0, a)"}
+    start, ends = {"u": "sin(3*pi*x)"}, (["u = 0"], ["u = 0"])
+    equation, wave = "dt(u) = dxx(u)/100", 3 * np.pi
+    problem = make("u", [equation], *ends, start, parameters={"a": 0.5}, outputs=outputs)
+    for a in np.random.default_rng(0).uniform(0.1, 0.9, 40):
+        run = solve(problem, {"a": a}, times=[1.0], estimate=True)
+        exact = np.array([np.sin(wave * a), wave * np.cos(wave * a), (1 - np.cos(wave * a)) / wave])
+        for name, value in zip(outputs, exact * np.exp(-(wave**2) / 100), strict=True):
+            assert 0.5 * abs(run[name][-1] - value) < run.error[name] < 2e-3, (name, a)
+        assert not run.warnings
+
+
+def test_an_output_that_diverges_is_not_taken_for_one_that_is_zero():
+    outputs = {"slope": "at(dx(u), 0)", "balance": "integral(u) - 0.8*exp(-t)"}
+    problem = make("u", ["dt(u) = -u"], initial={"u": "x^0.25"}, outputs=outputs)
+    with pytest.warns(AccuracyWarning):
+        words = " ".join(solve(problem, times=2, estimate=True).warnings)
+    assert "'slope' does not converge" in words and "'balance'" not in words

@@ -79,13 +79,17 @@ def relative(errors: Any, solution: Solution) -> Any:
     return errors / sizes_of(solution)[: len(errors)]
 
 
+def fields_among(solution: Solution) -> np.ndarray:
+    """Return which columns are declared fields."""
+    return np.array([column.kind == "field" for column in solution._origin.all_columns])
+
+
 def binding(shares: Any, solution: Solution) -> Any:
     """Return the relative errors that a tolerance or a warning is about.
 
     A scalar or output that is zero on paper, such as a balance, is all error on any grid.
     """
-    is_field = np.array([column.kind == "field" for column in solution._origin.all_columns])
-    return library(shares).where(is_field | ~(shares > _ALL_ERROR), shares, 0)
+    return library(shares).where(fields_among(solution) | ~(shares > _ALL_ERROR), shares, 0)
 
 
 def counted(plan: Plan, solution: Solution) -> Any:

@@ -24,6 +24,7 @@ from .compare import (
     binding,
     counted,
     distance,
+    fields_among,
     largest,
     library,
     masked,
@@ -37,6 +38,9 @@ STALLED = 0.5
 
 _SAFETY = 1.25
 """The usual factor on an error that is extrapolated from three grids."""
+
+_SAFETY_OF_OUTPUTS = 1.5
+"""The same for a scalar or an output, whose order the three grids show less well."""
 
 _SLOWEST = 0.7
 """The lowest order that is used: below it a small change in the order has a large effect."""
@@ -69,6 +73,28 @@ def rest_of_series(earlier: Any, last: Any, order: int) -> tuple[Any, Any]:
         observed = xp.log2(earlier / last)
     observed = xp.where(last > 0, xp.where(xp.isfinite(earlier), observed, 0), order)
     return _SAFETY * last / (2 ** xp.clip(observed, _SLOWEST, order + 0.5) - 1), observed
+
+
+def _rest_of_output(earlier: Any, last: Any, order: int) -> Any:
+    """Return the finest run's error in a scalar or an output.
+
+    A field's difference is its largest over many nodes, and falls steadily. An output is one
+    number. Its error depends on where its place falls within a cell, and has parts that may cancel,
+    so two grids may agree by chance. A fall faster than the scheme's order is taken for that.
+    """
+    last = library(last).maximum(last, earlier / 2**order)
+    return _SAFETY_OF_OUTPUTS / _SAFETY * rest_of_series(earlier, last, order)[0]
+
+
+def _diverges(runs: list[Solution], is_field: np.ndarray) -> Any:
+    """Return the columns that grow by a steady factor from grid to grid, as a singular flux does.
+
+    They are all error, like an output that is zero on paper; but that one shrinks, or is noise.
+    """
+    coarse, middle, fine = map(sizes_of, runs)
+    xp = library(fine)
+    first, second = xp.log(middle / coarse), xp.log(fine / middle)
+    return (abs(second - first) < first / 4) & (fine > _ROUNDING * fine[is_field].max())
 
 
 def estimated(plan: Plan, solution: Solution) -> Solution:
@@ -149,8 +175,12 @@ def _from_levels(plan: Plan, solution: Solution, coarsest: int) -> _Estimate:
     runs, in_time = compared(plan, solution, levels, mask)
     earlier, last = distance(runs[0], runs[1], mask), distance(runs[1], runs[2], mask)
     rest, observed = rest_of_series(earlier.largest, last.largest, plan.options.order)
+    xp, is_field = library(rest), fields_among(solution)
+    if not is_field.all():
+        of_output = _rest_of_output(earlier.largest, last.largest, plan.options.order)
+        rest = xp.where(is_field, rest, of_output)
     error = in_time + sum([earlier.largest, last.largest][-coarsest:]) + rest
-    xp, noise = library(error), max(_NEGLIGIBLE, 10 * (plan.options.rtol or 0))
+    noise = max(_NEGLIGIBLE, 10 * (plan.options.rtol or 0))
     shares = relative(last.largest, solution)
     stalled = ~(observed >= STALLED) & ~(binding(shares, solution) < noise)
     if model.corners:
@@ -163,6 +193,10 @@ def _from_levels(plan: Plan, solution: Solution, coarsest: int) -> _Estimate:
             error = xp.where(rough, xp.maximum(error, between), error)
         # A weak singularity holds up the largest error alone, and the number allows for that.
         stalled &= ~((2 * last.mean < earlier.mean) & (shares < _LARGE))
+    if not is_field.all():
+        # An output's order is erratic, so a low one matters only where its error would show.
+        stalled &= is_field | (binding(shares, solution) > _LARGE / 2) | ~xp.isfinite(shares)
+        stalled |= ~is_field & (shares > _LARGE) & _diverges(runs, is_field)
     return _Estimate(xp.where(xp.isnan(error), xp.inf, error), stalled, last.largest)
 
 
