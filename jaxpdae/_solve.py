@@ -1,16 +1,26 @@
 """The public `solve`: a run, and an explanation if it fails."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
+import numpy as np
 
 from ._accuracy.estimate import checked_against_finer, estimated
 from ._errors import ProblemError
 from ._problem.parameters import known_values, overridden
 from ._problem.problem import Problem
 from ._runs.diagnostics import announce, any_failed
-from ._runs.execution import Progress, is_interruption, keep_with, run, run_as_planned, suited
+from ._runs.execution import (
+    Progress,
+    is_interruption,
+    is_traced,
+    keep_with,
+    run,
+    run_as_planned,
+    suited,
+)
 from ._runs.options import Options, merged
 from ._runs.plan import Plan
 from ._runs.ranges import check_parameters
@@ -109,6 +119,7 @@ def solved(
     if isinstance(solution.status, jax.core.Tracer):
         return solution._shown()
     if _ended_well(solution):
+        solution = _with_outputs_checked(plan, solution)
         announce(solution.warnings)
     elif throw:
         from ._analysis.failures import failure_of
@@ -126,6 +137,21 @@ def _with_growth_checked(plan: Plan, solution: Solution) -> Solution:
     from ._analysis.failures import with_growth_checked
 
     return with_growth_checked(plan, solution)
+
+
+def _with_outputs_checked(plan: Plan, solution: Solution) -> Solution:
+    """Warn of outputs that end as NaN or infinity. At the start a ratio may well be 0/0."""
+    form = plan.problem._form
+    if not form.output_names or is_traced(solution.u_end):
+        return solution
+    u_end: Any = np.asarray(solution.u_end)  # NumPy has nothing to compile.
+    on_host = replace(solution, u_end=u_end)
+    ends = {name: np.asarray(on_host._final(name)) for name in form.output_names}
+    if not (names := [name for name, end in ends.items() if not np.isfinite(end).all()]):
+        return solution
+    from ._analysis.undefined import undefined_outputs
+
+    return solution._with_notes(*undefined_outputs(form, solution, names))
 
 
 def _ended_well(solution: Solution) -> bool:

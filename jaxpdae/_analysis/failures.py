@@ -4,7 +4,15 @@ from .._errors import ProblemError, SolveError
 from .._runs.plan import Plan
 from .._runs.planning import LinePlan
 from .._runs.solution import Solution
+from .._stepping.status import Status
 from . import diagnosis, on_box
+from .undefined import undefined_term
+
+_MAY_BE_NAN = (
+    *(Status.NOT_FINITE, Status.INITIAL_VALUES, Status.SINGULAR),
+    *(Status.STEP_TOO_SMALL, Status.NEWTON, Status.NO_STEADY_STATE),
+)
+"""The ways in which a run may end if a term has no value."""
 
 
 def with_growth_checked(plan: Plan, solution: Solution) -> Solution:
@@ -15,9 +23,12 @@ def with_growth_checked(plan: Plan, solution: Solution) -> Solution:
 
 def failure_of(plan: Plan, solution: Solution) -> Exception:
     """Return a `ProblemError` if a mistake in the problem is to blame, or else a `SolveError`."""
+    form = plan.problem._form
+    term = undefined_term(form, solution) if int(solution.status) in _MAY_BE_NAN else []
     if not isinstance(plan, LinePlan):
-        return on_box.failure_of(plan.problem, solution)
-    source, (mistake, findings) = plan.problem._form.source, diagnosis.diagnose(plan, solution)
+        return on_box.failure_of(plan.problem, solution, term)
+    mistake, findings = diagnosis.diagnose(plan, solution)
     if mistake:
-        return ProblemError(f"{source}, {mistake}")
-    return SolveError("\n  ".join([f"{source}: {solution.message}", *findings]), solution._shown())
+        return ProblemError(f"{form.source}, {mistake}")
+    lines = [f"{form.source}: {solution.message}", *term, *findings]
+    return SolveError("\n  ".join(lines), solution._shown())

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from .arrays import constant
 from .bounds import Evaluator, lacks_bound
-from .canonical import LEAVES, Canonical
+from .canonical import LEAVES, Canonical, variables_of
 from .nodes import AXES, COORDINATES, STATE, TIME, Node, node, walk, with_args
 from .terms import Factor, factors_of, is_product, is_sum, product_of
 
@@ -50,6 +50,7 @@ class Approach(NamedTuple):
     end: float
     inward: float  # the length of the axis, negative at its high end
     halvings: int
+    size: float  # of the data near the side, by which a limit that passes through zero is judged
 
 
 class Limit(NamedTuple):
@@ -58,21 +59,27 @@ class Limit(NamedTuple):
     axis: int
     approaches: tuple[Approach, ...]
 
-    def of(self, data: Callable[[Any], Any], x: Any) -> Any:
+    def of(self, data: Callable[[Any], Any], x: Any, xp: Any = jnp) -> Any:
         """Return `data(x)`, or its limit. `x` is the coordinate along the axis."""
-        x = jnp.asarray(x, float)
-        precision = jnp.finfo(x.dtype)
+        x = xp.asarray(x, float)
+        precision = xp.finfo(x.dtype)
         digits = precision.nmant / np.finfo(float).nmant  # in single precision all is coarser
-        offset: Any = 0.0
-        for end, inward, halvings in self.approaches:
-            size = max(abs(inward) * 0.5 ** (halvings * digits), 4 * float(precision.eps) * abs(end))
-            offset = jnp.where(jnp.abs(x - end) < size, math.copysign(size, inward), offset)
-        offset = jnp.where(jnp.isnan(data(x)), offset, 0)
-        near, far = data(x + offset), lax.stop_gradient(data(x + 2 ** (_APART * digits) * offset))
-        vanishes = (offset != 0) & _falls(near, far)
-        settled = (offset == 0) | (jnp.abs(far - near) <= _STILL_SETTLED * jnp.abs(near))
+        eps, to_side, offset, size = float(precision.eps), 0.0, 0.0, 0.0
+        for end, inward, halvings, own_size in self.approaches:
+            on_side = xp.abs(x - end) <= eps * abs(inward)
+            step = max(abs(inward) * 0.5 ** (halvings * digits), 4 * eps * abs(end))
+            to_side = xp.where(on_side, constant(end - x), to_side)
+            offset = xp.where(on_side, math.copysign(step, inward), offset)
+            size = xp.where(on_side, own_size, size)
+        moved = (offset != 0) & xp.isnan(data(x + to_side))
+        near, far = (
+            data(xp.where(moved, (x + to_side) + factor * offset, x))
+            for factor in (1, 2 ** (_APART * digits))
+        )
+        vanishes = moved & _falls(near, far)
+        settled = ~moved | (xp.abs(far - near) <= _STILL_SETTLED * xp.maximum(xp.abs(near), size))
         # Only the value is moved to zero, and the slopes stay.
-        return near - lax.stop_gradient(jnp.where(vanishes, near, jnp.where(settled, 0, jnp.nan)))
+        return near - constant(xp.where(vanishes, near, xp.where(settled, 0, xp.nan)))
 
 
 def _falls(near: Any, far: Any) -> Any:
@@ -92,12 +99,14 @@ def _halvings(samples: np.ndarray) -> int | None:
     falls = np.isfinite(far) & _falls(near, far)
     vanishes = falls & (np.abs(near) <= _VANISHED * largest[_APART:count])
     if not len(lost):  # A slow fall may go on until the coordinate has no digits left.
-        vanishes[-1:] = falls[-1:]
-    if not (settled | vanishes).any():
+        vanishes[-2:] = falls[-2:]
+    # Once may be chance, in data that oscillate.
+    twice = np.flatnonzero((settled[:-1] & settled[1:]) | (vanishes[:-1] & vanishes[1:]))
+    if not len(twice):
         return None
-    k = int(np.argmax(settled | vanishes))
-    good = settled if settled[k] else vanishes
-    while _COARSEST + k < _PREFERRED and good[k + 1 : k + 2].any():
+    # Go nearer while the steps from sample to sample shrink. Where rounding rules they grow.
+    k, steps = int(twice[0]), np.abs(np.diff(values[_APART - 1 :], append=np.nan))
+    while _COARSEST + k < _PREFERRED and steps[k + 1] <= steps[k]:
         k += 1
     return _COARSEST + k
 
@@ -140,6 +149,9 @@ class Limits:
         return np.broadcast_to(values, (len(places), len(probes)))
 
     def _values_on_sides(self, part: Node, axis: int) -> np.ndarray:
+        """Data that do not vary along the axis are no concern of its sides, and count as 1."""
+        if COORDINATES[AXES[axis]] not in variables_of(self.graph.of(part)):
+            return np.ones((2, 1))
         return self._values(part, axis, self.spans[axis])
 
     def _is_singular(self, root: Node, axis: int) -> bool:
@@ -177,6 +189,7 @@ class Limits:
             values = self._on_sides(member, axis)
             return not np.isfinite(values).all() or (is_product(part) and not values.all())
 
+        joined: Callable[[Sequence[Factor]], Node]
         if is_product(part):
             members, joined, sign = factors_of(part), product_of, "*"
         else:
@@ -199,7 +212,9 @@ class Limits:
                 with np.errstate(all="ignore"):
                     found = [k for column in samples.T if (k := _halvings(column)) is not None]
                 if found:
-                    approaches.append(Approach(end, other - end, min(found)))
+                    near = np.abs(samples[_COARSEST - _APART : _COARSEST])
+                    size = float(np.max(near, where=np.isfinite(near), initial=0))
+                    approaches.append(Approach(end, other - end, min(found), size))
         return node("limit", part, value=Limit(axis, tuple(approaches))) if approaches else None
 
 
