@@ -1,10 +1,13 @@
 """Sweeps in one process."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas
 import pytest
+from boxes import plate
 from problems import blow_up, heat, make
 
 import jaxpdae
@@ -184,7 +187,7 @@ def test_results_that_outgrow_memory_stay_in_the_folder(tmp_path, monkeypatch):
     problem, values = heat(), {"k": np.linspace(0.5, 1, 5)}
     options = {"grid": 8, "times": 3, "product": True}
     wanted = jaxpdae.sweep(problem, values, **options)["u"]
-    for module in ("sweep", "on_disk"):
+    for module in ("room", "on_disk"):
         monkeypatch.setattr(f"jaxpdae._sweeping.{module}.free_memory", lambda: 500)
     with pytest.raises(jaxpdae.ProblemError, match="give a folder"):
         jaxpdae.sweep(problem, values, **options)
@@ -202,3 +205,25 @@ def test_results_that_outgrow_memory_stay_in_the_folder(tmp_path, monkeypatch):
 def test_the_values_may_be_a_data_frame():
     runs = jaxpdae.sweep(heat(), pandas.DataFrame({"k": [0.5, 1.0]}), grid=8, times=3)
     assert runs.ok.all() and runs["u"][0, -1].max() > runs["u"][1, -1].max()
+
+
+@pytest.mark.slow
+def test_a_member_that_is_ill_posed_in_a_box_is_marked():
+    problem, options = plate(end=1e-4), {"grid": 8, "times": 2}
+    with pytest.raises(jaxpdae.ProblemError, match="ill-posed"):
+        jaxpdae.solve(problem, {"k": -1}, **options)
+    runs = jaxpdae.sweep(problem, {"k": [1, -1, -2, -3, 2]}, chunk=2, **options)
+    assert runs.failures == {"ill_posed": 3} and np.isnan(runs["T"][1:4]).all()
+    exact = np.exp(-2e-4 * np.pi**2 * np.array([1, 2]))
+    np.testing.assert_allclose(runs["T"][[0, 4], -1, 4, 4], exact, rtol=5e-3)
+
+
+def test_a_sweep_without_room_is_refused_before_anything_is_written(problem, tmp_path, monkeypatch):
+    values, out = np.linspace(1, 2, 10**6), tmp_path / "runs"
+    for huge in ({"k": values, "a": values}, {"k": range(10**12)}):
+        with pytest.raises(jaxpdae.ProblemError, match="1,000,000,000,000 members are too many"):
+            jaxpdae.sweep(problem, huge, product=True, out=out)
+    monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=10**6))
+    with pytest.raises(jaxpdae.ProblemError, match="larger disk"):
+        jaxpdae.sweep(problem, {"k": values}, out=out, **FIXED)
+    assert not out.exists()

@@ -21,6 +21,7 @@ from .._runs.machine import free_memory
 from .._runs.options import in_double
 from .._runs.plan import Plan, Traceable
 from .._runs.records import Outcome
+from .._stepping.status import Status
 from .folder import Arrays
 from .groups import FEWEST, LANES, in_groups
 from .lockstep import Lockstep
@@ -32,10 +33,6 @@ Results = dict[str, Any]
 "u" and "others"."""
 
 _WORK_A_CHUNK = 300_000_000
-
-
-def size_in_bytes(shapes: Any) -> int:
-    return sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(shapes))
 
 
 def _report(
@@ -124,7 +121,10 @@ class Runner:
         reduce: Any,
         devices: tuple[Any, ...],
         size: int,
+        shapes: dict[str, Any],
     ) -> None:
+        """`shapes` are those of one member's results, by name."""
+        self.shapes = shapes
         self.plan, self.members, self.reduce, self.devices = plan, members, reduce, devices
         each, several = -(-size // len(devices)), len(devices) > 1
         self.batch = each * len(devices)
@@ -137,6 +137,29 @@ class Runner:
         self.double, self.compiling = in_double(), threading.Lock()
 
     def __call__(self, wanted: np.ndarray) -> Arrays:
+        refused = self._refused(wanted)
+        if not refused.any():
+            return self._solved(wanted)
+        arrays = {
+            name: np.full((len(wanted), *a.shape), np.nan if a.dtype.kind == "f" else 0, a.dtype)
+            for name, a in self.shapes.items()
+        }
+        arrays["status"][:], arrays["t_end"][:] = Status.ILL_POSED, self.plan.numbers.start
+        for name, found in ({} if refused.all() else self._solved(wanted[~refused])).items():
+            arrays[name][~refused] = found
+        return arrays
+
+    def _refused(self, wanted: np.ndarray) -> np.ndarray:
+        """Return which members a single solve would not even start."""
+        if not self.plan.problem._form.box:  # On a line the run itself says so in its status.
+            return np.zeros(len(wanted), bool)
+        from .._analysis.on_box import diffuses_backwards  # A line is spared the import.
+
+        each = (self.shared[0] | self.members.take(k) for k in wanted)
+        with jax.enable_x64(self.double):
+            return np.array([diffuses_backwards(self.plan, params) for params in each])
+
+    def _solved(self, wanted: np.ndarray) -> Arrays:
         arrays = self._run(self.fast, wanted, self.batch)
         unsafe = np.isin(arrays["status"], PIVOTS_IN_DOUBT)
         if unsafe.any() and self.fast is not self.plan.program:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._errors import ProblemError, unknown
 from .._problem.problem import Problem
+from .room import check_count
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ def members_of(problem: Problem, values: Any, product: bool) -> Members:
         defaults = jax.tree.leaves(problem.parameters[name])
         tree: Any = jax.tree.structure(problem.parameters[name])
         plain = len(defaults) == 1 and (tree.num_nodes == 1 or tree != jax.tree.structure(given))
+        if isinstance(given, range):  # which takes no memory until it is an array
+            check_count(len(given))
         try:
             leaves = [
                 jnp.asarray(a, dtype)

@@ -21,7 +21,7 @@ from .._problem.parameters import known_values, overridden
 from .._problem.problem import Problem
 from .._runs.diagnostics import announce
 from .._runs.execution import is_traced, strongly_typed
-from .._runs.machine import cpu_count, free_memory
+from .._runs.machine import cpu_count
 from .._runs.options import Options, merged, positive
 from .._runs.plan import Plan
 from .._runs.ranges import check_parameters
@@ -33,6 +33,7 @@ from .members import Members, members_of
 from .on_disk import OnDisk, stays_on_disk
 from .reducers import reducer_for
 from .result import PARTS, Layout, Sweep, named_leaves
+from .room import check_count, check_room
 from .stored import identity_of
 
 
@@ -64,6 +65,7 @@ def sweep(
     given = Options.of(options)
     known = merged(problem, given)
     members = members_of(problem, values, product)
+    check_count(len(members))
     devices = tuple(jax.local_devices() if devices is None else devices)
     size = None if chunk is None else max(1, int(positive("chunk", chunk)))
     fixed = strongly_typed(overridden(problem.parameters, params, problem._form.source))
@@ -138,13 +140,7 @@ def _in_chunks(
         members.take(np.array(0)),
     )
     shapes = jax.eval_shape(*member)
-    needed = count * chunks.size_in_bytes(shapes)
-    if needed > 0.6 * free_memory() and not folder:
-        raise ProblemError(
-            f"sweep: the results of {count:,} members would take {needed / 2**30:,.1f} GiB, but "
-            f"{free_memory() / 2**30:.1f} GiB are free. Keep a few numbers of each with "
-            "reduce= (--reduce), save fewer times, or give a folder with out= (--out)."
-        )
+    check_room(count, jax.tree.leaves(shapes), folder.path if folder else None)
     on_cpu = in_turn(devices[0].platform)
     threads = max(1, cpu_count() // len(devices)) if on_cpu and len(devices) == 1 else 1
     workers = threads * len(devices) * hosts
@@ -169,7 +165,7 @@ def _in_chunks(
     }
     results = jax.tree.unflatten(jax.tree.structure(shapes), list(kept.values()))
     columns, done = {name: a for name, a in kept.items() if isinstance(a, np.ndarray)}, 0
-    runner = chunks.Runner(plan, lockstep, fixed, members, reducer, devices, size)
+    runner = chunks.Runner(plan, lockstep, fixed, members, reducer, devices, size, each)
 
     def compute(k: int) -> tuple[int, Arrays]:
         arrays = runner(np.arange(k * size, min((k + 1) * size, count)))
