@@ -15,6 +15,7 @@ from jaxpdae._runs.on_box.planning import nodes_for, system_on
 from jaxpdae._runs.options import Options
 
 CLOSED = {"all": ["dn(T) = 0"]}
+OUTLET = dict.fromkeys(("left", "bottom", "top"), CLOSED["all"]) | {"right": ["T = 0"]}
 
 
 @pytest.mark.parametrize(
@@ -23,6 +24,7 @@ CLOSED = {"all": ["dn(T) = 0"]}
         (None, {"grading": "exp(s)", "geometry": "cylinder", "x": [1, 2]}, (24, 4), (3.0,)),
         (CLOSED, {"grading": "exp(s)"}, (4, 24), (0.0,)),
         ({"bottom": ["T = 0"], "top": ["T = 0"]}, {"periodic": ["x"]}, (24, 4), (1 + 2j,)),
+        (OUTLET, {}, (24, 4), (0.0,)),
         (CLOSED, {"z": [0, 1]}, (4, 80, 4), (5.0, 1.0, 0.1)),
     ],
 )
@@ -33,14 +35,14 @@ def test_a_long_axis_is_solved_as_if_diagonalised(
     nodes = nodes_for(problem, Options(grid=grid))
     system = system_on(problem._form, nodes)
     rhs = np.random.default_rng(0).normal(size=grid) * (1 + 0 * coefficients[0])
-    found = []
+    found, inverse = [], _inverse_or_zero if boundary is CLOSED else jnp.reciprocal
     for most in (1024, 8):
         monkeypatch.setattr(spectra, "_MOST_MODES", most)
         mesh = spectra.spectra_of(system, [0], nodes, spectra.stated_leaks(system))
         assert any("chain" in name for name in mesh) == (most == 8)
 
         def solved(weights, mesh=mesh):
-            u = spectra.solved(mesh, 0, weights, coefficients, _inverse_or_zero, jnp.asarray(rhs))
+            u = spectra.solved(mesh, 0, weights, coefficients, inverse, jnp.asarray(rhs))
             return jnp.sum(jnp.abs(u) ** 2), u
 
         found.append(jax.jit(jax.grad(solved, has_aux=True))([0.7, 1.3, 2.0][: len(grid)]))

@@ -131,7 +131,11 @@ def solved(
     across = [0.0 if is_long else b for b, is_long in zip(weights, long, strict=True)]
     values = weighted_sum(mesh, "values", j, across)
     first, *higher = coefficients
-    gains = inverse(first + (higher[0] * values + higher[1] * values**2 if higher else values))
+    eigenvalues = first + (higher[0] * values + higher[1] * values**2 if higher else values)
+    if any(long):  # They are those of a constant along that axis, which is a mode unless it leaks.
+        chain = mesh[f"chain of {names[long.index(True)]}"]
+        eigenvalues = jnp.where(chain.leaks.any(), 1, eigenvalues)
+    gains = inverse(eigenvalues)
     if not any(long) and f"to modes of {names[0]}" not in mesh:
         if jnp.iscomplexobj(rhs):
             waves = np.arange(rhs.shape[-1])
@@ -154,7 +158,7 @@ def solved(
     if not any(long):
         return transformed(modes * gains, "from")
     axis = long.index(True)
-    chain, weight = mesh[f"chain of {names[axis]}"], weights[axis]
+    weight = weights[axis]
     values, gains, modes = (jnp.moveaxis(a, axis, -1) for a in (values, gains, modes))
     if higher:  # p(A) = c2 (A + r)(A + s), and each factor is tridiagonal
         root = jnp.sqrt(higher[0] ** 2 - 4 * higher[1] * first + 0j)
