@@ -1,5 +1,7 @@
 """Data that are 0 times infinity on a side take their limit; a term without a value is named."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,6 +106,18 @@ def test_the_term_is_found_at_or_just_beyond_the_last_state(sound, term, words):
     """The run ends with u = 0.5 at t = 0.5. Only the search is tried on other equations."""
     found = undefined_term(with_source(term)._form, sound)
     assert words in found[0] if words else not found
+
+
+def test_the_term_is_found_among_tables_and_opaque_functions(sound):
+    table = jaxpdae.Table(at=[0, 1], values=[1, 2])
+
+    def residual(t, x, u, u_t, u_x, u_xx, params):
+        return u_t - table(u[0]) * jax.scipy.special.gammaln(u) * jnp.log(0.25 - x)
+
+    rest = {"domain": {"x": [0, 1], "t": [0, 1]}, "initial": {"u": 0}}
+    problem = Problem.from_functions(residual, fields=["u"], **rest)
+    at_start = replace(sound, t_end=0.0)
+    assert "log(0.25-x) is NaN at x = 0.3" in undefined_term(problem._form, at_start)[0]
 
 
 @pytest.mark.slow

@@ -75,6 +75,8 @@ class _Probe:
     def _computed(self, part: Node) -> Any:
         if part.op in ("field", "scalar"):
             return self.unknowns[part.value + self.form.size * (part.op == "scalar")]
+        if part.op == "table":  # It has no value of its own.
+            return 0.0
         if part.op == "limit":
             axis = part.value.axis
 
@@ -92,7 +94,7 @@ class _Probe:
             size = max(_size(self.known[term]) for term in terms)
             args[0] = np.where(args[0] >= -_FORGIVEN * size, np.abs(args[0]), args[0])
         stand_ins = [
-            arg if arg.op == "number" else unknown_node("field", k)
+            arg if arg.op in ("number", "table") else unknown_node("field", k)
             for k, arg in enumerate(part.args)
         ]
         return self._evaluated(node(part.op, *stand_ins, value=part.value), self.places, args)
@@ -142,7 +144,7 @@ class _Probe:
         place = place if term.uses & {"x", "field"} else []
         if term.uses & {"t", *STATE} and not self.form.timeless:
             place.append(f"t = {self.t:.6g}")
-        args = (arg for arg in term.args if arg.op not in ("number", "t", "limit", *AXES))
+        args = (arg for arg in term.args if arg.op not in ("number", "table", "t", "limit", *AXES))
         values = [f"{name(arg)} = {self.known[arg][index]:.3g}" for arg in args]
         text = f"In {statement.label}, {name(term)} is "
         text += "NaN" if np.isnan(self.known[term][index]) else "infinite"
