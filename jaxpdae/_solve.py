@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from ._accuracy.estimate import checked_against_finer, estimated
-from ._errors import ProblemError
 from ._problem.parameters import known_values, overridden
 from ._problem.problem import Problem
 from ._runs.diagnostics import announce, any_failed
@@ -24,7 +23,7 @@ from ._runs.execution import (
 from ._runs.options import Options, merged
 from ._runs.plan import Plan
 from ._runs.ranges import check_parameters
-from ._runs.schemes import plan_for, scheme_for
+from ._runs.schemes import plan_for
 from ._runs.solution import Solution
 from ._stepping.status import Status
 
@@ -187,14 +186,9 @@ def _to_tol(
     problem: Problem, given: Options, params: Any, progress: Progress | None
 ) -> tuple[Plan, Solution]:
     from ._accuracy.tolerance import meeting_tol
-    from ._accuracy.uniform import refined_to_tol
 
     options = merged(problem, given)
     try:
-        if not scheme_for(problem).adapts:
-            return refined_to_tol(problem, given, params, progress)
-        if isinstance(getattr(options.initial, "u_end", None), jax.core.Tracer):
-            raise ProblemError("tol: it cannot choose from a traced start. Use a discretisation.")
         known, traced = known_values(problem.parameters, params)
         plan, solution = meeting_tol(problem, given, [known], traced, progress)
     except BaseException as stop:

@@ -171,3 +171,21 @@ def test_a_narrow_spot_that_moves():
 def test_a_steady_state_that_is_in_doubt(problem, words):
     with pytest.warns(AccuracyWarning, match=words):
         solve(problem, grid=8, steady=True)
+
+
+@pytest.mark.slow
+def test_a_sweep_meets_tol_for_its_hardest_member():
+    problem = plate(start="sin(pi*x)*sin(m*pi*y)", parameters={"m": 1.0}, end=0.02)
+    runs = jaxpdae.sweep(problem, {"m": [1.0, 2.0]}, tol=4e-3, grid=16, times=2)
+    assert len(runs.x) > 17 and not runs.doubtful.any()
+    for m, u in zip((1, 2), runs["T"], strict=True):
+        wave = np.outer(np.sin(np.pi * runs.x), np.sin(m * np.pi * runs.y))
+        assert np.abs(u[-1] - wave * np.exp(-(1 + m**2) * np.pi**2 * 0.02)).max() < 4e-3
+
+
+@pytest.mark.slow
+def test_an_output_that_does_not_converge_is_warned_of():
+    ends = {"all": ["T = 0"], "left": ["T = 1"]}  # The corners pass an infinite heat.
+    problem = plate(boundary=ends, start="0", outputs={"heat": "integral(dx(T)^2 + dy(T)^2)"})
+    run = quietly(problem, grid=32, times=2, estimate=True)
+    assert any("'heat' does not converge" in text for text in run.warnings)

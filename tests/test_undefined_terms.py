@@ -13,6 +13,8 @@ from scipy.special import xlogy
 import jaxpdae
 from jaxpdae import Problem, SolveError
 from jaxpdae._analysis.undefined import undefined_term
+from jaxpdae._runs.options import Options
+from jaxpdae._runs.schemes import plan_for
 
 CLOSED = ["dx(u) = 0"], ["dx(u) = 0"]
 
@@ -138,3 +140,30 @@ def test_an_output_without_a_value_is_warned_about():
     problem = make("u", ["dt(u) = -1"], initial={"u": "2 - 2*x"}, outputs={"S": "mean(log(u))"})
     with pytest.warns(jaxpdae.AccuracyWarning, match=r"'S'.*log\(u\) is NaN at x = 0.6"):
         jaxpdae.solve(problem, grid=5, method="splitting")
+
+
+@pytest.mark.parametrize(
+    ("term", "left", "geometry", "is_warned"),
+    [
+        ("log(x)", "dx(u) = 0", "slab", True),
+        ("1e-9/sqrt(x) + dx(u)/x", "dx(u) = 0", "slab", True),
+        ("-u/sqrt(x)", "dx(u) = 0", "slab", True),
+        ("1/x", "dx(u) = 0", "cylinder", True),
+        ("1/sqrt(x)", "u = 0", "slab", False),
+        ("-u/x^2", "dx(u) = 0", "cylinder", False),
+        ("dx(u)/x + exp(-x/1e-5) + x^0.1", "dx(u) = 0", "slab", False),
+        ("x*log(x) + 1/x - 1/(exp(x) - 1)", "dx(u) = 0", "slab", False),
+    ],
+)
+def test_an_infinite_term_in_the_balance_of_an_end_is_warned_of(term, left, geometry, is_warned):
+    equations, domain = [f"dt(u) = lap(u) + {term}"], {"geometry": geometry}
+    problem = make("u", equations, [left], ["dx(u) = 0"], {"u": 0}, domain=domain)
+    notes = plan_for(problem, Options(grid=10)).notes
+    assert any("infinite at x = 0" in note for note in notes) == is_warned
+
+
+def test_that_warning_s_cure_integrates_the_term():
+    run = jaxpdae.solve(
+        make("u", ["dt(u) = dxx(u) + 1/sqrt(x + 1e-12)"], *CLOSED, {"u": 0}), times=2
+    )
+    assert np.trapezoid(run["u"][-1], run.x) == pytest.approx(2, rel=2e-3) and not run.warnings

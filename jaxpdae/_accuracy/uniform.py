@@ -1,13 +1,14 @@
 """Meeting `tol` by refining all axes alike, for a scheme that cannot move its nodes."""
 
 import math
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._errors import ProblemError, quoted
+from .._errors import quoted
 from .._problem.problem import Problem
-from .._runs.execution import Progress, is_traced, run_as_planned, suited
+from .._runs.execution import Progress, run_as_planned, suited
 from .._runs.machine import free_memory
 from .._runs.options import Options, merged, tightest_rtol
 from .._runs.plan import Plan
@@ -34,14 +35,13 @@ _OVERSHOOT = 1.15
 
 
 def refined_to_tol(
-    problem: Problem, given: Options, params: Any, progress: Progress | None
+    problem: Problem,
+    given: Options,
+    members: Sequence[Any],
+    varied: Collection[Any],
+    progress: Progress | None,
 ) -> tuple[Plan, Solution]:
-    """Return the first trial that meets `tol` or fails, or else the last one, with a warning."""
-    if is_traced((params, getattr(given.initial, "u_end", None))):
-        raise ProblemError(
-            "tol: in a box it cannot choose under a transform. Solve once with tol, and pass on "
-            "that solution's discretisation."
-        )
+    """See `meeting_tol`. If no trial meets it, the last one comes with a warning."""
     options, grid = merged(problem, given), given.grid
     if grid is None and given.initial is None and "grid" not in problem.options:
         grid = _FIRST_GRID
@@ -50,13 +50,16 @@ def refined_to_tol(
     given = given.but(rtol=max(min(options.rtol or 1, tol / 10, 1e-5), tightest_rtol()), tol=None)
     for _ in range(_MOST_TRIALS):
         plan = plan_for(problem, given.but(grid=grid))
-        check_parameters(problem._form, params, plan.times[-1], options.steady)
-        plan = suited(plan, params)
-        solution = run_as_planned(plan, params, progress)
-        if not solution.ok:
-            return plan, solution
-        solution = estimated(plan, solution)
-        shares = binding(relative(solution._stats["error"], solution), solution)
+        check_parameters(problem._form, members[0], plan.times[-1], options.steady)
+        if varied or len(members) > 1:
+            plan = plan.remake(problem, plan.given, members)
+        else:
+            plan = suited(plan, members[0])
+        runs = [run_as_planned(plan, params, progress) for params in members]
+        if not (sound := [estimated(plan, run) for run in runs if run.ok]):
+            return plan, runs[0]
+        solution = sound[0]
+        shares = np.max([binding(relative(run._stats["error"], run), run) for run in sound], axis=0)
         if shares.max() <= tol:
             return plan, solution
         wanted = max(_OVERSHOOT * math.sqrt(shares.max() / tol), _LEAST_FACTOR)

@@ -92,14 +92,6 @@ def analyze_box(problem: Problem, params: Any, grid: Any, state: Any) -> Analysi
     )
 
 
-def diffuses_backwards(plan: Any, params: Any) -> bool:
-    """Say whether a field does so at the start, for parameters that a box's plan has not seen."""
-    if plan.options.initial is not None:  # The stated start is not that of the run.
-        return False
-    span = float(plan.numbers.start), float(plan.times[-1])
-    return rates_at(plan.program.system, params, plan.nodes, span).backwards is not None
-
-
 def failure_of(problem: Problem, solution: Solution, known: list[str]) -> Exception:
     """`known` are the findings so far."""
     form, status, findings = problem._form, int(solution.status), list(known)

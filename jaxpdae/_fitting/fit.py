@@ -17,7 +17,7 @@ from .._runs.execution import strongly_typed
 from .._runs.options import Options, in_double, merged, positive
 from .._runs.plan import Plan
 from .._runs.regridding import regridded
-from .._runs.schemes import plan_for, scheme_for
+from .._runs.schemes import plan_for
 from .._solve import solve
 from .misfit import Misfit
 from .observations import read_observations
@@ -247,11 +247,9 @@ def _plans(
         params = _among(unknowns, known, z)
         if not merged(problem, options).tol:
             plan = plan_for(problem, options).suited_to(params, varied)
-        elif scheme_for(problem).adapts:
+        else:
             plan, solution = meeting_tol(problem, options, [params], varied)
             notes += solution.warnings
-        else:
-            raise ProblemError("fit: in a box it takes no tol. Pass one solution's discretisation.")
         plans.append(plan)
     return plans, notes
 

@@ -113,6 +113,10 @@ class Plan(ABC):
         """Say whether the plan has room for the data in space that concrete parameters give."""
         return True
 
+    def refuses(self, params: Any) -> bool:
+        """Say whether concrete parameters are ill-posed in a way that the run would not report."""
+        return False
+
     def numbers_for(self, params: Any) -> RuntimeArgs:
         """Return the numbers, with all that NumPy can work out from concrete parameters."""
         return self.numbers

@@ -78,7 +78,7 @@ class Scheme(NamedTuple):
     exact_errors: Callable[[Form, Solution, Any, Any], dict[str, np.ndarray]]
     """Returns frames less `[exact]` by name, given the times and the frames (times, *nodes, n)."""
     adapts: bool
-    """Whether `tol` can move its nodes and raise its order, for several sets of parameters."""
+    """Whether `tol` can move its nodes and raise its order."""
 
 
 def kept_plan(scheme: Scheme, problem: Problem, given: Options) -> Plan:

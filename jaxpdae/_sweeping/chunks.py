@@ -149,13 +149,9 @@ class Runner:
 
     def _refused(self, wanted: np.ndarray) -> np.ndarray:
         """Return which members a single solve would not even start."""
-        if not self.plan.problem._form.box:  # On a line the run itself says so in its status.
-            return np.zeros(len(wanted), bool)
-        from .._analysis.on_box import diffuses_backwards  # A line is spared the import.
-
         each = (self.shared[0] | self.members.take(k) for k in wanted)
         with jax.enable_x64(self.double):
-            return np.array([diffuses_backwards(self.plan, params) for params in each])
+            return np.array([self.plan.refuses(params) for params in each])
 
     def _solved(self, wanted: np.ndarray) -> Arrays:
         arrays = self._run(self.fast, wanted, self.batch)

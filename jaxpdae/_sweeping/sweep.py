@@ -25,7 +25,7 @@ from .._runs.machine import cpu_count
 from .._runs.options import Options, merged, positive
 from .._runs.plan import Plan
 from .._runs.ranges import check_parameters
-from .._runs.schemes import plan_for, scheme_for
+from .._runs.schemes import plan_for
 from . import chunks
 from .folder import Arrays, Folder
 from .groups import FEWEST, lockstep_for
@@ -112,8 +112,6 @@ def _plan(
         )
     if not tol:
         return plan_for(problem, options).suited_to(fixed, members.values)
-    if not scheme_for(problem).adapts:
-        raise ProblemError("sweep: in a box it takes no tol. Pass one solution's discretisation.")
     known, traced = known_values(problem.parameters, fixed)
     sets = [known]
     if not known_values(members.values, members.values)[1]:

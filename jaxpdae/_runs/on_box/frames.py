@@ -187,6 +187,7 @@ def _diagnostics(space: _Space, run: Ended, elapsed: Array, checks: list[Array])
     rough = rough.at[..., 0].multiply((elapsed > 0)[:, None, None])
     counts = dict(zip(space.rows, result.counts[3:], strict=True))
     uncontrolled = jnp.array([counts.get(j, 0) == adjoint.UNCONTROLLED for j in range(n)])
+    uncontrolled = jnp.pad(uncontrolled, (0, len(system.form.columns) - n))
     mesh, params = lax.stop_gradient((data.mesh, data.params))
     starts = list(system.box.initial.values()) if numbers.values is None else []
     of_data = {

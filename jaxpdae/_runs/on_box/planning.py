@@ -79,6 +79,13 @@ class BoxPlan(Plan):
     def suited_to(self, params: Any, varied: Any = (), alone: bool = False) -> "BoxPlan":
         return plan_with(self, params, varied, alone)
 
+    def refuses(self, params: Any) -> bool:
+        """A field may not diffuse backwards at the start. A continued run has another start."""
+        if self.options.initial is not None:
+            return False
+        span = float(self.numbers.start), float(self.times[-1])
+        return rates_at(self.program.system, params, self.axes, span).backwards is not None
+
     def state_from(self, previous: Solution) -> Any:
         return _continued(self.program.system, self.axes, previous)
 

@@ -14,6 +14,7 @@ from ..._problem.form import SIDES, Form
 from ..._problem.parameters import known_values
 from ..._semidiscrete import Equations, shifted_jacobian
 from ..._space.elements import nodes_of
+from ..._space.singular import oversampled
 from ..._space.slots import in_slots
 from ..._stepping.driver import State
 from ..._stepping.methods import METHODS
@@ -54,7 +55,13 @@ class LinePlan(Plan):
     @property
     def notes(self) -> tuple[str, ...]:
         system = self.program.system
-        return tuple(
+        singular = tuple(
+            f'"{label}" has a term that is infinite at x = 0, where it is sampled and not '
+            "integrated, so the result may be far off. Shift its x by a tiny length, as in "
+            "1/sqrt(x + 1e-12), which is then integrated."
+            for label in oversampled(system)
+        )
+        return singular + tuple(
             f'the {side} condition "{conditions.labels[k]}" sets a slope of '
             f"{quoted(np.array(system.form.fields)[end.slopes[k]])} for waves that enter, which "
             "may let them grow or leak. State the value of what enters, or a zero velocity for a "
