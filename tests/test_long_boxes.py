@@ -11,7 +11,8 @@ from boxes import plate, quietly
 from jaxpdae._box import spectra
 from jaxpdae._box.fast import _inverse_or_zero
 from jaxpdae._box.reading import _interpolated
-from jaxpdae._runs.on_box.planning import nodes_for, system_on
+from jaxpdae._runs.grids import axes_for
+from jaxpdae._runs.on_box.planning import system_on
 from jaxpdae._runs.options import Options
 
 CLOSED = {"all": ["dn(T) = 0"]}
@@ -32,7 +33,7 @@ def test_a_long_axis_is_solved_as_if_diagonalised(
     monkeypatch, boundary, domain, grid, coefficients
 ):
     problem = plate(boundary=boundary, domain=domain)
-    nodes = nodes_for(problem, Options(grid=grid))
+    nodes = axes_for(problem, Options(grid=grid))
     system = system_on(problem._form, nodes)
     rhs = np.random.default_rng(0).normal(size=grid) * (1 + 0 * coefficients[0])
     found, inverse = [], _inverse_or_zero if boundary is CLOSED else jnp.reciprocal
