@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
 from ._linalg.solver import Factored
@@ -28,6 +29,20 @@ class Data(NamedTuple):
     scalars: Any = None
     scalar_sizes: Any = None
     """Set only within a system with scalars, for its fields' equations."""
+    margins: Any = None
+    """How wide each row makes the ramps of its switches; see `margins_of`. With () there are none."""
+
+
+def margin_share() -> float:
+    """Return a margin's share of its row's size: the default tolerance, or a tenth in float32."""
+    return 1e-6 if jnp.result_type(float) == jnp.float64 else 1e-4
+
+
+def margins_of(data: Data) -> Any:
+    """Return the margins. Outside the time loop they follow the sizes, and may be None for zeros."""
+    if data.margins is None and data.sizes is not None:
+        return margin_share() * jnp.asarray(data.sizes)
+    return data.margins
 
 
 class Matrix(Protocol):

@@ -64,6 +64,11 @@ def reaches_of(
     def reach(part: Node, location: Location, in_flux: bool) -> frozenset[Reach]:
         if "field" not in part.uses:
             return frozenset()
+        if switched := system.scheme.switches.of(part):
+            # A ramp is as wide as its signal changes from one point to the next, along any axis.
+            own = [one for p in switched.in_signals for one in reach(p, location, in_flux)]
+            wider = (_further(_further(frozenset(own), a), a) for a in system.grid.axes)
+            return reach(switched.sharp, location, in_flux).union(*wider)
         if part.op == "field":
             pairs = zip(location, system.roles.locations[part.value], strict=True)
             return frozenset([Reach(part.value, tuple(int(a != b) for a, b in pairs), False)])

@@ -10,6 +10,7 @@ from .._graph.terms import Factor, factors_of, product_of
 from .._problem.vectors import Side
 from .data import has_regions, has_steps
 from .grid import Grid
+from .ramps import Switches
 from .roles import Location
 from .tables import Tables
 
@@ -36,7 +37,9 @@ class Scheme:
         locations: Sequence[Location],
         tables: Tables,
         stated: set[tuple[int, Side]],
+        switches: Switches,
     ) -> None:
+        self.switches = switches
         self.stated, self.shapes = stated, Shapes()
         self.grid, self.locations, self.tables = grid, locations, tables
         self.product = cache(self._product)

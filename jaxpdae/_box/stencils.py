@@ -17,8 +17,10 @@ from jax import Array, lax
 
 from .._compiler.xla_workarounds import apart
 from .._graph.nodes import AXES, FUNCTIONALS, STATE, Node, walk
+from .._graph.ramps import MARGIN, Pointwise, across_arrays, correction
 from .._graph.terms import factors_of, is_product
 from .._problem.powers import rounded_power, rounding_width
+from .._problem.ramps import margins_in
 from .._problem.vectors import Side
 from .data import (
     MOVING_POINTS,
@@ -37,6 +39,7 @@ from .grid import HALO, Grid, Mesh, Region, Span, key, shape_of, with_span
 from .layers import in_series
 from .limits import cells_within
 from .narrow import may_peak
+from .ramps import Switched
 from .roles import Location, flipped
 from .scheme import Scheme
 from .tables import Wanted
@@ -68,6 +71,8 @@ class Stencils:
     rates: tuple[Sequence[Any], Sequence[Any]] | None = None  # of the fields and the scalars
     sizes: Any = None
     integrand: bool = False  # in which a test of the place selects, and does not insulate
+    margins: Sequence[Any] = ()  # of the rows; without them, switches on the unknowns stay sharp
+    in_cells: bool = True  # a value stands for its cell, over which a switch's front is spread
     _known: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -95,10 +100,31 @@ class Stencils:
         """Return values that broadcast to the region."""
         asked = (part, region, flux) if part.uses - {"t"} else (part,)
         if asked not in self._known:
-            self._known[asked] = self._computed(part, region, flux)
+            switched = self.scheme.switches.of(part) if self.margins else None
+            found = self._computed(switched.sharp if switched else part, region, flux)
+            self._known[asked] = found + self._ramps(switched, region, flux) if switched else found
         return self._known[asked]
 
+    def at_points(self, root: Node) -> Array:
+        """Return an expression at the nodes, as users see it."""
+        return (replace(self, in_cells=False) if self.margins else self).on(
+            root, self.grid.nodes, -1
+        )
+
+    def _ramps(self, switched: Switched, region: Region, flux: Flux) -> Array:
+        known = {
+            variable: jnp.asarray(self.value(part, region, flux), float)
+            for variable, part in switched.inputs.items()
+        }
+        pairs = zip(self.grid.intervals, self.grid.periodic, strict=True)
+        periods = [count if wraps else None for count, wraps in pairs] if self.in_cells else []
+        evaluator = Pointwise(self.params, partial(self._pointwise, flux=flux))
+        margins = margins_in(self.scheme.switches.form, self.margins, switched.stands_for)
+        return correction(switched.jumps, evaluator, known, margins, across_arrays(known, periods))
+
     def _computed(self, part: Node, region: Region, flux: Flux) -> Any:
+        if part.op == MARGIN:
+            return self.margins[part.value] if self.margins else 0.0
         if not part.uses & STATE and not is_composed(part) and not has_steps(part):
             return self._data(part, region)
         if part.op == "field":
@@ -331,7 +357,7 @@ class Stencils:
             stale = self.scheme.tables.names.values()  # the means of data over whole cells
             mesh = {name: values for name, values in mesh.items() if name not in stale}
             mesh |= cells_within(self.grid, mesh, limits)
-        total = replace(self, mesh=mesh, integrand=True).on(part.args[0], cells)
+        total = replace(self, mesh=mesh, integrand=True, in_cells=True).on(part.args[0], cells)
         for axis in reversed(self.grid.axes):
             volume = self.grid.along(mesh, "volume", axis, cells[axis]).ravel()
             total = jnp.sum(

@@ -19,10 +19,11 @@ from .._graph.nodes import STATE, Node, walk
 from .._graph.terms import joined
 from .._problem.form import Form
 from .._problem.vectors import Side
-from .._semidiscrete import Data
+from .._semidiscrete import Data, margins_of
 from .capacity import cell_means
 from .corners import Corners, correction
 from .grid import Grid, Mesh, Nodes, Region, Span, make_mesh, slices_of, with_span
+from .ramps import Switches
 from .roles import Roles, Use
 from .scheme import Scheme
 from .sides import Closure
@@ -58,7 +59,7 @@ class BoxSystem:
         self.grid = Grid(intervals, self.box.periodic, form.power)
         self.tables = Tables(self.grid, self.box.spans)
         stated = {place for place, rule in self.closure.rules.items() if rule.alone}
-        self.scheme = Scheme(self.grid, self.roles.locations, self.tables, stated)
+        self.scheme = Scheme(self.grid, self.roles.locations, self.tables, stated, Switches(form))
         self.convection = [
             convection[i] if convection else "auto" for i in self.roles.numbers[: form.size]
         ]
@@ -169,15 +170,26 @@ class BoxSystem:
         only by a thousandth. With `sparse`, derivatives leave that out.
         """
         given: Any = (self.scheme, data.mesh, data.params, t, fields, *more)
+        scales = {"sizes": data.sizes, "margins": self._margins(data)}
         if not self.transports:
-            return Stencils(*given, sizes=data.sizes)  # type: ignore[misc]
+            return Stencils(*given, **scales)  # type: ignore[misc]
         known = {j for j, _ in self.transports if j < len(fields) and fields[j] is not None}
         insides = {j: fields[j][slices_of(self.inside[j])] for j in sorted(known)}
         insides = lax.stop_gradient(insides) if sparse else insides
         extremes = {j: (values.min(), values.max()) for j, values in insides.items()}
         return UpwindStencils(  # type: ignore[misc]
-            *given, sizes=data.sizes, transports=self.transports, extremes=extremes
+            *given, **scales, transports=self.transports, extremes=extremes
         )
+
+    def _margins(self, data: Data) -> Sequence[Any]:
+        """Return one for each row, or none. The fast path has them only for the rows it steps."""
+        if not self.form.graph.may_jump or isinstance(margins := margins_of(data), tuple):
+            return ()
+        rows = self.roles.rows
+        if margins is None:
+            return [0.0] * len(rows)
+        stepped = rows if len(margins) >= len(rows) else self.roles.evolving
+        return [margins[list(stepped).index(j)] if j in stepped else 0.0 for j in rows]
 
     def split(self, state: Array) -> tuple[list[Array], list[Array]]:
         """Return the fields, each with the grid's shape, and the scalars."""

@@ -20,6 +20,7 @@ from .model import Equation, Model
 from .passes import run_passes
 from .powers import with_safe_powers
 from .problem_graph import ProblemGraph, Roots
+from .ramps import form_with_ramps
 from .readings import readings_of
 from .setting import NodalValues, Setting, section, vector
 from .syntax import normalise
@@ -72,7 +73,9 @@ def build_form(
     sides = tuple(_conditions(setting, model, given[side], side) for side in (0, 1))
 
     def read(roots: Sequence[Node]) -> Readings:
-        return readings_of(roots, model.fields, model.scalars, power, setting.parameters)
+        return readings_of(
+            roots, model.fields, model.scalars, power, setting.parameters, lambda: form
+        )
 
     initial, guess, exact = (
         _values(setting, model, getattr(stated, title), title)
@@ -119,7 +122,7 @@ def build_form(
         timeless=setting.timeless,
         **equations,
     )
-    return _with_safe_powers(form, setting.parameters)
+    return _with_safe_powers(form_with_ramps(form, setting.parameters), setting.parameters)
 
 
 def _roots(

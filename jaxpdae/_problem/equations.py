@@ -1,6 +1,7 @@
 """Equations as text, and as pointwise functions, lowered to the one form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,6 +14,19 @@ from .expressions import evaluate
 from .form import Point, Values
 from .setting import Setting, listed, vector
 from .table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Parsed:
+    """The pointwise function of some graphs. The attributes are the arguments of `evaluate`."""
+
+    roots: Sequence[Node]
+    power: int
+    fluxes: Sequence[Node] = ()
+    gradients: Sequence[Node] = ()
+
+    def __call__(self, at: Point, params: Any) -> Values:
+        return evaluate(self.roots, at, params, self.power, self.fluxes, self.gradients)
 
 
 def _is_differenced(current: Node) -> bool:
@@ -60,9 +74,9 @@ def from_nodes(roots: list[Node], power: int) -> dict[str, Any]:
     gradients = [p for p in within if _is_differenced(p) and p not in outer and p.op != "dxx"]
     potentials = [gradient.args[0] for gradient in gradients]
     return {
-        "residual": lambda at, params: evaluate(roots, at, params, power, outer, gradients),
-        "flux": lambda at, params: evaluate(inner, at, params, power, (), gradients),
-        "potentials": lambda at, params: evaluate(potentials, at, params, power),
+        "residual": Parsed(roots, power, outer, gradients),
+        "flux": Parsed(inner, power, (), gradients),
+        "potentials": Parsed(potentials, power),
         "potential_count": len(potentials),
         "radial": tuple(found.op == "div" for found in outer),
     }

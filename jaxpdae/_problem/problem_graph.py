@@ -12,6 +12,7 @@ from .._graph.breakpoints import BreakpointFinder
 from .._graph.canonical import Canonical, is_leaf, variables_of
 from .._graph.nodes import AXES, COORDINATES, FUNCTIONALS, STATE, TIME, Node, postorder, walk
 from .._graph.operations import Kind
+from .._graph.switches import may_jump
 from .vectors import Side
 
 PROBES = (0.01, 0.5, 0.99)
@@ -62,6 +63,13 @@ class ProblemGraph:
         outputs = [self.canonical.of(root) for root in self.stated.outputs]
         read = (part for part in walk(outputs) if part.op in FUNCTIONALS)
         return pointwise_parts([*self.equations, *read])
+
+    @cached_property
+    def may_jump(self) -> bool:
+        """Whether anything has an operation that jumps with the unknowns."""
+        outputs = [self.canonical.of(root) for root in self.stated.outputs]
+        sides = (root for side in self.conditions.values() for root in side)
+        return any(map(may_jump, walk([*self.equations, *sides, *outputs])))
 
     def place(self, share: float) -> dict[Node, float]:
         """Return a point of the domain. It is `share` along x, and scattered across that."""

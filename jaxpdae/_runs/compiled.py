@@ -94,7 +94,11 @@ class Program:
             limited=system.limited,
             page=design.page,
             guard=guard_of(
-                system.form, system.defaults, design, partial(read_where_sampled, system)
+                system.form,
+                system.defaults,
+                design,
+                partial(read_where_sampled, system),
+                system.degree == 1,
             ),
         )
 

@@ -16,11 +16,13 @@ from .._space.system import System
 from .._stepping import adjoint
 from .._stepping.driver import resolution
 from .._stepping.status import Status
+from .._stepping.step import Tolerance
 from . import checks, diagnostics
 from .guard import narrow_sources, unseen_sources
 from .knots import Breaks
 from .outputs import beyond_tables, read_at_nodes, with_outputs
 from .records import InitialState, RuntimeArgs
+from .switches import with_margins
 
 
 class Judged(Protocol):
@@ -174,4 +176,6 @@ def shown(
         # At a break a state belongs to the time just before it.
         hair = resolution(numbers.times)
         times, t_end = jnp.maximum(times - hair, numbers.start), t_end - hair
+    tolerance = Tolerance(numbers.rtol, numbers.atol[:, None], data.sizes)
+    data = with_margins(system.form, data, tolerance, frames, *ends)
     return with_outputs(system, data._replace(sizes=verdict.sizes), times, frames, t_end, ends[1])

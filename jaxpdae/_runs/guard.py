@@ -16,12 +16,16 @@ from .._problem.vectors import Side
 from .._semidiscrete import Data
 from .._stepping.driver import Guard
 from .diagnostics import flag_score
-
-Read = Callable[[Data, Array, Array, Sequence[Node], Side | None], Sequence[Array]]
-"""(data, t, state, expressions, side) -> their values all over the grid, or on that side."""
+from .switches import Read, follower_of
 
 
-def guard_of(form: Form, defaults: Any, design: Any, read: Read) -> Guard | None:
+def guard_of(form: Form, defaults: Any, design: Any, read: Read, in_cells: bool = True) -> Guard:
+    """`in_cells` says that the scheme has cells, over which it spreads a switch's front."""
+    switches = follower_of(form, defaults, design.method, read, in_cells)
+    return Guard(_peak_guard(form, defaults, design, read), switches)
+
+
+def _peak_guard(form: Form, defaults: Any, design: Any, read: Read) -> Callable[..., Array] | None:
     """Return None for fixed steps, and if no term can be narrow."""
     if design.scan_length is not None:
         return None

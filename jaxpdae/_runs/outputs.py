@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._graph.nodes import Node
+from .._graph.ramps import MARGIN
 from .._problem.form import Readings
 from .._problem.readings import readings_of
 from .._problem.vectors import Side
-from .._semidiscrete import Data
+from .._semidiscrete import Data, margins_of
 from .._space.grid import REACH
 from .._space.reading import Reader, split
 from .._space.slots import as_shown
@@ -70,6 +71,9 @@ def read_where_sampled(
     system: System, data: Data, t: Array, state: Array, roots: Sequence[Node], side: Side | None
 ) -> list[Array]:
     """The same, but x gives for each node all the places where its stencils take the data."""
+    if all(root.op == MARGIN for root in roots):
+        margins = margins_of(data)
+        return [margins[root.value] if len(margins) else jnp.zeros(()) for root in roots]
     found = read_at_nodes(system, data, t, state, roots, side)
     if side or system.degree > 1:
         return found

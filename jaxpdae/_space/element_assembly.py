@@ -15,7 +15,7 @@ from jax import Array
 
 from .._linalg.banded import Banded
 from .._linalg.solver import factored
-from .._semidiscrete import Data
+from .._semidiscrete import Data, margins_of
 from .local import Local, Stencil
 from .rows import INSIDE, LEFT, RIGHT
 
@@ -45,6 +45,9 @@ class ElementOperator:
         states = ({0: tuple(jnp.zeros_like(u) if a is None else a)} for a in (u, ut, held))
         sizes = tuple(jnp.zeros(self.size) if data.sizes is None else data.sizes[: self.size])
         local = Local(jnp.asarray(t, float), data.params, data.mesh, (), sizes, *states)  # type: ignore[arg-type]
+        if not isinstance(margins := margins_of(data), tuple):
+            rows = self.size + (0 if data.scalars is None else len(data.scalars))
+            local = local.but(margins=(0.0,) * rows if margins is None else tuple(margins))
         if data.scalars is not None:
             own = 0 * data.scalars if data.scalar_sizes is None else data.scalar_sizes
             local = local.but(scalars=tuple(data.scalars), scalar_sizes=tuple(own))

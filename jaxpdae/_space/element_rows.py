@@ -163,7 +163,9 @@ class ElementRows(Rows):
             }
             u, ut = {0: jets.point.u}, {0: jets.point.ut}
             view = _AtEnd(local.t, local.params, own, (), local.sizes, u, ut, {}, jets=jets)
-            return replace(view, scalars=local.scalars, scalar_sizes=local.scalar_sizes)
+            return replace(
+                view, scalars=local.scalars, scalar_sizes=local.scalar_sizes, margins=local.margins
+            )
 
         return local.once(("end", stencil.side), compute)
 

@@ -15,7 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from .._compiler.nodewise import Read, Run, shared
 from .._compiler.segments import padded
-from .._semidiscrete import Data
+from .._semidiscrete import Data, margins_of
 from .grid import REACH
 from .rows import INSIDE, LEFT, RIGHT
 from .tracing import SCALES, Key, Traced
@@ -61,6 +61,10 @@ class Inputs:
         if kind == "mesh":
             return Read(self.data.mesh[which], None, start + offset + REACH)
         source = getattr(self.data, kind) if kind in SCALES else self._states[kind]
+        if kind == "margins":
+            if isinstance(source, tuple):
+                return shared(-np.ones((), self._numbers[0].dtype))
+            source = margins_of(self.data)
         if source is None:
             return shared(np.zeros((), self._numbers[0].dtype))
         if kind in SCALES:

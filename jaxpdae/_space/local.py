@@ -28,6 +28,7 @@ class Local:
     faces: dict[tuple[Hashable, int], Any] = field(default_factory=dict)  # by name and offset
     scalars: Values = ()
     scalar_sizes: Values = ()
+    margins: Values = ()  # of the fields and the scalars; negative where switches stay sharp
     memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def but(self, **changes: Any) -> "Local":
@@ -53,7 +54,8 @@ class Local:
 
     def completed(self, point: Point) -> Point:
         """Add to a point what is the same at all places."""
-        return point._replace(t=self.t, sizes=(*self.sizes, *self.scalar_sizes), s=self.scalars)
+        sizes = (*self.sizes, *self.scalar_sizes)
+        return point._replace(t=self.t, sizes=sizes, s=self.scalars, margins=self.margins)
 
     def rate_of(self, stencil: Callable[["Local"], Any], **direction: Any) -> Any:
         """Differentiate a stencil in a direction given for any of t, u and ut."""

@@ -16,7 +16,7 @@ from jax import Array
 
 from .._compiler.segments import total
 from .._problem.form import Form, Functional, Point, Pointwise, Readings, Values, along
-from .._semidiscrete import Data
+from .._semidiscrete import Data, margins_of
 from .grid import REACH
 from .quadrature import path_mean, series_weights
 from .refraction import slopes_at
@@ -60,6 +60,10 @@ class Reader:
             for part in (state, rates)
         )
         self.s = (*state[n:], *rates[n:])
+        self.margins: Values = ()
+        if form.graph.may_jump:
+            margins = margins_of(data)
+            self.margins = (0.0,) * len(state) if margins is None else tuple(margins)
 
     def read(self, readings: Readings) -> list[Array]:
         """Return each expression: one number, or its values at all nodes if it depends on x."""
@@ -79,7 +83,23 @@ class Reader:
         sizes = None if self.data.sizes is None else tuple(self.data.sizes)
         if not point.u:
             point = point._replace(u=(jnp.zeros(()),) * self.form.size)
-        return function(point._replace(s=self.s, sizes=sizes), self.data.params)[0]
+        point = point._replace(s=self.s, sizes=sizes, margins=self.margins)
+        return function(point, self.data.params)[0]
+
+    def _around(self, order: int, x: Array, cell: Array) -> tuple[Point, ...] | None:
+        """Return `Point.around`: the points that lie in the next cells as x does in its own."""
+        if not self.margins:
+            return None
+        edges = self.nodes[:: self.degree]
+        own, last = cell // self.degree, len(edges) - 2
+        share = (x - edges[own]) / (edges[own + 1] - edges[own])
+        found = []
+        for k in (own - 1, own, own + 1):
+            # At an end the cell's own polynomial is carried on, as far as the domain reaches.
+            within, at = jnp.clip(k, 0, last), jnp.where(k < 0, 0, jnp.where(k > last, 1, share))
+            place = edges[within] + at * (edges[within + 1] - edges[within])
+            found.append(self._point(order, place, within * self.degree)._replace(t=None, ut=()))
+        return tuple(found)
 
     def _cell_of(self, x: Array) -> Array:
         """Return the interval that holds x."""
@@ -116,7 +136,8 @@ class Reader:
             first = jnp.clip(cell - 1, 0, len(self.nodes) - 4)
             faces, values = jax.vmap(lambda k: self._at_face(function, k))(first + jnp.arange(3))
             return _weighted(_weights(list(faces), x), values)
-        return self._call(function, self._point(order, x, cell))
+        around = self._around(order, x, cell)
+        return self._call(function, self._point(order, x, cell)._replace(around=around))
 
     def _point(self, order: int, x: Array, cell: Array) -> Point:
         """Return the fields and their derivatives, from a polynomial through nodes near x."""
@@ -155,6 +176,8 @@ class Reader:
         slopes = tuple((q - p) / (high - low) for p, q in zip(a, b, strict=True))
         rates = tuple((rate[k] + rate[k + 1]) / 2 for rate in self.ut)
         point = Point(self.t, (low + high) / 2, a, ut=rates, ux=slopes)
+        if self.margins:
+            point = point._replace(around=self._around(1, point.x, k))
 
         signals = self.form.graph.jumps_in_readings
 
@@ -187,12 +210,18 @@ class Reader:
         def own(name: str) -> Array:
             return self.mesh[name][..., REACH : REACH + count]
 
-        def at(x: Array, u: Values, ut: Values) -> Array:
-            return self._call(function, Point(self.t, x, u, ut=ut))
+        def at(x: Array, u: Values, ut: Values, around: Any) -> Array:
+            return self._call(function, Point(self.t, x, u, ut=ut, around=around))
 
-        state = [tuple(field[:count] for field in part) for part in (self.u, self.ut)]
+        def shifted(by: int) -> Point:
+            k = np.arange(count) + by
+            k = k % count if self.form.periodic else np.clip(k, 0, count - 1)
+            return Point(None, self.nodes[k], tuple(field[k] for field in self.u))
+
+        state: list[Any] = [tuple(field[:count] for field in part) for part in (self.u, self.ut)]
+        state.append(tuple(map(shifted, (-1, 0, 1))) if self.margins else None)
         if "cell points" in self.mesh:
-            values = jax.vmap(jax.vmap(at), (0, None, None))(own("cell points"), *state)
+            values = jax.vmap(jax.vmap(at), (0, None, None, None))(own("cell points"), *state)
             values = total((values * own("cell weights")).T)
         else:
             values = jax.vmap(at)(own("beside x"), *state)
@@ -221,7 +250,7 @@ class Reader:
         x = low[None] + (high - low)[None] * jnp.asarray((shares[:, None] + 1) / 2, float)
 
         def at(x: Array, cell: Array) -> Array:
-            point = self._point(order, x, cell)
+            point = self._point(order, x, cell)._replace(around=self._around(order, x, cell))
             if order == 1 == self.degree and "face points" in self.mesh:
                 point = point._replace(ux=self._slopes_of_material(point, cell))
             return self._call(function, point) * x**self.form.power

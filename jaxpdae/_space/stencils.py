@@ -39,6 +39,24 @@ def _at_node(
     return values
 
 
+def _ends(structure: Structure, local: Local, s: int) -> tuple[Point, ...] | None:
+    """Return `Point.around` for the interval from node s to node s + 1."""
+    if not structure.form.graph.may_jump:
+        return None
+    return tuple(Point(None, local.mesh["x"][k], local.u[k]) for k in (s, s + 1))
+
+
+def _neighbours(structure: Structure, local: Local, s: int) -> tuple[Point, ...] | None:
+    """Return `Point.around` for node s. The slopes are carried on from its two faces."""
+    if not structure.form.graph.may_jump:
+        return None
+    faces = local.slope(s - 1), local.slope(s)
+    return tuple(
+        Point(None, local.mesh["x"][s + k], local.u[s + k], ux=blend(*faces, k + 0.5))
+        for k in (-1, 0, 1)
+    )
+
+
 def potentials(structure: Structure, local: Local, s: int) -> Values:
     def compute() -> Values:
         point, terms = local.point(local.mesh["beside x"][s], local.u[s]), structure.terms
@@ -70,6 +88,7 @@ def sloped_flux(structure: Structure, local: Local, s: int, lean: float) -> Valu
         ux=local.slope(s),
         g=gradients(structure, local, s),
         frozen=local.frozen_at(s, lean),
+        around=_ends(structure, local, s),
     )
 
     def flux(at: Point, params: Any) -> Values:
@@ -142,6 +161,7 @@ def inner_point(structure: Structure, local: Local, formula: str, s: int = 0) ->
             ),
             frozen=local.frozen_at(s),
             g=blend(gradients(structure, local, s - 1), gradients(structure, local, s), share),
+            around=_neighbours(structure, local, s),
         )
 
     return local.once(("point", formula, s), compute)
@@ -299,6 +319,7 @@ def interval_equation(structure: Structure, local: Local, s: int, share: float, 
             uxx=zeros,
             w=w,
             frozen=local.frozen_at(s, share),
+            around=_ends(structure, local, s),
             g=gradients(structure, local, s),
         )
 

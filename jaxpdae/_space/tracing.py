@@ -17,7 +17,7 @@ from .averaging import Averaging
 from .grid import REACH
 from .local import Local, Stencil
 
-SCALES = ("ranges", "sizes", "scalars", "scalar_sizes")
+SCALES = ("ranges", "sizes", "scalars", "scalar_sizes", "margins")
 """The parts of `Data` that hold one number for each field or scalar."""
 
 _OFFSETS = range(-REACH, REACH + 1)
@@ -72,7 +72,7 @@ def trace(
     keys: list[Key] = [("scalar", k, 0) for k in range(len(leaves) + 1)]
     keys += [("mesh", name, s) for name in mesh_shapes for s in _OFFSETS]
     keys += [("face", k, s) for k in range(len(faces)) for s in _OFFSETS]
-    counts = dict(zip(SCALES, (size, size, scalars, scalars), strict=True))
+    counts = dict(zip(SCALES, (size, size, scalars, scalars, size + scalars), strict=True))
     keys += [(kind, j, 0) for kind in SCALES for j in range(counts[kind])]
     keys += [(state, j, s) for state in ("u", "ut", "held") for j in range(size) for s in _OFFSETS]
 

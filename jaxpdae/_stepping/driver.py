@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._semidiscrete import Data
 from .control import adapt, noise_floor, watch
 from .event import locate
+from .ramps import LONGEST_STRIDE, Follow, margins_for, unless_lost
 from .scales import Extent, allowance, pooled
 from .status import Status
 from .step import Method, Step, Stepper, Tolerance, dense
@@ -22,11 +23,16 @@ _SIZE_PER_ATOL = 1e8  # with the default tolerances
 _INSTANT = 1e-9
 """A step below this share of the longest may pass a narrow term: the field jumps."""
 
-Guard = Callable[[Data, Array, Array, Array, Array], Array]
-"""(data, t0, t1, u0, u1) -> whether a term hides a peak between these two ends of a step."""
-
 PAGE_FULL = -2
 """The status of a run that waits for its frames to be taken out. It then repeats its last step."""
+
+
+class Guard(NamedTuple):
+    """The checks of a step that its error does not make."""
+
+    hides_a_peak: Callable[[Data, Array, Array, Array, Array], Array] | None = None
+    """(data, t0, t1, u0, u1) -> whether a term does so between these two ends of a step."""
+    switches: Follow | None = None
 
 
 class Inputs(NamedTuple):
@@ -102,7 +108,7 @@ class Loop:
     vectors: tuple[tuple[int, ...], ...] = ()  # rows that share their size, as components do
     taped_steps: int | None = None  # fewer than max_steps, to bound the memory of a derivative
     page: int | None = None  # frames that are held at a time; `times` must then end in infinities
-    guard: Guard | None = None
+    guard: Guard = Guard()
 
     def start(self, inputs: Inputs) -> State:
         u, t, zero = inputs.u0, lax.stop_gradient(inputs.knots[0]), jnp.zeros((), jnp.int32)
@@ -130,6 +136,31 @@ class Loop:
             extent = extent._replace(low=-low, high=high)
         return extent if self.limited else lax.stop_gradient(extent)
 
+    def _with_margins(self, data: Data, inputs: Inputs, extent: Extent | None) -> Data:
+        """A ramp is too stiff for a step that cannot be shortened, so fixed steps have none."""
+        if self.guard.switches is None:
+            return data
+        if self.scan_length is not None or extent is None:
+            return data._replace(margins=())
+        return data._replace(margins=margins_for(inputs.tolerance, extent.assumed))
+
+    def _guarded(self, inputs: Inputs, state: State, t1: Array, u: Array, step: Step) -> Step:
+        """Return an adaptive step from `u`, marked as too long if it fails a check."""
+        (hides_a_peak, switches), extent = self.guard, state.carry.extent
+        assert extent is not None
+        # Data are read just inside the step, never on the far side of a jump.
+        margin, h = 4 * resolution(inputs.knots), t1 - state.t
+        data = self._with_margins(inputs.data._replace(sizes=extent.sizes), inputs, extent)
+        seen = lax.stop_gradient((data, state.t + margin, t1 - margin, u, u + step.change))
+        if hides_a_peak:
+            passed = hides_a_peak(*seen) & (h > _INSTANT * inputs.longest + 4 * margin)
+            step = step._replace(converged=step.converged & ~passed)
+        if switches:
+            stride = switches(seen[0], *_way(*seen[1:4], step)).stride
+            excess = jnp.where(h > 8 * margin, stride / LONGEST_STRIDE, 0)
+            step = step._replace(error=jnp.maximum(step.error, excess**self.method.error_order))
+        return step
+
     def take(
         self, inputs: Inputs, t0: Array, t1: Array, carry: Carry, floor: Array | None = None
     ) -> tuple[tuple[Carry, Piece], tuple[Step, Any]]:
@@ -149,6 +180,7 @@ class Loop:
             # Nothing that the absolute tolerance counts is negligible to the equations.
             counted = inputs.tolerance.sized(tolerance.typical, 0).atol[:, 0]
             data = data._replace(sizes=jnp.minimum(data.sizes, _SIZE_PER_ATOL * counted))
+        data = self._with_margins(data, inputs, extent)
         start, end, early, late = t0, t1, jnp.zeros(()), jnp.zeros(())
         if len(inputs.knots) > 2:
             k, low, high = _segment(inputs.knots, t0)
@@ -165,6 +197,9 @@ class Loop:
                 u = lax.cond(crossed, lambda: restore(data, start + margin, u), lambda: u)
         h = end - start
         step = self.stepper(data, start + early, h - early - late, u, memory, tolerance, estimate)
+        if self.guard.switches:
+            lost = unless_lost(self.guard.switches, data, *_way(start + early, end - late, u, step))
+            step = step._replace(change=step.change + lost)
         piece = Piece(start, h, u, step.change, step.bends)
         if self.event is None:
             new = u + step.change
@@ -199,13 +234,8 @@ class Loop:
         (carry, piece), (step, crossed) = self.take(inputs, state.t, t1, state.carry, floor)
         judged, reached = lax.stop_gradient((step, carry.u))
         if adaptive:
-            if self.guard:
-                # Data are read just inside the step, never on the far side of a jump.
-                margin, sizes = 4 * resolution(inputs.knots), state.carry.extent.sizes  # type: ignore[union-attr]
-                ends = (state.t + margin, t1 - margin, piece.u, piece.u + step.change)
-                seen = lax.stop_gradient((inputs.data._replace(sizes=sizes), *ends))
-                passed = self.guard(*seen) & (t1 - state.t > _INSTANT * inputs.longest + 4 * margin)
-                judged = judged._replace(converged=judged.converged & ~passed)
+            if any(self.guard):
+                judged = self._guarded(inputs, state, t1, piece.u, judged)
             span = (state.t, t1 - state.t, inputs.longest)
             verdict = adapt(self.method, judged, state.trend, *span, self.stop_on_nan)
         else:
@@ -295,6 +325,12 @@ class Loop:
 
     def advance(self, inputs: Inputs, state: State, budget: Any = None) -> State:
         return self.repeat(lambda s: self.attempt(inputs, s), lambda s: s, state, budget)
+
+
+def _way(start: Array, end: Array, u: Array, step: Step) -> tuple[list[Array], list[Array]]:
+    """Return the times and the states at a step's start, middle and end."""
+    middle = dense(u, step.change, step.bends, 0.5)
+    return [start, (start + end) / 2, end], [u, middle, u + step.change]
 
 
 def _segment(knots: Array, t: Array) -> tuple[Any, Array, Array]:

@@ -52,6 +52,7 @@ class Lockstep:
             return stepper(data, t, h, u, None, None, False).change
 
         data = like.data._replace(ranges=(like.dt,) * system.size, sizes=(like.dt,) * system.size)
+        data = data._replace(margins=())  # as in all fixed steps
         self.step = Streamed(jax.make_jaxpr(change)(data, like.dt, like.dt, like.u0))
         self.autonomous = system.structure.autonomous
 

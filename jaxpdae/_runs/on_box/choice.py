@@ -14,6 +14,7 @@ from ..._errors import ProblemError
 from ..._semidiscrete import Traits
 from ..._stepping.projected import STABLE_STEP
 from ..options import Options
+from ..switches import may_slide
 
 _MOST_EXPLICIT_STEPS = 10_000
 """That reactions may force on the fast path. The general one costs about as much as so many."""
@@ -89,6 +90,10 @@ def choose(
             f"method 'splitting' does not suit {system.form.source}: {found}. Use 'auto'."
         )
     fast = isinstance(found, Separable) and name in ("auto", "splitting") and not options.steady
+    # A switch that holds the solution is as stiff as its ramp is narrow.
+    fast &= (
+        name == "splitting" or bool(options.dt) or not may_slide(system.form, system.box.defaults)
+    )
     explicit = True
     for rates in every:
         stiff = (

@@ -25,6 +25,7 @@ from .. import diagnostics
 from ..guard import Read, unseen_sources
 from ..knots import Breaks
 from ..records import InitialState, Outcome, RuntimeArgs
+from ..switches import with_margins
 
 CELLS = "cells crossed in a unit of time"
 """In the mesh, for each field."""
@@ -88,9 +89,7 @@ def _seen(system: BoxSystem, stencils: Stencils) -> dict[str, Array]:
     found = dict(zip(form.scalars.names[: form.scalars.declared], stencils.scalars, strict=False))
     outputs = zip(system.box.outputs, system.outputs, form.outputs.orders, strict=True)
     for (name, _), root, order in outputs:
-        found[name] = (
-            stencils.number(root) if order is None else stencils.on(root, system.grid.nodes, -1)
-        )
+        found[name] = stencils.number(root) if order is None else stencils.at_points(root)
     return found | {
         "": jnp.stack([at_nodes(system, stencils, j) for j in range(form.declared)], -1)
     }
@@ -112,6 +111,7 @@ def finished(
 ) -> Outcome:
     system, form, times, start = program.system, program.system.form, numbers.times, numbers.start
     status, t_end, data, span = result.counts[0], result.reached, inputs.data, times[-1] - start
+    data = with_margins(form, data, inputs.tolerance, result.frames, begun.u0, result.u)
     beyond = (status != Status.OK) & (times > t_end + resolution(times))
     # At a break a state belongs to the time just before it.
     every = jnp.append(times, t_end)

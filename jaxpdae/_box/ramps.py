@@ -1,0 +1,95 @@
+"""The parts of a box's expressions that jump with the unknowns, and get ramps.
+
+`_graph/ramps.py` says how and why. The stencils ask of each part that they evaluate whether it
+holds a switch outside any derivative or functional. If so they evaluate it as typed, and add the
+correction for all its switches together.
+"""
+
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import NamedTuple
+
+from .._graph.canonical import LEAVES, Canonical, variables_of
+from .._graph.nodes import STATE, Node, unknown_node, walk, with_args
+from .._graph.operations import OPERATIONS, switch_kind
+from .._graph.switches import Jump, jumps_of
+from .._problem.form import Form
+from .._problem.ramps import ramps_rates
+
+_POINTWISE = frozenset([*OPERATIONS, "chain", "call", "rate", "dt"])
+
+
+class Switched(NamedTuple):
+    sharp: Node  # the same expression, in which no switch is found again
+    jumps: list[Jump]
+    inputs: dict[Node, Node]  # for each variable of the jumps, what the stencils evaluate
+    stands_for: dict[Node, Node]  # see `Margins`
+
+    @property
+    def in_signals(self) -> list[Node]:
+        """The inputs that are also wanted at the neighbouring points."""
+        return [self.inputs[v] for v in variables_of(*(jump.signal for jump in self.jumps))]
+
+
+class Switches:
+    def __init__(self, form: Form) -> None:
+        assert form.box
+        self.form, self.defaults, self.graph = form, form.box.defaults, Canonical(form.power)
+        self._sharp: set[Node] = set()
+        self.of = cache(self._of)
+
+    @cached_property
+    def _with_rates(self) -> bool:
+        return ramps_rates(self.form, self.defaults)
+
+    def _is_new_switch(self, part: Node) -> bool:
+        # Under dt a kink is a jump, and a piece of a Python function may turn out to be one.
+        rough = part.op in ("call", "rate") or bool(switch_kind(part))
+        return rough and bool(part.uses & STATE) and part not in self._sharp
+
+    def _of(self, root: Node) -> Switched | None:
+        if not self.form.graph.may_jump:
+            return None
+        parts = list(walk([root], stop=_is_input))
+        if not any(self._is_new_switch(part) for part in parts if not _is_input(part)):
+            return None
+        graph, inputs, stands_for = self.graph, {}, {}
+
+        @cache
+        def named(part: Node) -> Node:
+            """Give a name to each of the scheme's own nodes, which the graph does not know."""
+            if not _is_input(part):
+                return with_args(part, [named(arg) for arg in part.args])
+            if part.uses & STATE and any(map(_is_foreign, walk([part]))):
+                name = unknown_node("scalar", -1 - len(inputs))
+                stands_for[graph.of(name)] = graph.zero
+                inputs[graph.of(name)] = part
+                return name
+            if part.uses:
+                inputs[graph.of(part)] = part
+            return part
+
+        @cache
+        def sharp(part: Node) -> Node:
+            if _is_input(part):
+                return part
+            copy = replace(part, args=tuple(map(sharp, part.args)))
+            self._sharp.add(copy)
+            return copy
+
+        jumps = jumps_of(graph, graph.of(named(root)), self.defaults, self._with_rates)
+        if not jumps:
+            return None
+        terms = [jump.term for jump in jumps]
+        held = {part: inputs[part] for part in walk(terms) if part in inputs}
+        rest = {v: graph.original.get(v, v) for v in variables_of(*terms)}
+        return Switched(sharp(root), jumps, rest | held, stands_for)
+
+
+def _is_input(part: Node) -> bool:
+    """Data are inputs too, as the stencils average them over the cells."""
+    return part.op not in _POINTWISE or not part.uses & STATE
+
+
+def _is_foreign(part: Node) -> bool:
+    return bool(part.uses & STATE) and part.op not in _POINTWISE | LEAVES

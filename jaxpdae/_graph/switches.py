@@ -1,0 +1,220 @@
+"""Where an expression jumps as the unknowns vary.
+
+`sign`, `floor`, `ceil` and `mod` are first written with comparisons, so that every such switch is
+a comparison of a smooth *signal* with zero. Those across which the expression is continuous, as
+`where(u > 0, u, 0)` is, are then left out. `ramps.py` says what is done with the rest.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .bounds import Evaluator
+from .canonical import Canonical, is_leaf, variables_of
+from .nodes import COMPARISONS, STATE, Node, number, postorder
+
+_AT_A_KINK = "at a kink"
+"""The `Node.value` of a comparison that only chooses between the sides of abs, min or max."""
+
+_NEAREST = "nearest"
+"""That of the whole number next to the argument of `floor`, `ceil` or `mod`."""
+
+_MOST_KINKS = 3
+"""That are taken out of one signal. Each doubles its switches."""
+
+_SAMPLES = 16
+"""Of the variables, at which a jump is looked for."""
+
+
+class Jump(NamedTuple):
+    """One switch of an expression."""
+
+    test: Node  # the comparison of `signal` with zero
+    term: Node  # the expression without the terms that do not hold the test
+    slopes: Mapping[Node, Node]  # of the signal, by each leaf of the state that moves it
+    level: Node | None  # for a staircase, the number of its nearest step
+
+    @property
+    def signal(self) -> Node:
+        return self.test.args[0]
+
+    @property
+    def holds_above(self) -> bool:
+        return ">" in self.test.op
+
+    @property
+    def side(self) -> int:
+        """+1 if the test changes as the signal rises from zero, and -1 if as it falls from zero."""
+        return 1 if self.test.op in (">", "<=") else -1
+
+    @property
+    def is_linear(self) -> bool:
+        return not any(slope.uses & STATE for slope in self.slopes.values())
+
+
+def jumps_of(graph: Canonical, root: Node, params: Any, with_rates: bool) -> list[Jump]:
+    """Return the switches of a canonical expression, but for those under its derivatives.
+
+    `params` are typical ones. Without `with_rates`, the switches of capacities are left out.
+    """
+    if not any(may_jump(part) for part in postorder([root], is_leaf)):
+        return []
+    if not with_rates:
+        root = graph.substituted(root, {v: 0.0 for v in variables_of(root) if "dt" in v.uses})
+    root, found = _with_comparisons(graph, root), []
+    for test in postorder([root], is_leaf):
+        if test.op not in COMPARISONS or test.value == _AT_A_KINK:
+            continue
+        signal = test.args[0]
+        every = {v: graph.derivative(signal, v) for v in variables_of(signal) if v.uses & STATE}
+        slopes = {v: slope for v, slope in every.items() if slope is not graph.zero}
+        level = next((arg for arg in signal.args[1:] if arg.value == _NEAREST), None)
+        jump = Jump(test, _terms_with(graph, root, test), slopes, level)
+        if slopes and not _is_continuous(jump, params):
+            found.append(jump)
+    return found
+
+
+def may_jump(part: Node) -> bool:
+    return part.op in (*COMPARISONS, "sign", "floor", "ceil", "mod") and bool(part.uses & STATE)
+
+
+def _rebuilt(graph: Canonical, root: Node, change: Callable[[Node], Node]) -> Node:
+    new: dict[Node, Node] = {}
+    for part in postorder([root], is_leaf):
+        if is_leaf(part):
+            new[part] = part
+        else:
+            new[part] = change(graph.make(part.op, *map(new.get, part.args), value=part.value))  # type: ignore[arg-type]
+    return new[root]
+
+
+def _with_comparisons(graph: Canonical, root: Node) -> Node:
+    make, half = graph.make, graph.of(number(0.5))
+
+    def compared(op: str, signal: Node, kinks: int = _MOST_KINKS) -> Node:
+        """A window such as abs(T - Tm) < w has two edges, which one cell may both hold."""
+        parts = postorder([signal], lambda part: is_leaf(part) or part.op in COMPARISONS)
+        kink = next((p for p in parts if p.op in ("abs", "min", "max") and p.uses & STATE), None)
+        if kink is None or not kinks:
+            return make(op, signal, graph.zero)
+        first, second = kink.args if kink.op != "abs" else (*kink.args, make("neg", *kink.args))
+        choice = make("<" if kink.op == "min" else ">", first, second, value=_AT_A_KINK)
+        sides = (
+            _rebuilt(graph, signal, lambda part, side=side: side if part is kink else part)  # type: ignore[misc]
+            for side in (first, second)
+        )
+        return make("where", choice, *(compared(op, side, kinks - 1) for side in sides))
+
+    def stairs(op: str, a: Node) -> Node:
+        nearest = make("floor", make("+", a, half), value=_NEAREST)
+        beyond = make("-", a, nearest)
+        if op == "ceil":
+            return make("+", nearest, make(">", beyond, graph.zero))
+        return make("-", nearest, make("<", beyond, graph.zero))
+
+    def change(part: Node) -> Node:
+        if not may_jump(part) or part.value in (_AT_A_KINK, _NEAREST):
+            return part
+        a = part.args[0]
+        if part.op in COMPARISONS:
+            return compared(part.op, a)
+        if part.op == "sign":
+            return make("-", compared(">", a), compared("<", a))
+        if part.op == "mod":
+            b = part.args[1]
+            return make("-", a, make("*", b, stairs("floor", make("/", a, b))))
+        return stairs(part.op, a)
+
+    return _rebuilt(graph, root, change)
+
+
+def _terms_with(graph: Canonical, root: Node, test: Node) -> Node:
+    """Drop what is only added to the terms that hold a test, as it has no part in their jump."""
+    kept: dict[Node, Node] = {}
+    for part in postorder([root], is_leaf):
+        holders = [] if is_leaf(part) else [arg for arg in part.args if arg in kept]
+        if not holders and part is not test:
+            continue
+        if part.op in ("+", "-", "neg"):
+            kept[part] = graph.make(part.op, *(kept.get(arg, graph.zero) for arg in part.args))
+        elif len(holders) == 1 and (part.op == "*" or (part.op == "/" and part.args[0] in kept)):
+            kept[part] = graph.make(part.op, *(kept.get(arg, arg) for arg in part.args))
+        else:
+            kept[part] = part
+    return kept[root]
+
+
+def needs_slopes(graph: Canonical, jump: Jump) -> bool:
+    """Say whether a term vanishes with the slopes of the fields that switch it, as k(T) T_x does."""
+    slopes = (v for v in variables_of(jump.term) if v.op == "dx" and v.args[0] in jump.slopes)
+    flat = graph.substituted(jump.term, dict.fromkeys(slopes, 0.0))
+    return jump.test not in postorder([flat], is_leaf)
+
+
+class _Samples:
+    """A term at arbitrary values of its variables, and at the nearest ones on its switch."""
+
+    def __init__(self, jump: Jump, params: Any, more: Collection[Node] = ()) -> None:
+        draws, self.jump = np.random.default_rng(0), jump
+        self.evaluator = Evaluator(np, params)
+        variables = variables_of(jump.term, *more)
+        self.anywhere = {v: draws.uniform(-1, 2, _SAMPLES) for v in variables}
+        # Tests of other variables are tried both ways, wherever their own switches lie.
+        own = set(variables_of(jump.signal))
+        for part in postorder([jump.term], is_leaf):
+            if part.op in COMPARISONS and not own & set(variables_of(part)):
+                self.anywhere[part] = draws.integers(0, 2, _SAMPLES).astype(float)
+        self.leaf, slope = next(iter(jump.slopes.items()))
+        self.on_switch = dict(self.anywhere)
+        for _ in range(8 if jump.is_linear else 60):
+            gap, rate = self.evaluator.values([jump.signal, slope], self.on_switch)
+            self.on_switch[self.leaf] = self.on_switch[self.leaf] - np.divide(gap, rate)
+        self.rising = np.sign(rate)
+
+    def branches(self, at: Mapping[Node, Any], apart: Any = 0.0) -> list[Any]:
+        """Return the term below the switch and above it, with the unknown `apart` from `at`."""
+        found = []
+        for sign in (-1, 1):
+            moved = {self.leaf: at[self.leaf] + sign * self.rising * apart}
+            moved[self.jump.test] = np.full(_SAMPLES, float((sign > 0) == self.jump.holds_above))
+            found += self.evaluator.values([self.jump.term], {**at, **moved})
+        return found
+
+
+@np.errstate(all="ignore")
+def _is_continuous(jump: Jump, params: Any) -> bool:
+    """Say whether the two branches meet for any parameters. In doubt they do not."""
+    draws = np.random.default_rng(1)
+
+    def generic(value: Any) -> Any:
+        if np.asarray(value).dtype.kind != "f":
+            return value
+        return np.where(np.asarray(value) == 0, 1.0, value) * draws.uniform(1, 1.1)
+
+    samples = _Samples(jump, jax.tree.map(generic, params))
+    size = np.abs(samples.on_switch[samples.leaf])
+    (low, high), further = (
+        samples.branches(samples.on_switch, share * size + least)
+        for share, least in ((1e-15, 1e-60), (1e-12, 1e-30))
+    )
+    # The gap between two branches that meet closes with the distance, or is mere rounding.
+    allowed = 0.1 * np.abs(np.subtract(*further)) + 1e-14 * (np.abs(low) + np.abs(high))
+    known = np.isfinite(allowed)
+    differ = np.not_equal(*samples.branches(samples.anywhere)) & known
+    return bool(differ.any() and (np.abs(high - low) <= allowed)[known].all())
+
+
+@np.errstate(all="ignore")
+def attracts(graph: Canonical, equation: Node, jump: Jump, params: Any) -> bool:
+    """Say whether a switch may push its own unknown back from both sides, and so hold it."""
+    for leaf, slope in jump.slopes.items():
+        mass = graph.derivative(equation, graph.rate(leaf))
+        samples = _Samples(jump._replace(slopes={leaf: slope}), params, [mass])
+        low, high = samples.branches(samples.on_switch)
+        (capacity,) = samples.evaluator.values([mass], samples.on_switch)
+        if np.any((high - low) * samples.rising * capacity > 0):
+            return True
+    return False

@@ -1,0 +1,169 @@
+"""Following a run's switches on the unknowns, so that its derivatives count how they move.
+
+A derivative is taken with the steps held fixed. So it sees the ramp of a switch (`_graph/ramps.py`)
+only if several steps fall on it, and the error of the solution does not ask for that. Here each step
+is measured by how far any point moves along a ramp. Where that cannot be kept small, or a switch
+has no ramp, the derivative is lost, and becomes NaN.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._graph.canonical import is_leaf, variables_of
+from .._graph.nodes import FUNCTIONALS, TIME, Node, walk
+from .._graph.ramps import MARGIN, Pointwise, Ramped, across_arrays
+from .._graph.switches import Jump, attracts, jumps_of
+from .._problem.capacities import capacities_of
+from .._problem.form import Form
+from .._problem.ramps import is_averaged, margins_in, ramps_rates
+from .._problem.vectors import Side
+from .._semidiscrete import Data
+from .._stepping.ramps import LONGEST_STRIDE, Crossing, Follow, margins_for
+from .._stepping.scales import Extent
+from .._stepping.step import Tolerance
+
+Read = Callable[[Data, Array, Array, Sequence[Node], Side | None], Sequence[Array]]
+"""(data, t, state, expressions, side) -> their values all over the grid, or on that side."""
+
+
+_MOST_LAG = 0.08
+"""The share of its way by which a point may fall behind an even pace, half way through a step. It
+then about doubles its speed. A switch to a far higher rate does so within a sliver of its ramp."""
+
+_NEGLIGIBLE = 3e-4
+"""A lag below this share of a ramp's width. Rates may then rise 100,000-fold."""
+
+
+class _Position(NamedTuple):
+    """Of each point, against one switch."""
+
+    place: Array  # along the ramp, or along those of a staircase
+    signal: Array
+    width: Array  # of the ramp
+    branch: Array  # differs between the sides of the switch
+
+
+class Watched(NamedTuple):
+    jump: Jump
+    side: Side | None  # where a condition stands
+    has_ramp: bool  # which is as wide as the values at the grid's points say
+
+
+def _watched(form: Form, defaults: Any, method: str) -> Iterator[Watched]:
+    graph, rates = form.graph.canonical, ramps_rates(form, defaults)
+    integrated = method == "sdirk" and capacities_of(form, defaults).are_integrated
+    stated = form.graph.stated.conditions.items()
+    places = [(None, form.graph.equations)]
+    places += [(side, [graph.of(root) for _, root in lines]) for side, lines in stated]  # type: ignore[misc]
+    for side, roots in places:
+        holders = [part for part in walk(roots) if is_leaf(part) and part.args and part.op != "dt"]
+        for holder, root in [*((None, r) for r in roots), *((h, h.args[0]) for h in holders)]:
+            jumps = jumps_of(graph, root, defaults, rates)
+            is_flux = not form.box and holder is not None and holder.op not in FUNCTIONALS
+            at_faces = is_flux or (holder is not None and holder.op == "at" and not form.box)
+            for jump in jumps:
+                if at_faces and is_averaged(graph, jump):
+                    continue
+                order, on_fields = jump.signal.order, "field" in jump.signal.uses
+                # A line gives no width to a flux without slopes, nor to what lies between its nodes.
+                plain = root.order > 0 == order if is_flux else order < 2
+                known = "dt" not in jump.signal.uses and (bool(form.box) or plain or not on_fields)
+                yield Watched(jump, side, known)
+            if not (rates or integrated):
+                tests = {jump.test for jump in jumps}
+                of_capacities = (j for j in jumps_of(graph, root, defaults, True))
+                yield from (Watched(j, side, False) for j in of_capacities if j.test not in tests)
+
+
+class _Follower:
+    def __init__(self, form: Form, read: Read, watched: list[Watched], in_cells: bool) -> None:
+        self.form, self.read, self.watched, self.in_cells = form, read, watched, in_cells
+        self.periodic = form.box.periodic if form.box else (form.periodic,)
+
+    def _ramp(self, one: Watched, data: Data, t: Array, u: Array) -> Ramped:
+        form, rows = self.form, range(self.form.size + len(self.form.scalars.names))
+        leaves = [v for v in variables_of(one.jump.signal) if v is not TIME]
+        originals = [form.graph.canonical.original.get(v, v) for v in leaves]
+        margins = self.read(data, t, u, [Node(MARGIN, value=row) for row in rows], None)
+        known = dict(zip(leaves, self.read(data, t, u, originals, one.side), strict=True))
+        evaluator, known[TIME] = Pointwise(data.params), t
+        shape = jax.eval_shape(partial(evaluator.of, one.jump.signal, known)).shape
+        counts = shape[-len(self.periodic) :] or (0,) * len(self.periodic)
+        periods = [n if wraps else None for n, wraps in zip(counts, self.periodic, strict=True)]
+        changes = across_arrays(known, periods if self.in_cells else [])
+        return Ramped(one.jump, evaluator, known, margins_in(form, margins), changes)
+
+    def _position(self, one: Watched, data: Data, t: Array, u: Array) -> _Position:
+        ramp, jump = self._ramp(one, data, t, u), one.jump
+        holds = ramp.evaluator.of(jump.test, ramp.known)
+        level = 0.0 if jump.level is None else ramp.evaluator.of(jump.level, ramp.known)
+        branch = level + (holds if jump.holds_above else -holds)
+        return _Position(ramp.place + 2 * level, ramp.gap + level, ramp.width, branch)
+
+    def __call__(self, data: Data, times: Sequence[Array], states: Sequence[Array]) -> Crossing:
+        stride, lost = jnp.zeros(()), jnp.array(False)
+        for one in self.watched:
+            if "dt" in one.jump.signal.uses:  # which cannot be read from a state
+                lost = jnp.array(True)
+                continue
+            way = [self._position(one, data, t, u) for t, u in zip(times, states, strict=True)]
+            has_ramp = one.has_ramp and not isinstance(data.margins, tuple)
+            if has_ramp:
+                stride = jnp.maximum(stride, jnp.nan_to_num(_stride(way)).max())
+            else:
+                lost |= (way[0].branch != way[-1].branch).any()
+            if not (has_ramp and self.in_cells) and "field" in one.jump.signal.uses:
+                lost |= jnp.ptp(way[-1].branch) > 0  # a front, which lies unseen between two points
+        return Crossing(stride, lost)
+
+
+def _stride(way: Sequence[_Position]) -> Array:
+    """Return how far each point goes along a ramp, or more if it gathers much speed there."""
+    start, middle, end = way
+    stride = jnp.abs(end.place - start.place)
+    change = end.signal - start.signal
+    lag = jnp.sign(change) * (start.signal + change / 2 - middle.signal)
+    allowed = _MOST_LAG * jnp.abs(change) + _NEGLIGIBLE * jnp.maximum(start.width, end.width)
+    return jnp.maximum(stride, jnp.where(stride > 0, LONGEST_STRIDE * lag / allowed, 0))
+
+
+def follower_of(
+    form: Form, defaults: Any, method: str, read: Read, in_cells: bool
+) -> Follow | None:
+    """Return what measures a step, or None if no equation or condition has a switch."""
+    if not form.graph.may_jump:
+        return None
+    found = {(one.jump.test, *one[1:]): one for one in _watched(form, defaults, method)}
+    return _Follower(form, read, list(found.values()), in_cells) if found else None
+
+
+def may_slide(form: Form, defaults: Any) -> bool:
+    """Say whether the solution may come to sit on a switch of its own equation."""
+    graph = form.graph.canonical
+    return form.graph.may_jump and any(
+        attracts(graph, root, jump, defaults)
+        for root in form.graph.equations
+        for jump in jumps_of(graph, root, defaults, False)
+    )
+
+
+def with_margins(form: Form, data: Data, tolerance: Tolerance, frames: Array, *ends: Array) -> Data:
+    """Return the data for reading the outputs of a run, from its frames, first and last state.
+
+    The margins are those of its last pass. An output that holds a switch on which the solution
+    sits then has the mixture that the equations have.
+    """
+    if not form.graph.may_jump:
+        return data
+    states = jnp.concatenate([frames, jnp.stack(ends)])
+    states, tolerance = lax.stop_gradient((states, tolerance))
+    extent = Extent(jnp.nanmin(states, (0, 2)), jnp.nanmax(states, (0, 2)), tolerance.typical)
+    small = (extent.uncontrolled | extent.flat) & (tolerance.atol[:, 0] == 0)
+    return data._replace(
+        margins=margins_for(tolerance, jnp.where(small, extent.found, tolerance.typical))
+    )

@@ -1,0 +1,53 @@
+"""What the time loop does about switches on the unknowns, which are ramps (`_graph/ramps.py`)."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._semidiscrete import Data, margin_share
+from .step import Tolerance
+
+LONGEST_STRIDE = 0.25
+"""Along a ramp, which reaches from -1 to 1. Derivatives are then good to about 1%."""
+
+_TOO_LONG = 1.2 * LONGEST_STRIDE
+"""A step that was accepted with such a stride could not be shortened."""
+
+_MARGIN_PER_ATOL = 100.0  # as with the default tolerances
+
+
+class Crossing(NamedTuple):
+    """What a step does at the switches."""
+
+    stride: Array  # the longest way that a point goes along a ramp
+    lost: Array  # a switch without a ramp is at work
+
+
+Follow = Callable[[Data, Sequence[Array], Sequence[Array]], Crossing]
+"""(data, times, states), at the start, the middle and the end of a step."""
+
+
+def margins_for(tolerance: Tolerance, sizes: Array) -> Array:
+    """Return `Data.margins` for a pass that assumes these sizes."""
+    allowed = _MARGIN_PER_ATOL * tolerance.sized(sizes, 0).atol[:, 0]
+    return lax.stop_gradient(jnp.minimum(margin_share() * sizes, allowed))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def unless_lost(follow: Follow, data: Data, times: Sequence[Array], states: Sequence[Array]) -> Array:
+    """Return zero, with a derivative that is NaN if the step does not resolve some switch."""
+    return jnp.zeros((), states[0].dtype)
+
+
+@unless_lost.defjvp
+def _(follow: Follow, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    stride, lost = follow(*lax.stop_gradient(primals))
+    # A parameter that stands in a switch alone reaches the state in no other way.
+    moved = jax.tree.leaves((tangents[0].params, tangents[2][0]))
+    total = sum(jnp.sum(a) for a in moved if jnp.issubdtype(a.dtype, jnp.floating))
+    zero = unless_lost(follow, *primals)
+    return zero, jnp.where(lost | (stride > _TOO_LONG), jnp.nan, zero) * total
