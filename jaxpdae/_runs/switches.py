@@ -31,20 +31,27 @@ Read = Callable[[Data, Array, Array, Sequence[Node], Side | None], Sequence[Arra
 """(data, t, state, expressions, side) -> their values all over the grid, or on that side."""
 
 
-_MOST_LAG = 0.08
+_MOST_LAG = 0.04
 """The share of its way by which a point may fall behind an even pace, half way through a step. It
-then about doubles its speed. A switch to a far higher rate does so within a sliver of its ramp."""
+then changes its speed by a third. A switch to a far higher rate does so within a sliver of its ramp."""
 
-_NEGLIGIBLE = 3e-4
+_NEGLIGIBLE = 1e-4
 """A lag below this share of a ramp's width. Rates may then rise 100,000-fold."""
+
+
+_FIRST_STRIDE = 2e-3
+"""Into a ramp. Only the last stage of that step lies in it, so the lag may show nothing."""
 
 
 class _Position(NamedTuple):
     """Of each point, against one switch."""
 
     place: Array  # along the ramp, or along those of a staircase
+    level: Any  # of a staircase, the nearest step
     signal: Array
-    width: Array  # of the ramp
+    from_centre: Array
+    width: Array
+    margin: Array
     branch: Array  # differs between the sides of the switch
 
 
@@ -52,6 +59,7 @@ class Watched(NamedTuple):
     jump: Jump
     side: Side | None  # where a condition stands
     has_ramp: bool  # which is as wide as the values at the grid's points say
+    attracts: bool = False  # it pushes its own unknown back, at the problem's own parameters
 
 
 def _watched(form: Form, defaults: Any, method: str) -> Iterator[Watched]:
@@ -73,7 +81,7 @@ def _watched(form: Form, defaults: Any, method: str) -> Iterator[Watched]:
                 # A line gives no width to a flux without slopes, nor to what lies between its nodes.
                 plain = root.order > 0 == order if is_flux else order < 2
                 known = "dt" not in jump.signal.uses and (bool(form.box) or plain or not on_fields)
-                yield Watched(jump, side, known)
+                yield Watched(jump, side, known, attracts(graph, root, jump, defaults))
             if not (rates or integrated):
                 tests = {jump.test for jump in jumps}
                 of_capacities = (j for j in jumps_of(graph, root, defaults, True))
@@ -103,18 +111,28 @@ class _Follower:
         holds = ramp.evaluator.of(jump.test, ramp.known)
         level = 0.0 if jump.level is None else ramp.evaluator.of(jump.level, ramp.known)
         branch = level + (holds if jump.holds_above else -holds)
-        return _Position(ramp.place + 2 * level, ramp.gap + level, ramp.width, branch)
+        return _Position(
+            ramp.place + 2 * level,
+            level,
+            ramp.gap + level,
+            ramp.from_centre,
+            ramp.width,
+            ramp.margin,
+            branch,
+        )
 
     def __call__(self, data: Data, times: Sequence[Array], states: Sequence[Array]) -> Crossing:
         stride, lost = jnp.zeros(()), jnp.array(False)
+        moments = jnp.stack(times), jnp.stack(states)
         for one in self.watched:
             if "dt" in one.jump.signal.uses:  # which cannot be read from a state
                 lost = jnp.array(True)
                 continue
-            way = [self._position(one, data, t, u) for t, u in zip(times, states, strict=True)]
+            found = jax.vmap(partial(self._position, one, data))(*moments)
+            way = [_Position(*(part[k] for part in found)) for k in range(len(times))]
             has_ramp = one.has_ramp and not isinstance(data.margins, tuple)
             if has_ramp:
-                stride = jnp.maximum(stride, jnp.nan_to_num(_stride(way)).max())
+                stride = jnp.maximum(stride, jnp.nan_to_num(_stride(way, one.attracts)).max())
             else:
                 lost |= (way[0].branch != way[-1].branch).any()
             if not (has_ramp and self.in_cells) and "field" in one.jump.signal.uses:
@@ -122,14 +140,24 @@ class _Follower:
         return Crossing(stride, lost)
 
 
-def _stride(way: Sequence[_Position]) -> Array:
-    """Return how far each point goes along a ramp, or more if it gathers much speed there."""
+def _stride(way: Sequence[_Position], attracts: bool) -> Array:
+    """Return how far each point goes along a ramp, or more if its speed changes much there."""
     start, middle, end = way
-    stride = jnp.abs(end.place - start.place)
     change = end.signal - start.signal
-    lag = jnp.sign(change) * (start.signal + change / 2 - middle.signal)
-    allowed = _MOST_LAG * jnp.abs(change) + _NEGLIGIBLE * jnp.maximum(start.width, end.width)
-    return jnp.maximum(stride, jnp.where(stride > 0, LONGEST_STRIDE * lag / allowed, 0))
+    # A long step that merely touches a ramp would give its slope the weight of the whole step.
+    stride = jnp.abs(end.from_centre / end.width - start.from_centre / start.width)
+    stride = jnp.where(start.level == end.level, stride, jnp.abs(change) / end.width)
+    stride = jnp.where(start.place == end.place, 0, jnp.minimum(stride, 2))
+    if attracts:
+        return stride
+    lag, width = jnp.abs(start.signal + change / 2 - middle.signal), end.width
+    # The error control itself sees to a ramp that is far wider than the margin.
+    leeway = 1 + width / (100 * end.margin)
+    allowed = _MOST_LAG * jnp.minimum(jnp.abs(change), width) + _NEGLIGIBLE * width * leeway
+    enters = jnp.abs(start.from_centre) >= start.width
+    stride *= jnp.where(enters, jnp.maximum(LONGEST_STRIDE / (_FIRST_STRIDE * leeway), 1), 1)
+    near = (stride > 0) | (jnp.abs(end.from_centre) < width + 10 * lag)
+    return jnp.maximum(stride, jnp.where(near, LONGEST_STRIDE * lag / allowed, 0))
 
 
 def follower_of(

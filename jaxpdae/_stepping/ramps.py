@@ -38,7 +38,9 @@ def margins_for(tolerance: Tolerance, sizes: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def unless_lost(follow: Follow, data: Data, times: Sequence[Array], states: Sequence[Array]) -> Array:
+def unless_lost(
+    follow: Follow, data: Data, times: Sequence[Array], states: Sequence[Array]
+) -> Array:
     """Return zero, with a derivative that is NaN if the step does not resolve some switch."""
     return jnp.zeros((), states[0].dtype)
 
