@@ -71,7 +71,7 @@ def jumps_of(graph: Canonical, root: Node, params: Any, with_rates: bool) -> lis
         every = {v: graph.derivative(signal, v) for v in variables_of(signal) if v.uses & STATE}
         slopes = {v: slope for v, slope in every.items() if slope is not graph.zero}
         level = next((arg for arg in signal.args[1:] if arg.value == _NEAREST), None)
-        jump = Jump(test, _terms_with(graph, root, test), slopes, level)
+        jump = Jump(test, terms_with(graph, root, test), slopes, level)
         if slopes and not _is_continuous(jump, params):
             found.append(jump)
     return found
@@ -131,7 +131,7 @@ def _with_comparisons(graph: Canonical, root: Node) -> Node:
     return _rebuilt(graph, root, change)
 
 
-def _terms_with(graph: Canonical, root: Node, test: Node) -> Node:
+def terms_with(graph: Canonical, root: Node, test: Node) -> Node:
     """Drop what is only added to the terms that hold a test, as it has no part in their jump."""
     kept: dict[Node, Node] = {}
     for part in postorder([root], is_leaf):

@@ -16,12 +16,11 @@ from .._problem.vectors import Side
 from .._semidiscrete import Data
 from .._stepping.driver import Guard
 from .diagnostics import flag_score
-from .switches import Read, follower_of
+from .switches import Read, switches_of
 
 
-def guard_of(form: Form, defaults: Any, design: Any, read: Read, in_cells: bool = True) -> Guard:
-    """`in_cells` says that the scheme has cells, over which it spreads a switch's front."""
-    switches = follower_of(form, defaults, design.method, read, in_cells)
+def guard_of(form: Form, defaults: Any, design: Any, read: Read, in_cells: bool) -> Guard:
+    switches = switches_of(form, defaults, design.method, read, in_cells)
     return Guard(_peak_guard(form, defaults, design, read), switches)
 
 

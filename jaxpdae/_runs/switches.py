@@ -7,7 +7,7 @@ has no ramp, the derivative is lost, and becomes NaN.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +15,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._graph.canonical import is_leaf, variables_of
-from .._graph.nodes import FUNCTIONALS, TIME, Node, walk
+from .._graph.nodes import FUNCTIONALS, STATE, TIME, Node, postorder, walk
 from .._graph.ramps import MARGIN, Pointwise, Ramped, across_arrays
-from .._graph.switches import Jump, attracts, jumps_of
-from .._problem.capacities import capacities_of
+from .._graph.switches import Jump, attracts, jumps_of, terms_with
+from .._problem.capacities import capacities_of, first_jump
 from .._problem.form import Form
 from .._problem.ramps import is_averaged, margins_in, ramps_rates
 from .._problem.vectors import Side
 from .._semidiscrete import Data
-from .._stepping.ramps import LONGEST_STRIDE, Crossing, Follow, margins_for
+from .._stepping.ramps import LONGEST_STRIDE, Crossing, Switches, margins_for
 from .._stepping.scales import Extent
 from .._stepping.step import Tolerance
 
@@ -62,34 +62,51 @@ class Watched(NamedTuple):
     attracts: bool = False  # it pushes its own unknown back, at the problem's own parameters
 
 
+def _expressions(form: Form) -> Iterator[tuple[Side | None, Node | None, Node]]:
+    """Yield what is evaluated point by point, with its side and what it stands under."""
+    graph, places = form.graph.canonical, {None: form.graph.equations}
+    stated = form.graph.stated.conditions.items()
+    for side, roots in (
+        places | {s: [graph.of(r) for _, r in lines] for s, lines in stated}
+    ).items():
+        yield from ((side, None, root) for root in roots)
+        for part in walk(roots):
+            if is_leaf(part) and part.args and part.op != "dt":
+                yield side, part, part.args[0]
+
+
+def _has_ramp(form: Form, holder: Node | None, root: Node, signal: Node) -> bool:
+    """A line spreads no front in a flux without slopes, nor where that takes a wider stencil."""
+    if "dt" in signal.uses:
+        return False
+    if form.box or "field" not in signal.uses:
+        return True
+    if holder is None or holder.op in FUNCTIONALS:
+        return signal.order < 2
+    return root.order > 0 and signal.order == 0
+
+
 def _watched(form: Form, defaults: Any, method: str) -> Iterator[Watched]:
     graph, rates = form.graph.canonical, ramps_rates(form, defaults)
     integrated = method == "sdirk" and capacities_of(form, defaults).are_integrated
-    stated = form.graph.stated.conditions.items()
-    places = [(None, form.graph.equations)]
-    places += [(side, [graph.of(root) for _, root in lines]) for side, lines in stated]  # type: ignore[misc]
-    for side, roots in places:
-        holders = [part for part in walk(roots) if is_leaf(part) and part.args and part.op != "dt"]
-        for holder, root in [*((None, r) for r in roots), *((h, h.args[0]) for h in holders)]:
-            jumps = jumps_of(graph, root, defaults, rates)
-            is_flux = not form.box and holder is not None and holder.op not in FUNCTIONALS
-            at_faces = is_flux or (holder is not None and holder.op == "at" and not form.box)
-            for jump in jumps:
-                if at_faces and is_averaged(graph, jump):
-                    continue
-                order, on_fields = jump.signal.order, "field" in jump.signal.uses
-                # A line gives no width to a flux without slopes, nor to what lies between its nodes.
-                plain = root.order > 0 == order if is_flux else order < 2
-                known = "dt" not in jump.signal.uses and (bool(form.box) or plain or not on_fields)
-                yield Watched(jump, side, known, attracts(graph, root, jump, defaults))
-            if not (rates or integrated):
-                tests = {jump.test for jump in jumps}
-                of_capacities = (j for j in jumps_of(graph, root, defaults, True))
-                yield from (Watched(j, side, False) for j in of_capacities if j.test not in tests)
+    for side, holder, root in _expressions(form):
+        jumps = jumps_of(graph, root, defaults, rates)
+        at_faces = not form.box and holder is not None and holder.op not in ("integral", "mean")
+        for jump in jumps:
+            if not (at_faces and is_averaged(graph, jump)):
+                has_ramp = _has_ramp(form, holder, root, jump.signal)
+                yield Watched(jump, side, has_ramp, attracts(graph, root, jump, defaults))
+        if not (rates or integrated):
+            tests = {jump.test for jump in jumps}
+            for jump in jumps_of(graph, root, defaults, True):
+                if jump.test not in tests:
+                    yield Watched(jump, side, False)
 
 
 class _Follower:
-    def __init__(self, form: Form, read: Read, watched: list[Watched], in_cells: bool) -> None:
+    def __init__(
+        self, form: Form, read: Read, watched: Callable[[], list[Watched]], in_cells: bool
+    ) -> None:
         self.form, self.read, self.watched, self.in_cells = form, read, watched, in_cells
         self.periodic = form.box.periodic if form.box else (form.periodic,)
 
@@ -124,7 +141,7 @@ class _Follower:
     def __call__(self, data: Data, times: Sequence[Array], states: Sequence[Array]) -> Crossing:
         stride, lost = jnp.zeros(()), jnp.array(False)
         moments = jnp.stack(times), jnp.stack(states)
-        for one in self.watched:
+        for one in self.watched():
             if "dt" in one.jump.signal.uses:  # which cannot be read from a state
                 lost = jnp.array(True)
                 continue
@@ -160,14 +177,45 @@ def _stride(way: Sequence[_Position], attracts: bool) -> Array:
     return jnp.maximum(stride, jnp.where(near, LONGEST_STRIDE * lag / allowed, 0))
 
 
-def follower_of(
+def switches_of(
     form: Form, defaults: Any, method: str, read: Read, in_cells: bool
-) -> Follow | None:
-    """Return what measures a step, or None if no equation or condition has a switch."""
-    if not form.graph.may_jump:
+) -> Switches | None:
+    """Return None if no equation or condition can have a switch.
+
+    `in_cells` says that the scheme has cells, over which it spreads a switch's front.
+    """
+    found = _watched(form, defaults, method) if form.graph.may_jump else ()
+    watched = list({(one.jump.test, *one[1:]): one for one in found}.values())
+    opaque = [
+        (s, r, p) for s, _, r in _expressions(form) for p in postorder([r], is_leaf) if _is_index(p)
+    ]
+    if not watched and not opaque:
         return None
-    found = {(one.jump.test, *one[1:]): one for one in _watched(form, defaults, method)}
-    return _Follower(form, read, list(found.values()), in_cells) if found else None
+
+    @cache
+    def every() -> list[Watched]:
+        """An index may serve a continuous function. To find out takes time, which runs are spared."""
+        graph, found = form.graph.canonical, []
+        for side, root, index in opaque:
+            jump = Jump(
+                graph.make(">", index, graph.zero), terms_with(graph, root, index), {}, index
+            )
+            unknowns = (v for v in variables_of(index) if v.uses & STATE)
+            with jax.core.eval_context():
+                if any(first_jump(form, jump.term, v, defaults) is not None for v in unknowns):
+                    found.append(Watched(jump, side, False))
+        return watched + found
+
+    ramps = [one for one in watched if one.has_ramp]
+    return Switches(
+        _Follower(form, read, lambda: ramps, in_cells) if watched else None,
+        _Follower(form, read, every, in_cells),
+    )
+
+
+def _is_index(part: Node) -> bool:
+    """Say whether this is a whole number that a Python function works out from the unknowns."""
+    return part.op == "call" and part.value.integer and bool(part.uses & STATE)
 
 
 def may_slide(form: Form, defaults: Any) -> bool:
@@ -180,18 +228,17 @@ def may_slide(form: Form, defaults: Any) -> bool:
     )
 
 
-def with_margins(form: Form, data: Data, tolerance: Tolerance, frames: Array, *ends: Array) -> Data:
-    """Return the data for reading the outputs of a run, from its frames, first and last state.
+def with_margins(
+    form: Form, data: Data, rtol: Array, atol: Array, frames: Array, *ends: Array
+) -> Data:
+    """Return the data for reading the outputs of a run, given its frames, first and last state.
 
     The margins are those of its last pass. An output that holds a switch on which the solution
     sits then has the mixture that the equations have.
     """
     if not form.graph.may_jump:
         return data
-    states = jnp.concatenate([frames, jnp.stack(ends)])
-    states, tolerance = lax.stop_gradient((states, tolerance))
-    extent = Extent(jnp.nanmin(states, (0, 2)), jnp.nanmax(states, (0, 2)), tolerance.typical)
-    small = (extent.uncontrolled | extent.flat) & (tolerance.atol[:, 0] == 0)
-    return data._replace(
-        margins=margins_for(tolerance, jnp.where(small, extent.found, tolerance.typical))
-    )
+    states = lax.stop_gradient(jnp.concatenate([frames, jnp.stack(ends)]))
+    extent = Extent(jnp.nanmin(states, (0, 2)), jnp.nanmax(states, (0, 2)), data.sizes)
+    sizes = jnp.where((extent.uncontrolled | extent.flat) & (atol == 0), extent.found, data.sizes)
+    return data._replace(margins=margins_for(Tolerance(rtol, atol[:, None], sizes), sizes))

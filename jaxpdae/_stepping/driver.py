@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._semidiscrete import Data
 from .control import adapt, noise_floor, watch
 from .event import locate
-from .ramps import LONGEST_STRIDE, Follow, margins_for, unless_lost
+from .ramps import LONGEST_STRIDE, Switches, margins_for, unless_lost
 from .scales import Extent, allowance, pooled
 from .status import Status
 from .step import Method, Step, Stepper, Tolerance, dense
@@ -32,7 +32,7 @@ class Guard(NamedTuple):
 
     hides_a_peak: Callable[[Data, Array, Array, Array, Array], Array] | None = None
     """(data, t0, t1, u0, u1) -> whether a term does so between these two ends of a step."""
-    switches: Follow | None = None
+    switches: Switches | None = None
 
 
 class Inputs(NamedTuple):
@@ -138,7 +138,7 @@ class Loop:
 
     def _with_margins(self, data: Data, inputs: Inputs, extent: Extent | None) -> Data:
         """A ramp is too stiff for a step that cannot be shortened, so fixed steps have none."""
-        if self.guard.switches is None:
+        if not (self.guard.switches and self.guard.switches.of_steps):
             return data
         if self.scan_length is not None or extent is None:
             return data._replace(margins=())
@@ -155,8 +155,8 @@ class Loop:
         if hides_a_peak:
             passed = hides_a_peak(*seen) & (h > _INSTANT * inputs.longest + 4 * margin)
             step = step._replace(converged=step.converged & ~passed)
-        if switches:
-            stride = switches(seen[0], *_way(*seen[1:4], step)).stride
+        if switches and switches.of_steps:
+            stride = switches.of_steps(seen[0], *_way(*seen[1:4], step)).stride
             excess = jnp.where(h > 8 * margin, stride / LONGEST_STRIDE, 0)
             step = step._replace(error=jnp.maximum(step.error, excess**self.method.error_order))
         return step
@@ -198,7 +198,9 @@ class Loop:
         h = end - start
         step = self.stepper(data, start + early, h - early - late, u, memory, tolerance, estimate)
         if self.guard.switches:
-            lost = unless_lost(self.guard.switches, data, *_way(start + early, end - late, u, step))
+            lost = unless_lost(
+                self.guard.switches.of_derivatives, data, *_way(start + early, end - late, u, step)
+            )
             step = step._replace(change=step.change + lost)
         piece = Piece(start, h, u, step.change, step.bends)
         if self.event is None:

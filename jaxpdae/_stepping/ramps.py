@@ -31,6 +31,11 @@ Follow = Callable[[Data, Sequence[Array], Sequence[Array]], Crossing]
 """(data, times, states), at the start, the middle and the end of a step."""
 
 
+class Switches(NamedTuple):
+    of_steps: Follow | None  # the ramps, which limit the steps; None if the equations have none
+    of_derivatives: Follow  # all that may spoil a derivative
+
+
 def margins_for(tolerance: Tolerance, sizes: Array) -> Array:
     """Return `Data.margins` for a pass that assumes these sizes."""
     allowed = _MARGIN_PER_ATOL * tolerance.sized(sizes, 0).atol[:, 0]

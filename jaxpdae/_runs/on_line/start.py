@@ -1,0 +1,101 @@
+"""The state that a run starts from."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._problem.form import Form, Point, partial_derivative
+from ..._problem.setting import Formula
+from ..._semidiscrete import Data
+from ..._space.border import whole_system
+from ..._space.quadrature import series_weights
+from ..._space.symbol import stated_scalars
+from ..._space.system import System
+from ..._stepping.initial import consistent
+
+
+def averaged_fields(system: System) -> tuple[int, ...]:
+    """Return the fields whose initial values stand for cells: those that evolve and spread."""
+    structure, profiles = system.structure, system.form.initial
+    spreading = {structure.own[i] for i in np.flatnonzero(structure.spatial).tolist()}
+    return tuple(
+        j
+        for j, profile in profiles.items()
+        if j in spreading and structure.mass[:, j].any() and isinstance(profile, Formula)
+    )
+
+
+def _weights(system: System, data: Data, t: Any, j: int) -> Array:
+    """Weigh the points of each cell by field j's capacity, so that it stores the right amount."""
+    structure, form, weights = system.structure, system.form, data.mesh["start weights"]
+    row = list(structure.own).index(j)
+    if not (structure.terms.on_x[row] and structure.mass[row, j]):
+        return weights
+    samples = structure.samples
+    generic = form.zero_point()._replace(
+        t=jnp.asarray(t, float),
+        u=tuple(jnp.asarray(samples.jets[samples.inner[0], 0], float)),
+        s=tuple(jnp.asarray(samples.scalars, float)),
+        g=(jnp.zeros(()),) * form.potential_count,
+    )
+    top = None if structure.terms.gradients[row] else structure.top(row)
+
+    def equation(point: Point) -> Any:
+        return form.residual(point, data.params)[row]
+
+    def coefficient(slot: str, k: int) -> Array:
+        def at(x: Any) -> Any:
+            return partial_derivative(equation, generic._replace(x=x), slot, k)
+
+        return jnp.abs(jax.vmap(jax.vmap(at))(data.mesh["start points"]))
+
+    stored = jax.vmap(series_weights, 1, 1)(weights, coefficient(*top)) if top else weights
+    stored *= coefficient("ut", j)
+    total = stored.sum(axis=0, keepdims=True)
+    return jnp.where(total > 0, stored / jnp.where(total > 0, total, 1), weights)
+
+
+def stated_state(system: System, data: Data, t: Any) -> Array:
+    form, mesh, nodes = system.form, data.mesh, data.mesh["nodes"]
+    profiles, count = {**form.guess, **form.initial}, len(nodes) - form.periodic
+    columns = [
+        (profiles[j](t, nodes, data.params) if j in profiles else 0 * nodes)[:count]
+        for j in range(form.size)
+    ]
+    for j in averaged_fields(system) if "start points" in mesh else ():
+        at = jax.vmap(jax.vmap(profiles[j].at, (None, 0, None)), (None, 0, None))  # type: ignore[attr-defined]
+        means = jnp.sum(
+            _weights(system, data, t, j) * at(t, mesh["start points"], data.params), axis=0
+        )
+        columns[j] = jnp.where(mesh["start plain"] > 0, columns[j], means)
+    scalars = stated_scalars(form, t, data.params, 0.0)
+    return jnp.stack([*columns, *(jnp.full(count, value, float) for value in scalars)])
+
+
+def given_rows(form: Form) -> frozenset[int]:
+    """Return the rows of a state that have initial values."""
+    return frozenset([*form.initial, *(form.size + j for j in form.scalars.initial)])
+
+
+def initial_state(system: System, solver: str) -> Callable[..., tuple[Array, Array]]:
+    """Return (data, t, values or None) -> (consistent state, corrections (2, rows))."""
+    form, whole = system.form, whole_system(system)
+
+    def find(data: Data, t: Any, values: Any) -> tuple[Array, Array]:
+        given = given_rows(form) if values is None else frozenset(range(whole.size))
+        count = len(data.mesh["nodes"]) - form.periodic
+        values = stated_state(system, data, t) if values is None else values[:, :count]
+        if form.scalars.defined:
+            values = whole.with_definitions(data, t, values)
+        u = consistent(whole, given, solver)(data, t, values)
+        moved = jnp.abs(lax.stop_gradient(u - values))
+        moved *= np.array([j in given for j in range(whole.size)])[:, None]
+        return u, jnp.stack([moved[:, 1:-1].max(axis=1), jnp.maximum(moved[:, 0], moved[:, -1])])
+
+    if ("initial state", solver) not in system.cache:
+        system.cache["initial state", solver] = jax.jit(find)
+    return system.cache["initial state", solver]
