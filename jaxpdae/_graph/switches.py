@@ -65,7 +65,7 @@ def jumps_of(graph: Canonical, root: Node, params: Any, with_rates: bool) -> lis
         root = graph.substituted(root, {v: 0.0 for v in variables_of(root) if "dt" in v.uses})
     root, found = _with_comparisons(graph, root), []
     for test in postorder([root], is_leaf):
-        if test.op not in COMPARISONS or test.value == _AT_A_KINK:
+        if test.op not in COMPARISONS or test.value == _AT_A_KINK or holds_index(test):
             continue
         signal = test.args[0]
         every = {v: graph.derivative(signal, v) for v in variables_of(signal) if v.uses & STATE}
@@ -79,6 +79,16 @@ def jumps_of(graph: Canonical, root: Node, params: Any, with_rates: bool) -> lis
 
 def may_jump(part: Node) -> bool:
     return part.op in (*COMPARISONS, "sign", "floor", "ceil", "mod") and bool(part.uses & STATE)
+
+
+def is_index(part: Node) -> bool:
+    """Say whether this is a whole number that a Python function works out from the unknowns."""
+    return part.op == "call" and part.value.integer and bool(part.uses & STATE)
+
+
+def holds_index(root: Node) -> bool:
+    """Tests of such a number are mostly steps of a search, as in `jnp.interp`, and get no ramp."""
+    return any(map(is_index, postorder([root], is_leaf)))
 
 
 def _rebuilt(graph: Canonical, root: Node, change: Callable[[Node], Node]) -> Node:
@@ -195,6 +205,9 @@ def _is_continuous(jump: Jump, params: Any) -> bool:
         return np.where(np.asarray(value) == 0, 1.0, value) * draws.uniform(1, 1.1)
 
     samples = _Samples(jump, jax.tree.map(generic, params))
+    (gap,) = samples.evaluator.values([jump.signal], samples.anywhere)
+    if np.all(gap == 0) or np.all(np.isinf(gap)):  # as in the tests for NaN and for infinity
+        return True
     size = np.abs(samples.on_switch[samples.leaf])
     (low, high), further = (
         samples.branches(samples.on_switch, share * size + least)

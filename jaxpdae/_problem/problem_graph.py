@@ -65,11 +65,16 @@ class ProblemGraph:
         return pointwise_parts([*self.equations, *read])
 
     @cached_property
-    def may_jump(self) -> bool:
-        """Whether anything has an operation that jumps with the unknowns."""
-        outputs = [self.canonical.of(root) for root in self.stated.outputs]
+    def has_switches(self) -> bool:
+        """Whether an equation or a condition has an operation that jumps with the unknowns."""
         sides = (root for side in self.conditions.values() for root in side)
-        return any(map(may_jump, walk([*self.equations, *sides, *outputs])))
+        return any(map(may_jump, walk([*self.equations, *sides])))
+
+    @cached_property
+    def may_jump(self) -> bool:
+        """The same, or an output has."""
+        outputs = [self.canonical.of(root) for root in self.stated.outputs]
+        return self.has_switches or any(map(may_jump, walk(outputs)))
 
     def place(self, share: float) -> dict[Node, float]:
         """Return a point of the domain. It is `share` along x, and scattered across that."""

@@ -12,19 +12,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._graph.canonical import is_leaf, variables_of
-from .._graph.nodes import FUNCTIONALS, STATE, TIME, Node, postorder, walk
+from .._graph.nodes import COMPARISONS, FUNCTIONALS, STATE, TIME, Node, postorder, walk
 from .._graph.ramps import MARGIN, Pointwise, Ramped, across_arrays
-from .._graph.switches import Jump, attracts, jumps_of, terms_with
+from .._graph.switches import Jump, attracts, holds_index, is_index, jumps_of, terms_with
 from .._problem.capacities import capacities_of, first_jump
 from .._problem.form import Form
 from .._problem.ramps import is_averaged, margins_in, ramps_rates
 from .._problem.vectors import Side
 from .._semidiscrete import Data
-from .._stepping.ramps import LONGEST_STRIDE, Crossing, Switches, margins_for
-from .._stepping.scales import Extent
+from .._stepping.ramps import LONGEST_STRIDE, Crossing, Switches, margins_after
 from .._stepping.step import Tolerance
 
 Read = Callable[[Data, Array, Array, Sequence[Node], Side | None], Sequence[Array]]
@@ -165,15 +164,18 @@ def _stride(way: Sequence[_Position], attracts: bool) -> Array:
     stride = jnp.abs(end.from_centre / end.width - start.from_centre / start.width)
     stride = jnp.where(start.level == end.level, stride, jnp.abs(change) / end.width)
     stride = jnp.where(start.place == end.place, 0, jnp.minimum(stride, 2))
-    if attracts:
-        return stride
     lag, width = jnp.abs(start.signal + change / 2 - middle.signal), end.width
     # The error control itself sees to a ramp that is far wider than the margin.
     leeway = 1 + width / (100 * end.margin)
     allowed = _MOST_LAG * jnp.minimum(jnp.abs(change), width) + _NEGLIGIBLE * width * leeway
     enters = jnp.abs(start.from_centre) >= start.width
-    stride *= jnp.where(enters, jnp.maximum(LONGEST_STRIDE / (_FIRST_STRIDE * leeway), 1), 1)
     near = (stride > 0) | (jnp.abs(end.from_centre) < width + 10 * lag)
+    if attracts:
+        # Such a ramp damps any error within it. But stages that cross it and are thrown back, all
+        # within the tolerance, would keep a point outside for ever.
+        near &= enters & (stride == 0)
+    else:
+        stride *= jnp.where(enters, jnp.maximum(LONGEST_STRIDE / (_FIRST_STRIDE * leeway), 1), 1)
     return jnp.maximum(stride, jnp.where(near, LONGEST_STRIDE * lag / allowed, 0))
 
 
@@ -184,27 +186,17 @@ def switches_of(
 
     `in_cells` says that the scheme has cells, over which it spreads a switch's front.
     """
-    found = _watched(form, defaults, method) if form.graph.may_jump else ()
+    found = _watched(form, defaults, method) if form.graph.has_switches else ()
     watched = list({(one.jump.test, *one[1:]): one for one in found}.values())
-    opaque = [
-        (s, r, p) for s, _, r in _expressions(form) for p in postorder([r], is_leaf) if _is_index(p)
-    ]
+    opaque = [(side, root) for side, _, root in _expressions(form) if holds_index(root)]
     if not watched and not opaque:
         return None
 
     @cache
     def every() -> list[Watched]:
-        """An index may serve a continuous function. To find out takes time, which runs are spared."""
-        graph, found = form.graph.canonical, []
-        for side, root, index in opaque:
-            jump = Jump(
-                graph.make(">", index, graph.zero), terms_with(graph, root, index), {}, index
-            )
-            unknowns = (v for v in variables_of(index) if v.uses & STATE)
-            with jax.core.eval_context():
-                if any(first_jump(form, jump.term, v, defaults) is not None for v in unknowns):
-                    found.append(Watched(jump, side, False))
-        return watched + found
+        """The search in Python functions takes time, so it waits for a derivative."""
+        with jax.core.eval_context():
+            return watched + [one for pair in opaque for one in _opaque(form, defaults, *pair)]
 
     ramps = [one for one in watched if one.has_ramp]
     return Switches(
@@ -213,15 +205,25 @@ def switches_of(
     )
 
 
-def _is_index(part: Node) -> bool:
-    """Say whether this is a whole number that a Python function works out from the unknowns."""
-    return part.op == "call" and part.value.integer and bool(part.uses & STATE)
+def _opaque(form: Form, defaults: Any, side: Side | None, root: Node) -> Iterator[Watched]:
+    """Yield the indices and their tests, but for those that serve a continuous function."""
+    graph = form.graph.canonical
+
+    @cache
+    def jumps(term: Node) -> bool:
+        unknowns = (v for v in variables_of(term) if v.uses & STATE)
+        return any(first_jump(form, term, v, defaults) is not None for v in unknowns)
+
+    for part in postorder([root], is_leaf):
+        if is_index(part) or (part.op in COMPARISONS and holds_index(part)):
+            if jumps(term := terms_with(graph, root, part)):
+                yield Watched(Jump(graph.make(">", part, graph.zero), term, {}, part), side, False)
 
 
 def may_slide(form: Form, defaults: Any) -> bool:
     """Say whether the solution may come to sit on a switch of its own equation."""
     graph = form.graph.canonical
-    return form.graph.may_jump and any(
+    return form.graph.has_switches and any(
         attracts(graph, root, jump, defaults)
         for root in form.graph.equations
         for jump in jumps_of(graph, root, defaults, False)
@@ -238,7 +240,7 @@ def with_margins(
     """
     if not form.graph.may_jump:
         return data
-    states = lax.stop_gradient(jnp.concatenate([frames, jnp.stack(ends)]))
-    extent = Extent(jnp.nanmin(states, (0, 2)), jnp.nanmax(states, (0, 2)), data.sizes)
-    sizes = jnp.where((extent.uncontrolled | extent.flat) & (atol == 0), extent.found, data.sizes)
-    return data._replace(margins=margins_for(Tolerance(rtol, atol[:, None], sizes), sizes))
+    tolerance = Tolerance(rtol, atol[:, None], data.sizes)
+    return data._replace(
+        margins=margins_after(tolerance, jnp.concatenate([frames, jnp.stack(ends)]))
+    )

@@ -53,7 +53,7 @@ def _is_linear(form: Form, params: Any) -> bool:
     )
     pairs = (zip(a[:4], b[:4], strict=True) for a, b in zip(first, second, strict=True))
     same = all(np.allclose(a, b, rtol=1e-6, atol=0) for pair in pairs for a, b in pair)
-    return same and not form.scalars.names
+    return same and not form.scalars.names and not form.graph.has_switches
 
 
 def relaxing(form: Form, params: Any) -> Form:

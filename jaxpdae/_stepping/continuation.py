@@ -15,12 +15,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._semidiscrete import Data, Matrix, Steppable
+from .._semidiscrete import Data, Matrix, Steppable, margin_share
 from .newton import rounding_defect
+from .ramps import margins_after
 from .scales import own_sizes, starting_sizes
 from .stability import DISTURBANCE, stability_of
+from .step import Tolerance
 
 _MOST_STEPS = 200
+
+_WIDENED_AT, _WIDEST, _NARROWING = 40, 1e5, 1.3
+"""Where the state sits on a switch, Newton's method does not find its narrow ramp. So after that
+many attempts the ramps are widened, to a tenth of the fields' sizes, and then narrowed by stages."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +34,7 @@ class Relaxation:
     system: Steppable
     pooled: Callable[[Array], Array]  # gives the components of a vector their common size
     mass: Callable[[Any], Matrix] | None  # from the Jacobian, for a problem without t
+    has_ramps: bool = False
 
 
 class Found(NamedTuple):
@@ -45,6 +52,7 @@ class _Search(NamedTuple):
     settled: Array
     steps: Array
     rejected: Array
+    widening: Array  # the factor on the margins of the ramps
 
 
 def _matrices(how: Relaxation, data: Data, t: Array, u: Array) -> tuple[Matrix, Matrix]:
@@ -68,7 +76,17 @@ def _final_sizes(how: Relaxation, search: _Search) -> Array:
     return own_sizes(peaks, search.noise, starting_sizes(peaks[:, None]))
 
 
-def _attempt(how: Relaxation, data: Data, t: Array, first: Array, now: _Search) -> _Search:
+def _with_margins(how: Relaxation, data: Data, start: Array, u: Array, widening: Any) -> Data:
+    if not how.has_ramps:
+        return data
+    tolerance = Tolerance(jnp.asarray(margin_share()), jnp.zeros((len(u), 1)), data.sizes)
+    return data._replace(margins=widening * margins_after(tolerance, jnp.stack([start, u])))
+
+
+def _attempt(
+    how: Relaxation, data: Data, t: Array, first: Array, start: Array, now: _Search
+) -> _Search:
+    data = _with_margins(how, data, start, now.u, now.widening)
     rows, eps = how.system.equations, jnp.finfo(now.u.dtype).eps
     jacobian, mass = _matrices(how, data, t, now.u)
     (matrix,) = rows.factored(jacobian + mass * (1 / now.step), solver="")
@@ -103,6 +121,12 @@ def _attempt(how: Relaxation, data: Data, t: Array, first: Array, now: _Search) 
     at_rest = jnp.all(
         jnp.abs(how.system.in_use(data, residual)) <= 1e3 * eps * terms.max(axis=1, keepdims=True)
     )
+    widening, settled = now.widening, small & at_rest
+    if how.has_ramps:
+        settled &= widening == 1
+        caught_up = kept & (now.step >= first) & (change < 0.3 * widening * margin_share())
+        widening = jnp.maximum(widening / jnp.where(caught_up, _NARROWING, 1), 1)
+        widening = jnp.where(now.steps + now.rejected == _WIDENED_AT, _WIDEST, widening)
     return _Search(
         jnp.where(kept, now.u + moved, now.u),
         jnp.minimum(following, first / eps**0.75),
@@ -115,9 +139,10 @@ def _attempt(how: Relaxation, data: Data, t: Array, first: Array, now: _Search) 
         jnp.where(kept, lengths[0] / now.step, 0),
         jnp.where(kept, peaks, now.peaks),
         jnp.where(kept, noise, now.noise),
-        small & at_rest,
+        settled,
         now.steps + kept,
         now.rejected + ~kept,
+        widening,
     )
 
 
@@ -134,17 +159,17 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
         sizes = jnp.where(again, _final_sizes(how, before), before.peaks)
         u = before.u + again * DISTURBANCE * how.system.in_use(data, sizes[:, None] * shape)
         first = blank._replace(u=u, peaks=sizes, step=jnp.where(again, step, short))
-        limit = jnp.where(again & ~before.settled, 0, _MOST_STEPS)
+        limit = jnp.where(again & ~before.settled, 0, _MOST_STEPS * (3 if how.has_ramps else 1))
         last = lax.while_loop(
             lambda s: ~s.settled & (s.steps + s.rejected < limit),
-            partial(_attempt, how, data, t, step),
+            partial(_attempt, how, data, t, step, start),
             first,
         )
         return last, last
 
     peaks = jnp.abs(start).max(axis=1)
     blank = _Search(
-        start, short, zero + 1, 0 * peaks, peaks, 0 * peaks, jnp.array(False), zero, zero
+        start, short, zero + 1, 0 * peaks, peaks, 0 * peaks, jnp.array(False), zero, zero, zero + 1
     )
     both = lax.scan(phase, blank, jnp.array([False, True]))[1]
     first, second = (jax.tree.map(lambda a, k=k: a[k], both) for k in (0, -1))
@@ -161,9 +186,12 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
 @relaxed.defjvp
 def _relaxed_jvp(how: Relaxation, primals: Any, tangents: Any) -> tuple[Found, Found]:
     """Take very long steps of the linearised evolution. They keep a closed system's totals."""
-    found, (data, t, _, step), rows = relaxed(how, *primals), primals, how.system.equations
-    change = jax.jvp(lambda data: rows.residual(data, t, found.u), (data,), (tangents[0],))[1]
-    jacobian, mass = _matrices(how, data, t, found.u)
+    found, (data, t, start, step), rows = relaxed(how, *primals), primals, how.system.equations
+    ramped = partial(_with_margins, how, start=start, u=found.u, widening=1.0)
+    change = jax.jvp(lambda data: rows.residual(ramped(data), t, found.u), (data,), (tangents[0],))[
+        1
+    ]
+    jacobian, mass = _matrices(how, ramped(data), t, found.u)
     mass = mass * (jnp.finfo(step.dtype).eps ** 0.55 / step)
     (matrix,) = rows.factored(jacobian + mass, solver="")
     moved = lax.scan(lambda du, _: (matrix.solve(mass @ du - change), None), tangents[2], length=3)[

@@ -142,6 +142,8 @@ class Loop:
             return data
         if self.scan_length is not None or extent is None:
             return data._replace(margins=())
+        if data.margins is not None:
+            return data
         return data._replace(margins=margins_for(inputs.tolerance, extent.assumed))
 
     def _guarded(self, inputs: Inputs, state: State, t1: Array, u: Array, step: Step) -> Step:

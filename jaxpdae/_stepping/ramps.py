@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._semidiscrete import Data, margin_share
+from .scales import Extent
 from .step import Tolerance
 
 LONGEST_STRIDE = 0.25
@@ -40,6 +41,14 @@ def margins_for(tolerance: Tolerance, sizes: Array) -> Array:
     """Return `Data.margins` for a pass that assumes these sizes."""
     allowed = _MARGIN_PER_ATOL * tolerance.sized(sizes, 0).atol[:, 0]
     return lax.stop_gradient(jnp.minimum(margin_share() * sizes, allowed))
+
+
+def margins_after(tolerance: Tolerance, states: Array) -> Array:
+    """Return those of the last pass of a run with these states, shape (times, rows, points)."""
+    low, high = (extreme(lax.stop_gradient(states), (0, 2)) for extreme in (jnp.nanmin, jnp.nanmax))
+    extent = Extent(low, high, tolerance.typical)
+    small = (extent.uncontrolled | extent.flat) & (tolerance.atol[:, 0] == 0)
+    return margins_for(tolerance, jnp.where(small, extent.found, tolerance.typical))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -20,6 +20,7 @@ from .backward_euler import BackwardEuler, with_pace
 from .driver import Inputs, Loop
 from .initial import consistent
 from .newton import find_root, rounding_noise
+from .ramps import margins_after
 from .scales import own_sizes
 from .stability import DISTURBANCE, stability_of
 from .status import Status
@@ -71,7 +72,13 @@ def _until(inputs: Inputs, start: Array, end: Array) -> Inputs:
 
 
 def _data_at(inputs: Inputs, u: Array, sizes: Array) -> Data:
-    return inputs.data._replace(ranges=lax.stop_gradient(jnp.ptp(u, axis=1)), sizes=sizes)
+    ranges = lax.stop_gradient(jnp.ptp(u, axis=1))
+    return inputs.data._replace(ranges=ranges, sizes=sizes, margins=_margins_at(inputs, u))
+
+
+def _margins_at(inputs: Inputs, u: Array) -> Array:
+    """The evolution, Newton's method and the outputs must all have the same ramps."""
+    return margins_after(inputs.tolerance, jnp.stack([inputs.u0, u]))
 
 
 def _is_at_rest(
@@ -94,6 +101,9 @@ def _evolved(
     def one_more(now: _Evolution) -> _Evolution:
         end = first.t + span * _GROWTH**now.rounds
         part = _until(inputs, now.t, end)._replace(
+            data=inputs.data._replace(
+                margins=_margins_at(inputs, now.u) if loop.guard.switches else None
+            ),
             u0=now.u,
             tolerance=inputs.tolerance._replace(typical=now.sizes),
             dt=inputs.dt * (end - now.t) / span,

@@ -204,7 +204,10 @@ class BoxSpace:
         path, timeless, data = self.semidiscrete, self.form.timeless, inputs_for(begun).data
         assert isinstance(path, GeneralSystem)
         how = Relaxation(
-            path, partial(pooled, groups=path.roles.vectors), path.pseudo_mass if timeless else None
+            path,
+            partial(pooled, groups=path.roles.vectors),
+            path.pseudo_mass if timeless else None,
+            loop.guard.switches is not None,
         )
         step = jnp.ones(()) if timeless else 1e5 * numbers.mesh[SETTLING]
         u, found = relaxed(how, data, numbers.start, begun.u0, step)
