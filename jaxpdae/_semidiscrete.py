@@ -30,16 +30,16 @@ class Data(NamedTuple):
     scalar_sizes: Any = None
     """Set only within a system with scalars, for its fields' equations."""
     margins: Any = None
-    """How wide each row makes the ramps of its switches; see `margins_of`. With () there are none."""
+    """How wide each row makes the ramps of its switches (`_graph/ramps.py`). () turns them off."""
 
 
 def margin_share() -> float:
-    """Return a margin's share of its row's size: the default tolerance, or a tenth in float32."""
+    """Return a margin's share of its row's size: the default `rtol`, a tenth of it in float32."""
     return 1e-6 if jnp.result_type(float) == jnp.float64 else 1e-4
 
 
 def margins_of(data: Data) -> Any:
-    """Return the margins. Outside the time loop they follow the sizes, and may be None for zeros."""
+    """Return the margins. If none are set they follow the sizes; None stands for zeros."""
     if data.margins is None and data.sizes is not None:
         return margin_share() * jnp.asarray(data.sizes)
     return data.margins

@@ -33,7 +33,7 @@ Known = Mapping[Node, Any]
 """The values of the variables, and of any larger parts that a scheme evaluates in its own way."""
 
 Changes = Callable[[Callable[[Known], Array]], Iterable[tuple[Any, Any]]]
-"""(a function of the variables) -> for each axis, its change from the last point and to the next."""
+"""(a function of the variables) -> by axis, its change from the last point and to the next."""
 
 MARGIN = "margin"
 """A scheme reads a node with this `op` as the margin of the row that is its value."""
@@ -122,7 +122,7 @@ def _limited(before: Any, after: Any) -> Array:
 
 
 def across_arrays(known: Known, periods: Sequence[int | None]) -> Changes:
-    """For values on a grid, whose last axes are those of space. Some repeat after `periods` points."""
+    """For values on a grid, whose last axes are those of space, and may have `periods`."""
 
     def changes(function: Callable[[Known], Array]) -> Iterable[tuple[Any, Any]]:
         values = function(known)

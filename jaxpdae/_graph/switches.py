@@ -5,7 +5,7 @@ a comparison of a smooth *signal* with zero. Those across which the expression i
 `where(u > 0, u, 0)` is, are then left out. `ramps.py` says what is done with the rest.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 from .bounds import Evaluator
 from .canonical import Canonical, is_leaf, variables_of
 from .nodes import COMPARISONS, STATE, Node, number, postorder
+from .operations import GENERIC_VALUE
 
 _AT_A_KINK = "at a kink"
 """The `Node.value` of a comparison that only chooses between the sides of abs, min or max."""
@@ -26,6 +27,10 @@ _MOST_KINKS = 3
 
 _SAMPLES = 16
 """Of the variables, at which a jump is looked for."""
+
+
+_DISTANCES = (1e-15, 1e-60), (1e-12, 1e-30)
+"""From a switch, as a share of the unknown and in all: just above rounding, and well above."""
 
 
 class Jump(NamedTuple):
@@ -158,7 +163,7 @@ def terms_with(graph: Canonical, root: Node, test: Node) -> Node:
 
 
 def needs_slopes(graph: Canonical, jump: Jump) -> bool:
-    """Say whether a term vanishes with the slopes of the fields that switch it, as k(T) T_x does."""
+    """Say whether a term vanishes with the slopes of the fields that switch it, like k(T) T_x."""
     slopes = (v for v in variables_of(jump.term) if v.op == "dx" and v.args[0] in jump.slopes)
     flat = graph.substituted(jump.term, dict.fromkeys(slopes, 0.0))
     return jump.test not in postorder([flat], is_leaf)
@@ -194,6 +199,41 @@ class _Samples:
         return found
 
 
+def _allowed_gap(close: Sequence[Any], further: Sequence[Any]) -> Any:
+    """The gap between two branches that meet closes with the distance, or is mere rounding."""
+    return 0.1 * np.abs(further[1] - further[0]) + 1e-14 * (np.abs(close[0]) + np.abs(close[1]))
+
+
+@np.errstate(all="ignore")
+def jumps_with(term: Node, indices: Sequence[Node], params: Any) -> bool:
+    """Say whether a term jumps where some whole numbers change, as one unknown varies."""
+    evaluator, sizes = Evaluator(np, params), np.logspace(-15, 15, 1000)
+    grid = np.concatenate([-sizes[::-1], sizes])
+    for unknown in (v for v in variables_of(*indices) if v.uses & STATE):
+
+        def values(roots: Sequence[Node], at: np.ndarray, unknown: Node = unknown) -> np.ndarray:
+            given = dict.fromkeys(variables_of(term), GENERIC_VALUE) | {unknown: at}
+            return np.stack(np.broadcast_arrays(at, *evaluator.values(roots, given))[1:])
+
+        found = values(indices, grid)
+        k = np.flatnonzero((found[:, 1:] != found[:, :-1]).any(axis=0))
+        low, high = grid[k], grid[k + 1]
+        for _ in range(50):
+            middle = (low + high) / 2
+            same = (values(indices, middle) == found[:, k]).all(axis=0)
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        close, further = (
+            [
+                values([term], at + sign * (share * abs(at) + least))[0]
+                for sign, at in ((-1, low), (1, high))
+            ]
+            for share, least in _DISTANCES
+        )
+        if np.any(np.abs(close[1] - close[0]) > _allowed_gap(close, further)):
+            return True
+    return False
+
+
 @np.errstate(all="ignore")
 def _is_continuous(jump: Jump, params: Any) -> bool:
     """Say whether the two branches meet for any parameters. In doubt they do not."""
@@ -210,11 +250,9 @@ def _is_continuous(jump: Jump, params: Any) -> bool:
         return True
     size = np.abs(samples.on_switch[samples.leaf])
     (low, high), further = (
-        samples.branches(samples.on_switch, share * size + least)
-        for share, least in ((1e-15, 1e-60), (1e-12, 1e-30))
+        samples.branches(samples.on_switch, share * size + least) for share, least in _DISTANCES
     )
-    # The gap between two branches that meet closes with the distance, or is mere rounding.
-    allowed = 0.1 * np.abs(np.subtract(*further)) + 1e-14 * (np.abs(low) + np.abs(high))
+    allowed = _allowed_gap((low, high), further)
     known = np.isfinite(allowed)
     differ = np.not_equal(*samples.branches(samples.anywhere)) & known
     return bool(differ.any() and (np.abs(high - low) <= allowed)[known].all())

@@ -163,11 +163,11 @@ def check_stored(form: Form, params: Any) -> None:
         for rate in (part for part in walk([root]) if part.op == "dt" and part.args[0].args):
             stored = form.graph.canonical.of(rate.args[0])
             for variable in (v for v in variables_of(stored) if v is TIME or v.op in STATE):
-                if (at := first_jump(form, stored, variable, params)) is not None:
+                if (at := _first_jump(form, stored, variable, params)) is not None:
                     raise ProblemError(_lost_jump(form, label, variable, at))
 
 
-def first_jump(form: Form, stored: Node, variable: Node, params: Any) -> float | None:
+def _first_jump(form: Form, stored: Node, variable: Node, params: Any) -> float | None:
     along = _Along(form, [stored], variable)
     if along.features.finder.strongest < Kind.JUMP:
         return None

@@ -1,9 +1,9 @@
 """Following a run's switches on the unknowns, so that its derivatives count how they move.
 
 A derivative is taken with the steps held fixed. So it sees the ramp of a switch (`_graph/ramps.py`)
-only if several steps fall on it, and the error of the solution does not ask for that. Here each step
-is measured by how far any point moves along a ramp. Where that cannot be kept small, or a switch
-has no ramp, the derivative is lost, and becomes NaN.
+only if several steps fall on it, and the error of the solution does not ask for that. Here each
+step is measured by how far any point moves along a ramp. Where that cannot be kept small, or a
+switch has no ramp, the derivative is lost, and becomes NaN.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -15,10 +15,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._graph.canonical import is_leaf, variables_of
-from .._graph.nodes import COMPARISONS, FUNCTIONALS, STATE, TIME, Node, postorder, walk
+from .._graph.nodes import COMPARISONS, FUNCTIONALS, TIME, Node, postorder, walk
 from .._graph.ramps import MARGIN, Pointwise, Ramped, across_arrays
-from .._graph.switches import Jump, attracts, holds_index, is_index, jumps_of, terms_with
-from .._problem.capacities import capacities_of, first_jump
+from .._graph.switches import (
+    Jump,
+    attracts,
+    holds_index,
+    is_index,
+    jumps_of,
+    jumps_with,
+    terms_with,
+)
+from .._problem.capacities import capacities_of
 from .._problem.form import Form
 from .._problem.ramps import is_averaged, margins_in, ramps_rates
 from .._problem.vectors import Side
@@ -32,7 +40,7 @@ Read = Callable[[Data, Array, Array, Sequence[Node], Side | None], Sequence[Arra
 
 _MOST_LAG = 0.04
 """The share of its way by which a point may fall behind an even pace, half way through a step. It
-then changes its speed by a third. A switch to a far higher rate does so within a sliver of its ramp."""
+then changes its speed by a third. A switch to a higher rate does so on a sliver of its ramp."""
 
 _NEGLIGIBLE = 1e-4
 """A lag below this share of a ramp's width. Rates may then rise 100,000-fold."""
@@ -208,16 +216,13 @@ def switches_of(
 def _opaque(form: Form, defaults: Any, side: Side | None, root: Node) -> Iterator[Watched]:
     """Yield the indices and their tests, but for those that serve a continuous function."""
     graph = form.graph.canonical
-
-    @cache
-    def jumps(term: Node) -> bool:
-        unknowns = (v for v in variables_of(term) if v.uses & STATE)
-        return any(first_jump(form, term, v, defaults) is not None for v in unknowns)
-
+    by_term: dict[Node, list[Node]] = {}
     for part in postorder([root], is_leaf):
         if is_index(part) or (part.op in COMPARISONS and holds_index(part)):
-            if jumps(term := terms_with(graph, root, part)):
-                yield Watched(Jump(graph.make(">", part, graph.zero), term, {}, part), side, False)
+            by_term.setdefault(terms_with(graph, root, part), []).append(part)
+    for term, parts in by_term.items():
+        for part in parts if jumps_with(term, parts, defaults) else ():
+            yield Watched(Jump(graph.make(">", part, graph.zero), term, {}, part), side, False)
 
 
 def may_slide(form: Form, defaults: Any) -> bool:

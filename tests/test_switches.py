@@ -1,0 +1,222 @@
+"""Switches on an unknown: their derivatives, and solutions that sit on them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import jaxpdae
+from jaxpdae._graph.ramps import Margins, Pointwise, correction
+from jaxpdae._graph.switches import jumps_of
+
+CLOSED = {"left": ["dx(T) = 0"], "right": ["dx(T) = 0"]}
+COLD = {"left": ["T = 0"], "right": ["T = 0"]}
+WALLS = {"bottom": ["dy(T) = 0"], "top": ["dy(T) = 0"]}
+
+
+def heated(equation, parameters, output="mean(T)", start=0, boundary=CLOSED, end=1):
+    domain = {"x": [0, 1]} | ({"y": [0, 1]} if "top" in boundary else {})
+    return jaxpdae.Problem.from_equations(
+        fields=["T"],
+        equations=[equation],
+        parameters=parameters,
+        domain=domain | ({"t": [0, end]} if end else {}),
+        boundary=boundary,
+        initial={"T": start},
+        outputs={"o": output},
+    )
+
+
+def differentiated(problem, mode=jax.jacfwd, **options):
+    """Return (**parameters) -> the last output, its derivatives, and the run."""
+
+    def last(params):
+        run = jaxpdae.solve(problem, params, **options)
+        return run["o"][-1], (run["o"][-1], run.stats["steps"], run["T"])
+
+    compiled = jax.jit(mode(last, has_aux=True))
+
+    def at(**params):
+        slopes, (value, steps, field) = compiled(dict(problem.parameters) | params)
+        return float(value), {k: float(v) for k, v in slopes.items()}, int(steps), field
+
+    return at
+
+
+def jumps_in(term):
+    problem = heated(f"dt(T) = {term}", {"w": 0.4})
+    graph = problem._form.graph
+    return jumps_of(graph.canonical, graph.equations[0], problem.parameters, False)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "where(T > w, T - w, 0)",
+        "where(T > 0, sqrt(T), 0)",
+        "where(T > 0, T*log(T), 0)",
+        "sign(T)*T^2",
+        "where(T < 0, T, where(T > w, T - w, 0))",
+        "(x > w) + (t > w)*T",
+    ],
+)
+def test_a_continuous_term_gets_no_ramp(term):
+    assert not jumps_in(term)
+
+
+@pytest.mark.parametrize(
+    "term", ["where(T > w, T - 0.4, 0)", "where(T > w, T - w + (t > 9), 0)", "T + 1e-9*(T > w)"]
+)
+def test_a_jump_is_found_for_any_parameters_times_and_sizes(term):
+    assert jumps_in(term)
+
+
+@pytest.mark.parametrize(
+    ("term", "total", "slope"),
+    [
+        ("(T > w)", 0.6, -1),
+        ("sign(w - T)", -0.2, 2),
+        ("(T > w) & (T < w + 0.001)", 0.001, 0),
+        ("(abs(T - 0.5) < w/400)", 0.002, 0.005),
+        ("(T < w) | (T > 2*w)", 0.6, -1),
+        ("(T > w)*(T >= w)", 0.6, -1),
+        ("exp(3*(T > w))", 0.4 + 0.6 * np.e**3, 1 - np.e**3),
+        ("where(T > w, 1 + (T - w)^2.5, 0)", 0.6 + 0.6**3.5 / 3.5, -1 - 0.6**2.5),
+        ("(T^2 > w)", 1 - 0.4**0.5, -0.5 / 0.4**0.5),
+        ("floor(T/w)", 0.8, -3),
+        ("ceil(T/w)", 1.8, -3),
+        ("mod(T, w)", 0.18, 0.4),
+    ],
+)
+def test_the_ramps_of_a_front_add_up_to_its_integral(term, total, slope):
+    """The field is T = x, in cells that the switches cut at no special place."""
+    count = 97
+    graph = heated(f"0 = dt(T) + ({term})", {"w": 0.4})._form.graph
+    root = graph.canonical.substituted(graph.equations[0], {graph.equations[0].args[1].args[0]: 0})
+    jumps = jumps_of(graph.canonical, root, {"w": 0.4}, False)
+    (field,) = jumps[0].slopes
+    known = {field: (jnp.arange(count) + 0.5) / count}
+
+    def changes(signal):
+        before, here, after = (signal({field: known[field] + k / count}) for k in (-1, 0, 1))
+        return [(here - before, after - here)]
+
+    def integral(w):
+        evaluator, margins = Pointwise({"w": w}), Margins(lambda _: 1e-6, [(0, 1)], 1, 0)
+        added = correction(jumps, evaluator, known, margins, changes)
+        return -jnp.mean(evaluator.of(root, known) + added)
+
+    found = jax.jit(lambda w: jax.jvp(integral, (w,), (1.0,)))(0.4)
+    assert found[0] == pytest.approx(total, rel=1e-3)
+    assert found[1] == pytest.approx(slope, rel=1e-2, abs=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("equation", "boundary", "mode"),
+    [
+        ("dt(T) = dxx(T) + a*(1 + k*(T > w))", CLOSED, jax.grad),
+        ("dt(T) = dxx(T) + a*(1 + k*(at(T, 0.3) > w))", CLOSED, jax.jacfwd),
+        ("dt(T) = lap(T) + a*where(T > w, 1 + k, 1)", CLOSED | WALLS, jax.jacfwd),
+    ],
+)
+def test_a_whole_field_switches_at_once(equation, boundary, mode):
+    """T(1) = w + (1 + k) (a - w), in any units."""
+    at = differentiated(
+        heated(equation, {"a": 1, "w": 0.4, "k": 2}, boundary=boundary), mode, grid=8
+    )
+    for a, share, k in [(1.0, 0.4, 2.0), (1.0, 0.57, 1e3), (1e-9, 0.3, 2.0), (300.0, 0.8, -0.9)]:
+        value, slopes, *_ = at(a=a, w=a * share, k=k)
+        assert value == pytest.approx(a * (share + (1 + k) * (1 - share)), rel=1e-5)
+        assert slopes == pytest.approx({"a": 1 + k, "w": -k, "k": a * (1 - share)}, rel=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("second", "boundary", "mode", "grid"),
+    [("dxx", COLD, jax.jacfwd, 60), ("lap", COLD | WALLS, jax.grad, (60, 4))],
+)
+def test_a_front_crosses_the_cells(second, boundary, mode, grid):
+    """It comes to rest at x = f, where the slope k (1/2 - f)/D equals w/f."""
+    equation = f"dt(T) = D*{second}(T) + where(T > w, k, 0)"
+    parameters = {"D": 1.0, "w": 0.3, "k": 8.0}
+    problem = heated(equation, parameters, "integral(T > w)", "sin(pi*x)", boundary, 3)
+
+    def width(D, w, k):
+        return 1 - 2 * brentq(lambda f: k * (0.5 - f) * f - D * w, 0, 0.25)
+
+    value, slopes, *_ = differentiated(problem, mode, grid=grid)()
+    assert value == pytest.approx(width(**parameters), rel=3e-3)
+    for name, own in parameters.items():
+        ahead = width(**parameters | {name: own + 1e-6})
+        assert slopes[name] == pytest.approx((ahead - width(**parameters)) / 1e-6, rel=3e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("equation", "boundary", "options"),
+    [
+        ("dt(T) = D*dxx(T) - k*(T > 0)", {}, {"grid": 32}),
+        ("0 = D*dxx(T) - k*(T > 0)", {}, {"grid": 32}),
+        ("dt(T) = D*lap(T) - k*(T > 0)", WALLS, {"grid": (32, 4)}),
+        ("dt(T) = D*lap(T) - k*(T > 0)", WALLS, {"grid": (32, 4), "steady": True}),
+    ],
+)
+def test_a_dead_core(equation, boundary, options):
+    """The uptake is sqrt(2 D k)."""
+    boundary, end = CLOSED | {"left": ["T = 1"]} | boundary, 3 * ("dt" in equation)
+    problem = heated(equation, {"D": 1, "k": 8}, "integral(k*(T > 0))", 0, boundary, end)
+    value, slopes, steps, field = differentiated(problem, **options)()
+    assert value == pytest.approx(4, rel=2e-3)
+    assert slopes == pytest.approx({"D": 2, "k": 0.25}, rel=1e-2)
+    assert steps < 1000 and field.min() > -1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("room", "w"), [(293.0, 300.0), (0.0, 50.0)])
+def test_a_thermostat_supplies_the_loss(room, w):
+    equation = "dt(T) = 1e-4*dxx(T) - (T - room)/100 + P*(T < w)"
+    problem = heated(equation, {"room": room, "w": w, "P": 2}, "mean(P*(T < w))", room, end=500)
+    run = jaxpdae.solve(problem, grid=8)
+    assert run["o"][-1] == pytest.approx((w - room) / 100, rel=1e-4)
+    assert run["T"][-1] == pytest.approx(w, rel=2e-6)
+    assert run.stats["steps"] < 150
+
+
+@pytest.mark.slow
+def test_a_thermostat_in_a_condition():
+    boundary = COLD | {"left": ["-dx(T) = q*(T < w)"]}
+    problem = heated("dt(T) = dxx(T)", {"q": 5, "w": 1}, boundary=boundary, end=3)
+    value, slopes, steps, _ = differentiated(problem, grid=8)()
+    assert value == pytest.approx(0.5, rel=1e-5) and steps < 200
+    assert slopes == pytest.approx({"q": 0, "w": 0.5}, abs=1e-4)
+
+
+def of_function(source):
+    return jaxpdae.Problem.from_functions(
+        lambda t, x, u, u_t, u_x, u_xx, p: u_t - u_xx - source(u - p["w"]),
+        fields=["T"],
+        parameters={"w": 0.4},
+        domain={"x": [0, 1], "t": [0, 1]},
+        boundary=CLOSED,
+        initial={"T": 0},
+        outputs={"o": "mean(T)"},
+    )
+
+
+@pytest.mark.slow
+def test_a_python_function_switches_or_has_no_derivative():
+    step = of_function(lambda gap: 1 + 2 * jnp.heaviside(gap, 0.5))
+    assert differentiated(step, grid=8)()[1]["w"] == pytest.approx(-2, rel=1e-2)
+    table = of_function(lambda gap: jnp.array([1.0, 3.0])[jnp.argmax(jnp.append(0.0, gap))])
+    value, slopes, *_ = differentiated(table, grid=8)()
+    assert value == pytest.approx(2.2, rel=1e-4) and np.isnan(slopes["w"])
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.grad, marks=pytest.mark.slow)])
+def test_fixed_steps_have_no_derivative_once_a_switch_trips(mode):
+    problem = heated("dt(T) = dxx(T) + a + (T > w)", {"a": 1, "w": 0.4})
+    at = differentiated(problem, mode, grid=4, dt=0.1, method="splitting")
+    assert np.isnan(at()[1]["w"])
+    assert at(w=3.0)[1] == pytest.approx({"a": 1, "w": 0})
