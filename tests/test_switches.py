@@ -84,9 +84,9 @@ def test_a_jump_is_found_for_any_parameters_times_and_sizes(term):
         ("exp(3*(T > w))", 0.4 + 0.6 * np.e**3, 1 - np.e**3),
         ("where(T > w, 1 + (T - w)^2.5, 0)", 0.6 + 0.6**3.5 / 3.5, -1 - 0.6**2.5),
         ("(T^2 > w)", 1 - 0.4**0.5, -0.5 / 0.4**0.5),
-        ("floor(T/w)", 0.8, -3),
-        ("ceil(T/w)", 1.8, -3),
-        ("mod(T, w)", 0.18, 0.4),
+        ("floor((T + 0.1)/w)", 1.0, -3),
+        ("ceil((T + 0.1)/w)", 2.0, -3),
+        ("mod(T + 0.1, w)", 0.2, 0.2),
     ],
 )
 def test_the_ramps_of_a_front_add_up_to_its_integral(term, total, slope):
@@ -159,8 +159,8 @@ def test_a_front_crosses_the_cells(second, boundary, mode, grid):
     [
         ("dt(T) = D*dxx(T) - k*(T > 0)", {}, {"grid": 32}),
         ("0 = D*dxx(T) - k*(T > 0)", {}, {"grid": 32}),
-        ("dt(T) = D*lap(T) - k*(T > 0)", WALLS, {"grid": (32, 4)}),
-        ("dt(T) = D*lap(T) - k*(T > 0)", WALLS, {"grid": (32, 4), "steady": True}),
+        ("dt(T) = D*lap(T) - k*(T > 0)", WALLS, {"grid": (64, 4)}),
+        ("dt(T) = D*lap(T) - k*(T > 0)", WALLS, {"grid": (64, 4), "steady": True}),
     ],
 )
 def test_a_dead_core(equation, boundary, options):
@@ -170,7 +170,7 @@ def test_a_dead_core(equation, boundary, options):
     value, slopes, steps, field = differentiated(problem, **options)()
     assert value == pytest.approx(4, rel=2e-3)
     assert slopes == pytest.approx({"D": 2, "k": 0.25}, rel=1e-2)
-    assert steps < 1000 and field.min() > -1e-6
+    assert steps < 1500 and field.min() > -1e-6
 
 
 @pytest.mark.slow

@@ -53,7 +53,9 @@ class Switches:
         parts = list(walk([root], stop=_is_input))
         if not any(self._is_new_switch(part) for part in parts if not _is_input(part)):
             return None
-        graph, inputs, stands_for = self.graph, {}, {}
+        graph = self.graph
+        inputs: dict[Node, Node] = {}
+        stands_for: dict[Node, Node] = {}
 
         @cache
         def named(part: Node) -> Node:

@@ -146,7 +146,8 @@ class Ramped:
     ) -> None:
         self.jump, self.evaluator, self.known = jump, evaluator, known
         share, least = _limits()
-        self.direction, self.margin = {}, least
+        self.direction: dict[Node, Array] = {}
+        self.margin: Any = least
         """A change of the unknowns by their margins, and by how much that raises the signal."""
         for leaf, slope in jump.slopes.items():
             own = jnp.abs(margins.of(evaluator, leaf)) + share * jnp.abs(known[leaf]) + least

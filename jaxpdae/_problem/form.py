@@ -44,8 +44,8 @@ class Point(NamedTuple):
     sizes: Values | None = None  # of the fields and scalars, to tell what is negligible beside them
     s: Values = ()  # the scalars; see `Readings` for what may follow them
     margins: Values = ()  # of the fields and scalars; with them, switches on those are ramps
-    around: tuple["Point", ...] | None = None
-    """The grid's last, own and next point, or an interval's ends. They give a ramp its width."""
+    around: Values | None = None
+    """The grid's last, own and next `Point`, or an interval's ends. They give a ramp its width."""
 
     def holding(self, column: Any, fields: int) -> "Point":
         """Take the fields, and then the scalars, from one node of a whole state."""

@@ -26,7 +26,7 @@ _MOST_STEPS = 200
 
 _WIDENED_AT, _WIDEST, _NARROWING = 40, 1e5, 1.3
 """Where the state sits on a switch, Newton's method does not find its narrow ramp. So after that
-many attempts the ramps are widened, to a tenth of the fields' sizes, and then narrowed by stages."""
+many attempts the ramps are widened, to a tenth of the fields' sizes, and narrowed by stages."""
 
 
 @dataclass(frozen=True, eq=False)

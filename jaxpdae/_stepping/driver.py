@@ -149,7 +149,7 @@ class Loop:
     def _guarded(self, inputs: Inputs, state: State, t1: Array, u: Array, step: Step) -> Step:
         """Return an adaptive step from `u`, marked as too long if it fails a check."""
         (hides_a_peak, switches), extent = self.guard, state.carry.extent
-        assert extent is not None
+        assert extent is not None and self.method.error_order is not None
         # Data are read just inside the step, never on the far side of a jump.
         margin, h = 4 * resolution(inputs.knots), t1 - state.t
         data = self._with_margins(inputs.data._replace(sizes=extent.sizes), inputs, extent)
