@@ -1,20 +1,29 @@
 """The public `solve`: a run, and an explanation if it fails."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
+import numpy as np
 
 from ._accuracy.estimate import checked_against_finer, estimated
-from ._errors import ProblemError
 from ._problem.parameters import known_values, overridden
 from ._problem.problem import Problem
 from ._runs.diagnostics import announce, any_failed
-from ._runs.execution import Progress, is_interruption, keep_with, run, run_as_planned, suited
+from ._runs.execution import (
+    Progress,
+    is_interruption,
+    is_traced,
+    keep_with,
+    run,
+    run_as_planned,
+    suited,
+)
 from ._runs.options import Options, merged
 from ._runs.plan import Plan
 from ._runs.ranges import check_parameters
-from ._runs.schemes import plan_for, scheme_for
+from ._runs.schemes import plan_for
 from ._runs.solution import Solution
 from ._stepping.status import Status
 
@@ -109,6 +118,7 @@ def solved(
     if isinstance(solution.status, jax.core.Tracer):
         return solution._shown()
     if _ended_well(solution):
+        solution = _with_outputs_checked(plan, solution)
         announce(solution.warnings)
     elif throw:
         from ._analysis.failures import failure_of
@@ -126,6 +136,21 @@ def _with_growth_checked(plan: Plan, solution: Solution) -> Solution:
     from ._analysis.failures import with_growth_checked
 
     return with_growth_checked(plan, solution)
+
+
+def _with_outputs_checked(plan: Plan, solution: Solution) -> Solution:
+    """Warn of outputs that end as NaN or infinity. At the start a ratio may well be 0/0."""
+    form = plan.problem._form
+    if not form.output_names or is_traced(solution.u_end):
+        return solution
+    u_end: Any = np.asarray(solution.u_end)  # NumPy has nothing to compile.
+    on_host = replace(solution, u_end=u_end)
+    ends = {name: np.asarray(on_host._final(name)) for name in form.output_names}
+    if not (names := [name for name, end in ends.items() if not np.isfinite(end).all()]):
+        return solution
+    from ._analysis.undefined import undefined_outputs
+
+    return solution._with_notes(*undefined_outputs(form, solution, names))
 
 
 def _ended_well(solution: Solution) -> bool:
@@ -161,14 +186,9 @@ def _to_tol(
     problem: Problem, given: Options, params: Any, progress: Progress | None
 ) -> tuple[Plan, Solution]:
     from ._accuracy.tolerance import meeting_tol
-    from ._accuracy.uniform import refined_to_tol
 
     options = merged(problem, given)
     try:
-        if not scheme_for(problem).adapts:
-            return refined_to_tol(problem, given, params, progress)
-        if isinstance(getattr(options.initial, "u_end", None), jax.core.Tracer):
-            raise ProblemError("tol: it cannot choose from a traced start. Use a discretisation.")
         known, traced = known_values(problem.parameters, params)
         plan, solution = meeting_tol(problem, given, [known], traced, progress)
     except BaseException as stop:

@@ -92,8 +92,9 @@ def analyze_box(problem: Problem, params: Any, grid: Any, state: Any) -> Analysi
     )
 
 
-def failure_of(problem: Problem, solution: Solution) -> Exception:
-    form, status, findings = problem._form, int(solution.status), []
+def failure_of(problem: Problem, solution: Solution, known: list[str]) -> Exception:
+    """`known` are the findings so far."""
+    form, status, findings = problem._form, int(solution.status), list(known)
     closure, text = structure_of(form), f"{form.source}: {solution.message}"
     if status == Status.INFLOW:
         sides = (f"{quoted([form.fields[j]])} on the {side.name}" for j, side in closure.outflows)

@@ -35,6 +35,7 @@ def fit(
     time_format: tables.TimeFormat = None,
     missing: tables.Missing = None,
     skip: tables.Skip = None,
+    where: tables.Where = None,
     comment: tables.Comment = None,
     sheet: tables.Sheet = None,
     iterations: Annotated[int | None, Option(help="At most this many.")] = None,

@@ -17,7 +17,7 @@ from .._runs.execution import strongly_typed
 from .._runs.options import Options, in_double, merged, positive
 from .._runs.plan import Plan
 from .._runs.regridding import regridded
-from .._runs.schemes import plan_for, scheme_for
+from .._runs.schemes import plan_for
 from .._solve import solve
 from .misfit import Misfit
 from .observations import read_observations
@@ -64,7 +64,8 @@ def fit(
         columns: the headings of any names that the data call otherwise, as {"x": "Depth"}; a
             list of headings gives replicates.
         reading: settles what the data leave open, as {"units": {"t": "min"}, "decimal": ","}. The
-            other keys are "origin", "time_format", "missing", "skip", "comment" and "sheet".
+            other keys are "origin", "time_format", "missing", "skip", "where", "comment" and
+            "sheet".
         check_grid: solve once on a grid twice as fine, and warn if the estimates would move.
         progress: show a bar; by default on a terminal.
         options: those of `solve`, except `times`.
@@ -246,11 +247,9 @@ def _plans(
         params = _among(unknowns, known, z)
         if not merged(problem, options).tol:
             plan = plan_for(problem, options).suited_to(params, varied)
-        elif scheme_for(problem).adapts:
+        else:
             plan, solution = meeting_tol(problem, options, [params], varied)
             notes += solution.warnings
-        else:
-            raise ProblemError("fit: in a box it takes no tol. Pass one solution's discretisation.")
         plans.append(plan)
     return plans, notes
 
