@@ -118,7 +118,7 @@ class Stencils:
         }
         pairs = zip(self.grid.intervals, self.grid.periodic, strict=True)
         periods = [count if wraps else None for count, wraps in pairs] if self.in_cells else []
-        evaluator = Pointwise(self.params, partial(self._pointwise, flux=flux))
+        evaluator = Pointwise(self.params)
         margins = margins_in(self.scheme.switches.form, self.margins, switched.stands_for)
         return correction(switched.jumps, evaluator, known, margins, across_arrays(known, periods))
 

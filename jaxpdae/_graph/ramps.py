@@ -48,14 +48,10 @@ def _limits() -> tuple[float, float]:
 
 
 class Pointwise(Evaluator):
-    """Evaluates terms in which a test of the place may hold in part of a cell.
+    """Evaluates terms near a switch. A test of the place may hold in just a part of a cell."""
 
-    `power(part, values)` stands in for roots and powers, if a scheme rounds those off.
-    """
-
-    def __init__(self, params: Any, power: Callable[..., Any] | None = None) -> None:
+    def __init__(self, params: Any) -> None:
         super().__init__(jnp, params)
-        self.power = power
 
     def _applied(self, part: Node, values: list[Any]) -> Any:
         if part.op == "&":
@@ -66,8 +62,12 @@ class Pointwise(Evaluator):
             share, chosen, other = values
             chosen, other = jnp.where(share > 0, chosen, 0), jnp.where(share < 1, other, 0)
             return share * chosen + (1 - share) * other
-        if self.power and part.op in ("sqrt", "cbrt", "pow"):
-            return self.power(part, values)
+        if part.op in ("sqrt", "cbrt", "pow", "log", "ln") and part.args[0].uses & STATE:
+            # A switch often guards these. Beyond it their NaN would spoil the derivatives.
+            base, least = values[0], _limits()[1]
+            any_sign = values[1] % 1 == 0 if part.op == "pow" else part.op == "cbrt"
+            valid = jnp.where(any_sign, jnp.abs(base), base) > least
+            values = [jnp.where(valid, base, least), *values[1:]]
         return super()._applied(part, values)
 
     def of(self, root: Node, known: Known) -> Array:

@@ -102,7 +102,9 @@ def _watched(form: Form, defaults: Any, method: str) -> Iterator[Watched]:
         for jump in jumps:
             if not (at_faces and is_averaged(graph, jump)):
                 has_ramp = _has_ramp(form, holder, root, jump.signal)
-                yield Watched(jump, side, has_ramp, attracts(graph, root, jump, defaults))
+                # A side of a box has unknowns of its own, which a condition holds at once.
+                held = bool(side and form.box) or attracts(graph, root, jump, defaults)
+                yield Watched(jump, side, has_ramp, held)
         if not (rates or integrated):
             tests = {jump.test for jump in jumps}
             for jump in jumps_of(graph, root, defaults, True):
