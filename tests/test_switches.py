@@ -83,6 +83,7 @@ def test_a_jump_is_found_for_any_parameters_times_and_sizes(term):
         ("(T > w)*(T >= w)", 0.6, -1),
         ("exp(3*(T > w))", 0.4 + 0.6 * np.e**3, 1 - np.e**3),
         ("where(T > w, 1 + (T - w)^2.5, 0)", 0.6 + 0.6**3.5 / 3.5, -1 - 0.6**2.5),
+        ("(T > w)*(1 + sqrt(T - w + 0.3)^2)", 0.96, -1.9),
         ("(T^2 > w)", 1 - 0.4**0.5, -0.5 / 0.4**0.5),
         ("floor((T + 0.1)/w)", 1.0, -3),
         ("ceil((T + 0.1)/w)", 2.0, -3),
@@ -185,12 +186,20 @@ def test_a_thermostat_supplies_the_loss(room, w):
 
 
 @pytest.mark.slow
-def test_a_thermostat_in_a_condition():
-    boundary = COLD | {"left": ["-dx(T) = q*(T < w)"]}
-    problem = heated("dt(T) = dxx(T)", {"q": 5, "w": 1}, boundary=boundary, end=3)
+@pytest.mark.parametrize(("second", "walls"), [("dxx", {}), ("lap", WALLS)])
+def test_a_thermostat_in_a_condition(second, walls):
+    boundary = COLD | walls | {"left": ["-dx(T) = q*(T < w)"]}
+    problem = heated(f"dt(T) = {second}(T)", {"q": 5, "w": 1}, boundary=boundary, end=3)
     value, slopes, steps, _ = differentiated(problem, grid=8)()
     assert value == pytest.approx(0.5, rel=1e-5) and steps < 200
     assert slopes == pytest.approx({"q": 0, "w": 0.5}, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_fit_finds_the_threshold():
+    problem, t = heated("dt(T) = dxx(T) + 1 + 2*(T > w)", {"w": 0.7}), np.linspace(0.5, 1, 6)
+    best = jaxpdae.fit(problem, {"t": t, "o": 0.4 + 3 * (t - 0.4)}, {"w": 0.7}, grid=8)
+    assert best.params["w"] == pytest.approx(0.4, rel=1e-4)
 
 
 def of_function(source):

@@ -10,8 +10,9 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 from .._graph.canonical import LEAVES, Canonical, variables_of
-from .._graph.nodes import STATE, Node, unknown_node, walk, with_args
-from .._graph.operations import OPERATIONS, switch_kind
+from .._graph.nodes import STATE, Node, node, rewriter, unknown_node, walk, with_args
+from .._graph.operations import OPERATIONS, Kind, switch_kind
+from .._graph.ramps import FROM_INSIDE
 from .._graph.switches import Jump, jumps_of
 from .._problem.form import Form
 from .._problem.ramps import ramps_rates
@@ -36,7 +37,7 @@ class Switches:
         assert form.box
         self.form, self.defaults, self.graph = form, form.box.defaults, Canonical(form.power)
         self._sharp: set[Node] = set()
-        self.of = cache(self._of)
+        self.of, self.on_side = cache(self._of), cache(self._on_side)
 
     @cached_property
     def _with_rates(self) -> bool:
@@ -46,6 +47,22 @@ class Switches:
         # Under dt a kink is a jump, and a piece of a Python function may turn out to be one.
         rough = part.op in ("call", "rate") or bool(switch_kind(part))
         return rough and bool(part.uses & STATE) and part not in self._sharp
+
+    def _on_side(self, root: Node) -> Switched | None:
+        """The same for a condition. A flux must have the same switches there as in the cells."""
+        found = self.of(root)
+        if found is None or any(jump.term.order for jump in found.jumps):
+            return found
+        inner = rewriter(lambda part: node(FROM_INSIDE, part) if part.op == "field" else part)
+
+        @cache
+        def changed(part: Node) -> Node:
+            if _is_input(part):
+                return part
+            jumps = switch_kind(part) == Kind.JUMP
+            return inner(part) if jumps else with_args(part, [changed(arg) for arg in part.args])
+
+        return self.of(changed(root))
 
     def _of(self, root: Node) -> Switched | None:
         if not self.form.graph.may_jump:
@@ -64,7 +81,8 @@ class Switches:
                 return with_args(part, [named(arg) for arg in part.args])
             if part.uses & STATE and any(map(_is_foreign, walk([part]))):
                 name = unknown_node("scalar", -1 - len(inputs))
-                stands_for[graph.of(name)] = graph.zero
+                own = part.args[0] if part.op == FROM_INSIDE else graph.zero
+                stands_for[graph.of(name)] = own
                 inputs[graph.of(name)] = part
                 return name
             if part.uses:

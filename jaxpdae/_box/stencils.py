@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from .._compiler.xla_workarounds import apart
 from .._graph.nodes import AXES, FUNCTIONALS, STATE, Node, walk
-from .._graph.ramps import MARGIN, Pointwise, across_arrays, correction
+from .._graph.ramps import FROM_INSIDE, MARGIN, Pointwise, across_arrays, correction
 from .._graph.terms import factors_of, is_product
 from .._problem.powers import rounded_power, rounding_width
 from .._problem.ramps import margins_in
@@ -100,7 +100,9 @@ class Stencils:
         """Return values that broadcast to the region."""
         asked = (part, region, flux) if part.uses - {"t"} else (part,)
         if asked not in self._known:
-            switched = self.scheme.switches.of(part) if self.margins else None
+            switched, switches = None, self.scheme.switches
+            if self.margins:
+                switched = (switches.on_side if self._side_of(region) else switches.of)(part)
             found = self._computed(switched.sharp if switched else part, region, flux)
             self._known[asked] = found + self._ramps(switched, region, flux) if switched else found
         return self._known[asked]
@@ -110,6 +112,26 @@ class Stencils:
         return (replace(self, in_cells=False) if self.margins else self).on(
             root, self.grid.nodes, -1
         )
+
+    def _side_of(self, region: Region) -> Side | None:
+        walls = (axis for axis in self.grid.axes if not self.grid.periodic[axis])
+        for side in (Side(axis, end) for axis in walls for end in (0, 1)):
+            if region[side.axis] in (
+                self.grid.on_side(side.axis, c, side.end) for c in (False, True)
+            ):
+                return side
+        return None
+
+    def _from_inside(self, field: Node, region: Region) -> Any:
+        side = self._side_of(region)
+        if side is None or not self.scheme.locations[field.value][side.axis]:
+            return self.value(field, region)
+        axis, inward = side.axis, 1 - 2 * side.end
+        slot = self.grid.on_side(axis, True, side.end).start
+        spans = [Span(True, k, k + 1) for k in (slot, slot + inward, slot + 2 * inward)]
+        near, far = (self.value(field, with_span(region, axis, span)) for span in spans[1:])
+        x = [self._along("place", axis, span) for span in spans]
+        return near + (near - far) * (x[0] - x[1]) / (x[1] - x[2])
 
     def _ramps(self, switched: Switched, region: Region, flux: Flux) -> Array:
         known = {
@@ -123,6 +145,8 @@ class Stencils:
         return correction(switched.jumps, evaluator, known, margins, across_arrays(known, periods))
 
     def _computed(self, part: Node, region: Region, flux: Flux) -> Any:
+        if part.op == FROM_INSIDE:
+            return self._from_inside(part.args[0], region)
         if part.op == MARGIN:
             return self.margins[part.value] if self.margins else 0.0
         if not part.uses & STATE and not is_composed(part) and not has_steps(part):

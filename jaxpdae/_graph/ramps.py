@@ -38,6 +38,13 @@ Changes = Callable[[Callable[[Known], Array]], Iterable[tuple[Any, Any]]]
 MARGIN = "margin"
 """A scheme reads a node with this `op` as the margin of the row that is its value."""
 
+FROM_INSIDE = "from inside"
+"""A box reads a node with this `op` as its field, extrapolated to a side from the next two cells.
+
+The value on a side is an unknown without a rate, which would jump with its own switch. So the
+switches in conditions go by this one.
+"""
+
 _BESIDE = 1e-2
 """The branches are evaluated this share of the margin away from the switch, each on its side."""
 

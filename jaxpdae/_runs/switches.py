@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._graph.canonical import is_leaf, variables_of
-from .._graph.nodes import COMPARISONS, FUNCTIONALS, TIME, Node, postorder, walk
-from .._graph.ramps import MARGIN, Pointwise, Ramped, across_arrays
+from .._graph.nodes import COMPARISONS, FUNCTIONALS, TIME, Node, node, postorder, walk
+from .._graph.ramps import FROM_INSIDE, MARGIN, Pointwise, Ramped, across_arrays
 from .._graph.switches import (
     Jump,
     attracts,
@@ -102,7 +102,7 @@ def _watched(form: Form, defaults: Any, method: str) -> Iterator[Watched]:
         for jump in jumps:
             if not (at_faces and is_averaged(graph, jump)):
                 has_ramp = _has_ramp(form, holder, root, jump.signal)
-                # A side of a box has unknowns of its own, which a condition holds at once.
+                # The sign of a condition's push is not known. In a box it is taken to hold.
                 held = bool(side and form.box) or attracts(graph, root, jump, defaults)
                 yield Watched(jump, side, has_ramp, held)
         if not (rates or integrated):
@@ -123,6 +123,8 @@ class _Follower:
         form, rows = self.form, range(self.form.size + len(self.form.scalars.names))
         leaves = [v for v in variables_of(one.jump.signal) if v is not TIME]
         originals = [form.graph.canonical.original.get(v, v) for v in leaves]
+        if form.box and one.side and not one.jump.term.order:
+            originals = [node(FROM_INSIDE, v) if v.op == "field" else v for v in originals]
         margins = self.read(data, t, u, [Node(MARGIN, value=row) for row in rows], None)
         known = dict(zip(leaves, self.read(data, t, u, originals, one.side), strict=True))
         evaluator, known[TIME] = Pointwise(data.params), t
