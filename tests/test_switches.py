@@ -196,6 +196,14 @@ def test_a_thermostat_in_a_condition(second, walls):
 
 
 @pytest.mark.slow
+def test_a_side_of_a_box_leaves_the_switch_that_it_sat_on():
+    """The booster holds the side at 0.6 for a while. In the end T = 3 (1 - x)."""
+    boundary = COLD | WALLS | {"left": ["-dx(T) = 3 + 7*(T < 0.6)"]}
+    run = jaxpdae.solve(heated("dt(T) = lap(T)", {}, boundary=boundary, end=8), grid=8)
+    assert run["o"][-1] == pytest.approx(1.5, rel=1e-5)
+
+
+@pytest.mark.slow
 def test_a_fit_finds_the_threshold():
     problem, t = heated("dt(T) = dxx(T) + 1 + 2*(T > w)", {"w": 0.7}), np.linspace(0.5, 1, 6)
     best = jaxpdae.fit(problem, {"t": t, "o": 0.4 + 3 * (t - 0.4)}, {"w": 0.7}, grid=8)

@@ -23,6 +23,9 @@ _SIZE_PER_ATOL = 1e8  # with the default tolerances
 _INSTANT = 1e-9
 """A step below this share of the longest may pass a narrow term: the field jumps."""
 
+_MENDING_STEP, _MENDED_ERROR = 200, 1e4
+"""A step of so many roundings of the time may have up to this error, in tolerances, at a switch."""
+
 PAGE_FULL = -2
 """The status of a run that waits for its frames to be taken out. It then repeats its last step."""
 
@@ -160,7 +163,11 @@ class Loop:
         if switches and switches.of_steps:
             stride = switches.of_steps(seen[0], *_way(*seen[1:4], step)).stride
             excess = jnp.where(h > 8 * margin, stride / LONGEST_STRIDE, 0)
-            step = step._replace(error=jnp.maximum(step.error, excess**self.method.error_order))
+            # A ramp magnifies what the last step left of a constraint's residual. No shorter step
+            # has a smaller error then, but one of almost no length solves the constraint again.
+            mends = (h < _MENDING_STEP * margin) & (step.error < _MENDED_ERROR)
+            error = jnp.where(mends, 0, step.error)
+            step = step._replace(error=jnp.maximum(error, excess**self.method.error_order))
         return step
 
     def take(
