@@ -17,8 +17,10 @@ from jax import Array, lax
 
 from .._compiler.xla_workarounds import apart
 from .._graph.nodes import AXES, FUNCTIONALS, STATE, Node, walk
+from .._graph.ramps import FROM_INSIDE, MARGIN, Pointwise, across_arrays, correction
 from .._graph.terms import factors_of, is_product
 from .._problem.powers import rounded_power, rounding_width
+from .._problem.ramps import margins_in
 from .._problem.vectors import Side
 from .data import (
     MOVING_POINTS,
@@ -37,6 +39,7 @@ from .grid import HALO, Grid, Mesh, Region, Span, key, shape_of, with_span
 from .layers import in_series
 from .limits import cells_within
 from .narrow import may_peak
+from .ramps import Switched
 from .roles import Location, flipped
 from .scheme import Scheme
 from .tables import Wanted
@@ -68,6 +71,8 @@ class Stencils:
     rates: tuple[Sequence[Any], Sequence[Any]] | None = None  # of the fields and the scalars
     sizes: Any = None
     integrand: bool = False  # in which a test of the place selects, and does not insulate
+    margins: Sequence[Any] = ()  # of the rows; without them, switches on the unknowns stay sharp
+    in_cells: bool = True  # a value stands for its cell, over which a switch's front is spread
     _known: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -95,10 +100,55 @@ class Stencils:
         """Return values that broadcast to the region."""
         asked = (part, region, flux) if part.uses - {"t"} else (part,)
         if asked not in self._known:
-            self._known[asked] = self._computed(part, region, flux)
+            switched, switches = None, self.scheme.switches
+            if self.margins:
+                switched = (switches.on_side if self._side_of(region) else switches.of)(part)
+            found = self._computed(switched.sharp if switched else part, region, flux)
+            self._known[asked] = found + self._ramps(switched, region, flux) if switched else found
         return self._known[asked]
 
+    def at_points(self, root: Node) -> Array:
+        """Return an expression at the nodes, as users see it."""
+        return (replace(self, in_cells=False) if self.margins else self).on(
+            root, self.grid.nodes, -1
+        )
+
+    def _side_of(self, region: Region) -> Side | None:
+        walls = (axis for axis in self.grid.axes if not self.grid.periodic[axis])
+        for side in (Side(axis, end) for axis in walls for end in (0, 1)):
+            if region[side.axis] in (
+                self.grid.on_side(side.axis, c, side.end) for c in (False, True)
+            ):
+                return side
+        return None
+
+    def _from_inside(self, field: Node, region: Region) -> Any:
+        side = self._side_of(region)
+        if side is None or not self.scheme.locations[field.value][side.axis]:
+            return self.value(field, region)
+        axis, inward = side.axis, 1 - 2 * side.end
+        slot = self.grid.on_side(axis, True, side.end).start
+        spans = [Span(True, k, k + 1) for k in (slot, slot + inward, slot + 2 * inward)]
+        near, far = (self.value(field, with_span(region, axis, span)) for span in spans[1:])
+        x = [self._along("place", axis, span) for span in spans]
+        return near + (near - far) * (x[0] - x[1]) / (x[1] - x[2])
+
+    def _ramps(self, switched: Switched, region: Region, flux: Flux) -> Array:
+        known = {
+            variable: jnp.asarray(self.value(part, region, flux), float)
+            for variable, part in switched.inputs.items()
+        }
+        pairs = zip(self.grid.intervals, self.grid.periodic, strict=True)
+        periods = [count if wraps else None for count, wraps in pairs] if self.in_cells else []
+        evaluator = Pointwise(self.params)
+        margins = margins_in(self.scheme.switches.form, self.margins, switched.stands_for)
+        return correction(switched.jumps, evaluator, known, margins, across_arrays(known, periods))
+
     def _computed(self, part: Node, region: Region, flux: Flux) -> Any:
+        if part.op == FROM_INSIDE:
+            return self._from_inside(part.args[0], region)
+        if part.op == MARGIN:
+            return self.margins[part.value] if self.margins else 0.0
         if not part.uses & STATE and not is_composed(part) and not has_steps(part):
             return self._data(part, region)
         if part.op == "field":
@@ -331,7 +381,7 @@ class Stencils:
             stale = self.scheme.tables.names.values()  # the means of data over whole cells
             mesh = {name: values for name, values in mesh.items() if name not in stale}
             mesh |= cells_within(self.grid, mesh, limits)
-        total = replace(self, mesh=mesh, integrand=True).on(part.args[0], cells)
+        total = replace(self, mesh=mesh, integrand=True, in_cells=True).on(part.args[0], cells)
         for axis in reversed(self.grid.axes):
             volume = self.grid.along(mesh, "volume", axis, cells[axis]).ravel()
             total = jnp.sum(

@@ -14,6 +14,7 @@ from .._linalg.solver import NO_PIVOT_FALLBACK
 from .._semidiscrete import Data
 from .._stepping import adjoint
 from .._stepping.driver import Inputs, Loop
+from .._stepping.ramps import unless_lost
 from .._stepping.status import Status
 from .._stepping.step import Tolerance
 from .guard import guard_of
@@ -69,7 +70,7 @@ class Program:
             vectors=space.vectors,
             taped_steps=design.taped_steps,
             page=design.page,
-            guard=guard_of(space.form, space.defaults, design, space.read),
+            guard=guard_of(space.form, space.defaults, design, space.read, space.has_cells),
         )
 
     def _event(self, data: Data, t: Array, state: Array) -> Array:
@@ -141,12 +142,25 @@ class Program:
         begun, inputs_for = self.begin(params, numbers), partial(self.inputs, params, numbers)
         if self.design.steady:
             ended = self.space.steady_state(self.loop, self.design, inputs_for, numbers, begun, run)
+            ended = self._at_switches(ended)
             return self.space.finish(
                 self.design, ended if diagnose else ended._replace(scores=None)
             )
         assert run is not None
         inputs = inputs_for(begun)
         return self.finish(numbers, inputs, begun, run(self.loop, inputs), diagnose)
+
+    def _at_switches(self, ended: Ended) -> Ended:
+        """Give a steady state no derivative if it has a front that no ramp follows."""
+        if (switches := self.loop.guard.switches) is None:
+            return ended
+        result = ended.result
+        lost = unless_lost(
+            switches.of_derivatives, ended.data, [result.reached] * 3, [result.u] * 3
+        )
+        return ended._replace(
+            result=result._replace(frames=result.frames + lost, u=result.u + lost)
+        )
 
     def finish(
         self,

@@ -95,6 +95,10 @@ class Space(Protocol):
         """Whether the equations depend on `Data.ranges`."""
 
     @property
+    def has_cells(self) -> bool:
+        """Whether a point stands for a cell, as it does not on spectral elements."""
+
+    @property
     def vectors(self) -> tuple[tuple[int, ...], ...]:
         """The rows of a state that share their size, as a vector's components do."""
 

@@ -26,6 +26,7 @@ from ..guard import Read, unseen_sources
 from ..knots import Breaks
 from ..records import Outcome
 from ..space import Ended
+from ..switches import with_margins
 
 CELLS = "cells crossed in a unit of time"
 """In the mesh, for each field."""
@@ -93,9 +94,7 @@ def _seen(system: BoxSystem, stencils: Stencils) -> dict[str, Array]:
     found = dict(zip(form.scalars.names[: form.scalars.declared], stencils.scalars, strict=False))
     outputs = zip(system.box.outputs, system.outputs, form.outputs.orders, strict=True)
     for (name, _), root, order in outputs:
-        found[name] = (
-            stencils.number(root) if order is None else stencils.on(root, system.grid.nodes, -1)
-        )
+        found[name] = stencils.number(root) if order is None else stencils.at_points(root)
     return found | {
         "": jnp.stack([at_nodes(system, stencils, j) for j in range(form.declared)], -1)
     }
@@ -110,6 +109,8 @@ def finished(space: _Space, breaks: Breaks | None, run: Ended) -> Outcome:
     (numbers, data, begun, result, scores), system = run, space.system
     form, times, start, diagnose = system.form, numbers.times, numbers.start, scores is not None
     status, t_end, span = result.counts[0], result.reached, times[-1] - start
+    atol = numbers.atol if len(numbers.atol) == len(result.u) else jnp.zeros(len(result.u))
+    data = with_margins(form, data, numbers.rtol, atol, result.frames, begun.u0, result.u)
     beyond = (status != Status.OK) & (times > t_end + resolution(times))
     # At a break a state belongs to the time just before it.
     every = jnp.append(times, t_end)

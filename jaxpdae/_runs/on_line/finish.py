@@ -22,6 +22,7 @@ from ..guard import narrow_sources, unseen_sources
 from ..knots import Breaks
 from ..records import InitialState, Outcome, RuntimeArgs
 from ..space import Ended
+from ..switches import with_margins
 from . import checks
 from .outputs import beyond_tables, read_at_nodes, with_outputs
 
@@ -169,4 +170,5 @@ def shown(
         # At a break a state belongs to the time just before it.
         hair = resolution(numbers.times)
         times, t_end = jnp.maximum(times - hair, numbers.start), t_end - hair
+    data = with_margins(system.form, data, numbers.rtol, numbers.atol, frames, *ends)
     return with_outputs(system, data._replace(sizes=verdict.sizes), times, frames, t_end, ends[1])

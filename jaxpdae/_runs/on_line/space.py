@@ -64,6 +64,10 @@ class LineSpace:
         return self.system.limited
 
     @property
+    def has_cells(self) -> bool:
+        return self.system.degree == 1
+
+    @property
     def can_spare_fallback(self) -> bool:
         """A beam with index 2 at a clamped end has a zero pivot there."""
         return not (self.system.structure.has_undamped_waves and self.system.index == 2)

@@ -1,0 +1,255 @@
+"""Following a run's switches on the unknowns, so that its derivatives count how they move.
+
+A derivative is taken with the steps held fixed. So it sees the ramp of a switch (`_graph/ramps.py`)
+only if several steps fall on it, and the error of the solution does not ask for that. Here each
+step is measured by how far any point moves along a ramp. Where that cannot be kept small, or a
+switch has no ramp, the derivative is lost, and becomes NaN.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._graph.canonical import is_leaf, variables_of
+from .._graph.nodes import COMPARISONS, FUNCTIONALS, TIME, Node, node, postorder, walk
+from .._graph.ramps import FROM_INSIDE, MARGIN, Pointwise, Ramped, across_arrays
+from .._graph.switches import (
+    Jump,
+    attracts,
+    holds_index,
+    is_index,
+    jumps_of,
+    jumps_with,
+    terms_with,
+)
+from .._problem.capacities import capacities_of
+from .._problem.form import Form
+from .._problem.ramps import is_averaged, margins_in, ramps_rates
+from .._problem.vectors import Side
+from .._semidiscrete import Data
+from .._stepping.ramps import LONGEST_STRIDE, Crossing, Switches, margins_after
+from .._stepping.step import Tolerance
+
+Read = Callable[[Data, Array, Array, Sequence[Node], Side | None], Sequence[Array]]
+"""(data, t, state, expressions, side) -> their values all over the grid, or on that side."""
+
+
+_MOST_LAG = 0.04
+"""The share of its way by which a point may fall behind an even pace, half way through a step. It
+then changes its speed by a third. A switch to a higher rate does so on a sliver of its ramp."""
+
+_NEGLIGIBLE = 1e-4
+"""A lag below this share of a ramp's width. Rates may then rise 100,000-fold."""
+
+
+_FIRST_STRIDE = 2e-3
+"""Into a ramp. Only the last stage of that step lies in it, so the lag may show nothing."""
+
+
+class _Position(NamedTuple):
+    """Of each point, against one switch."""
+
+    place: Array  # along the ramp, or along those of a staircase
+    level: Any  # of a staircase, the nearest step
+    signal: Array
+    from_centre: Array
+    width: Array
+    margin: Array
+    branch: Array  # differs between the sides of the switch
+
+
+class Watched(NamedTuple):
+    jump: Jump
+    side: Side | None  # where a condition stands
+    has_ramp: bool  # which is as wide as the values at the grid's points say
+    attracts: bool = False  # it pushes its own unknown back, at the problem's own parameters
+
+
+def _expressions(form: Form) -> Iterator[tuple[Side | None, Node | None, Node]]:
+    """Yield what is evaluated point by point, with its side and what it stands under."""
+    graph, places = form.graph.canonical, {None: form.graph.equations}
+    stated = form.graph.stated.conditions.items()
+    for side, roots in (
+        places | {s: [graph.of(r) for _, r in lines] for s, lines in stated}
+    ).items():
+        yield from ((side, None, root) for root in roots)
+        for part in walk(roots):
+            if is_leaf(part) and part.args and part.op != "dt":
+                yield side, part, part.args[0]
+
+
+def _has_ramp(form: Form, holder: Node | None, root: Node, signal: Node) -> bool:
+    """A line spreads no front in a flux without slopes, nor where that takes a wider stencil."""
+    if "dt" in signal.uses:
+        return False
+    if form.box or "field" not in signal.uses:
+        return True
+    if holder is None or holder.op in FUNCTIONALS:
+        return signal.order < 2
+    return root.order > 0 and signal.order == 0
+
+
+def _watched(form: Form, defaults: Any, method: str) -> Iterator[Watched]:
+    graph, rates = form.graph.canonical, ramps_rates(form, defaults)
+    integrated = method == "sdirk" and capacities_of(form, defaults).are_integrated
+    for side, holder, root in _expressions(form):
+        jumps = jumps_of(graph, root, defaults, rates)
+        at_faces = not form.box and holder is not None and holder.op not in ("integral", "mean")
+        for jump in jumps:
+            if not (at_faces and is_averaged(graph, jump)):
+                has_ramp = _has_ramp(form, holder, root, jump.signal)
+                # The sign of a condition's push is not known. In a box it is taken to hold.
+                held = bool(side and form.box) or attracts(graph, root, jump, defaults)
+                yield Watched(jump, side, has_ramp, held)
+        if not (rates or integrated):
+            tests = {jump.test for jump in jumps}
+            for jump in jumps_of(graph, root, defaults, True):
+                if jump.test not in tests:
+                    yield Watched(jump, side, False)
+
+
+class _Follower:
+    def __init__(
+        self, form: Form, read: Read, watched: Callable[[], list[Watched]], in_cells: bool
+    ) -> None:
+        self.form, self.read, self.watched, self.in_cells = form, read, watched, in_cells
+        self.periodic = form.box.periodic if form.box else (form.periodic,)
+
+    def _ramp(self, one: Watched, data: Data, t: Array, u: Array) -> Ramped:
+        form, rows = self.form, range(self.form.size + len(self.form.scalars.names))
+        leaves = [v for v in variables_of(one.jump.signal) if v is not TIME]
+        originals = [form.graph.canonical.original.get(v, v) for v in leaves]
+        if form.box and one.side and not one.jump.term.order:
+            originals = [node(FROM_INSIDE, v) if v.op == "field" else v for v in originals]
+        margins = self.read(data, t, u, [Node(MARGIN, value=row) for row in rows], None)
+        known = dict(zip(leaves, self.read(data, t, u, originals, one.side), strict=True))
+        evaluator, known[TIME] = Pointwise(data.params), t
+        shape = jax.eval_shape(partial(evaluator.of, one.jump.signal, known)).shape
+        counts = shape[-len(self.periodic) :] or (0,) * len(self.periodic)
+        periods = [n if wraps else None for n, wraps in zip(counts, self.periodic, strict=True)]
+        changes = across_arrays(known, periods if self.in_cells else [])
+        return Ramped(one.jump, evaluator, known, margins_in(form, margins), changes)
+
+    def _position(self, one: Watched, data: Data, t: Array, u: Array) -> _Position:
+        ramp, jump = self._ramp(one, data, t, u), one.jump
+        holds = ramp.evaluator.of(jump.test, ramp.known)
+        level = 0.0 if jump.level is None else ramp.evaluator.of(jump.level, ramp.known)
+        branch = level + (holds if jump.holds_above else -holds)
+        return _Position(
+            ramp.place + 2 * level,
+            level,
+            ramp.gap + level,
+            ramp.from_centre,
+            ramp.width,
+            ramp.margin,
+            branch,
+        )
+
+    def __call__(self, data: Data, times: Sequence[Array], states: Sequence[Array]) -> Crossing:
+        stride, lost = jnp.zeros(()), jnp.array(False)
+        moments = jnp.stack(times), jnp.stack(states)
+        for one in self.watched():
+            if "dt" in one.jump.signal.uses:  # which cannot be read from a state
+                lost = jnp.array(True)
+                continue
+            found = jax.vmap(partial(self._position, one, data))(*moments)
+            way = [_Position(*(part[k] for part in found)) for k in range(len(times))]
+            has_ramp = one.has_ramp and not isinstance(data.margins, tuple)
+            if has_ramp:
+                stride = jnp.maximum(stride, jnp.nan_to_num(_stride(way, one.attracts)).max())
+            else:
+                lost |= (way[0].branch != way[-1].branch).any()
+            if not (has_ramp and self.in_cells) and "field" in one.jump.signal.uses:
+                lost |= jnp.ptp(way[-1].branch) > 0  # a front, which lies unseen between two points
+        return Crossing(stride, lost)
+
+
+def _stride(way: Sequence[_Position], attracts: bool) -> Array:
+    """Return how far each point goes along a ramp, or more if its speed changes much there."""
+    start, middle, end = way
+    change = end.signal - start.signal
+    # A long step that merely touches a ramp would give its slope the weight of the whole step.
+    stride = jnp.abs(end.from_centre / end.width - start.from_centre / start.width)
+    stride = jnp.where(start.level == end.level, stride, jnp.abs(change) / end.width)
+    stride = jnp.where(start.place == end.place, 0, jnp.minimum(stride, 2))
+    lag, width = jnp.abs(start.signal + change / 2 - middle.signal), end.width
+    # The error control itself sees to a ramp that is far wider than the margin.
+    leeway = 1 + width / (100 * end.margin)
+    allowed = _MOST_LAG * jnp.minimum(jnp.abs(change), width) + _NEGLIGIBLE * width * leeway
+    enters = jnp.abs(start.from_centre) >= start.width
+    near = (stride > 0) | (jnp.abs(end.from_centre) < width + 10 * lag)
+    if attracts:
+        # Such a ramp damps any error within it. But stages that cross it and are thrown back, all
+        # within the tolerance, would keep a point outside for ever.
+        near &= enters & (stride == 0)
+    else:
+        stride *= jnp.where(enters, jnp.maximum(LONGEST_STRIDE / (_FIRST_STRIDE * leeway), 1), 1)
+    return jnp.maximum(stride, jnp.where(near, LONGEST_STRIDE * lag / allowed, 0))
+
+
+def switches_of(
+    form: Form, defaults: Any, method: str, read: Read, in_cells: bool
+) -> Switches | None:
+    """Return None if no equation or condition can have a switch.
+
+    `in_cells` says that the scheme has cells, over which it spreads a switch's front.
+    """
+    found = _watched(form, defaults, method) if form.graph.has_switches else ()
+    watched = list({(one.jump.test, *one[1:]): one for one in found}.values())
+    opaque = [(side, root) for side, _, root in _expressions(form) if holds_index(root)]
+    if not watched and not opaque:
+        return None
+
+    @cache
+    def every() -> list[Watched]:
+        """The search in Python functions takes time, so it waits for a derivative."""
+        with jax.core.eval_context():
+            return watched + [one for pair in opaque for one in _opaque(form, defaults, *pair)]
+
+    ramps = [one for one in watched if one.has_ramp]
+    return Switches(
+        _Follower(form, read, lambda: ramps, in_cells) if watched else None,
+        _Follower(form, read, every, in_cells),
+    )
+
+
+def _opaque(form: Form, defaults: Any, side: Side | None, root: Node) -> Iterator[Watched]:
+    """Yield the indices and their tests, but for those that serve a continuous function."""
+    graph = form.graph.canonical
+    by_term: dict[Node, list[Node]] = {}
+    for part in postorder([root], is_leaf):
+        if is_index(part) or (part.op in COMPARISONS and holds_index(part)):
+            by_term.setdefault(terms_with(graph, root, part), []).append(part)
+    for term, parts in by_term.items():
+        for part in parts if jumps_with(term, parts, defaults) else ():
+            yield Watched(Jump(graph.make(">", part, graph.zero), term, {}, part), side, False)
+
+
+def may_slide(form: Form, defaults: Any) -> bool:
+    """Say whether the solution may come to sit on a switch of its own equation."""
+    graph = form.graph.canonical
+    return form.graph.has_switches and any(
+        attracts(graph, root, jump, defaults)
+        for root in form.graph.equations
+        for jump in jumps_of(graph, root, defaults, False)
+    )
+
+
+def with_margins(
+    form: Form, data: Data, rtol: Array, atol: Array, frames: Array, *ends: Array
+) -> Data:
+    """Return the data for reading the outputs of a run, given its frames, first and last state.
+
+    The margins are those of its last pass. An output that holds a switch on which the solution
+    sits then has the mixture that the equations have.
+    """
+    if not form.graph.may_jump:
+        return data
+    tolerance = Tolerance(rtol, atol[:, None], data.sizes)
+    return data._replace(
+        margins=margins_after(tolerance, jnp.concatenate([frames, jnp.stack(ends)]))
+    )
