@@ -76,8 +76,10 @@ def _data_at(inputs: Inputs, u: Array, sizes: Array) -> Data:
     return inputs.data._replace(ranges=ranges, sizes=sizes, margins=_margins_at(inputs, u))
 
 
-def _margins_at(inputs: Inputs, u: Array) -> Array:
-    """The evolution, Newton's method and the outputs must all have the same ramps."""
+def _margins_at(inputs: Inputs, u: Array) -> Array | None:
+    """The evolution, Newton's method and the outputs must all have the same ramps, if any."""
+    if inputs.data.margins is None:
+        return None
     return margins_after(inputs.tolerance, jnp.stack([inputs.u0, u]))
 
 
@@ -101,9 +103,7 @@ def _evolved(
     def one_more(now: _Evolution) -> _Evolution:
         end = first.t + span * _GROWTH**now.rounds
         part = _until(inputs, now.t, end)._replace(
-            data=inputs.data._replace(
-                margins=_margins_at(inputs, now.u) if loop.guard.switches else None
-            ),
+            data=inputs.data._replace(margins=_margins_at(inputs, now.u)),
             u0=now.u,
             tolerance=inputs.tolerance._replace(typical=now.sizes),
             dt=inputs.dt * (end - now.t) / span,
@@ -185,6 +185,10 @@ def steady_state(
     to, and Newton's method starts from the guess if the evolution fails, or `guess_first`.
     `run` is the differentiable loop for neutral states, if derivatives may be asked for.
     """
+    transient = inputs
+    if loop.guard.switches:
+        margins = margins_after(inputs.tolerance, inputs.u0[None])
+        inputs = inputs._replace(data=inputs.data._replace(margins=margins))
     first, second = _evolved_twice(system, loop, solver, lax.stop_gradient(inputs))
     apart = jnp.max(_peaks(second.u - first.u) / first.sizes)
     unstable, neutral = stability_of(first.settled, second.settled, apart)
@@ -205,7 +209,7 @@ def steady_state(
     if guess is None:
         polished &= found
     if run is not None:
-        history = _until(inputs, inputs.knots[0], jnp.maximum(first.t, inputs.knots[-1]))
+        history = _until(transient, inputs.knots[0], jnp.maximum(first.t, inputs.knots[-1]))
         skipped = jnp.where(found & ~polished, inputs.status, Status.OK).astype(jnp.int32)
         final = run(loop, history._replace(status=skipped)).u
         u += final - lax.stop_gradient(final)
