@@ -1,5 +1,7 @@
 """Switches on an unknown: their derivatives, and solutions that sit on them."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,10 @@ import pytest
 from scipy.optimize import brentq
 
 import jaxpdae
+from jaxpdae._graph.nodes import node, unknown_node
+from jaxpdae._graph.operations import OPERATIONS, Kind
 from jaxpdae._graph.ramps import Margins, Pointwise, correction
-from jaxpdae._graph.switches import jumps_of
+from jaxpdae._graph.switches import jumps_of, may_jump
 
 CLOSED = {"left": ["dx(T) = 0"], "right": ["dx(T) = 0"]}
 COLD = {"left": ["T = 0"], "right": ["T = 0"]}
@@ -65,6 +69,15 @@ def test_a_continuous_term_gets_no_ramp(term):
     assert not jumps_in(term)
 
 
+def test_each_operation_that_jumps_is_known_to():
+    for name, operation in OPERATIONS.items():
+        # A table is continuous. Its slope arises only under a derivative, which is differenced.
+        if operation.switch and not name.startswith("table"):
+            count = len(inspect.signature(operation.partials).parameters)
+            part = node(name, *(unknown_node("field", j) for j in range(count)))
+            assert may_jump(part) == (operation.switch(part, *part.args).kind == Kind.JUMP), name
+
+
 @pytest.mark.parametrize(
     "term", ["where(T > w, T - 0.4, 0)", "where(T > w, T - w + (t > 9), 0)", "T + 1e-9*(T > w)"]
 )
@@ -88,6 +101,7 @@ def test_a_jump_is_found_for_any_parameters_times_and_sizes(term):
         ("floor((T + 0.1)/w)", 1.0, -3),
         ("ceil((T + 0.1)/w)", 2.0, -3),
         ("mod(T + 0.1, w)", 0.2, 0.2),
+        ("atan2(T - w, -1e9)", 0.2 * np.pi, -2 * np.pi),
     ],
 )
 def test_the_ramps_of_a_front_add_up_to_its_integral(term, total, slope):
@@ -229,6 +243,17 @@ def test_a_python_function_switches_or_has_no_derivative():
     table = of_function(lambda gap: jnp.array([1.0, 3.0])[jnp.argmax(jnp.append(0.0, gap))])
     value, slopes, *_ = differentiated(table, grid=8)()
     assert value == pytest.approx(2.2, rel=1e-4) and np.isnan(slopes["w"])
+
+
+@pytest.mark.slow
+def test_a_jump_within_a_loop_loses_the_derivative_only_if_it_is_passed():
+    def source(gap):
+        return jax.lax.fori_loop(0, 2, lambda _, rate: rate + (gap > 0), 1 + gap)
+
+    at = differentiated(of_function(source), grid=4)
+    assert np.isnan(at()[1]["w"])
+    # Here T' = 1 + T - w, and T stays below w.
+    assert at(w=0.9)[1]["w"] == pytest.approx(1 - np.e, rel=1e-4)
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.grad, marks=pytest.mark.slow)])

@@ -1,6 +1,6 @@
 """Where an expression jumps as the unknowns vary.
 
-`sign`, `floor`, `ceil` and `mod` are first written with comparisons, so that every such switch is
+Operations such as `sign` and `mod` are first written with comparisons, so that every switch is
 a comparison of a smooth *signal* with zero. Those across which the expression is continuous, as
 `where(u > 0, u, 0)` is, are then left out. `ramps.py` says what is done with the rest.
 """
@@ -15,6 +15,9 @@ from .bounds import Evaluator
 from .canonical import Canonical, is_leaf, variables_of
 from .nodes import COMPARISONS, STATE, Node, number, postorder
 from .operations import GENERIC_VALUE
+
+_JUMPING = (*COMPARISONS, "sign", "floor", "ceil", "mod", "atan2")
+"""The operations that `_with_comparisons` can rewrite. A test holds them to the table's jumps."""
 
 _AT_A_KINK = "at a kink"
 """The `Node.value` of a comparison that only chooses between the sides of abs, min or max."""
@@ -83,12 +86,18 @@ def jumps_of(graph: Canonical, root: Node, params: Any, with_rates: bool) -> lis
 
 
 def may_jump(part: Node) -> bool:
-    return part.op in (*COMPARISONS, "sign", "floor", "ceil", "mod") and bool(part.uses & STATE)
+    return part.op in _JUMPING and bool(part.uses & STATE)
 
 
 def is_index(part: Node) -> bool:
     """Say whether this is a whole number that a Python function works out from the unknowns."""
     return part.op == "call" and part.value.integer and bool(part.uses & STATE)
+
+
+def opaque_calls(root: Node) -> list[Node]:
+    """Return the pieces of Python functions whose switches, if they have any, cannot be seen."""
+    calls = (part for part in postorder([root], is_leaf) if part.op == "call")
+    return [one for one in calls if one.uses & STATE and "dt" not in one.uses and not is_index(one)]
 
 
 def holds_index(root: Node) -> bool:
@@ -138,6 +147,11 @@ def _with_comparisons(graph: Canonical, root: Node) -> Node:
             return compared(part.op, a)
         if part.op == "sign":
             return make("-", compared(">", a), compared("<", a))
+        if part.op == "atan2":  # Left of the origin, it is half a turn from the opposite angle.
+            left = make("<", part.args[1], graph.zero, value=_AT_A_KINK)
+            opposite = make("atan2", *(make("neg", arg) for arg in part.args))
+            turn = make("*", graph.of(number(2 * np.pi)), make("-", compared(">=", a), half))
+            return make("where", left, make("+", opposite, turn), part)
         if part.op == "mod":
             b = part.args[1]
             return make("-", a, make("*", b, stairs("floor", make("/", a, b))))

@@ -24,6 +24,7 @@ from .._graph.switches import (
     is_index,
     jumps_of,
     jumps_with,
+    opaque_calls,
     terms_with,
 )
 from .._problem.capacities import capacities_of
@@ -48,6 +49,11 @@ _NEGLIGIBLE = 1e-4
 
 _FIRST_STRIDE = 2e-3
 """Into a ramp. Only the last stage of that step lies in it, so the lag may show nothing."""
+
+
+_UNEXPLAINED, _LEAST_JUMP = 10.0, 1e-3
+"""An opaque function has jumped if it changes by this many times what its slopes give, and by this
+share of its size. An iteration that stops at a tolerance jumps by less."""
 
 
 class _Position(NamedTuple):
@@ -201,7 +207,8 @@ def switches_of(
     found = _watched(form, defaults, method) if form.graph.has_switches else ()
     watched = list({(one.jump.test, *one[1:]): one for one in found}.values())
     opaque = [(side, root) for side, _, root in _expressions(form) if holds_index(root)]
-    if not watched and not opaque:
+    calls = [(side, one) for side, _, root in _expressions(form) for one in opaque_calls(root)]
+    if not (watched or opaque or calls):
         return None
 
     @cache
@@ -210,11 +217,41 @@ def switches_of(
         with jax.core.eval_context():
             return watched + [one for pair in opaque for one in _opaque(form, defaults, *pair)]
 
+    def of_derivatives(data: Data, times: Sequence[Array], states: Sequence[Array]) -> Crossing:
+        stride, lost = _Follower(form, read, every, in_cells)(data, times, states)
+        for side, call in dict.fromkeys(calls):
+            lost |= _jumps_within(form, read, side, call, data, times, states)
+        return Crossing(stride, lost)
+
     ramps = [one for one in watched if one.has_ramp]
-    return Switches(
-        _Follower(form, read, lambda: ramps, in_cells) if watched else None,
-        _Follower(form, read, every, in_cells),
-    )
+    of_steps = _Follower(form, read, lambda: ramps, in_cells) if watched else None
+    return Switches(of_steps, of_derivatives)
+
+
+def _jumps_within(
+    form: Form,
+    read: Read,
+    side: Side | None,
+    call: Node,
+    data: Data,
+    times: Sequence[Array],
+    states: Sequence[Array],
+) -> Array:
+    """Say whether an opaque function changes over a step by far more than its slopes explain."""
+    leaves = [v for v in variables_of(call) if v is not TIME]
+    originals = [form.graph.canonical.original.get(v, v) for v in leaves]
+
+    def value(t: Array, at: Sequence[Array]) -> Array:
+        known = dict(zip(leaves, at, strict=True)) | {TIME: t}
+        return jnp.asarray(Pointwise(data.params).of(call, known), float)
+
+    way = jax.vmap(
+        lambda t, u: (t, [jnp.asarray(a, float) for a in read(data, t, u, originals, side)])
+    )(jnp.stack(times), jnp.stack(states))
+    step = jax.tree.map(lambda a: a[-1] - a[0], way)
+    values, explained = jax.vmap(lambda at: jax.jvp(value, at, step))(way)
+    allowed = _UNEXPLAINED * jnp.abs(explained).max(axis=0) + _LEAST_JUMP * jnp.abs(values).max()
+    return jnp.any(jnp.abs(values[-1] - values[0]) > allowed)
 
 
 def _opaque(form: Form, defaults: Any, side: Side | None, root: Node) -> Iterator[Watched]:
