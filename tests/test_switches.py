@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from problems import make
 from scipy.optimize import brentq
 
 import jaxpdae
+from jaxpdae._graph.canonical import variables_of
 from jaxpdae._graph.nodes import node, unknown_node
 from jaxpdae._graph.operations import OPERATIONS, Kind
 from jaxpdae._graph.ramps import Margins, Pointwise, correction
@@ -61,6 +63,9 @@ def jumps_in(term):
         "where(T > 0, sqrt(T), 0)",
         "where(T > 0, T*log(T), 0)",
         "sign(T)*T^2",
+        "where(T > 0, T^w, 0)",
+        "where(exp(T) > 3*w, exp(T) - 3*w, 0)",
+        "where(T > w + 300*x, w + 300*x, T)",
         "where(T < 0, T, where(T > w, T - w, 0))",
         "(x > w) + (t > w)*T",
     ],
@@ -79,7 +84,14 @@ def test_each_operation_that_jumps_is_known_to():
 
 
 @pytest.mark.parametrize(
-    "term", ["where(T > w, T - 0.4, 0)", "where(T > w, T - w + (t > 9), 0)", "T + 1e-9*(T > w)"]
+    "term",
+    [
+        "where(T > w, T - 0.4, 0)",
+        "where(T > w, T - w + (t > 9), 0)",
+        "T + 1e-9*(T > w)",
+        "(T > w)*(T - w + max(0, t - 5))",
+        "where(T > w, min(T, 1), T)",
+    ],
 )
 def test_a_jump_is_found_for_any_parameters_times_and_sizes(term):
     assert jumps_in(term)
@@ -125,6 +137,24 @@ def test_the_ramps_of_a_front_add_up_to_its_integral(term, total, slope):
     found = jax.jit(lambda w: jax.jvp(integral, (w,), (1.0,)))(0.4)
     assert found[0] == pytest.approx(total, rel=1e-3)
     assert found[1] == pytest.approx(slope, rel=1e-2, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "term", ["(a > 0)*(b > 0)*(c > 0)", "where((a > 0) & (b > 0), where(c <= 0, 0, 1), 0)"]
+)
+def test_a_product_of_switches_is_that_of_their_ramps(term):
+    starts = dict.fromkeys("abc", 0)
+    problem = make("a b c", [f"dt({name}) = {term}" for name in starts], initial=starts)
+    graph = problem._form.graph
+    root = graph.equations[0]
+    jumps = jumps_of(graph.canonical, root, {}, False)
+    # Each margin is 1, so a ramp reaches from 0 to 1 and begins as 2 u^2.
+    values = np.array([[0.1, 0.2, 0.3], [0.4, 0.1, 7.0], [0.3, -1.0, 0.2]]).T
+    known = {v: values[v.value] if v.op == "field" else 0.0 for v in variables_of(root)}
+    evaluator, margins = Pointwise({}), Margins(lambda _: 1.0, [(0, 1)], 1, 0)
+    found = evaluator.of(root, known) + correction(jumps, evaluator, known, margins, lambda _: [])
+    ramps = np.where(values > 1, 1, 2 * np.maximum(values, 0) ** 2)
+    np.testing.assert_allclose(-found, ramps.prod(axis=0), atol=1e-8)
 
 
 @pytest.mark.slow
@@ -224,13 +254,13 @@ def test_a_fit_finds_the_threshold():
     assert best.params["w"] == pytest.approx(0.4, rel=1e-4)
 
 
-def of_function(source):
+def of_function(source, boundary=CLOSED):
     return jaxpdae.Problem.from_functions(
         lambda t, x, u, u_t, u_x, u_xx, p: u_t - u_xx - source(u - p["w"]),
         fields=["T"],
         parameters={"w": 0.4},
         domain={"x": [0, 1], "t": [0, 1]},
-        boundary=CLOSED,
+        boundary=boundary,
         initial={"T": 0},
         outputs={"o": "mean(T)"},
     )
@@ -254,6 +284,15 @@ def test_a_jump_within_a_loop_loses_the_derivative_only_if_it_is_passed():
     assert np.isnan(at()[1]["w"])
     # Here T' = 1 + T - w, and T stays below w.
     assert at(w=0.9)[1]["w"] == pytest.approx(1 - np.e, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_steady_front_within_a_loop_has_no_derivative():
+    def source(gap):
+        return jax.lax.fori_loop(0, 2, lambda _, rate: rate + (gap > 0), 8 + 0 * gap)
+
+    at = differentiated(of_function(source, COLD), grid=8, steady=True)
+    assert np.isnan(at(w=0.5)[1]["w"]) and at(w=5.0)[1]["w"] == 0
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.grad, marks=pytest.mark.slow)])

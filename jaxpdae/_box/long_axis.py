@@ -30,8 +30,8 @@ class Chain(NamedTuple):
     def solved(self, shifts: Array, weight: Any, constant: Array, rhs: Array) -> Array:
         """Solve (shift - weight*L) u = rhs along the last axis, for `shifts` (..., 1).
 
-        Where nothing leaks a constant is a mode of L, and the system may be singular. That mode is
-        then multiplied by `constant` (..., 1) instead.
+        Where nothing leaks through the ends, L is singular on constants. The result's mean is then
+        set to `constant` (..., 1) times the mean of rhs.
         """
         shares = self.volumes / self.volumes.sum() * ~self.leaks.any()
 

@@ -49,7 +49,10 @@ class Switches:
         return rough and bool(part.uses & STATE) and part not in self._sharp
 
     def _on_side(self, root: Node) -> Switched | None:
-        """The same for a condition. A flux must have the same switches there as in the cells."""
+        """As `of`, for a condition, whose switches read their fields extrapolated from inside.
+
+        But a term with a slope is a flux, and must switch there as it does in the cells.
+        """
         found = self.of(root)
         if found is None or any(jump.term.order for jump in found.jumps):
             return found

@@ -11,7 +11,7 @@ from .._runs.solution import Solution
 
 def _reached(run: Solution) -> np.ndarray:
     """Return which frames were computed."""
-    return ~np.isnan(run.u).reshape(len(run.t), -1).all(axis=1)
+    return np.asarray(~np.isnan(run.u).reshape(len(run.t), -1).all(axis=1))
 
 
 def _just_after(run: Solution, t: float) -> float:

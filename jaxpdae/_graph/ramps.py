@@ -4,17 +4,17 @@ The derivative of a step H(g) is zero wherever it exists, so autodiff does not s
 And where both sides push the solution towards the switch, no step is short enough. So a term F that
 jumps by [F] where its signal g crosses zero is replaced by
 
-    F + (S(s) - H(g)) [F],        s = (g - centre)/width
+    F + (S(s) - H(g)) [F],        s = (g - centre)/half_width
 
 where S rises from 0 at s = -1 to 1 at s = 1, and its slope is a hat. Outside the ramp nothing
 changes. [F] is taken at the nearest state on the switch, so no branch is evaluated where it does
 not hold, and windows and products of switches keep their weight.
 
-Across a front the width is the change of g over a cell. S is then the share of the cell beyond the
-switch, to second order, and the hats of the cells add up to a delta function at the front. Where g
-is flat the width is what a *margin* of the unknowns, as small as their tolerance, means for g. A
-solution that sits on the switch stays within that ramp, with the mixture of the two branches that
-holds it there, as in Filippov's solution.
+Across a front the half width is the change of g over a cell. S is then the share of the cell beyond
+the switch, to second order, and the hats of the cells add up to a delta function at the front.
+Where g is flat, the ramp spans the change in g that a *margin* of the unknowns makes, which is as
+small as their tolerance. A solution that sits on the switch stays within that ramp, with the
+mixture of the two branches that holds it there, as in Filippov's solution.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -50,12 +50,12 @@ _BESIDE = 1e-2
 
 
 def _limits() -> tuple[float, float]:
-    """Return the least margin as a share of a value, which is far above rounding; and in all."""
+    """Return the floors of a margin: a relative one, far above rounding, and an absolute one."""
     return (1e-10, 1e-100) if jnp.result_type(float) == jnp.float64 else (2e-5, 1e-15)
 
 
 class Pointwise(Evaluator):
-    """Evaluates terms near a switch. A test of the place may hold in just a part of a cell."""
+    """Evaluates terms near a switch. A test may hold in part: in some of a cell, or on its ramp."""
 
     def __init__(self, params: Any) -> None:
         super().__init__(jnp, params)
@@ -65,7 +65,7 @@ class Pointwise(Evaluator):
             return values[0] * values[1]
         if part.op == "|":
             return values[0] + values[1] - values[0] * values[1]
-        if part.op == "where" and "x" in part.args[0].uses:
+        if part.op == "where":
             share, chosen, other = values
             chosen, other = jnp.where(share > 0, chosen, 0), jnp.where(share < 1, other, 0)
             return share * chosen + (1 - share) * other
@@ -154,8 +154,9 @@ class Ramped:
         self.jump, self.evaluator, self.known = jump, evaluator, known
         share, least = _limits()
         self.direction: dict[Node, Array] = {}
+        """Each unknown's margin, with the sign that raises the signal."""
         self.margin: Any = least
-        """A change of the unknowns by their margins, and by how much that raises the signal."""
+        """By how much they raise it together."""
         for leaf, slope in jump.slopes.items():
             own = jnp.abs(margins.of(evaluator, leaf)) + share * jnp.abs(known[leaf]) + least
             rate, own = lax.stop_gradient((evaluator.of(slope, known), own))
@@ -172,14 +173,30 @@ class Ramped:
         # The margin's ramp lies to one side, so that a value right on the switch keeps its meaning.
         # It fades out at a front, which thus does not depend on the margins.
         flat = self.margin / 2 * (self.margin / (self.margin + cell / 2))
-        self.width, self.from_centre = flat + cell, self.gap - jump.side * flat
-        self.inside = jnp.abs(self.from_centre) < self.width
+        self.half_width, self.from_centre = flat + cell, self.gap - jump.side * flat
+        self.inside = jnp.abs(self.from_centre) < self.half_width
 
     @property
     def place(self) -> Array:
         """s, which is -1 all the way below the ramp and 1 above it."""
-        within = jnp.where(self.inside, self.from_centre, 0) / self.width
+        within = jnp.where(self.inside, self.from_centre, 0) / self.half_width
         return jnp.where(self.inside, within, jnp.sign(self.from_centre))
+
+    @property
+    def share_above(self) -> Array:
+        """S(s)."""
+        s = self.place
+        return 0.5 + s - s * jnp.where(s < 0, -s, s) / 2  # jnp.abs would have no slope at 0
+
+    def _test_seen_by(self, other: "Ramped", others: Sequence["Ramped"]) -> Array:
+        """Return this test's value for the jump of a switch on other unknowns.
+
+        The ramps are put in one after another, so that a product of switches becomes that of
+        their ramps. Were each added beside the others' steps, it could turn negative.
+        """
+        if others.index(self) > others.index(other):
+            return self.evaluator.of(self.jump.test, self.known)
+        return self.share_above if self.jump.holds_above else 1 - self.share_above
 
     def _moved(self, start: Known, amount: Any) -> dict[Node, Any]:
         amount = jnp.where(self.inside, amount, 0)
@@ -209,14 +226,17 @@ class Ramped:
                 jump.test: jnp.where(self.inside, float((sign > 0) == jump.holds_above), sharp)
             }
             for one in (one for one in others if one is not self and one.jump.test in held):
+                if one.direction.keys().isdisjoint(variables_of(jump.signal)) and (
+                    self.direction.keys().isdisjoint(variables_of(one.jump.signal))
+                ):
+                    tests[one.jump.test] = one._test_seen_by(self, others)
+                    continue
                 gap = of(one.jump.signal, self._moved(on_switch, places[self]) | tests)
                 holds = (gap > places[one] * one.margin) == one.jump.holds_above
                 tests[one.jump.test] = jnp.where(self.inside, holds, of(one.jump.test, self.known))
             branches.append(of(jump.term, self._moved(on_switch, sign * _BESIDE) | tests))
-        s, size = self.place, branches[1] - branches[0]
-        # jnp.abs would give S no slope at its centre.
-        above = 0.5 + s - s * jnp.where(s < 0, -s, s) / 2
-        missing = above - (sharp if jump.holds_above else 1 - sharp)
+        size = branches[1] - branches[0]
+        missing = self.share_above - (sharp if jump.holds_above else 1 - sharp)
         return missing * jnp.where(self.inside & jnp.isfinite(size), size, 0)
 
 

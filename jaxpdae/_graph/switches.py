@@ -26,14 +26,17 @@ _NEAREST = "nearest"
 """That of the whole number next to the argument of `floor`, `ceil` or `mod`."""
 
 _MOST_KINKS = 3
-"""That are taken out of one signal. Each doubles its switches."""
+"""The most of abs, min and max that are written out in one signal. Each doubles its switches."""
 
 _SAMPLES = 16
-"""Of the variables, at which a jump is looked for."""
+"""Random states at which a term is tried for a jump."""
 
+_DECADES = (1, 2, 3, 3, 3, 3)
+"""In further tries, how far each parameter strays from its own value. The variables stray from 1 by
+twice as many, as a jump may open only beyond some threshold."""
 
 _DISTANCES = (1e-15, 1e-60), (1e-12, 1e-30)
-"""From a switch, as a share of the unknown and in all: just above rounding, and well above."""
+"""Offsets (relative, absolute) from a switch: a near one just above rounding, and a far one."""
 
 
 class Jump(NamedTuple):
@@ -186,11 +189,15 @@ def needs_slopes(graph: Canonical, jump: Jump) -> bool:
 class _Samples:
     """A term at arbitrary values of its variables, and at the nearest ones on its switch."""
 
-    def __init__(self, jump: Jump, params: Any, more: Collection[Node] = ()) -> None:
-        draws, self.jump = np.random.default_rng(0), jump
+    def __init__(
+        self, jump: Jump, params: Any, more: Collection[Node] = (), decades: int = 0, seed: int = 0
+    ) -> None:
+        draws, self.jump = np.random.default_rng(seed), jump
         self.evaluator = Evaluator(np, params)
         variables = variables_of(jump.term, *more)
         self.anywhere = {v: draws.uniform(-1, 2, _SAMPLES) for v in variables}
+        for values in self.anywhere.values() if decades else ():
+            values *= 10 ** draws.uniform(-decades, decades, _SAMPLES)
         # Tests of other variables are tried both ways, wherever their own switches lie.
         own = set(variables_of(jump.signal))
         for part in postorder([jump.term], is_leaf):
@@ -201,7 +208,7 @@ class _Samples:
         for _ in range(8 if jump.is_linear else 60):
             gap, rate = self.evaluator.values([jump.signal, slope], self.on_switch)
             self.on_switch[self.leaf] = self.on_switch[self.leaf] - np.divide(gap, rate)
-        self.rising = np.sign(rate)
+        self.rising, self.last_move = np.sign(rate), np.abs(np.divide(gap, rate))
 
     def branches(self, at: Mapping[Node, Any], apart: Any = 0.0) -> list[Any]:
         """Return the term below the switch and above it, with the unknown `apart` from `at`."""
@@ -252,13 +259,7 @@ def jumps_with(term: Node, indices: Sequence[Node], params: Any) -> bool:
 def _is_continuous(jump: Jump, params: Any) -> bool:
     """Say whether the two branches meet for any parameters. In doubt they do not."""
     draws = np.random.default_rng(1)
-
-    def generic(value: Any) -> Any:
-        if np.asarray(value).dtype.kind != "f":
-            return value
-        return np.where(np.asarray(value) == 0, 1.0, value) * draws.uniform(1, 1.1)
-
-    samples = _Samples(jump, jax.tree.map(generic, params))
+    samples = _Samples(jump, _scaled(params, lambda: draws.uniform(1, 1.1)))
     (gap,) = samples.evaluator.values([jump.signal], samples.anywhere)
     if np.all(gap == 0) or np.all(np.isinf(gap)):  # as in the tests for NaN and for infinity
         return True
@@ -269,7 +270,38 @@ def _is_continuous(jump: Jump, params: Any) -> bool:
     allowed = _allowed_gap((low, high), further)
     known = np.isfinite(allowed)
     differ = np.not_equal(*samples.branches(samples.anywhere)) & known
-    return bool(differ.any() and (np.abs(high - low) <= allowed)[known].all())
+    meet = differ.any() and (np.abs(high - low) <= allowed)[known].all()
+    return bool(meet) and not any(
+        _jumps_far_off(jump, params, *try_) for try_ in enumerate(_DECADES)
+    )
+
+
+def _jumps_far_off(jump: Jump, params: Any, seed: int, decades: int) -> bool:
+    """Say whether the branches part at unusual values. There rounding may rule, and a small power
+    look like a step, so only a gap counts that is the same at both distances.
+    """
+    draws = np.random.default_rng(seed)
+    strayed = _scaled(params, lambda: 10 ** draws.uniform(-decades, decades))
+    samples = _Samples(jump, strayed, decades=2 * decades, seed=seed)
+    size = np.abs(samples.on_switch[samples.leaf])
+    close, further = (
+        samples.branches(samples.on_switch, share * size + least) for share, least in _DISTANCES
+    )
+    near, far = np.subtract(*close), np.subtract(*further)
+    is_clear = np.abs(near) > np.maximum(1e6 * np.abs(near - far), 1e-8 * np.abs(close[0]))
+    is_on_switch = samples.last_move <= _DISTANCES[0][0] * size + _DISTANCES[0][1]
+    return bool(np.any(is_on_switch & is_clear))
+
+
+def _scaled(params: Any, factor: Callable[[], float]) -> Any:
+    """Multiply each parameter by a factor of its own. One that is zero is taken for 1."""
+
+    def scaled(value: Any) -> Any:
+        if np.asarray(value).dtype.kind != "f":
+            return value
+        return np.where(np.asarray(value) == 0, 1.0, value) * factor()
+
+    return jax.tree.map(scaled, params)
 
 
 @np.errstate(all="ignore")

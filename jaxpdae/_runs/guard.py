@@ -20,7 +20,7 @@ from .switches import Read, switches_of
 
 
 def guard_of(form: Form, defaults: Any, design: Any, read: Read, in_cells: bool) -> Guard:
-    switches = switches_of(form, defaults, design.method, read, in_cells)
+    switches = switches_of(form, defaults, design.method, design.steady, read, in_cells)
     return Guard(_peak_guard(form, defaults, design, read), switches)
 
 

@@ -34,26 +34,24 @@ from .._problem.vectors import Side
 from .._semidiscrete import Data
 from .._stepping.ramps import LONGEST_STRIDE, Crossing, Switches, margins_after
 from .._stepping.step import Tolerance
+from .opaque_jumps import jumps_in_space, jumps_in_step
 
 Read = Callable[[Data, Array, Array, Sequence[Node], Side | None], Sequence[Array]]
 """(data, t, state, expressions, side) -> their values all over the grid, or on that side."""
 
 
 _MOST_LAG = 0.04
-"""The share of its way by which a point may fall behind an even pace, half way through a step. It
-then changes its speed by a third. A switch to a higher rate does so on a sliver of its ramp."""
+"""A point's *lag* is how far its signal in mid-step lies from the mean of its values at the step's
+ends. This is the most, as a share of the step's change; the point's speed then changes by a third.
+A switch to a higher rate does that on a sliver of its ramp."""
 
 _NEGLIGIBLE = 1e-4
-"""A lag below this share of a ramp's width. Rates may then rise 100,000-fold."""
-
+"""A lag below this share of a ramp's half width is always allowed. Rates may then rise
+100,000-fold."""
 
 _FIRST_STRIDE = 2e-3
-"""Into a ramp. Only the last stage of that step lies in it, so the lag may show nothing."""
-
-
-_UNEXPLAINED, _LEAST_JUMP = 10.0, 1e-3
-"""An opaque function has jumped if it changes by this many times what its slopes give, and by this
-share of its size. An iteration that stops at a tolerance jumps by less."""
+"""The longest stride of the step that enters a ramp. Only its last stage lies within, so its lag
+may show nothing."""
 
 
 class _Position(NamedTuple):
@@ -63,7 +61,7 @@ class _Position(NamedTuple):
     level: Any  # of a staircase, the nearest step
     signal: Array
     from_centre: Array
-    width: Array
+    half_width: Array
     margin: Array
     branch: Array  # differs between the sides of the switch
 
@@ -89,7 +87,9 @@ def _expressions(form: Form) -> Iterator[tuple[Side | None, Node | None, Node]]:
 
 
 def _has_ramp(form: Form, holder: Node | None, root: Node, signal: Node) -> bool:
-    """A line spreads no front in a flux without slopes, nor where that takes a wider stencil."""
+    """A switch on a rate has none. On a line, nor has one on a second derivative, one on a slope
+    within a flux, or any within a flux that has no slope.
+    """
     if "dt" in signal.uses:
         return False
     if form.box or "field" not in signal.uses:
@@ -150,7 +150,7 @@ class _Follower:
             level,
             ramp.gap + level,
             ramp.from_centre,
-            ramp.width,
+            ramp.half_width,
             ramp.margin,
             branch,
         )
@@ -179,14 +179,14 @@ def _stride(way: Sequence[_Position], attracts: bool) -> Array:
     start, middle, end = way
     change = end.signal - start.signal
     # A long step that merely touches a ramp would give its slope the weight of the whole step.
-    stride = jnp.abs(end.from_centre / end.width - start.from_centre / start.width)
-    stride = jnp.where(start.level == end.level, stride, jnp.abs(change) / end.width)
+    stride = jnp.abs(end.from_centre / end.half_width - start.from_centre / start.half_width)
+    stride = jnp.where(start.level == end.level, stride, jnp.abs(change) / end.half_width)
     stride = jnp.where(start.place == end.place, 0, jnp.minimum(stride, 2))
-    lag, width = jnp.abs(start.signal + change / 2 - middle.signal), end.width
+    lag, width = jnp.abs(start.signal + change / 2 - middle.signal), end.half_width
     # The error control itself sees to a ramp that is far wider than the margin.
     leeway = 1 + width / (100 * end.margin)
     allowed = _MOST_LAG * jnp.minimum(jnp.abs(change), width) + _NEGLIGIBLE * width * leeway
-    enters = jnp.abs(start.from_centre) >= start.width
+    enters = jnp.abs(start.from_centre) >= start.half_width
     near = (stride > 0) | (jnp.abs(end.from_centre) < width + 10 * lag)
     if attracts:
         # Such a ramp damps any error within it. But stages that cross it and are thrown back, all
@@ -198,7 +198,7 @@ def _stride(way: Sequence[_Position], attracts: bool) -> Array:
 
 
 def switches_of(
-    form: Form, defaults: Any, method: str, read: Read, in_cells: bool
+    form: Form, defaults: Any, method: str, steady: bool, read: Read, in_cells: bool
 ) -> Switches | None:
     """Return None if no equation or condition can have a switch.
 
@@ -220,7 +220,11 @@ def switches_of(
     def of_derivatives(data: Data, times: Sequence[Array], states: Sequence[Array]) -> Crossing:
         stride, lost = _Follower(form, read, every, in_cells)(data, times, states)
         for side, call in dict.fromkeys(calls):
-            lost |= _jumps_within(form, read, side, call, data, times, states)
+            given = (form, call, data.params, partial(_read_on, read, data, side))
+            if steady:
+                lost |= jumps_in_space(*given, times[-1], states[-1])
+            else:
+                lost |= jumps_in_step(*given, jnp.stack(times), jnp.stack(states))
         return Crossing(stride, lost)
 
     ramps = [one for one in watched if one.has_ramp]
@@ -228,30 +232,9 @@ def switches_of(
     return Switches(of_steps, of_derivatives)
 
 
-def _jumps_within(
-    form: Form,
-    read: Read,
-    side: Side | None,
-    call: Node,
-    data: Data,
-    times: Sequence[Array],
-    states: Sequence[Array],
-) -> Array:
-    """Say whether an opaque function changes over a step by far more than its slopes explain."""
-    leaves = [v for v in variables_of(call) if v is not TIME]
-    originals = [form.graph.canonical.original.get(v, v) for v in leaves]
-
-    def value(t: Array, at: Sequence[Array]) -> Array:
-        known = dict(zip(leaves, at, strict=True)) | {TIME: t}
-        return jnp.asarray(Pointwise(data.params).of(call, known), float)
-
-    way = jax.vmap(
-        lambda t, u: (t, [jnp.asarray(a, float) for a in read(data, t, u, originals, side)])
-    )(jnp.stack(times), jnp.stack(states))
-    step = jax.tree.map(lambda a: a[-1] - a[0], way)
-    values, explained = jax.vmap(lambda at: jax.jvp(value, at, step))(way)
-    allowed = _UNEXPLAINED * jnp.abs(explained).max(axis=0) + _LEAST_JUMP * jnp.abs(values).max()
-    return jnp.any(jnp.abs(values[-1] - values[0]) > allowed)
+def _read_on(read: Read, data: Data, side: Side | None, *at: Any) -> Sequence[Array]:
+    t, state, roots = at
+    return read(data, t, state, roots, side)
 
 
 def _opaque(form: Form, defaults: Any, side: Side | None, root: Node) -> Iterator[Watched]:

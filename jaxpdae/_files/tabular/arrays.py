@@ -109,9 +109,8 @@ def _array(values: Any, heading: str) -> np.ndarray:
         if array.dtype.kind in "biuf":
             return np.where(mask, np.nan, array.astype(float))
         if array.dtype.kind != "c":
-            texts = np.empty(array.shape, dtype=object)
-            texts.flat = np.array([_item_text(item) for item in array.flat], dtype=object)
-            return np.where(mask, "", texts)
+            texts = np.array([_item_text(item) for item in array.flat], dtype=object)
+            return np.where(mask, "", texts.reshape(array.shape))
     except (TypeError, ValueError):
         pass
     raise ProblemError(f"data: column '{heading}' is not all real numbers. Use NaN for gaps.")

@@ -78,7 +78,7 @@ def spelled(text: str) -> str:
 def _registry() -> Any:
     import pint
 
-    registry = pint.UnitRegistry(on_redefinition="ignore")
+    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
     registry.define("ppb = 1e-9")
     return registry
 
