@@ -189,3 +189,22 @@ def test_an_output_that_does_not_converge_is_warned_of():
     problem = plate(boundary=ends, start="0", outputs={"heat": "integral(dx(T)^2 + dy(T)^2)"})
     run = quietly(problem, grid=32, times=2, estimate=True)
     assert any("'heat' does not converge" in text for text in run.warnings)
+
+
+@pytest.mark.slow
+def test_steps_of_any_spelling_have_a_derivative_by_their_place():
+    steps = {"s": "sign(x - a)", "f": "floor(x/a)", "c": "ceil(y/a)", "m": "mod(x, a)"}
+    outputs = {name: f"integral({step})" for name, step in steps.items()}
+    equation = f"dt(T) = lap(T) + {steps['f']}"
+    problem = plate(equation, CLOSED, steps["s"], 1, parameters={"a": 0.4}, outputs=outputs | TOTAL)
+
+    def last(a):
+        run = solve(problem, {"a": a}, grid=8, times=2)
+        return jax.numpy.stack([run[name][-1] for name in (*steps, "total")])
+
+    a = 0.413
+    values, slopes = jax.jvp(last, (a,), (1.0,))
+    rest = 1 - 2 * a
+    exact = [rest, 2 - 3 * a, 3 - 3 * a, a**2 + rest**2 / 2, 3 - 5 * a]
+    np.testing.assert_allclose(values, exact, rtol=2e-3)
+    np.testing.assert_allclose(slopes, [-2, -3, -3, 2 * a - 2 * rest, -5], rtol=2e-2)

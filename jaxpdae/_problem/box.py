@@ -9,10 +9,11 @@ from jax import Array
 from jax.scipy.ndimage import map_coordinates
 
 from .._errors import ProblemError
-from .._graph.nodes import AXES, COORDINATES, TIME, Node, node
+from .._graph.nodes import AXES, COORDINATES, TIME, Node, node, rewriter
 from .boundary import given_by_side, parsed_conditions
 from .box_form import Box
 from .building import Statements, checked_units, output_lines, rate_name, sorted_equations
+from .edges import with_edges
 from .form import Conditions, Form, Readings, Scalars
 from .functions import lifted_conditions, pointwise_call
 from .model import Model
@@ -37,6 +38,7 @@ def build_box(
     model = Model(
         *unknowns, own, others, list(conditions.values()), outputs, list(conditions), staggered=True
     )
+    model.rewrite(with_edges)
     run_passes(setting, model)
     initial, guess, exact = (
         _values(setting, model, getattr(stated, title), title)
@@ -115,7 +117,8 @@ def _values(setting: Setting, model: Model, given: Any, title: str) -> dict[int,
         elif isinstance(value, list | tuple | np.ndarray | Array) and np.size(value) > 1:
             root = node("call", *coordinates, value=_AtNodes(setting, value, f"{place} {name}"))
         else:
-            root = setting.limits.taken(setting.scope.parse(value, f"[{title}] {name}", ("field",)))
+            root = setting.scope.parse(value, f"[{title}] {name}", ("field",))
+            root = setting.limits.taken(rewriter(with_edges)(root))
         if name in model.scalars and "x" in root.uses:
             raise ProblemError(f"{place} {name}: a scalar cannot depend on a coordinate.")
         found[rows.index(name)] = root
