@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compiler.xla_workarounds import Turns
 from .._graph.nodes import STATE, node, unknown_node
 from .._linalg import dissection
 from .._linalg.solver import Factored
@@ -189,8 +190,9 @@ class GeneralSystem:
     def factored(self, *matrices: Any, solver: str, once: bool = False) -> list[Factored]:
         near = None if self.direct else partial(approximate_inverse, self.system)
         free = [self.system.mask(j) & (j in self.floating) for j in range(self.system.form.size)]
+        turns = Turns()
         return [
-            factored_sparse(matrix, np.ravel(free) if self.floating else None, near)
+            factored_sparse(matrix, np.ravel(free) if self.floating else None, near, turns)
             for matrix in matrices
         ]
 

@@ -40,6 +40,26 @@ def apart(function: Callable[..., Array], *args: Array) -> Array:
     return set_xla_metadata(jax.jit(function)(*args), inlineable="false")
 
 
+class Turns:
+    """Makes calls of LAPACK wait for each other, on JAX 0.10 alone.
+
+    There a batched call takes one of XLA's threads and waits for the others to do its work. So two
+    at once on two cores wait for ever.
+    """
+
+    def __init__(self) -> None:
+        self._last: Array | None = None
+
+    def wait(self, argument: Array) -> Array:
+        """Return the argument of a call, made to depend on the result of the one before."""
+        if self._last is None or not OLD_COMPILER:
+            return argument
+        return argument + 0 * jnp.nan_to_num(self._last.ravel()[0].real)
+
+    def done(self, result: Array) -> None:
+        self._last = result
+
+
 def repair_if_needed(good: Array, result: T, repair: Callable[[], T]) -> T:
     """Return `result` if `good`, else `repair()`.
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
+from .._compiler.xla_workarounds import Turns
 from . import dissection, krylov
 from .solver import Factored, Solve
 
@@ -149,7 +150,9 @@ def _balanced(matrix: Sparse) -> tuple[Array, Array]:
     return jnp.concatenate([row, more_rows]), jnp.concatenate([column, more_columns])
 
 
-def _direct(matrix: Sparse, free: np.ndarray | None, scales: Array, columns: Array) -> Solve:
+def _direct(
+    matrix: Sparse, free: np.ndarray | None, turns: Turns, scales: Array, columns: Array
+) -> Solve:
     """Factor the sparse block, made regular in each part that elimination meets.
 
     A constraint has a zero on the diagonal, and the rows in `free` leave a constant undetermined.
@@ -163,7 +166,10 @@ def _direct(matrix: Sparse, free: np.ndarray | None, scales: Array, columns: Arr
     # A constraint may reach its multiplier only through several neighbours, as at a clamped edge.
     diagonal = jnp.where(diagonal == 0, hair / (scales * columns), diagonal)
     plan = matrix.links["levels"]
-    factors = dissection.factor(matrix.with_diagonal(diagonal).values * scales[None], plan)
+    factors = dissection.factor(
+        turns.wait(matrix.with_diagonal(diagonal).values * scales[None]), plan
+    )
+    turns.done(factors[-1].inverse)
 
     def solve(rhs: Array, transposed: bool) -> Array:
         if transposed:
@@ -192,13 +198,16 @@ def _bordered(matrix: Sparse, inner: Solve) -> Solve:
 
 
 def factored_sparse(
-    given: Sparse, free: np.ndarray | None, near: Callable[[Sparse], Solve] | None
+    given: Sparse, free: np.ndarray | None, near: Callable[[Sparse], Solve] | None, turns: Turns
 ) -> Factored:
-    """`near` makes an approximate inverse of the sparse block; without it, that is factored."""
+    """`near` makes an approximate inverse of the sparse block; without it, that is factored.
+
+    Matrices that could be factored at the same time must share their `turns`.
+    """
     matrix = lax.stop_gradient(given)
     size, scales = matrix.values.shape[1], _balanced(matrix)
     inverse = _bordered(
-        matrix, near(matrix) if near else _direct(matrix, free, *(a[:size] for a in scales))
+        matrix, near(matrix) if near else _direct(matrix, free, turns, *(a[:size] for a in scales))
     )
 
     def apply(state: Array, transposed: bool) -> Array:
