@@ -8,7 +8,7 @@ explanation of a failure, know a `LinePlan`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -113,9 +113,9 @@ class Plan(ABC):
         """Say whether the plan has room for the data in space that concrete parameters give."""
         return True
 
-    def refuses(self, params: Any) -> bool:
-        """Say whether concrete parameters are ill-posed in a way that the run would not report."""
-        return False
+    def refused_among(self, sets: Iterable[Any]) -> list[int]:
+        """Return which sets of concrete parameters are ill-posed, if a run would not report it."""
+        return []
 
     def numbers_for(self, params: Any) -> RuntimeArgs:
         """Return the numbers, with all that NumPy can work out from concrete parameters."""

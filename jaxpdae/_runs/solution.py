@@ -13,13 +13,11 @@ from jax import Array
 
 from .._errors import ProblemError, unknown
 from .._graph.nodes import AXES
+from .._nodes import Axes
 from .._problem.form import Column
 from .._stepping.status import Status
 from .diagnostics import worded
 from .sampling import at_points, on_other_nodes
-
-Axes = tuple[np.ndarray, ...]
-"""The nodes along each axis."""
 
 
 class Staggering(NamedTuple):

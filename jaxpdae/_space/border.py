@@ -140,6 +140,11 @@ class BorderedSystem:
             settling_step=(lambda mesh: nudge) if found.hides_constraints else None,
         )
 
+    @property
+    def growth(self) -> Any:
+        """That of the fields; the scalars' equations are not looked at."""
+        return self.line.growth
+
     def with_definitions(self, data: Data, t: Any, u: Array) -> Array:
         """Return the state with each helper that stands for a functional at that value."""
         defined = np.isin(np.arange(self.size) - self.line.size, self.form.scalars.defined)

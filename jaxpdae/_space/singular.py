@@ -10,6 +10,7 @@ import numpy as np
 from .._graph.bounds import Evaluator, lacks_bound
 from .._graph.canonical import variables_of
 from .._graph.nodes import COORDINATES, TIME
+from .._graph.operations import GENERIC_VALUE
 from .system import System
 
 _APART = 2.0**6
@@ -18,9 +19,6 @@ _OFFSETS = 2.0**-8 / _APART ** np.arange(4)
 
 _LEAST_GROWTH, _MOST_GROWTH = 0.9, _APART**1.9
 """Of the change from one offset to the next: 1 for a logarithm, and _APART^2 for 1/x^2."""
-
-_GENERIC = 0.73
-"""The value of every unknown, and the share of the time span, at which equations are tried."""
 
 
 @np.errstate(all="ignore")
@@ -31,14 +29,16 @@ def oversampled(system: System) -> list[str]:
         return []
     side, graph, found = list(form.x).index(0), form.graph, []
     places = np.append(0.0, form.x[1 - side] * _OFFSETS)
-    time = form.t[0] + _GENERIC * (form.t[1] - form.t[0])
+    time = form.t[0] + GENERIC_VALUE * (form.t[1] - form.t[0])
     for i, root in enumerate(graph.equations[: system.size]):
         is_balance = not (
             i in system.closure.ends[side].replaces or system.structure.is_ode_in_x(i)
         )
         if not is_balance or x not in variables_of(root) or lacks_bound([root]):
             continue
-        flat = {v: _GENERIC * (not v.args) for v in variables_of(root) if v is not x} | {TIME: time}
+        flat = {v: GENERIC_VALUE * (not v.args) for v in variables_of(root) if v is not x} | {
+            TIME: time
+        }
         given = {v: np.full_like(places, value) for v, value in flat.items()} | {x: places}
         (values,) = Evaluator(np, system.defaults).values([root], given)
         changes = np.diff(values[1:])

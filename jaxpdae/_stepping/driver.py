@@ -292,7 +292,7 @@ class Loop:
         """Go back to the start if a field has stayed far below the size that it borrowed."""
         extent, (done, allowed) = lax.stop_gradient(state.carry.extent), state.passes
         assert extent is not None
-        small = (extent.uncontrolled | extent.flat) & (inputs.tolerance.atol[:, 0] == 0)
+        small = extent.needs_second_pass(inputs.tolerance.atol)
         attempts, status = state.steps + state.rejected, state.status
         ended = (status == Status.OK) | (status == Status.EVENT)
         second = running & (done == 0) & ended & small.any()

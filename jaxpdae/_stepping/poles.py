@@ -20,7 +20,7 @@ def checked(
 
     Members in lanes are judged by their own loop.
     """
-    growth = getattr(system, "line", system).growth  # A border of scalars has none of its own.
+    growth = system.growth
     if solver == STREAMED or not growth.is_possible:
         return Step(change)
     passed = growth.passed(*lax.stop_gradient((data, t + h, h, u, change, push)))

@@ -47,7 +47,7 @@ def margins_after(tolerance: Tolerance, states: Array) -> Array:
     """Return those of the last pass of a run with these states, shape (times, rows, points)."""
     low, high = (extreme(lax.stop_gradient(states), (0, 2)) for extreme in (jnp.nanmin, jnp.nanmax))
     extent = Extent(low, high, tolerance.typical)
-    small = (extent.uncontrolled | extent.flat) & (tolerance.atol[:, 0] == 0)
+    small = extent.needs_second_pass(tolerance.atol)
     return margins_for(tolerance, jnp.where(small, extent.found, tolerance.typical))
 
 

@@ -66,6 +66,10 @@ class Extent(NamedTuple):
         spread = self.high - self.low
         return (spread < _FLAT * self.peak) & (spread > 100 * _finest(spread) * self.peak)
 
+    def needs_second_pass(self, atol: Array) -> Array:
+        """Return which fields do. One with a stated `atol`, shape (fields, 1), never does."""
+        return (self.uncontrolled | self.flat) & (atol[:, 0] == 0)
+
     @property
     def found(self) -> Array:
         """The sizes that a second pass assumes."""

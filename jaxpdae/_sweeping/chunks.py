@@ -151,7 +151,7 @@ class Runner:
         """Return which members a single solve would not even start."""
         each = (self.shared[0] | self.members.take(k) for k in wanted)
         with jax.enable_x64(self.double):
-            return np.array([self.plan.refuses(params) for params in each])
+            return np.isin(np.arange(len(wanted)), self.plan.refused_among(each))
 
     def _solved(self, wanted: np.ndarray) -> Arrays:
         arrays = self._run(self.fast, wanted, self.batch)

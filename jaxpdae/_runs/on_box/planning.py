@@ -1,6 +1,6 @@
 """Discretising a problem in a box: its system, its nodes, and the path that suits them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -79,12 +79,13 @@ class BoxPlan(Plan):
     def suited_to(self, params: Any, varied: Any = (), alone: bool = False) -> "BoxPlan":
         return plan_with(self, params, varied, alone)
 
-    def refuses(self, params: Any) -> bool:
+    def refused_among(self, sets: Iterable[Any]) -> list[int]:
         """A field may not diffuse backwards at the start. A continued run has another start."""
         if self.options.initial is not None:
-            return False
+            return []
         span = float(self.numbers.start), float(self.times[-1])
-        return rates_at(self.program.system, params, self.axes, span).backwards is not None
+        every = (rates_at(self.program.system, params, self.axes, span) for params in sets)
+        return [k for k, rates in enumerate(every) if rates.backwards is not None]
 
     def state_from(self, previous: Solution) -> Any:
         return _continued(self.program.system, self.axes, previous)

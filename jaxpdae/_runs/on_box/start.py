@@ -16,6 +16,7 @@ from ..._errors import quoted
 from ..._problem.form import Form
 from ..._semidiscrete import Data
 from ..._stepping.newton import find_root
+from ..continuing import row_names
 
 
 def stated_start(system: BoxSystem, data: Data, t: Any) -> tuple[list[Array], list[Any]]:
@@ -38,7 +39,7 @@ def stated_start(system: BoxSystem, data: Data, t: Any) -> tuple[list[Array], li
 def complaints_of(form: Form, continued: bool = False) -> list[str]:
     """Return what keeps a problem from being solved on any grid."""
     closure = structure_of(form)
-    roles, names = closure.roles, (*form.fields, *form.scalars.names)
+    roles, names = closure.roles, row_names(form)
     if roles.index > 2:
         return [
             "equations: the time index is 3 or higher, or an unknown is determined by no equation. "
