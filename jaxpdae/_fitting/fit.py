@@ -1,65 +1,69 @@
 """The public `fit`."""
 
+import inspect
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._accuracy.tolerance import meeting_tol
-from .._compiler.disk_cache import compiling
-from .._errors import ProblemError, SolveError, quoted
-from .._files.progress import progress_bar
+from .._errors import ProblemError, quoted, unknown
 from .._graph.nodes import AXES
-from .._problem.parameters import overridden
 from .._problem.problem import Problem
-from .._runs.diagnostics import announce, worded
-from .._runs.execution import strongly_typed
-from .._runs.options import Options, in_double, merged, positive
+from .._runs.diagnostics import announce
+from .._runs.execution import is_interruption
+from .._runs.options import Options, merged, positive
 from .._runs.plan import Plan
-from .._runs.regridding import regridded
-from .._runs.schemes import plan_for
-from .._solve import solve
+from .doubts import doubts_at, early_events, explain_failure, field_names, on_a_finer_grid
+from .experiment import Experiment
 from .misfit import Misfit
 from .observations import read_observations
-from .optimizers import descend, levenberg_marquardt
-from .result import Experiment, Fit
-from .uncertainty import uncertainty
-from .unknowns import Unknowns
-
-_LARGEST_JACOBIAN = 200
-"""Unknowns beyond which no standard errors are computed after an optax run."""
-
-_ROUGH_TOLERANCE = 1e-2
-"""The rtol of the solves that lead from the start to near the optimum."""
+from .optimum import LARGEST_JACOBIAN, Optimum
+from .result import Fit
+from .search import Search
+from .sequel import Sequel
+from .study import Study
+from .watching import Progress, watching
 
 
 def fit(
     problem: Problem,
     data: Any,
-    start: Any,
+    start: Any = None,
     *,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     log: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    loss: str = "squares",
     optimizer: Any = None,
     iterations: int | None = None,
     params: Any = None,
     columns: Mapping[str, str | Sequence[str]] | None = None,
     reading: Mapping[str, Any] | None = None,
     check_grid: bool = True,
-    progress: bool | None = None,
+    progress: Progress = None,
     **options: Any,
 ) -> Fit:
-    """Find the parameters that fit measurements best, by least squares.
+    """Find the parameters that fit measurements best.
+
+    Ctrl-C raises a `KeyboardInterrupt` whose `fit` holds the best that has been found so far.
 
     Args:
         data: a path, or a mapping, data frame or xarray dataset with the columns t, x, fields,
             scalars or outputs, and optional `<name>_sigma`; or a list of those, or of
             `Experiment`s, that share the parameters.
-        start: the parameters to fit, with starting values; a list gives several starts.
+        start: the parameters to fit, with starting values; a list gives several starts. Of a
+            table, a network or any other pytree, all floating-point numbers are fitted.
         bounds: (low, high) by name; None is no bound.
-        log: the names to fit on a log scale, or True for all.
+        log: the names to fit on a log scale, or True for all. This keeps them positive and helps
+            the search, but changes neither the optimum nor the posterior.
+        priors: by name, ("normal", mean, sd), ("lognormal", median, sd_of_log), or ("smooth", sd)
+            for a table's second differences; or a list of those. The estimate is then the
+            posterior's mode, and the standard errors include the priors.
+        loss: "squares", or "huber" or "cauchy" to give outliers less weight.
         optimizer: an optax optimiser, in place of Levenberg-Marquardt.
-        iterations: at most this many (100, or 1000 for optax).
+        iterations: at most this many: 100, or 1000 for optax. A search in several rounds, as for
+            Cauchy's loss or for priors without sigmas, gets three times as many.
         params: overrides of the parameters that are not fitted.
         columns: the headings of any names that the data call otherwise, as {"x": "Depth"}; a
             list of headings gives replicates.
@@ -67,259 +71,165 @@ def fit(
             other keys are "origin", "time_format", "missing", "skip", "where", "comment" and
             "sheet".
         check_grid: solve once on a grid twice as fine, and warn if the estimates would move.
-        progress: show a bar; by default on a terminal.
-        options: those of `solve`, except `times`.
+        progress: show a bar, by default on a terminal; or a function that is told the share done.
+        options: those of `solve`, except `times` and `estimate`.
     """
-    stated = Options.of(options)
-    tol = merged(problem, stated).tol
-    if stated.estimate:
-        raise ProblemError("fit: it has its own estimate, `grid_shift`. Leave out 'estimate'.")
-    if "times" in options:
-        raise ProblemError("fit: the times come from the data. Leave out 'times'.")
+    stated = _options(problem, options)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise ProblemError("optimizer: expected an optax optimiser, such as optax.adam(0.01).")
-    limit = 1000 if optimizer else 100
-    limit = limit if iterations is None else int(positive("iterations", iterations))
-    unknowns = Unknowns(problem, start, bounds, log)
-    given = data if isinstance(data, list | tuple) and data else [data]
-    experiments = [one if isinstance(one, Experiment) else Experiment(one) for one in given]
-    problems = [one.problem or problem for one in experiments]
-    if len({len(p._form.spans) for p in problems}) > 1:
+    limit = None if iterations is None else max(1, int(positive("iterations", iterations)))
+    experiments = _experiments(problem, data, stated, columns, reading)
+    assumed = {"bounds": bounds, "log": log, "priors": priors, "loss": loss}
+    study = Study(problem, experiments, [stated] * len(experiments), start, params, **assumed)
+    announce(doubt for seen in study.seen for doubt in seen.account.doubts)
+    search, notes = Search(study, optimizer, limit), [n for o in study.seen for n in o.notes]
+    try:
+        with watching("fit", search.limit, "iterations", progress) as search.show:
+            notes += _searched(search, check_grid, bool(merged(problem, stated).tol))
+        optimum, shift, doubts = _optimum(search, True), None, []
+        if check_grid and optimum.uncertainty:
+            shift, doubts = on_a_finer_grid(optimum)
+    except BaseException as stop:
+        if is_interruption(stop) and search.has_begun:
+            note = "the fit was interrupted, and its grid has not been checked."
+            stop.fit = _result(search, _optimum(search, False), notes, [note])  # type: ignore[attr-defined]
+        raise
+    return _result(search, optimum, notes, doubts, shift)
+
+
+def _options(problem: Problem, given: Mapping[str, Any]) -> Options:
+    own = [name for name in inspect.signature(fit).parameters if name != "options"][3:]
+    of_solve = [name for name in vars(Options()) if name not in ("times", "estimate")]
+    for name in (name for name in given if name not in vars(Options())):
+        complaint = unknown("option", name, own + of_solve).partition(" Choose from")[0]
         raise ProblemError(
-            "fit: the experiments must all have the same number of space dimensions."
+            f"fit: {complaint} Its own options are {quoted(own)}, and it passes "
+            f"{quoted(of_solve)} on to solve."
         )
-    steady = [merged(p, stated).steady for p in problems]
-    seen = [
-        read_observations(one.data, p._form, at_rest, columns, _reading(reading, one))
-        for one, p, at_rest in zip(experiments, problems, steady, strict=True)
-    ]
-    fixed = [_fixed(p, params, one, unknowns) for one, p in zip(experiments, problems, strict=True)]
-    setups = [
-        (p, stated if at_rest else stated.but(times=np.unique(o.t)))
-        for p, o, at_rest in zip(problems, seen, steady, strict=True)
-    ]
-    announce(doubt for one in seen for doubt in one.account.doubts)
-    plans, _ = _plans(setups, fixed, unknowns, unknowns.starts[0])
-    unstated = np.isnan(np.concatenate([o.sigma for o in seen]))
-    if unstated.any() and not unstated.all():
-        raise ProblemError("data: give standard deviations for every experiment, or for none.")
+    options = Options.of(given)
+    merged(problem, options)
+    if options.estimate:
+        raise ProblemError("fit: it has its own estimate, `grid_shift`. Leave out 'estimate'.")
+    if "times" in given:
+        raise ProblemError("fit: the times come from the data. Leave out 'times'.")
+    return options
 
-    def misfit_of(plans: list[Plan], with_fallback: bool) -> Misfit:
-        return Misfit(plans, unknowns, fixed, seen, with_fallback)
 
-    def searched(plans: list[Plan], starts: np.ndarray) -> tuple[Misfit, Any]:
-        for with_fallback in (optimizer is not None, True):
-            misfit = misfit_of(plans, with_fallback)
-            search = _searched(misfit, plans, unknowns, starts, optimizer, limit, progress)
-            if search.converged.all() or not misfit.wants_fallback:
+def _experiments(
+    problem: Problem, data: Any, options: Options, columns: Any, reading: Any
+) -> list[Experiment]:
+    """Return each experiment with its problem, and with `Observations` for its data."""
+    experiments = []
+    for given in data if isinstance(data, list | tuple) and data else [data]:
+        one = given if isinstance(given, Experiment) else Experiment(given)
+        own, how = one.problem or problem, reading if one.reading is None else one.reading
+        steady = merged(own, options).steady
+        if experiments and len(own._form.spans) != experiments[0].data.places.shape[1]:
+            raise ProblemError(
+                "fit: the experiments must all have the same number of space dimensions."
+            )
+        if isinstance(reading, Mapping) and isinstance(one.reading, Mapping):
+            how = {**reading, **one.reading}
+        seen = read_observations(one.data, own._form, steady, columns, how)
+        experiments.append(replace(one, data=seen, problem=own))
+    return experiments
+
+
+def _searched(search: Search, check_grid: bool, has_tol: bool) -> list[str]:
+    """Plan the runs and search. Return what `tol` has to say."""
+    study = search.study
+
+    def run(plans: list[Plan], starts: np.ndarray) -> None:
+        for with_fallback in (search.optimizer is not None, True):
+            misfit = Misfit(study, plans, with_fallback)
+            search.run(misfit, starts)
+            if all(ending.converged for ending in search.endings) or not misfit.wants_fallback:
                 break
-        return misfit, search
+        if not search.has_begun:
+            explain_failure(misfit, starts[0])
 
-    if check_grid and optimizer is None:
-        finer = _finer(plans, fixed, unknowns, unknowns.starts[0])
-        _compile_both(misfit_of(plans, False), misfit_of(finer, False), unknowns.starts)
-    misfit, search = searched(plans, unknowns.starts)
-    best, warnings = int(np.argmin(search.cost)), [note for o in seen for note in o.notes]
-    if tol and np.isfinite(search.cost[best]):
-        # What was chosen at the start stays if it meets the tolerance at the optimum too.
-        setups = [
-            (p, given.but(**_discretisation(plan)))
-            for (p, given), plan in zip(setups, plans, strict=True)
-        ]
-        checked, notes = _plans(setups, fixed, unknowns, search.z[best])
-        warnings += notes
-        if not all(map(_same_run, plans, checked)):
-            plans, (misfit, search) = checked, searched(checked, search.z)
-            best = int(np.argmin(search.cost))
-    z = search.z[best]
-    values = _values(unknowns, z)
-    if not np.isfinite(search.cost[best]):
-        _explain_failure(plans, fixed, unknowns, values, options)
-
-    shift = None
-    on_bound = (z <= unknowns.low) | (z >= unknowns.high)
-    if on_bound.any():
-        names = quoted(np.array(unknowns.labels)[on_bound][:8])
-        warnings.append(f"{names} ended on a bound, where standard errors do not hold. Widen it.")
-    if optimizer is not None and len(z) > _LARGEST_JACOBIAN:
-        residuals = np.asarray(misfit(z))
-        stderr, correlation = np.full(len(z), np.nan), np.empty((0, 0))
-        warnings.append(f"standard errors are not computed for over {_LARGEST_JACOBIAN} unknowns.")
-    else:
-        residuals, jacobian = (a[best] for a in search.at_end or misfit.with_jacobians(search.z))
-        jacobian = np.nan_to_num(jacobian) / np.where(unknowns.log, values, 1.0)
-        found = uncertainty(
-            jacobian,
-            residuals,
-            not unstated.any(),
-            unknowns.labels,
-            max(1e-7, _accuracy(plans) / 10),
-        )
-        stderr, correlation = found.stderr, found.correlation
-        warnings += found.warnings
-        if check_grid:
-            finer = _finer(plans, fixed, unknowns, z)
-            check = misfit_of(finer, False)
-            refined, tables = check.with_diagnostics(z)
-            if check.wants_fallback:
-                refined, tables = misfit_of(finer, True).with_diagnostics(z)
-            for plan, table in zip(finer, tables, strict=True):
-                texts = worded(table, plan.problem._form.columns, plan.axes)
-                warnings += [f"even on a grid twice as fine, {text}" for text in texts]
-            shift = found.pseudoinverse @ (residuals - refined)
-            warnings += _grid_warnings(unknowns.labels, shift, stderr)
-
-    points = {
-        "experiment": np.concatenate([np.full(len(o.t), k) for k, o in enumerate(seen)]),
-        "t": np.concatenate([o.t for o in seen]),
-        **dict(zip(AXES, np.vstack([o.places for o in seen]).T, strict=False)),
-        "field": np.concatenate([_names(p)[o.field] for p, o in zip(problems, seen, strict=True)]),
-        "observed": misfit.observed,
-        "model": misfit.observed + misfit.sigma * residuals,
-        "residual": residuals,
-    }
-    return Fit(
-        problem.name,
-        unknowns.report(values),
-        unknowns.report(stderr),
-        unknowns.labels,
-        correlation,
-        bool(search.converged[best]),
-        search.reasons[best],
-        warnings,
-        points,
-        history={
-            "cost": np.array([cost[best] for _, cost in search.history]),
-            "params": np.array([_values(unknowns, zs[best]) for zs, _ in search.history]),
-        },
-        starts=[
-            {
-                "params": unknowns.report(_values(unknowns, end)),
-                "cost": float(cost),
-                "converged": bool(ok),
-            }
-            for end, cost, ok in zip(*search[:3], strict=True)
-        ],
-        grid_shift=None if shift is None else unknowns.report(shift),
-        data=[one.account.report() for one in seen],
-    )
-
-
-def _reading(shared: Any, experiment: Experiment) -> Any:
-    if isinstance(shared, Mapping) and isinstance(experiment.reading, Mapping):
-        return {**shared, **experiment.reading}
-    return shared if experiment.reading is None else experiment.reading
-
-
-def _compile_both(search: Misfit, check: Misfit, starts: np.ndarray) -> None:
-    """Trace and compile the check on a finer grid while the search's program is compiled."""
-    if not search.model.prepared:
-        with compiling() as start:
-            start(search.lowered_jacobians(starts).compile)
-            start(check.lowered_diagnostics(starts[0]).compile)
-        search.model.prepared = True
-
-
-def _among(unknowns: Unknowns, known: Any, z: Any) -> Any:
-    return unknowns.among(known, unknowns.unflatten(_values(unknowns, z)))
-
-
-def _finer(plans: list[Plan], fixed: list[Any], unknowns: Unknowns, z: Any) -> list[Plan]:
-    """Plan each experiment on a grid twice as fine, for the estimates z."""
-    return [
-        regridded(plan, 1).suited_to(_among(unknowns, known, z), unknowns.order or [None])
-        for plan, known in zip(plans, fixed, strict=True)
-    ]
-
-
-def _names(problem: Problem) -> np.ndarray:
-    return np.array([column.name for column in problem._form.columns])
-
-
-def _plans(
-    setups: list[tuple[Problem, Options]], fixed: list[Any], unknowns: Unknowns, z: Any
-) -> tuple[list[Plan], list[str]]:
-    """Plan each experiment; `tol` chooses at z, and may have something to say."""
-    varied = unknowns.order or [None]
-    plans: list[Plan] = []
-    notes: list[str] = []
-    for (problem, options), known in zip(setups, fixed, strict=True):
-        params = _among(unknowns, known, z)
-        if not merged(problem, options).tol:
-            plan = plan_for(problem, options).suited_to(params, varied)
-        else:
-            plan, solution = meeting_tol(problem, options, [params], varied)
-            notes += solution.warnings
-        plans.append(plan)
-    return plans, notes
-
-
-def _discretisation(plan: Plan) -> dict[str, Any]:
-    return {"grid": plan.nodes, "order": plan.options.order, "rtol": plan.options.rtol}
+    starts = study.unknowns.starts
+    plans, _ = study.plans(starts[0])
+    if check_grid and search.optimizer is None:
+        check = Misfit(study, study.finer(plans, starts[0]), False)
+        Misfit(study, plans, False).compile_beside(check)
+    run(plans, starts)
+    if not has_tol:
+        return []
+    # What was chosen at the start stays if it meets the tolerance at the optimum too.
+    study.keep_discretisations(plans)
+    checked, notes = study.plans(search.endings[search.best].point.z)
+    if not all(map(_same_run, plans, checked)):
+        run(checked, np.array([ending.point.z for ending in search.endings]))
+    return notes
 
 
 def _same_run(plan: Plan, other: Plan) -> bool:
-    return all(map(np.array_equal, _discretisation(plan).values(), _discretisation(other).values()))
+    same_steps = plan.options.rtol == other.options.rtol
+    same_nodes = all(map(np.array_equal, plan.axes, other.axes))
+    return same_steps and same_nodes and plan.options.order == other.options.order
 
 
-def _accuracy(plans: list[Plan]) -> float:
-    return max(plan.options.rtol or (1e-10 if in_double() else 1e-4) for plan in plans)
+def _optimum(search: Search, may_compile: bool) -> Optimum:
+    """An optax optimiser has left no Jacobian, which takes a program of its own."""
+    point = search.endings[search.best].point
+    if point.jacobian is None and may_compile and len(point.z) <= LARGEST_JACOBIAN:
+        (point,) = search.objective.points(point.z[None])
+    return Optimum.at(search.objective, point._replace(residuals=search.residuals_at(point)))
 
 
-def _searched(
-    misfit: Misfit,
-    plans: list[Plan],
-    unknowns: Unknowns,
-    starts: np.ndarray,
-    optimizer: Any,
-    limit: int,
-    progress: bool | None,
-) -> Any:
-    with progress_bar("fit", limit, "iterations", progress) as show:
-        box, accuracy = (starts, unknowns.low, unknowns.high, limit), _accuracy(plans)
-        if optimizer is not None:
-            return descend(misfit, optimizer, *box, show)
-        # Explicit steps are no longer for a wider tolerance, and only gather noise.
-        adaptive = all(plan.options.rtol and not plan.program.loop.method.on_edge for plan in plans)
-        slack = max(1.0, _ROUGH_TOLERANCE / accuracy) if adaptive else 1.0
-        noise = accuracy * float(np.linalg.norm(misfit.observed / misfit.sigma))
-        return levenberg_marquardt(misfit.with_jacobians, *box, noise, slack, show)
+def _result(
+    search: Search, optimum: Optimum, notes: list[str], doubts: list[str], shift: Any = None
+) -> Fit:
+    study, found, best = search.study, optimum.uncertainty, search.best
+    unknowns, ending, residuals = study.unknowns, search.endings[best], optimum.point.residuals
+    stderr, correlation = np.full(len(unknowns.labels), np.nan), np.empty((0, 0))
+    if found:
+        slopes = unknowns.slopes(optimum.point.z)
+        stderr = np.multiply(found.stderr, slopes, out=found.stderr, where=slopes > 0)
+        correlation = found.correlation
+    points = {
+        "experiment": np.concatenate([np.full(len(o.t), k) for k, o in enumerate(study.seen)]),
+        "t": np.concatenate([o.t for o in study.seen]),
+        **dict(zip(AXES, np.vstack([o.places for o in study.seen]).T, strict=False)),
+        "field": field_names(study),
+        "observed": study.observed,
+        "model": study.observed + study.sigma * residuals,
+        "residual": residuals,
+    }
+    if study.loss.is_robust:
+        points["weight"] = study.loss.weight(residuals / optimum.objective.scale, np)
+    events = [] if ending.converged else early_events(optimum.objective.misfit)
 
+    def own(values: np.ndarray) -> list[Any]:
+        return [unknowns.report(values, k) for k in range(len(study.runs))]
 
-def _values(unknowns: Unknowns, z: np.ndarray) -> np.ndarray:
-    return np.exp(z, out=z.copy(), where=unknowns.log)
-
-
-def _fixed(problem: Problem, params: Any, experiment: Experiment, unknowns: Unknowns) -> Any:
-    for name in (name for name in experiment.params or () if name in unknowns.order):
-        raise ProblemError(f"fit: '{name}' is both fitted and fixed by an experiment. Choose one.")
-    shared = overridden(problem.parameters, params, problem._form.source)
-    return strongly_typed(overridden(shared, experiment.params, problem._form.source))
-
-
-def _grid_warnings(labels: list[str], shift: np.ndarray, stderr: np.ndarray) -> list[str]:
-    if not np.isfinite(shift).all():
-        return ["the solve fails on a finer grid, so the estimates are in doubt."]
-    return [
-        f"a grid twice as fine moves '{labels[k]}' by {shift[k]:.2g}, more than its standard "
-        "error. Refine the grid."
-        for k in np.flatnonzero(np.abs(shift) > stderr)[:8]
-    ]
-
-
-def _explain_failure(
-    plans: list[Plan], fixed: list[Any], unknowns: Unknowns, values: np.ndarray, options: Any
-) -> None:
-    fitted = unknowns.report(values)
-    for plan, known in zip(plans, fixed, strict=True):
-        try:
-            params = unknowns.among(known, fitted)
-            times = None if plan.options.steady else plan.times
-            solve(plan.problem, params, times=times, **options | {"throw": True})
-        except SolveError as error:
-            raise SolveError(
-                f"The fit cannot begin; try another start. {error}", error.solution
-            ) from None
-    raise SolveError(
-        "The fit cannot begin: the model or its derivatives are not finite at the start."
+    return Fit(
+        study.problem.name,
+        unknowns.report(optimum.values),
+        unknowns.report(stderr),
+        unknowns.labels,
+        correlation,
+        ending.converged,
+        ending.reason,
+        notes + events + doubts_at(optimum) + doubts,
+        points,
+        history={
+            "cost": np.array([step[best].cost for step in search.history]),
+            "params": np.array([unknowns.values(step[best].z) for step in search.history]),
+        },
+        starts=[
+            {
+                "params": unknowns.report(unknowns.values(each.point.z)),
+                "cost": each.point.cost,
+                "converged": each.converged,
+            }
+            for each in search.endings
+        ],
+        grid_shift=None if shift is None else unknowns.report(shift),
+        data=[seen.account.report() for seen in study.seen],
+        experiments=own(optimum.values),
+        experiment_stderr=own(stderr),
+        noise=optimum.noise,
+        _sequel=Sequel(optimum),
     )

@@ -1,4 +1,4 @@
-"""Standard errors from the Jacobian, and reasons to distrust them."""
+"""The linearised covariance of the unknowns, and reasons to distrust it."""
 
 from typing import NamedTuple
 
@@ -6,49 +6,90 @@ import numpy as np
 
 from .._errors import quoted
 
+_SHARE_OF_NULL_SPACE = 1e-2
+"""An unknown is undetermined if it has this share in a direction that the data do not see."""
+
 
 class Uncertainty(NamedTuple):
-    stderr: np.ndarray
-    correlation: np.ndarray
+    """Everything is by z. A column of `root` or of `unseen` is a direction among the unknowns."""
+
+    root: np.ndarray  # times its transpose, the covariance of what is determined
+    unseen: np.ndarray  # along these the residuals do not change
+    lost: np.ndarray  # which unknowns take part in those
+    idle: np.ndarray  # which have no effect at all
+    lengths: np.ndarray  # of the Jacobian's columns
     pseudoinverse: np.ndarray  # of the Jacobian
-    warnings: list[str]
+    spare: float  # the degrees of freedom: the measurements, less the unknowns that they settle
+    inflation: float  # the noise over the objective's scale, or 1 if the data state their noise
+
+    @property
+    def stderr(self) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            spread = np.linalg.norm(self.root * self.lengths[:, None], axis=1) / self.lengths
+        return np.where(self.lost | np.isinf(self.inflation), np.inf, spread)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        root = self.root * self.lengths[:, None]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            unit = root / np.linalg.norm(root, axis=1, keepdims=True)
+        return np.where(self.lost[:, None] | self.lost[None], np.nan, unit @ unit.T)
+
+    def stderr_of(self, jacobian: np.ndarray) -> np.ndarray:
+        """Return the standard errors of some values of one kind, from their Jacobian by z."""
+        largest = np.nan_to_num(np.linalg.norm(jacobian / self.lengths, axis=1)).max(initial=0)
+        unseen = np.linalg.norm(jacobian @ self.unseen, axis=1) > _SHARE_OF_NULL_SPACE**2 * largest
+        unseen |= (np.abs(jacobian[:, self.idle]) > 0).any(axis=1) | np.isinf(self.inflation)
+        return np.where(unseen, np.inf, np.linalg.norm(jacobian @ self.root, axis=1))
 
 
 def uncertainty(
-    jacobian: np.ndarray, residuals: np.ndarray, weighted: bool, labels: list[str], noise: float
+    jacobian: np.ndarray, count: int, scatter: float | None, resolution: float
 ) -> Uncertainty:
-    """`noise` is the Jacobian's relative error, below which a singular value counts as zero."""
-    rows, columns = jacobian.shape
-    size = np.linalg.norm(jacobian, axis=0)
-    size = np.where(size > 0, size, 1.0)
-    padded = np.vstack([jacobian / size, np.zeros((max(0, columns - rows), columns))])
-    left, values, right = np.linalg.svd(padded, full_matrices=False)
-    kept = values > noise * max(values[0], 1e-300)
-    root = right[kept].T / values[kept]
-    spare, squares = rows - int(kept.sum()), float(residuals @ residuals)
-    variance = 1.0 if weighted else squares / spare if spare > 0 else np.inf
-    spread = np.linalg.norm(root, axis=1)
-    lost = np.linalg.norm(right[~kept], axis=0) > 1e-2
-    with np.errstate(invalid="ignore", divide="ignore"):
-        stderr = np.where(lost, np.inf, spread / size * variance**0.5)
-        correlation = np.where(
-            lost[:, None] | lost[None], np.nan, root @ root.T / np.outer(spread, spread)
-        )
+    """Factor the Jacobian of an objective's rows.
 
-    warnings, names = [], np.array(labels)
-    tied = lost | (np.abs(np.nan_to_num(correlation - np.eye(columns))) > 0.999).any(axis=1)
-    if tied.sum() == 1:
-        warnings.append(
-            f"the data do not determine {quoted(names[tied])}. Fix it, or measure more."
-        )
-    elif tied.any():
-        warnings.append(
-            f"{quoted(names[tied][:8])} cannot be told apart by these data: only a combination "
+    Args:
+        count: of the measurements, whose rows come before the priors'.
+        scatter: that of their rows, if it is to stand in for the noise.
+        resolution: the Jacobian's relative error, below which a singular value counts as zero.
+    """
+    rows, columns = jacobian.shape
+    lengths = np.linalg.norm(jacobian, axis=0)
+    idle = lengths < 1e-150  # whose square would underflow
+    lengths = np.where(idle, 1.0, lengths)
+    padded = np.vstack([jacobian / lengths, np.zeros((max(0, columns - rows), columns))])
+    left, values, right = np.linalg.svd(padded, full_matrices=False)
+    kept = values > resolution * max(values[0], 1.0)
+    root = right[kept].T / values[kept] / lengths[:, None]
+    found = Uncertainty(
+        root,
+        right[~kept].T / lengths[:, None],
+        np.linalg.norm(right[~kept], axis=0) > _SHARE_OF_NULL_SPACE,
+        idle,
+        lengths,
+        root @ left[:rows, kept].T,
+        round(count - float(np.sum(left[:count, kept] ** 2)), 6),
+        1.0,
+    )
+    if scatter is None:
+        return found
+    if found.spare < 0.5:
+        return found._replace(inflation=np.inf)
+    inflation = scatter * (count / found.spare) ** 0.5
+    weighted = np.vstack([jacobian[:count] / inflation, jacobian[count:]])
+    again = uncertainty(weighted, count, None, resolution)
+    return again._replace(pseudoinverse=found.pseudoinverse, spare=found.spare, inflation=inflation)
+
+
+def ties(found: Uncertainty, labels: list[str]) -> list[str]:
+    """Warn of unknowns that the data do not determine, alone or apart from each other."""
+    others = np.nan_to_num(found.correlation - np.eye(len(labels)))
+    tied = np.array(labels)[found.lost | (np.abs(others) > 0.999).any(axis=1)]
+    if len(tied) == 1 or (len(tied) and len(tied) == found.idle.sum()):
+        return [f"the data do not determine {quoted(tied[:8])}. Fix it, or measure more."]
+    if len(tied):
+        return [
+            f"{quoted(tied[:8])} cannot be told apart by these data: only a combination "
             "of them is determined. Fix one, or measure something else."
-        )
-    if weighted and spare > 0 and squares > spare + 6 * (2 * spare) ** 0.5:
-        warnings.append(
-            f"the residuals are {(squares / spare) ** 0.5:.3g} times the stated standard "
-            "deviations, so the standard errors are too small. Check the model and the sigmas."
-        )
-    return Uncertainty(stderr, correlation, root / size[:, None] @ left[:rows, kept].T, warnings)
+        ]
+    return []

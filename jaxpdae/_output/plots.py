@@ -1,4 +1,4 @@
-"""Pictures of solutions, sweeps and fits."""
+"""Pictures of solutions and sweeps."""
 
 import os
 from itertools import zip_longest
@@ -145,35 +145,4 @@ def plot_sweep(title: str, data: Any, varied: list[str], path: Target) -> Figure
             dots = panel.scatter(data[varied[0]], data[varied[1]], c=values)
             panel.set(xlabel=plain(varied[0]), ylabel=plain(varied[1]))
             figure.colorbar(dots, ax=panel, label=plain(name))
-    return finished(figure, path)
-
-
-def plot_fit(title: str, points: dict[str, np.ndarray], path: Target) -> Figure:
-    """Draw data as dots and the model as lines, along whichever of x and t has more values."""
-    names = list(dict.fromkeys(points["field"]))[:MOST_PANELS]
-    figure, axes = panels(f"{title}: data (dots) and fitted model (lines)", 2, len(names), path)
-    for (top, bottom), name in zip(axes.T, names, strict=True):
-        mine = {key: values[points["field"] == name] for key, values in points.items()}
-        if "y" in points:  # scattered in a box, where no line joins them
-            top.scatter(mine["observed"], mine["model"], s=12)
-            top.axline((mine["observed"][0],) * 2, slope=1, color="grey", linewidth=0.8)
-            top.set(xlabel=f"measured {plain(name)}", ylabel="model")
-            bottom.scatter(mine["observed"], mine["residual"], s=12)
-            bottom.set(xlabel=f"measured {plain(name)}", ylabel="weighted residual")
-            continue
-        along, across = sorted("xt", key=lambda axis: -len(np.unique(mine[axis])))  # noqa: B023
-        low, high = points[across].min(), points[across].max()
-        groups = np.unique(np.stack([mine["experiment"], mine[across]], axis=1), axis=0)
-        for experiment, level in groups if len(groups) <= 50 else ():
-            line = np.flatnonzero((mine["experiment"] == experiment) & (mine[across] == level))
-            line = line[np.argsort(mine[along][line])]
-            colour = colormaps["viridis"]((level - low) / ((high - low) or 1))
-            top.plot(mine[along][line], mine["model"][line], color=colour)
-        for panel, key in ((top, "observed"), (bottom, "residual")):
-            dots = panel.scatter(mine[along], mine[key], c=mine[across], s=12, vmin=low, vmax=high)
-        top.set(xlabel=along, ylabel=plain(name))
-        bottom.set(xlabel=along, ylabel="weighted residual")
-        bottom.axhline(0, color="grey", linewidth=0.8)
-        if low < high:
-            figure.colorbar(dots, ax=[top, bottom], label=across)
     return finished(figure, path)

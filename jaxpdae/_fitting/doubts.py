@@ -1,0 +1,135 @@
+"""Why a fit may not be what it seems, or cannot begin."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from .._errors import SolveError, quoted
+from .._runs.diagnostics import worded
+from .._solve import solve
+from .._stepping.status import Status
+from .misfit import Misfit
+from .optimum import LARGEST_JACOBIAN, Optimum
+from .study import Study
+from .uncertainty import ties
+
+_LOST_ON_LOG_SCALE = 10.0
+"""A standard error of a logarithm that spans over four decades each way."""
+
+_UNEQUAL_SCATTER = 5.0
+"""Two quantities of ten measurements each do not differ in scatter by this factor by chance."""
+
+
+def field_names(study: Study) -> np.ndarray:
+    """Return what each measurement is of."""
+    names = ([column.name for column in run.problem._form.columns] for run in study.runs)
+    return np.concatenate([np.array(n)[o.field] for n, o in zip(names, study.seen, strict=True)])
+
+
+def doubts_at(optimum: Optimum) -> list[str]:
+    unknowns, z, found = optimum.study.unknowns, optimum.point.z, optimum.uncertainty
+    labels, texts = np.array(unknowns.labels), []
+    if (on_bound := (z <= unknowns.low) | (z >= unknowns.high)).any():
+        names = quoted(labels[on_bound][:8])
+        texts.append(f"{names} ended on a bound, where standard errors do not hold. Widen it.")
+    if found is None:
+        if len(z) > LARGEST_JACOBIAN:
+            texts.append(f"standard errors are not computed for over {LARGEST_JACOBIAN} unknowns.")
+        return texts
+    texts += ties(found, unknowns.labels)
+    faded = unknowns.log & (found.stderr > _LOST_ON_LOG_SCALE) & np.isfinite(found.stderr)
+    if faded.any():
+        texts.append(
+            f"{quoted(labels[faded][:8])} ended where even a factor of 10,000 would hardly show "
+            "in the fit. It may be zero or infinite; try another start, or check the model."
+        )
+    return texts + _of_the_noise(optimum, found.spare)
+
+
+def _of_the_noise(optimum: Optimum, spare: float) -> list[str]:
+    study, residuals = optimum.study, optimum.point.residuals
+    if study.noise_is_stated:
+        # The ratio of variances has the standard deviation sqrt(2/spare).
+        ratio = study.loss.scatter(residuals) * (len(residuals) / max(spare, 0.5)) ** 0.5
+        if spare < 0.5 or ratio**2 <= 1 + 6 * (2 / spare) ** 0.5:
+            return []
+        return [
+            f"the residuals are {ratio:.3g} times the stated standard deviations, so the standard "
+            "errors are too small. Check the model and the sigmas."
+        ]
+    fields = field_names(study)
+    groups = {name: fields == name for name in np.unique(fields)}
+    scatter = {n: study.loss.scatter(residuals[of]) for n, of in groups.items() if of.sum() >= 10}
+    if len(scatter) < 2:
+        return []
+    low, *_, high = sorted(scatter, key=scatter.__getitem__)
+    # Below this share of the values, the scatter may be the grid's error and not noise.
+    noisy = scatter[high] > 1e-3 * np.abs(study.observed[groups[high]]).max()
+    if not noisy or scatter[high] <= _UNEQUAL_SCATTER * scatter[low]:
+        return []
+    return [
+        f"'{high}' scatters by {scatter[high]:.2g} and '{low}' by {scatter[low]:.2g}, but without "
+        "sigmas all measurements count alike, so the errors are wrong. Give `_sigma` columns."
+    ]
+
+
+def on_a_finer_grid(optimum: Optimum) -> tuple[np.ndarray, list[str]]:
+    """Return how far a grid twice as fine moves the estimates, and any warnings."""
+    study, point, found = optimum.study, optimum.point, optimum.linearised("check_grid")
+    plans, texts = study.finer(optimum.objective.misfit.plans, point.z), []
+    for with_fallback in (False, True):
+        check = Misfit(study, plans, with_fallback)
+        refined, tables = check.with_diagnostics(point.z)
+        if not check.wants_fallback:
+            break
+    for plan, table in zip(plans, tables, strict=True):
+        doubts = worded(table, plan.problem._form.columns, plan.axes)
+        texts += [f"even on a grid twice as fine, {text}" for text in doubts]
+    change = optimum.objective.row_weights(point.residuals) * (point.residuals - refined)
+    moved = found.pseudoinverse[:, : len(change)] @ change
+    shift = moved * study.unknowns.slopes(point.z)
+    if not np.isfinite(refined).all():
+        return shift, [*texts, "the solve fails on a finer grid, so the estimates are in doubt."]
+    return shift, texts + [
+        f"a grid twice as fine moves '{study.unknowns.labels[k]}' by {shift[k]:.2g}, more than "
+        "its standard error. Refine the grid."
+        for k in np.flatnonzero(np.abs(moved) > found.stderr)[:8]
+    ]
+
+
+def early_events(misfit: Misfit) -> list[str]:
+    """Name each event that has cut a trial short, and so may have kept a search from its end."""
+    return [
+        f"{_event_of(misfit, k)} stopped some trials before the last measurement, at "
+        f"t = {misfit.plans[k].times[-1]:g}. The best fit may lie among those; leave out the event."
+        for k, probe in enumerate(misfit.probes)
+        if Status.EVENT in probe.failures
+    ]
+
+
+def _event_of(misfit: Misfit, experiment: int) -> str:
+    event = misfit.plans[experiment].options.event
+    name = f'"{event}"' if isinstance(event, str) else getattr(event, "__name__", "function")
+    return f"the event {name}" + (f" of experiment {experiment}" if misfit.plans[1:] else "")
+
+
+def explain_failure(misfit: Misfit, z: np.ndarray) -> NoReturn:
+    """Raise an error that says why the objective is not finite at a start."""
+    study, opening = misfit.study, "The fit cannot begin"
+    for k, (run, plan) in enumerate(zip(study.runs, misfit.plans, strict=True)):
+        options = run.options.stated | ({} if run.steady else {"times": plan.times})
+        try:
+            solution = solve(run.problem, run.params_at(study.unknowns.values(z)), **options)
+        except SolveError as error:
+            raise SolveError(f"{opening}; try another start. {error}", error.solution) from None
+        if solution.status == Status.EVENT and solution.t_end < plan.times[-1]:
+            raise SolveError(
+                f"{opening}: {_event_of(misfit, k)} stops the run at t = {solution.t_end:g}, "
+                f"before the last measurement at t = {plan.times[-1]:g}. Try another start, or "
+                "leave out the event or the later data.",
+                solution,
+            )
+    raise SolveError(
+        f"{opening}: at the start the model, its derivatives or the squares of its distance from "
+        "the data are not finite. Try another start, and check the data's units."
+    )

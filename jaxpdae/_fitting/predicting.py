@@ -1,0 +1,187 @@
+"""Computing a prediction: its band from the covariance, or from a posterior's draws."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import ProblemError, SolveError, quoted, unknown
+from .._graph.nodes import AXES
+from .._problem.form import Column
+from .._problem.parameters import overridden
+from .._runs.diagnostics import announce
+from .._runs.execution import strongly_typed
+from .._runs.options import output_times
+from .._solve import solve
+from .._stepping.status import Status
+from .misfit import Probe
+from .optimum import Optimum, checked_level, quantile
+from .posterior import Posterior
+from .prediction import Prediction
+from .study import Run
+from .watching import Progress, watching
+
+_MOST_NODES = {1: 101, 2: 33, 3: 17}
+"""Along each axis by default, by the number of axes. Each value has a row in a Jacobian."""
+
+_DEFAULT_TIMES = {1: 51, 2: 6, 3: 6}
+
+_MOST_DRAWS = 400
+"""Of a posterior, each of which takes a solve. The ends of a 95% band then err by about 7% of its
+half width."""
+
+
+def predict(
+    optimum: Optimum,
+    names: Any,
+    where: Mapping[str, Any],
+    level: float,
+    experiment: int,
+    params: Any,
+    posterior: Posterior | None,
+    progress: Progress,
+) -> Prediction:
+    """`Fit.predict` explains the arguments. `where` holds t, x, y and z."""
+    checked_level(level)
+    run = _run(optimum, experiment, params)
+    columns, form = _columns(run, names), run.problem._form
+    times = where["t"]
+    if run.steady and times is not None:
+        raise ProblemError("predict: a steady state has no times. Leave out 't'.")
+    if times is None:
+        times = _default_times(run)
+    times = output_times(_row("t", times), *form.t, run.options.initial is not None)
+    plan, notes = run.planned(times, optimum.values)
+    axes = {"t": times} | _places(where, plan.axes)
+
+    points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1)
+    numbers = np.arange(points[..., 0].size).reshape(points.shape[:-1])
+    wanted = {
+        column.name: (numbers if column.along_x else numbers.reshape(len(times), -1)[:, 0])
+        * len(form.columns)
+        + form.columns.index(column)
+        for column in columns
+    }
+    points = points.reshape(-1, len(axes))
+    entries = np.concatenate([at.ravel() for at in wanted.values()])
+    ends = np.cumsum([at.size for at in wanted.values()])[:-1]
+
+    def by_name(values: np.ndarray) -> dict[str, np.ndarray]:
+        parts = zip(wanted.items(), np.split(values, ends), strict=True)
+        return {name: part.reshape(at.shape) for (name, at), part in parts}
+
+    for with_fallback in (False, True):
+        probe = Probe(run, plan, points[:, 0], points[:, 1:], entries, with_fallback)
+        if posterior is None:
+            values, low, high, stderr, more = _linearised(optimum, probe, ends, level)
+        else:
+            values, low, high, stderr, more = _sampled(optimum, probe, posterior, level, progress)
+        if np.isfinite(values).any() or not probe.spares_fallback:
+            break
+    if not np.isfinite(values).any():
+        solve(run.problem, run.params_at(optimum.values), **plan.given.stated)  # to say why
+        raise SolveError("predict: the run stops before the first of the times. Ask for earlier.")
+    notes = [*notes, *more, *_gaps(probe, by_name(stderr))]
+    announce(notes)
+    bands = map(by_name, (values, low, high, stderr))
+    return Prediction(run.problem.name, axes, *bands, level, notes)  # type: ignore[call-arg, arg-type]
+
+
+def _linearised(optimum: Optimum, probe: Probe, ends: np.ndarray, level: float) -> tuple[Any, ...]:
+    found, z = optimum.linearised("predict"), optimum.point.z[None]
+    (reading,) = probe.with_jacobians(optimum.values[None], optimum.study.unknowns.slopes(z), 1.0)
+    jacobian = np.zeros((len(reading.values), z.size))
+    jacobian[:, probe.unknowns] = reading.more
+    stderr = np.concatenate([found.stderr_of(part) for part in np.split(jacobian, ends)])
+    half = quantile(level, max(optimum.freedom, 1)) * stderr
+    return reading.values, reading.values - half, reading.values + half, stderr, []
+
+
+def _sampled(
+    optimum: Optimum, probe: Probe, posterior: Any, level: float, progress: Progress
+) -> tuple[Any, ...]:
+    labels = optimum.study.unknowns.labels
+    if not isinstance(posterior, Posterior) or posterior.labels[: len(labels)] != labels:
+        raise ProblemError("predict: `posterior` must be what this fit's `sample` has returned.")
+    values = probe.with_diagnostics(optimum.values).values
+    draws = posterior.values.reshape(-1, len(posterior.labels))
+    draws = draws[np.linspace(0, len(draws) - 1, min(len(draws), _MOST_DRAWS)).astype(int)]
+    runs = []
+    with watching("predict", len(draws), "solves", progress) as show:
+        for draw in draws:
+            runs.append(probe.with_diagnostics(draw).values)
+            show(len(runs))
+    usable = [run for run in runs if np.isfinite(run).any()] or runs
+    low, high = np.quantile(usable, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    note = f"the solve fails for {len(runs) - len(usable)} of {len(runs)} draws, which are left out."
+    return values, low, high, np.std(usable, axis=0), [note] if len(usable) < len(runs) else []
+
+
+def _gaps(probe: Probe, stderr: dict[str, np.ndarray]) -> list[str]:
+    texts = []
+    if Status.EVENT in probe.failures:
+        texts.append("the event stops the run before the last time. What follows it is NaN.")
+    elif names := [name for name, errors in stderr.items() if np.isnan(errors).any()]:
+        texts.append(f"{quoted(names)} has no band where it or its derivative is not finite.")
+    if names := [name for name, errors in stderr.items() if np.isinf(errors).any()]:
+        texts.append(
+            f"{quoted(names)} depends on parameters that the data do not determine, so its band "
+            "is infinite. Fix those, or give priors."
+        )
+    return texts
+
+
+def _run(optimum: Optimum, experiment: Any, params: Any) -> Run:
+    runs = optimum.study.runs
+    if not isinstance(experiment, int | np.integer) or not 0 <= experiment < len(runs):
+        raise ProblemError(f"predict: 'experiment' counts from 0 to {len(runs) - 1}.")
+    run = runs[experiment]
+    changed = overridden(run.params, params, "predict")
+    if fitted := [name for name in run.names if params and (name is None or name in params)]:
+        raise ProblemError(
+            f"predict: '{fitted[0] or 'params'}' is fitted, so it cannot be set. Use solve."
+        )
+    return run._replace(params=strongly_typed(changed))
+
+
+def _columns(run: Run, names: Any) -> list[Column]:
+    known = {column.name: column for column in run.problem._form.columns if column.kind != "helper"}
+    if names is None:
+        return list(known.values())
+    listed = names if isinstance(names, list | tuple) and names else [names]
+    for name in (name for name in listed if not isinstance(name, str) or name not in known):
+        raise ProblemError(f"predict: {unknown('field, scalar or output', name, known)}")
+    return [known[name] for name in dict.fromkeys(listed)]
+
+
+def _default_times(run: Run) -> np.ndarray:
+    form, earlier = run.problem._form, run.options.initial
+    if run.steady:
+        return np.array([form.t[1]])
+    if earlier is not None:
+        raise ProblemError("predict: a run that continues another has no default times. Give 't'.")
+    return np.linspace(*form.t, _DEFAULT_TIMES[len(form.spans)])
+
+
+def _row(name: str, given: Any) -> np.ndarray:
+    try:
+        row = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        row = np.zeros(0)
+    if row.ndim != 1 or not len(row):
+        raise ProblemError(f"predict: '{name}' must be a number or one row of them.")
+    return row
+
+
+def _places(where: Mapping[str, Any], nodes: Any) -> dict[str, np.ndarray]:
+    for axis in (axis for axis in AXES[len(nodes) :] if where[axis] is not None):
+        raise ProblemError(f"predict: this problem has no axis {axis}. Leave it out.")
+    places = {}
+    for axis, along in zip(AXES, nodes, strict=False):
+        some = np.linspace(0, len(along) - 1, min(len(along), _MOST_NODES[len(nodes)]))
+        at = along[np.rint(some).astype(int)] if where[axis] is None else _row(axis, where[axis])
+        (low, high), slack = along[[0, -1]], 1e-9 * np.ptp(along)
+        if not np.all((at >= low - slack) & (at <= high + slack)):
+            raise ProblemError(f"predict: {axis} leaves the domain [{low:g}, {high:g}].")
+        places[axis] = np.clip(at, low, high)
+    return places
