@@ -17,13 +17,12 @@ from ._runs.execution import (
     is_traced,
     keep_with,
     run,
-    run_as_planned,
-    suited,
+    run_with_plan,
 )
 from ._runs.options import Options, merged
 from ._runs.plan import Plan
 from ._runs.ranges import check_parameters
-from ._runs.schemes import plan_for
+from ._runs.schemes import plan_unless_tol
 from ._runs.solution import Solution
 from ._stepping.status import Status
 
@@ -84,7 +83,9 @@ def solve(
         throw: raise `SolveError` if a run on concrete values fails.
         progress: called now and then during a long run, with the share that is done.
     """
-    given = Options.of(misspelt).but(
+    if misspelt:
+        Options.of(misspelt)  # It refuses them.
+    given = Options(
         grid=grid,
         times=times,
         method=method,
@@ -165,16 +166,16 @@ def _solved(
     progress: Progress | None,
     preview: Preview | None,
 ) -> tuple[Plan, Solution]:
-    options = merged(problem, given)
+    plan = plan_unless_tol(problem, given)
     params = overridden(problem.parameters, overrides, problem._form.source)
-    if options.tol:
+    if plan is None:
         plan, solution = _to_tol(problem, given, params, progress)
         return plan, _with_growth_checked(plan, solution)
-    plan = plan_for(problem, given)
+    options = plan.options
     if overrides is not None:
         check_parameters(problem._form, params, plan.times[-1], options.steady)
-    plan = suited(plan, params)
-    solution = _with_growth_checked(plan, run_as_planned(plan, params, progress))
+    plan, solution = run_with_plan(plan, params, progress)
+    solution = _with_growth_checked(plan, solution)
     if options.estimate and (isinstance(solution.status, jax.core.Tracer) or _ended_well(solution)):
         if preview:
             preview(solution._shown())

@@ -53,7 +53,16 @@ def run(
     plan: Plan, params: Any, progress: Progress | None = None, watch: Watch | None = None
 ) -> Solution:
     """Run any whole set of parameters, with `plan` or the one like it that suits them."""
-    return run_as_planned(suited(plan, params), params, progress, watch)
+    return run_with_plan(plan, params, progress, watch)[1]
+
+
+def run_with_plan(
+    plan: Plan, params: Any, progress: Progress | None = None, watch: Watch | None = None
+) -> tuple[Plan, Solution]:
+    """Do as `run`, and return the plan that suited too."""
+    params, traced = strongly_typed(params), is_traced((params, plan.numbers.values))
+    plan = plan.suited_to(params, alone=not traced)
+    return plan, _run(plan, params, traced, progress, watch)
 
 
 def suited(plan: Plan, params: Any) -> Plan:
@@ -69,8 +78,14 @@ def run_as_planned(
 
     An interruption such as Ctrl-C leaves with the frames so far as its `solution`.
     """
-    params = strongly_typed(params)
-    if is_traced((params, plan.numbers.values)):
+    traced = is_traced((params, plan.numbers.values))
+    return _run(plan, strongly_typed(params), traced, progress, watch)
+
+
+def _run(
+    plan: Plan, params: Any, traced: bool, progress: Progress | None, watch: Watch | None
+) -> Solution:
+    if traced:
         return solution_of(plan, params, _traced(plan, params))
     roomy = plan if plan.covers(params) else plan.replanned(params)
     outcome = _concretely(roomy, params, progress, watch)

@@ -2,7 +2,7 @@
 
 from .._problem.problem import Problem
 from .on_line.planning import LINE
-from .options import Options
+from .options import Options, merged
 from .plan import Plan
 from .planning import Scheme, kept_plan
 
@@ -18,3 +18,10 @@ def scheme_for(problem: Problem) -> Scheme:
 def plan_for(problem: Problem, given: Options) -> Plan:
     """Check all that can be checked before compiling, and plan for the problem's own parameters."""
     return kept_plan(scheme_for(problem), problem, given)
+
+
+def plan_unless_tol(problem: Problem, given: Options) -> Plan | None:
+    """Return `plan_for`, or None if `tol` is to choose the grid."""
+    # Merging the options takes a tenth of a short run, and a plan that is kept has them merged.
+    may_have_tol = not isinstance(problem, Problem) or given.tol is not None or "tol" in problem.options
+    return None if may_have_tol and merged(problem, given).tol else plan_for(problem, given)

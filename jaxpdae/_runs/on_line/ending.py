@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -14,10 +15,13 @@ from ..._compiler.disk_cache import DiskCachedJit
 from ..._compiler.loop_primitives import in_groups
 from ..._space.system import System
 from ..._stepping.driver import State
+from ..._stepping.status import Status
 from ..records import Begun, Outcome, RuntimeArgs, SliceArgs, StaticConfig, padded
 from ..space import Ended
 from .checks import chosen_frames
 from .finish import Page, Verdict, judged, shown
+
+_ALL_VALID = np.full(2, np.inf)
 
 
 class LineEnding:
@@ -85,23 +89,34 @@ class LineEnding:
     def outcome(
         self, given: SliceArgs, begun: Begun, state: State, numbers: RuntimeArgs, early: Any
     ) -> Outcome:
-        """Return `u` and `u_end` as NumPy's arrays."""
+        """The idle slots are dropped."""
         frames, times, verdict = state.frames, np.asarray(numbers.times), early
         if verdict is None:
             sample = self._page_of(frames[self._checked(len(frames))])
             # Those that were not reached are NaN already.
             checked = state._replace(frames=sample, saved=np.int32(self.page))  # type: ignore[arg-type]
             verdict = self.finish(given, begun, checked)
-        if self.system.form.outputs.values:
+        count = len(numbers.mesh["nodes"])
 
-            def read(k: slice) -> Any:
-                page = state._replace(frames=self._page_of(frames[k]))
-                return self.read(given, begun, page, verdict, padded(times[k], self.page))
+        def on_device(u: np.ndarray, u_end: np.ndarray) -> tuple[Array, Array]:
+            return jax.device_put((u[:, :count], u_end[:count]))
 
-            parts = [read(slice(k, k + self.page)) for k in range(0, len(times), self.page)]
-            u, u_end = np.concatenate([u for u, _ in parts])[: len(times)], np.asarray(parts[0][1])
-        else:
-            known = verdict._replace(valid=np.asarray(verdict.valid))
+        def read(k: slice) -> Any:
+            page = state._replace(frames=self._page_of(frames[k]))
+            return self.read(given, begun, page, verdict, padded(times[k], self.page))
+
+        def fields(valid: np.ndarray) -> tuple[Array, Array]:
+            known = verdict._replace(valid=valid)
             ends = np.asarray(begun.initial.u0), np.asarray(state.carry.u)
-            u, u_end = shown(self.system, self.breaks, numbers, None, known, times, frames, ends)
+            run = (self.system, self.breaks, numbers, None, known)
+            return on_device(*shown(*run, times, frames, ends))
+
+        if self.system.form.outputs.values:
+            parts = [read(slice(k, k + self.page)) for k in range(0, len(times), self.page)]
+            whole = np.concatenate([u for u, _ in parts])[: len(times)]
+            u, u_end = on_device(whole, np.asarray(parts[0][1]))
+        else:
+            u, u_end = fields(_ALL_VALID)  # Meanwhile the verdict is reached, and seldom objects.
+            if int(verdict.status) != Status.OK:
+                u, u_end = fields(np.asarray(verdict.valid))
         return Outcome(u, u_end, verdict.t_end, verdict.status, verdict.stats)

@@ -155,10 +155,7 @@ class LinePlan(Plan):
         return numbers._replace(mesh=mesh, values=values)
 
     def reported(self, outcome: Outcome, program: Program, params: Any, state: State) -> Outcome:
-        """Drop the idle slots, and say if a fixed step has failed for a singular matrix."""
-        count = len(self.nodes)
-        u, u_end = jax.device_put((outcome.u[:, :count], outcome.u_end[:count]))
-        outcome = outcome._replace(u=u, u_end=u_end)
+        """Say if a fixed step has failed for a singular matrix."""
         # Without the fallback for bad pivots the run is tried again anyway.
         if self.options.dt and program is self.program and int(outcome.status) == Status.NOT_FINITE:
             data = program.system.data(params, self.numbers_for(params).mesh)
