@@ -14,8 +14,13 @@ if TYPE_CHECKING:
     from ._converge import Convergence, converge
     from ._files.problems import load
     from ._files.solutions import load_solution
+    from ._fitting.experiment import Experiment
     from ._fitting.fit import fit
-    from ._fitting.result import Experiment, Fit
+    from ._fitting.loading import load_fit
+    from ._fitting.posterior import Posterior
+    from ._fitting.prediction import Prediction
+    from ._fitting.profile import Profile
+    from ._fitting.result import Fit
     from ._pdepe import pdepe
     from ._problem.problem import Problem
     from ._problem.table import Table
@@ -30,9 +35,12 @@ if TYPE_CHECKING:
 _HOMES = {
     "Analysis": "_analysis.report",
     "Convergence": "_converge",
-    "Experiment": "_fitting.result",
+    "Experiment": "_fitting.experiment",
     "Fit": "_fitting.result",
+    "Posterior": "_fitting.posterior",
+    "Prediction": "_fitting.prediction",
     "Problem": "_problem.problem",
+    "Profile": "_fitting.profile",
     "Solution": "_runs.solution",
     "Stability": "_analysis.stability",
     "Status": "_stepping.status",
@@ -43,6 +51,7 @@ _HOMES = {
     "enable_cache": "_compiler.disk_cache",
     "fit": "_fitting.fit",
     "load": "_files.problems",
+    "load_fit": "_fitting.loading",
     "load_solution": "_files.solutions",
     "load_sweep": "_sweeping.stored",
     "pdepe": "_pdepe",
@@ -57,8 +66,11 @@ __all__ = [
     "Convergence",
     "Experiment",
     "Fit",
+    "Posterior",
+    "Prediction",
     "Problem",
     "ProblemError",
+    "Profile",
     "Solution",
     "SolveError",
     "Stability",
@@ -71,6 +83,7 @@ __all__ = [
     "enable_cache",
     "fit",
     "load",
+    "load_fit",
     "load_solution",
     "load_sweep",
     "pdepe",
