@@ -4,10 +4,11 @@ import numpy as np
 import optax
 import pytest
 from problems import make
+from scipy import stats
 from scipy.optimize import lsq_linear
 
 import jaxpdae
-from jaxpdae._fitting.optimizers import descend
+from jaxpdae._fitting.descent import Descent
 
 T, X = (a.ravel() for a in np.meshgrid([0.02, 0.05, 0.1], np.linspace(0.13, 0.9, 7)))
 DATA = {"t": T, "x": X, "u": 2 * np.sin(np.pi * X) * np.exp(-0.7 * np.pi**2 * T)}
@@ -59,26 +60,92 @@ def bounded(optimizer, steps=60):
     """A valley that runs at a slant into a bound."""
     matrix, target = np.array([[1.0, 0.9], [0.9, 1.0], [0.1, -0.3]]), np.array([2.0, 1.0, 0.5])
     low, high = np.array([-np.inf, -0.5]), np.array([10.0, np.inf])
-    found = descend(
-        lambda z: matrix @ z - target,
-        optimizer,
-        np.array([[0.0, 1.0]]),
-        low,
-        high,
-        steps,
-        lambda _: None,
-    )
+    descent = Descent(lambda z: ((matrix @ z - target) ** 2).sum() / 2, optimizer, low, high)
+    (found,) = descent.run(np.array([[0.0, 1.0]]), (), steps, lambda *_: None)
     return found, lsq_linear(matrix, target, (low, high)).x
 
 
 def test_lbfgs_finds_the_optimum_on_a_bound():
     found, wanted = bounded(optax.lbfgs())
-    np.testing.assert_allclose(found.z[0], wanted, atol=1e-5)
-    assert found.converged[0] and wanted[1] == pytest.approx(-0.5)
+    np.testing.assert_allclose(found.point.z, wanted, atol=1e-5)
+    assert found.converged and wanted[1] == pytest.approx(-0.5)
 
 
 def test_unusual_optimisers_work_or_are_refused():
     found, wanted = bounded(optax.contrib.sophia(0.05, weight_decay=0), steps=600)
-    np.testing.assert_allclose(found.z[0], wanted, atol=0.05)
+    np.testing.assert_allclose(found.point.z, wanted, atol=0.05)
     with pytest.raises(jaxpdae.ProblemError, match="optax.lookahead"):
         bounded(optax.lookahead(optax.adam(0.1), 5, 0.5))
+
+
+COARSE = {"grid": 8, "check_grid": False}
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_truth_as_often_as_they_say(problem):
+    truth, sigma = {"k": 0.7, "a": 2.0}, 0.3
+    clean = jaxpdae.solve(problem, truth, grid=8, times=np.unique(T)).evaluate(T, X)[:, 0]
+    by_profile, by_stderr = dict.fromkeys(truth, 0), dict.fromkeys(truth, 0)
+    for seed in range(100):
+        noisy = clean + sigma * np.random.default_rng(seed).normal(size=len(T))
+        best = jaxpdae.fit(problem, DATA | {"u": noisy}, {"k": 1.0, "a": 1.0}, log=True, **COARSE)
+        for name, value in truth.items():
+            low, high = best.profile(name, 0.95).interval()
+            by_profile[name] += low < value < high
+            by_stderr[name] += abs(best.params[name] - value) < 2.09 * best.stderr[name]
+    assert all(90 <= count <= 99 for count in [*by_profile.values(), *by_stderr.values()])
+
+
+@pytest.mark.parametrize("log", [None, True])
+def test_a_pair_that_cannot_be_told_apart_has_an_open_profile(problem, log):
+    start = {"k": 2.0, "c": 1.0, "a": 1.0}
+    best = jaxpdae.fit(problem, DATA | {"u_sigma": 0.01}, start, log=log, **COARSE)
+    assert "'c', 'k' cannot be told apart" in best.warnings[0]
+    with pytest.warns(jaxpdae.AccuracyWarning, match="interval of 'k' is open on both sides"):
+        profile = best.profile("k")
+    assert profile.interval() == (-np.inf, np.inf) and profile.values[-1] > 100 * profile.values[0]
+    product = profile.params["k"] * profile.params["c"]  # The valley is a hyperbola.
+    np.testing.assert_allclose(product, best.params["k"] * best.params["c"], rtol=1e-3)
+    low, high = best.profile("a").interval()
+    assert high - low == pytest.approx(2 * 1.96 * best.stderr["a"], rel=0.01)
+
+
+def test_a_profile_that_is_open_on_one_side(problem):
+    """All that the data show is that the field has died away by the first of their times."""
+    data, priors = DATA | {"u": 0 * T, "u_sigma": 0.01}, {"a": ("normal", 2, 1e-3)}
+    best = jaxpdae.fit(problem, data, {"k": 20.0, "a": 2.0}, log="k", priors=priors, **COARSE)
+    with pytest.warns(jaxpdae.AccuracyWarning, match="open above"):
+        low, high = best.profile("k").interval()
+    there = jaxpdae.solve(problem, {"k": low, "a": 2.0}, grid=8, times=np.unique(T)).evaluate(T, X)
+    assert high == np.inf and np.sum((there / 0.01) ** 2) == pytest.approx(3.84, rel=0.03)
+
+
+def test_a_failed_solve_is_a_rejected_point(problem):
+    """The data say little about k, and the solve fails where that is negative."""
+    data, priors = DATA | {"u_sigma": 1e3}, {"k": ("normal", 0.5, 0.5), "a": ("normal", 2, 0.1)}
+    best = jaxpdae.fit(problem, data, {"k": 1.0, "a": 1.0}, priors=priors, **COARSE)
+    with pytest.warns(jaxpdae.AccuracyWarning, match="ended where the solve fails"):
+        posterior = best.sample(draws=400, warmup=100)
+    exact = stats.truncnorm(-1, np.inf, 0.5, 0.5)
+    assert posterior["k"].min() > 0 and posterior.divergences > 0
+    assert posterior["k"].mean() == pytest.approx(exact.mean(), abs=0.06)
+    with pytest.warns(jaxpdae.AccuracyWarning, match="open below: the solve fails"):
+        assert best.profile("k").interval() == (-np.inf, pytest.approx(0.5 + 0.98, rel=1e-3))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("factor", [-1.0, 1e-30, 1e30, -1e120])
+def test_data_that_cannot_be_matched_end_in_a_report(problem, factor):
+    data = DATA | {"u": factor * DATA["u"][::-1]}
+    best = jaxpdae.fit(problem, data, {"k": 1.0, "a": 1.0}, log=True, **COARSE)
+    assert np.isfinite(list(best.params.values())).all() and "Fit of" in repr(best)
+    assert best.warnings or not best.converged or best.stderr["k"] > 0.1 * best.params["k"]
+
+
+@pytest.mark.slow
+def test_an_event_before_the_last_datum_is_named(problem):
+    options = COARSE | {"event": "u - 1.2"}
+    with pytest.raises(jaxpdae.SolveError, match='event "u - 1.2" stops the run at t = 0.05'):
+        jaxpdae.fit(problem, DATA, {"k": 1.0, "a": 2.0}, **options)
+    best = jaxpdae.fit(problem, DATA, {"k": 0.1, "a": 2.0}, **options)
+    assert not best.converged and 'event "u - 1.2" stopped some trials' in best.warnings[0]

@@ -120,9 +120,9 @@ def _replayed(stage: Array, acceptance: Array, depth: int, chain: _Chain) -> _Ch
         outcome=jnp.stack([info.is_divergent, failed, info.num_integration_steps]),
     )
     return _either(
-        (number < chain.known[0]) | (number > chain.known[1]),
-        chain._replace(wanted=end.position, wanted_at=number),
+        (chain.known[0] <= number) & (number <= chain.known[1]),
         _tuned(moved, info.acceptance_rate, stage, acceptance),
+        chain._replace(wanted=end.position, wanted_at=number),
     )
 
 
