@@ -18,7 +18,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jaxlib
@@ -31,6 +31,8 @@ from .fusion import all_equations, formulas_in, programs_in
 from .jax_cache import JaxCache
 from .jax_internals import setting, unserialized
 from .store import Store
+
+T = TypeVar("T")
 
 _MEGABYTES = 500
 
@@ -118,9 +120,16 @@ def compiling() -> Iterator[Callable[[Callable[[], Any]], None]]:
         threads.shutdown(wait=False)  # Ctrl-C must not wait for the compiler.
 
 
-def as_arrays(tree: Any) -> Any:
-    """Turn numbers into arrays, which spares the separate program that JAX would make for them."""
-    return jax.tree.map(np.asarray, tree)
+def remembered(recipe: str | None, make: Callable[[], T]) -> T:
+    """Return `make()`, or what it returned for this recipe in an earlier process."""
+    if _disk is None or recipe is None:
+        return make()
+    key = f"{recipe} {_surroundings()}"
+    with suppress(Exception):  # Whatever is wrong with an entry, making it again mends it.
+        return pickle.loads(_disk.store.get(key) or b"")
+    found = make()
+    _disk.store.put(key, pickle.dumps(found))
+    return found
 
 
 def signature(args: Any) -> tuple[Any, ...]:
@@ -143,7 +152,7 @@ class DiskCachedJit:
         return _disk is not None and self.recipe is not None and jax.process_count() == 1
 
     def __call__(self, *args: Any) -> Any:
-        """The arguments must be concrete arrays, as `as_arrays` returns them."""
+        """The arguments must be concrete arrays, and not Python's numbers."""
         if not self._on_disk:
             return self.jitted(*args)
         if (shapes := signature(args)) not in self._loaded:

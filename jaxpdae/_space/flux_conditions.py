@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compiler.on_host import OnHost
 from .._problem.dependence import pattern
 from .._problem.form import Form, Point, Values, along
-from .._problem.traced import QUICKLY
 from .structure import Structure
 from .symbol import generic_scalars
 
@@ -50,7 +50,7 @@ def _derivatives(form: Form, side: int, params: Any, t: Any, x: float, jets: Any
 
     key = ("flux conditions", side)
     over_states = jax.vmap(one, (None, None, None, 0))
-    over = jax.jit(jax.vmap(over_states, (None, 0, 0, None)), compiler_options=QUICKLY)
+    over = OnHost(jax.vmap(over_states, (None, 0, 0, None)))
     # The scalars vary along the times, as they will in a run.
     s = np.outer(np.linspace(1, 1.3, len(t)), generic_scalars(form, params))
     return [np.asarray(a, float) for a in form.cache.setdefault(key, over)(params, s, t, jets)]

@@ -1,17 +1,14 @@
 """The coefficient matrices of the linearised equations at a point, by autodiff."""
 
-from functools import partial, wraps
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compiler.disk_cache import DiskCachedJit, as_arrays
-from .._compiler.loop_primitives import in_groups
+from .._compiler.on_host import OnHost
 from .._problem.form import Form, Point
 from .._problem.setting import NodalValues
-from .._problem.traced import QUICKLY
 
 
 class Symbol(NamedTuple):
@@ -44,14 +41,9 @@ def generic_scalars(form: Form, params: Any) -> np.ndarray:
     return np.where(np.abs(stated) > 0, 0.98 * stated, 0.7 / np.sqrt(1 + np.arange(len(stated))))
 
 
-def _kept(form: Form, name: str, function: Any) -> DiskCachedJit:
+def _kept(form: Form, name: str, function: Any) -> OnHost:
     text = form.cache.get("text")
-
-    @wraps(function)
-    def compact(*args: Any) -> Any:
-        return in_groups(partial(function, *args))
-
-    return DiskCachedJit(compact, text and f"{name} of {text}", compiler_options=QUICKLY)
+    return OnHost(function, text and f"{name} of {text}")
 
 
 def symbols(
@@ -75,8 +67,7 @@ def symbols(
 
         form.cache["symbols"] = _kept(form, "symbols", jax.vmap(one, (None, None, 0, 0, 0)))
     scalars = generic_scalars(form, params) if scalars is None else scalars
-    with jax.core.eval_context():
-        found = form.cache["symbols"](*as_arrays((params, scalars, t + np.zeros_like(x), x, jets)))
+    found = form.cache["symbols"](params, scalars, t + np.zeros_like(x), x, jets)
     jacobian, values = (np.asarray(array, dtype=float) for array in found)
     cuts = np.cumsum([form.size, len(form.boundary[0].labels)])
     inner, left, right = (
@@ -99,9 +90,8 @@ def stated_values(form: Form, params: Any, x: np.ndarray) -> np.ndarray:
 
         form.cache["stated"] = _kept(form, "stated values", stated)
     values = np.full((len(x), form.size), np.nan)
-    with jax.core.eval_context():
-        for j, column in form.cache["stated"](*as_arrays((params, x))).items():
-            values[:, j] = column
+    for j, column in form.cache["stated"](params, x).items():
+        values[:, j] = column
     for j, column in nodal.items():
         values[:, j] = np.interp(x, np.linspace(*form.x, len(column)), column)
     return values

@@ -20,7 +20,8 @@ def consistent(system: Startable, given: frozenset[int], solver: str) -> Callabl
         return system.cache[key]
     n, (operator, size) = system.size, system.start_equations(given)
     guessed = np.array([j < n and j not in given for j in range(size)])[:, None]
-    settling_step, whole = system.traits.settling_step, BackwardEuler(system.equations)
+    settling_step = system.traits.settling_step
+    whole = settling_step and BackwardEuler(system.equations)
 
     def solve(data: Data, t: Any, values: Array) -> Array:
         state = values
