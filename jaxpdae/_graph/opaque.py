@@ -26,6 +26,8 @@ class Opaque:
     integer: bool = False
     """Its values are whole numbers, so it is constant between its jumps."""
     holds_parameters: bool = True
+    name: str = "call"
+    """For messages."""
 
     def __call__(self, params: Any, *values: Any) -> Any:
         return self.function(params, *values)
@@ -58,4 +60,4 @@ class Opaque:
 
             return jax.jvp(moved, (arrays[k],), (jnp.ones_like(arrays[k]),))[1]
 
-        return Opaque(slope, holds_parameters=self.holds_parameters)
+        return Opaque(slope, holds_parameters=self.holds_parameters, name=self.name)

@@ -299,6 +299,8 @@ def switch_kind(part: Node) -> Kind:
     """Return what the operation of this one node may do as its arguments vary."""
     if part.op == "lookup" or (part.op == "parameter" and part.uses):  # a table, as it is parsed
         return Kind.KINK
+    if part.op == "call":  # What cannot be seen into is not taken for smooth.
+        return Kind.JUMP if getattr(part.value, "integer", False) else Kind.KINK
     entry = OPERATIONS.get(part.value[0] if part.op == "chain" else part.op)
     if entry is None or entry.switch is None:
         return Kind.NONE

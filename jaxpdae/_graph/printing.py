@@ -28,6 +28,8 @@ def spelled(current: Node, fields: Sequence[str], scalars: Sequence[str]) -> str
             whole = first + "".join(map("".join, zip(signs, others, strict=True)))
             return f"({whole})" if inner else whole
         name = signs[0] if signs else {"neg": "-", "lookup": part.value}.get(part.op, part.op)
+        if part.op == "call":
+            name = getattr(part.value, "name", name)
         if part.op == "d":
             name = "div" if part.value[1] else f"d{AXES[part.value[0]]}"
         return f"{name}({', '.join(text(arg, depth + 1, False) for arg in part.args)})"
