@@ -30,7 +30,10 @@ def is_continuous(setting: Setting, data: Node, axis: int) -> bool:
     if any(part.op in ("d", "dx", "dxx", "div", "dt") for part in walk([data])):
         return False
     leaves, tree = jax.tree.flatten(setting.parameters)
-    nudged = [a * (1 + _NUDGE * np.sin(k + 1)) for k, a in enumerate(leaves)]
+    nudged = [
+        a * (1 + _NUDGE * np.sin(k + 1)) if np.result_type(a).kind == "f" else a
+        for k, a in enumerate(leaves)
+    ]
     graph, along, lines = Canonical(), COORDINATES[AXES[axis]], (np.arange(_LINES) + 0.5) / _LINES
     root = graph.of(data)
     others = dict.fromkeys(variables_of(root), np.full(_LINES, GENERIC_VALUE))

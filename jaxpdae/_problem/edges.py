@@ -12,7 +12,7 @@ def with_edges(part: Node) -> Node:
     """Rewrite one node, if it is such a step."""
     if part.op not in ("sign", "floor", "ceil", "mod") or "x" not in part.uses or part.uses & STATE:
         return part
-    if not any(inner.op == "parameter" for inner in walk([part])):
+    if not any(inner.op in ("parameter", "call") for inner in walk([part])):
         return part
     a, zero = part.args[0], number(0)
     if part.op == "sign":

@@ -13,7 +13,6 @@ from .drifts import with_drift_fluxes
 from .expressions import evaluate
 from .form import Point, Values
 from .setting import Setting, listed, vector
-from .table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +54,10 @@ def parsed_equations(setting: Setting, equations: Any) -> list[tuple[str, Node]]
             "Give one for each; boundary equations go in [boundary]."
         )
     for name, value in setting.parameters.items():
-        if not isinstance(value, float | Table):
+        if not (isinstance(value, float) or callable(value)):
             raise ProblemError(
-                f"{source}, [parameters]: '{name}' must be one number, or a jaxpdae.Table."
+                f"{source}, [parameters]: '{name}' must be one number, a jaxpdae.Table or a "
+                "function."
             )
     return [
         (text, setting.parse(text, f"equation {i + 1}", equation=True))

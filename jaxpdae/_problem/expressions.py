@@ -19,6 +19,8 @@ from .._graph.nodes import (
     unknown_node,
 )
 from .._graph.operations import OPERATIONS
+from .callables import is_function
+from .calls import Calls
 from .form import Point, Values, along, along_x
 from .syntax import ARITY, COMPLEX, Parser, normalise
 from .table import Table
@@ -42,6 +44,17 @@ _FORBIDDEN = {
 }
 
 
+def _meaning(name: str, parameters: Mapping[str, Any]) -> Node:
+    """Return what a parameter's name stands for. A "function" or a "table" must be called."""
+    value = parameters[name]
+    if is_function(value):
+        return Node("function", value=Calls(name, parameters))
+    axis = value.axis if isinstance(value, Table) else ""
+    if axis == "at":
+        return Node("table", value=name)
+    return Node("parameter", value=name, uses=frozenset(axis))
+
+
 class Scope:
     """The names that expressions of one problem may use."""
 
@@ -61,12 +74,8 @@ class Scope:
             self.declare(name, "fields", unknown_node("field", j))
         for j, name in enumerate(scalars):
             self.declare(name, "scalars", unknown_node("scalar", j))
-        for name, value in parameters.items() if isinstance(parameters, Mapping) else ():
-            axis = value.axis if isinstance(value, Table) else ""
-            meaning = Node("parameter", value=name, uses=frozenset(axis))
-            self.declare(
-                name, "[parameters]", Node("table", value=name) if axis == "at" else meaning
-            )
+        for name in parameters if isinstance(parameters, Mapping) else ():
+            self.declare(name, "[parameters]", _meaning(name, parameters))
         for name in definitions:
             self.declare(name, "[definitions]", Node("pending"))
         self._define({normalise(name): text for name, text in definitions.items()})

@@ -123,7 +123,8 @@ class _Deferred:
     def entry(self, k: int, params: Any, *values: Any) -> Any:
         def at_one_point(*numbers: Any) -> Any:
             known = dict(zip(self.args, numbers, strict=True))
-            return jnp.ravel(self.computed(params, known))[k].astype(float)
+            found = self.computed(params, known)
+            return jnp.asarray(jnp.ravel(found)[k] if jnp.ndim(found) else found, float)
 
         return jnp.vectorize(at_one_point)(*values) if values else at_one_point()
 
@@ -346,10 +347,12 @@ def _contracted(products: np.ndarray, summed: Any, offset: int) -> np.ndarray:
     return _reduced(diagonals, [kept.index(axis) for axis in summed[0]], "+")
 
 
-def lifted(function: Callable[..., Any], arguments: Sequence[Any], params: Any) -> list[np.ndarray]:
+def lifted(
+    function: Callable[..., Any], arguments: Sequence[Any], params: Any, widest: int | None = None
+) -> list[np.ndarray]:
     """Return the leaves of `function(*arguments, params)` as arrays of nodes.
 
-    The arguments are pytrees of nodes, or of arrays of nodes.
+    The arguments are pytrees of nodes, or of arrays of nodes. `_Reader` explains `widest`.
     """
     given = jax.tree.map(lambda a: a if _is_nodes(a) else each(lambda: a, ()), list(arguments))
     leaves = jax.tree.leaves(given)
@@ -359,8 +362,8 @@ def lifted(function: Callable[..., Any], arguments: Sequence[Any], params: Any) 
             params,
         )
         parameters = [_Deferred(k) for k in range(len(jax.tree.leaves(params)))]
-        # There is room for a matrix that couples all that is given.
+        # By default there is room for a matrix that couples all that is given.
         fields = sum(part.op == "field" for leaf in leaves for part in leaf.ravel())
-        widest = max(8, fields**2, *(leaf.size * fields for leaf in leaves))
+        widest = widest or max(8, fields**2, *(leaf.size * fields for leaf in leaves))
         found = _Reader(widest).run(closed, [*leaves, *parameters])
         return list(map(_as_nodes, found, closed.out_avals))

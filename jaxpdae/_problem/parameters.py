@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from .._errors import ProblemError, unknown
+from .callables import WithConstants, in_working_precision, is_function, with_numbers_as_leaves
 from .table import Table
 
 
@@ -17,12 +19,16 @@ def _leaf(value: Any, place: str, path: tuple[Any, ...]) -> Any:
         return value
     if type(value) is float and math.isfinite(value):
         return value
+    if callable(value):  # such as a network's activation
+        return Partial(value)
     name = jax.tree_util.keystr(path, simple=True, separator=".")
     if isinstance(value, bool) or not isinstance(
         value, int | float | np.number | np.ndarray | Array
     ):
         hint = " Expressions belong in [definitions]." if isinstance(value, str) else ""
         raise ProblemError(f"{place}: '{name}' must be a number, not {value!r:.40}.{hint}")
+    if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        raise ProblemError(f"{place}: '{name}' is a random key. Keep it out of the parameters.")
     if not np.all(np.abs(np.asarray(value)) < math.inf) or (
         type(value) is int and value**2 > 1e300
     ):
@@ -51,11 +57,37 @@ def overridden(defaults: Any, params: Any, source: str) -> Any:
         if name not in defaults:
             raise ProblemError(f"{place}: {unknown('parameter', name, defaults)}")
         default = defaults[name]
+        if is_function(default):
+            merged[name] = _function_like(default, name, value, place)
+            continue
+        if is_function(value):
+            raise ProblemError(
+                f"{place}: '{name}' is no Python function in this problem, so it cannot become "
+                "one. Give the function in the parameters of Problem.from_equations."
+            )
         if isinstance(default, Table) and not isinstance(value, Table):
             value = Table(values=value, **{default.axis: default.points})
         value = checked_parameters({name: value}, place)[name]
         merged[name] = _like(default, value, f"{place} '{name}'")
     return merged
+
+
+def _function_like(default: Any, name: str, value: Any, place: str) -> Any:
+    """`value` is the same function with other arrays, or a list of those, as files keep them."""
+    structure: Any = jax.tree.structure(default)
+    if is_function(value):
+        value = with_numbers_as_leaves(value) if isinstance(default, WithConstants) else value
+    elif isinstance(value, list | tuple) and len(jax.tree.leaves(value)) == structure.num_leaves:
+        value = jax.tree.unflatten(structure, jax.tree.leaves(value))
+    value = checked_parameters({name: value}, place)[name]
+    if jax.tree.structure(value) != structure:
+        raise ProblemError(
+            f"{place}: '{name}' must be the problem's own function with other arrays, or a list "
+            f"of its {structure.num_leaves} array(s). For another function, build another problem."
+        )
+    for own, new in zip(*map(jax.tree.leaves, (default, value)), strict=True):
+        _like(own, new, f"{place}, an array of '{name}'")
+    return jax.tree.map(in_working_precision, value)
 
 
 def _like(default: Any, value: Any, place: str) -> Any:

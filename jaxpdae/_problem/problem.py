@@ -8,6 +8,7 @@ from .._errors import ProblemError
 from . import matrices
 from .box import build_box
 from .building import Statements, build_form
+from .callables import is_function, with_numbers_as_leaves
 from .equations import from_callables, parsed_equations
 from .expressions import Scope
 from .form import SIDES, Form
@@ -79,7 +80,12 @@ class Problem:
         name: str = "problem",
         **misspelt: Any,
     ) -> "Problem":
-        """Build a problem from the keys of a problem file."""
+        """Build a problem from the keys of a problem file.
+
+        A parameter may also be a Python function of numbers, which texts call as `D(c)`. If it is
+        a pytree, such as an Equinox module or a `jax.tree_util.Partial`, its arrays can be
+        overridden, differentiated and fitted.
+        """
         given = {key: value for key, value in locals().items() if key in KEYS}
         return from_keys(given | misspelt, str(name))
 
@@ -179,7 +185,7 @@ def from_keys(given: Mapping[str, Any], source: str, text: str | None = None) ->
     if not isinstance(name, str):
         raise ProblemError(f"{source}: the name must be text in quotes.")
     parameters = section(get("parameters"), f"{source}, [parameters]")
-    parameters = {n: _table(v, f"{source}, [parameters] {n}") for n, v in parameters.items()}
+    parameters = {n: _parameter(v, f"{source}, [parameters] {n}") for n, v in parameters.items()}
     parts = (parameters, get("definitions"), get("domain"), get("scalars") or ())
     setting = Setting(source, get("fields", ()), *parts)
     equations = parsed_equations(setting, get("equations", ()))
@@ -191,8 +197,10 @@ def from_keys(given: Mapping[str, Any], source: str, text: str | None = None) ->
     return Problem(form, setting.scope, setting.parameters, options, text)
 
 
-def _table(value: Any, place: str) -> Any:
-    """Read {t = [...], values = [...]} and its kin. Anything else is returned as it is."""
+def _parameter(value: Any, place: str) -> Any:
+    """Read a function, or {t = [...], values = [...]} and its kin. All else is left as it is."""
+    if is_function(value):
+        return with_numbers_as_leaves(value)
     if not isinstance(value, Mapping):
         return value
     keys = section(value, place, ("x", "t", "at", "values"))
@@ -209,6 +217,8 @@ def _table(value: Any, place: str) -> Any:
 def _as_text(given: Mapping[str, Any]) -> str | None:
     import tomli_w
 
+    if any(map(callable, (given.get("parameters") or {}).values())):
+        return None  # A function that is also a tuple would be written as its numbers.
     try:
         return tomli_w.dumps({key: value for key, value in given.items() if value is not None})
     except TypeError:  # functions, arrays and tables have no place in a file

@@ -84,11 +84,11 @@ def undo_product_rule(setting: Setting, model: Model) -> None:
 
 
 def _is_steep_slope(part: Node) -> bool:
-    """Say whether this is a first derivative of something that jumps, or of any table."""
+    """Say whether this is a first derivative of something that jumps, of a table or of a call."""
     if part.op not in ("dx", "d") or part.args[0].order or axis_of(part.args[0]) is not None:
         return False
-    tables = (p for p in walk([part]) if p.op in ("parameter", "lookup") and p.uses == {"x"})
-    return jumps(part) or any(tables)
+    data = (p for p in walk([part]) if p.uses == {"x"})
+    return jumps(part) or any(p.op in ("parameter", "lookup", "call") for p in data)
 
 
 def _products(part: Node) -> list[list[Factor]]:

@@ -191,6 +191,8 @@ class Parser:
                 self._fail(error.args[0])
             if result.op == "table":
                 self._fail(f"'{text}' is a tabulated function. Write {text}(...).")
+            if result.op == "function":
+                self._fail(f"'{text}' is a Python function. Write {text}(...).")
         self.position += 1
         return result
 
@@ -200,18 +202,33 @@ class Parser:
         except LookupError:
             return None
 
-    def _call(self, name: str) -> Node:
-        declared = self._declared(name)
-        table = declared if declared and declared.op == "table" else None
-        if name not in ARITY and not table:
-            if declared is None:
-                self._fail(unknown("function", name, ARITY))
-            self._fail(f"'{name}' is not a function. Write '{name}' alone, or '{name}*(...)'.")
+    def _arguments(self) -> list[Node]:
+        """Pass a function's name, and parse what is in its brackets."""
         self.position += 2
         args = [self._logical()]
         while self._take(","):
             args.append(self._logical())
         self._finish(closing=True)
+        return args
+
+    def _python_call(self, called: Callable[[list[Node]], Node]) -> Node:
+        start, args = self.position, self._arguments()
+        try:
+            return called(args)
+        except LookupError as error:
+            self.position = start
+            self._fail(error.args[0])
+
+    def _call(self, name: str) -> Node:
+        declared = self._declared(name)
+        if declared and declared.op == "function":
+            return self._python_call(declared.value)
+        table = declared if declared and declared.op == "table" else None
+        if name not in ARITY and not table:
+            if declared is None:
+                self._fail(unknown("function", name, ARITY))
+            self._fail(f"'{name}' is not a function. Write '{name}' alone, or '{name}*(...)'.")
+        args = self._arguments()
         if name in ("min", "max") and len(args) > 1 and not table:
             return node("chain", *args, value=(name,) * (len(args) - 1))
         counts = (1,) if table else (1, 3) if name in ("integral", "mean") else (ARITY[name],)
