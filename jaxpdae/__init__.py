@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from ._problem.problem import Problem
     from ._problem.table import Table
     from ._runs.solution import Solution
+    from ._sensitivity.result import Sensitivity
+    from ._sensitivity.sensitivity import sensitivity
     from ._solve import solve
     from ._stepping.status import Status
     from ._sweeping.result import Sweep
@@ -33,6 +35,7 @@ _HOMES = {
     "Experiment": "_fitting.result",
     "Fit": "_fitting.result",
     "Problem": "_problem.problem",
+    "Sensitivity": "_sensitivity.result",
     "Solution": "_runs.solution",
     "Stability": "_analysis.stability",
     "Status": "_stepping.status",
@@ -46,6 +49,7 @@ _HOMES = {
     "load_solution": "_files.solutions",
     "load_sweep": "_sweeping.stored",
     "pdepe": "_pdepe",
+    "sensitivity": "_sensitivity.sensitivity",
     "solve": "_solve",
     "stability": "_analysis.stability",
     "sweep": "_sweeping.sweep",
@@ -59,6 +63,7 @@ __all__ = [
     "Fit",
     "Problem",
     "ProblemError",
+    "Sensitivity",
     "Solution",
     "SolveError",
     "Stability",
@@ -74,6 +79,7 @@ __all__ = [
     "load_solution",
     "load_sweep",
     "pdepe",
+    "sensitivity",
     "solve",
     "stability",
     "sweep",

@@ -44,6 +44,15 @@ Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Float32 = Annotated[bool, Option("--float32", help="Use single precision.")]
 Cache = Annotated[bool, Option(help="Keep compiled programs in the user's cache folder.")]
 
+# Those of commands that run a sweep.
+Folder = Annotated[Path | None, Option(help="A folder for the results; resumes if it exists.")]
+Chunk = Annotated[int | None, Option(help="Members at a time on each core or device.")]
+LinearSolver = Annotated[str | None, Option(help="auto, sweep, cyclic or pivoted.")]
+Slurm = Annotated[bool, Option("--slurm", help="Share the work among a Slurm job's tasks.")]
+Coordinator = Annotated[str | None, Option(metavar="HOST:PORT", help="Process 0's address.")]
+Processes = Annotated[int | None, Option(help="How many processes share the work.")]
+Process = Annotated[int | None, Option(help="This one's number, from 0.")]
+
 _MOST_VALUES = 50_000_000
 
 

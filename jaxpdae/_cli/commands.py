@@ -18,6 +18,7 @@ from .fit_command import fit
 from .opening import begin
 from .printing import say, say_json
 from .runtime import prepare
+from .sensitivity_command import sensitivity
 from .signals import signals, tell
 
 app = typer.Typer(
@@ -153,9 +154,7 @@ def sweep(
         list[str] | None,
         Option(metavar="KIND:FIELD", help="Keep only final, max, min or integral; or an output."),
     ] = None,
-    out: Annotated[
-        Path | None, Option(help="A folder for the results; resumes if it exists.")
-    ] = None,
+    out: shared.Folder = None,
     set_: shared.Set = None,
     tol: shared.Tol = None,
     grid: shared.Grid = None,
@@ -169,16 +168,12 @@ def sweep(
     times: shared.Times = None,
     frames: shared.Frames = None,
     max_steps: shared.MaxSteps = None,
-    chunk: Annotated[int | None, Option(help="Members at a time on each core or device.")] = None,
-    linear_solver: Annotated[str | None, Option(help="auto, sweep, cyclic or pivoted.")] = None,
-    slurm: Annotated[
-        bool, Option("--slurm", help="Share the work among a Slurm job's tasks.")
-    ] = False,
-    coordinator: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Process 0's address.")
-    ] = None,
-    processes: Annotated[int | None, Option(help="How many processes share the work.")] = None,
-    process: Annotated[int | None, Option(help="This one's number, from 0.")] = None,
+    chunk: shared.Chunk = None,
+    linear_solver: shared.LinearSolver = None,
+    slurm: shared.Slurm = False,
+    coordinator: shared.Coordinator = None,
+    processes: shared.Processes = None,
+    process: shared.Process = None,
     plot: shared.Plot = None,
     float32: shared.Float32 = False,
     cache: shared.Cache = True,
@@ -216,6 +211,7 @@ def sweep(
         raise typer.Exit(1)
 
 
+app.command()(sensitivity)
 app.command()(fit)
 
 

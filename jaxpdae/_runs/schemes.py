@@ -23,5 +23,7 @@ def plan_for(problem: Problem, given: Options) -> Plan:
 def plan_unless_tol(problem: Problem, given: Options) -> Plan | None:
     """Return `plan_for`, or None if `tol` is to choose the grid."""
     # Merging the options takes a tenth of a short run, and a plan that is kept has them merged.
-    may_have_tol = not isinstance(problem, Problem) or given.tol is not None or "tol" in problem.options
+    may_have_tol = (
+        not isinstance(problem, Problem) or given.tol is not None or "tol" in problem.options
+    )
     return None if may_have_tol and merged(problem, given).tol else plan_for(problem, given)

@@ -1,0 +1,1 @@
+"""Sobol indices: which parameters a result owes its variance to."""
