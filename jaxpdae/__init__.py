@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from ._problem.problem import Problem
     from ._problem.table import Table
     from ._runs.solution import Solution
+    from ._sensitivity.result import Sensitivity
+    from ._sensitivity.sensitivity import sensitivity
     from ._solve import solve
     from ._stepping.status import Status
     from ._sweeping.result import Sweep
@@ -40,7 +42,11 @@ _HOMES = {
     "Posterior": "_fitting.posterior",
     "Prediction": "_fitting.prediction",
     "Problem": "_problem.problem",
+<<<<<<< HEAD
     "Profile": "_fitting.profile",
+=======
+    "Sensitivity": "_sensitivity.result",
+>>>>>>> main
     "Solution": "_runs.solution",
     "Stability": "_analysis.stability",
     "Status": "_stepping.status",
@@ -55,6 +61,7 @@ _HOMES = {
     "load_solution": "_files.solutions",
     "load_sweep": "_sweeping.stored",
     "pdepe": "_pdepe",
+    "sensitivity": "_sensitivity.sensitivity",
     "solve": "_solve",
     "stability": "_analysis.stability",
     "sweep": "_sweeping.sweep",
@@ -70,7 +77,11 @@ __all__ = [
     "Prediction",
     "Problem",
     "ProblemError",
+<<<<<<< HEAD
     "Profile",
+=======
+    "Sensitivity",
+>>>>>>> main
     "Solution",
     "SolveError",
     "Stability",
@@ -87,6 +98,7 @@ __all__ = [
     "load_solution",
     "load_sweep",
     "pdepe",
+    "sensitivity",
     "solve",
     "stability",
     "sweep",
