@@ -123,7 +123,8 @@ def test_a_profile_that_is_open_on_one_side(problem):
 def test_a_failed_solve_is_a_rejected_point(problem):
     """The data say little about k, and the solve fails where that is negative."""
     data, priors = DATA | {"u_sigma": 1e3}, {"k": ("normal", 0.5, 0.5), "a": ("normal", 2, 0.1)}
-    best = jaxpdae.fit(problem, data, {"k": 1.0, "a": 1.0}, priors=priors, **COARSE)
+    cheap = COARSE | {"method": "linearly-implicit", "dt": 0.025}
+    best = jaxpdae.fit(problem, data, {"k": 1.0, "a": 1.0}, priors=priors, **cheap)
     with pytest.warns(jaxpdae.AccuracyWarning, match="ended where the solve fails"):
         posterior = best.sample(draws=400, warmup=100)
     exact = stats.truncnorm(-1, np.inf, 0.5, 0.5)

@@ -43,6 +43,11 @@ def predict(
 ) -> Prediction:
     """`Fit.predict` explains the arguments. `where` holds t, x, y and z."""
     checked_level(level)
+    labels = optimum.study.unknowns.labels
+    if posterior is None:
+        optimum.linearised("predict")
+    elif not isinstance(posterior, Posterior) or posterior.labels[: len(labels)] != labels:
+        raise ProblemError("predict: `posterior` must be what this fit's `sample` has returned.")
     run = _run(optimum, experiment, params)
     columns, form = _columns(run, names), run.problem._form
     times = where["t"]
@@ -72,38 +77,39 @@ def predict(
 
     for with_fallback in (False, True):
         probe = Probe(run, plan, points[:, 0], points[:, 1:], entries, with_fallback)
-        if posterior is None:
-            values, low, high, stderr, more = _linearised(optimum, probe, ends, level)
-        else:
-            values, low, high, stderr, more = _sampled(optimum, probe, posterior, level, progress)
+        values, _, scores = probe.with_diagnostics(optimum.values)
         if np.isfinite(values).any() or not probe.spares_fallback:
             break
     if not np.isfinite(values).any():
         solve(run.problem, run.params_at(optimum.values), **plan.given.stated)  # to say why
         raise SolveError("predict: the run stops before the first of the times. Ask for earlier.")
-    notes = [*notes, *more, *_gaps(probe, by_name(stderr))]
+    if posterior is None:
+        stderr = _linearised(optimum, probe, ends)
+        half = quantile(level, max(optimum.freedom, 1)) * stderr
+        low, high, failed = values - half, values + half, 0
+    else:
+        runs, failed = _sampled(probe, posterior, progress)
+        low, high = np.quantile(runs, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        stderr = np.std(runs, axis=0)
+    notes = [*notes, *plan.notes, *worded(scores, form.columns, plan.axes)]
+    notes = list(dict.fromkeys(notes)) + _gaps(probe, by_name(stderr), failed)
     announce(notes)
     bands = map(by_name, (values, low, high, stderr))
     return Prediction(run.problem.name, axes, *bands, level, notes)  # type: ignore[call-arg, arg-type]
 
 
-def _linearised(optimum: Optimum, probe: Probe, ends: np.ndarray, level: float) -> tuple[Any, ...]:
+def _linearised(optimum: Optimum, probe: Probe, ends: np.ndarray) -> np.ndarray:
+    """Return standard errors. The values of one quantity lie between two of the `ends`."""
     found, z = optimum.linearised("predict"), optimum.point.z[None]
     (reading,) = probe.with_jacobians(optimum.values[None], optimum.study.unknowns.slopes(z), 1.0)
     jacobian = np.zeros((len(reading.values), z.size))
     jacobian[:, probe.unknowns] = reading.more
     stderr = np.concatenate([found.stderr_of(part) for part in np.split(jacobian, ends)])
-    half = quantile(level, max(optimum.freedom, 1)) * stderr
-    return reading.values, reading.values - half, reading.values + half, stderr, []
+    return np.where(np.isfinite(reading.values), stderr, np.nan)
 
 
-def _sampled(
-    optimum: Optimum, probe: Probe, posterior: Any, level: float, progress: Progress
-) -> tuple[Any, ...]:
-    labels = optimum.study.unknowns.labels
-    if not isinstance(posterior, Posterior) or posterior.labels[: len(labels)] != labels:
-        raise ProblemError("predict: `posterior` must be what this fit's `sample` has returned.")
-    values = probe.with_diagnostics(optimum.values).values
+def _sampled(probe: Probe, posterior: Posterior, progress: Progress) -> tuple[list[np.ndarray], int]:
+    """Return the values for some draws, and for how many others the solve has failed."""
     draws = posterior.values.reshape(-1, len(posterior.labels))
     draws = draws[np.linspace(0, len(draws) - 1, min(len(draws), _MOST_DRAWS)).astype(int)]
     runs = []
@@ -111,14 +117,12 @@ def _sampled(
         for draw in draws:
             runs.append(probe.with_diagnostics(draw).values)
             show(len(runs))
-    usable = [run for run in runs if np.isfinite(run).any()] or runs
-    low, high = np.quantile(usable, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    note = f"the solve fails for {len(runs) - len(usable)} of {len(runs)} draws, which are left out."
-    return values, low, high, np.std(usable, axis=0), [note] if len(usable) < len(runs) else []
+    usable = [run for run in runs if np.isfinite(run).any()]
+    return usable or runs, len(runs) - len(usable)
 
 
-def _gaps(probe: Probe, stderr: dict[str, np.ndarray]) -> list[str]:
-    texts = []
+def _gaps(probe: Probe, stderr: dict[str, np.ndarray], failed: int) -> list[str]:
+    texts = [f"the solve fails for {failed} draws, which the band leaves out."] if failed else []
     if Status.EVENT in probe.failures:
         texts.append("the event stops the run before the last time. What follows it is NaN.")
     elif names := [name for name, errors in stderr.items() if np.isnan(errors).any()]:
