@@ -22,6 +22,7 @@ nav:
   - Start: index.md
   - Learn:
       - tutorial.md
+      - identification.md
       - recipes.md
       - boxes.md
       - models.md
@@ -33,6 +34,7 @@ nav:
       - problem-files.md
       - api.md
       - command-line.md
+      - fitting.md
       - data.md
       - accuracy.md
       - analysis.md

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import box_speed
+import identification
 import jax
 import many_fields
 import numpy as np
@@ -350,6 +351,7 @@ PARTS = {
     "sweeps": sweeps,
     "sweep-memory": sweep_memory,
     "fit": fit,
+    "sampling": identification.sampling,
     "float32": float32,
     "scalars": scalars,
     "cavities": box_speed.cavities,
