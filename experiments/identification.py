@@ -55,7 +55,9 @@ def sampling() -> None:
         f"{min(posterior.ess.values()) / spent:.0f} effective samples a second"
     )
     ratio = spent / (posterior.gradients * each)
-    print(f"sampling takes {ratio:.2f}x its gradients alone ({1e3 * each:.2f} ms each, {name} mode)")
+    print(
+        f"sampling takes {ratio:.2f}x its gradients alone ({1e3 * each:.2f} ms each, {name} mode)"
+    )
 
 
 def pictures() -> None:

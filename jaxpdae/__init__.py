@@ -42,11 +42,8 @@ _HOMES = {
     "Posterior": "_fitting.posterior",
     "Prediction": "_fitting.prediction",
     "Problem": "_problem.problem",
-<<<<<<< HEAD
     "Profile": "_fitting.profile",
-=======
     "Sensitivity": "_sensitivity.result",
->>>>>>> main
     "Solution": "_runs.solution",
     "Stability": "_analysis.stability",
     "Status": "_stepping.status",
@@ -77,11 +74,8 @@ __all__ = [
     "Prediction",
     "Problem",
     "ProblemError",
-<<<<<<< HEAD
     "Profile",
-=======
     "Sensitivity",
->>>>>>> main
     "Solution",
     "SolveError",
     "Stability",

@@ -108,7 +108,7 @@ def test_the_posterior_has_the_gaussian_moments():
 
 
 def test_a_bound_and_a_log_scale_carry_their_jacobians():
-    """With wide errors, a flat prior on 0 < c < 0.4 gives a normal that is cut off on both sides."""
+    """With wide errors, a flat prior on 0 < c < 0.4 gives a normal cut off on both sides."""
     best = fit(STATED | {"u_sigma": 1.0}, START | {"c": 0.1}, log="c", bounds={"c": (0, 0.4)})
     mean, covariance = gaussian(A, U)
     sd = covariance[2, 2] ** 0.5
@@ -240,9 +240,7 @@ def test_a_robust_loss_agrees_with_scipys(loss, constant):
 
 @pytest.mark.slow
 def test_optax_finds_the_same_with_priors_a_loss_and_own_parameters():
-    data = [
-        jaxpdae.Experiment(UNSTATED | {"u": u}, start={"a": 0.3}) for u in (SPOILT, U + 0.5)
-    ]
+    data = [jaxpdae.Experiment(UNSTATED | {"u": u}, start={"a": 0.3}) for u in (SPOILT, U + 0.5)]
     given = data, {"b": 1e-12, "c": 1.0}
     options = {"priors": PRIOR, "loss": "cauchy", "log": True}
     ours, theirs = fit(*given, **options), fit(*given, **options, optimizer=optax.adam(0.05))
@@ -266,7 +264,9 @@ def test_each_experiment_may_have_its_own_parameters():
     assert best.labels == ["b", "c", "a@0", "a@1"] and list(best.params) == ["c", "b"]
     assert best.experiments == [{"a": pytest.approx(value)} for value in mean[2:]]
     assert best.experiment_stderr == [{"a": pytest.approx(value)} for value in sd[2:]]
-    assert best.profile("a@1").interval() == pytest.approx(stats.norm.interval(0.95, mean[3], sd[3]))
+    assert best.profile("a@1").interval() == pytest.approx(
+        stats.norm.interval(0.95, mean[3], sd[3])
+    )
     posterior = best.sample(draws=100, warmup=50)
     np.testing.assert_allclose(posterior["a"].mean(axis=(0, 1)), mean[2:], atol=sd[2:].max() / 3)
     with pytest.raises(jaxpdae.ProblemError, match="Name one, such as 'a@0', 'a@1'"):
@@ -290,7 +290,9 @@ def test_a_smooth_table_by_reverse_mode():
     sd = np.sqrt(np.diag(covariance))
     np.testing.assert_allclose(best.params["f"].values, mean, atol=1e-6)
     np.testing.assert_allclose(best.stderr["f"].values, sd, rtol=1e-5)
-    assert best.profile("f[4]").interval() == pytest.approx(stats.norm.interval(0.95, mean[4], sd[4]))
+    assert best.profile("f[4]").interval() == pytest.approx(
+        stats.norm.interval(0.95, mean[4], sd[4])
+    )
     draws = best.sample(draws=250, warmup=100)["f"]
     assert draws.shape == (4, 250, 10)
     np.testing.assert_allclose((draws.mean(axis=(0, 1)) - mean) / sd, 0, atol=0.15)
@@ -373,7 +375,9 @@ def test_ctrl_c_keeps_what_there_is():
         fit(log=True, progress=ctrl_c_at(2))
     so_far = stop.value.fit
     assert not so_far.converged and so_far.reason == "interrupted"
-    assert so_far.cost == pytest.approx(np.sum((A @ numbers(so_far.params) - U) ** 2) / 2 / SIGMA**2)
+    assert so_far.cost == pytest.approx(
+        np.sum((A @ numbers(so_far.params) - U) ** 2) / 2 / SIGMA**2
+    )
     assert so_far.cost < so_far.history["cost"][0]
     best = fit()
     with pytest.raises(KeyboardInterrupt):

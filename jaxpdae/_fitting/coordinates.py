@@ -1,4 +1,4 @@
-"""The posterior density in the coordinates that a sampler wants: unbounded, and about standard normal.
+"""The posterior density in a sampler's coordinates: unbounded, and about standard normal.
 
 Three maps lead from those coordinates w to the parameters. The first, u = z* + root w, is linear,
 from the fit's optimum z* and covariance. The second bends u into the bounds:

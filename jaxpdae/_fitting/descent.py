@@ -86,7 +86,9 @@ class Descent:
 
         def value(trial: Array, *_: Any) -> Array:
             inside = (trial >= low) & (trial <= high) & ~held
-            return relative(jnp.where(inside, trial, jnp.where(held, z, jnp.clip(trial, low, high))))
+            return relative(
+                jnp.where(inside, trial, jnp.where(held, z, jnp.clip(trial, low, high)))
+            )
 
         extra = {"value": cost, "grad": slope} | dict.fromkeys(self._further, value)
         update, moved = self._optimizer.update(slope, state, z, **extra)

@@ -35,7 +35,7 @@ class Loss(NamedTuple):
         return LOSSES["huber"] if self.is_robust else self
 
     def scatter(self, residuals: np.ndarray) -> float:
-        """Estimate the residuals' standard deviation. If the loss ignores outliers, so does this."""
+        """Estimate the residuals' standard deviation, for a robust loss without the outliers."""
         if self.is_robust:
             return _SD_PER_MEDIAN * float(np.median(np.abs(residuals)))
         return float(np.sqrt(np.mean(residuals**2)))

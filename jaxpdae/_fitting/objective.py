@@ -41,7 +41,7 @@ class Objective(NamedTuple):
         return self.loss.cost(scaled, xp).sum() + (of_priors**2).sum() / 2
 
     def traced(self, z: Array, scale: Array, convex: Array) -> Array:
-        """Return the cost as a JAX function, if `convex` with the loss that a search begins with."""
+        """Return the cost as a JAX function, with the search's first loss if `convex`."""
         values = self.misfit.study.unknowns.values(z, jnp)
         given = self.misfit.traced(values), values, scale, jnp
         first = self._replace(loss=self.loss.convex)
@@ -75,7 +75,9 @@ class Objective(NamedTuple):
         jacobian = point.jacobian[:count] / self.row_weights(point.residuals)[:, None]
         return other, other._point(point.z, point.residuals, jacobian)
 
-    def gradients(self, zs: np.ndarray, scales: np.ndarray) -> list[tuple[float, np.ndarray, float]]:
+    def gradients(
+        self, zs: np.ndarray, scales: np.ndarray
+    ) -> list[tuple[float, np.ndarray, float]]:
         """Return for each z the cost, its gradient, and its derivative by the scale's logarithm."""
         misfit, found = self.misfit, []
         unknowns, priors = misfit.study.unknowns, misfit.study.priors

@@ -146,7 +146,9 @@ def levenberg_marquardt(
         going = [(search, z) for search, z in trials if z is not None]
         if not going or iteration == iterations:
             break
-        for (search, _), trial in zip(going, evaluate(np.array([z for _, z in going])), strict=True):
+        for (search, _), trial in zip(
+            going, evaluate(np.array([z for _, z in going])), strict=True
+        ):
             search.judge(trial)
         watch([search.point for search in searches], True)
     return [Ending(search.point, search.converged, search.reason) for search in searches]

@@ -85,11 +85,13 @@ class Optimum(NamedTuple):
         """The likelihood has the factor noise^-power.
 
         For squares that is the number of measurements. For a robust loss it is the number which
-        makes the robust estimate of the noise the most likely one, so that outliers do not raise it.
+        makes the robust estimate of the noise the most likely one, whatever the outliers.
         """
         if not self.objective.loss.is_robust:
             return float(len(self.point.residuals))
-        return float(np.sum((self.objective.row_weights(self.point.residuals) * self.point.residuals) ** 2))
+        return float(
+            np.sum((self.objective.row_weights(self.point.residuals) * self.point.residuals) ** 2)
+        )
 
     @property
     def noise_name(self) -> str:

@@ -26,7 +26,7 @@ class Posterior:
     values: np.ndarray
     """All draws, as (chains, draws, labels)."""
     diverged: np.ndarray
-    """Which draws come from a trajectory that was cut short, by a failed solve or a growing error."""
+    """Which draws come from a trajectory cut short by a failed solve or a growing error."""
     gradients: int
     """How many were computed, with those of the warm-up."""
     warnings: list[str]
@@ -50,7 +50,9 @@ class Posterior:
         return iter(self._places)
 
     def _by_name(self, values: np.ndarray) -> dict[str, Any]:
-        return {n: values[at] if np.ndim(at) else float(values[at]) for n, at in self._places.items()}
+        return {
+            n: values[at] if np.ndim(at) else float(values[at]) for n, at in self._places.items()
+        }
 
     @property
     def rhat(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from .._errors import ProblemError, SolveError, quoted, unknown
 from .._graph.nodes import AXES
 from .._problem.form import Column
 from .._problem.parameters import overridden
-from .._runs.diagnostics import announce
+from .._runs.diagnostics import announce, worded
 from .._runs.execution import strongly_typed
 from .._runs.options import output_times
 from .._solve import solve
@@ -108,7 +108,9 @@ def _linearised(optimum: Optimum, probe: Probe, ends: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(reading.values), stderr, np.nan)
 
 
-def _sampled(probe: Probe, posterior: Posterior, progress: Progress) -> tuple[list[np.ndarray], int]:
+def _sampled(
+    probe: Probe, posterior: Posterior, progress: Progress
+) -> tuple[list[np.ndarray], int]:
     """Return the values for some draws, and for how many others the solve has failed."""
     draws = posterior.values.reshape(-1, len(posterior.labels))
     draws = draws[np.linspace(0, len(draws) - 1, min(len(draws), _MOST_DRAWS)).astype(int)]

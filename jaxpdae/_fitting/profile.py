@@ -20,7 +20,7 @@ class Profile:
     values: np.ndarray
     """Those that the unknown was held at, in rising order."""
     deviance: np.ndarray
-    """At each, twice the rise of minus the log likelihood, with any priors, above the estimate's."""
+    """At each, twice the fall of the log likelihood, with any priors, from the estimate's."""
     params: dict[str, np.ndarray]
     """By label, where all unknowns lie along the profile."""
     level: float

@@ -28,7 +28,7 @@ _ITERATIONS = 30
 """For one point. If they do not suffice, a shorter step is tried."""
 
 _ENOUGH = 0.01
-"""Standard errors by which the other unknowns may miss their best. The deviance errs by its square."""
+"""Standard errors by which the others may miss their best. The deviance errs by its square."""
 
 _FARTHEST = {True: np.log(1e6), False: 1e3}
 """A profile that is still low there counts as open. On a log scale it is a factor of a million, and

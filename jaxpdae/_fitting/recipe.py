@@ -26,7 +26,7 @@ from .optimum import LARGEST_JACOBIAN, Optimum
 from .study import Run, Study
 
 _SAME_MODEL = 0.1
-"""Standard deviations by which the model may differ at a measurement from the one that was fitted."""
+"""Standard deviations by which the model may differ at a measurement from the fitted one."""
 
 
 def recipe_of(optimum: Optimum) -> dict[str, Any]:
@@ -75,7 +75,9 @@ def like_parameter(problem: Problem, name: str | None, leaves: list[Any]) -> Any
     """Give leaves the structure of a problem's parameter, or for None of all its parameters."""
     parameters = problem.parameters
     if name is not None and (not isinstance(parameters, dict) or name not in parameters):
-        raise ProblemError(f"load_fit: the problem has no parameter '{name}', as that of the fit had.")
+        raise ProblemError(
+            f"load_fit: the problem has no parameter '{name}', as that of the fit had."
+        )
     structure = jax.tree.structure(parameters if name is None else parameters[name])
     if structure.num_leaves != len(leaves):
         raise ProblemError(f"load_fit: '{name or 'params'}' differs in shape from that of the fit.")
@@ -110,7 +112,9 @@ def _experiment(run: Mapping[str, Any], problem: Problem, start: dict[str, Any])
     names = [column.name for column in problem._form.columns]
     measured = [run["columns"][k] for k in np.unique(field)]
     if missing := [name for name in measured if name not in names]:
-        raise ProblemError(f"load_fit: the problem has no {quoted(missing)}, as that of the fit had.")
+        raise ProblemError(
+            f"load_fit: the problem has no {quoted(missing)}, as that of the fit had."
+        )
     field = np.array([names.index(name) if name in names else 0 for name in run["columns"]])[field]
     seen = Observations(t, places, field, value, sigma, Account("the saved fit"))
     params = {name: like_parameter(problem, name, leaves) for name, leaves in run["params"].items()}

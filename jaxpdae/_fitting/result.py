@@ -200,7 +200,9 @@ class Fit:
         }
         if posterior is not None:
             draws = groups["posterior"] = posterior.to_xarray()
-            stats = draws[["chain", "draw"]].assign(diverging=(("chain", "draw"), posterior.diverged))
+            stats = draws[["chain", "draw"]].assign(
+                diverging=(("chain", "draw"), posterior.diverged)
+            )
             groups["sample_stats"] = stats
         write_record(path, "fit", record, groups)
 

@@ -105,8 +105,9 @@ def _improper(optimum: Optimum) -> list[str]:
     # A bound on one of several that are tied together may well confine them all.
     if (found.lost & bounded).any() and not (found.idle & ~bounded).any():
         return []
+    names = quoted(np.array(unknowns.labels)[found.lost][:8])
     return [
-        f"neither the data nor a prior confine {quoted(np.array(unknowns.labels)[found.lost][:8])}, "
+        f"neither the data nor a prior confine {names}, "
         "so the chains will wander and their draws mean little. Give a prior, or two bounds."
     ]
 
@@ -161,8 +162,8 @@ def _of_mixing(labels: np.ndarray, rhat: np.ndarray, ess: np.ndarray) -> list[st
     if (apart := ~(rhat <= _WORST_RHAT)).any():
         return [
             f"the chains disagree about {quoted(labels[apart][:8])} (R-hat up to "
-            f"{rhat.max():.3g}), so they have not explored the posterior yet. Take more draws and a "
-            "longer warm-up, or give priors."
+            f"{rhat.max():.3g}), so they have not explored the posterior yet. Take more draws and "
+            "a longer warm-up, or give priors."
         ]
     if (few := ~(ess >= _LEAST_ESS)).any():
         return [

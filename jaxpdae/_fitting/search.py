@@ -2,7 +2,8 @@
 
 Plain least squares is one run of the optimiser. Two things add further *rounds*, each from where
 the last has ended. Cauchy's loss is approached through Huber's. And priors or a robust loss need
-the size of the noise: if the data do not state it, each round takes it from the last one's residuals.
+the size of the noise: if the data do not state it, each round takes it from the residuals of
+the one before.
 """
 
 from collections.abc import Callable

@@ -34,7 +34,7 @@ class Sequel:
 
     @cached_property
     def traceable(self) -> Misfit:
-        """Under a transform nobody can see a NaN and try again, so this has the pivots' fallback."""
+        """It has the fallback for bad pivots, as under a transform nobody can try again."""
         return Misfit(self.optimum.study, self.optimum.objective.misfit.plans, True)
 
     @property

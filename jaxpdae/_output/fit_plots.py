@@ -68,7 +68,7 @@ def plot_fit(
     correlation: np.ndarray,
     path: Target,
 ) -> Figure:
-    """Give a column to each measured quantity, and one to the estimates, whose lines are `table`."""
+    """Give a column to each measured quantity, and one to the `table` of estimates."""
     names = list(dict.fromkeys(points["field"]))[:MOST_PANELS]
     title = f"{title}: data (dots) and fitted model (lines)"
     figure, axes = panels(title, 2, len(names) + 1, path)
@@ -91,7 +91,9 @@ def plot_profile(profile: Any, level: float, log: bool, path: Target) -> Figure:
     moving = sorted(others, key=lambda n: -np.ptp(others[n]) / (np.abs(others[n]).max() or 1))[:2]
     figure, (axes,) = panels(f"Profile of {profile.name}", 1, 1 + len(moving), path)
     axes[0].plot(profile.values, profile.deviance, ".-")
-    axes[0].axhline(profile.threshold(level), color="grey", ls="--", label=f"{100 * level:g}% level")
+    axes[0].axhline(
+        profile.threshold(level), color="grey", ls="--", label=f"{100 * level:g}% level"
+    )
     axes[0].set(ylabel="deviance", ylim=(0, 1.1 * profile.threshold(profile.level)))
     axes[0].legend(frameon=False)
     for panel, label in zip(axes[1:], moving, strict=True):
@@ -116,7 +118,9 @@ def plot_posterior(
     """Draw each chain's histogram on the diagonal, and the pairs below it."""
     count = min(len(labels), _MOST_PAIRED)
     title = f"{title}: posterior" + (f" (first {count} unknowns)" if count < len(labels) else "")
-    figure, axes = panels(title + (", divergences in red" if diverged.any() else ""), count, count, path)
+    figure, axes = panels(
+        title + (", divergences in red" if diverged.any() else ""), count, count, path
+    )
     figure.set_size_inches(max(5.5, 2.4 * count), max(4.0, 2.2 * count))
     for (row, column), panel in np.ndenumerate(axes):
         x, y = values[..., column], values[..., row]
@@ -152,7 +156,9 @@ def _bands(panel: Any, prediction: Any, name: str) -> None:
         index = tuple(slice(None) if a == along else k if a == across else middles[a] for a in axes)
         value, low, high = (p[name][index] for p in (prediction, prediction.low, prediction.high))
         colour, label = colormaps["viridis"](shade), across and f"{across} = {axes[across][k]:.3g}"
-        panel.plot(axes[along], value, "-" if len(value) > 1 else "o", color=colour, label=label, lw=1)
+        panel.plot(
+            axes[along], value, "-" if len(value) > 1 else "o", color=colour, label=label, lw=1
+        )
         panel.fill_between(axes[along], low, high, color=colour, alpha=0.3, lw=len(value) == 1)
     held = [f"{a} = {axes[a][middles[a]]:.3g}" for a in axes if a not in (along, across)]
     panel.set(xlabel=along, ylabel=plain(name))
