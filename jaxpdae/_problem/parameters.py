@@ -66,10 +66,19 @@ def overridden(defaults: Any, params: Any, source: str) -> Any:
                 "one. Give the function in the parameters of Problem.from_equations."
             )
         if isinstance(default, Table) and not isinstance(value, Table):
-            value = Table(values=value, **{default.axis: default.points})
+            value = _table_like(default, name, value, place)
         value = checked_parameters({name: value}, place)[name]
         merged[name] = _like(default, value, f"{place} '{name}'")
     return merged
+
+
+def _table_like(default: Table, name: str, values: Any, place: str) -> Table:
+    try:
+        return Table(values=values, **{default.axis: default.points})
+    except ProblemError:
+        raise
+    except (TypeError, ValueError):
+        raise ProblemError(f"{place}: '{name}' needs a number for each of its points.") from None
 
 
 def _function_like(default: Any, name: str, value: Any, place: str) -> Any:
