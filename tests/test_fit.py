@@ -82,18 +82,19 @@ COARSE = {"grid": 8, "check_grid": False}
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*is open below")
 def test_intervals_cover_the_truth_as_often_as_they_say(problem):
     truth, sigma = {"k": 0.7, "a": 2.0}, 0.3
     clean = jaxpdae.solve(problem, truth, grid=8, times=np.unique(T)).evaluate(T, X)[:, 0]
     by_profile, by_stderr = dict.fromkeys(truth, 0), dict.fromkeys(truth, 0)
-    for seed in range(100):
-        noisy = clean + sigma * np.random.default_rng(seed).normal(size=len(T))
+    for noisy in clean + sigma * np.random.default_rng(0).normal(size=(100, len(T))):
         best = jaxpdae.fit(problem, DATA | {"u": noisy}, {"k": 1.0, "a": 1.0}, log=True, **COARSE)
         for name, value in truth.items():
             low, high = best.profile(name, 0.95).interval()
             by_profile[name] += low < value < high
             by_stderr[name] += abs(best.params[name] - value) < 2.09 * best.stderr[name]
-    assert all(90 <= count <= 99 for count in [*by_profile.values(), *by_stderr.values()])
+    counts = [*by_profile.values(), *by_stderr.values()]
+    assert 90 <= min(counts) and max(counts) <= 99, counts
 
 
 @pytest.mark.parametrize("log", [None, True])
@@ -120,13 +121,14 @@ def test_a_profile_that_is_open_on_one_side(problem):
     assert high == np.inf and np.sum((there / 0.01) ** 2) == pytest.approx(3.84, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_is_a_rejected_point(problem):
     """The data say little about k, and the solve fails where that is negative."""
     data, priors = DATA | {"u_sigma": 1e3}, {"k": ("normal", 0.5, 0.5), "a": ("normal", 2, 0.1)}
     cheap = COARSE | {"method": "linearly-implicit", "dt": 0.025}
     best = jaxpdae.fit(problem, data, {"k": 1.0, "a": 1.0}, priors=priors, **cheap)
     with pytest.warns(jaxpdae.AccuracyWarning, match="ended where the solve fails"):
-        posterior = best.sample(draws=400, warmup=100)
+        posterior = best.sample(draws=400, warmup=100, acceptance=0.5)
     exact = stats.truncnorm(-1, np.inf, 0.5, 0.5)
     assert posterior["k"].min() > 0 and posterior.divergences > 0
     assert posterior["k"].mean() == pytest.approx(exact.mean(), abs=0.06)

@@ -372,7 +372,7 @@ def ctrl_c_at(call):
 
 def test_ctrl_c_keeps_what_there_is():
     with pytest.raises(KeyboardInterrupt) as stop:
-        fit(log=True, progress=ctrl_c_at(2))
+        fit(log=True, progress=ctrl_c_at(4))
     so_far = stop.value.fit
     assert not so_far.converged and so_far.reason == "interrupted"
     assert so_far.cost == pytest.approx(

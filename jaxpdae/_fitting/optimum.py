@@ -106,6 +106,16 @@ class Optimum(NamedTuple):
         size = np.where(size > 0, size, np.where(np.isfinite(span), span, 1.0))
         return np.minimum(np.where(unknowns.log, 1.0, size), span / 4)
 
+    @property
+    def roughness(self) -> list[str]:
+        """Warn if the errors of the steps could make bumps in the likelihood."""
+        if self.objective.solver_noise < 1:
+            return []
+        return [
+            "the measurements' noise is no larger than the solver's own error, which blurs the "
+            "likelihood. Tighten `rtol`, or state realistic sigmas."
+        ]
+
     def require_noise(self, place: str) -> None:
         if self.noise == np.inf:
             raise ProblemError(

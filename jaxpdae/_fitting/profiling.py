@@ -39,6 +39,9 @@ _LONGEST_LOG_STEP = 2.0
 _SHORTEST = 1e-3
 """Of the first step, or of the distance so far. A wall or a jump is located to within this."""
 
+_LEAST_STEP = 1e-13
+"""Relative to z. A shorter one could be lost in rounding."""
+
 _BETTER = 0.05
 """A fall in the deviance that is more than the searches' own errors."""
 
@@ -80,7 +83,8 @@ class _Walk:
         limits = limits_from(study, study.unknowns.starts[0])
         low, high = limits.low.copy(), limits.high.copy()
         free = (last.z > low) & (last.z < high) & (np.arange(len(low)) != k)
-        low[k] = high[k] = np.clip(last.z[k] + self.direction * self.step, low[k], high[k])
+        step = max(self.step, _LEAST_STEP * max(abs(last.z[k]), self.log))
+        low[k] = high[k] = np.clip(last.z[k] + self.direction * step, low[k], high[k])
         tangent = damped_step(last._replace(rows=last.jacobian[:, k] * (low[k] - last.z[k])), free)
         longest = np.where(limits.log, 2 * _LONGEST_LOG_STEP, np.inf)
         start = np.clip(last.z + np.clip(tangent, -longest, longest), low, high)
@@ -159,7 +163,7 @@ def _profile(walks: list[_Walk], level: float, unfinished: str) -> Profile:
     unknowns, k = up.optimum.study.unknowns, up.k
     points = down.points[:0:-1] + up.points
     values = unknowns.values(np.array([point.z for point in points]))
-    deviance, notes = np.array([up.deviance(point) for point in points]), []
+    deviance, notes = np.array([up.deviance(point) for point in points]), up.optimum.roughness
     if deviance.min() < -_BETTER:
         better = zip(unknowns.labels[:8], values[deviance.argmin()], strict=False)
         notes.append(

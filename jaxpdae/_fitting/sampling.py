@@ -50,8 +50,8 @@ def sample(
     from .nuts import draws_from
 
     coordinates, notes = Coordinates(optimum), _improper(optimum)
-    announce(notes)
     depth = min(depth, _DEPTH_IF_IMPROPER) if notes else depth
+    announce(notes := notes + optimum.roughness)
     kept: list[list[Any]] = [[] for _ in range(chains)]
     gradients = 0
 

@@ -125,7 +125,8 @@ class Unknowns:
 
     def _add(self, problem: Problem, start: Any, experiment: int | None) -> list[np.ndarray]:
         """Add a block for each parameter, and return its values as (starts, unknowns)."""
-        if start is None or (isinstance(start, Mapping) and not start):
+        whole = experiment is None and not self.by_name  # for which None means the defaults
+        if not whole and (start is None or (isinstance(start, Mapping) and not start)):
             return []
         place = "start" if experiment is None else f"start of experiment {experiment}"
         if experiment is not None and not self.by_name:
@@ -166,7 +167,8 @@ class Unknowns:
         """Return what an experiment depends on. Its own parameter hides a shared one."""
         seen = (block for block in self.blocks if block.experiment in (None, experiment))
         by_name = {block.name: block for block in seen}
-        return [b for name, b in by_name.items() if name is None or name in problem.parameters]
+        names = (name for name in by_name if name is None or name in problem.parameters)
+        return [by_name[name] for name in sorted(names, key=str)]
 
     def scaled(self, values: np.ndarray) -> np.ndarray:
         """Return z."""
