@@ -26,8 +26,8 @@ def sampling() -> None:
     best.profile("b0")
     print(f"a first profile: {time.perf_counter() - start:.2f} s")
     start = time.perf_counter()
-    points = best.sample(draws=500, warmup=0).values.reshape(-1, 2)
-    print(f"a first 4 x 500 draws, with compiling the sampler: {time.perf_counter() - start:.1f} s")
+    points = best.sample(draws=250, warmup=0).values.reshape(-1, 2)
+    print(f"a first 4 x 250 draws, with compiling the sampler: {time.perf_counter() - start:.1f} s")
 
     (probe,) = best._kept.optimum.objective.misfit.probes
     reverse = jax.jit(jax.value_and_grad(best.log_density))
@@ -42,16 +42,16 @@ def sampling() -> None:
     alone: list[float] = []
 
     def in_between(share: float) -> None:
-        while len(alone) < 2000 * share:
+        while len(alone) < 1000 * share:
             start = time.perf_counter()
             jax.block_until_ready(gradient(points[len(alone) % len(points)]))
             alone.append(time.perf_counter() - start)
 
     start = time.perf_counter()
-    posterior = best.sample(draws=500, progress=in_between)
+    posterior = best.sample(draws=250, warmup=150, progress=in_between)
     spent, each = time.perf_counter() - start - sum(alone), float(np.mean(alone))
     print(
-        f"4 x 500 draws and their warm-up: {spent:.1f} s, {posterior.gradients} gradients, "
+        f"4 x 250 draws and their warm-up: {spent:.1f} s, {posterior.gradients} gradients, "
         f"{min(posterior.ess.values()) / spent:.0f} effective samples a second"
     )
     ratio = spent / (posterior.gradients * each)

@@ -84,15 +84,22 @@ COARSE = {"grid": 8, "check_grid": False}
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is open below")
 def test_intervals_cover_the_truth_as_often_as_they_say(problem):
-    truth, sigma = {"k": 0.7, "a": 2.0}, 0.3
+    """A count of 100 scatters by 2.2, so each verdict is also compared with an exact F-test."""
+    truth, ks = {"k": 0.7, "a": 2.0}, np.append(np.linspace(0, 4, 4001), 0.7)
+    rate = (16 * np.sin(np.pi / 16)) ** 2  # of the slowest mode on 8 intervals
+    modes = np.sin(np.pi * X) * np.exp(-ks[:, None] * rate * T)
     clean = jaxpdae.solve(problem, truth, grid=8, times=np.unique(T)).evaluate(T, X)[:, 0]
     by_profile, by_stderr = dict.fromkeys(truth, 0), dict.fromkeys(truth, 0)
-    for noisy in clean + sigma * np.random.default_rng(0).normal(size=(100, len(T))):
+    for noisy in np.asarray(clean) + 0.3 * np.random.default_rng(1).normal(size=(100, len(T))):
         best = jaxpdae.fit(problem, DATA | {"u": noisy}, {"k": 1.0, "a": 1.0}, log=True, **COARSE)
+        by_k = noisy @ noisy - (modes @ noisy) ** 2 / np.sum(modes**2, axis=1)
+        at_truth = {"k": by_k[-1], "a": np.sum((2 * modes - noisy) ** 2, axis=1).min()}
         for name, value in truth.items():
             low, high = best.profile(name, 0.95).interval()
             by_profile[name] += low < value < high
-            by_stderr[name] += abs(best.params[name] - value) < 2.09 * best.stderr[name]
+            by_stderr[name] += abs(best.params[name] - value) < 2.093 * best.stderr[name]
+            excess = 19 * (at_truth[name] / by_k.min() - 1) / stats.f.ppf(0.95, 1, 19)
+            assert (low < value < high) == (excess < 1) or abs(excess - 1) < 0.03
     counts = [*by_profile.values(), *by_stderr.values()]
     assert 90 <= min(counts) and max(counts) <= 99, counts
 

@@ -5,6 +5,7 @@ Its solution u = a + 1e12*b*t + c*(x^2 + 2t) is exact on any grid, so dense NumP
 
 import json
 import pickle
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -175,6 +176,12 @@ def test_a_fit_its_profiles_and_its_chains_share_one_compiled_solve():
         jax.monitoring.unregister_event_duration_listener(note)
     assert "jit(<lambda>)" in compiled
     assert not [name for name in compiled if "jacobian" in name or "gradient" in name]
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "blackjax", None)
+    with pytest.raises(jaxpdae.ProblemError, match=r"jaxpdae\[sample\]"):
+        fit().sample()
 
 
 def test_the_posterior_opens_in_arviz(tmp_path):

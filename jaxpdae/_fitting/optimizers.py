@@ -15,6 +15,10 @@ _STALLED = "no step lowers the misfit; the model may fail or be noisy nearby"
 _LONGEST_LOG_STEP = np.log(100)
 """A longer step could land where the unknown has no effect, and never come back."""
 
+_SLOW = 20
+"""Iterations, after which a search is taken to converge only linearly, as one with large residuals
+does."""
+
 
 class Point(NamedTuple):
     """The objective at some unknowns z. An optax optimiser gives only the cost."""
@@ -126,14 +130,15 @@ def levenberg_marquardt(
     iterations: int,
     noise: float,
     watch: Watch = lambda *_: None,
-    enough: float = 0.0,
+    enough: tuple[float, float] = (0.0, 0.0),
     rough: bool = False,
 ) -> list[Ending]:
     """Search from each start. The trials of all that are still under way make one batch.
 
     Args:
         noise: the error of an evaluation, as a length of its `rows`.
-        enough: a search ends once a further step would move its rows by less than this.
+        enough: a search ends once a further step would move its rows by less than the first of
+            these, or if it is slow, the second.
         rough: it is enough to get near the optimum.
     """
     searches = [_Search(*pair) for pair in zip(evaluate(starts), limits, strict=True)]
@@ -142,7 +147,7 @@ def levenberg_marquardt(
     watch([search.point for search in searches], False)
     for iteration in range(iterations + 1):
         with np.errstate(over="ignore", invalid="ignore"):
-            trials = [(s, s.trial(noise, enough, rough)) for s in searches if not s.reason]
+            trials = [(s, s.trial(noise, enough[iteration >= _SLOW], rough)) for s in searches if not s.reason]
         going = [(search, z) for search, z in trials if z is not None]
         if not going or iteration == iterations:
             break

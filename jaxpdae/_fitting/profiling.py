@@ -133,7 +133,7 @@ def profile(
                     break
                 starts, limits = zip(*(walk.trial() for walk in going), strict=True)
                 search = np.array(starts), limits, _ITERATIONS, objective.solver_noise
-                endings = levenberg_marquardt(objective.points, *search, enough=_ENOUGH)
+                endings = levenberg_marquardt(objective.points, *search, enough=(_ENOUGH, _ENOUGH))
                 for walk, ending in zip(going, endings, strict=True):
                     walk.judge(ending)
                 show(sum(w.root(w.points[-1]) / goal if w.end is None else 1 for w in walks) / 2)

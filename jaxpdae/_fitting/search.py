@@ -32,6 +32,9 @@ A robust estimate is a median, which moves in jumps."""
 
 _MOST_ROUNDS = 40
 
+_ENOUGH_IF_SLOW = 0.01
+"""Standard errors by which a search that creeps may miss the optimum."""
+
 
 def needs_noise(study: Study) -> bool:
     """Say whether the optimum depends on a size of the noise that the data do not state."""
@@ -136,7 +139,10 @@ class Search:
                 roughly, starts, limits, iterations // 2, slack * noise, watch, rough=True
             )
             starts = np.array([ending.point.z for ending in near])
-        return levenberg_marquardt(objective.points, starts, limits, end - self._done, noise, watch)
+        in_sigmas = self.study.noise_is_stated or needs_noise(self.study)
+        enough = (0.0, _ENOUGH_IF_SLOW if in_sigmas else 0.0)
+        left = end - self._done
+        return levenberg_marquardt(objective.points, starts, limits, left, noise, watch, enough)
 
     def _by_optax(self, wanted: Objective) -> Callable[[Objective, np.ndarray, int], list[Ending]]:
         """The cost is scaled to the data's own units, in which the rounds can be compared."""
