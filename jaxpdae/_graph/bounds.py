@@ -12,7 +12,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from itertools import chain
-from operator import or_
+from operator import and_, or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,9 +112,9 @@ class Evaluator:
             return Ramp(*(self._applied(part, list(ends)) for ends in zip(*args, strict=True)))
         ranges = [self._interval(arg) for arg in args]
         if part.op == "call":
-            value, still = self._applied(part, [a.low for a in ranges]), True
-            for a in ranges:
-                still &= a.low == a.high
+            still = reduce(and_, (a.low == a.high for a in ranges))
+            is_needed = self.xp is not np or np.any(still)  # A network takes long to evaluate.
+            value = self._applied(part, [a.low for a in ranges]) if is_needed else 0.0
             return Interval(*(self.xp.where(still, value, end) for end in (-math.inf, math.inf)))
         if part.op == "pow" and fixed[1]:
             ranges[1] = point(with_whole_exponent(part, [None, ranges[1].low])[1])
