@@ -50,8 +50,16 @@ class Opaque:
         return np.concatenate(found)[:size].reshape(shape)
 
     def partial(self, k: int) -> "Opaque":
-        """Return the derivative by the argument k."""
+        """Return the derivative by the argument k; the same object each time, so one node."""
+        if k not in self._partials:
+            self._partials[k] = self._partial(k)
+        return self._partials[k]
 
+    @cached_property
+    def _partials(self) -> dict[int, "Opaque"]:
+        return {}
+
+    def _partial(self, k: int) -> "Opaque":
         def slope(params: Any, *values: Any) -> Any:
             arrays = jnp.broadcast_arrays(*(jnp.asarray(a, float) for a in values))
 

@@ -59,7 +59,8 @@ _EQUIVALENTS: dict[str, Callable[..., Node]] = {
     "round": lambda a: node("floor", _chain("+", a, 0.5)),
     "clamp": lambda low, a, high: _chain("min", _chain("max", a, low), high),
     "eq": lambda a, b: _chain("&", node(">=", a, b), node("<=", a, b)),
-    "ne": lambda a, b: _chain("|", node(">", a, b), node("<", a, b)),
+    # With one argument twice it is a test for NaN, as in softplus, and switches nowhere.
+    "ne": lambda a, b: number(0) if a is b else _chain("|", node(">", a, b), node("<", a, b)),
     "stop_gradient": lambda a: a,
 }
 """Graphs with the values of operations whose own rounding or derivative must be kept."""
