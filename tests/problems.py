@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 import jaxpdae
+from jaxpdae._compiler import disk_cache
 
 
 def make(fields, equations, left=(), right=(), initial=None, t=1.0, x=(0, 1), domain=None, **more):
@@ -102,8 +103,10 @@ def plasma_error(solution):
 
 
 @contextmanager
-def compilations():
-    """Collect the names of the functions that are compiled."""
+def compilations(afresh=True):
+    """Collect the names of the functions that are compiled, by default with none lent by others."""
+    if afresh:
+        disk_cache.RECENT.clear()
     names = []
 
     def listen(event, duration, fun_name=None, **_):

@@ -133,3 +133,45 @@ def test_an_output_that_diverges_is_not_taken_for_one_that_is_zero():
     with pytest.warns(AccuracyWarning):
         words = " ".join(solve(problem, times=2, estimate=True).warnings)
     assert "'slope' does not converge" in words and "'balance'" not in words
+
+
+def test_outputs_and_scalars_share_that_program():
+    # V is the mean of u, and w is fixed only by its own mean, which takes the multiplier p.
+    problem = jaxpdae.Problem.from_equations(
+        fields=["u", "w"],
+        scalars=["V", "p"],
+        equations=["dt(u) = 0.1*dxx(u)", "dxx(w) = u - p", "V = mean(u^2)", "mean(w) = 0"],
+        domain={"x": [0, 1], "t": [0, 1]},
+        boundary=dict.fromkeys(["left", "right"], ["dx(u) = 0", "dx(w) = 0"]),
+        initial={"u": "cos(pi*x)"},
+        outputs={"end": "at(w, 1)", "slope": "dx(u)", "part": "integral(dx(u)^2, 0.5, 1)"},
+    )
+    with compilations() as found:
+        solution = solve(problem, grid=100, times=5, estimate=True)
+    assert found.count("jit(_advance)") == found.count("jit(_read)") == 1
+    height = np.exp(-0.1 * np.pi**2 * solution.t)
+    exact = {
+        "V": height**2 / 2,
+        "end": height / np.pi**2,
+        "slope": -np.pi * height[:, None] * np.sin(np.pi * solution.x),
+        "part": (np.pi * height) ** 2 / 4,
+    }
+    for name, values in exact.items():
+        true = np.abs(solution[name] - values).max()
+        assert 0.5 * true < solution.error[name] < 10 * true, name
+
+
+def test_outputs_on_a_ring():
+    problem = jaxpdae.Problem.from_equations(
+        fields=["u"],
+        equations=["dt(u) = 0.1*dxx(u)"],
+        domain={"x": [0, 1], "t": [0, 1], "periodic": True},
+        initial={"u": "1 + sin(2*pi*x)"},
+        outputs={"square": "integral(u^2)", "there": "at(u, 0.72)"},
+    )
+    solution = solve(problem, grid=100, times=5, estimate=True)
+    height = np.exp(-0.4 * np.pi**2 * solution.t)
+    exact = {"square": 1 + height**2 / 2, "there": 1 + height * np.sin(1.44 * np.pi)}
+    for name, values in exact.items():
+        true = np.abs(solution[name] - values).max()
+        assert 0.5 * true < solution.error[name] < 10 * true, name

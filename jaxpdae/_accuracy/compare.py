@@ -60,8 +60,9 @@ def _joined(parts: list[Any]) -> Any:
 def largest(values: Any) -> Any:
     """Return each column's largest magnitude, without the frames that a run did not reach."""
     xp = library(values)
-    magnitudes = xp.abs(xp.where(xp.isnan(values), 0, values))
-    return magnitudes.reshape(len(values), -1, values.shape[-1]).max(axis=1).max(axis=0)
+    # Over the frames first, as NumPy is slow to reduce when few columns follow the axis.
+    magnitudes = xp.nanmax(xp.abs(values), axis=0, initial=0)
+    return magnitudes.reshape(-1, values.shape[-1]).max(axis=0)
 
 
 def sizes_of(solution: Solution) -> Any:

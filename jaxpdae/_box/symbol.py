@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compiler.on_host import QUICKLY
 from .._graph.nodes import Node
-from .._problem.traced import QUICKLY
 from .._problem.vectors import Side
 from .data import Place, value_at
 from .grid import Nodes

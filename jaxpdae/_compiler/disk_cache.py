@@ -16,7 +16,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -139,8 +139,31 @@ def signature(args: Any) -> tuple[Any, ...]:
     return tree, shapes, setting("jax_enable_x64"), setting("jax_default_device")
 
 
+class _Lowered:
+    """A traced program. Its digest takes time, and is worked out only to compare it."""
+
+    def __init__(self, traced: Any, name: str = "") -> None:
+        self.lowered, self._jaxpr, self._name = traced.lower(), traced.jaxpr, name
+
+    @cached_property
+    def digest(self) -> str:
+        """It leaves out the `name`."""
+        text = self.lowered.as_text().replace(self._name, "")
+        described = f"{text} {_constants_digest(self._jaxpr)} {self.lowered.out_tree}"
+        return hashlib.sha256(described.encode()).hexdigest()
+
+
+RECENT: dict[Any, _Lowered] = {}
+"""The last programs that were compiled, by their names, options and arguments."""
+
+_MOST_RECENT = 8  # those of two problems
+
+
 class DiskCachedJit:
-    """A jitted function of arrays. Without a recipe, or a cache, it is only that."""
+    """A jitted function of arrays, which takes the place of an equal one that is compiled already.
+
+    That may be the last of its kind in this process; or any on disk, if it has a recipe.
+    """
 
     def __init__(self, function: Callable[..., Any], recipe: str | None, **options: Any) -> None:
         self.jitted, self.recipe = jax.jit(function, **options), recipe
@@ -153,17 +176,31 @@ class DiskCachedJit:
 
     def __call__(self, *args: Any) -> Any:
         """The arguments must be concrete arrays, and not Python's numbers."""
-        if not self._on_disk:
+        if not (self._loaded or self._on_disk):
             return self.jitted(*args)
-        if (shapes := signature(args)) not in self._loaded:
+        if (shapes := signature(args)) not in self._loaded and self._on_disk:
             self.prepare(*args)[1]()
-        return self._loaded[shapes](*args)
+        return self._loaded.get(shapes, self.jitted)(*args)
 
     def prepare(self, *args: Any) -> tuple[Any, Callable[[], Any]]:
         """Return the shapes of the results, and the work of compiling, which any thread may do."""
-        if not self._on_disk:
-            lowered = self.jitted.lower(*args)
-            return lowered.out_info, lowered.compile
+        return self._by_disk(args) if self._on_disk else self._by_memory(args)
+
+    def _by_memory(self, args: Any) -> tuple[Any, Callable[[], Any]]:
+        own, shapes = _Lowered(self.jitted.trace(*args)), signature(args)
+        kind = self.jitted.__name__, repr(self._options), shapes
+        if self.recipe and kind in RECENT and (twin := RECENT[kind]).digest == own.digest:
+            return own.lowered.out_info, lambda: self._loaded.update(
+                {shapes: twin.lowered.compile()}
+            )
+        if self.recipe:
+            RECENT.pop(kind, None)
+            RECENT[kind] = own
+            for stale in list(RECENT)[:-_MOST_RECENT]:
+                RECENT.pop(stale, None)
+        return own.lowered.out_info, own.lowered.compile
+
+    def _by_disk(self, args: Any) -> tuple[Any, Callable[[], Any]]:
         assert _disk is not None
         shapes, jax_cache, store = signature(args), _disk, _disk.store
         common = repr((shapes, self._options, _surroundings()))
@@ -175,11 +212,10 @@ class DiskCachedJit:
         # A program that XLA:CPU has loaded loses its code if it is written again. So this one must
         # really be compiled: it gets a name that none of JAX's caches can know.
         nonce = uuid.uuid4().hex
-        traced = jax.jit(_renamed(self._function, nonce), **self._options).trace(*args)
-        lowered = traced.lower()
-        text = lowered.as_text().replace(nonce, "")
-        described = f"{text} {_constants_digest(traced.jaxpr)} {lowered.out_tree} {common}"
-        key = hashlib.sha256(described.encode()).hexdigest()
+        own = _Lowered(
+            jax.jit(_renamed(self._function, nonce), **self._options).trace(*args), nonce
+        )
+        key, lowered = hashlib.sha256(f"{own.digest} {common}".encode()).hexdigest(), own.lowered
 
         def compile_and_keep() -> None:
             compiled = _load(store.get(key))

@@ -16,7 +16,8 @@ from .disk_cache import DiskCachedJit, remembered, signature
 from .listing import Listing
 from .loop_primitives import in_groups
 
-_QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+"""Compiler options for functions that run a few times on small arrays, while a run is planned."""
 
 _SAME_NAME = """abs acos acosh add asin asinh atan atan2 atanh cbrt ceil cos cosh exp exp2 expm1
 floor log log1p pow sign sin sinh sqrt square tan tanh""".split()
@@ -137,7 +138,7 @@ class OnHost:
             return in_groups(partial(function, *args))
 
         self._function, self._recipe = function, recipe
-        self._compiled = DiskCachedJit(planning, recipe, compiler_options=_QUICKLY)
+        self._compiled = DiskCachedJit(planning, recipe, compiler_options=QUICKLY)
         self._scripts: dict[Any, _Script | None] = {}
 
     def __call__(self, *args: Any) -> Any:

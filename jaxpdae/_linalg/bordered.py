@@ -73,11 +73,12 @@ def _anchored(matrix: Bordered, nodes: int) -> Bordered:
     count, band = len(matrix.corner), matrix.band
     columns, rows = dict(matrix.columns), dict(matrix.rows)
     for k, j in enumerate(matrix.anchors, count):
-        middle = jnp.asarray(np.arange(nodes) == nodes // 2, matrix.corner.dtype)
-        extra = band.values[band.entries.index((j, j, 0))] * middle
+        # Any inner node serves. This one is in use even if a grid fills a quarter of the arrays.
+        anchor = jnp.asarray(np.arange(nodes) == max(nodes // 8, 1), matrix.corner.dtype)
+        extra = band.values[band.entries.index((j, j, 0))] * anchor
         band += Banded.of({(j, j, 0): extra}, band.size, band.periodic)
         columns[k] = -extra[None] * jnp.asarray(np.arange(band.size) == j, extra.dtype)[:, None]
-        rows[k, j] = middle
+        rows[k, j] = anchor
     more = len(matrix.anchors)
     corner = jnp.pad(matrix.corner, (0, more)) - np.diag(np.arange(count + more) >= count)
     return replace(matrix, band=band, columns=columns, rows=rows, corner=corner)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -21,9 +22,10 @@ from .._graph.nodes import (
 from .._graph.operations import OPERATIONS
 from .callables import is_function
 from .calls import Calls
-from .form import Point, Values, along, along_x
+from .form import Point, Values, along, along_x, replaced
 from .syntax import ARITY, COMPLEX, Parser, normalise
 from .table import Table
+from .typed import typed_in
 from .vectors import Side, spelled_out
 
 _BUILT_IN = {
@@ -181,7 +183,8 @@ def evaluate(
 
     The derivatives in `fluxes` are read from `point.w`, and those in `gradients` from `point.g`.
     """
-    known: dict[Node, Any] = dict(zip(fluxes, point.w, strict=False))
+    typed = typed_in(params)
+    known = typed | dict(zip(fluxes, point.w, strict=False))
     slopes = dict(zip(gradients, point.g or (), strict=False))
 
     def value(current: Node) -> Any:
@@ -211,7 +214,14 @@ def evaluate(
             )
         if op in OPERATORS:
             return derivative(op, args[0], point, params, power)
-        return applied(current, [value(arg) for arg in args], params)
+        values = [value(arg) for arg in args]
+        if op == "chain":
+            # A division at each node is slow, and the compiler spares it only for a constant.
+            for k, sign in enumerate(current.value, 1):
+                if sign == "/" and args[k] in typed:
+                    signs = replaced(current.value, k - 1, "*")
+                    current, values[k] = replace(current, value=signs), 1 / values[k]
+        return applied(current, values, params)
 
     return tuple(jnp.asarray(value(root), float) for root in roots)
 

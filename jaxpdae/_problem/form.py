@@ -22,6 +22,7 @@ from jax import Array
 
 from .box_form import Box
 from .problem_graph import ProblemGraph
+from .typed import Places, places_in
 
 SIDES = ("left", "right")
 GEOMETRIES = {"slab": 0, "cylinder": 1, "sphere": 2}
@@ -166,6 +167,19 @@ class Form:
         """For each field whose time derivative is a helper field, that helper."""
         places = {name: j for j, name in enumerate(self.fields)}
         return {j: places[f"dt({name})"] for name, j in places.items() if f"dt({name})" in places}
+
+    @cached_property
+    def typed(self) -> Places:
+        """The numbers that a single run takes as arguments.
+
+        There are none unless all is text, as a user's function expects only its own parameters.
+        """
+        if self.box or not self.cache.get("text"):
+            return Places()
+        equations, conditions, outputs = self.graph.stated
+        lines = [*equations, *(line for side in conditions.values() for line in side)]
+        starts = (getattr(at, "parsed", None) for at in {**self.guess, **self.initial}.values())
+        return places_in([*(root for _, root in lines), *filter(None, starts), *outputs])
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:

@@ -11,9 +11,6 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-"""Compiler options for functions that run a few times on small arrays, while a run is planned."""
-
 _CALLS = ("jit", "pjit", "closed_call")
 
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._compiler.loop_primitives import in_groups
 from .._graph.nodes import Node
 from .._linalg.solver import NO_PIVOT_FALLBACK
+from .._problem.typed import without_typed
 from .._semidiscrete import Data
 from .._stepping import adjoint
 from .._stepping.driver import Inputs, Loop
@@ -79,7 +80,9 @@ class Program:
         assert event is not None
         if not isinstance(event, Node):
             nodes, fields = self.space.fields_at_nodes(data, t, state)
-            return jnp.asarray(event(t, nodes, fields, data.params), float).reshape(())
+            return jnp.asarray(event(t, nodes, fields, without_typed(data.params)), float).reshape(
+                ()
+            )
         values = self.space.value_at_nodes(data, t, state, event)
         # Not `max`: its derivative is NaN if the compiler computes the values twice, unequally.
         return values.ravel()[jnp.argmax(values)] if values.ndim else values

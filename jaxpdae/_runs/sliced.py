@@ -15,6 +15,7 @@ import numpy as np
 from .._compiler.disk_cache import DiskCachedJit, compiling, signature
 from .._compiler.fusion import ONE_THREAD, Attempt
 from .._compiler.loop_primitives import in_groups, time_loop
+from .._problem.typed import values_of, with_typed
 from .._stepping.adjoint import result_of
 from .._stepping.driver import PAGE_FULL, Inputs, State
 from .._stepping.status import Status
@@ -42,7 +43,7 @@ def sliced(program: Program, page: int) -> "Sliced":
     key = ("sliced", program.space, design)
     if key not in cache:
         recipe = program.recipe and f"{program.recipe} {design.solver} {page}"
-        cache[key] = Sliced(Program(program.space, design, recipe))
+        cache[key] = Sliced(Program(program.space.taking_typed(), design, recipe))
     return cache[key]
 
 
@@ -59,13 +60,17 @@ class Sliced:
         recipe = self.program.recipe and f"{self.program.recipe} {part.__name__}"
         return DiskCachedJit(part, recipe, compiler_options=ONE_THREAD if self._small else {})
 
+    def _with_typed(self, params: Any, given: SliceArgs) -> Any:
+        return with_typed(params, self.program.space.form.typed, given.typed)
+
     def _inputs(self, given: SliceArgs, begun: Begun) -> Inputs:
-        inputs = self.program.inputs(begun.params, given.numbers, begun.initial, begun.measures)
+        params = self._with_typed(begun.params, given)
+        inputs = self.program.inputs(params, given.numbers, begun.initial, begun.measures)
         return inputs._replace(times=given.due)
 
     def _first(self, params: Any, given: SliceArgs) -> tuple[Begun, State]:
         def begin() -> tuple[Begun, State]:
-            initial = self.program.begin(params, given.numbers)
+            initial = self.program.begin(self._with_typed(params, given), given.numbers)
             begun = Begun(params, initial, self.program.measures(params, given.numbers, initial))
             return begun, self.program.loop.start(self._inputs(given, begun))._replace(frames=None)
 
@@ -99,7 +104,8 @@ class Sliced:
         )
         due = np.pad(times, (0, room - len(times)), constant_values=np.inf)
         unseen = np.zeros(2, times.dtype)
-        return SliceArgs(numbers, due, np.int32(budget), unseen, self.ending.given(times))
+        typed = tuple(np.asarray(a, times.dtype) for a in values_of(self.program.space.form.typed))
+        return SliceArgs(numbers, due, np.int32(budget), unseen, self.ending.given(times), typed)
 
     def compile(self, params: Any, given: SliceArgs, times: Any, started: Any = None) -> None:
         """Compile the programs side by side. Calling them would do it too, one after another.

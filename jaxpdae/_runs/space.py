@@ -112,6 +112,9 @@ class Space(Protocol):
     def can_spare_fallback(self) -> bool:
         """Whether it has a fallback for bad pivots, and a run is worth trying without that."""
 
+    def taking_typed(self) -> "Space":
+        """Return the space whose parameters must come with the numbers of `Form.typed`."""
+
     def method(self, name: str) -> Method: ...
 
     def restore(self, solver: str) -> Callable[[Data, Any, Array], Array] | None:

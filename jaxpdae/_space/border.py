@@ -203,7 +203,7 @@ class BorderedSystem:
         )
 
     def in_use(self, data: Data, values: Array) -> Array:
-        return values
+        return self.line.in_use(data, values)
 
     def at_nodes(self, states: Array) -> Array:
         return self.line.at_nodes(states)

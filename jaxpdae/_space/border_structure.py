@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compiler.on_host import QUICKLY
 from .._errors import ProblemError, quoted
 from .._linalg.small import eliminate, pencil_index
 from .._problem.dependence import depends
-from .._problem.traced import QUICKLY
 from .._semidiscrete import Data
 from .grid import make_mesh
 from .reading import split

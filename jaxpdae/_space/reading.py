@@ -20,6 +20,7 @@ from .._semidiscrete import Data, margins_of
 from .grid import REACH
 from .quadrature import path_mean, series_weights
 from .refraction import slopes_at
+from .slots import as_shown, filled, last_node, node_in_each, without_idle
 from .structure import Structure
 
 
@@ -53,17 +54,21 @@ class Reader:
         form, self.conducted = structure.form, structure.conducted
         self.form, self.degree, self.data, self.t = form, degree, data, jnp.asarray(t, float)
         self.mesh, self.nodes = data.mesh, jnp.asarray(data.mesh["nodes"])
+        self.last, self.in_order = last_node(self.mesh), filled(self.mesh, self.nodes)
+        """The right end's node, and the nodes with that one in any idle slots (`slots.py`)."""
         rates = rates or tuple(jnp.zeros_like(part) for part in state)
         n = form.size
-        self.u, self.ut = (
-            tuple(jnp.concatenate([a, a[:1]]) if form.periodic else a for a in part[:n])
-            for part in (state, rates)
-        )
+        self.u, self.ut = (tuple(map(self._at_all_nodes, part[:n])) for part in (state, rates))
         self.s = (*state[n:], *rates[n:])
         self.margins: Values = ()
         if form.graph.may_jump:
             margins = margins_of(data)
             self.margins = (0.0,) * len(state) if margins is None else tuple(margins)
+
+    def _at_all_nodes(self, field: Array) -> Array:
+        if self.form.periodic:
+            return jnp.concatenate([field, field[:1]])
+        return as_shown(self.mesh, filled(self.mesh, field))
 
     def read(self, readings: Readings) -> list[Array]:
         """Return each expression: one number, or its values at all nodes if it depends on x."""
@@ -91,7 +96,7 @@ class Reader:
         if not self.margins:
             return None
         edges = self.nodes[:: self.degree]
-        own, last = cell // self.degree, len(edges) - 2
+        own, last = cell // self.degree, self.last // self.degree - 1
         share = (x - edges[own]) / (edges[own + 1] - edges[own])
         found = []
         for k in (own - 1, own, own + 1):
@@ -104,7 +109,12 @@ class Reader:
     def _cell_of(self, x: Array) -> Array:
         """Return the interval that holds x."""
         method = "compare_all" if x.ndim == 0 else "scan_unrolled"
-        return jnp.searchsorted(self.nodes[1:-1], x, side="right", method=method)
+        cell = jnp.searchsorted(self.in_order[1:-1], x, side="right", method=method)
+        return self._in_use(cell)
+
+    def _in_use(self, cell: Any) -> Any:
+        """Put the last interval in the place of those between idle slots."""
+        return jnp.minimum(cell, self.last - 1) if "last" in self.mesh else cell
 
     def _functional(self, functional: Functional) -> Array:
         places = functional.places(self.data.params)
@@ -128,12 +138,12 @@ class Reader:
             return jax.vmap(lambda x, u: self._call(function, Point(self.t, x, u)))(
                 self.nodes, self.u
             )
-        cells = np.minimum(np.arange(len(self.nodes)), len(self.nodes) - 2)
+        cells = self._in_use(node_in_each(self.mesh).clip(0, len(self.nodes) - 2))
         return jax.vmap(lambda x, k: self._at(function, order, x, k))(self.nodes, cells)
 
     def _at(self, function: Pointwise, order: int, x: Array, cell: Array) -> Array:
         if order == 1 and self.degree == 1:
-            first = jnp.clip(cell - 1, 0, len(self.nodes) - 4)
+            first = jnp.clip(cell - 1, 0, self.last - 3)
             faces, values = jax.vmap(lambda k: self._at_face(function, k))(first + jnp.arange(3))
             return _weighted(_weights(list(faces), x), values)
         around = self._around(order, x, cell)
@@ -144,7 +154,7 @@ class Reader:
         count = self.degree + 1 if self.degree > 1 or order < 2 else 4
         first = cell - cell % self.degree
         if count > self.degree + 1:
-            first = jnp.clip(cell - 1, 0, len(self.nodes) - count)
+            first = jnp.clip(cell - 1, 0, self.last + 1 - count)
         places = [self.nodes[first + k] for k in range(count)]
 
         def derivative(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -225,12 +235,12 @@ class Reader:
             values = total((values * own("cell weights")).T)
         else:
             values = jax.vmap(at)(own("beside x"), *state)
-        return total(values / own("1/volume"))
+        return total(without_idle(self.mesh, values / own("1/volume")))
 
     def _between(self, function: Pointwise, order: int, start: Array, end: Array) -> Array:
         """Integrate by Gauss's rule on each cell, cut at the limits and at the data's jumps."""
-        edges = self.nodes[:: self.degree]
-        cells: Any = np.arange(len(edges) - 1) * self.degree
+        edges = self.in_order[:: self.degree]
+        cells = self._in_use(np.arange(len(edges) - 1) * self.degree)
         if "data jumps" in self.mesh:
             edges = jnp.sort(jnp.concatenate([edges, self.mesh["data jumps"]]))
             cells = self._cell_of((edges[1:] + edges[:-1]) / 2)

@@ -49,6 +49,20 @@ def _last(mesh: Mesh) -> Array:
     return mesh["last"].astype(jnp.int32)
 
 
+def last_node(mesh: Mesh) -> Any:
+    """Return the slot of the right end's node."""
+    return _last(mesh) if "last" in mesh else len(mesh["nodes"]) - 1
+
+
+def node_in_each(mesh: Mesh) -> Any:
+    """Return the number of the node that each slot is shown as, as `in_slots` spreads a mesh."""
+    slots = np.arange(len(mesh["nodes"]))
+    if "last" not in mesh:
+        return slots
+    in_tail = slots - slots[-1] + _last(mesh)
+    return jnp.where(slots >= len(slots) - TAIL, in_tail, jnp.minimum(slots, _last(mesh)))
+
+
 def idle(mesh: Mesh, like: Array) -> Array:
     return jnp.broadcast_to(jnp.arange(like.shape[-1]) > _last(mesh), like.shape)
 
@@ -88,11 +102,19 @@ class SlotOperator:
         return _moved_back(data.mesh, self.rows.residual(data, t, *shown), 0)
 
     def jacobian(self, by: str, data: Data, t: Any, *states: Array | None) -> Banded:
-        matrix = self.rows.jacobian(by, data, t, *(as_shown(data.mesh, a) for a in states))
-        # Unrelated numbers make a block regular whenever its pattern allows that.
-        spare = [
-            0.0 if s else 1.0 if i == j else float(np.sin((1 + i + matrix.size * j) ** 2)) / 10
-            for i, j, s in matrix.entries
-        ]
-        column = jnp.asarray(spare, float)[:, None]
-        return replace(matrix, values=_moved_back(data.mesh, matrix.values, column))
+        shown = (as_shown(data.mesh, state) for state in states)
+        return _with_idle_rows(data.mesh, self.rows.jacobian(by, data, t, *shown))
+
+    def shifted(self, pace: Array, data: Data, t: Any, *states: Array | None) -> Banded:
+        shown = (as_shown(data.mesh, state) for state in states)
+        return _with_idle_rows(data.mesh, self.rows.shifted(pace, data, t, *shown))
+
+
+def _with_idle_rows(mesh: Mesh, matrix: Banded) -> Banded:
+    # Unrelated numbers make a block regular whenever its pattern allows that.
+    spare = [
+        0.0 if s else 1.0 if i == j else float(np.sin((1 + i + matrix.size * j) ** 2)) / 10
+        for i, j, s in matrix.entries
+    ]
+    column = jnp.asarray(spare, float)[:, None]
+    return replace(matrix, values=_moved_back(mesh, matrix.values, column))

@@ -78,6 +78,9 @@ class BoxSpace:
         groups = ([rows.index(j) for j in one if j in rows] for one in self.system.roles.vectors)
         return tuple(tuple(group) for group in groups if len(group) > 1)
 
+    def taking_typed(self) -> "BoxSpace":
+        return self
+
     def method(self, name: str) -> Method:
         if isinstance(self.semidiscrete, FastSystem):
             return EXPLICIT if self.explicit else DIFFUSIVE

@@ -34,11 +34,14 @@ def coarsest_level(plan: Plan) -> int:
 
 def fits_into(plan: Plan, finer: Plan) -> bool:
     """Say whether a plan can run in the arrays of a finer one, and so compile nothing."""
-    periodic, count = finer.problem._form.periodic, len(plan.nodes)
+    form, count = finer.problem._form, len(plan.nodes)
     if plan.program is not finer.program or finer.options.event is not None:
         return False
-    may_idle = plan.program.system.slotted or (periodic and finer.options.order == 2)
-    return may_idle and count < len(finer.nodes) and fits(count, len(finer.nodes), periodic)
+    # A ring that is repeated has the same fields, but other integrals, and places that recur.
+    only_fields = len(form.columns) == form.size
+    may_repeat = form.periodic and finer.options.order == 2 and only_fields
+    suits = plan.program.system.slotted or may_repeat
+    return suits and count < len(finer.nodes) and fits(count, len(finer.nodes), form.periodic)
 
 
 def for_any_grid(plan: Plan) -> Problem:

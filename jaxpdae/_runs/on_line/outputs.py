@@ -14,7 +14,6 @@ from ..._problem.vectors import Side
 from ..._semidiscrete import Data, margins_of
 from ..._space.grid import REACH
 from ..._space.reading import Reader, split
-from ..._space.slots import as_shown
 from ..._space.system import System
 
 
@@ -62,7 +61,7 @@ def read_at_nodes(
     """Return expressions at the nodes, or at one end."""
     form = system.form
     readings = readings_of(roots, form.fields, form.scalars.names, form.power, system.defaults)
-    rows = split(form, as_shown(data.mesh, state))
+    rows = split(form, state)
     found = Reader(system.structure, system.degree, data, t, rows).read(readings)
     return [values[-side.end] if side and values.ndim else values for values in found]
 

@@ -122,8 +122,7 @@ def _discretised(request: Request) -> Discretised:
         system, nodes, averaging, rules = on_elements(system, order, nodes, seams, probes)
     # The estimate's coarser grids can share the program, unless something would see idle slots.
     shares = options.estimate and order == 2 and dt is None and options.event is None
-    shares = shares and len(form.columns) == form.size and not (form.table_names or options.steady)
-    if shares and not form.periodic and len(nodes) > TAIL:
+    if shares and not (form.periodic or options.steady) and len(nodes) > TAIL:
         system, rules = system.with_slots(), rules | {"last": np.array(len(nodes) - 1)}
     steady = Steadiness(form.timeless, bool(form.guess)) if options.steady else None
     return Discretised(

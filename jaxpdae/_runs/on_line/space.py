@@ -1,7 +1,7 @@
 """A problem on a line, as the `Space` of a program."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -71,6 +71,9 @@ class LineSpace:
     def can_spare_fallback(self) -> bool:
         """A beam with index 2 at a clamped end has a zero pivot there."""
         return not (self.system.structure.has_undamped_waves and self.system.index == 2)
+
+    def taking_typed(self) -> "LineSpace":
+        return replace(self, system=self.system.taking_typed())
 
     def method(self, name: str) -> Method:
         return METHODS[name]
