@@ -155,7 +155,7 @@ def reacting_species(n, dtype, nodes=7):
     return Banded(jnp.asarray(values), tuple(entries), n), rng.normal(size=(n, nodes)).astype(dtype)
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(8, float), (11, complex)])
+@pytest.mark.parametrize(("n", "dtype"), [(8, float), (11, complex), (12, float), (14, complex)])
 def test_many_reacting_species_need_no_library_call(n, dtype):
     matrix, rhs = reacting_species(n, dtype)
     check(matrix, rhs, NO_PIVOT_FALLBACK)
@@ -163,8 +163,9 @@ def test_many_reacting_species_need_no_library_call(n, dtype):
     assert "lapack" not in solve.lower(matrix, rhs).as_text()
 
 
-def test_a_bad_pivot_among_reacting_species_is_caught():
-    matrix, rhs = reacting_species(8, float)
-    matrix = Banded(matrix.values.at[0, 0].set(1e-14), matrix.entries, 8)
+@pytest.mark.parametrize("n", [8, 13])
+def test_a_bad_pivot_among_reacting_species_is_caught(n):
+    matrix, rhs = reacting_species(n, float)
+    matrix = Banded(matrix.values.at[0, 0].set(1e-14), matrix.entries, n)
     assert np.isnan(factored(matrix, solver=NO_PIVOT_FALLBACK)[0].solve(rhs)).any()
     check(matrix, rhs, "sweep")

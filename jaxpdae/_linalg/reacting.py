@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._compiler.loop_primitives import node_loop
@@ -18,6 +19,10 @@ from .banded import Banded, singular_below
 
 _at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+_PANEL, _FEWEST_FOR_PANELS = 4, 12
+"""XLA:CPU unrolls a short loop of little work, and then gives it no vector instructions. A row's
+update by one pivot is such a loop, and one by four is not, unless the row is very short."""
 
 
 class Factors(NamedTuple):
@@ -65,13 +70,48 @@ def _inverted(block: Array, terms: Array) -> tuple[Array, Array, Array]:
     return lax.fori_loop(0, len(block), clear, (block, terms, terms), unroll=2)
 
 
+def _inverted_in_panels(block: Array, terms: Array) -> tuple[Array, Array, Array]:
+    """Do as `_inverted`, with `_PANEL` pivots to each pass over the block."""
+    n, spare = len(block), -len(block) % _PANEL
+    if n < _FEWEST_FOR_PANELS:
+        return _inverted(block, terms)
+    if spare:
+        whole = jnp.pad(block, (0, spare)) + np.diag(np.arange(n + spare) >= n)
+        inverse, pivots, terms = _inverted_in_panels(whole, jnp.pad(terms, (0, spare)))
+        return inverse[:n, :n], pivots[:n], terms[:n]
+    index, within = jnp.arange(n, dtype=jnp.int32), jnp.arange(_PANEL, dtype=jnp.int32)
+
+    def product(left: Array, right: Array) -> Array:
+        parts = [left[:, j, None] * right[None, j] for j in range(_PANEL)]
+        return sum(parts[1:], parts[0])
+
+    def clear(count: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (block, pivots, terms), k = state, _PANEL * count.astype(jnp.int32)
+        cut = partial(lax.dynamic_slice_in_dim, slice_size=_PANEL, allow_negative_indices=False)
+        rows, here = cut(block, k), (index >= k) & (index < k + _PANEL)
+        corner, own_pivots, own_terms = _inverted(cut(rows, k, axis=1), cut(terms, k))
+        unit = (index[None] == k + within[:, None]).astype(block.dtype)
+        rows = stored(product(corner, stored(jnp.where(here[None], unit, rows))))
+        columns = stored(jnp.where(here[:, None], -unit.T, cut(block, k, axis=1)))
+        added = sum(magnitude(columns[:, j] * rows[j]) for j in range(_PANEL))
+        terms += jnp.where(index >= k + _PANEL, added, 0)
+        put = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
+        return (
+            jnp.where(here[None] | here[:, None], 0, block) - product(columns, rows),
+            put(pivots, own_pivots, k),
+            put(terms, own_terms, k),
+        )
+
+    return lax.fori_loop(0, n // _PANEL, clear, (block, terms, terms))
+
+
 def _eliminate(blocks: Array, lower: Array, upper: Array, *blanks: Array) -> tuple[Array, ...]:
     def node(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         earlier, blocks, pivots, terms = state
         left, above = _at(lower, k, 0), _at(upper, jnp.maximum(k - 1, 0), 0)
         update = above[:, None] * earlier * left[None]
         own = earlier.ravel()[:: len(earlier) + 1] * above * left
-        inverse, *sizes = _inverted(_at(blocks, k, 0) - update, magnitude(own))
+        inverse, *sizes = _inverted_in_panels(_at(blocks, k, 0) - update, magnitude(own))
         return (
             inverse,
             _put(blocks, inverse, k),

@@ -183,8 +183,8 @@ def evaluate(
 
     The derivatives in `fluxes` are read from `point.w`, and those in `gradients` from `point.g`.
     """
+    known: dict[Node, Any] = dict(zip(fluxes, point.w, strict=False))
     typed = typed_in(params)
-    known = typed | dict(zip(fluxes, point.w, strict=False))
     slopes = dict(zip(gradients, point.g or (), strict=False))
 
     def value(current: Node) -> Any:
@@ -195,7 +195,7 @@ def evaluate(
     def compute(current: Node) -> Any:
         op, args = current.op, current.args
         if op == "number":
-            return current.value
+            return typed.value(current) if current in typed else current.value
         if op in ("t", "x"):
             return getattr(point, op)
         if op == "field":
@@ -216,11 +216,10 @@ def evaluate(
             return derivative(op, args[0], point, params, power)
         values = [value(arg) for arg in args]
         if op == "chain":
-            # A division at each node is slow, and the compiler spares it only for a constant.
             for k, sign in enumerate(current.value, 1):
                 if sign == "/" and args[k] in typed:
                     signs = replaced(current.value, k - 1, "*")
-                    current, values[k] = replace(current, value=signs), 1 / values[k]
+                    current, values[k] = replace(current, value=signs), typed.reciprocal(args[k])
         return applied(current, values, params)
 
     return tuple(jnp.asarray(value(root), float) for root in roots)

@@ -78,7 +78,7 @@ class SliceArgs(NamedTuple):
     budget: Any  # of steps in a slice
     unseen: Any  # the score for data that fixed steps miss
     of_ending: Any  # what `Ending.given` has returned
-    typed: tuple[Any, ...]  # the values of `Form.typed`
+    typed: Any  # the values of `Form.typed`, or None
 
 
 class Begun(NamedTuple):

@@ -104,7 +104,8 @@ class Sliced:
         )
         due = np.pad(times, (0, room - len(times)), constant_values=np.inf)
         unseen = np.zeros(2, times.dtype)
-        typed = tuple(np.asarray(a, times.dtype) for a in values_of(self.program.space.form.typed))
+        places = self.program.space.form.typed
+        typed = values_of(places).astype(times.dtype) if places else None
         return SliceArgs(numbers, due, np.int32(budget), unseen, self.ending.given(times), typed)
 
     def compile(self, params: Any, given: SliceArgs, times: Any, started: Any = None) -> None:

@@ -15,6 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from .._compiler.nodewise import Read, Run, shared
 from .._compiler.segments import padded
+from .._problem.typed import typed_in, without_typed
 from .._semidiscrete import Data, margins_of
 from .grid import REACH
 from .rows import INSIDE, LEFT, RIGHT
@@ -29,7 +30,8 @@ class Inputs:
 
     def __init__(self, data: Data, t: Any, periodic: bool, **states: Any) -> None:
         self.data, self.periodic, self.nodes = data, periodic, states["u"].shape[1]
-        self._numbers = [jnp.asarray(t, float), *map(jnp.asarray, jax.tree.leaves(data.params))]
+        leaves = jax.tree.leaves(without_typed(data.params))
+        self._numbers = [jnp.asarray(t, float), *map(jnp.asarray, leaves)]
         self._states = states
         self._padded: dict[str, Array] = {}
         self.face_labels: Sequence[tuple[int, Key | None]] = ()
@@ -58,6 +60,8 @@ class Inputs:
         kind, which, offset = key
         if kind == "scalar":
             return shared(self._numbers[which])
+        if kind == "typed":
+            return Read(typed_in(self.data.params).values, which, None)
         if kind == "mesh":
             return Read(self.data.mesh[which], None, start + offset + REACH)
         source = getattr(self.data, kind) if kind in SCALES else self._states[kind]

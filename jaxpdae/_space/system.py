@@ -13,7 +13,7 @@ from jax import Array
 from .._errors import ProblemError
 from .._problem.dependence import pattern
 from .._problem.form import Form
-from .._problem.typed import values_of, with_typed
+from .._problem.typed import Places, with_typed
 from .._semidiscrete import Data, Equations, Traits
 from .assembly import Operator
 from .averaging import Averaging
@@ -39,7 +39,7 @@ class System(RowSystem):
         self.rules: Averaging | None = None
         self.degree = 1  # of the elements, for high order
         self.slotted = False  # coarser grids may run in the arrays of a finer one
-        self.typed: tuple[float, ...] = ()  # `Form.typed`, if those come with the parameters
+        self.typed = Places()  # `Form.typed`, if those numbers come with the parameters
         self.plain = self  # the system that samples its data at the nodes
         self.cache: dict[Any, Any] = {}
 
@@ -65,8 +65,7 @@ class System(RowSystem):
 
     def taking_typed(self) -> "System":
         if "typed" not in self.cache:
-            values = values_of(self.form.typed)
-            self.cache["typed"] = self._variant(typed=values) if values else self
+            self.cache["typed"] = self._variant(typed=self.form.typed) if self.form.typed else self
         return self.cache["typed"]
 
     def _variant(self, **changes: Any) -> "System":
@@ -120,7 +119,7 @@ class System(RowSystem):
     ) -> Any:
         if self.degree > 1:
             return ElementOperator(stencils, size or self.size, self.degree, self.form.periodic)
-        shapes = jax.tree.map(_shape, with_typed(self.defaults, self.form.typed, self.typed))
+        shapes = with_typed(jax.tree.map(_shape, self.defaults), self.typed, None)
         faces = self.rows.faces(bool(self.rules and self.rules.layout))
         settings = (self.form.periodic, frozen, self.rules, faces)
         scalars = len(self.form.scalars.names)

@@ -13,6 +13,7 @@ from jax.extend.core import jaxpr_as_fun
 from .._compiler import jax_internals
 from .._problem.dependence import depends
 from .._problem.traced import simplified
+from .._problem.typed import typed_in, with_typed, without_typed
 from .averaging import Averaging
 from .grid import REACH
 from .local import Local, Stencil
@@ -25,7 +26,7 @@ _MESH = ("x", "beside x", "h", "1/h", "face", "area", "1/width", "1/volume", "le
 
 Key = tuple[str, Any, int]
 """An input of a stencil: (state, field, offset), ("mesh", name, offset), ("face", number, offset),
-(one of SCALES, number, 0) or ("scalar", leaf, 0)."""
+("typed" or one of SCALES, number, 0) or ("scalar", leaf, 0)."""
 
 
 class Traced(NamedTuple):
@@ -68,9 +69,11 @@ def trace(
     """`params` gives only shapes, and `faces` names the values that the faces bring ready made."""
     mesh_shapes = dict.fromkeys(_MESH, ()) | (rules.shapes if rules else {})
     jumps = bool(rules and rules.layout and rules.layout.jumps)
-    leaves, tree = jax.tree.flatten(params)
+    (leaves, tree), typed = jax.tree.flatten(without_typed(params)), typed_in(params).places
+    numbers: list[Key] = [("typed", k, 0) for k in range(2 * len(typed))]
     keys: list[Key] = [("scalar", k, 0) for k in range(len(leaves) + 1)]
     keys += [("mesh", name, s) for name in mesh_shapes for s in _OFFSETS]
+    keys += numbers
     keys += [("face", k, s) for k in range(len(faces)) for s in _OFFSETS]
     counts = dict(zip(SCALES, (size, size, scalars, scalars, size + scalars), strict=True))
     keys += [(kind, j, 0) for kind in SCALES for j in range(counts[kind])]
@@ -86,6 +89,7 @@ def trace(
             for state in ("u", "ut", "held")
         )
         given = jax.tree.unflatten(tree, inputs[1 : len(leaves) + 1])
+        given = with_typed(given, typed, [value[key] for key in numbers])
         local = Local(
             inputs[0], given, mesh, ranges, sizes, u, ut, held, frozen, jumps, ready, *more
         )

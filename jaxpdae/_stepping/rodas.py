@@ -65,6 +65,9 @@ _TIMES, _D = (
 _DIVERGED = 0.25
 """The share of a field's size that the error estimate of a fixed step may reach."""
 
+_MOST_FUSED_RATES = 4
+"""With more rows, the residual's loop would get no vector instructions if it formed the rates."""
+
 
 def _tables() -> tuple[np.ndarray, ...]:
     """Append a ninth stage that solves for the defect of the dense output at mid-step.
@@ -117,7 +120,7 @@ def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
             if steep and estimate:
                 pushed = jnp.where(i == 9, system.in_use(data, push), 0)
                 state, rate = state + pushed, rate + pushed * (1 / (_GAMMA * h))
-            state = stored(state)
+            state, rate = stored(state), stored(rate) if len(u) > _MOST_FUSED_RATES else rate
             k = matrix.solve(-rows.residual(data, t + time * h, state, rate) - d * drift)
             return lax.dynamic_update_index_in_dim(
                 stages, k, i, 0, allow_negative_indices=False
