@@ -13,6 +13,7 @@ from jax import Array
 from .._errors import ProblemError
 from .._problem.dependence import pattern
 from .._problem.form import Form
+from .._problem.typed import Places, with_typed
 from .._semidiscrete import Data, Equations, Traits
 from .assembly import Operator
 from .averaging import Averaging
@@ -38,6 +39,7 @@ class System(RowSystem):
         self.rules: Averaging | None = None
         self.degree = 1  # of the elements, for high order
         self.slotted = False  # coarser grids may run in the arrays of a finer one
+        self.typed = Places()  # `Form.typed`, if those numbers come with the parameters
         self.plain = self  # the system that samples its data at the nodes
         self.cache: dict[Any, Any] = {}
 
@@ -60,6 +62,11 @@ class System(RowSystem):
         if "slotted" not in self.cache:
             self.cache["slotted"] = self._variant(slotted=True)
         return self.cache["slotted"]
+
+    def taking_typed(self) -> "System":
+        if "typed" not in self.cache:
+            self.cache["typed"] = self._variant(typed=self.form.typed) if self.form.typed else self
+        return self.cache["typed"]
 
     def _variant(self, **changes: Any) -> "System":
         other = copy.copy(self)
@@ -112,7 +119,7 @@ class System(RowSystem):
     ) -> Any:
         if self.degree > 1:
             return ElementOperator(stencils, size or self.size, self.degree, self.form.periodic)
-        shapes = jax.tree.map(_shape, self.defaults)
+        shapes = with_typed(jax.tree.map(_shape, self.defaults), self.typed, None)
         faces = self.rows.faces(bool(self.rules and self.rules.layout))
         settings = (self.form.periodic, frozen, self.rules, faces)
         scalars = len(self.form.scalars.names)
