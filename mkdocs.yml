@@ -37,6 +37,7 @@ nav:
       - accuracy.md
       - analysis.md
       - sweeps.md
+      - sensitivity.md
       - reference.md
   - Understand:
       - methods.md

@@ -19,7 +19,7 @@ from .samples import FEWEST
 _BLOCKS = FEWEST
 
 LEAST_KEPT = 0.5
-"""The share of the samples that must be whole. Fewer say little about the ranges that were given."""
+"""The share of the samples that must be whole. Fewer say little about the given ranges."""
 
 _ROUNDING = 100
 """A result whose standard deviation is below this many rounding errors is constant."""
