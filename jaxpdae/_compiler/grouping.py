@@ -255,6 +255,15 @@ def _in_kernels(
         or max(len(wanted), len(listing.taken_by(operations, wanted))) <= _MOST_ARRAYS
     ):
         return _in_one_kernel(listing, operations, known, wanted, shape)
+    if not shape:
+        # Scalars cost nothing to hand on, so the work is cut into two stages. Two halves of the
+        # results would each repeat what they share, which in an elimination is nearly all.
+        early, late = operations[: len(operations) // 2], operations[len(operations) // 2 :]
+        made = {v for operation in early for v in operation.outputs}
+        handed = [v for v in listing.taken_by(late, wanted) if v in made]
+        found = _in_kernels(listing, early, known, handed, shape)
+        rest = [v for v in wanted if v not in made]
+        return found | _in_kernels(listing, late, known | found, rest, shape)
     first, second = (
         _in_kernels(listing, operations, known, half, shape)
         for half in (wanted[: len(wanted) // 2], wanted[len(wanted) // 2 :])
