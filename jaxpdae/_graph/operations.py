@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from . import intervals
+from . import intervals, stepwise
 from .intervals import Interval, Rule, even, monotone
 from .nodes import Node, node, number, walk
 
@@ -48,6 +48,8 @@ class Operation(NamedTuple):
     """In each argument, while the others are held."""
     periodic: bool = False
     """It is a smooth wave, so no part of it is narrower than the rest."""
+    by_comparisons: Callable[..., Node] | None = None
+    """(make, *arguments) -> the same, with comparisons for its jumps. See `stepwise.py`."""
 
 
 ROOTS = {"sqrt": 1 / 2, "cbrt": 1 / 3}
@@ -99,8 +101,8 @@ def _smooth(
     return Operation(value, bound, lambda a: (slope(a),), monotone=True)
 
 
-def _stairs(name: str, recurs: bool) -> Operation:
-    entry = _smooth(name, lambda a: ZERO)
+def _stairs(name: str, by_comparisons: Callable[..., Node], recurs: bool) -> Operation:
+    entry = _smooth(name, lambda a: ZERO)._replace(by_comparisons=by_comparisons)
     return entry._replace(switch=lambda own, a: Switch(own, a, Kind.JUMP, recurs))
 
 
@@ -231,9 +233,9 @@ FUNCTIONS: dict[str, Operation] = {
         lambda a: (node("where", node(">=", a, ZERO), ONE, number(-1)),),
         lambda _, a: Switch(node(">=", a, ZERO), a, Kind.KINK),
     ),
-    "sign": _stairs("sign", recurs=False),
-    "floor": _stairs("floor", recurs=True),
-    "ceil": _stairs("ceil", recurs=True),
+    "sign": _stairs("sign", stepwise.sign, recurs=False),
+    "floor": _stairs("floor", stepwise.floor, recurs=True),
+    "ceil": _stairs("ceil", stepwise.ceil, recurs=True),
 }
 """The functions of one argument, by the names that users type."""
 
@@ -272,12 +274,14 @@ OPERATIONS: dict[str, Operation] = FUNCTIONS | {
         intervals.angle,
         _angle_partials,
         lambda _, y, x: Switch(node(">=", y, ZERO), y, Kind.JUMP),
+        by_comparisons=stepwise.angle,
     ),
     "mod": Operation(
         _named("mod"),
         intervals.remainder,
         lambda a, b: (ONE, node("neg", node("floor", _ratio(a, b)))),
         lambda _, a, b: Switch(node("floor", _ratio(a, b)), _ratio(a, b), Kind.JUMP, True),
+        by_comparisons=stepwise.remainder,
     ),
     # The first argument of these three is a table.
     "lookup": Operation(

@@ -13,17 +13,9 @@ import numpy as np
 
 from .bounds import Evaluator
 from .canonical import Canonical, is_leaf, variables_of
-from .nodes import COMPARISONS, STATE, Node, number, postorder
-from .operations import GENERIC_VALUE
-
-_JUMPING = (*COMPARISONS, "sign", "floor", "ceil", "mod", "atan2")
-"""The operations that `_with_comparisons` can rewrite. A test holds them to the table's jumps."""
-
-_AT_A_KINK = "at a kink"
-"""The `Node.value` of a comparison that only chooses between the sides of abs, min or max."""
-
-_NEAREST = "nearest"
-"""That of the whole number next to the argument of `floor`, `ceil` or `mod`."""
+from .nodes import COMPARISONS, STATE, Node, postorder
+from .operations import GENERIC_VALUE, OPERATIONS
+from .stepwise import CONTINUOUS, NEAREST
 
 _MOST_KINKS = 3
 """The most of abs, min and max that are written out in one signal. Each doubles its switches."""
@@ -76,12 +68,12 @@ def jumps_of(graph: Canonical, root: Node, params: Any, with_rates: bool) -> lis
         root = graph.substituted(root, {v: 0.0 for v in variables_of(root) if "dt" in v.uses})
     root, found = _with_comparisons(graph, root), []
     for test in postorder([root], is_leaf):
-        if test.op not in COMPARISONS or test.value == _AT_A_KINK or holds_index(test):
+        if test.op not in COMPARISONS or test.value == CONTINUOUS or holds_index(test):
             continue
         signal = test.args[0]
         every = {v: graph.derivative(signal, v) for v in variables_of(signal) if v.uses & STATE}
         slopes = {v: slope for v, slope in every.items() if slope is not graph.zero}
-        level = next((arg for arg in signal.args[1:] if arg.value == _NEAREST), None)
+        level = next((arg for arg in signal.args[1:] if arg.value == NEAREST), None)
         jump = Jump(test, terms_with(graph, root, test), slopes, level)
         if slopes and not _is_continuous(jump, params):
             found.append(jump)
@@ -89,7 +81,9 @@ def jumps_of(graph: Canonical, root: Node, params: Any, with_rates: bool) -> lis
 
 
 def may_jump(part: Node) -> bool:
-    return part.op in _JUMPING and bool(part.uses & STATE)
+    entry = OPERATIONS.get(part.op)
+    jumps = part.op in COMPARISONS or bool(entry and entry.by_comparisons)
+    return jumps and bool(part.uses & STATE)
 
 
 def is_index(part: Node) -> bool:
@@ -119,7 +113,7 @@ def _rebuilt(graph: Canonical, root: Node, change: Callable[[Node], Node]) -> No
 
 
 def _with_comparisons(graph: Canonical, root: Node) -> Node:
-    make, half = graph.make, graph.of(number(0.5))
+    make = graph.make
 
     def compared(op: str, signal: Node, kinks: int = _MOST_KINKS) -> Node:
         """A window such as abs(T - Tm) < w has two edges, which one cell may both hold."""
@@ -128,37 +122,25 @@ def _with_comparisons(graph: Canonical, root: Node) -> Node:
         if kink is None or not kinks:
             return make(op, signal, graph.zero)
         first, second = kink.args if kink.op != "abs" else (*kink.args, make("neg", *kink.args))
-        choice = make("<" if kink.op == "min" else ">", first, second, value=_AT_A_KINK)
+        choice = make("<" if kink.op == "min" else ">", first, second, value=CONTINUOUS)
         sides = (
             _rebuilt(graph, signal, lambda part, side=side: side if part is kink else part)  # type: ignore[misc]
             for side in (first, second)
         )
         return make("where", choice, *(compared(op, side, kinks - 1) for side in sides))
 
-    def stairs(op: str, a: Node) -> Node:
-        nearest = make("floor", make("+", a, half), value=_NEAREST)
-        beyond = make("-", a, nearest)
-        if op == "ceil":
-            return make("+", nearest, make(">", beyond, graph.zero))
-        return make("-", nearest, make("<", beyond, graph.zero))
+    def made(op: str, *args: Node, value: Any = None) -> Node:
+        """Build a node, with the kinks of a comparison with zero written out."""
+        args = tuple(graph.of(arg) if arg.op == "number" else arg for arg in args)
+        if op in COMPARISONS and args[1] is graph.zero and value is None:
+            return compared(op, args[0])
+        return make(op, *args, value=value)
 
     def change(part: Node) -> Node:
-        if not may_jump(part) or part.value in (_AT_A_KINK, _NEAREST):
+        if not may_jump(part) or part.value in (CONTINUOUS, NEAREST):
             return part
-        a = part.args[0]
-        if part.op in COMPARISONS:
-            return compared(part.op, a)
-        if part.op == "sign":
-            return make("-", compared(">", a), compared("<", a))
-        if part.op == "atan2":  # Left of the origin, it is half a turn from the opposite angle.
-            left = make("<", part.args[1], graph.zero, value=_AT_A_KINK)
-            opposite = make("atan2", *(make("neg", arg) for arg in part.args))
-            turn = make("*", graph.of(number(2 * np.pi)), make("-", compared(">=", a), half))
-            return make("where", left, make("+", opposite, turn), part)
-        if part.op == "mod":
-            b = part.args[1]
-            return make("-", a, make("*", b, stairs("floor", make("/", a, b))))
-        return stairs(part.op, a)
+        rule = OPERATIONS[part.op].by_comparisons
+        return rule(made, *part.args) if rule else compared(part.op, part.args[0])
 
     return _rebuilt(graph, root, change)
 
