@@ -1,23 +1,47 @@
 """The parts of a box's expressions that jump with the unknowns, and get ramps.
 
-`_graph/ramps.py` says how and why. The stencils ask of each part that they evaluate whether it
-holds a switch outside any derivative or functional. If so they evaluate it as typed, and add the
-correction for all its switches together.
+`_graph/ramps.py` says how and why. The stencils hand each part that they evaluate to
+`Switches.value`. If it holds a switch outside any derivative or functional, it is evaluated as
+typed, and the correction for all its switches together is added.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
 
 from .._graph.canonical import LEAVES, Canonical, variables_of
 from .._graph.nodes import STATE, Node, node, rewriter, unknown_node, walk, with_args
 from .._graph.operations import OPERATIONS, Kind, switch_kind
-from .._graph.ramps import FROM_INSIDE
+from .._graph.ramps import FROM_INSIDE, MARGIN, Pointwise, across_arrays, correction
 from .._graph.switches import Jump, jumps_of
 from .._problem.form import Form
-from .._problem.ramps import ramps_rates
+from .._problem.ramps import margins_in, ramps_rates
+from .._problem.vectors import Side
+from .grid import Grid, Mesh, Region, Span, with_span
+from .roles import Location
 
 _POINTWISE = frozenset([*OPERATIONS, "chain", "call", "rate", "dt"])
+
+
+class _Stencils(Protocol):
+    """What the ramps need of `Stencils`."""
+
+    mesh: Mesh
+    params: Any
+    margins: Sequence[Any]
+    in_cells: bool
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def locations(self) -> Sequence[Location]: ...
+
+    def value(self, part: Node, region: Region, flux: int | None = None) -> Any: ...
 
 
 class Switched(NamedTuple):
@@ -38,6 +62,40 @@ class Switches:
         self.form, self.defaults, self.graph = form, form.box.defaults, Canonical(form.power)
         self._sharp: set[Node] = set()
         self.of, self.on_side = cache(self._of), cache(self._on_side)
+
+    def value(
+        self,
+        stencils: _Stencils,
+        as_typed: Callable[[Node, Region, int | None], Any],
+        part: Node,
+        region: Region,
+        flux: int | None,
+    ) -> Any:
+        """Return `as_typed(part, region, flux)` with its ramps, if the stencils have margins."""
+        if part.op == FROM_INSIDE:
+            return _from_inside(stencils, part.args[0], region)
+        if part.op == MARGIN:
+            return stencils.margins[part.value] if stencils.margins else 0.0
+        switched = None
+        if stencils.margins:
+            switched = (self.on_side if _side_of(stencils.grid, region) else self.of)(part)
+        if switched is None:
+            return as_typed(part, region, flux)
+        sharp = as_typed(switched.sharp, region, flux)
+        return sharp + self._correction(stencils, switched, region, flux)
+
+    def _correction(
+        self, stencils: _Stencils, switched: Switched, region: Region, flux: int | None
+    ) -> Array:
+        known = {
+            variable: jnp.asarray(stencils.value(part, region, flux), float)
+            for variable, part in switched.inputs.items()
+        }
+        pairs = zip(stencils.grid.intervals, stencils.grid.periodic, strict=True)
+        periods = [count if wraps else None for count, wraps in pairs] if stencils.in_cells else []
+        evaluator = Pointwise(stencils.params)
+        margins = margins_in(self.form, stencils.margins, switched.stands_for)
+        return correction(switched.jumps, evaluator, known, margins, across_arrays(known, periods))
 
     @cached_property
     def _with_rates(self) -> bool:
@@ -107,6 +165,28 @@ class Switches:
         held = {part: inputs[part] for part in walk(terms) if part in inputs}
         rest = {v: graph.original.get(v, v) for v in variables_of(*terms)}
         return Switched(sharp(root), jumps, rest | held, stands_for)
+
+
+def _side_of(grid: Grid, region: Region) -> Side | None:
+    """Return the side that a region lies in, if any."""
+    walls = (axis for axis in grid.axes if not grid.periodic[axis])
+    for side in (Side(axis, end) for axis in walls for end in (0, 1)):
+        if region[side.axis] in (grid.on_side(side.axis, c, side.end) for c in (False, True)):
+            return side
+    return None
+
+
+def _from_inside(stencils: _Stencils, field: Node, region: Region) -> Any:
+    """Return a field, which on a side is extrapolated from the two cells next to it."""
+    grid, side = stencils.grid, _side_of(stencils.grid, region)
+    if side is None or not stencils.locations[field.value][side.axis]:
+        return stencils.value(field, region)
+    axis, inward = side.axis, 1 - 2 * side.end
+    slot = grid.on_side(axis, True, side.end).start
+    spans = [Span(True, k, k + 1) for k in (slot, slot + inward, slot + 2 * inward)]
+    near, far = (stencils.value(field, with_span(region, axis, span)) for span in spans[1:])
+    x = [grid.along(stencils.mesh, "place", axis, span) for span in spans]
+    return near + (near - far) * (x[0] - x[1]) / (x[1] - x[2])
 
 
 def _is_input(part: Node) -> bool:

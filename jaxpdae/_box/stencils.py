@@ -17,10 +17,8 @@ from jax import Array, lax
 
 from .._compiler.xla_workarounds import apart
 from .._graph.nodes import AXES, FUNCTIONALS, STATE, Node, walk
-from .._graph.ramps import FROM_INSIDE, MARGIN, Pointwise, across_arrays, correction
 from .._graph.terms import factors_of, is_product
 from .._problem.powers import rounded_power, rounding_width
-from .._problem.ramps import margins_in
 from .._problem.vectors import Side
 from .data import (
     MOVING_POINTS,
@@ -39,7 +37,6 @@ from .grid import HALO, Grid, Mesh, Region, Span, key, shape_of, with_span
 from .layers import in_series
 from .limits import cells_within
 from .narrow import may_peak
-from .ramps import Switched
 from .roles import Location, flipped
 from .scheme import Scheme
 from .tables import Wanted
@@ -80,6 +77,10 @@ class Stencils:
         return self.scheme.grid
 
     @property
+    def locations(self) -> Sequence[Location]:
+        return self.scheme.locations
+
+    @property
     def plain(self) -> "Stencils":
         """The stencils in which every slope is a difference quotient."""
         return self
@@ -100,11 +101,9 @@ class Stencils:
         """Return values that broadcast to the region."""
         asked = (part, region, flux) if part.uses - {"t"} else (part,)
         if asked not in self._known:
-            switched, switches = None, self.scheme.switches
-            if self.margins:
-                switched = (switches.on_side if self._side_of(region) else switches.of)(part)
-            found = self._computed(switched.sharp if switched else part, region, flux)
-            self._known[asked] = found + self._ramps(switched, region, flux) if switched else found
+            self._known[asked] = self.scheme.switches.value(
+                self, self._computed, part, region, flux
+            )
         return self._known[asked]
 
     def at_points(self, root: Node) -> Array:
@@ -113,46 +112,11 @@ class Stencils:
             root, self.grid.nodes, -1
         )
 
-    def _side_of(self, region: Region) -> Side | None:
-        walls = (axis for axis in self.grid.axes if not self.grid.periodic[axis])
-        for side in (Side(axis, end) for axis in walls for end in (0, 1)):
-            if region[side.axis] in (
-                self.grid.on_side(side.axis, c, side.end) for c in (False, True)
-            ):
-                return side
-        return None
-
-    def _from_inside(self, field: Node, region: Region) -> Any:
-        side = self._side_of(region)
-        if side is None or not self.scheme.locations[field.value][side.axis]:
-            return self.value(field, region)
-        axis, inward = side.axis, 1 - 2 * side.end
-        slot = self.grid.on_side(axis, True, side.end).start
-        spans = [Span(True, k, k + 1) for k in (slot, slot + inward, slot + 2 * inward)]
-        near, far = (self.value(field, with_span(region, axis, span)) for span in spans[1:])
-        x = [self._along("place", axis, span) for span in spans]
-        return near + (near - far) * (x[0] - x[1]) / (x[1] - x[2])
-
-    def _ramps(self, switched: Switched, region: Region, flux: Flux) -> Array:
-        known = {
-            variable: jnp.asarray(self.value(part, region, flux), float)
-            for variable, part in switched.inputs.items()
-        }
-        pairs = zip(self.grid.intervals, self.grid.periodic, strict=True)
-        periods = [count if wraps else None for count, wraps in pairs] if self.in_cells else []
-        evaluator = Pointwise(self.params)
-        margins = margins_in(self.scheme.switches.form, self.margins, switched.stands_for)
-        return correction(switched.jumps, evaluator, known, margins, across_arrays(known, periods))
-
     def _computed(self, part: Node, region: Region, flux: Flux) -> Any:
-        if part.op == FROM_INSIDE:
-            return self._from_inside(part.args[0], region)
-        if part.op == MARGIN:
-            return self.margins[part.value] if self.margins else 0.0
         if not part.uses & STATE and not is_composed(part) and not has_steps(part):
             return self._data(part, region)
         if part.op == "field":
-            own = self.scheme.locations[part.value]
+            own = self.locations[part.value]
             return self._moved(own, lambda at: self._slots(part.value, at), region)
         if part.op == "scalar":
             return self.scalars[part.value]
@@ -172,7 +136,7 @@ class Stencils:
             base, *exponent = (jnp.asarray(value, float) for value in values)
             size = jnp.max(jnp.abs(base))
             if part.args[0].op == "field" and self.sizes is not None:
-                if len(self.sizes) >= len(self.scheme.locations):  # one for each field
+                if len(self.sizes) >= len(self.locations):  # one for each field
                     size = self.sizes[part.args[0].value]
             width = rounding_width(lax.stop_gradient(size))
             return rounded_power(part.op, flux is None, width, base, *exponent)
@@ -344,7 +308,7 @@ class Stencils:
             )
 
         if inner.op == "field":
-            own = flipped(self.scheme.locations[inner.value], axis)
+            own = flipped(self.locations[inner.value], axis)
             if radial or region[axis].centred:
                 return self._moved(own, difference, region)
             return self._moved(
