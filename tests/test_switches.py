@@ -230,6 +230,15 @@ def test_a_thermostat_supplies_the_loss(room, w):
 
 
 @pytest.mark.slow
+def test_a_steady_thermostat_in_a_box_supplies_the_loss_at_any_tolerance():
+    equation = "dt(T) = lap(T) - T + 2*(T < 0.5)"
+    problem = heated(equation, {}, "mean(2*(T < 0.5))", boundary=CLOSED | WALLS)
+    for options in ({}, {"rtol": 1e-9}):
+        run = jaxpdae.solve(problem, grid=4, steady=True, **options)
+        assert run["o"][-1] == pytest.approx(0.5, rel=1e-4)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("second", "walls"), [("dxx", {}), ("lap", WALLS)])
 def test_a_thermostat_in_a_condition(second, walls):
     boundary = COLD | walls | {"left": ["-dx(T) = q*(T < w)"]}

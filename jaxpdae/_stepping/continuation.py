@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from .._semidiscrete import Data, Matrix, Steppable, margin_share
 from .newton import rounding_defect
-from .ramps import margins_after
+from .ramps import margins_for, steady_ramps_at
 from .scales import own_sizes, starting_sizes
 from .stability import DISTURBANCE, stability_of
 from .step import Tolerance
@@ -34,7 +34,6 @@ class Relaxation:
     system: Steppable
     pooled: Callable[[Array], Array]  # gives the components of a vector their common size
     mass: Callable[[Any], Matrix] | None  # from the Jacobian, for a problem without t
-    has_ramps: bool = False
 
 
 class Found(NamedTuple):
@@ -76,17 +75,16 @@ def _final_sizes(how: Relaxation, search: _Search) -> Array:
     return own_sizes(peaks, search.noise, starting_sizes(peaks[:, None]))
 
 
-def _with_margins(how: Relaxation, data: Data, start: Array, u: Array, widening: Any) -> Data:
-    if not how.has_ramps:
-        return data
-    tolerance = Tolerance(jnp.asarray(margin_share()), jnp.zeros((len(u), 1)), data.sizes)
-    return data._replace(margins=widening * margins_after(tolerance, jnp.stack([start, u])))
-
-
 def _attempt(
-    how: Relaxation, data: Data, t: Array, first: Array, start: Array, now: _Search
+    how: Relaxation,
+    data: Data,
+    t: Array,
+    first: Array,
+    start: Array,
+    tolerance: Tolerance,
+    now: _Search,
 ) -> _Search:
-    data = _with_margins(how, data, start, now.u, now.widening)
+    data = steady_ramps_at(data, tolerance, start, now.u, now.widening)
     rows, eps = how.system.equations, jnp.finfo(now.u.dtype).eps
     jacobian, mass = _matrices(how, data, t, now.u)
     (matrix,) = rows.factored(jacobian + mass * (1 / now.step), solver="")
@@ -122,11 +120,14 @@ def _attempt(
         jnp.abs(how.system.in_use(data, residual)) <= 1e3 * eps * terms.max(axis=1, keepdims=True)
     )
     widening, settled = now.widening, small & at_rest
-    if how.has_ramps:
+    if data.margins is not None:
         settled &= widening == 1
-        caught_up = kept & (now.step >= first) & (change < 0.3 * widening * margin_share())
+        # The margins' share of the sizes, which a tight tolerance makes smaller than usual.
+        share = jnp.min(margins_for(tolerance, tolerance.typical) / tolerance.typical)
+        widest = _WIDEST * margin_share() / share
+        caught_up = kept & (now.step >= first) & (change < 0.3 * widening * share)
         widening = jnp.maximum(widening / jnp.where(caught_up, _NARROWING, 1), 1)
-        widening = jnp.where(now.steps + now.rejected == _WIDENED_AT, _WIDEST, widening)
+        widening = jnp.where(now.steps + now.rejected == _WIDENED_AT, widest, widening)
     return _Search(
         jnp.where(kept, now.u + moved, now.u),
         jnp.minimum(following, first / eps**0.75),
@@ -147,8 +148,13 @@ def _attempt(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) -> Found:
-    """Find a steady state from a start and a first step. Then disturb it, and look again."""
+def relaxed(
+    how: Relaxation, data: Data, t: Array, start: Array, step: Array, tolerance: Tolerance
+) -> Found:
+    """Find a steady state from a start and a first step. Then disturb it, and look again.
+
+    The data come from `start_steady_ramps`, and the `tolerance` serves only for those ramps.
+    """
     # Until the conditions hold, something leaks through the sides, so two steps are very short.
     zero = jnp.zeros((), start.dtype)
     short = step * (1 if how.mass else jnp.finfo(start.dtype).eps ** 0.3)
@@ -159,10 +165,12 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
         sizes = jnp.where(again, _final_sizes(how, before), before.peaks)
         u = before.u + again * DISTURBANCE * how.system.in_use(data, sizes[:, None] * shape)
         first = blank._replace(u=u, peaks=sizes, step=jnp.where(again, step, short))
-        limit = jnp.where(again & ~before.settled, 0, _MOST_STEPS * (3 if how.has_ramps else 1))
+        limit = jnp.where(
+            again & ~before.settled, 0, _MOST_STEPS * (1 if data.margins is None else 3)
+        )
         last = lax.while_loop(
             lambda s: ~s.settled & (s.steps + s.rejected < limit),
-            partial(_attempt, how, data, t, step, start),
+            partial(_attempt, how, data, t, step, start, tolerance),
             first,
         )
         return last, last
@@ -186,8 +194,9 @@ def relaxed(how: Relaxation, data: Data, t: Array, start: Array, step: Array) ->
 @relaxed.defjvp
 def _relaxed_jvp(how: Relaxation, primals: Any, tangents: Any) -> tuple[Found, Found]:
     """Take very long steps of the linearised evolution. They keep a closed system's totals."""
-    found, (data, t, start, step), rows = relaxed(how, *primals), primals, how.system.equations
-    ramped = partial(_with_margins, how, start=start, u=found.u, widening=1.0)
+    found, rows = relaxed(how, *primals), how.system.equations
+    data, t, start, step, tolerance = primals
+    ramped = partial(steady_ramps_at, tolerance=tolerance, start=start, u=found.u)
     change = jax.jvp(lambda data: rows.residual(ramped(data), t, found.u), (data,), (tangents[0],))[
         1
     ]

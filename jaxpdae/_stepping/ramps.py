@@ -51,6 +51,29 @@ def margins_after(tolerance: Tolerance, states: Array) -> Array:
     return margins_for(tolerance, jnp.where(small, extent.found, tolerance.typical))
 
 
+def start_steady_ramps(
+    switches: Switches | None, data: Data, tolerance: Tolerance, start: Array
+) -> Data:
+    """Return the data with which a search for a steady state begins.
+
+    They have margins only if there are `switches`, and `steady_ramps_at` keeps it so.
+    """
+    return data._replace(margins=margins_after(tolerance, start[None]) if switches else None)
+
+
+def steady_ramps_at(
+    data: Data, tolerance: Tolerance, start: Array, u: Array, widening: Any = 1.0
+) -> Data:
+    """Return the data for the state u of that search, with the margins times `widening`.
+
+    The search, its derivatives and the outputs must all have the same ramps. So the margins are
+    those of a run from the start to u, which is how the outputs are read.
+    """
+    if data.margins is None:
+        return data
+    return data._replace(margins=widening * margins_after(tolerance, jnp.stack([start, u])))
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def unless_lost(
     follow: Follow, data: Data, times: Sequence[Array], states: Sequence[Array]

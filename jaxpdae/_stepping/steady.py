@@ -20,7 +20,7 @@ from .backward_euler import BackwardEuler, with_pace
 from .driver import Inputs, Loop
 from .initial import consistent
 from .newton import find_root, rounding_noise
-from .ramps import margins_after
+from .ramps import start_steady_ramps, steady_ramps_at
 from .scales import own_sizes
 from .stability import DISTURBANCE, stability_of
 from .status import Status
@@ -73,14 +73,8 @@ def _until(inputs: Inputs, start: Array, end: Array) -> Inputs:
 
 def _data_at(inputs: Inputs, u: Array, sizes: Array) -> Data:
     ranges = lax.stop_gradient(jnp.ptp(u, axis=1))
-    return inputs.data._replace(ranges=ranges, sizes=sizes, margins=_margins_at(inputs, u))
-
-
-def _margins_at(inputs: Inputs, u: Array) -> Array | None:
-    """The evolution, Newton's method and the outputs must all have the same ramps, if any."""
-    if inputs.data.margins is None:
-        return None
-    return margins_after(inputs.tolerance, jnp.stack([inputs.u0, u]))
+    data = steady_ramps_at(inputs.data, inputs.tolerance, inputs.u0, u)
+    return data._replace(ranges=ranges, sizes=sizes)
 
 
 def _is_at_rest(
@@ -103,7 +97,7 @@ def _evolved(
     def one_more(now: _Evolution) -> _Evolution:
         end = first.t + span * _GROWTH**now.rounds
         part = _until(inputs, now.t, end)._replace(
-            data=inputs.data._replace(margins=_margins_at(inputs, now.u)),
+            data=steady_ramps_at(inputs.data, inputs.tolerance, inputs.u0, now.u),
             u0=now.u,
             tolerance=inputs.tolerance._replace(typical=now.sizes),
             dt=inputs.dt * (end - now.t) / span,
@@ -186,9 +180,9 @@ def steady_state(
     `run` is the differentiable loop for neutral states, if derivatives may be asked for.
     """
     transient = inputs
-    if loop.guard.switches:
-        margins = margins_after(inputs.tolerance, inputs.u0[None])
-        inputs = inputs._replace(data=inputs.data._replace(margins=margins))
+    inputs = inputs._replace(
+        data=start_steady_ramps(loop.guard.switches, inputs.data, inputs.tolerance, inputs.u0)
+    )
     first, second = _evolved_twice(system, loop, solver, lax.stop_gradient(inputs))
     apart = jnp.max(_peaks(second.u - first.u) / first.sizes)
     unstable, neutral = stability_of(first.settled, second.settled, apart)

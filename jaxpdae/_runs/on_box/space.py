@@ -25,6 +25,7 @@ from ..._stepping.driver import Inputs, Loop
 from ..._stepping.initial import consistent
 from ..._stepping.methods import METHODS
 from ..._stepping.projected import DIFFUSIVE, EXPLICIT, STABLE_STEP
+from ..._stepping.ramps import start_steady_ramps
 from ..._stepping.scales import pooled, starting_sizes
 from ..._stepping.status import Status
 from ..._stepping.steady import steady_result
@@ -201,16 +202,18 @@ class BoxSpace:
         begun: InitialState,
         run: Differentiable | None,
     ) -> Ended:
-        path, timeless, data = self.semidiscrete, self.form.timeless, inputs_for(begun).data
+        path, timeless, inputs = self.semidiscrete, self.form.timeless, inputs_for(begun)
         assert isinstance(path, GeneralSystem)
         how = Relaxation(
             path,
             partial(pooled, groups=path.roles.vectors),
             path.pseudo_mass if timeless else None,
-            loop.guard.switches is not None,
         )
         step = jnp.ones(()) if timeless else 1e5 * numbers.mesh[SETTLING]
-        u, found = relaxed(how, data, numbers.start, begun.u0, step)
+        # A multiplier's ramps follow its size, like any other row's.
+        tolerance = inputs.tolerance._replace(atol=path.in_use(inputs.data, inputs.tolerance.atol))
+        data = start_steady_ramps(loop.guard.switches, inputs.data, tolerance, begun.u0)
+        u, found = relaxed(how, data, numbers.start, begun.u0, step, tolerance)
         settled, unstable, neutral, steps, rejected = lax.stop_gradient(found)
         status = jnp.where(settled > 0, Status.OK, Status.NO_STEADY_STATE)
         result = steady_result(u, numbers.times[-1], status, steps, rejected)
@@ -218,7 +221,7 @@ class BoxSpace:
         flags = {"one of many": neutral} if timeless else flags
         scores = {name: flag_score(flag) for name, flag in flags.items()}
         return Ended(
-            numbers, data, begun._replace(corrections=0 * begun.corrections), result, scores
+            numbers, inputs.data, begun._replace(corrections=0 * begun.corrections), result, scores
         )
 
     def finish(self, design: StaticConfig, run: Ended) -> Outcome:
