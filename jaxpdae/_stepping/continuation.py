@@ -107,7 +107,8 @@ def _attempt(
     peaks = jnp.maximum(now.peaks, jnp.abs(now.u + moved).max(axis=1))
     sizes = _sizes(how, data, peaks, noise)
     change, second, before = (jnp.linalg.norm(a / sizes) for a in (*lengths, now.speeds))
-    small = change < 10 * eps**0.5
+    # A second correction that runs away raises the sizes, beside which any first one is small.
+    small = (change < 10 * eps**0.5) & (second < eps**0.25)
     contraction = jnp.where(small, 0, second / change)
     kept = contraction < 0.5
     growth = jnp.where(small | (before == 0), 0, 1 - before * now.step / change)
@@ -165,9 +166,8 @@ def relaxed(
         sizes = jnp.where(again, _final_sizes(how, before), before.peaks)
         u = before.u + again * DISTURBANCE * how.system.in_use(data, sizes[:, None] * shape)
         first = blank._replace(u=u, peaks=sizes, step=jnp.where(again, step, short))
-        limit = jnp.where(
-            again & ~before.settled, 0, _MOST_STEPS * (1 if data.margins is None else 3)
-        )
+        most = _MOST_STEPS if data.margins is None else 3 * _MOST_STEPS
+        limit = jnp.where(again & ~before.settled, 0, most)
         last = lax.while_loop(
             lambda s: ~s.settled & (s.steps + s.rejected < limit),
             partial(_attempt, how, data, t, step, start, tolerance),
