@@ -117,20 +117,26 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def exact_frames(problem, solution, times):
+    """Return each field in [exact] by its number. One program costs less than one an operation."""
+
+    def at(t, x):
+        return {j: profile(t, x, solution.params) for j, profile in problem._form.exact.items()}
+
+    return jax.device_get(jax.jit(jax.vmap(at, (0, None)))(np.asarray(times, float), solution.x))
+
+
 def error(problem, solution):
     """Return the largest error of each field at the end, against [exact]."""
-    exact = [problem._form.exact[j] for j in range(len(problem.fields))]
-    values = np.stack([f(solution.t_end, solution.x, solution.params) for f in exact], axis=1)
-    return np.abs(solution.u_end - values).max(axis=0)
+    exact = exact_frames(problem, solution, [solution.t_end])
+    values = np.stack([exact[j][0] for j in range(len(problem.fields))], axis=1)
+    return np.abs(np.asarray(solution.u_end) - values).max(axis=0)
 
 
 def true_errors(problem, solution):
     """Return the largest error over all frames and nodes, for each field in [exact]."""
-    found = {}
-    for j, profile in problem._form.exact.items():
-        exact = jax.vmap(profile, (0, None, None))(solution.t, solution.x, solution.params)
-        found[problem.fields[j]] = float(np.abs(solution.u[..., j] - exact).max())
-    return found
+    exact, frames = exact_frames(problem, solution, solution.t), np.asarray(solution.u)
+    return {problem.fields[j]: float(np.abs(frames[..., j] - exact[j]).max()) for j in exact}
 
 
 def relative_errors(problem, solution):
