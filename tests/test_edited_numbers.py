@@ -62,7 +62,7 @@ def test_an_event_sees_only_the_users_parameters():
 def test_numpy_gives_what_the_compiler_does():
     def values(x):
         a, b = x
-        pieces = [jax.lax.tanh(a) * jax.lax.erf(b), jax.lax.rsqrt(a) % b, abs(a - b) ** 3, a**b]
+        pieces = [jax.lax.tanh(a) * jax.nn.sigmoid(b), jax.lax.rsqrt(a) % b, abs(a - b) ** 3, a**b]
         return jax.numpy.stack([*pieces, jax.numpy.where(a < b, jax.numpy.max(x), a / b).sum()])
 
     function = jax.vmap(lambda x: (values(x), jax.jacfwd(values)(x)))

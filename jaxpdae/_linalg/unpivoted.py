@@ -170,7 +170,10 @@ def _there_and_back(
 ) -> Callable[..., Array]:
     step = _distribute if transposed else substitute
 
-    def sweep(rhs: Array, packed: Array, names: tuple[Entry, ...], reverse: bool) -> Array:
+    def sweep(
+        rhs: Array, out: Array, packed: Array, names: Sequence[Entry], reverse: bool
+    ) -> Array:
+        """`out` is overwritten. Reading from that same array is at the mercy of XLA's fusions."""
         nodes, scaled = rhs.shape[1], (fields[0], fields[0], 0) in names
         triangle = [e for e in names if e[0] in fields and e != (e[0], e[0], 0)]
         if not (triangle or scaled):
@@ -186,14 +189,15 @@ def _there_and_back(
                 x = {i: x[i] * row[i, i, 0] for i in fields}
             return carry, _write(state[1], [x[i] for i in fields], k, 1)
 
-        start = nothing_carried(triangle, jnp.zeros(rhs.shape[2:], rhs.dtype)), rhs
+        start = nothing_carried(triangle, jnp.zeros(rhs.shape[2:], rhs.dtype)), out
         return lax.fori_loop(0, nodes, node, start)[1]
 
     def there_and_back(rhs: Array, *triangles: Array) -> Array:
         halves = list(zip(triangles, layout.packed, (transposed, not transposed), strict=False))
+        found = rhs  # The second sweep writes over `rhs`, which spares a copy.
         for packed, names, reverse in halves[::-1] if transposed else halves:
-            rhs = sweep(rhs, packed, names, reverse)
-        return rhs
+            found = sweep(found, rhs, packed, names, reverse)
+        return found
 
     return there_and_back
 
