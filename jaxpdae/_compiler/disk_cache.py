@@ -3,7 +3,8 @@
 JAX's own cache is keyed by the lowered program, so a hit still pays for tracing and lowering. A
 `DiskCachedJit` function is also found by its recipe: a text that, with the package's source and the
 surroundings, determines the program. That spares both. The recipe's entry only points to the
-lowered program's, so recipes that lead to one program share it.
+lowered program's, so recipes that lead to one program share it. Without a cache on disk, a function
+still shares the last program of its kind in this process, if the two are equal.
 """
 
 import hashlib
@@ -188,7 +189,7 @@ class DiskCachedJit:
 
     def _by_memory(self, args: Any) -> tuple[Any, Callable[[], Any]]:
         own, shapes = _Lowered(self.jitted.trace(*args)), signature(args)
-        kind = self.jitted.__name__, repr(self._options), shapes
+        kind = self._function.__name__, repr(self._options), shapes
         if self.recipe and kind in RECENT and (twin := RECENT[kind]).digest == own.digest:
             return own.lowered.out_info, lambda: self._loaded.update(
                 {shapes: twin.lowered.compile()}

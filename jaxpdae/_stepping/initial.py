@@ -21,7 +21,7 @@ def consistent(system: Startable, given: frozenset[int], solver: str) -> Callabl
     n, (operator, size) = system.size, system.start_equations(given)
     guessed = np.array([j < n and j not in given for j in range(size)])[:, None]
     settling_step = system.traits.settling_step
-    whole = settling_step and BackwardEuler(system.equations)
+    whole: Any = settling_step and BackwardEuler(system.equations)  # else it need not be traced
 
     def solve(data: Data, t: Any, values: Array) -> Array:
         state = values
