@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -21,9 +22,10 @@ from .._graph.nodes import (
 from .._graph.operations import OPERATIONS
 from .callables import is_function
 from .calls import Calls
-from .form import Point, Values, along, along_x
+from .form import Point, Values, along, along_x, replaced
 from .syntax import ARITY, COMPLEX, Parser, normalise
 from .table import Table
+from .typed import typed_in
 from .vectors import Side, spelled_out
 
 _BUILT_IN = {
@@ -182,6 +184,7 @@ def evaluate(
     The derivatives in `fluxes` are read from `point.w`, and those in `gradients` from `point.g`.
     """
     known: dict[Node, Any] = dict(zip(fluxes, point.w, strict=False))
+    typed = typed_in(params)
     slopes = dict(zip(gradients, point.g or (), strict=False))
 
     def value(current: Node) -> Any:
@@ -192,7 +195,7 @@ def evaluate(
     def compute(current: Node) -> Any:
         op, args = current.op, current.args
         if op == "number":
-            return current.value
+            return typed.value(current) if current in typed else current.value
         if op in ("t", "x"):
             return getattr(point, op)
         if op == "field":
@@ -211,7 +214,13 @@ def evaluate(
             )
         if op in OPERATORS:
             return derivative(op, args[0], point, params, power)
-        return applied(current, [value(arg) for arg in args], params)
+        values = [value(arg) for arg in args]
+        if op == "chain":
+            for k, sign in enumerate(current.value, 1):
+                if sign == "/" and args[k] in typed:
+                    signs = replaced(current.value, k - 1, "*")
+                    current, values[k] = replace(current, value=signs), typed.reciprocal(args[k])
+        return applied(current, values, params)
 
     return tuple(jnp.asarray(value(root), float) for root in roots)
 
