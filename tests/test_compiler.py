@@ -94,6 +94,21 @@ def test_more_results_than_one_reduction_holds():
     assert kernels(function, u) <= 4
 
 
+def test_many_scalars_that_depend_on_each_other_are_each_computed_once():
+    """As in an elimination, the last results need more inputs than one reduction holds."""
+
+    def running(*values):
+        found = [values[0]]
+        for value in values[1:]:
+            found.append(jnp.sin(found[-1]) + value)
+        return found
+
+    values = list(RANDOM.normal(size=120))
+    function = jax.jit(partial(grouped, running))
+    np.testing.assert_allclose(function(*values), running(*values), atol=1e-12)
+    assert function.lower(*values).as_text().count("stablehlo.sine") == 119
+
+
 def test_a_deep_formula_compiles():
     """Each level uses the last one twice, so there are 2^60 paths through it."""
 
