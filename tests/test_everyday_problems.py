@@ -110,6 +110,7 @@ def test_a_bump_returns_between_walls(solved, name, field):
     assert run.stats["steps"] < 5000
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ["kdv-w", "kdv"])
 def test_kdv(solved, name):
     run = solved(name, silent=False)
