@@ -39,6 +39,7 @@ nav:
       - accuracy.md
       - analysis.md
       - sweeps.md
+      - sensitivity.md
       - reference.md
   - Understand:
       - methods.md
