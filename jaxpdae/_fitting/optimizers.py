@@ -147,7 +147,11 @@ def levenberg_marquardt(
     watch([search.point for search in searches], False)
     for iteration in range(iterations + 1):
         with np.errstate(over="ignore", invalid="ignore"):
-            trials = [(s, s.trial(noise, enough[iteration >= _SLOW], rough)) for s in searches if not s.reason]
+            trials = [
+                (s, s.trial(noise, enough[iteration >= _SLOW], rough))
+                for s in searches
+                if not s.reason
+            ]
         going = [(search, z) for search, z in trials if z is not None]
         if not going or iteration == iterations:
             break

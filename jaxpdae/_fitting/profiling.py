@@ -27,8 +27,9 @@ _MOST_TRIALS = 80
 _ITERATIONS = 30
 """For one point. If they do not suffice, a shorter step is tried."""
 
-_ENOUGH = 0.01
-"""Standard errors by which the others may miss their best. The deviance errs by its square."""
+_ENOUGH = (0.001, 0.01)
+"""Standard errors by which the other unknowns may miss their best, in a quick and in a slow search.
+The deviance errs by the square of that."""
 
 _FARTHEST = {True: np.log(1e6), False: 1e3}
 """A profile that is still low there counts as open. On a log scale it is a factor of a million, and
@@ -133,7 +134,7 @@ def profile(
                     break
                 starts, limits = zip(*(walk.trial() for walk in going), strict=True)
                 search = np.array(starts), limits, _ITERATIONS, objective.solver_noise
-                endings = levenberg_marquardt(objective.points, *search, enough=(_ENOUGH, _ENOUGH))
+                endings = levenberg_marquardt(objective.points, *search, enough=_ENOUGH)
                 for walk, ending in zip(going, endings, strict=True):
                     walk.judge(ending)
                 show(sum(w.root(w.points[-1]) / goal if w.end is None else 1 for w in walks) / 2)

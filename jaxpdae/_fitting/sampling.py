@@ -179,7 +179,7 @@ def _of_trajectories(diverged: np.ndarray, failed: np.ndarray, longest: np.ndarr
         texts.append(
             f"{diverged.sum()} of {diverged.size} trajectories diverged: the posterior bends too "
             "sharply for the sampler's steps somewhere, and the draws may miss that part. Raise "
-            "`acceptance` to 0.95, use log scales, or tighten `rtol`."
+            "`acceptance` to 0.95, change the choice of log scales, or tighten `rtol`."
         )
     if failed.any():
         texts.append(

@@ -43,8 +43,8 @@ def needs_noise(study: Study) -> bool:
 
 def noise_of(study: Study, residuals: np.ndarray) -> float:
     """Estimate the noise. Even data that the model meets exactly have their rounding."""
-    rounding = float(np.finfo(jnp.result_type(float)).eps * np.abs(study.observed).max())
-    return max(study.loss.scatter(residuals), rounding) or 1.0
+    rounding = np.finfo(jnp.result_type(float)).eps * (np.abs(study.observed).max() or 1.0)
+    return max(study.loss.scatter(residuals), float(rounding))
 
 
 def limits_from(study: Study, origin: np.ndarray) -> Limits:
