@@ -117,7 +117,7 @@ def explain_failure(misfit: Misfit, z: np.ndarray) -> NoReturn:
     """Raise an error that says why the objective is not finite at a start."""
     study, opening = misfit.study, "The fit cannot begin"
     for k, (run, plan) in enumerate(zip(study.runs, misfit.plans, strict=True)):
-        options = run.options.stated | ({} if run.steady else {"times": plan.times})
+        options = (run.options if run.steady else run.options.but(times=plan.times)).stated
         try:
             solution = solve(run.problem, run.params_at(study.unknowns.values(z)), **options)
         except SolveError as error:

@@ -86,9 +86,9 @@ def fit(
     try:
         with watching("fit", search.limit, "iterations", progress) as search.show:
             notes += _searched(search, check_grid, bool(merged(problem, stated).tol))
-        optimum, shift, doubts = _optimum(search, True), None, []
-        if check_grid and optimum.uncertainty:
-            shift, doubts = on_a_finer_grid(optimum)
+        optimum = _optimum(search, True)
+        checked = check_grid and optimum.uncertainty
+        shift, doubts = on_a_finer_grid(optimum) if checked else (None, [])
     except BaseException as stop:
         if is_interruption(stop) and search.has_begun:
             note = "the fit was interrupted, and its grid has not been checked."
@@ -119,7 +119,7 @@ def _experiments(
     problem: Problem, data: Any, options: Options, columns: Any, reading: Any
 ) -> list[Experiment]:
     """Return each experiment with its problem, and with `Observations` for its data."""
-    experiments = []
+    experiments: list[Experiment] = []
     for given in data if isinstance(data, list | tuple) and data else [data]:
         one = given if isinstance(given, Experiment) else Experiment(given)
         own, how = one.problem or problem, reading if one.reading is None else one.reading

@@ -164,7 +164,7 @@ class Misfit:
     def with_jacobians(self, zs: np.ndarray, slack: float = 1.0) -> list[tuple[np.ndarray, ...]]:
         """Return residuals and Jacobian for each z, with tolerances `slack` times wider."""
         given = self.study.unknowns.values(zs), self.study.unknowns.slopes(zs), slack
-        found = []
+        found: list[tuple[np.ndarray, ...]] = []
         for readings in zip(*(probe.with_jacobians(*given) for probe in self.probes), strict=True):
             jacobian = np.zeros((len(self.study.sigma), zs.shape[1]))
             for probe, rows, reading in zip(self.probes, self.rows, readings, strict=True):
@@ -180,7 +180,7 @@ class Misfit:
             probe.with_gradients(*given, data, self.study.loss)
             for probe, data in zip(self.probes, self._data, strict=True)
         ]
-        found = []
+        found: list[tuple[np.ndarray, ...]] = []
         for readings in zip(*batches, strict=True):
             gradient = np.zeros(zs.shape[1])
             for probe, reading in zip(self.probes, readings, strict=True):

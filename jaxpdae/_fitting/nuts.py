@@ -46,7 +46,7 @@ class Draw(NamedTuple):
 
 class _Chain(NamedTuple):
     key: Array
-    count: Array  # of transitions
+    transitions: Array  # made so far
     position: Array
     table: Array  # the density's rows, by the signed number of steps from `position`
     known: Array  # the least and the greatest of those numbers in the table
@@ -101,7 +101,7 @@ def _replayed(stage: Array, acceptance: Array, depth: int, chain: _Chain) -> _Ch
     """Return the chain after its next transition, or with the point that this still needs."""
     here: Any = chain.table[0]
     state, info = nuts.build_kernel(partial(_leapfrog, chain))(
-        jax.random.fold_in(chain.key, chain.count),
+        jax.random.fold_in(chain.key, chain.transitions),
         hmc.HMCState(chain.position, here[0], (here[1:], jnp.int32(0))),
         None,
         chain.step_size,
@@ -113,7 +113,7 @@ def _replayed(stage: Array, acceptance: Array, depth: int, chain: _Chain) -> _Ch
     number = end.logdensity_grad[1]
     failed = jnp.isneginf(left.logdensity) | jnp.isneginf(right.logdensity)
     moved = chain._replace(
-        count=chain.count + 1,
+        transitions=chain.transitions + 1,
         position=state.position,
         table=chain.table.at[0].set(jnp.append(state.logdensity, state.logdensity_grad[0])),
         known=jnp.zeros_like(chain.known),
@@ -140,7 +140,7 @@ def _round(chains: _Chain, rows: Array, stages: Array, acceptance: Array, depth:
         )
         replayed = partial(_replayed, stage, acceptance, depth)
         chain = lax.while_loop(lambda chain: chain.wanted_at == 0, replayed, chain)
-        return chain, jnp.hstack([chain.count, chain.outcome, chain.position, chain.wanted])
+        return chain, jnp.hstack([chain.transitions, chain.outcome, chain.position, chain.wanted])
 
     return lax.map(one, (chains, rows, stages))
 

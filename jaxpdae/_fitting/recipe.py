@@ -78,7 +78,7 @@ def like_parameter(problem: Problem, name: str | None, leaves: list[Any]) -> Any
         raise ProblemError(
             f"load_fit: the problem has no parameter '{name}', as that of the fit had."
         )
-    structure = jax.tree.structure(parameters if name is None else parameters[name])
+    structure: Any = jax.tree.structure(parameters if name is None else parameters[name])
     if structure.num_leaves != len(leaves):
         raise ProblemError(f"load_fit: '{name or 'params'}' differs in shape from that of the fit.")
     return jax.tree.unflatten(structure, leaves)
@@ -154,7 +154,8 @@ def optimum_from(recipe: Mapping[str, Any], problem: Any, options: Mapping[str, 
     )
     if study.unknowns.labels != recipe["labels"]:
         raise ProblemError("load_fit: the problem's parameters differ from those of the fit.")
-    study.unknowns.confine(*recipe["bounds"], recipe["log"])
+    least, most = recipe["bounds"]
+    study.unknowns.confine(least, most, recipe["log"])
     z = recipe["z"]
     misfit = Misfit(study, study.plans(z)[0], recipe["with_fallback"])
     objective = Objective(misfit, study.loss, recipe["scale"])
