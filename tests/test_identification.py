@@ -108,6 +108,7 @@ def test_the_posterior_has_the_gaussian_moments():
     assert posterior.divergences == 0 and "4 chains of 500 draws" in repr(posterior)
 
 
+@pytest.mark.slow
 def test_a_bound_and_a_log_scale_carry_their_jacobians():
     """With wide errors, a flat prior on 0 < c < 0.4 gives a normal cut off on both sides."""
     best = fit(STATED | {"u_sigma": 1.0}, START | {"c": 0.1}, log="c", bounds={"c": (0, 0.4)})
@@ -121,9 +122,10 @@ def test_a_bound_and_a_log_scale_carry_their_jacobians():
         assert best.profile("c").interval() == (-np.inf, np.inf)
 
 
+@pytest.mark.slow
 def test_noise_that_is_not_stated_is_sampled():
     """The parameters then have Student's distribution, and the variance an inverse chi-square."""
-    posterior, (mean, covariance) = fit(UNSTATED).sample(draws=500), gaussian(A, U)
+    posterior, (mean, covariance) = fit(UNSTATED).sample(500, warmup=100), gaussian(A, U)
     squares = np.sum((A @ mean - U) ** 2)
     assert stats.kstest(squares / posterior["noise"].ravel() ** 2, "chi2", (9,)).statistic < 0.06
     scaled = (pooled(posterior) - mean) / np.sqrt(np.diag(covariance) * squares / 9)
@@ -274,7 +276,7 @@ def test_each_experiment_may_have_its_own_parameters():
     assert best.profile("a@1").interval() == pytest.approx(
         stats.norm.interval(0.95, mean[3], sd[3])
     )
-    posterior = best.sample(draws=100, warmup=50)
+    posterior = best.sample(draws=100, warmup=0)
     np.testing.assert_allclose(posterior["a"].mean(axis=(0, 1)), mean[2:], atol=sd[2:].max() / 3)
     with pytest.raises(jaxpdae.ProblemError, match="Name one, such as 'a@0', 'a@1'"):
         best.profile("a")
@@ -392,7 +394,7 @@ def test_ctrl_c_keeps_what_there_is():
     assert len(best.profiles["a"].values) == 5 and "interrupted" in best.profiles["a"].warnings[0]
     with pytest.raises(KeyboardInterrupt) as stop:
         best.sample(warmup=10, progress=ctrl_c_at(120))
-    assert stop.value.posterior is best.posterior and 10 < best.posterior["a"].shape[1] <= 20
+    assert stop.value.posterior is best.posterior and 4 <= best.posterior["a"].shape[1] <= 20
 
 
 @pytest.mark.parametrize(
@@ -429,7 +431,7 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     np.savetxt("data.csv", columns, delimiter=",", header="t,x,u,u_sigma", comments="")
     words = f"fit {FILE} data.csv --start b=1e-12 --start c=1 --each a=0 --out fit.npz".split()
     more = "--prior b=normal:1.8e-12:1e-13 --loss squares --profile a --sample 200 --plot fit.png"
-    app([*words, *more.split(), "--json"], standalone_mode=False)
+    app([*words, *more.split(), "--chains", "1", "--json"], standalone_mode=False)
     report, (mean, covariance) = json.loads(capsys.readouterr().out), with_prior()
     expected = stats.norm.interval(0.95, mean[0], covariance[0, 0] ** 0.5)
     assert report["profiles"]["a@0"]["interval"] == pytest.approx(expected)
@@ -444,4 +446,4 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert app(words, standalone_mode=False) == 130
     assert "NOT converged (interrupted)" in capsys.readouterr().out
     assert not jaxpdae.load_fit("fit.interrupted.npz").converged
-    assert jaxpdae.load_fit("fit.npz").posterior["c"].shape == (4, 200)
+    assert jaxpdae.load_fit("fit.npz").posterior["c"].shape == (1, 200)

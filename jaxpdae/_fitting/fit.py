@@ -62,8 +62,8 @@ def fit(
             posterior's mode, and the standard errors include the priors.
         loss: "squares", or "huber" or "cauchy" to give outliers less weight.
         optimizer: an optax optimiser, in place of Levenberg-Marquardt.
-        iterations: at most this many: 100, or 1000 for optax. A search in several rounds, as for
-            Cauchy's loss or for priors without sigmas, gets three times as many.
+        iterations: at most this many: 100, or 1000 for optax; with priors or a robust loss,
+            three times as many.
         params: overrides of the parameters that are not fitted.
         columns: the headings of any names that the data call otherwise, as {"x": "Depth"}; a
             list of headings gives replicates.

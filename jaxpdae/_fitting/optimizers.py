@@ -71,6 +71,7 @@ class _Search:
     damping: float = 1e-3
     scale: Any = 0.0  # of each unknown: the recent length of its column of the Jacobian
     predicted: float = 0.0  # by how much the trial should lower the cost
+    rejected: bool = False  # the last trial
     converged: bool = False
     reason: str = ""
 
@@ -115,12 +116,17 @@ class _Search:
             damping = damping * np.where(excess > 1, np.sqrt(1.5 * excess), 1)
         return np.clip(step, -longest, longest)
 
-    def judge(self, trial: Point) -> None:
-        if trial.cost < self.point.cost:
-            self.damping *= 0.1 if self.point.cost - trial.cost > 0.5 * self.predicted else 2.0
+    def judge(self, trial: Point, slow: bool) -> None:
+        """A slow search is in a curved valley, where the best damping changes only a little."""
+        fall = self.point.cost - trial.cost
+        if fall > 0:
+            self.damping *= (0.5 if slow else 0.1) if fall > 0.5 * self.predicted else 2.0
             self.point = trial
+        elif slow and not self.rejected:
+            self.damping *= 3
         else:
             self.damping = max(10 * self.damping, 1e-2)
+        self.rejected = not fall > 0
 
 
 def levenberg_marquardt(
@@ -158,6 +164,6 @@ def levenberg_marquardt(
         for (search, _), trial in zip(
             going, evaluate(np.array([z for _, z in going])), strict=True
         ):
-            search.judge(trial)
+            search.judge(trial, iteration >= _SLOW)
         watch([search.point for search in searches], True)
     return [Ending(search.point, search.converged, search.reason) for search in searches]

@@ -63,7 +63,8 @@ class Search:
     def __init__(self, study: Study, optimizer: Any, iterations: int | None) -> None:
         self.study, self.optimizer = study, optimizer
         self._in_rounds = needs_noise(study) or study.loss.convex != study.loss
-        default = (100 if optimizer is None else 1000) * (3 if self._in_rounds else 1)
+        is_plain = not (study.priors.size or study.loss.is_robust)
+        default = (100 if optimizer is None else 1000) * (1 if is_plain else 3)
         self.limit = iterations or default
         self.show: Callable[[float], None] = lambda done: None
         self.objective: Any = None
