@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import Literal
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
     convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow
     is_finite le log log1p logistic lt max min mul ne neg not or pow real rem round rsqrt select_n
@@ -15,7 +15,7 @@ _ELEMENTWISE = frozenset(
 
 _UNTRIED_IN_A_KERNEL = frozenset("acos acosh asin asinh atanh cbrt ceil exp2 round xor".split())
 
-PLAIN = (_ELEMENTWISE - _UNTRIED_IN_A_KERNEL) | frozenset(
+PLAIN = (ELEMENTWISE - _UNTRIED_IN_A_KERNEL) | frozenset(
     """argmax argmin broadcast_in_dim checkpoint concatenate cond custom_jvp_call
     custom_linear_solve dynamic_slice dynamic_update_slice gather iota jaxpdae_join
     jaxpdae_loop jaxpdae_nodewise jaxpdae_window jit optimization_barrier pad reduce
@@ -45,7 +45,7 @@ class Operation(NamedTuple):
 
     @property
     def is_elementwise(self) -> bool:
-        return self.name in _ELEMENTWISE or self.spreads_a_scalar
+        return self.name in ELEMENTWISE or self.spreads_a_scalar
 
     @property
     def spreads_a_scalar(self) -> bool:
@@ -67,7 +67,7 @@ def _called_by(equation: Any) -> Any:
     Others stay calls, as JAX 0.12 fails to export some loops that hold a LAPACK routine directly.
     """
     inner = equation.params.get(_CALLS.get(equation.primitive.name))
-    known = _ELEMENTWISE | PLAIN | REDUCTIONS
+    known = ELEMENTWISE | PLAIN | REDUCTIONS
     return inner if inner and all(e.primitive.name in known for e in inner.jaxpr.eqns) else None
 
 

@@ -1,7 +1,7 @@
 """Loops that are compiled and batched in one way on a CPU, and in another elsewhere.
 
 On a CPU a loop should be one kernel, and the members of a batch should pass through it one after
-another. On a GPU they should pass together. The loop travels as a primitive, so that this is
+another. On a GPU they should pass `together`. The loop travels as a primitive, so that this is
 settled when the program is lowered, after all transforms.
 """
 
@@ -19,6 +19,7 @@ from .devices import forced_together
 from .fusion import Attempt, one_kernel, one_kernel_if_possible, one_kernel_if_small
 from .grouping import Flat, grouped
 from .jax_internals import ad, define_batching, mlir
+from .together import together
 from .xla_workarounds import in_use
 
 T = TypeVar("T")
@@ -30,8 +31,14 @@ _primitive.multiple_results = True
 class _Ways(NamedTuple):
     cpu: Flat
     other: Flat
-    batch_cpu: Batcher | None  # None batches `other`, and makes a time loop of that
+    batch_cpu: Batcher | None  # None batches `plain`, and makes a time loop of that
     batch_other: Batcher
+    plain: Flat  # batched by `vmap` alone, so that JAX can differentiate it
+
+    @property
+    def takes_lanes(self) -> bool:
+        """Whether the loop is written for members on its last axis, which `together` respects."""
+        return self.batch_other is _in_lanes
 
 
 def node_loop(
@@ -99,17 +106,17 @@ def _node_ways(loop: Callable[..., Any], bare: bool, lanes: bool, wide: bool) ->
 
     if bare:
         on_cpu = partial(one_kernel, partial(grouped, flat) if wide else flat)
-        return _Ways(on_cpu, flat, one_by_one, _in_lanes if lanes else all_at_once)
-    return _Ways(partial(one_kernel_if_small, flat), flat, one_by_one, all_at_once)
+        return _Ways(on_cpu, flat, one_by_one, _in_lanes if lanes else together, flat)
+    return _Ways(partial(one_kernel_if_small, flat), flat, one_by_one, together, flat)
 
 
 def _time_ways(flat: Flat, shared: bool, attempt: Attempt = Attempt.TRIAL) -> _Ways:
     on_cpu = partial(one_kernel_if_possible, partial(grouped, flat), attempt)
-    return _Ways(on_cpu, flat, None if shared else one_by_one, all_at_once)
+    return _Ways(on_cpu, flat, None if shared else one_by_one, together, flat)
 
 
 def _grouped_ways(flat: Flat) -> _Ways:
-    return _Ways(partial(grouped, flat, large=True), flat, one_by_one, all_at_once)
+    return _Ways(partial(grouped, flat, large=True), flat, one_by_one, together, flat)
 
 
 def _bind(ways: _Ways, args: Sequence[Any], like: Sequence[Any], body: Any) -> list[Array]:
@@ -133,11 +140,12 @@ def _in_lanes(function: Flat, batched: tuple[bool, ...]) -> Flat:
 def _batch(args: Any, axes: Any, *, ways: _Ways, outputs: Any, body: Any) -> Any:
     args = [a if d is None else jnp.moveaxis(a, d, 0) for a, d in zip(args, axes, strict=True)]
     batched = tuple(d is not None for d in axes)
-    other = ways.batch_other(ways.other, batched)
+    other, plain = ways.batch_other(ways.other, batched), all_at_once(ways.plain, batched)
     if ways.batch_cpu is None:
-        ways = _time_ways(other, shared=True)
+        cpu = _time_ways(plain, shared=True).cpu
     else:
-        ways = ways._replace(cpu=ways.batch_cpu(ways.cpu, batched), other=other)
+        cpu = ways.batch_cpu(ways.cpu, batched)
+    ways = ways._replace(cpu=cpu, other=other, plain=plain)
     size = len(args[batched.index(True)])
     like = [a.update(shape=(size, *a.shape)) for a in outputs]
     return _bind(ways, args, like, body), [0] * len(outputs)
@@ -148,7 +156,7 @@ def _jvp(primals: Any, tangents: Any, *, ways: _Ways, **_: Any) -> Any:
 
     def run(*active: Array) -> list[Array]:
         changed = dict(zip(moving, active, strict=True))
-        return list(ways.other(*(changed.get(k, a) for k, a in enumerate(primals))))
+        return list(ways.plain(*(changed.get(k, a) for k, a in enumerate(primals))))
 
     return jax.jvp(run, [primals[k] for k in moving], [tangents[k] for k in moving])
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._compiler.xla_workarounds import repair_if_needed, zeros_like
@@ -19,6 +20,9 @@ SOLVERS = ("auto", "sweep", "cyclic", "pivoted")
 NO_PIVOT_FALLBACK = "sweep without fallback"
 """The sweep with no fallback: a bad pivot gives NaN. It halves the time to compile and to run,
 and serves callers that can repeat a failed run with "sweep"."""
+
+WITHOUT_FALLBACK = {"sweep": NO_PIVOT_FALLBACK, "cyclic": "cyclic without fallback"}
+"""The same for each solver that has one. A GPU would wait for the host at each of its guards."""
 
 STREAMED = "streamed"
 """Only marks each solve, in a function that is traced for `in_lanes.Streamed`."""
@@ -74,7 +78,7 @@ def factored(*matrices: Banded, solver: str, once: bool = False) -> list[Factore
         if safe is not None:
             solve = (
                 _failing(solve, safe)
-                if solver == NO_PIVOT_FALLBACK
+                if solver in WITHOUT_FALLBACK.values()
                 else _with_fallback(solve, safe, matrix, once)
             )
         results.append(Factored(given, solve))
@@ -84,9 +88,11 @@ def factored(*matrices: Banded, solver: str, once: bool = False) -> list[Factore
 def _choose(matrix: Banded, solver: str) -> str:
     if solver in ("cyclic", "pivoted"):
         return solver
+    matched = all((i, i, 0) in matrix.entries for i in range(matrix.size))
+    if solver == WITHOUT_FALLBACK["cyclic"]:
+        return "cyclic in order" if matched else "cyclic"
     if matrix.written_out and not matrix.periodic:
         if plan(matrix.entries, matrix.size).work <= WRITTEN_OUT_WORK:
-            matched = all((i, i, 0) in matrix.entries for i in range(matrix.size))
             return "sweep" if matched else "pivoted"
     if matrix.size > 2 and reacting.suits(matrix):
         return "reacting"
@@ -120,9 +126,19 @@ def _by_blocks(matrix: Banded, way: str) -> tuple[Solve, Array | None]:
     if way == "reacting":
         factors, safe = reacting.factor(matrix)
         return partial(reacting.solve, factors), safe
-    method = cyclic if way == "cyclic" else thomas
-    blocks, safe = method.factor(_blocks(matrix))
-    return _unfolded(method.solve, blocks, matrix.periodic), safe
+    if way == "blocks":
+        blocks, safe = thomas.factor(_blocks(matrix))
+        return _unfolded(thomas.solve, blocks, matrix.periodic), safe
+    levels, safe = cyclic.factor(_folded(matrix), pivoting=way == "cyclic")
+    return _unfolded(cyclic.solve, levels, matrix.periodic), safe
+
+
+def _folded(matrix: Banded) -> Banded:
+    if not matrix.periodic:
+        return matrix
+    blocks = _blocks(matrix)
+    entries = tuple((i, j, s - matrix.reach) for s, i, j in np.ndindex(blocks.shape[:3]))
+    return Banded(blocks.reshape(len(entries), -1), entries, 2 * matrix.size)
 
 
 def _failing(fast: Solve, safe: Array) -> Solve:

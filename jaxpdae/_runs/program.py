@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from .._compiler.loop_primitives import in_groups
 from .._graph.nodes import Node
-from .._linalg.solver import NO_PIVOT_FALLBACK
+from .._linalg.solver import WITHOUT_FALLBACK
 from .._semidiscrete import Data
 from .._stepping import adjoint
 from .._stepping.driver import Inputs, Loop
 from .._stepping.ramps import unless_lost
+from .._stepping.retrying import RetryingLoop
 from .._stepping.status import Status
 from .._stepping.step import Tolerance
 from .guard import guard_of
@@ -49,7 +50,10 @@ class Program:
     def loop(self) -> Loop:
         """Building it traces the stencils, which a program from the cache can do without."""
         with jax.core.eval_context():
-            return self._built_loop()
+            loop = self._built_loop()
+        if self.solver == "cyclic" and self.without_fallback is not self:
+            return RetryingLoop.of(loop, self.without_fallback.loop.stepper)
+        return loop
 
     def _built_loop(self) -> Loop:
         space, design = self.space, self.design
@@ -65,7 +69,7 @@ class Program:
             restore=space.restore(self.solver) if self.breaks and self.breaks.restores else None,
             event=None if design.event is None else self._event,
             autonomous=space.autonomous,
-            stop_on_nan=self.solver == NO_PIVOT_FALLBACK,
+            stop_on_nan=self.solver in WITHOUT_FALLBACK.values(),
             limited=space.limited,
             vectors=space.vectors,
             taped_steps=design.taped_steps,
@@ -88,9 +92,10 @@ class Program:
     def without_fallback(self) -> "Program":
         """The same run without the fallback for bad pivots, to be tried first."""
         # A steady state's matrix has no mass in it, and is too often in need of pivots.
-        if self.solver != "sweep" or self.design.steady or not self.space.can_spare_fallback:
+        solver = WITHOUT_FALLBACK.get(self.solver)
+        if solver is None or self.design.steady or not self.space.can_spare_fallback:
             return self
-        return Program(self.space, self.design._replace(solver=NO_PIVOT_FALLBACK), self.recipe)
+        return Program(self.space, self.design._replace(solver=solver), self.recipe)
 
     def knots(self, params: Any, numbers: RuntimeArgs) -> tuple[Array, Any]:
         return knots_of(self.breaks, params, numbers.breaks, numbers.times, numbers.start)

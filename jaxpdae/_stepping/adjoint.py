@@ -20,6 +20,7 @@ from .._compiler.linear_map import linear_map
 from .._compiler.loop_primitives import time_loop
 from .._compiler.xla_workarounds import zeros_like
 from .driver import Carry, Inputs, Loop, Piece, State, put
+from .retrying import with_retry
 from .scales import Extent
 
 FREE_BYTES = 2**23
@@ -122,12 +123,12 @@ def _pull_back(
 ) -> list[Array]:
     frames, length = cotangents[0], len(tape.stretch.u) - 1
 
-    def take(k: Array, active: list[Array], carry: Carry) -> tuple[Carry, Piece, Array]:
+    def take(loop: Loop, k: Array, active: list[Array], carry: Carry) -> tuple[Carry, Piece, Array]:
         inputs = rebuild(active)
         return *loop.take(inputs, _get(tape.t, k), _get(tape.t, k + 1), carry)[0], inputs.times
 
-    def step_back(k: Array, before: Carry, total: Any, after: Carry) -> tuple[Any, Carry]:
-        (_, piece, times), pull = jax.vjp(partial(take, k), active, before)
+    def pulled(k: Array, before: Carry, after: Carry, loop: Loop) -> tuple[Any, Array]:
+        (reached, piece, times), pull = jax.vjp(partial(take, loop, k), active, before)
 
         def frame(f: Array, sums: Any) -> Any:
             pull_frame = jax.vjp(lambda piece, times: piece.at(_get(times, f)), piece, times)[1]
@@ -135,7 +136,11 @@ def _pull_back(
 
         zeros = jax.tree.map(jnp.zeros_like, (piece, times))
         seen = lax.fori_loop(_get(tape.saved, k), _get(tape.saved, k + 1), frame, zeros)
-        part, earlier = pull((after, *seen))
+        return pull((after, *seen)), reached.u
+
+    def step_back(k: Array, before: Carry, total: Any, after: Carry) -> tuple[Any, Carry]:
+        span = rebuild(active).knots, _get(tape.t, k), _get(tape.t, k + 1)
+        part, earlier = with_retry(loop, partial(pulled, k, before, after), *span)
         return jax.tree.map(jnp.add, total, part), earlier
 
     def stretch_back(done: Array, carry: Any) -> Any:
@@ -145,7 +150,8 @@ def _pull_back(
         count = jnp.minimum(steps - first, length)
 
         def replay(i: Array, states: Kept) -> Kept:
-            return put(states, Kept.of(take(first + i, active, _get(states, i).opened())[0]), i + 1)
+            reached = take(loop, first + i, active, _get(states, i).opened())[0]
+            return put(states, Kept.of(reached), i + 1)
 
         def back(i: Array, sums: tuple[Any, Carry]) -> tuple[Any, Carry]:
             return step_back(first + count - 1 - i, _get(states, count - 1 - i).opened(), *sums)
