@@ -88,10 +88,10 @@ def _combine(weights: Any, stages: Sequence[Array]) -> Array:
 
 
 @partial(jax.checkpoint, prevent_cse=False)
-def _state_and_rate(a: Array, c: Array, stages: Array) -> tuple[Array, Array]:
+def _state_and_rate(u: Array, a: Array, c: Array, stages: Array) -> tuple[Array, Array]:
     """A checkpoint, or reverse mode would keep each weight in an array of its own."""
     earlier = jnp.unstack(stages)
-    return _combine(a, earlier), _combine(c, earlier)
+    return u + _combine(a, earlier), _combine(c, earlier)
 
 
 def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
@@ -112,8 +112,7 @@ def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
 
         def stage(stages: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
             i, a, c, time, d = row
-            ahead, rate = _state_and_rate(a, c / h, stages)
-            state = u + ahead
+            state, rate = _state_and_rate(u, a, c / h, stages)
             if steep and estimate:
                 pushed = jnp.where(i == 9, system.in_use(data, push), 0)
                 state, rate = state + pushed, rate + pushed * (1 / (_GAMMA * h))
