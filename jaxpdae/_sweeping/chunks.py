@@ -10,75 +10,46 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
 
-from .._accuracy.estimate import checked_against_finer
 from .._compiler.devices import in_turn
 from .._compiler.fusion import NO_SHARING
-from .._runs.execution import solution_of
 from .._runs.machine import free_memory
 from .._runs.options import in_double
 from .._runs.plan import Plan
 from .._runs.program import PIVOTS_IN_DOUBT, Program
-from .._runs.records import Outcome
 from .._stepping.status import Status
 from .folder import Arrays
 from .groups import FEWEST, LANES, in_groups
 from .lockstep import Lockstep
 from .members import Members
 from .result import named_leaves
-
-Results = dict[str, Any]
-"""Arrays with one row a member: "status", "t_end", "doubtful", and "reduced" or else
-"u" and "others"."""
+from .slices import sharded
+from .stages import Results, Stages, member_function, report
 
 _WORK_A_CHUNK = 300_000_000
 
-
-def _report(
-    plan: Plan, reduce: Callable[..., Any] | None, params: Any, outcome: Outcome
-) -> Results:
-    solution = solution_of(plan, params, outcome)
-    if plan.options.tol:
-        solution = checked_against_finer(plan, solution, plan.options.tol)
-    solution = solution._shown()
-    ending = {"status": solution.status, "t_end": solution.t_end, "doubtful": solution.doubtful}
-    if reduce is None:
-        return ending | {"u": solution.u, "others": solution._stats.get("others") or None}
-    # What a failed run reduces to is not a result.
-    reduced = jax.tree.map(lambda a: jnp.where(solution.ok, a, jnp.nan), reduce(solution))
-    return ending | {"reduced": reduced}
-
-
-def member_function(
-    plan: Plan, program: Program, reduce: Callable[..., Any] | None
-) -> Callable[..., Results]:
-    def member(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Results:
-        params = fixed | varied
-        return _report(plan, reduce, params, program.whole(params, numbers))
-
-    return member
+SHARE_OF_A_GPU = 0.7
+"""Of its free memory, for one batch. The rest allows for gaps between the arrays."""
 
 
 def chunk_size(plan: Plan, count: int, workers: int, device: Any, grouped: bool) -> int:
-    """Fit a chunk into a share of free memory and, on a CPU, into a second or two."""
+    """Fit a chunk into a share of free memory, by an estimate; and on a CPU into a second or two."""
+    each, free = plan.needed_bytes, free_memory(device)
+    if not in_turn(device.platform):
+        return min(max(1, int(SHARE_OF_A_GPU * free / each)), -(-count // workers))
     state = math.prod(map(len, plan.axes)) * len(plan.problem._form.columns)
-    each = plan.needed_bytes
-    most = max(1, free_memory(device) // (4 * each * (workers if in_turn(device.platform) else 1)))
-    if in_turn(device.platform):
-        loop = plan.program.loop
-        steps = loop.max_steps if loop.scan_length else 50
-        quick = min(most, 256, max(1, _WORK_A_CHUNK // (state * steps * loop.method.cost * 4)))
-        most = max(LANES, quick - quick % LANES) if grouped and most >= LANES else quick
+    most, loop = max(1, free // (4 * each * workers)), plan.program.loop
+    steps = loop.max_steps if loop.scan_length else 50
+    quick = min(most, 256, max(1, _WORK_A_CHUNK // (state * steps * loop.method.cost * 4)))
+    most = max(LANES, quick - quick % LANES) if grouped and most >= LANES else quick
     return min(most, -(-count // workers))
 
 
-def _mapped(member: Callable[..., Results], on_cpu: bool) -> Callable[..., Results]:
-    """Map over the members: one after another on a CPU, where each then stays in the cache."""
+def _in_turn(member: Callable[..., Results]) -> Callable[..., Results]:
+    """On a CPU each member then stays in the cache."""
 
     def chunk(fixed: Any, numbers: Any, varied: dict[str, Any]) -> Results:
-        one = partial(member, fixed, numbers)
-        return lax.map(one, varied) if on_cpu else jax.vmap(one)(varied)
+        return lax.map(partial(member, fixed, numbers), varied)
 
     return chunk
 
@@ -88,62 +59,49 @@ def compiled(plan: Plan, program: Program | Lockstep, reduce: Any, devices: tupl
     key = ("sweep", program, reduce, devices)
     if key not in plan.cache:
         if isinstance(program, Lockstep):
-            function = in_groups(plan, program, partial(_report, plan, reduce))
+            function = in_groups(plan, program, partial(report, plan, reduce))
+        elif in_turn(devices[0].platform):
+            function = _in_turn(member_function(plan, program, reduce))
         else:
-            function = _mapped(member_function(plan, program, reduce), in_turn(devices[0].platform))
-        if len(devices) > 1:
-            whole, split = PartitionSpec(), PartitionSpec("members")
-            mesh = Mesh(np.array(devices), ("members",))
-            function = jax.shard_map(
-                function,
-                mesh=mesh,
-                in_specs=(whole, whole, split),
-                out_specs=split,
-                check_vma=False,
-            )
+            function = jax.vmap(Stages(plan, program, reduce).whole(), (None, None, 0))
         plan.cache[key] = jax.jit(
-            function, compiler_options=NO_SHARING if isinstance(program, Lockstep) else None
+            sharded(function, devices),
+            compiler_options=NO_SHARING if isinstance(program, Lockstep) else None,
         )
     return plan.cache[key]
 
 
 class Runner:
-    """Runs chunks of `size` members, from any thread: the fast way, then safely where in doubt."""
+    """What runs members on any hardware. `shapes` are those of one member's results, by name."""
 
     def __init__(
         self,
         plan: Plan,
-        lockstep: Lockstep | None,
         fixed: Any,
         members: Members,
         reduce: Any,
         devices: tuple[Any, ...],
-        size: int,
         shapes: dict[str, Any],
     ) -> None:
-        """`shapes` are those of one member's results, by name."""
-        self.shapes = shapes
         self.plan, self.members, self.reduce, self.devices = plan, members, reduce, devices
-        each, several = -(-size // len(devices)), len(devices) > 1
-        self.batch = each * len(devices)
-        self.fast = lockstep if lockstep and each >= FEWEST else plan.program.without_fallback
-        numbers = plan.numbers
-        self.shared = (
-            fixed,
-            jax.device_get(numbers) if several else jax.device_put(numbers, devices[0]),
-        )
-        self.double, self.compiling = in_double(), threading.Lock()
+        numbers = jax.device_get(plan.numbers)
+        self.shared = fixed, numbers if len(devices) > 1 else jax.device_put(numbers, devices[0])
+        self.shapes, self.double = shapes, in_double()
 
-    def __call__(self, wanted: np.ndarray) -> Arrays:
-        refused = self._refused(wanted)
-        if not refused.any():
-            return self._solved(wanted)
-        arrays = {
-            name: np.full((len(wanted), *a.shape), np.nan if a.dtype.kind == "f" else 0, a.dtype)
+    def blank(self, count: int) -> Arrays:
+        return {
+            name: np.full((count, *a.shape), np.nan if a.dtype.kind == "f" else 0, a.dtype)
             for name, a in self.shapes.items()
         }
+
+    def unless_refused(self, wanted: np.ndarray, solved: Callable[[np.ndarray], Arrays]) -> Arrays:
+        """Return the results of these members, of which the ill-posed are not `solved`."""
+        refused = self._refused(wanted)
+        if not refused.any():
+            return solved(wanted)
+        arrays = self.blank(len(wanted))
         arrays["status"][:], arrays["t_end"][:] = Status.ILL_POSED, self.plan.numbers.start
-        for name, found in ({} if refused.all() else self._solved(wanted[~refused])).items():
+        for name, found in ({} if refused.all() else solved(wanted[~refused])).items():
             arrays[name][~refused] = found
         return arrays
 
@@ -153,11 +111,24 @@ class Runner:
         with jax.enable_x64(self.double):
             return np.isin(np.arange(len(wanted)), self.plan.refused_among(each))
 
+
+class CoreRunner(Runner):
+    """Runs members `size` at a time, from any thread: the fast way, then safely where in doubt."""
+
+    def __init__(self, *args: Any, lockstep: Lockstep | None, size: int) -> None:
+        super().__init__(*args)
+        each = -(-size // len(self.devices))
+        self.batch, self.compiling = each * len(self.devices), threading.Lock()
+        self.fast = lockstep if lockstep and each >= FEWEST else self.plan.program.without_fallback
+
+    def __call__(self, wanted: np.ndarray) -> Arrays:
+        return self.unless_refused(wanted, self._solved)
+
     def _solved(self, wanted: np.ndarray) -> Arrays:
         arrays = self._run(self.fast, wanted, self.batch)
         unsafe = np.isin(arrays["status"], PIVOTS_IN_DOUBT)
         if unsafe.any() and self.fast is not self.plan.program:
-            batch = len(self.devices) if in_turn(self.devices[0].platform) else self.batch
+            batch = len(self.devices)
             for name, again in self._run(self.plan.program, wanted[unsafe], batch).items():
                 arrays[name][unsafe] = again
         return arrays

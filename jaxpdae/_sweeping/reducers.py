@@ -13,6 +13,8 @@ from .._space.elements import node_volumes
 
 KINDS = ("final", "max", "min", "integral")
 
+_OF_TWO = {"max": jnp.fmax, "min": jnp.fmin}
+
 
 def reducer_for(reduce: Any, form: Form) -> Callable[[Solution], Any] | None:
     if reduce is None or callable(reduce):
@@ -47,6 +49,28 @@ class Named:
             f"{kind}_{name}" if kind else name: self._one(solution, kind, name)
             for kind, name in self.wanted
         }
+
+    @property
+    def needs_no_frames(self) -> bool:
+        """Whether frames can be reduced one by one."""
+        return all(kind for kind, _ in self.wanted)
+
+    @property
+    def extremes(self) -> dict[str, tuple[str, str]]:
+        """The results that depend on every frame, each with its kind and what it is taken of."""
+        return {f"{kind}_{name}": (kind, name) for kind, name in self.wanted if kind in _OF_TWO}
+
+    def at_the_end(self, solution: Solution) -> dict[str, Any]:
+        """Return those results for the last state alone."""
+        return {
+            key: (jnp.nanmax if kind == "max" else jnp.nanmin)(solution._final(name))
+            for key, (kind, name) in self.extremes.items()
+        }
+
+    def joined(self, results: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:
+        """Return the results that also cover `more` frames. NaN there stands for none."""
+        pairs = self.extremes.items()
+        return results | {key: _OF_TWO[kind](results[key], more[key]) for key, (kind, _) in pairs}
 
     def _one(self, solution: Solution, kind: str, name: str) -> Any:
         if not kind:

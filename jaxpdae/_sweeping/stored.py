@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._compiler.devices import without_forcing
 from .._errors import ProblemError
 from .._output.saving import encoded
 from .._runs.execution import origin_of
@@ -49,7 +50,9 @@ def identity_of(
     }
     if problem.text is None or callable(options["event"]) or not is_named(reducer):
         # Python functions have no text, so their traced program stands in for it.
-        traced = jax.jit(function).lower(*args).as_text()
+        # It is that for a CPU, so that other hardware can resume the folder.
+        with without_forcing():
+            traced = jax.jit(function).trace(*args).lower(lowering_platforms=("cpu",)).as_text()
         identity["functions"] = hashlib.sha256(traced.encode()).hexdigest()
     return identity
 

@@ -4,7 +4,9 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import replace
+from itertools import starmap
 from typing import Any
 
 import jax
@@ -12,7 +14,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from .._accuracy.tolerance import meeting_tol
-from .._compiler.devices import default_solver, in_turn
+from .._compiler.devices import default_solver, in_turn, on_cpu_unless_placed
 from .._compiler.jax_internals import wait_for_all_hosts
 from .._errors import ProblemError
 from .._files.progress import progress_bar
@@ -24,6 +26,7 @@ from .._runs.execution import is_traced, strongly_typed
 from .._runs.machine import cpu_count
 from .._runs.options import Options, merged, positive
 from .._runs.plan import Plan
+from .._runs.program import Program
 from .._runs.ranges import check_parameters
 from .._runs.schemes import plan_for
 from . import chunks
@@ -31,9 +34,11 @@ from .folder import Arrays, Folder
 from .groups import FEWEST, lockstep_for
 from .members import Members, members_of
 from .on_disk import OnDisk, stays_on_disk
+from .pooling import PoolingRunner
 from .reducers import reducer_for
 from .result import PARTS, Layout, Sweep, named_leaves
 from .room import check_count, check_room
+from .stages import Results, member_function
 from .stored import identity_of
 
 
@@ -58,6 +63,7 @@ def sweep(
         params: overrides of the parameters that are not varied.
         out: a folder that keeps finished chunks, from which a stopped sweep resumes.
         chunk: members run at a time by each core or device; by default sized to the memory.
+            A sweep that resumes may have another.
         devices: this process's devices to use; by default all.
         progress: show a bar; by default on a terminal.
     """
@@ -70,15 +76,18 @@ def sweep(
     size = None if chunk is None else max(1, int(positive("chunk", chunk)))
     fixed = strongly_typed(overridden(problem.parameters, params, problem._form.source))
     traced, platform = is_traced((fixed, members.values)), devices[0].platform
-    together = len(members) if traced else -(-len(members) // (len(devices) * jax.process_count()))
     if known.linear_solver == "auto":
-        given = given.but(linear_solver=default_solver(min(together, size or together), platform))
-    plan = _plan(problem, given, known.tol, fixed, members)
-    if known.linear_solver == "auto" and not (size or traced or in_turn(platform)):
+        given = given.but(linear_solver="sweep")
+    # Planning is the same for all hardware, down to the rounding in the trial runs for `tol`.
+    with nullcontext() if problem._form.box else on_cpu_unless_placed(()):
+        plan = _plan(problem, given, known.tol, fixed, members)
+    if known.linear_solver == "auto" and not in_turn(platform):
         # What counts is how many members run together on one device, which its memory may limit.
-        solver = default_solver(chunks.chunk_size(plan, together, 1, devices[0], False), platform)
-        if solver != given.linear_solver:
-            plan = _plan(problem, given.but(linear_solver=solver), known.tol, fixed, members)
+        together, workers = len(members), len(devices) * jax.process_count()
+        if not traced:
+            fitting = size or chunks.chunk_size(plan, together, workers, devices[0], False)
+            together = min(fitting, -(-together // workers))
+        plan = _with_solver(plan, default_solver(together, platform))
     reducer = reducer_for(reduce, problem._form)
     check_parameters(problem._form, fixed, plan.times[-1], plan.options.steady)
     (x, *further), varied = plan.axes, tuple(members.values)
@@ -120,19 +129,36 @@ def _plan(
     return replace(plan, options=plan.options.but(tol=tol), cache={})
 
 
+def _with_solver(plan: Plan, solver: str) -> Plan:
+    """Return the same plan for another linear solver. A box has its own."""
+    program = plan.program
+    if plan.problem._form.box or program.solver == solver:
+        return plan
+    if ("solver", solver) not in plan.cache:
+        plan.cache["solver", solver] = replace(
+            plan,
+            program=Program(program.space, program.design._replace(solver=solver)),
+            options=plan.options.but(linear_solver=solver),
+            given=plan.given.but(linear_solver=solver),
+            cache={},
+        )
+    return plan.cache["solver", solver]
+
+
 def _in_chunks(
     plan: Plan,
     fixed: Any,
     members: Members,
     reducer: Any,
     folder: Folder | None,
-    size: int | None,
+    stated: int | None,
     devices: tuple[Any, ...],
     progress: bool | None,
-) -> chunks.Results:
+) -> Results:
     count, hosts, host = len(members), jax.process_count(), jax.process_index()
+    plain = _with_solver(plan, "sweep")
     member = (
-        chunks.member_function(plan, plan.program.without_fallback, reducer),
+        member_function(plain, plain.program.without_fallback, reducer),
         fixed,
         plan.numbers,
         members.take(np.array(0)),
@@ -143,8 +169,8 @@ def _in_chunks(
     threads = max(1, cpu_count() // len(devices)) if on_cpu and len(devices) == 1 else 1
     workers = threads * len(devices) * hosts
     lockstep = lockstep_for(plan, fixed) if on_cpu and count >= FEWEST else None
-    size = size or chunks.chunk_size(plan, count, workers, devices[0], lockstep is not None)
-    size = min(size, count) * len(devices)
+    at_once = stated or chunks.chunk_size(plan, count, workers, devices[0], lockstep is not None)
+    size = min(at_once, count) * len(devices)
     if hosts > 1:
         size = int(multihost_utils.broadcast_one_to_all(np.int32(size)))
     if folder:
@@ -163,13 +189,24 @@ def _in_chunks(
     }
     results = jax.tree.unflatten(jax.tree.structure(shapes), list(kept.values()))
     columns, done = {name: a for name, a in kept.items() if isinstance(a, np.ndarray)}, 0
-    runner = chunks.Runner(plan, lockstep, fixed, members, reducer, devices, size, each)
+    job = (plan, fixed, members, reducer, devices, each)
 
-    def compute(k: int) -> tuple[int, Arrays]:
-        arrays = runner(np.arange(k * size, min((k + 1) * size, count)))
+    def finished(k: int, arrays: Arrays) -> tuple[int, Arrays]:
         if folder:
             folder.write(k, arrays)
         return k, {name: arrays[name] for name in columns}
+
+    def computed(missing: list[int]) -> Iterator[tuple[int, Arrays]]:
+        """A folder's chunks keep the size that they were begun with, however many run at once."""
+        if not on_cpu:
+            done = PoolingRunner(*job).chunks(missing, size, at_once, stated is not None)
+            return starmap(finished, done)
+        runner = chunks.CoreRunner(*job, lockstep=lockstep, size=min(size, at_once * len(devices)))
+
+        def compute(k: int) -> tuple[int, Arrays]:
+            return finished(k, runner(np.arange(k * size, min((k + 1) * size, count))))
+
+        return _in_threads(compute, missing, threads)
 
     def keep(k: int, arrays: Arrays) -> None:
         nonlocal done
@@ -194,7 +231,7 @@ def _in_chunks(
         )
     with progress_bar("sweep", count - done, "members", progress and host == 0) as show:
         resumed = done
-        for k, arrays in _in_threads(compute, missing, threads):
+        for k, arrays in computed(missing):
             keep(k, arrays)
             show(done - resumed)
     if hosts > 1:
