@@ -84,6 +84,11 @@ class Plan(ABC):
 
     @property
     @abstractmethod
+    def checked_frames(self) -> np.ndarray:
+        """The numbers of the frames that the checks of accuracy need, with the last."""
+
+    @property
+    @abstractmethod
     def error_model(self) -> ErrorModel: ...
 
     @property

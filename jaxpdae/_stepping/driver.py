@@ -38,6 +38,14 @@ class Guard(NamedTuple):
     switches: Switches | None = None
 
 
+class Keeper(NamedTuple):
+    """Keeps something else of the frames than all of them."""
+
+    blank: Callable[[], Any]
+    kept: Callable[[Any, Array, Array], Any]
+    """(what is kept so far, a frame's number, the frame) -> what is kept with that frame."""
+
+
 class Inputs(NamedTuple):
     data: Data
     knots: Array  # the start, the break times and the end, in order
@@ -112,6 +120,7 @@ class Loop:
     taped_steps: int | None = None  # fewer than max_steps, to bound the memory of a derivative
     page: int | None = None  # frames that are held at a time; `times` must then end in infinities
     guard: Guard = Guard()
+    keeper: Keeper | None = None
 
     def start(self, inputs: Inputs) -> State:
         u, t, zero = inputs.u0, lax.stop_gradient(inputs.knots[0]), jnp.zeros((), jnp.int32)
@@ -122,6 +131,7 @@ class Loop:
             extent = self._widened(extent, u)
         carry = Carry(u, memory, inputs.knots[0], extent)
         frames = jnp.full((self.page or len(inputs.times), *u.shape), jnp.nan, u.dtype)
+        frames = self.keeper.blank() if self.keeper else frames
         empty = (inputs.status == Status.RUNNING) & (t >= inputs.knots[-1])
         status = jnp.where(empty, Status.OK, inputs.status).astype(jnp.int32)
         trend = jnp.zeros(3, u.dtype)
@@ -259,7 +269,7 @@ class Loop:
         until = jnp.where(crossed, lax.stop_gradient(carry.reached), t1)
         until = jnp.where(accept, until, -jnp.inf)
         frames, saved = save_frames(
-            inputs.times, state.frames, state.saved, piece.at, until, state.page_start
+            inputs.times, state.frames, state.saved, piece.at, until, state.page_start, self.keeper
         )
         if self.page:
             full = lax.dynamic_index_in_dim(inputs.times, saved, keepdims=False) <= until
@@ -362,13 +372,20 @@ def end_of_fixed_step(knots: Array, low: Array, high: Array, taken: Array, h: Ar
 
 
 def save_frames(
-    times: Array, frames: T, saved: Array, at: Callable[[Array], T], until: Array, first: Any = None
+    times: Array,
+    frames: T,
+    saved: Array,
+    at: Callable[[Array], T],
+    until: Array,
+    first: Any = None,
+    keeper: Keeper | None = None,
 ) -> tuple[T, Array]:
     """Write the frames that are due by `until`; return them, and how many there now are.
 
     `first` is the number of the first of `frames`, if there is not room for all.
     """
-    first, room = 0 if first is None else first, len(jax.tree.leaves(frames)[0])
+    first = 0 if first is None else first
+    room = len(times if keeper else jax.tree.leaves(frames)[0])
 
     def due(progress: tuple[T, Array]) -> Array:
         k = progress[1]
@@ -377,7 +394,7 @@ def save_frames(
     def write(progress: tuple[T, Array]) -> tuple[T, Array]:
         frames, k = progress
         frame = at(lax.dynamic_index_in_dim(times, k, keepdims=False))
-        return put(frames, frame, k - first), k + 1
+        return keeper.kept(frames, k, frame) if keeper else put(frames, frame, k - first), k + 1  # type: ignore[arg-type]
 
     return lax.while_loop(due, write, (frames, saved))
 

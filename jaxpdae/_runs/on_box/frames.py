@@ -105,6 +105,13 @@ def _of_place_alone(roots: list[Node]) -> list[Node]:
     return [part for part in parts if part.uses == {"x"}]
 
 
+def looks_among(count: int) -> np.ndarray:
+    """Return which of so many frames are checked. The last state has the number `count`."""
+    if count <= _MOST_LOOKS + 1:  # as in a run that has kept only those of a longer one
+        return np.arange(count + 1)
+    return np.unique([1, *np.linspace(0, count, _MOST_LOOKS).round()]).astype(int)
+
+
 def finished(space: _Space, breaks: Breaks | None, run: Ended) -> Outcome:
     (numbers, data, begun, result, scores), system = run, space.system
     form, times, start, diagnose = system.form, numbers.times, numbers.start, scores is not None
@@ -116,8 +123,7 @@ def finished(space: _Space, breaks: Breaks | None, run: Ended) -> Outcome:
     every = jnp.append(times, t_end)
     every = every if breaks is None else jnp.maximum(every - resolution(times), start)
     unsaved = jnp.append(beyond, True)
-    chosen = [1, *np.linspace(0, len(times), _MOST_LOOKS).round()]
-    looked_at = jnp.asarray(np.isin(np.arange(len(every)), chosen))
+    looked_at = jnp.asarray(np.isin(np.arange(len(every)), looks_among(len(times))))
 
     def read(_: Array, k: Array) -> tuple[Array, Any]:
         state = lax.dynamic_index_in_dim(

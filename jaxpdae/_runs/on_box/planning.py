@@ -35,7 +35,7 @@ from ..solution import Solution, Staggering
 from . import sizes
 from .choice import Choice, choose, ill_posed, rates_at, separable
 from .exact import errors_in_box
-from .frames import CELLS
+from .frames import CELLS, looks_among
 from .space import NODES, BoxSpace
 from .start import complaints_of
 
@@ -69,6 +69,10 @@ class BoxPlan(Plan):
     @property
     def page(self) -> int:
         return sizes.page(self.program.system)
+
+    @property
+    def checked_frames(self) -> np.ndarray:
+        return np.unique(np.minimum(looks_among(len(self.times)), len(self.times) - 1))
 
     @property
     def error_model(self) -> ErrorModel:

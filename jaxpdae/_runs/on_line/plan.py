@@ -25,7 +25,7 @@ from ..plan import ErrorModel, Plan
 from ..program import Program
 from ..records import Outcome, RuntimeArgs
 from ..solution import Axes, Solution
-from .checks import MOST_FRAMES
+from .checks import MOST_FRAMES, chosen_frames
 from .high_order import Seams
 from .other_grids import coarsest_level, comparable_at_start, fits_into, for_any_grid
 from .space import LineSpace
@@ -82,6 +82,11 @@ class LinePlan(Plan):
         """It holds all the frames that are checked."""
         values = (self.slots or len(self.nodes)) * len(self.problem._form.columns)
         return MOST_FRAMES if values <= _LARGEST_PAGED else min(len(self.times), MOST_FRAMES)
+
+    @property
+    def checked_frames(self) -> np.ndarray:
+        count = len(self.times)
+        return chosen_frames(count) if count > MOST_FRAMES else np.arange(count)
 
     @property
     def error_model(self) -> ErrorModel:
