@@ -1,6 +1,7 @@
 """The public `solve`: a run, and an explanation if it fails."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from ._accuracy.estimate import checked_against_finer, estimated
+from ._compiler.devices import on_cpu_unless_placed
 from ._problem.parameters import known_values, overridden
 from ._problem.problem import Problem
 from ._runs.diagnostics import announce, any_failed
@@ -115,7 +117,19 @@ def solved(
     preview: Preview | None = None,
 ) -> Solution:
     """Do what `solve` does. `preview` is shown a run before its error is estimated."""
-    plan, solution = _solved(problem, given, params, progress, preview)
+    with _placement(problem, given, params):
+        return _explained(*_solved(problem, given, params, progress, preview), throw)
+
+
+def _placement(problem: Problem, given: Options, params: Any) -> AbstractContextManager[Any]:
+    """One run on a line stays on the CPU. A GPU would spend it launching tiny kernels."""
+    if jax.default_backend() == "cpu" or not isinstance(problem, Problem) or problem._form.box:
+        return nullcontext()
+    return nullcontext() if is_traced((params, given.initial)) else on_cpu_unless_placed(params)
+
+
+def _explained(plan: Plan, solution: Solution, throw: bool) -> Solution:
+    """Announce a run's warnings, or raise its failure."""
     if isinstance(solution.status, jax.core.Tracer):
         return solution._shown()
     if _ended_well(solution):

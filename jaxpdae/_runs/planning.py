@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compiler.devices import chosen_device
 from .._errors import ProblemError
 from .._graph.operations import Kind
 from .._problem.form import Form
@@ -86,7 +87,7 @@ def kept_plan(scheme: Scheme, problem: Problem, given: Options) -> Plan:
     if given.initial is not None:
         return make_plan(scheme, problem, given)
     try:
-        key = (in_double(), _fingerprint(given.stated))
+        key = (in_double(), chosen_device(), _fingerprint(given.stated))
         hash(key)
     except TypeError:
         return make_plan(scheme, problem, given)
