@@ -10,6 +10,12 @@ from typing import NamedTuple
 
 from .._errors import ProblemError
 
+_MEMORY_SHARES = ("XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION")
+"""The variable that says how much of a GPU's memory JAX takes at once, and its former name."""
+
+_USUAL_SHARE = 0.75
+"""What JAX takes by default, so that a second process on that GPU would find too little."""
+
 
 class Place(NamedTuple):
     """One process's place among several."""
@@ -18,6 +24,7 @@ class Place(NamedTuple):
     processes: int
     process: int
     gpus: list[int] | None = None  # among those that it sees; None for all
+    sharers: int = 1  # the processes that use each of those
 
 
 def _first_node(nodes: str) -> str:
@@ -37,20 +44,21 @@ def _tasks_here(env: Mapping[str, str]) -> int:
     return counts[node] if node < len(counts) else int(env.get("SLURM_LOCALID", 0)) + 1
 
 
-def _own_gpus(env: Mapping[str, str]) -> list[int] | None:
-    """Share out the GPUs that the tasks of one node all see."""
+def _own_gpus(env: Mapping[str, str]) -> tuple[list[int] | None, int]:
+    """Share out the GPUs that the tasks of one node all see. Also say how many tasks use each."""
     tasks, rank = _tasks_here(env), int(env.get("SLURM_LOCALID", 0))
     listed = env.get("CUDA_VISIBLE_DEVICES", env.get("ROCR_VISIBLE_DEVICES"))
     on_node = int(env.get("SLURM_GPUS_ON_NODE", 0))
     seen = on_node if listed is None else len([name for name in listed.split(",") if name])
-    bound = (
-        "SLURM_GPUS_PER_TASK" in env
-        or "gpu" in env.get("SLURM_TRES_PER_TASK", "")
-        or seen < on_node
-    )
-    if tasks == 1 or bound or seen == 1 or listed == "":
-        return None
-    return list(range(rank, seen, tasks)) or [rank % seen if seen else rank]
+    granted = "SLURM_GPUS_PER_TASK" in env or "gpu" in env.get("SLURM_TRES_PER_TASK", "")
+    if tasks == 1 or granted or listed == "":
+        return None, 1
+    if seen < on_node or seen == 1:  # Slurm has bound it to those that it sees.
+        return None, -(-tasks * seen // max(on_node, seen))
+    if not seen:
+        return [rank], 1
+    own = list(range(rank, seen, tasks)) or [rank % seen]
+    return own, len(range(own[0], tasks, seen))
 
 
 def slurm_place(env: Mapping[str, str]) -> Place | None:
@@ -69,7 +77,7 @@ def slurm_place(env: Mapping[str, str]) -> Place | None:
         number = int(env["SLURM_JOB_ID"]) + int(env.get("SLURM_STEP_ID", 0))
         port = env.get("JAX_COORDINATOR_PORT") or 61_440 + number % 4096
         host = _first_node(env["SLURM_STEP_NODELIST"])
-        return Place(f"{host}:{port}", tasks, int(env["SLURM_PROCID"]), _own_gpus(env))
+        return Place(f"{host}:{port}", tasks, int(env["SLURM_PROCID"]), *_own_gpus(env))
     except (KeyError, ValueError) as error:
         if isinstance(error, ProblemError):
             raise
@@ -113,12 +121,14 @@ def join_hosts(
         print("The job has one task, which uses all the devices that it sees.", file=sys.stderr)
     if place is None:
         return True
+    if place.sharers > 1 and not any(name in os.environ for name in _MEMORY_SHARES):
+        os.environ[_MEMORY_SHARES[0]] = f"{_USUAL_SHARE / place.sharers:.4f}"
     import jax
 
     # That service would take SIGTERM for itself, and the sweep would run on until it is killed.
     jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
-        *place,
+        *place[:4],
         cluster_detection_method="deactivate",
         coordinator_bind_address=listening_address(place.coordinator),
     )
