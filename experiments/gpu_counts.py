@@ -84,7 +84,9 @@ def _heaviest(loops: list[Loop]) -> Loop:
 def _say(what: str, counts: Counter, members: int, most: dict[str, float] | None = None) -> None:
     found = {key: counts[key] for key in ("launches", "waits")}
     found["MB"] = counts["bytes"] / members / 1e6
-    missed = [f"{key} above {limit:.4g}" for key, limit in (most or {}).items() if found[key] > limit]
+    missed = [
+        f"{key} above {limit:.4g}" for key, limit in (most or {}).items() if found[key] > limit
+    ]
     print(
         f"  {what}: {found['launches']} launches, {found['waits']} waits for the host, "
         f"{found['MB']:.2f} MB a member, {counts['libraries']} library calls; "
@@ -111,7 +113,10 @@ def count(case: str, members: int) -> None:
     _say("a saved frame", step.inner[-1].counts, members)
     if case == "gradient":
         later = [inner for loop in loops[loops.index(step) + 1 :] for inner in loop.inner]
-        most = {"launches": 3 * step.counts["launches"], "MB": 3e-6 * step.counts["bytes"] / members}
+        most = {
+            "launches": 3 * step.counts["launches"],
+            "MB": 3e-6 * step.counts["bytes"] / members,
+        }
         _say("a backward step", _heaviest(later).counts, members, most)
 
 

@@ -60,7 +60,10 @@ class Flow:
         if name == "custom_linear_solve":
             sizes = params["const_lengths"]
             first = sizes.matvec + sizes.vecmat
-            return params["jaxprs"].solve, [*given[first : first + sizes.solve], *given[sum(sizes) :]]
+            return params["jaxprs"].solve, [
+                *given[first : first + sizes.solve],
+                *given[sum(sizes) :],
+            ]
         if not name.startswith("jaxpdae_") or getattr(params.get("ways"), "takes_lanes", False):
             return None
         # Outside `jit` our own primitives run their form for any device.
@@ -138,6 +141,8 @@ class Flow:
             elif name == "while":
                 inner = equation.params["body_jaxpr"], uses[equation.params["cond_nconsts"] :]
             within = counts or name == "while"
-            if inner and any(self.is_indexed(inner[0], k, within) for k, u in enumerate(inner[1]) if u):
+            if inner and any(
+                self.is_indexed(inner[0], k, within) for k, u in enumerate(inner[1]) if u
+            ):
                 return True
         return False

@@ -117,7 +117,9 @@ class _Batch:
         array = new.on(old.axis, self.size)
         if new.root is old.root:
             return array
-        where = lax.broadcast_in_dim(flags, array.shape, [0 if old.axis == FIRST else array.ndim - 1])
+        where = lax.broadcast_in_dim(
+            flags, array.shape, [0 if old.axis == FIRST else array.ndim - 1]
+        )
         return lax.select(where, array, old.array)
 
     def _while(self, equation: Any, given: list[Value], active: Any) -> list[Value]:
@@ -165,7 +167,9 @@ class _Batch:
                 for value in _values(row, row_axes)
             )
             new = self.run(body, [*constants, *old, *own], active)
-            bases[:] = (a.root if c.root is b else None for a, b, c in zip(first, old, new, strict=False))
+            bases[:] = (
+                a.root if c.root is b else None for a, b, c in zip(first, old, new, strict=False)
+            )
             return self._arrays(new[:count], axes), self._arrays(new[count:], result_axes)
 
         last, results = lax.scan(
@@ -184,7 +188,9 @@ class _Batch:
             return self._arrays(self.run(program, operands, within), axes)
 
         if index.axis is SHARED:
-            return _values(lax.switch(index.array, [partial(branch, b, active) for b in branches]), axes)
+            return _values(
+                lax.switch(index.array, [partial(branch, b, active) for b in branches]), axes
+            )
 
         def merged(program: ClosedJaxpr, takers: Array, so_far: list[Any]) -> list[Any]:
             pairs = zip(branch(program, takers), so_far, strict=True)

@@ -225,7 +225,9 @@ def _reduced(factors: Factors, b: Array, transposed: bool) -> Array:
             odd = odd - placed(moved(times(outward, even, transposed), by, odds), size, places)
     else:
         alone, left = end_of_kernel(alone), list(jnp.unstack(odd))
-        for (k, i, j), values in zip(level.sparse.entries, jnp.unstack(level.sparse.values), strict=True):
+        for (k, i, j), values in zip(
+            level.sparse.entries, jnp.unstack(level.sparse.values), strict=True
+        ):
             left[i] = left[i] - values * moved(alone[j], -k, odds)
         odd = jnp.stack(left)
     odd = _reduced(factors._replace(levels=further), end_of_kernel(odd), transposed)

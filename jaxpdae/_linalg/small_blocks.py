@@ -65,7 +65,10 @@ def inverse_in_order(blocks: Array, terms: Array, noise: float) -> tuple[Array, 
         The inverses; and the `terms` of the pivots, or infinity where one is only noise.
     """
     size, found = len(blocks), []
-    steps, history = [range(k, min(k + 2, size)) for k in range(0, size, 2)], [end_of_kernel(blocks)]
+    steps, history = (
+        [range(k, min(k + 2, size)) for k in range(0, size, 2)],
+        [end_of_kernel(blocks)],
+    )
     for pivots in steps:
         history.append(end_of_kernel(_exchanged(history[-1], pivots)))
     # All pivots are checked afterwards, in one kernel.

@@ -134,7 +134,9 @@ class Slices:
             # The last few of an ordinary batch end within a slice, and need no further program.
             if narrowest(before, widest) < width:
                 width = narrowest(running, widest)
-            state = self._program(self._advance, *args, begun, state, width=width)(*args, begun, state)
+            state = self._program(self._advance, *args, begun, state, width=width)(
+                *args, begun, state
+            )
             before = running
         return self._program(self._finish, *args, begun, state)(*args, begun, state)
 

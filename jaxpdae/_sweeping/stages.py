@@ -105,14 +105,18 @@ class Stages:
             return report(self.plan, self.reduce, params, outcome)
         tally, saved = state.frames, state.saved > 0
         few = numbers._replace(times=jnp.asarray(numbers.times)[self._checked])
-        outcome = self.program.finish(few, inputs, begun, result._replace(frames=tally.checked[:-1]))
+        outcome = self.program.finish(
+            few, inputs, begun, result._replace(frames=tally.checked[:-1])
+        )
         failed = saved & (tally.failed_at <= outcome.t_end)
         outcome = outcome._replace(
             status=jnp.where(failed, tally.failure, outcome.status),
             t_end=jnp.where(failed, tally.failed_at, outcome.t_end),
         )
         seen = jax.tree.map(lambda a: jnp.where(saved, a, jnp.nan), tally.extremes)
-        return report(self.plan, lambda run: self.reduce.joined(self.reduce(run), seen), params, outcome)
+        return report(
+            self.plan, lambda run: self.reduce.joined(self.reduce(run), seen), params, outcome
+        )
 
     def whole(self) -> Callable[..., Results]:
         """Return all stages as one function. Its derivatives do keep all frames."""
@@ -123,7 +127,9 @@ class Stages:
         @jax.custom_jvp
         def member(*given: Any) -> Results:
             begun, state = self.start(*given)
-            return self.finish(*given, begun, time_loop(partial(self.advance, *given, begun, state)))
+            return self.finish(
+                *given, begun, time_loop(partial(self.advance, *given, begun, state))
+            )
 
         member.defjvp(partial(_tangents, with_frames), symbolic_zeros=True)
         return member
@@ -145,7 +151,9 @@ class Stages:
         def kept(tally: _Tally, k: Array, frame: Array) -> _Tally:
             t = lax.dynamic_index_in_dim(numbers.times, k, keepdims=False)
             # At the start the frame is the first state, which a break there does not change.
-            outcome = self._alone(numbers, inputs, begun, t, jnp.where(t <= numbers.start, u, frame))
+            outcome = self._alone(
+                numbers, inputs, begun, t, jnp.where(t <= numbers.start, u, frame)
+            )
             found = self.reduce.at_the_end(solution_of(self.plan, params, outcome)._shown())
             # A run that goes back to its start, for a small field, begins its tally afresh.
             so_far = jax.tree.map(lambda a: jnp.where(k == 0, jnp.nan, a), tally.extremes)
