@@ -38,6 +38,26 @@ def test_a_task_gets_its_share_of_the_gpus(monkeypatch, more, gpus):
     assert calls == [("gpu07-ib:61443", 5, 3, gpus)]
 
 
+@pytest.mark.parametrize(
+    ("tasks", "more", "share"),
+    [
+        (3, {"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_ON_NODE": "1"}, "0.2500"),
+        (6, FOUR, "0.3750"),  # Tasks 1 and 5 have the second GPU.
+        (5, FOUR, None),
+        (8, FOUR | {"CUDA_VISIBLE_DEVICES": "1"}, "0.3750"),
+        (2, {"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_PER_TASK": "1"}, None),
+        (8, FOUR | {"XLA_CLIENT_MEM_FRACTION": "0.1"}, "0.1"),
+    ],
+)
+def test_tasks_that_share_a_gpu_share_its_memory(monkeypatch, tasks, more, share):
+    variables = STEP | more | {"SLURM_STEP_TASKS_PER_NODE": f"{tasks}(x2)"}
+    monkeypatch.setattr(cluster.os, "environ", variables)
+    monkeypatch.setattr(cluster.socket, "gethostbyname", lambda _: "192.0.2.7")
+    monkeypatch.setattr("jax.distributed.initialize", lambda *args, **_: None)
+    cluster.join_hosts(True, None, None, None)
+    assert variables.get("XLA_CLIENT_MEM_FRACTION") == share
+
+
 def test_a_batch_script_without_srun():
     script = {"SLURM_JOB_ID": "7", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"} | FOUR
     assert cluster.slurm_place(script) is None

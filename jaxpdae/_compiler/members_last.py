@@ -82,6 +82,8 @@ def applied(equation: Any, given: Sequence[Value], size: int) -> list[Value]:
     if found is None:
         mapped = jax.vmap(lambda *args: bound(equation, args), tuple(v.axis for v in given), LAST)
         found = mapped(*(value.array for value in given))
+        if any(value.axis == FIRST for value in given):  # as in reading from a buffer
+            found = map(_laid_out, found)
     return [Value(array, LAST) for array in found]
 
 

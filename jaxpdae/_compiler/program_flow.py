@@ -135,14 +135,20 @@ class Flow:
                 continue
             if name in ("dynamic_slice", "dynamic_update_slice") and uses[0] and counts:
                 return True
-            inner = self.called(equation, uses)
-            if name == "scan":
-                inner = equation.params["jaxpr"], uses
-            elif name == "while":
-                inner = equation.params["body_jaxpr"], uses[equation.params["cond_nconsts"] :]
-            within = counts or name == "while"
-            if inner and any(
-                self.is_indexed(inner[0], k, within) for k, u in enumerate(inner[1]) if u
-            ):
-                return True
+            for inner, taken in self._programs_in(equation, uses):
+                places = (k for k, is_taken in enumerate(taken) if is_taken)
+                if any(self.is_indexed(inner, k, counts or name == "while") for k in places):
+                    return True
         return False
+
+    def _programs_in(self, equation: Any, given: list[T]) -> list[tuple[Any, list[T]]]:
+        """Return the programs that do an equation's work, and what each takes of `given`."""
+        name, params = equation.primitive.name, equation.params
+        if name == "scan":
+            return [(params["jaxpr"], given)]
+        if name == "while":
+            return [(params["body_jaxpr"], given[params["cond_nconsts"] :])]
+        if name == "cond":
+            return [(branch, given[1:]) for branch in params["branches"]]
+        call = self.called(equation, given)
+        return [call] if call else []
