@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -19,9 +20,12 @@ from .._graph.nodes import (
     unknown_node,
 )
 from .._graph.operations import OPERATIONS
-from .form import Point, Values, along, along_x
+from .callables import is_function
+from .calls import Calls
+from .form import Point, Values, along, along_x, replaced
 from .syntax import ARITY, COMPLEX, Parser, normalise
 from .table import Table
+from .typed import typed_in
 from .vectors import Side, spelled_out
 
 _BUILT_IN = {
@@ -40,6 +44,17 @@ _FORBIDDEN = {
     "x": "x",
     "t": "t",
 }
+
+
+def _meaning(name: str, parameters: Mapping[str, Any]) -> Node:
+    """Return what a parameter's name stands for. A "function" or a "table" must be called."""
+    value = parameters[name]
+    if is_function(value):
+        return Node("function", value=Calls(name, parameters))
+    axis = value.axis if isinstance(value, Table) else ""
+    if axis == "at":
+        return Node("table", value=name)
+    return Node("parameter", value=name, uses=frozenset(axis))
 
 
 class Scope:
@@ -61,12 +76,8 @@ class Scope:
             self.declare(name, "fields", unknown_node("field", j))
         for j, name in enumerate(scalars):
             self.declare(name, "scalars", unknown_node("scalar", j))
-        for name, value in parameters.items() if isinstance(parameters, Mapping) else ():
-            axis = value.axis if isinstance(value, Table) else ""
-            meaning = Node("parameter", value=name, uses=frozenset(axis))
-            self.declare(
-                name, "[parameters]", Node("table", value=name) if axis == "at" else meaning
-            )
+        for name in parameters if isinstance(parameters, Mapping) else ():
+            self.declare(name, "[parameters]", _meaning(name, parameters))
         for name in definitions:
             self.declare(name, "[definitions]", Node("pending"))
         self._define({normalise(name): text for name, text in definitions.items()})
@@ -173,6 +184,7 @@ def evaluate(
     The derivatives in `fluxes` are read from `point.w`, and those in `gradients` from `point.g`.
     """
     known: dict[Node, Any] = dict(zip(fluxes, point.w, strict=False))
+    typed = typed_in(params)
     slopes = dict(zip(gradients, point.g or (), strict=False))
 
     def value(current: Node) -> Any:
@@ -183,7 +195,7 @@ def evaluate(
     def compute(current: Node) -> Any:
         op, args = current.op, current.args
         if op == "number":
-            return current.value
+            return typed.value(current) if current in typed else current.value
         if op in ("t", "x"):
             return getattr(point, op)
         if op == "field":
@@ -202,7 +214,13 @@ def evaluate(
             )
         if op in OPERATORS:
             return derivative(op, args[0], point, params, power)
-        return applied(current, [value(arg) for arg in args], params)
+        values = [value(arg) for arg in args]
+        if op == "chain":
+            for k, sign in enumerate(current.value, 1):
+                if sign == "/" and args[k] in typed:
+                    signs = replaced(current.value, k - 1, "*")
+                    current, values[k] = replace(current, value=signs), typed.reciprocal(args[k])
+        return applied(current, values, params)
 
     return tuple(jnp.asarray(value(root), float) for root in roots)
 
