@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import box_speed
+import gpu_counts
 import jax
 import many_fields
 import numpy as np
@@ -349,6 +350,7 @@ PARTS = {
     "long-gradient": long_gradient,
     "sweeps": sweeps,
     "sweep-memory": sweep_memory,
+    "gpu-counts": gpu_counts.main,
     "fit": fit,
     "float32": float32,
     "scalars": scalars,

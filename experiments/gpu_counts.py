@@ -3,13 +3,14 @@
     python experiments/gpu_counts.py [CASE[:MEMBERS] ...]
 
 It needs the cuda extra and no GPU, and each case takes a minute or two. These are counts, never
-times. `gpu_program.py` says how they are made.
+times. `gpu_program.py` says how they are made. KEEP_PROGRAMS_IN=FOLDER keeps the programs' texts.
 """
 
 import os
 import sys
 from collections import Counter
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -109,7 +110,7 @@ def count(case: str, members: int) -> None:
     print(f"{case}, {members} members: {memory:.2f} MB of memory a member")
     step = _heaviest(loops)
     _say("a step", step.counts, members, None if case == "along-nodes" else MOST)
-    # A step's last loop saves its frames, after all that may repeat a part of it.
+    # Of a step's inner loops, the one that saves its frames comes last.
     _say("a saved frame", step.inner[-1].counts, members)
     if case == "gradient":
         later = [inner for loop in loops[loops.index(step) + 1 :] for inner in loop.inner]
@@ -122,6 +123,9 @@ def count(case: str, members: int) -> None:
 
 def main(cases: list[str] = _ALL) -> None:
     """The CPU plans the runs, as if it were the GPU."""
+    if not any(find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)):
+        print('gpu-counts: needs the GPU compiler. Run pip install ".[cuda]".')
+        return
     os.environ["JAXPDAE_TOGETHER"] = "1"
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
