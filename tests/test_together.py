@@ -303,6 +303,15 @@ def test_no_product_is_left_at_reduced_precision(name, options):
     ]
 
 
+@pytest.mark.both_compilers
+@pytest.mark.parametrize("build", [heat, plate])
+def test_a_gpu_gets_no_hint_for_a_cpu_and_calls_no_library(together, build):
+    problem = build()
+    batch = jax.jit(lambda k: jaxpdae.sweep(problem, {"k": k}, grid=8, times=2).u)
+    text = jax.export.export(batch, platforms=["cuda"])(np.ones(3)).mlir_module()
+    assert not re.findall(r"xla_cpu|inlineable|custom_call|triangular_solve", text)
+
+
 def test_the_device_command(monkeypatch, capsys):
     monkeypatch.setattr("jaxpdae._cli.opening.prepare", lambda *_: None)
     assert not app("device --members 2 --grid 12".split(), standalone_mode=False)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 
 from .jax_internals import ad, batching, define_batching, mlir
-from .xla_workarounds import apart, opaque
+from .xla_workarounds import apart_on_cpu, opaque
 
 _join, _window = Primitive("jaxpdae_join"), Primitive("jaxpdae_window")
 
@@ -148,4 +148,4 @@ for _primitive, _function, _transpose in (
     ad.primitive_jvps[_primitive] = partial(_tangent, _primitive)
     ad.primitive_transposes[_primitive] = partial(_transposed, _transpose)
     define_batching(_primitive, partial(_batched, _primitive))
-mlir.register_lowering(_join, mlir.lower_fun(partial(apart, _joined), False), platform="cpu")
+mlir.register_lowering(_join, mlir.lower_fun(partial(apart_on_cpu, _joined), False), platform="cpu")

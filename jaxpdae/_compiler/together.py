@@ -36,11 +36,12 @@ def together(function: Callable[..., Any], batched: Flags) -> Callable[..., Any]
         given = [Value(a, FIRST if b else SHARED) for a, b in zip(leaves, flags, strict=True)]
         size = len(leaves[flags.index(True)])
         one = [
-            jax.typeof(a).update(shape=jnp.shape(a)[b:]) for a, b in zip(leaves, flags, strict=True)
+            jax.ShapeDtypeStruct(like.shape[b:], like.dtype, weak_type=like.weak_type)
+            for like, b in zip(map(jax.typeof, leaves), flags, strict=True)
         ]
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*tree.unflatten(one))
-        found = _Batch(size).run(closed, given, None)
-        return jax.tree.structure(shapes).unflatten([value.on(FIRST, size) for value in found])
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.tree.unflatten(tree, one))
+        found = [value.on(FIRST, size) for value in _Batch(size).run(closed, given, None)]
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
     return run
 
@@ -187,6 +188,13 @@ class _Batch:
         def branch(program: ClosedJaxpr, within: Any) -> list[Any]:
             return self._arrays(self.run(program, operands, within), axes)
 
+        if platforms := equation.params.get("branches_platforms"):
+            ways = {
+                name: partial(branch, program, active)
+                for names, program in zip(platforms, branches, strict=True)
+                for name in names or ("default",)
+            }
+            return _values(lax.platform_dependent(**ways), axes)
         if index.axis is SHARED:
             return _values(
                 lax.switch(index.array, [partial(branch, b, active) for b in branches]), axes

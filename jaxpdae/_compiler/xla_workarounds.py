@@ -1,6 +1,7 @@
 """Small functions that steer XLA away from slow code."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -32,7 +33,14 @@ def in_use(argument: Array) -> Array:
 
 
 def apart(function: Callable[..., Array], *args: Array) -> Array:
-    """Keep XLA:CPU from fusing a function with what comes before and after it."""
+    """Keep XLA from fusing a function with what comes before and after it."""
+    if not OLD_COMPILER:
+        return apart_on_cpu(function, *args)
+    return lax.platform_dependent(*args, cpu=partial(apart_on_cpu, function), default=function)
+
+
+def apart_on_cpu(function: Callable[..., Array], *args: Array) -> Array:
+    """The same, in a program that is known to be for a CPU."""
     args = lax.optimization_barrier(args)
     if not OLD_COMPILER:
         return lax.optimization_barrier(function(*args))

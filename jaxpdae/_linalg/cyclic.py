@@ -140,11 +140,11 @@ def factor(matrix: Banded, pivoting: bool) -> tuple[Factors, Array]:
 
     # `terms` adds up the sizes that those entries have had, to show growth and cancellation.
     terms = original = end_of_kernel(magnitude(diagonal if pivoting else cut.main_diagonal()))
-    levels, safe = [], []
+    levels, safe = list[Level](), []
+    inverted = _pivoted if pivoting else _unpivoted
     while True:
         evens, odds = (diagonal.shape[-1] + 1) // 2, diagonal.shape[-1] // 2
-        even = (every_other(a, 0) for a in (diagonal, terms, original))
-        inverse, sound = (_pivoted if pivoting else _unpivoted)(*even, noise)
+        inverse, sound = inverted(noise, *(every_other(a, 0) for a in (diagonal, terms, original)))
         safe.append(sound)
         if not odds:
             factors = Factors([*levels, Level(inverse)], cut.order, rows, columns)
@@ -183,13 +183,13 @@ def _growth_limit(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** -0.3
 
 
-def _unpivoted(blocks: Array, terms: Array, original: Array, noise: float) -> tuple[Array, Array]:
+def _unpivoted(noise: float, blocks: Array, terms: Array, original: Array) -> tuple[Array, Array]:
     """Return the inverses, and which rows are safe. Units do not matter to this test."""
     inverse, terms = inverse_in_order(blocks, terms, noise)
     return inverse, terms <= _growth_limit(terms) * original
 
 
-def _pivoted(blocks: Array, terms: Array, original: Array, noise: float) -> tuple[Array, Array]:
+def _pivoted(noise: float, blocks: Array, terms: Array, original: Array) -> tuple[Array, Array]:
     inverse = inverse_with_pivoting(blocks)
     calm = terms.max(axis=1) <= _growth_limit(terms) * original.max(axis=1)
     condition = jnp.sum(magnitude(inverse) * terms.swapaxes(0, 1), axis=1)

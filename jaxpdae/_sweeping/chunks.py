@@ -1,4 +1,4 @@
-"""Running a chunk of members: on one core, or sharded over devices."""
+"""Running a chunk of members in one program: on a CPU, or under a transform."""
 
 import math
 import threading
@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -33,7 +32,7 @@ SHARE_OF_A_GPU = 0.7
 
 
 def chunk_size(plan: Plan, count: int, workers: int, device: Any, grouped: bool) -> int:
-    """Fit a chunk into a share of free memory, by an estimate; and on a CPU into a second or two."""
+    """Fit a chunk into free memory, by an estimate; and on a CPU into a second or two."""
     each, free = plan.needed_bytes, free_memory(device)
     if not in_turn(device.platform):
         return min(max(1, int(SHARE_OF_A_GPU * free / each)), -(-count // workers))

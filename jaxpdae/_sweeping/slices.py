@@ -69,7 +69,7 @@ class Slices:
         self._compiled: dict[Any, Any] = {}
 
     def _program(self, function: Callable[..., Any], *args: Any, width: int | None = None) -> Any:
-        """Return it compiled. One with a `width` advances the state, its last argument, in place."""
+        """Return it compiled. With a `width` it updates its last argument, the state, in place."""
         leaves, tree = jax.tree.flatten(args)
         key = (function.__name__, width, tree, *((a.shape, a.dtype) for a in leaves))
         if key not in self._compiled:

@@ -125,11 +125,10 @@ class Stages:
             return with_frames
 
         @jax.custom_jvp
-        def member(*given: Any) -> Results:
-            begun, state = self.start(*given)
-            return self.finish(
-                *given, begun, time_loop(partial(self.advance, *given, begun, state))
-            )
+        def member(fixed: Any, numbers: RuntimeArgs, varied: Any) -> Results:
+            begun, first = self.start(fixed, numbers, varied)
+            last = time_loop(partial(self.advance, fixed, numbers, varied, begun, first))
+            return self.finish(fixed, numbers, varied, begun, last)
 
         member.defjvp(partial(_tangents, with_frames), symbolic_zeros=True)
         return member
@@ -193,6 +192,7 @@ def _tangents(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     }
 
     def moved(changed: dict[int, Any]) -> Any:
-        return function(*tree.unflatten([changed.get(k, a) for k, a in enumerate(leaves)]))
+        args = [changed.get(k, a) for k, a in enumerate(leaves)]
+        return function(*jax.tree.unflatten(tree, args))
 
     return jax.jvp(moved, ({k: leaves[k] for k in moving},), (moving,))
