@@ -98,8 +98,10 @@ def test_a_sweep_over_weights_and_the_analysis():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxpdae.AccuracyWarning)
         runs = jaxpdae.sweep(closure(), {"D": stacked}, reduce="final:uptake", **SMALL)
-    alone = [uptake(jax.tree.map(lambda a, s=s: s * a, own)) for s in scales]
-    np.testing.assert_allclose(runs["final_uptake"], alone, rtol=1e-7)
+        each = [jax.tree.map(lambda a, s=s: s * a, own) for s in scales]
+        listed = jaxpdae.sweep(closure(), {"D": each}, reduce="final:uptake", **SMALL)
+    for found in (runs, listed):
+        np.testing.assert_allclose(found["final_uptake"], list(map(uptake, each)), rtol=1e-7)
     assert jaxpdae.analyze(closure(), grid=8).time_index == 0
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError, unknown
+from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .room import check_count
 
@@ -52,6 +53,14 @@ class Members:
         return {name: jax.tree.map(lambda a, at=at: a[at], value) for (name, value), at in pairs}
 
 
+def _stacked(problem: Problem, name: str, functions: Any) -> Any:
+    """Turn a list of networks or tables into one whose arrays have a leading axis."""
+    each = [overridden(problem.parameters, {name: one}, "sweep")[name] for one in functions]
+    if not jax.tree.leaves(each):
+        raise ProblemError(f"sweep: the function '{name}' has no arrays, so nothing can vary.")
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *each)
+
+
 def members_of(problem: Problem, values: Any, product: bool) -> Members:
     if hasattr(values, "columns"):
         values = {name: values[name] for name in values.columns}
@@ -61,6 +70,8 @@ def members_of(problem: Problem, values: Any, product: bool) -> Members:
     for name, given in values.items():
         if name not in problem.parameters:
             raise ProblemError(f"sweep: {unknown('parameter', name, problem.parameters)}")
+        if isinstance(given, list | tuple) and any(map(callable, given)):
+            given = _stacked(problem, name, given)
         defaults = jax.tree.leaves(problem.parameters[name])
         tree: Any = jax.tree.structure(problem.parameters[name])
         plain = len(defaults) == 1 and (tree.num_nodes == 1 or tree != jax.tree.structure(given))
