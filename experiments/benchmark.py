@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import box_speed
+import gpu_counts
 import identification
 import jax
 import many_fields
@@ -350,6 +351,7 @@ PARTS = {
     "long-gradient": long_gradient,
     "sweeps": sweeps,
     "sweep-memory": sweep_memory,
+    "gpu-counts": gpu_counts.main,
     "fit": fit,
     "sampling": identification.sampling,
     "float32": float32,
