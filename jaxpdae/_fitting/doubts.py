@@ -8,6 +8,7 @@ from .._errors import SolveError, quoted
 from .._runs.diagnostics import worded
 from .._solve import solve
 from .._stepping.status import Status
+from .losses import OUTLIER_WEIGHT
 from .misfit import Misfit
 from .optimum import LARGEST_JACOBIAN, Optimum
 from .study import Study
@@ -18,6 +19,9 @@ _LOST_ON_LOG_SCALE = 10.0
 
 _UNEQUAL_SCATTER = 5.0
 """Two quantities of ten measurements each do not differ in scatter by this factor by chance."""
+
+_MOST_OUTLIERS = 0.3
+"""A share of the measurements. Beyond it they are no exceptions, and the loss hides a misfit."""
 
 
 def field_names(study: Study) -> np.ndarray:
@@ -43,7 +47,26 @@ def doubts_at(optimum: Optimum) -> list[str]:
             f"{quoted(labels[faded][:8])} ended where even a factor of 10,000 would hardly show "
             "in the fit. It may be zero or infinite; try another start, or check the model."
         )
-    return texts + _of_the_noise(optimum, found.spare)
+    return texts + _of_the_noise(optimum, found.spare) + _of_the_loss(optimum, found.spare)
+
+
+def _of_the_loss(optimum: Optimum, spare: float) -> list[str]:
+    """A median of residuals is no measure of the noise if half of them can vanish."""
+    study, residuals = optimum.study, optimum.point.residuals
+    if not study.loss.is_robust or optimum.noise == np.inf:
+        return []
+    if not study.noise_is_stated and spare <= len(residuals) / 2:
+        return [
+            "the unknowns can match half of the measurements exactly, so a robust loss may find "
+            "far too small a noise, and errors. Give `_sigma` columns, or use squares."
+        ]
+    outliers = study.loss.weight(residuals / optimum.objective.scale, np) < OUTLIER_WEIGHT
+    if outliers.mean() < _MOST_OUTLIERS:
+        return []
+    return [
+        f"{outliers.sum()} of {len(outliers)} measurements count as outliers, so the estimates and "
+        "their errors rest on the others alone. Check the model, and give realistic sigmas."
+    ]
 
 
 def _of_the_noise(optimum: Optimum, spare: float) -> list[str]:
@@ -56,6 +79,12 @@ def _of_the_noise(optimum: Optimum, spare: float) -> list[str]:
         return [
             f"the residuals are {ratio:.3g} times the stated standard deviations, so the standard "
             "errors are too small. Check the model and the sigmas."
+        ]
+    if optimum.noise == np.inf:
+        return [
+            "the unknowns can match every measurement, so the noise cannot be estimated"
+            f"{', nor weighed against the priors' if study.priors.size else ''}. Give the data "
+            "`_sigma` columns."
         ]
     fields = field_names(study)
     groups = {name: fields == name for name in np.unique(fields)}

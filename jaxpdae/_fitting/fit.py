@@ -175,6 +175,7 @@ def _optimum(search: Search, may_compile: bool) -> Optimum:
     point = search.endings[search.best].point
     if point.jacobian is None and may_compile and len(point.z) <= LARGEST_JACOBIAN:
         (point,) = search.objective.points(point.z[None])
+        search.confirm(point)
     return Optimum.at(search.objective, point._replace(residuals=search.residuals_at(point)))
 
 

@@ -14,6 +14,9 @@ from .._errors import ProblemError, unknown
 
 _HUBER, _CAUCHY = 1.345, 2.385
 
+OUTLIER_WEIGHT = 0.35
+"""Both robust losses give it at about 3.5 standard deviations."""
+
 _SD_PER_MEDIAN = 1.4826
 """For normal noise, the standard deviation over the median of the absolute values."""
 

@@ -64,6 +64,22 @@ def damped_step(point: Point, free: np.ndarray, damping: Any = 0.0) -> np.ndarra
     return np.nan_to_num(step)
 
 
+def _free(point: Point, limits: Limits, noise: float) -> np.ndarray:
+    """Return which unknowns a step may move."""
+    (z, _, _, rows, jacobian), (low, high, log, origin) = point, limits
+    slope = jacobian.T @ rows
+    held = ((z <= low) & (slope >= 0)) | ((z >= high) & (slope <= 0))
+    # A logarithm can run off for ever. It is held once it has lost its effect on the way.
+    idle = np.linalg.norm(jacobian, axis=0) < max(noise, 1e-5 * np.linalg.norm(rows))
+    fleeing = -np.sign(slope) * (z - origin) > _LONGEST_LOG_STEP
+    return ~(held | (log & idle & fleeing))
+
+
+def distance_to_go(point: Point, limits: Limits, noise: float) -> float:
+    """Return how far an undamped step would move the rows, which counts standard errors."""
+    return float(np.linalg.norm(point.jacobian @ damped_step(point, _free(point, limits, noise))))
+
+
 @dataclass
 class _Search:
     point: Point
@@ -75,20 +91,11 @@ class _Search:
     converged: bool = False
     reason: str = ""
 
-    def _free(self, noise: float) -> np.ndarray:
-        (z, _, _, rows, jacobian), (low, high, log, origin) = self.point, self.limits
-        slope = jacobian.T @ rows
-        held = ((z <= low) & (slope >= 0)) | ((z >= high) & (slope <= 0))
-        # A logarithm can run off for ever. It is held once it has lost its effect on the way.
-        idle = np.linalg.norm(jacobian, axis=0) < max(noise, 1e-5 * np.linalg.norm(rows))
-        fleeing = -np.sign(slope) * (z - origin) > _LONGEST_LOG_STEP
-        return ~(held | (log & idle & fleeing))
-
     def trial(self, noise: float, enough: float, rough: bool) -> np.ndarray | None:
         """Return the next z to try, or end the search."""
-        point, free = self.point, self._free(noise)
+        point, free = self.point, _free(self.point, self.limits, noise)
         # Judged by the undamped step, so that heavy damping cannot pass for convergence.
-        gain = np.linalg.norm(point.jacobian @ damped_step(point, free))
+        gain = distance_to_go(point, self.limits, noise)
         share = gain / (np.linalg.norm(point.rows) + 1e-300)
         settled = share < 1e-5 or gain < max(1e-3 * noise, enough)
         settled |= self.damping > 1 and (gain < noise or share < 1e-3)

@@ -119,7 +119,7 @@ class Optimum(NamedTuple):
     def require_noise(self, place: str) -> None:
         if self.noise == np.inf:
             raise ProblemError(
-                f"{place}: there are no more measurements than unknowns, so their noise cannot be "
+                f"{place}: the unknowns can match every measurement, so the noise cannot be "
                 "estimated. Give the data `_sigma` columns."
             )
 

@@ -14,6 +14,7 @@ import numpy as np
 from .._errors import ProblemError, quoted
 from .._runs.diagnostics import announce
 from .._runs.execution import is_interruption
+from .deviance import Deviance
 from .optimizers import Ending, Limits, Point, damped_step, levenberg_marquardt
 from .optimum import Optimum, quantile
 from .profile import Profile
@@ -50,9 +51,11 @@ _BETTER = 0.05
 class _Walk:
     """The points in one direction, and the next step."""
 
-    def __init__(self, optimum: Optimum, k: int, direction: int, goal: float) -> None:
+    def __init__(
+        self, optimum: Optimum, deviance: Deviance, k: int, direction: int, goal: float
+    ) -> None:
         self.optimum, self.k, self.direction, self.goal = optimum, k, direction, goal
-        unknowns, self.points = optimum.study.unknowns, [optimum.point]
+        unknowns, self.deviance, self.points = optimum.study.unknowns, deviance, [deviance.origin]
         self.log, self.rise = bool(unknowns.log[k]), goal / (_POINTS_A_SIDE - 0.5)
         self.bound = (unknowns.high if direction > 0 else unknowns.low)[k]
         stderr, reach = optimum.linearised("profile").stderr[k], optimum.reach[k]
@@ -62,10 +65,6 @@ class _Walk:
         self.end: str | None = None
         """Why it has ended below the goal; empty if it has reached that."""
         self._look_back()
-
-    def deviance(self, point: Point) -> float:
-        inflation = self.optimum.linearised("profile").inflation
-        return 2 * (point.cost - self.optimum.point.cost) / inflation**2
 
     def root(self, point: Point) -> float:
         return max(self.deviance(point), 0) ** 0.5
@@ -125,8 +124,9 @@ def profile(
     unknowns, objective = optimum.study.unknowns, optimum.objective
     k = single_unknown(optimum, name)
     optimum.require_noise("profile")
-    goal = quantile(level, optimum.freedom)
-    walks = [_Walk(optimum, k, direction, goal) for direction in (-1, 1)]
+    deviance = Deviance(optimum, k)
+    goal = quantile(level, deviance.freedom)
+    walks = [_Walk(optimum, deviance, k, direction, goal) for direction in (-1, 1)]
     try:
         with watching(f"profile of {unknowns.labels[k]}", 1.0, "", progress) as show:
             for _ in range(_MOST_TRIALS):
@@ -134,7 +134,7 @@ def profile(
                     break
                 starts, limits = zip(*(walk.trial() for walk in going), strict=True)
                 search = np.array(starts), limits, _ITERATIONS, objective.solver_noise
-                endings = levenberg_marquardt(objective.points, *search, enough=_ENOUGH)
+                endings = levenberg_marquardt(deviance.points, *search, enough=_ENOUGH)
                 for walk, ending in zip(going, endings, strict=True):
                     walk.judge(ending)
                 show(sum(w.root(w.points[-1]) / goal if w.end is None else 1 for w in walks) / 2)
@@ -181,6 +181,6 @@ def _profile(walks: list[_Walk], level: float, unfinished: str) -> Profile:
         level,
         ends,
         up.log,
-        up.optimum.freedom,
+        up.deviance.freedom,
         notes,
     )

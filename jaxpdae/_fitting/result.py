@@ -14,6 +14,7 @@ from .._errors import ProblemError
 from .._files.tabular.reading import described
 from .._output.records import write_record
 from .._version import __version__
+from .losses import OUTLIER_WEIGHT
 from .posterior import Posterior
 from .predicting import predict
 from .prediction import Prediction
@@ -27,9 +28,6 @@ from .watching import Progress
 FIT_FORMAT = 1
 
 _MOST_ROWS = 20
-
-_OUTLIER = 0.35
-"""A weight that both robust losses give at about 3.5 standard deviations."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -233,6 +231,6 @@ class Fit:
             f"rms weighted residual {np.sqrt(np.mean(self.residuals**2)):.3g}",
         ]
         if "weight" in self.points:
-            lines[-1] += f"; {np.sum(self.points['weight'] < _OUTLIER)} count as outliers"
+            lines[-1] += f"; {np.sum(self.points['weight'] < OUTLIER_WEIGHT)} count as outliers"
         lines += [line for report in self.data for line in described(report)]
         return "\n".join([*lines, *(paragraph(text, "!") for text in self.warnings)])

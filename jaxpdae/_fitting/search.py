@@ -16,7 +16,7 @@ import numpy as np
 from .descent import Descent
 from .misfit import Misfit
 from .objective import Objective
-from .optimizers import Ending, Limits, Point, levenberg_marquardt
+from .optimizers import Ending, Limits, Point, distance_to_go, levenberg_marquardt
 from .study import Study
 
 _ROUGH_TOLERANCE = 1e-2
@@ -34,6 +34,13 @@ _MOST_ROUNDS = 40
 
 _ENOUGH_IF_SLOW = 0.01
 """Standard errors by which a search that creeps may miss the optimum."""
+
+_ENOUGH_FOR_OPTAX = 0.5
+"""Standard errors by which it may miss the optimum. A 95% interval then still covers 92%."""
+
+_EXACT_MATCH = 1e-3
+"""A share of the data's size. Data without noise have standard errors that shrink with the misfit,
+so for them a miss below this counts as none."""
 
 
 def needs_noise(study: Study) -> bool:
@@ -111,6 +118,28 @@ class Search:
             objective, starts = wanted, np.array([each.point.z for each in self.endings])
         ran_out = f"stopped after {self.limit} iterations"
         self.endings = [each._replace(reason=each.reason or ran_out) for each in self.endings]
+
+    def confirm(self, point: Point) -> None:
+        """Check the best ending of an optax optimiser by the Jacobian there.
+
+        It has stopped at a gradient that is small beside the steepest, which after a far start or
+        in a narrow valley can be a long way from the optimum.
+        """
+        study, objective, ending = self.study, self.objective, self.endings[self.best]
+        if not ending.converged or not np.isfinite(point.cost):
+            return
+        stderr, floor = 1.0, objective.solver_noise  # both as lengths of the point's rows
+        if not study.noise_is_stated:
+            stderr = noise_of(study, point.residuals) / objective.scale
+            floor = max(floor, _EXACT_MATCH * np.linalg.norm(study.observed) / objective.scale)
+        limits = limits_from(study, study.unknowns.starts[self.best])
+        distance = distance_to_go(point, limits, objective.solver_noise)
+        if distance > max(_ENOUGH_FOR_OPTAX * stderr, floor):
+            reason = (
+                f"the gradient is small, but the optimum is about {distance / stderr:.2g} standard "
+                "errors away; fit again from these estimates"
+            )
+            self.endings[self.best] = ending._replace(converged=False, reason=reason)
 
     def residuals_at(self, point: Point) -> np.ndarray:
         if point.residuals is None:
