@@ -79,8 +79,8 @@ def _tables() -> tuple[np.ndarray, ...]:
     change, bends = a[7] + np.eye(8)[7], np.array(_H)
     middle = dense(np.zeros(8), change, tuple(bends), 0.5)  # type: ignore[arg-type]
     rate = change + (bends[1] + bends[2]) / 4
-    stages = np.vstack([a, middle, middle]), np.vstack([-c, rate, rate])
-    return *stages, np.array([*_TIMES, 0.5, 0.5]), np.array([*_D, 0.0, 0.0]), change, bends
+    weights = np.hstack([np.vstack([a, middle, middle]), np.vstack([-c, rate, rate])])
+    return weights, np.array([*_TIMES, 0.5, 0.5]), np.array([*_D, 0.0, 0.0]), change, bends
 
 
 *_STAGES, _CHANGE, _BENDS = _tables()
@@ -91,10 +91,10 @@ def _combine(weights: Any, stages: Sequence[Array]) -> Array:
 
 
 @partial(jax.checkpoint, prevent_cse=False)
-def _state_and_rate(u: Array, a: Array, c: Array, stages: Array) -> tuple[Array, Array]:
+def _state_and_rate(u: Array, pace: Array, weights: Array, stages: Array) -> tuple[Array, Array]:
     """A checkpoint, or reverse mode would keep each weight in an array of its own."""
     earlier = jnp.unstack(stages)
-    return u + _combine(a, earlier), _combine(c, earlier)
+    return u + _combine(weights[:8], earlier), pace * _combine(weights[8:], earlier)
 
 
 def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
@@ -111,11 +111,11 @@ def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
             # Data such as sqrt(t) have no slope at the start. The estimate then shortens the step.
             drift = jnp.where(jnp.isfinite(drift), drift, 0)
 
-        push = lax.stop_gradient(tolerance.scale(u))
+        push, pace = lax.stop_gradient(tolerance.scale(u)), 1 / h
 
         def stage(stages: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
-            i, a, c, time, d = row
-            state, rate = _state_and_rate(u, a, c / h, stages)
+            i, weights, time, d = row
+            state, rate = _state_and_rate(u, pace, weights, stages)
             if steep and estimate:
                 pushed = jnp.where(i == 9, system.in_use(data, push), 0)
                 state, rate = state + pushed, rate + pushed * (1 / (_GAMMA * h))
