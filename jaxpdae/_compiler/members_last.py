@@ -81,7 +81,11 @@ def applied(equation: Any, given: Sequence[Value], size: int) -> list[Value]:
     found = rule(equation, given, size) if rule else None
     if found is None:
         mapped = jax.vmap(lambda *args: bound(equation, args), tuple(v.axis for v in given), LAST)
-        found = mapped(*(value.array for value in given))
+        # Indexing wants the members first, and XLA would arrange all that leads up to it that way.
+        pinned = name in ("dynamic_slice", "gather")
+        found = mapped(
+            *(_laid_out(v.array) if pinned and v.axis == LAST else v.array for v in given)
+        )
         if any(value.axis == FIRST for value in given):  # as in reading from a buffer
             found = map(_laid_out, found)
     return [Value(array, LAST) for array in found]

@@ -23,6 +23,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal
 
+from .hoisting import hoisted
 from .members_last import FIRST, LAST, SHARED, Value, applied, bound, written
 from .program_flow import Flags, Flow, loop_operands
 
@@ -173,10 +174,12 @@ class _Batch:
             )
             return self._arrays(new[:count], axes), self._arrays(new[count:], result_axes)
 
+        start, table = self._arrays(first, axes), self._arrays(rows, row_axes)
+        row = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in table]
         last, results = lax.scan(
-            one_pass,
-            self._arrays(first, axes),
-            self._arrays(rows, row_axes),
+            hoisted(one_pass, self.size, start, row),
+            start,
+            table,
             **{key: settings[key] for key in ("length", "reverse", "unroll")},
         )
         return [*map(Value, last, axes, bases), *_values(results, result_axes)]

@@ -11,9 +11,10 @@ elimination does not fill. Arrays are (rows, columns, blocks).
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._compiler.xla_workarounds import magnitude
 from .banded import WRITTEN_OUT_ENTRIES, Banded, singular_below
@@ -33,6 +34,10 @@ from .small_blocks import (
 
 _SPARSE = 0.4
 """The share of a dense coupling's entries below which reading only those pays for a kernel more."""
+
+_DENSE_TOP = 26
+"""Unknowns. So few are solved for by one product with their inverse, which spares each solve the
+launches of several levels and reads little more."""
 
 
 class Sides(NamedTuple):
@@ -98,12 +103,14 @@ class _Tridiagonal:
         self._source, self._zeros = source[:, self.order][:, :, self.order], zeros
         self._values = end_of_kernel(jnp.pad(_grouped(matrix.values, reach), ((0, 1), (0, 0))))
         # A node beyond the last gets the rows of the identity.
-        blocks = self._values.shape[1]
+        self.blocks = blocks = self._values.shape[1]
         self._beyond = self.order[:, None] // n + reach * np.arange(blocks)[None] >= nodes
 
-    def diagonal(self) -> Array:
-        ones = self._beyond[:, None] & np.eye(len(self.order), dtype=bool)[..., None]
-        return jnp.where(ones, 1, self._values[self._source[1]])
+    def diagonal(self, first: int = 0, step: int = 1) -> Array:
+        """Return the diagonal blocks `first::step`."""
+        ones = self._beyond[:, None, first::step] & np.eye(len(self.order), dtype=bool)[..., None]
+        values = lax.slice_in_dim(self._values, first, None, step, axis=1)
+        return jnp.where(ones, 1, values[self._source[1]])
 
     def main_diagonal(self) -> Array:
         return jnp.where(self._beyond, 1, self._values[np.diag(self._source[1])])
@@ -130,8 +137,8 @@ def factor(matrix: Banded, pivoting: bool) -> tuple[Factors, Array]:
     """
     cut = _Tridiagonal(matrix)
     rows, columns, sparse = cut.rows, cut.columns, cut.sparse()
-    diagonal, (lower, upper) = cut.diagonal(), cut.couplings()
-    size, noise = len(diagonal), singular_below(matrix.values.shape[1], diagonal.dtype)
+    even, odd, (lower, upper) = cut.diagonal(0, 2), cut.diagonal(1, 2), cut.couplings()
+    size, noise = len(even), singular_below(matrix.values.shape[1], even.dtype)
     pivoting = size > LARGEST_SMALL_BLOCK or (pivoting and size > 1)
 
     def sizes(blocks: Array) -> Array:
@@ -139,16 +146,16 @@ def factor(matrix: Banded, pivoting: bool) -> tuple[Factors, Array]:
         return magnitude(blocks if pivoting else diagonal_of(blocks))
 
     # `terms` adds up the sizes that those entries have had, to show growth and cancellation.
-    terms = original = end_of_kernel(magnitude(diagonal if pivoting else cut.main_diagonal()))
+    terms = original = end_of_kernel(magnitude(cut.diagonal() if pivoting else cut.main_diagonal()))
     levels, safe = list[Level](), []
     inverted = _pivoted if pivoting else _unpivoted
     while True:
-        evens, odds = (diagonal.shape[-1] + 1) // 2, diagonal.shape[-1] // 2
-        inverse, sound = inverted(noise, *(every_other(a, 0) for a in (diagonal, terms, original)))
+        evens, odds = even.shape[-1], odd.shape[-1]
+        inverse, sound = inverted(noise, even, every_other(terms, 0), every_other(original, 0))
         safe.append(sound)
         if not odds:
             factors = Factors([*levels, Level(inverse)], cut.order, rows, columns)
-            return factors, jnp.hstack(safe).all()
+            return _with_dense_top(factors, cut.blocks), jnp.hstack(safe).all()
         of_next = moved(every_other(lower, 1), 0, evens)
         of_previous = moved(every_other(upper, 1), 1, evens)
         outward = (
@@ -168,14 +175,25 @@ def factor(matrix: Banded, pivoting: bool) -> tuple[Factors, Array]:
         # From here on all arrays belong to the odd blocks.
         left = [taken(moved(a, 0, odds), columns.after) for a in inward]
         right = [taken(moved(a, -1, odds), columns.before) for a in inward]
-        lower, diagonal, upper, terms, original = (
-            every_other(a, 1) for a in (lower, diagonal, upper, terms, original)
-        )
+        lower, upper, terms, original = (every_other(a, 1) for a in (lower, upper, terms, original))
         first = placed(product(lower, left[0]), size, rows.before, columns.before)
         second = placed(product(upper, right[1]), size, rows.after, columns.after)
         lower, upper = -product(lower, left[1]), -product(upper, right[0])
-        lower, diagonal, upper = end_of_kernel((lower, diagonal - first - second, upper))
+        lower, diagonal, upper = end_of_kernel((lower, odd - first - second, upper))
+        even, odd = every_other(diagonal, 0), every_other(diagonal, 1)
         terms = end_of_kernel(terms + sizes(diagonal))
+
+
+def _with_dense_top(factors: Factors, blocks: int) -> Factors:
+    """Replace the last levels by the inverse of the matrix that they stand for."""
+    levels, size = factors.levels, len(factors.order)
+    first = next((k for k in range(len(levels)) if size * (blocks >> k) <= _DENSE_TOP), None)
+    if first is None or first >= len(levels) - 1:
+        return factors
+    count, top = blocks >> first, factors._replace(levels=levels[first:])
+    units = np.eye(size * count, dtype=levels[0].inverse.dtype).reshape(-1, size, count)
+    columns = jax.vmap(lambda b: _reduced(top, b, False))(units).reshape(size * count, -1, 1)
+    return factors._replace(levels=[*levels[:first], Level(end_of_kernel(columns.swapaxes(0, 1)))])
 
 
 def _growth_limit(like: Array) -> float:
@@ -202,7 +220,7 @@ def solve(factors: Factors, rhs: Array, transposed: bool = False) -> Array:
     if transposed:
         levels = [Level(level.inverse, level.inward, level.outward) for level in levels]
         rows, columns = columns, rows
-    reach = len(levels[0].inverse) // n
+    reach = len(order) // n
     b = end_of_kernel(_reordered(_grouped(rhs, reach), order))
     x = _reduced(Factors(levels, order, rows, columns), b, transposed)
     x = _reordered(x, np.argsort(order))
@@ -215,10 +233,10 @@ def _reordered(values: Array, order: np.ndarray) -> Array:
 
 def _reduced(factors: Factors, b: Array, transposed: bool) -> Array:
     (level, *further), _, rows, columns = factors
+    if not further:
+        return end_of_kernel(times(level.inverse, b.reshape(-1, 1), transposed)).reshape(b.shape)
     (size, count), even = b.shape, every_other(b, 0)
     alone = times(level.inverse, even, transposed)
-    if not further:
-        return end_of_kernel(alone)
     evens, odds, odd = (count + 1) // 2, count // 2, every_other(b, 1)
     if level.sparse is None:
         for outward, places, by in zip(level.outward, rows, (0, -1), strict=True):
@@ -232,6 +250,10 @@ def _reduced(factors: Factors, b: Array, transposed: bool) -> Array:
         odd = jnp.stack(left)
     odd = _reduced(factors._replace(levels=further), end_of_kernel(odd), transposed)
     for inward, places, by in zip(level.inward, columns, (0, 1), strict=True):
-        alone = alone - times(inward, taken(moved(odd, by, evens), places), transposed)
+        # Cutting the vector in place of padding the blocks would take a kernel in a large batch.
+        whole = placed(
+            inward, size, *((places, range(size)) if transposed else (range(size), places))
+        )
+        alone = alone - times(whole, moved(odd, by, evens), transposed)
     both = end_of_kernel(jnp.stack([alone, moved(odd, 0, evens)], axis=-1))
     return both.reshape(size, -1)[:, :count]
