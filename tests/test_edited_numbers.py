@@ -74,3 +74,14 @@ def test_numpy_gives_what_the_compiler_does():
         np.testing.assert_allclose(own, compiled, rtol=1e-12)
     # An operation that has no rule there is compiled.
     np.testing.assert_array_equal(OnHost(jax.numpy.sort)(points), np.sort(points))
+
+
+def test_a_program_is_not_shared_with_one_that_reads_another_parameter():
+    def total(factor):
+        outputs, parameters = {"total": f"{factor}*integral(u)"}, {"a": 1.0, "b": 3.0}
+        problem = make(
+            "u", ["dt(u) = -u"], initial={"u": 1}, parameters=parameters, outputs=outputs
+        )
+        return jaxpdae.solve(problem, grid=4)["total"][-1]
+
+    assert [total("a"), total("b")] == pytest.approx([1 / np.e, 3 / np.e], rel=1e-5)

@@ -138,3 +138,21 @@ def test_float32(monkeypatch):
         assert caught[0].filename == __file__
         assert solution.u.dtype == np.float32
         assert error(problem, solution).max() < 5e-4
+
+
+@pytest.mark.parametrize(("start", "on"), [(0, "0"), (1, "1"), (1, "on")])
+def test_data_that_jump_at_the_very_start(start, on):
+    problem = make(
+        "u v",
+        ["dt(u) = dxx(u)", f"v = 1 + where(t > {on}, 1, 0)"],
+        left=[f"u = where(t > {on}, 1, 0)"],
+        right=["u = 0"],
+        initial={"u": 0},
+        domain={"t": [start, start + 0.1]},
+        parameters={"on": float(start)},
+    )
+    solution = jaxpdae.solve(problem, grid=100, times=2)
+    n, x = np.arange(1, 20)[:, None], solution.x
+    decaying = 2 / (n * np.pi) * np.sin(n * np.pi * x) * np.exp(-0.1 * (n * np.pi) ** 2)
+    np.testing.assert_allclose(solution["u"][1], 1 - x - decaying.sum(axis=0), atol=1e-4)
+    np.testing.assert_allclose(solution["v"][:, 50], [1, 2], rtol=1e-9)

@@ -318,3 +318,16 @@ def test_the_device_command(monkeypatch, capsys):
     assert re.search(
         r"agrees with the CPU.*JAXPDAE_SWEEP_FROM=[24]\n", capsys.readouterr().out, re.S
     )
+
+
+def test_a_reducer_reads_no_output_before_the_start(together):
+    problem = make(
+        "u",
+        ["dt(u) = where(t > on, 3, 1)"],
+        initial={"u": 0},
+        domain={"t": [1, 2]},
+        parameters={"on": 1.5},
+        outputs={"power": "where(t >= 1, 5, 0)"},
+    )
+    runs = jaxpdae.sweep(problem, {"on": [1.0, 1.5]}, reduce="min:power", grid=4, times=101)
+    assert runs.ok.all() and runs["min_power"].tolist() == [5, 5]

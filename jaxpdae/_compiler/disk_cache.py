@@ -167,6 +167,8 @@ class DiskCachedJit:
     """
 
     def __init__(self, function: Callable[..., Any], recipe: str | None, **options: Any) -> None:
+        # Otherwise two programs that differ only in which argument they read have the same text.
+        options["keep_unused"] = True
         self.jitted, self.recipe = jax.jit(function, **options), recipe
         self._function, self._options = function, options
         self._loaded: dict[Any, Any] = {}

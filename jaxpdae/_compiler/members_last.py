@@ -23,7 +23,7 @@ class Value(NamedTuple):
     array: Any
     axis: int | None = SHARED
     base: "Value | None" = None
-    """A value that this one equals for all members that are not active."""
+    """The array before any masked writes. Inactive members still hold it, which spares a select."""
 
     def on(self, axis: int | None, size: int) -> Any:
         """Return the array with its `size` members on that axis."""

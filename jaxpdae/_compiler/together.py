@@ -10,8 +10,8 @@ an active member takes it. A write into a *buffer*, an array that a loop fills p
 the others, so nothing is left to select. All other arrays have the members on their last axis
 (`members_last.py`).
 
-Calls are written out, and their rules for derivatives dropped. So this is for code that is about
-to be compiled.
+Nested calls are written out, and lose any custom derivatives. So differentiate first: this is for
+code that is about to be compiled.
 """
 
 from collections.abc import Callable, Sequence
@@ -87,7 +87,7 @@ class _Batch:
             return control(equation, given, active)
         if call := self.flow.called(equation, given):
             found = self.run(*call, active)
-            # A checkpoint's results share their operands, which one kernel then reads once.
+            # A checkpoint's results are stored together, so that one kernel computes them all.
             return _stored(found) if name == "remat2" else found
         if name == "dynamic_update_slice" and (given[0].axis == FIRST or any(_varying(given[2:]))):
             return [written(given[0], given[1], given[2:], active, self.size)]

@@ -107,6 +107,16 @@ class BreakpointFinder:
             places = places + self._movement(params, at, causes, kinds >= least)
         return Breakpoints(places, kinds, complete & (count <= room))
 
+    @np.errstate(all="ignore")
+    def jumps_at_start(self, params: Any, span: Any) -> Any:
+        """Say whether a switch jumps as soon as `span` has begun, as t > 0 does at t = 0."""
+        xp, span = library(span), constant(span)
+        close = _SAME_PLACE * xp.finfo(span.dtype).eps * xp.abs(span).max()
+        at = xp.stack([span[0], span[0] + close])
+        branches = self._branches(Evaluator(xp, constant(params)), at)
+        jumps = xp.asarray([switch.kind >= Kind.JUMP for switch in self.switches])
+        return ((branches[:, 0] != branches[:, 1]) & jumps).any()
+
     def _branches(self, evaluator: Evaluator, at: Any) -> Any:
         branches = [switch.branch for switch in self.switches]
         found = evaluator.stacked(evaluator.values(branches, {self.variable: at}), at)

@@ -96,6 +96,7 @@ class _Tridiagonal:
         below, _, above = source < zeros
         meets = np.array([below.any(1), above.any(1), above.any(0), below.any(0)])
         uses, lean = meets.sum(0), np.array([-1, 1, -1, 1]) @ meets
+        # First come the unknowns that meet the block before, then both blocks, then the next.
         self.order = np.argsort(np.where(uses, lean / np.maximum(uses, 1) ** 2, -2), kind="stable")
         used = (np.flatnonzero(flags[self.order]).tolist() or [0] for flags in meets)
         spans = [range(places[0], places[-1] + 1) for places in used]

@@ -14,7 +14,7 @@ LARGEST_SMALL_BLOCK = 16
 """Rows. Larger blocks go to libraries, as inverting one here takes a pass for every two rows."""
 
 end_of_kernel = lax.optimization_barrier
-"""Has arrays stored. Left alone, XLA computes them again inside each kernel that uses them."""
+"""Makes XLA write arrays to memory, which it would else compute in each kernel that uses them."""
 
 
 def taken(values: Array, places: range, axis: int = 0) -> Array:

@@ -27,7 +27,7 @@ _MOST = 24
 
 
 class Places(dict[Node, int]):
-    """For each number's node, its place among the values. It is hashed as nodes are."""
+    """For each number's node, its place among the values. It is compared by identity."""
 
     __hash__ = object.__hash__  # type: ignore[assignment]
     __eq__ = object.__eq__

@@ -33,6 +33,8 @@ def survey_times(finder: BreakpointFinder, params: Any, start: float, end: float
     places, kinds, complete = finder.find(params, span, MOST_KNOTS)
     places = places[kinds > 0]
     if not finder.moves and complete:
+        if finder.jumps_at_start(params, span):
+            return Knots(None, 0, np.append(start, places), Kind.JUMP)
         return Knots(None, 0, places, Kind(kinds.max(initial=0)))
     # Other parameters may bring more: a few for each switch, or many if they recur.
     wanted = max(4 * len(finder.switches), 2 * len(places))
@@ -52,14 +54,18 @@ class Breaks(NamedTuple):
 def knots_of(
     breaks: Breaks | None, params: Any, fixed: Array, times: Array, start: Array
 ) -> tuple[Array, Any]:
-    """Return the start, the break times and the end, in order; and whether there was room."""
+    """Return the start, the break times and the end, in order; and whether there was room.
+
+    A break may lie at the start. Spare ones lie at the end.
+    """
     end, complete = times[-1], True
     if breaks is None:
         return jnp.stack([start, end]), complete
     parts = [jnp.array([time(params) for time in breaks.stated], float), fixed]
     if breaks.finder:
-        places, _, complete = breaks.finder.find(params, jnp.stack([start, end]), breaks.room)
-        parts.append(places)
+        span = jnp.stack([start, end])
+        places, _, complete = breaks.finder.find(params, span, breaks.room)
+        parts += [places, jnp.where(breaks.finder.jumps_at_start(params, span), start, end)[None]]
     knots = jnp.append(jnp.sort(jnp.clip(jnp.concatenate(parts), start, end)), end)
     # Times that differ only by rounding become one, and a frame's time comes before the break.
     close = 16 * resolution(jnp.stack([start, end]))

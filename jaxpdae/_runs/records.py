@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._graph.nodes import Node
 from .._space.averaging import Averaging
+from .._stepping.driver import resolution
 from .knots import Breaks
 
 NO_LIMIT = 2**31 - 1
@@ -95,6 +97,12 @@ class Outcome(NamedTuple):
     t_end: Array
     status: Array
     stats: dict[str, Any]
+
+
+def just_before(t: Array, numbers: RuntimeArgs) -> Array:
+    """Return the time at which to read the data for a state, which at a break is the old side's."""
+    span = jnp.stack([numbers.start, numbers.times[-1]])
+    return jnp.maximum(t - resolution(span), numbers.start)
 
 
 def padded(times: np.ndarray, length: int) -> np.ndarray:

@@ -212,7 +212,7 @@ class Loop:
             margin, restore = resolution(inputs.knots), self.restore
             early, late = jnp.where(t0 == low, margin, 0), jnp.where(t1 == high, margin, 0)
             if restore is not None:
-                crossed = (t0 == low) & (low > inputs.knots[0])
+                crossed = (t0 == low) & (k > 0)
                 u = lax.cond(crossed, lambda: restore(data, start + margin, u), lambda: u)
         h = end - start
         step = self.stepper(data, start + early, h - early - late, u, memory, tolerance, estimate)

@@ -38,7 +38,7 @@ class RetryingLoop(Loop):
     ) -> tuple[tuple[Carry, Piece], tuple[Step, Any]]:
         def work(loop: Loop) -> tuple[Any, Array]:
             (after, piece), (step, crossed) = loop.take(inputs, t0, t1, carry, floor)
-            # What two results share would be copied for the retry.
+            # The arrays that `piece` holds too are dropped, or XLA would copy them for the retry.
             rest = step._replace(change=None, bends=(), memory=None)  # type: ignore[arg-type]
             return (after, piece, rest, crossed), after.u
 
@@ -57,6 +57,6 @@ def with_retry(loop: Loop, work: Work[T], knots: Array, t0: Array, t1: Array) ->
     result, u = work(loop.plain)
     stands = jnp.isfinite(u).all()
     if loop.restore is not None:
-        stands &= ~((lax.stop_gradient(knots[1:-1]) == t0).any() & (t0 > knots[0]))
+        stands &= ~(lax.stop_gradient(knots[1:-1]) == t0).any()
     # A run that has stopped takes steps of no length, which count for nothing.
     return repair_if_needed(stands | (t1 == t0), result, lambda: work(loop.careful)[0])

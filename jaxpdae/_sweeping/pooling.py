@@ -18,7 +18,7 @@ from .result import named_leaves
 from .slices import NARROWER, narrowest, slices_for
 
 _MOST_BATCHES_HELD = 8
-"""After so many the pool is run however small it is, as a sweep that is stopped loses them."""
+"""After so many the pool is run however small it is, as the batches that wait are not on disk."""
 
 _SHARE_HELD = 0.1
 """Of the host's free memory, for the results of chunks that wait for the pool."""

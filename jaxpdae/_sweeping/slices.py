@@ -2,7 +2,8 @@
 
 Every pass of the time loop costs as much for a member that has finished as for one that runs. So
 between slices we count those that still run. Once they are few, a narrower program takes them out
-of the batch for each slice. Each width is compiled when it is first needed, and so there are few.
+of the batch for each slice. Each width is compiled when it is first needed, so
+only a few are allowed.
 """
 
 from collections.abc import Callable

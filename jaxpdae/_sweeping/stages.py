@@ -142,7 +142,7 @@ class Stages:
         places[self._checked] = np.arange(len(self._checked))
 
         def blank() -> _Tally:
-            # One more takes the frames that are not kept.
+            # The extra row receives the frames that are discarded.
             frames = jnp.full((len(self._checked) + 1, *u.shape), jnp.nan, u.dtype)
             extremes = dict.fromkeys(self.reduce.extremes, jnp.full((), jnp.nan, u.dtype))
             return _Tally(frames, extremes, jnp.zeros((), jnp.int32), never)
@@ -158,6 +158,7 @@ class Stages:
             so_far = jax.tree.map(lambda a: jnp.where(k == 0, jnp.nan, a), tally.extremes)
             failed_at = jnp.where(k == 0, never, tally.failed_at)
             fails = (outcome.status == _SEEN_IN_ANY_FRAME).any() & (t < failed_at)
+            fails &= t > numbers.start  # The start has been checked.
             return _Tally(
                 put(tally.checked, frame, lax.dynamic_index_in_dim(places, k, keepdims=False)),
                 self.reduce.joined(so_far, found),
@@ -170,9 +171,12 @@ class Stages:
     def _alone(
         self, numbers: RuntimeArgs, inputs: Inputs, begun: InitialState, t: Array, frame: Array
     ) -> Outcome:
-        """Finish a run that ends with this one frame. It has the true span, which checks use."""
-        span = numbers.times[-1] - numbers.start
-        numbers = numbers._replace(times=t[None], start=t - span)
+        """Finish a run that ends with this one frame.
+
+        It has the true span, which checks use; but no data may be read before the true start.
+        """
+        start = jnp.where(t > numbers.start, t - (numbers.times[-1] - numbers.start), t)
+        numbers = numbers._replace(times=t[None], start=start)
         counts = np.array([Status.OK, 0, 0, *[0] * len(frame)], np.int32)
         result = Result(frame[None], frame, t, jnp.asarray(counts))
         return self.program.finish(numbers, inputs, begun, result, diagnose=False)

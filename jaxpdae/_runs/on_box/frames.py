@@ -24,7 +24,7 @@ from ..._stepping.status import Status
 from .. import diagnostics
 from ..guard import Read, unseen_sources
 from ..knots import Breaks
-from ..records import Outcome
+from ..records import Outcome, just_before
 from ..space import Ended
 from ..switches import with_margins
 
@@ -121,7 +121,7 @@ def finished(space: _Space, breaks: Breaks | None, run: Ended) -> Outcome:
     beyond = (status != Status.OK) & (times > t_end + resolution(times))
     # At a break a state belongs to the time just before it.
     every = jnp.append(times, t_end)
-    every = every if breaks is None else jnp.maximum(every - resolution(times), start)
+    every = every if breaks is None else just_before(every, numbers)
     unsaved = jnp.append(beyond, True)
     looked_at = jnp.asarray(np.isin(np.arange(len(every)), looks_among(len(times))))
 

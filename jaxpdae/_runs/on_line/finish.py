@@ -20,7 +20,7 @@ from ..._stepping.status import Status
 from .. import diagnostics
 from ..guard import narrow_sources, unseen_sources
 from ..knots import Breaks
-from ..records import InitialState, Outcome, RuntimeArgs
+from ..records import InitialState, Outcome, RuntimeArgs, just_before
 from ..space import Ended
 from ..switches import with_margins
 from . import checks
@@ -87,7 +87,7 @@ def judged(system: System, breaks: Breaks | None, run: Ended, page: Page) -> Ver
         some = Page(page.times[chosen], len(chosen), page.frames[chosen], len(chosen))
         frames = Frames(partial(at, some), some.count)
     # At a break the state belongs to the time just before it.
-    before = t_end if breaks is None else t_end - hair
+    before = t_end if breaks is None else just_before(t_end, numbers)
     constraints = system.constraints.residual(*of_fields(system.form, data, before, result.u))
     corrections = jnp.pad(begun.corrections, ((0, 0), (0, len(system.form.output_names))))
     stats = {
@@ -168,7 +168,6 @@ def shown(
         return system.at_nodes(frames), system.at_nodes(ends[1])
     if breaks is not None:
         # At a break a state belongs to the time just before it.
-        hair = resolution(numbers.times)
-        times, t_end = jnp.maximum(times - hair, numbers.start), t_end - hair
+        times, t_end = (just_before(t, numbers) for t in (times, t_end))
     data = with_margins(system.form, data, numbers.rtol, numbers.atol, frames, *ends)
     return with_outputs(system, data._replace(sizes=verdict.sizes), times, frames, t_end, ends[1])
