@@ -5,7 +5,7 @@ import math
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from measurements import gel, measured
+from measurements import PLAIN, assert_read, gel, measured
 
 import jaxpdae
 from jaxpdae._files.tabular.units import Incompatible, conversion, is_plain_si
@@ -97,3 +97,7 @@ def test_no_error_of_pint_escapes(unit, other):
 def test_percent_in_cells(tmp_path, text, units, values):
     seen = measured("t,x," + text, gel(**units), tmp_path)[1]
     assert list(seen.value) == values and not seen.notes
+
+
+def test_the_name_of_a_setting_is_no_unit(tmp_path):
+    assert_read("# made with b0 = 0.02, d1 = 1\nt,x,c\n" + PLAIN, tmp_path)

@@ -9,8 +9,8 @@ from jax.extend.core import Literal
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
     convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow
-    is_finite le log log1p logistic lt max min mul ne neg not or pow real rem round rsqrt select_n
-    sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
+    is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or pow real rem round
+    rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
 )
 
 _UNTRIED_IN_A_KERNEL = frozenset("acos acosh asin asinh atanh cbrt ceil exp2 round xor".split())

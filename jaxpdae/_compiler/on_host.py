@@ -43,6 +43,7 @@ def _reshape(a: Any, new_sizes: Any, dimensions: Any) -> Any:
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _SAME_NAME} | {
     "add_any": np.add,
     "and": np.bitwise_and,
+    "clamp": lambda low, a, high: np.clip(a, low, high),
     "convert_element_type": lambda a: a,  # Every result is given its type.
     "div": np.divide,  # For integers that type truncates, as XLA does.
     "eq": np.equal,
@@ -60,6 +61,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name 
     "ne": np.not_equal,
     "neg": np.negative,
     "not": np.invert,
+    "one_minus_square": lambda a: (1 - a) * (1 + a),
     "or": np.bitwise_or,
     "rem": np.fmod,
     "rsqrt": lambda a: 1 / np.sqrt(a),

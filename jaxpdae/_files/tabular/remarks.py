@@ -67,6 +67,7 @@ def _mentioned_units(text: str, like: str | None) -> Iterator[str]:
         if (unit := _leading_unit(text[found.end() :])) and not is_plain_si(unit):
             yield unit
     text = re.sub(r"(?i)^min\.?[ :=,;]+(?=[-+]?\d)", "", text)  # a row of minima
+    text = re.sub(r"(?<![^\s,;])\w+ ?=(?= ?[-+]?[\d.])", "", text)  # the name in "d1 = 1"
     for word in re.findall(r"(?:[^\W\d]|[°%])[^\s,;:=()\[\]]*", text) if like else ():
         word = word.rstrip(".")
         is_plain = _PLAIN_WORDS.fullmatch(word) or (len(word) == 1 and word not in "hd%")
