@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 import box_speed
-import gpu_counts
 import identification
 import jax
 import many_fields
@@ -229,6 +228,11 @@ def sweeps() -> None:
         print(f"{name} sweep: a member takes {member / one:.2f}x one solve")
 
 
+def gpu_counts() -> None:
+    """In a process of its own, as it must set JAX up before anything is loaded."""
+    subprocess.run([sys.executable, Path(__file__).with_name("gpu_counts.py")], check=True)
+
+
 def sweep_memory() -> None:
     for count in (10_000, 100_000):
         values = {"b0": np.linspace(0.01, 0.05, count)}
@@ -351,7 +355,7 @@ PARTS = {
     "long-gradient": long_gradient,
     "sweeps": sweeps,
     "sweep-memory": sweep_memory,
-    "gpu-counts": gpu_counts.main,
+    "gpu-counts": gpu_counts,
     "fit": fit,
     "sampling": identification.sampling,
     "float32": float32,

@@ -126,7 +126,8 @@ def main(cases: list[str] = _ALL) -> None:
     if not any(find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)):
         print('gpu-counts: needs the GPU compiler. Run pip install ".[cuda]".')
         return
-    os.environ["JAXPDAE_TOGETHER"] = "1"
+    # The plugin's check of CUDA's versions asks for a device. JAX must not have started yet.
+    os.environ.update(JAXPDAE_TOGETHER="1", JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1")
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
     for case, _, members in (text.partition(":") for text in cases):
