@@ -66,3 +66,9 @@ def test_optax_has_not_converged_where_only_its_gradient_is_small():
     distance = np.linalg.norm(A @ (numbers(best.params) - mean)) / STATED["u_sigma"]
     assert distance > 1 and not best.converged
     assert f"about {distance:.2g} standard errors away" in best.reason
+
+
+def test_a_band_says_that_it_ignores_a_bound():
+    best = fit(start=START | {"c": 0.1}, bounds={"c": (0.0, 0.2)})
+    with pytest.warns(jaxpdae.AccuracyWarning, match="'c' ended on a bound, which this band"):
+        best.predict(t=[0.5])

@@ -33,8 +33,8 @@ def field_names(study: Study) -> np.ndarray:
 def doubts_at(optimum: Optimum) -> list[str]:
     unknowns, z, found = optimum.study.unknowns, optimum.point.z, optimum.uncertainty
     labels, texts = np.array(unknowns.labels), []
-    if (on_bound := (z <= unknowns.low) | (z >= unknowns.high)).any():
-        names = quoted(labels[on_bound][:8])
+    if optimum.on_bounds:
+        names = quoted(optimum.on_bounds[:8])
         texts.append(f"{names} ended on a bound, where standard errors do not hold. Widen it.")
     if found is None:
         if len(z) > LARGEST_JACOBIAN:

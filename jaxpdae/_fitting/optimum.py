@@ -68,6 +68,12 @@ class Optimum(NamedTuple):
         return self.study.unknowns.values(self.point.z)
 
     @property
+    def on_bounds(self) -> list[str]:
+        """The labels of the unknowns that have ended on one."""
+        unknowns, z = self.study.unknowns, self.point.z
+        return np.array(unknowns.labels)[(z <= unknowns.low) | (z >= unknowns.high)].tolist()
+
+    @property
     def noise(self) -> float | None:
         """The estimate of the measurements' standard deviation, unless they state it."""
         if self.study.noise_is_stated:

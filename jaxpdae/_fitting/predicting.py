@@ -30,6 +30,8 @@ _MOST_DRAWS = 400
 """Of a posterior, each of which takes a solve. The ends of a 95% band then err by about 7% of its
 half width."""
 
+_ON_A_BOUND = "{} ended on a bound, which this band ignores. Give it the fit's `posterior`."
+
 
 def predict(
     optimum: Optimum,
@@ -87,6 +89,8 @@ def predict(
         stderr = _linearised(optimum, probe, ends)
         half = quantile(level, max(optimum.freedom, 1)) * stderr
         low, high, failed = values - half, values + half, 0
+        if optimum.on_bounds:
+            notes = [*notes, _ON_A_BOUND.format(quoted(optimum.on_bounds[:8]))]
     else:
         runs, failed = _sampled(probe, posterior, progress)
         low, high = np.quantile(runs, [(1 - level) / 2, (1 + level) / 2], axis=0)
