@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,9 @@ from .._graph.nodes import (
 from .._graph.operations import OPERATIONS
 from .callables import is_function
 from .calls import Calls
+from .definitions import Definition, split_heading
 from .form import Point, Values, along, along_x, replaced
-from .syntax import ARITY, COMPLEX, Parser, normalise
+from .syntax import ARITY, COMPLEX, MAX_EXPANDED, Parser, normalise
 from .table import Table
 from .typed import typed_in
 from .vectors import Side, spelled_out
@@ -57,6 +58,14 @@ def _meaning(name: str, parameters: Mapping[str, Any]) -> Node:
     return Node("parameter", value=name, uses=frozenset(axis))
 
 
+class _Text(NamedTuple):
+    """A definition that waits to be parsed."""
+
+    place: str
+    arguments: tuple[str, ...]
+    text: Any
+
+
 class Scope:
     """The names that expressions of one problem may use."""
 
@@ -78,9 +87,8 @@ class Scope:
             self.declare(name, "scalars", unknown_node("scalar", j))
         for name in parameters if isinstance(parameters, Mapping) else ():
             self.declare(name, "[parameters]", _meaning(name, parameters))
-        for name in definitions:
-            self.declare(name, "[definitions]", Node("pending"))
-        self._define({normalise(name): text for name, text in definitions.items()})
+        self._copied = 0  # nodes, by calls of definitions
+        self._define(definitions, "[definitions]")
 
     def declare(self, name: Any, place: str, meaning: Node) -> None:
         if not isinstance(name, str) or not normalise(name).isidentifier():
@@ -94,35 +102,57 @@ class Scope:
             )
         self.names[normalise(name)] = meaning
 
-    def _define(self, texts: dict[str, Any]) -> None:
-        """Parse each definition after those it uses, without recursion."""
+    def _define(self, definitions: Mapping[str, Any], title: str) -> None:
+        """Declare the definitions, and parse each after those it uses, without recursion."""
+        texts, place = {}, f"{self.source}, {title}"
+        for key, text in definitions.items():
+            called = isinstance(key, str) and "(" in key
+            name, arguments = split_heading(normalise(key), place) if called else (key, ())
+            self.declare(name, title, Node("pending"))
+            texts[normalise(name)] = _Text(f"{place} {normalise(key)}", arguments, text)
         for first in texts:
             path = [first]
             while path:
-                name, place = path[-1], f"[definitions] {path[-1]}"
-                needs = [n for n in self._mentions(texts[name], place) if self._pending(n)]
+                name = path[-1]
+                needs = [n for n in self._mentions(texts[name], texts) if self._pending(n)]
                 if not needs:
                     if self._pending(name):
-                        self.names[name] = self._parsed(texts[name], f"{self.source}, {place}")
+                        self.names[name] = self._defined(name, texts[name])
                     path.pop()
                 elif needs[0] in path:
                     circle = " -> ".join([*path[path.index(needs[0]) :], needs[0]])
-                    raise ProblemError(
-                        f"{self.source}, [definitions]: circular definition {circle}. "
-                        "Make one of them a field with its own equation."
-                    )
+                    cure = "Make one of them a field with its own equation."
+                    if texts[needs[0]].arguments:
+                        cure = "A definition is written out where it is used, so it cannot recurse."
+                    raise ProblemError(f"{place}: circular definition {circle}. {cure}")
                 else:
                     path.append(needs[0])
 
-    def _pending(self, name: str) -> bool:
-        return name in self.names and self.names[name].op == "pending"
+    def _defined(self, name: str, given: _Text) -> Node:
+        stand_ins = {argument: Node("argument", value=argument) for argument in given.arguments}
+        body = self._parsed(given.text, given.place, arguments=stand_ins)
+        if self._copied > MAX_EXPANDED:
+            raise ProblemError(
+                f"{given.place}: the definitions are too large with their calls written out "
+                f"(limit: {MAX_EXPANDED} operations in all). Simplify them."
+            )
+        return Node("definition", value=Definition(name, stand_ins, body)) if stand_ins else body
 
-    def _mentions(self, text: Any, place: str) -> list[str]:
-        if not isinstance(text, str):
+    def _pending(self, name: str) -> bool:
+        return self.names[name].op == "pending"
+
+    def _mentions(self, given: _Text, texts: dict[str, _Text]) -> list[str]:
+        """Return the definitions that one uses. `mean = "mean(u)"` calls the built-in function."""
+        if not isinstance(given.text, str):
             return []
-        tokens = Parser(text, f"{self.source}, {place}", self._lookup).tokens
-        pairs = zip(tokens, tokens[1:], strict=False)
-        return [word for (kind, word, _), after in pairs if kind == "name" and after[1] != "("]
+        words = [word for _, word, _ in Parser(given.text, given.place, self._lookup).tokens]
+        return [
+            word
+            for word, after in zip(words, words[1:], strict=False)
+            if word in texts
+            and word not in given.arguments
+            and (after != "(" or texts[word].arguments)
+        ]
 
     def _lookup(self, name: str) -> Node:
         if name in self.names:
@@ -142,7 +172,10 @@ class Scope:
                 raise LookupError(f"unknown name '{name}'. Did you mean {cure.format(stem)}?")
         raise LookupError(unknown("name", name, self.names))
 
-    def _parsed(self, text: Any, place: str, equation: bool = False) -> Node:
+    def _parsed(
+        self, text: Any, place: str, equation: bool = False, arguments: Mapping[str, Node] = {}
+    ) -> Node:
+        """`arguments` are names that hide those of the problem, in this text alone."""
         if not isinstance(text, str):
             if equation or isinstance(text, bool) or not hasattr(text, "__float__"):
                 wanted = "an equation" if equation else "a number or an expression"
@@ -150,8 +183,15 @@ class Scope:
             if not abs(text) < 1e308:
                 raise ProblemError(f"{place}: the value is not finite. Give a finite number.")
             return number(text)
-        parser = Parser(text, place, self._lookup, self.axes)
-        return parser.equation() if equation else parser.expression()
+
+        def lookup(name: str) -> Node:
+            return arguments.get(name) or self._lookup(name)
+
+        defined = [name for name, meaning in self.names.items() if meaning.op == "definition"]
+        parser = Parser(text, place, lookup, self.axes, defined)
+        result = parser.equation() if equation else parser.expression()
+        self._copied += parser.copied
+        return result
 
     def parse(
         self,

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from .._errors import ProblemError, unknown
@@ -20,16 +20,26 @@ from .._graph.nodes import (
     number,
 )
 from .._graph.operations import FUNCTIONS
+from .definitions import Definition
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 60
 MAX_EXPANDED = 200_000
+MAX_COPIED = MAX_LENGTH
+"""The nodes that calls of definitions may add to one text: no more than could be typed out."""
 
 
 REPEATED = {"dtt": ("dt", "dt"), "dxxx": ("dxx", "dx"), "dxxxx": ("dxx", "dxx")}
 _ALONG_Y_AND_Z = ["d" + axis * count for axis in "yz" for count in range(1, 5)]
 SPATIAL = dict.fromkeys([*_ALONG_Y_AND_Z, "lap", "grad", "dn"], 1) | {"dot": 2}
 """Words that `vectors.py` spells out for the axes at hand, with their numbers of arguments."""
+
+
+_ACTING_ALONG = {"t": ("dt",)} | {
+    axis: (*(f"d{axis * n}" for n in range(1, 5)), "div", "lap", "grad", "dn", *FUNCTIONALS)
+    for axis in AXES
+}
+"""The operations that act along each coordinate."""
 
 
 ARITY = dict.fromkeys([*FUNCTIONS, *OPERATORS, *REPEATED, "integral", "mean"], 1)
@@ -55,12 +65,26 @@ def normalise(text: str) -> str:
     return unicodedata.normalize("NFKC", text.translate(_LOOKALIKES))
 
 
-class Parser:
-    """Parses one text. `lookup` returns the node for a name, or raises `LookupError(message)`."""
+def _negated(inner: Node) -> Node:
+    return number(-inner.value) if inner.op == "number" else node("neg", inner)
 
-    def __init__(self, text: str, place: str, lookup: Callable[[str], Node], axes: int = 1) -> None:
+
+class Parser:
+    """Parses one text. `lookup` returns the node for a name, or raises `LookupError(message)`.
+
+    `defined` are the user's own functions, to suggest in place of a misspelt one.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        place: str,
+        lookup: Callable[[str], Node],
+        axes: int = 1,
+        defined: Sequence[str] = (),
+    ) -> None:
         self.place, self.lookup, self.nesting, self.position = place, lookup, 0, 0
-        self.axes = axes
+        self.axes, self.defined, self.copied = axes, defined, 0
         if len(text) > MAX_LENGTH:
             raise ProblemError(
                 f"{place}: longer than {MAX_LENGTH} characters. Split it into definitions."
@@ -154,7 +178,7 @@ class Parser:
         if sign := self._take("-", "+"):
             result = self._signed()
             if sign == "-":
-                result = number(-result.value) if result.op == "number" else node("neg", result)
+                result = _negated(result)
         else:
             result = self._atom()
             if self._take("**", "^"):
@@ -193,6 +217,8 @@ class Parser:
                 self._fail(f"'{text}' is a tabulated function. Write {text}(...).")
             if result.op == "function":
                 self._fail(f"'{text}' is a Python function. Write {text}(...).")
+            if result.op == "definition":
+                self._fail(f"'{text}' is defined with arguments. Write {result.value.heading}.")
         self.position += 1
         return result
 
@@ -219,14 +245,49 @@ class Parser:
             self.position = start
             self._fail(error.args[0])
 
+    def _written_out(self, definition: Definition) -> Node:
+        start, args = self.position, self._arguments()
+        end, self.position = self.position, start  # Messages point at the call.
+        heading, names = definition.heading, definition.stand_ins
+        if len(args) != len(names):
+            self._fail(f"'{heading}' takes {len(names)} argument(s), but has {len(args)}.")
+        for name, arg in zip(names, args, strict=True):
+            # With "f(x)" = "dx(sin(x))", f(0) could mean either cos(0) or dx(sin(0)).
+            shadows = name in ("t", *AXES[: self.axes]) and arg.op != name
+            if shadows and definition.applies(_ACTING_ALONG[name], name):
+                self._fail(
+                    f"in '{heading}' the argument '{name}' stands in a derivative or an integral, "
+                    f"which acts along the coordinate {name}. Rename the argument if that is "
+                    "meant, or else write the result out."
+                )
+        self.copied += len(definition.parts)
+        if self.copied > MAX_COPIED:
+            self._fail(
+                f"too large with its calls written out (limit: {MAX_COPIED} operations). "
+                "Simplify it, or make a part of it a field."
+            )
+        result = self._checked(definition.called(args, self._as_typed))
+        self.position = end
+        return result
+
+    def _as_typed(self, part: Node) -> Node:
+        """Do for a node of a definition what had to wait for the arguments."""
+        if part.op in FUNCTIONALS:
+            self._check_places(part.op, list(part.args[1:]))
+        if part.op == "neg":
+            return _negated(*part.args)
+        return self._power(*part.args) if part.op == "pow" else part
+
     def _call(self, name: str) -> Node:
         declared = self._declared(name)
+        if declared and declared.op == "definition":
+            return self._written_out(declared.value)
         if declared and declared.op == "function":
             return self._python_call(declared.value)
         table = declared if declared and declared.op == "table" else None
         if name not in ARITY and not table:
             if declared is None:
-                self._fail(unknown("function", name, ARITY))
+                self._fail(unknown("function", name, [*self.defined, *ARITY]))
             self._fail(f"'{name}' is not a function. Write '{name}' alone, or '{name}*(...)'.")
         args = self._arguments()
         if name in ("min", "max") and len(args) > 1 and not table:
