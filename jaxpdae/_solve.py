@@ -43,7 +43,7 @@ def solve(
     atol: float | Mapping[str, float] | None = None,
     convection: str | Sequence[str] | None = None,
     breaks: Sequence[float | str] | None = None,
-    event: str | Callable[..., Any] | None = None,
+    event: str | Callable[..., Any] | Sequence[str | Callable[..., Any]] | None = None,
     initial: Solution | None = None,
     max_steps: int | None = None,
     linear_solver: str | None = None,
@@ -73,7 +73,8 @@ def solve(
         breaks: times at which data jump in a way that cannot be read from them, as numbers
             or expressions of the parameters.
         event: stop where `event(t, x, u, params)` crosses zero, with u of shape (nodes, fields);
-            or where an expression's largest value over the nodes does.
+            or where an expression's largest value over the nodes does. Of a list of these the
+            earliest stops the run, and the solution's `event` says which.
         initial: a solution to continue from.
         max_steps: the limit for adaptive runs (100,000).
         linear_solver: "auto", "sweep", "cyclic" or "pivoted".

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import quoted
 from .._problem.problem import Problem
-from .._runs.execution import Progress, run_as_planned, suited
+from .._runs.execution import Progress, run_as_planned
 from .._runs.machine import free_memory
 from .._runs.options import Options, merged, tightest_rtol
 from .._runs.plan import Plan
@@ -54,7 +54,7 @@ def refined_to_tol(
         if varied or len(members) > 1:
             plan = plan.remake(problem, plan.given, members)
         else:
-            plan = suited(plan, members[0])
+            plan = plan.suited_to(members[0], alone=True)
         runs = [run_as_planned(plan, params, progress) for params in members]
         if not (sound := [estimated(plan, run) for run in runs if run.ok]):
             return plan, runs[0]

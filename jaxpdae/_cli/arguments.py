@@ -34,6 +34,10 @@ Convection = Annotated[
 Times = Annotated[str | None, Option(help="Times to save: a,b,c or first:last:count.")]
 Frames = Annotated[int | None, Option(help="How many evenly spaced times to save.")]
 MaxSteps = Annotated[int | None, Option(help="Limit on adaptive steps.")]
+Event = Annotated[
+    list[str] | None,
+    Option(help="Stop when this expression's maximum crosses zero. Repeat it for several."),
+]
 Steady = Annotated[
     bool | None, Option("--steady", help="Find the state that the evolution tends to.")
 ]
@@ -116,9 +120,11 @@ def assignments(flag: str, items: list[str] | None, read: Callable[[str], Any]) 
 
 def solve_options(given: dict[str, Any]) -> dict[str, Any]:
     """Pick the options of `solve` from a command's arguments."""
-    keys = "grid order tol method dt rtol atol convection times max_steps event steady".split()
+    keys = "grid order tol method dt rtol atol convection times max_steps steady".split()
     keys.append("linear_solver")
     options = {key: given[key] for key in keys if given.get(key) is not None}
+    if events := given.get("event"):
+        options["event"] = list(events) if events[1:] else events[0]
     if "," in options.get("convection", ""):
         options["convection"] = [name.strip() for name in options["convection"].split(",")]
     if "grid" in options:

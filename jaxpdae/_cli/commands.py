@@ -61,9 +61,7 @@ def solve(
     times: shared.Times = None,
     frames: shared.Frames = None,
     max_steps: shared.MaxSteps = None,
-    event: Annotated[
-        str | None, Option(help="Stop when this expression's maximum crosses zero.")
-    ] = None,
+    event: shared.Event = None,
     resume: Annotated[
         Path | None, Option("--continue", help="Start from the end of a saved solution.")
     ] = None,
@@ -168,6 +166,7 @@ def sweep(
     times: shared.Times = None,
     frames: shared.Frames = None,
     max_steps: shared.MaxSteps = None,
+    event: shared.Event = None,
     chunk: shared.Chunk = None,
     linear_solver: shared.LinearSolver = None,
     slurm: shared.Slurm = False,

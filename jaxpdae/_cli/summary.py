@@ -85,7 +85,7 @@ def sweep_summary(runs: "Sweep") -> str:
         results = {f"final max {name}": largest(runs[name][shown, -1]) for name in runs.fields}
         others = (runs._others or {}).items()
         results |= {f"final {name}": a[shown, -1] for name, a in others if a.ndim == 2}
-    columns, ok = runs.params | results, runs.ok
+    columns, ok, events = runs.params | results, runs.ok, runs.event
     lines = [repr(runs), "".join(f"{name:>16}" for name in columns)]
     for k in range(min(len(runs), _MOST_ROWS)):
         cause = (
@@ -93,6 +93,7 @@ def sweep_summary(runs: "Sweep") -> str:
             if ok[k]
             else f"  {Status(int(runs.status[k])).name.lower()}"
         )
+        cause = (f"  event {events[k]}" if events[k] >= 0 else "") + cause
         lines.append("".join(f"{values[k]:16.7g}" for values in columns.values()) + cause)
     if len(runs) > _MOST_ROWS:
         lines.append(f"... and {len(runs) - _MOST_ROWS} more; --out keeps them all.")

@@ -2,6 +2,8 @@
 
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +19,7 @@ from .._output.saving import FORMAT_VERSION
 from .._problem.form import Column
 from .._problem.table import Table
 from .._runs.diagnostics import announce
+from .._runs.events import has_function
 from .._runs.execution import rerun
 from .._runs.options import Options
 from .._runs.solution import Origin, Solution, Staggering, grid_option
@@ -32,6 +35,20 @@ def decoded(item: dict[str, Any]) -> Any:
 def check_version(found: Any, newest: int, path: Any) -> None:
     if found > newest:
         raise ProblemError(f"{path}: written in format {found} by a newer jaxpdae. Upgrade it.")
+
+
+@contextmanager
+def reading_saved(kind: str, path: Any) -> Iterator[None]:
+    """Blame the file for whatever goes wrong. `kind` is what it should hold, such as "fit"."""
+    try:
+        yield
+    except ProblemError:
+        raise
+    except Exception as error:  # On a damaged file the readers raise errors of every type.
+        raise ProblemError(
+            f"{path}: missing, damaged or not a saved {kind} ({error}). Check the path, or "
+            "restore the file."
+        ) from None
 
 
 def _read_npz(path: Path) -> tuple[dict[str, Any], list[str]]:
@@ -71,7 +88,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     if Path(path).suffix.lower() not in (".nc", ".npz"):
         raise ProblemError(f"{path}: only .nc and .npz files hold a whole solution.")
     read = _read_npz if Path(path).suffix.lower() == ".npz" else _read_netcdf
-    try:
+    with reading_saved("solution", path):
         found, notes = read(Path(path))
         fields, params, options, stats = (
             json.loads(found[key], object_hook=decoded)
@@ -80,7 +97,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         staggering = json.loads(found.get("staggering", "null"))
         axes = tuple(found[axis] for axis in AXES[: np.ndim(found["u"]) - 2])
         text, again = str(found["problem"]) or None, None
-        if text and not isinstance(options["event"], dict) and not options["continued"]:
+        if text and not has_function(options["event"]) and not options["continued"]:
             known = {key: value for key, value in options.items() if key != "continued"}
             again = partial(
                 _solve_again, text, found["name"], Options(**known, grid=grid_option(axes))
@@ -101,12 +118,5 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             stats["state"] = found["state"]
         ending = np.float64(found["t_end"]), np.int32(found["status"])
         solution = Solution(found["u"], found["u_end"], *ending, params, stats, origin)  # type: ignore[arg-type]
-    except ProblemError:
-        raise
-    except Exception as error:  # On a damaged file the readers raise errors of every type.
-        raise ProblemError(
-            f"{path}: missing, damaged or not a saved solution ({error}). Check the path, or "
-            "restore the file."
-        ) from None
     announce(notes)
     return solution

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import SolveError, quoted
 from .._runs.diagnostics import worded
+from .._runs.events import event_name, listed_events
 from .._solve import solve
 from .._stepping.status import Status
 from .losses import OUTLIER_WEIGHT
@@ -136,9 +137,10 @@ def early_events(misfit: Misfit) -> list[str]:
     ]
 
 
-def _event_of(misfit: Misfit, experiment: int) -> str:
-    event = misfit.plans[experiment].options.event
-    name = f'"{event}"' if isinstance(event, str) else getattr(event, "__name__", "function")
+def _event_of(misfit: Misfit, experiment: int, which: int | None = None) -> str:
+    """Name the event with that number, or all that it may have been."""
+    events = listed_events(misfit.plans[experiment].options.event)
+    name = " or ".join(map(event_name, events if which is None else [events[which]]))
     return f"the event {name}" + (f" of experiment {experiment}" if misfit.plans[1:] else "")
 
 
@@ -153,9 +155,9 @@ def explain_failure(misfit: Misfit, z: np.ndarray) -> NoReturn:
             raise SolveError(f"{opening}; try another start. {error}", error.solution) from None
         if solution.status == Status.EVENT and solution.t_end < plan.times[-1]:
             raise SolveError(
-                f"{opening}: {_event_of(misfit, k)} stops the run at t = {solution.t_end:g}, "
-                f"before the last measurement at t = {plan.times[-1]:g}. Try another start, or "
-                "leave out the event or the later data.",
+                f"{opening}: {_event_of(misfit, k, solution.event)} stops the run at "
+                f"t = {solution.t_end:g}, before the last measurement at t = {plan.times[-1]:g}. "
+                "Try another start, or leave out the event or the later data.",
                 solution,
             )
     raise SolveError(

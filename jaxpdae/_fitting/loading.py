@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._errors import ProblemError, unknown
-from .._files.solutions import check_version, decoded
+from .._files.solutions import check_version, decoded, reading_saved
 from .._output.records import RECORDS, read_record
 from .posterior import Posterior
 from .profile import Profile
@@ -26,13 +26,13 @@ def load_fit(path: str | os.PathLike[str], problem: Any = None, **options: Any) 
     Args:
         problem: needed for those only if it holds Python objects; or a list with each experiment's.
             With it, a fitted network comes back as a network, and not as a list of its arrays.
-        options: likewise, an `event` that is a function, or the solution `initial`.
+        options: likewise, an `event` that is or holds a function, or the solution `initial`.
     """
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in RECORDS:
         raise ProblemError(f"{path!s:.200}: a fit is kept in a .nc or .npz file.")
     for name in (name for name in options if name not in ("event", "initial")):
         raise ProblemError(f"load_fit: {unknown('option', name, ('event', 'initial'))}")
-    try:
+    with reading_saved("fit", path):
         record = read_record(Path(path), "fit", decoded)
         check_version(record["format_version"], FIT_FORMAT, path)
         sequel = Sequel(record["recipe"], problem, options)
@@ -50,13 +50,6 @@ def load_fit(path: str | os.PathLike[str], problem: Any = None, **options: Any) 
         for key in ("experiments", "experiment_stderr"):
             fields[key] = list(map(_structured, fields[key], own))
         return Fit(**fields, _sequel=sequel)
-    except ProblemError:
-        raise
-    except Exception as error:  # On a damaged file the readers raise errors of every type.
-        raise ProblemError(
-            f"{path}: missing, damaged or not a saved fit ({error}). Check the path, or restore "
-            "the file."
-        ) from None
 
 
 def _structured(stored: Any, problem: Any) -> Any:

@@ -15,6 +15,7 @@ from .._files.problems import parse_problem
 from .._files.tabular.reading import Account
 from .._problem.problem import Problem
 from .._runs.diagnostics import announce
+from .._runs.events import has_function
 from .._runs.options import Options, merged
 from .._runs.plan import Plan
 from .experiment import Experiment
@@ -59,7 +60,8 @@ def _leaves(tree: Any) -> list[np.ndarray]:
 def _of_run(run: Run, plan: Plan, seen: Observations) -> dict[str, Any]:
     chosen = run.as_in(plan).options.but(tol=None) if merged(run.problem, run.options).tol else None
     options = (chosen or run.options).stated
-    lost = [name for name, value in options.items() if callable(value) or name == "initial"]
+    lost = ["event"] if has_function(options.get("event")) else []
+    lost += ["initial"] if "initial" in options else []
     fixed = run.params if isinstance(run.params, dict) else {}
     return {
         "problem": [run.problem.text, run.problem._form.source],

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._errors import ProblemError
 from .._problem.form import Form
+from .events import listed_events
 
 
 def _labels(names: Sequence[str]) -> list[tuple[str, int]]:
@@ -42,6 +43,6 @@ def start_time(form: Form, previous: Any) -> float:
     saved_rows(form, previous)
     if not isinstance(previous.t_end, jax.core.Tracer):
         return float(previous.t_end)
-    if previous.options["event"] is not None:
+    if listed_events(previous.options["event"]):
         raise ProblemError("initial: under a transform, a run cannot continue from an event.")
     return float(previous.t[-1])

@@ -1,4 +1,4 @@
-"""What stops a run: the user's function, or an expression whose largest value crosses zero."""
+"""What stops a run: users' functions, or expressions whose largest value crosses zero."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,14 +8,41 @@ from .._graph.nodes import Node, walk
 from .._problem.helpers import is_running
 from .._problem.problem import Problem
 
+Event = Callable[..., Any] | Node
 
-def event_for(problem: Problem, given: Any) -> Callable[..., Any] | Node | None:
-    if given is None or callable(given):
+
+def listed_events(option: Any) -> tuple[Any, ...]:
+    """Return the items of the option `event`, which may be one, a list, or None."""
+    if isinstance(option, list | tuple) and not callable(option):
+        return tuple(option)
+    return () if option is None else (option,)
+
+
+def has_function(option: Any) -> bool:
+    """Say whether an event is a Python function, or the name that a saved file keeps of one."""
+    return any(callable(event) or isinstance(event, dict) for event in listed_events(option))
+
+
+def event_name(event: Any) -> str:
+    """Return an item of the option, as a message shows it."""
+    if isinstance(event, dict):
+        return str(event.get("$function"))
+    return getattr(event, "__name__", "function") if callable(event) else f'"{event}"'
+
+
+def events_for(problem: Problem, option: Any) -> tuple[Event, ...]:
+    given = listed_events(option)
+    places = ["event"] if len(given) == 1 else [f"event[{k}]" for k in range(len(given))]
+    return tuple(_event(problem, *pair) for pair in zip(given, places, strict=True))
+
+
+def _event(problem: Problem, given: Any, place: str) -> Event:
+    if callable(given):
         return given
-    parsed = problem._scope.parse(given, "event", ("dt",))
+    parsed = problem._scope.parse(given, place, ("dt",))
     if any(part.order > 2 or is_running(part) for part in walk([parsed])):
         raise ProblemError(
-            "event: it cannot hold an integral up to x, or a third derivative. "
+            f"{place}: it cannot hold an integral up to x, or a third derivative. "
             "Make that one of the [outputs], and use its name."
         )
     return problem._form.cache.setdefault(("event", given), parsed)

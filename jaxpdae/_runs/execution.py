@@ -65,12 +65,6 @@ def run_with_plan(
     return plan, _run(plan, params, traced, progress, watch)
 
 
-def suited(plan: Plan, params: Any) -> Plan:
-    """Return the plan for a single run of these parameters."""
-    alone = not is_traced((params, plan.numbers.values))
-    return plan.suited_to(strongly_typed(params), alone=alone)
-
-
 def run_as_planned(
     plan: Plan, params: Any, progress: Progress | None = None, watch: Watch | None = None
 ) -> Solution:

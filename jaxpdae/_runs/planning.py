@@ -1,6 +1,6 @@
 """From a problem and options to a program and the numbers that it runs on.
 
-All that concerns time is settled here: the frames, the breaks, the event and the numbers of steps.
+All that concerns time is settled here: the frames, the breaks, the events and the numbers of steps.
 A `Scheme` adds what concerns space.
 """
 
@@ -22,7 +22,7 @@ from .._problem.form import Form
 from .._problem.problem import Problem
 from .._space.survey import sampling_in_time
 from .continuing import row_names, start_time
-from .events import event_for
+from .events import events_for, has_function
 from .knots import Breaks, Knots, stated_breaks, survey_times
 from .options import MAX_FIXED_STEPS, Options, absolute_tolerance, in_double, merged, output_times
 from .plan import Plan
@@ -126,7 +126,7 @@ def _planned(
     times = output_times(options.times, start, form.t[1], options.initial is not None)
     check_parameters(form, sets[0], times[-1], options.steady)
     atol = absolute_tolerance(row_names(form), options.atol)
-    event = event_for(problem, options.event)
+    events = events_for(problem, options.event)
     stated, fixed = stated_breaks(problem, options.breaks)
     knots = survey_times(form.graph.in_time, sets[0], start, times[-1])
     found = scheme.discretised(
@@ -145,7 +145,7 @@ def _planned(
         max_steps=int(options.max_steps),
         scan_length=None,
         breaks=breaks if count or knots.finder else None,
-        event=event,
+        events=events,
         sampling=None,
         steady=bool(options.steady),
     )
@@ -213,7 +213,7 @@ def _fingerprint(value: Any) -> Any:
 def _recipe(problem: Problem, options: Options, sets: Sequence[Any]) -> str | None:
     """Return a digest of all that planning starts from, unless that holds a Python function."""
     text = problem._form.cache.get("text")
-    if text is None or options.initial is not None or callable(options.event):
+    if text is None or options.initial is not None or has_function(options.event):
         return None
     leaves, tree = jax.tree.flatten((problem.parameters, list(sets)))
     # The tolerances reach a program as data, and do not shape it.

@@ -19,6 +19,7 @@ from .._stepping.ramps import unless_lost
 from .._stepping.retrying import RetryingLoop
 from .._stepping.status import Status
 from .._stepping.step import Tolerance
+from .events import Event
 from .guard import guard_of
 from .knots import knots_of
 from .records import InitialState, Measures, Outcome, RuntimeArgs, StaticConfig
@@ -68,7 +69,7 @@ class Program:
             design.max_steps,
             design.scan_length,
             restore=space.restore(self.solver) if self.breaks and self.breaks.restores else None,
-            event=None if design.event is None else self._event,
+            events=self._events if design.events else None,
             autonomous=space.autonomous,
             stop_on_nan=self.solver in WITHOUT_FALLBACK.values(),
             limited=space.limited,
@@ -78,10 +79,11 @@ class Program:
             guard=guard_of(space.form, space.defaults, design, space.read, space.has_cells),
         )
 
-    def _event(self, data: Data, t: Array, state: Array) -> Array:
+    def _events(self, data: Data, t: Array, state: Array) -> Array:
+        return jnp.stack([self._event(event, data, t, state) for event in self.design.events])
+
+    def _event(self, event: Event, data: Data, t: Array, state: Array) -> Array:
         """Return the user's function, or an expression's largest value over the nodes."""
-        event = self.design.event
-        assert event is not None
         if not isinstance(event, Node):
             nodes, fields = self.space.fields_at_nodes(data, t, state)
             return jnp.asarray(event(t, nodes, fields, without_typed(data.params)), float).reshape(
@@ -182,7 +184,8 @@ class Program:
         if diagnose and self.checks_sampling:
             given = lax.stop_gradient((inputs.data.params, numbers, begun.knots))
             scores = {"steps": in_groups(partial(self.unseen, *given))}
-        return self.space.finish(self.design, Ended(numbers, inputs.data, begun, result, scores))
+        outcome = self.space.finish(self.design, Ended(numbers, inputs.data, begun, result, scores))
+        return outcome.with_event(result.event)
 
     @property
     def checks_sampling(self) -> bool:

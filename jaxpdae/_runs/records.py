@@ -1,15 +1,14 @@
 """What the programs of a run are made for, take, hand to each other, and return."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._graph.nodes import Node
 from .._space.averaging import Averaging
 from .._stepping.driver import resolution
+from .events import Event
 from .knots import Breaks
 
 NO_LIMIT = 2**31 - 1
@@ -26,7 +25,7 @@ class StaticConfig(NamedTuple):
     max_steps: int
     scan_length: int | None  # None for adaptive steps
     breaks: Breaks | None
-    event: Callable[..., Any] | Node | None
+    events: tuple[Event, ...]
     sampling: Averaging | None  # checks that fixed steps see the data
     steady: bool
     taped_steps: int | None = None  # fewer than max_steps, to bound the memory of a derivative
@@ -97,6 +96,10 @@ class Outcome(NamedTuple):
     t_end: Array
     status: Array
     stats: dict[str, Any]
+
+    def with_event(self, event: Any) -> "Outcome":
+        """Note which of `StaticConfig.events` stopped the loop. None stands for a run without."""
+        return self if event is None else self._replace(stats=self.stats | {"event": event})
 
 
 def just_before(t: Array, numbers: RuntimeArgs) -> Array:

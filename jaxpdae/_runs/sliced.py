@@ -17,7 +17,8 @@ from .._compiler.fusion import ONE_THREAD, Attempt
 from .._compiler.loop_primitives import in_groups, time_loop
 from .._problem.typed import values_of, with_typed
 from .._stepping.adjoint import result_of
-from .._stepping.driver import PAGE_FULL, Inputs, State
+from .._stepping.driver import Inputs, State
+from .._stepping.frames import PAGE_FULL
 from .._stepping.status import Status
 from .program import Program
 from .records import NO_LIMIT, Begun, RuntimeArgs, SliceArgs, padded

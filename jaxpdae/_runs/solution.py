@@ -15,8 +15,10 @@ from .._errors import ProblemError, unknown
 from .._graph.nodes import AXES
 from .._nodes import Axes
 from .._problem.form import Column
+from .._stepping.event import which_event
 from .._stepping.status import Status
 from .diagnostics import worded
+from .events import event_name, listed_events
 from .sampling import at_points, on_other_nodes
 
 
@@ -57,7 +59,7 @@ class Origin:
         return replace(self, fields=self.names("field"))
 
 
-_UNLISTED = ("diagnostics", "error", "others", "others at the end", "state")
+_UNLISTED = ("diagnostics", "error", "event", "others", "others at the end", "state")
 """What `_stats` holds besides statistics. The "others" are the scalars and outputs."""
 
 
@@ -208,11 +210,25 @@ class Solution:
         return (self.status == Status.OK) | (self.status == Status.EVENT)
 
     @property
+    def event(self) -> Any:
+        """Which event ended the run: its index in the list, and 0 for a single one.
+
+        If none did it is None, or -1 where the result is traced or a batch.
+        """
+        found = which_event(self.status, self._stats.get("event"))
+        if isinstance(found, jax.core.Tracer) or found.ndim:
+            return found
+        return int(found) if found >= 0 else None
+
+    @property
     def message(self) -> str:
         if isinstance(self.status, jax.core.Tracer) or np.ndim(self.status):
             return "A traced or batched run: see `status`."
         if self.steady and self.status == Status.OK:
             return "Found the steady state."
+        events = listed_events(self._origin.options.get("event"))
+        if len(events) > 1 and (k := self.event) is not None:
+            return f"Stopped by event {k}, {event_name(events[k])}, at t = {float(self.t_end):.9g}."
         return Status(int(self.status)).explain(float(self.t_end))
 
     def __getitem__(self, name: str) -> Array:

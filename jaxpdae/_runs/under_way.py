@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._stepping.driver import PAGE_FULL
+from .._stepping.frames import PAGE_FULL
 from .._stepping.status import Status
 from .plan import Plan
 from .program import Program
@@ -82,7 +82,7 @@ class UnderWay:
         if int(state.status) == PAGE_FULL:
             state = state._replace(status=np.int32(Status.RUNNING))
         run = (self._given, self.begun, state, self._plan.numbers, self._early)
-        outcome = self._runner.ending.outcome(*run)
+        outcome = self._runner.ending.outcome(*run).with_event(state.event)
         return self._plan.reported(outcome, self._program, self._params, state)
 
 

@@ -19,7 +19,8 @@ from .._compiler.fusion import Attempt
 from .._compiler.linear_map import linear_map
 from .._compiler.loop_primitives import time_loop
 from .._compiler.xla_workarounds import zeros_like
-from .driver import Carry, Inputs, Loop, Piece, State, put
+from .driver import Carry, Inputs, Loop, Piece, State
+from .frames import put
 from .retrying import with_retry
 from .scales import Extent
 
@@ -38,6 +39,7 @@ class Result(NamedTuple):
     u: Array
     reached: Array
     counts: Array  # status, steps, rejected; then for each field 0, RESCALED or UNCONTROLLED
+    event: Any = None  # as in `State`
 
 
 def result_of(state: State) -> Result:
@@ -47,7 +49,7 @@ def result_of(state: State) -> Result:
         failed = (done == 2) & (extent.uncontrolled | extent.flat) & ~extent.like_noise
         fields = jnp.where(failed, UNCONTROLLED, (done == 1) * RESCALED).astype(jnp.int32) + fields
     counts = jnp.concatenate([jnp.stack([state.status, state.steps, state.rejected]), fields])
-    return Result(state.frames, state.carry.u, state.carry.reached, counts)
+    return Result(state.frames, state.carry.u, state.carry.reached, counts, state.event)
 
 
 class Kept(NamedTuple):
@@ -221,7 +223,8 @@ def _run_jvp(loop: Loop, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tup
         return _pull_back(loop, *_opened(inputs, places), tape, steps, cotangents)
 
     pushed = linear_map(forward, backward, fixed, list(moving.values()), result[:3])
-    return result, Result._make([*pushed, np.zeros(result.counts.shape, jax.dtypes.float0)])
+    integers = jax.tree.map(lambda a: np.zeros(a.shape, jax.dtypes.float0), result[3:])
+    return result, Result._make([*pushed, *integers])
 
 
 run.defjvp(_run_jvp, symbolic_zeros=True)

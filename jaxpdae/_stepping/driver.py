@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from .._semidiscrete import Data
 from .control import adapt, noise_floor, watch
-from .event import locate
+from .event import NO_EVENT, Events, locate
+from .frames import PAGE_FULL, Keeper, blank_frames, save_frames
 from .ramps import LONGEST_STRIDE, Switches, margins_for, unless_lost
 from .scales import Extent, allowance, pooled
 from .status import Status
@@ -26,9 +27,6 @@ _INSTANT = 1e-9
 _MENDING_STEP, _MENDED_ERROR = 200, 1e4
 """A step of so many roundings of the time may have up to this error, in tolerances, at a switch."""
 
-PAGE_FULL = -2
-"""The status of a run that waits for its frames to be taken out. It then repeats its last step."""
-
 
 class Guard(NamedTuple):
     """The checks of a step that its error does not make."""
@@ -36,14 +34,6 @@ class Guard(NamedTuple):
     hides_a_peak: Callable[[Data, Array, Array, Array, Array], Array] | None = None
     """(data, t0, t1, u0, u1) -> whether a term does so between these two ends of a step."""
     switches: Switches | None = None
-
-
-class Keeper(NamedTuple):
-    """Keeps something else of the frames than all of them."""
-
-    blank: Callable[[], Any]
-    kept: Callable[[Any, Array, Array], Any]
-    """(what is kept so far, a frame's number, the frame) -> what is kept with that frame."""
 
 
 class Inputs(NamedTuple):
@@ -94,6 +84,7 @@ class State(NamedTuple):
     trend: Array  # three numbers that step control remembers
     passes: Array  # how many went before this one (see `scales`), and the attempts that it may take
     page_start: Any = None  # the number of the first of `frames`, if they hold only a page
+    event: Any = None  # the number of the one that ended the run, if the loop has events
 
 
 def resolution(knots: Array) -> Array:
@@ -112,7 +103,7 @@ class Loop:
     max_steps: int
     scan_length: int | None  # fixed steps run as scans of this length; None for adaptive ones
     restore: Callable[..., Array] | None  # makes the state consistent after a break
-    event: Callable[..., Array] | None  # (data, t, u) -> scalar
+    events: Events | None
     autonomous: bool
     stop_on_nan: bool  # stop at the first step that is not finite, instead of trying a shorter one
     limited: bool  # the equations depend on the fields' ranges
@@ -130,14 +121,14 @@ class Loop:
             extent = Extent(u[:, 0], u[:, 0], inputs.tolerance.typical)
             extent = self._widened(extent, u)
         carry = Carry(u, memory, inputs.knots[0], extent)
-        frames = jnp.full((self.page or len(inputs.times), *u.shape), jnp.nan, u.dtype)
-        frames = self.keeper.blank() if self.keeper else frames
+        frames = blank_frames(self.page or len(inputs.times), u, self.keeper)
         empty = (inputs.status == Status.RUNNING) & (t >= inputs.knots[-1])
         status = jnp.where(empty, Status.OK, inputs.status).astype(jnp.int32)
         trend = jnp.zeros(3, u.dtype)
         carry = jax.tree.map(lambda a: a.astype(u.dtype), carry)
         passes = jnp.zeros(2, jnp.int32)
         state = State(carry, frames, t, inputs.dt, zero, zero, zero, zero, status, trend, passes)
+        state = state._replace(event=jnp.int32(NO_EVENT)) if self.events else state
         return state._replace(page_start=zero) if self.page else state
 
     def _widened(self, extent: Extent | None, u: Array) -> Extent | None:
@@ -185,7 +176,8 @@ class Loop:
     ) -> tuple[tuple[Carry, Piece], tuple[Step, Any]]:
         """Step from t0 to t1. Given those, it makes no decisions, so it can be replayed.
 
-        With a `floor` for the tolerance it also estimates the error.
+        With a `floor` for the tolerance it also estimates the error. Beside the step it returns the
+        number of the event that cuts it short: `NO_EVENT` if none does, None if there are none.
         """
         estimate = floor is not None
         data, u, memory, extent = inputs.data, carry.u, carry.memory, carry.extent
@@ -222,19 +214,17 @@ class Loop:
             )
             step = step._replace(change=step.change + lost)
         piece = Piece(start, h, u, step.change, step.bends)
-        if self.event is None:
+        if (events := self.events) is None:
             new = u + step.change
-            return (Carry(new, step.memory, end, self._widened(extent, new)), piece), (step, False)
+            return (Carry(new, step.memory, end, self._widened(extent, new)), piece), (step, None)
 
         def watched(data: Data, piece: Piece) -> Callable[[Array], Array]:
-            event = self.event
-            assert event is not None
-            return lambda s: event(data, piece.t + s * piece.h, dense(*piece[2:], s))  # type: ignore[call-arg]
+            return lambda s: events(data, piece.t + s * piece.h, dense(*piece[2:], s))  # type: ignore[call-arg]
 
-        s, crossed = locate(watched(data, piece), watched(*lax.stop_gradient((data, piece))))
+        s, event = locate(watched(data, piece), watched(*lax.stop_gradient((data, piece))))
         new = dense(u, step.change, step.bends, s)
         after = Carry(new, step.memory, start + s * h, self._widened(extent, new))
-        return (after, piece), (step, crossed)
+        return (after, piece), (step, event)
 
     def attempt(self, inputs: Inputs, state: State) -> State:
         """Try one step. A state that has stopped comes back unchanged."""
@@ -252,7 +242,8 @@ class Loop:
             t1 = end_of_fixed_step(inputs.knots, low, high, state.since_knot, state.h)
         running = state.status == Status.RUNNING
         t1 = jnp.where(running, t1, state.t)  # a step of zero never asks for the pivoted solver
-        (carry, piece), (step, crossed) = self.take(inputs, state.t, t1, state.carry, floor)
+        (carry, piece), (step, event) = self.take(inputs, state.t, t1, state.carry, floor)
+        crossed = event is not None and event != NO_EVENT
         judged, reached = lax.stop_gradient((step, carry.u))
         if adaptive:
             if any(self.guard):
@@ -295,6 +286,7 @@ class Loop:
             trend,
             state.passes,
             state.page_start,
+            None if event is None else jnp.where(accept, event, state.event),
         )
         return self._again(inputs, new, running) if adaptive else new
 
@@ -369,38 +361,3 @@ def end_of_fixed_step(knots: Array, low: Array, high: Array, taken: Array, h: Ar
     """Count the steps from the knot `low`, so that rounding errors do not add up."""
     end = low + (taken + 1) * h
     return jnp.where(high - end < 1e-9 * h + 4 * resolution(knots), high, end)
-
-
-def save_frames(
-    times: Array,
-    frames: T,
-    saved: Array,
-    at: Callable[[Array], T],
-    until: Array,
-    first: Any = None,
-    keeper: Keeper | None = None,
-) -> tuple[T, Array]:
-    """Write the frames that are due by `until`; return them, and how many there now are.
-
-    `first` is the number of the first of `frames`, if there is not room for all.
-    """
-    first = 0 if first is None else first
-    room = len(times if keeper else jax.tree.leaves(frames)[0])
-
-    def due(progress: tuple[T, Array]) -> Array:
-        k = progress[1]
-        return (k < first + room) & (lax.dynamic_index_in_dim(times, k, keepdims=False) <= until)
-
-    def write(progress: tuple[T, Array]) -> tuple[T, Array]:
-        frames, k = progress
-        frame = at(lax.dynamic_index_in_dim(times, k, keepdims=False))
-        return keeper.kept(frames, k, frame) if keeper else put(frames, frame, k - first), k + 1  # type: ignore[arg-type]
-
-    return lax.while_loop(due, write, (frames, saved))
-
-
-def put(buffers: T, values: Any, index: Any) -> T:
-    """Write each value into its buffer, at one index of the first axis."""
-    return jax.tree.map(
-        lambda b, v: lax.dynamic_update_index_in_dim(b, v, index, 0), buffers, values
-    )

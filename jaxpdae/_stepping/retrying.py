@@ -37,14 +37,14 @@ class RetryingLoop(Loop):
         self, inputs: Inputs, t0: Array, t1: Array, carry: Carry, floor: Array | None = None
     ) -> tuple[tuple[Carry, Piece], tuple[Step, Any]]:
         def work(loop: Loop) -> tuple[Any, Array]:
-            (after, piece), (step, crossed) = loop.take(inputs, t0, t1, carry, floor)
+            (after, piece), (step, event) = loop.take(inputs, t0, t1, carry, floor)
             # The arrays that `piece` holds too are dropped, or XLA would copy them for the retry.
             rest = step._replace(change=None, bends=(), memory=None)  # type: ignore[arg-type]
-            return (after, piece, rest, crossed), after.u
+            return (after, piece, rest, event), after.u
 
-        after, piece, rest, crossed = with_retry(self, work, inputs.knots, t0, t1)
+        after, piece, rest, event = with_retry(self, work, inputs.knots, t0, t1)
         step = rest._replace(change=piece.change, bends=piece.bends, memory=after.memory)
-        return (after, piece), (step, crossed)
+        return (after, piece), (step, event)
 
 
 def with_retry(loop: Loop, work: Work[T], knots: Array, t0: Array, t1: Array) -> T:

@@ -19,7 +19,8 @@ from .._space.grid import REACH
 from .._space.jacobians import ROW_BY_ROW
 from .._space.system import System
 from .._stepping.control import rose_and_fell
-from .._stepping.driver import Inputs, end_of_fixed_step, save_frames
+from .._stepping.driver import Inputs, end_of_fixed_step
+from .._stepping.frames import save_frames
 from .._stepping.step import Method
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._errors import unknown
 from .._graph.nodes import AXES
 from .._runs.solution import field_index
+from .._stepping.event import which_event
 from .._stepping.status import Status
 from .members import Members
 from .on_disk import OnDisk
@@ -24,7 +25,7 @@ def named_leaves(tree: Any, root: str) -> dict[str, Any]:
     }
 
 
-PARTS = ("status", "t_end", "u", "reduced", "doubtful", "others")
+PARTS = ("status", "t_end", "u", "reduced", "doubtful", "others", "event")
 """The results in a `Sweep`, in order."""
 
 
@@ -57,6 +58,7 @@ class Sweep:
     doubtful: Any
     """Which members ended well, but with a result that a single solve would warn of."""
     _others: dict[str, Any] | None  # the scalars and outputs, unless the runs were reduced
+    _event: Any  # None unless there are several events
     _columns: list[Any]
     _layout: Layout = field(metadata={"static": True})
 
@@ -94,6 +96,17 @@ class Sweep:
     @property
     def ok(self) -> Any:
         return (self.status == Status.OK) | (self.status == Status.EVENT)
+
+    @property
+    def event(self) -> Any:
+        """Which event ended each member's run: its index in the list, or -1 if none did."""
+        return which_event(self.status, self._event)
+
+    @property
+    def _endings(self) -> dict[str, Any]:
+        """How the runs ended."""
+        names = ["status", "t_end", "doubtful"] + ([] if self._event is None else ["event"])
+        return {name: getattr(self, name) for name in names}
 
     @property
     def failures(self) -> dict[str, int]:
@@ -147,8 +160,7 @@ class Sweep:
         axes, nodes = tuple(self._layout.axes), tuple(map(len, self._layout.axes.values()))
         known = {(len(self.t),): ("t",), nodes: axes, (len(self.t), *nodes): ("t", *axes)}
         variables = {}
-        endings = {name: getattr(self, name) for name in ("status", "t_end", "doubtful")}
-        for name, values in [*results.items(), *endings.items()]:
+        for name, values in [*results.items(), *self._endings.items()]:
             own = known.get(values.shape[1:], [f"{name} axis {k}" for k in range(1, values.ndim)])  # type: ignore[assignment]
             own = ["t"] if name in (self._others or ()) and values.ndim == 2 else own
             name += " of the run" * (name in variables or name in coords)
@@ -165,7 +177,7 @@ class Sweep:
         from .._output.plots import plot_sweep
 
         data = self.to_xarray().isel(t=-1)
-        data = data.drop_vars(list(data.data_vars)[-3:])  # how the runs ended
+        data = data.drop_vars(list(data.data_vars)[-len(self._endings) :])
         axes = self._layout.axes
         mean = data.integrate(list(axes)) / math.prod(map(np.ptp, axes.values()))
         labels = {

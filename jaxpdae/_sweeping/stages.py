@@ -21,13 +21,14 @@ from .._runs.plan import Plan
 from .._runs.program import Program
 from .._runs.records import InitialState, Outcome, RuntimeArgs
 from .._stepping.adjoint import Result, result_of
-from .._stepping.driver import Inputs, Keeper, Loop, State, put
+from .._stepping.driver import Inputs, Loop, State
+from .._stepping.frames import Keeper, put
 from .._stepping.status import Status
 from .reducers import Named
 
 Results = dict[str, Any]
-"""Arrays with one row a member: "status", "t_end", "doubtful", and "reduced" or else
-"u" and "others"."""
+"""Arrays with one row a member: "status", "t_end", "doubtful", "reduced" or else
+"u" and "others", and "event" if there are several."""
 
 _SEEN_IN_ANY_FRAME = np.array([Status.INFLOW, Status.IMBALANCE], np.int32)
 """The failures for which a run that keeps all its frames looks at all of them."""
@@ -39,6 +40,8 @@ def report(plan: Plan, reduce: Callable[..., Any] | None, params: Any, outcome: 
         solution = checked_against_finer(plan, solution, plan.options.tol)
     solution = solution._shown()
     ending = {"status": solution.status, "t_end": solution.t_end, "doubtful": solution.doubtful}
+    if len(plan.program.design.events) > 1:  # With one, the status tells.
+        ending["event"] = solution._stats["event"]
     if reduce is None:
         return ending | {"u": solution.u, "others": solution._stats.get("others") or None}
     # What a failed run reduces to is not a result.

@@ -10,6 +10,7 @@ import numpy as np
 from .._compiler.devices import without_forcing
 from .._errors import ProblemError
 from .._output.saving import encoded
+from .._runs.events import has_function
 from .._runs.execution import origin_of
 from .._runs.plan import Plan
 from .._stepping.status import Status
@@ -48,7 +49,7 @@ def identity_of(
         "grid, times or starting state": _digest((plan.nodes, plan.times, plan.numbers.values)),
         "results": {name: [list(a.shape), str(a.dtype)] for name, a in shapes.items()},
     }
-    if problem.text is None or callable(options["event"]) or not is_named(reducer):
+    if problem.text is None or has_function(options["event"]) or not is_named(reducer):
         # Python functions have no text, so their traced program stands in for it.
         # It is that for a CPU, so that other hardware can resume the folder.
         with without_forcing():

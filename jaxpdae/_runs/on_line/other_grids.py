@@ -35,7 +35,7 @@ def coarsest_level(plan: Plan) -> int:
 def fits_into(plan: Plan, finer: Plan) -> bool:
     """Say whether a plan can run in the arrays of a finer one, and so compile nothing."""
     form, count = finer.problem._form, len(plan.nodes)
-    if plan.program is not finer.program or finer.options.event is not None:
+    if plan.program is not finer.program or finer.program.design.events:
         return False
     # A ring that is repeated has the same fields, but other integrals, and places that recur.
     only_fields = len(form.columns) == form.size

@@ -98,7 +98,7 @@ class LinePlan(Plan):
     @property
     def suits_lanes(self) -> bool:
         program, system = self.program, self.program.system
-        same_steps = program.breaks is None and program.design.event is None
+        same_steps = program.breaks is None and not program.design.events
         plain = program.semidiscrete is system and (
             system.rules is None or system.rules.layout is None
         )

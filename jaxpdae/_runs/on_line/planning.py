@@ -25,6 +25,7 @@ from ..._space.survey import (
 )
 from ..._space.system import System, system_for
 from ..._stepping.methods import METHODS, choose_method
+from ..events import listed_events
 from ..grids import grid_for
 from ..memory import check_memory
 from ..options import (
@@ -121,7 +122,7 @@ def _discretised(request: Request) -> Discretised:
     else:
         system, nodes, averaging, rules = on_elements(system, order, nodes, seams, probes)
     # The estimate's coarser grids can share the program, unless something would see idle slots.
-    shares = options.estimate and order == 2 and dt is None and options.event is None
+    shares = options.estimate and order == 2 and dt is None and not listed_events(options.event)
     if shares and not (form.periodic or options.steady) and len(nodes) > TAIL:
         system, rules = system.with_slots(), rules | {"last": np.array(len(nodes) - 1)}
     steady = Steadiness(form.timeless, bool(form.guess)) if options.steady else None
