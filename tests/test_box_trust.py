@@ -174,6 +174,15 @@ def test_a_steady_state_that_is_in_doubt(problem, words):
 
 
 @pytest.mark.slow
+def test_a_tol_that_is_out_of_reach(monkeypatch):
+    monkeypatch.setattr("jaxpdae._runs.on_box.refinement._MOST_POINTS", 300)
+    monkeypatch.setattr("jaxpdae._runs.on_box.refinement._MOST_POINTS_SPLIT", 300)
+    with pytest.warns(AccuracyWarning, match="out of reach: .* on 16 x 16 intervals"):
+        run = solve(plate(), tol=1e-5, grid=16, times=3)
+    assert run.error["T"] > 1e-5
+
+
+@pytest.mark.slow
 def test_a_sweep_meets_tol_for_its_hardest_member():
     problem = plate(start="sin(pi*x)*sin(m*pi*y)", parameters={"m": 1.0}, end=0.02)
     runs = jaxpdae.sweep(problem, {"m": [1.0, 2.0]}, tol=4e-3, grid=16, times=2)

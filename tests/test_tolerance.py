@@ -74,7 +74,7 @@ def test_at_a_shock_the_mean_error_is_controlled():
 
 
 def test_out_of_reach(monkeypatch):
-    monkeypatch.setattr("jaxpdae._accuracy.adaptive._MOST_NODES", 500)
+    monkeypatch.setattr("jaxpdae._runs.on_line.refinement._MOST_NODES", 500)
     problem = heat()
     with pytest.warns(AccuracyWarning, match="out of reach: .* relative error of"):
         run = solve(problem, tol=1e-9, order=2, times=3)

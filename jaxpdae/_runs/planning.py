@@ -29,6 +29,7 @@ from .plan import Plan
 from .program import Program
 from .ranges import check_parameters
 from .records import Mesh, RuntimeArgs, StaticConfig
+from .refinement import Refinement, Wish
 from .solution import Axes, Solution
 from .space import Space
 
@@ -78,8 +79,8 @@ class Scheme(NamedTuple):
     discretised: Callable[[Request], Discretised]
     exact_errors: Callable[[Form, Solution, Any, Any], dict[str, np.ndarray]]
     """Returns frames less `[exact]` by name, given the times and the frames (times, *nodes, n)."""
-    adapts: bool
-    """Whether `tol` can move its nodes and raise its order."""
+    refinement: Callable[[Wish], Refinement]
+    """Returns what the search for `tol` may change."""
 
 
 def kept_plan(scheme: Scheme, problem: Problem, given: Options) -> Plan:

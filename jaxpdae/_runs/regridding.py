@@ -12,7 +12,12 @@ TIGHTER = 16
 
 def halved(edges: np.ndarray) -> np.ndarray:
     """Return the edges of cells that are each cut in two."""
-    return np.interp(np.arange(2 * len(edges) - 1) / 2, np.arange(len(edges)), edges)
+    return subdivided(edges, 2 * len(edges) - 2)
+
+
+def subdivided(edges: np.ndarray, count: int) -> np.ndarray:
+    """Return the edges of `count` cells that are graded as these are."""
+    return np.interp(np.linspace(0, len(edges) - 1, count + 1), np.arange(len(edges)), edges)
 
 
 def _joined(edges: np.ndarray) -> np.ndarray:

@@ -36,6 +36,7 @@ from . import sizes
 from .choice import Choice, choose, ill_posed, rates_at, separable
 from .exact import errors_in_box
 from .frames import CELLS, looks_among
+from .refinement import BoxRefinement
 from .space import NODES, BoxSpace
 from .start import complaints_of
 
@@ -234,7 +235,7 @@ BOX = Scheme(
     default_times=lambda *args: sizes.default_frames(_system_for(*args)[0]),
     discretised=_discretised,
     exact_errors=errors_in_box,
-    adapts=False,
+    refinement=BoxRefinement,
 )
 
 

@@ -34,6 +34,7 @@ from ..options import (
     Options,
 )
 from ..planning import Discretised, Request, Scheme
+from ..refinement import Refinement, Wish
 from .exact import errors_on_line
 from .high_order import objection, on_elements, seams_of
 from .plan import LinePlan, needed_bytes
@@ -142,9 +143,15 @@ def _discretised(request: Request) -> Discretised:
     )
 
 
+def _refinement(wish: Wish) -> Refinement:
+    from .refinement import LineRefinement  # Only `tol` waits for SciPy's root finder.
+
+    return LineRefinement(wish, checked_system)
+
+
 LINE = Scheme(
     default_times=lambda *_: DEFAULTS.times,
     discretised=_discretised,
     exact_errors=errors_on_line,
-    adapts=True,
+    refinement=_refinement,
 )

@@ -6,29 +6,26 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import exprel
 
-from .._runs.on_line.plan import LinePlan
-from .._runs.regridding import halved
-from .._runs.solution import Solution
-from .._space.elements import reference
+from ..._space.elements import reference
+from ..plan import Plan
+from ..refinement import TooLong
+from ..regridding import halved
+from ..solution import Solution
 
 _EVEN_SHARE = 0.25
 """The nodes that are spread evenly, against those that follow the roughness."""
 
 
-def edges_of(plan: LinePlan) -> np.ndarray:
+def edges_of(plan: Plan) -> np.ndarray:
     """Return the ends of the cells: the elements, or at second order the intervals."""
     return plan.nodes[:: plan.degree]
 
 
-class TooLong(Exception):
-    """A trial has used up the work that it was allowed."""
-
-
-class Monitor:
+class RoughnessMonitor:
     """Looks at a run every few steps, as a front may pass a place between two saved frames."""
 
-    def __init__(self, plan: LinePlan, most_work: float) -> None:
-        self.plan, self.degree = plan, plan.program.system.degree
+    def __init__(self, plan: Plan, most_work: float) -> None:
+        self.plan, self.degree = plan, plan.degree
         self.most_attempts = most_work / (len(plan.nodes) * len(plan.problem.fields))
         self.worst = np.zeros((len(plan.problem.fields), len(edges_of(plan)) - 1))
         self.peaks = np.zeros(len(plan.problem.fields))
