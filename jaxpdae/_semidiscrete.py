@@ -69,6 +69,20 @@ class Equations(Protocol):
         """Factor combinations of the Jacobians, such as J + M/h; with `once`, for one solve."""
 
 
+class Inverse(Protocol):
+    def of(self, matrix: Any, accuracy: Any = 0.0) -> Factored:
+        """Solve with the matrix that it was made for, or one near it, by iteration.
+
+        That lowers the residual by the factor `accuracy`, or as far as rounding allows.
+        """
+
+
+class Costly(Equations, Protocol):
+    """Equations whose factors are worth keeping. Their system has a `Traits.price`."""
+
+    def inverses(self, *matrices: Any) -> list[Inverse]: ...
+
+
 def shifted_jacobian(rows: Equations, pace: Any, *at: Any) -> Matrix:
     """Return J + pace M, the matrix of an implicit step.
 
@@ -96,6 +110,8 @@ class Traits:
     settling_step: Callable[[dict[str, Any]], Any] | None = None
     capacities: tuple[Capacity, ...] = ()  # those that jump or peak as their fields change
     saturation: tuple[tuple[int, float], ...] = ()  # (row, the value at which it saturates)
+    price: float = 0.0  # of the factors, in steps that are given them, if the equations are `Costly`
+    constant: bool = False  # the Jacobians are known to depend on neither t nor the state
 
 
 class Steppable(Protocol):

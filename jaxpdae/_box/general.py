@@ -5,6 +5,7 @@ fixed only up to a constant. Its equation sets that field's mean to zero, and it
 own equation as an even source, which takes up what the sampled data lack to balance.
 """
 
+import math
 from collections.abc import Iterable
 from functools import cached_property, partial
 from operator import itemgetter
@@ -17,20 +18,24 @@ from jax import Array, lax
 
 from .._compiler.xla_workarounds import Turns
 from .._graph.nodes import STATE, node, unknown_node
-from .._linalg import dissection
+from .._linalg import multifrontal
+from .._linalg.diagonals import diagonals_of
 from .._linalg.solver import Factored
-from .._linalg.sparse import Sparse, factored_sparse, links_of
+from .._linalg.sparse import Inverse, Sparse, links_of
 from .._problem.capacities import Capacity
 from .._semidiscrete import Data, Equations, Traits
 from .grid import Mesh, Nodes, shape_of
 from .pattern import colours_of, pattern_of, places_of
-from .precondition import approximate_inverse
+from .precondition import approximate_inverse, models_of
 from .roles import Use
-from .spectra import spectra_of, stated_leaks
+from .slender import is_solid
 from .system import BoxSystem
 
 _WIDEST_FRONT = 700
 """Unknowns in a plane of a three-dimensional grid, up to which it is solved directly."""
+
+_PRICES = {True: 5.0, False: 0.5}
+"""Of a matrix's inverse, in steps: with a sparse factorisation in it, and without one."""
 
 SETTLING = "settling step"
 """In the mesh: a step that is far shorter than anything that the grid can show."""
@@ -39,14 +44,17 @@ SETTLING = "settling step"
 class GeneralSystem:
     """Its own `Equations` too."""
 
-    def __init__(self, system: BoxSystem, capacities: tuple[Capacity, ...] = ()) -> None:
+    def __init__(
+        self, system: BoxSystem, capacities: tuple[Capacity, ...] = (), direct: bool = False
+    ) -> None:
+        """With `direct` its matrices are factored, however large they are."""
         self.capacities = capacities
         self.system, self.roles, self.cache = system, system.roles, system.cache
         self.floating = system.closure.floating
         self.size, self.equations = len(self.roles.rows) + len(self.floating), self
         self.scalar_roots = self.roles.equations[system.form.size :]
         self.scalar_roots += [node("mean", unknown_node("field", j)) for j in self.floating]
-        self.direct = is_solved_directly(system)
+        self.direct = direct or is_solved_directly(system)
         self.uncounted = np.arange(self.size) >= len(self.roles.rows)
         """The rows that follow from the others without an error of their own."""
         self.uncounted[self.roles.multipliers] = True
@@ -61,6 +69,9 @@ class GeneralSystem:
             varies |= in_time or not _is_linear(core)
         linear = all(_is_linear(core) for _, core in terms)
         plain = linear and not self.uncounted.any()
+        # Upwinding follows the field, whatever carries it.
+        constant = linear and not system.transports
+        constant &= not any("t" in core.uses and core.uses & STATE for _, core in terms)
         return Traits(
             source=system.form.source,
             index=roles.index,
@@ -72,6 +83,8 @@ class GeneralSystem:
             noisy=True,
             capacities=self.capacities,
             settling_step=None if self._rates_stand_alone else itemgetter(SETTLING),
+            price=_PRICES[self.direct or is_solid(roles)],
+            constant=constant,
         )
 
     @cached_property
@@ -116,14 +129,14 @@ class GeneralSystem:
             links[f"colours by {by}"] = colours[by]
             links[f"sources by {by}"] = np.where(present, colours[by][links["columns"]], -1)
         if self.direct:
-            links["levels"] = dissection.plan(whole, links["columns"], places_of(self.system))
+            links["fronts"] = multifrontal.plan(whole, links["columns"], places_of(self.system))
+        else:
+            links["diagonals"] = diagonals_of(links["columns"], self.system.form.size)
         return jax.tree.map(lambda a: a.astype(np.int32), links)
 
     def mesh(self, nodes: Nodes) -> Mesh:
-        fields = () if self.direct else range(self.system.form.size)
-        return {
-            "links": self.links | spectra_of(self.system, fields, nodes, stated_leaks(self.system))
-        }
+        models = {} if self.direct else models_of(self.system, nodes, self.links["columns"])
+        return {"links": self.links | models}
 
     def whole(self, data: Data, t: Any, state: Array) -> tuple[list[Array], list[Array]]:
         return self.system.split(state[: len(self.roles.rows)])
@@ -187,14 +200,14 @@ class GeneralSystem:
         copies = jnp.asarray(by == "u", u.dtype)
         return Sparse(values, found[count:], across, border[:, n:, 0], copies, links, sizes)
 
-    def factored(self, *matrices: Any, solver: str, once: bool = False) -> list[Factored]:
-        near = None if self.direct else partial(approximate_inverse, self.system)
-        free = [self.system.mask(j) & (j in self.floating) for j in range(self.system.form.size)]
+    def inverses(self, *matrices: Any) -> list[Inverse]:
         turns = Turns()
-        return [
-            factored_sparse(matrix, np.ravel(free) if self.floating else None, near, turns)
-            for matrix in matrices
-        ]
+        near = None if self.direct else partial(approximate_inverse, self.system, turns)
+        free = [self.system.mask(j) & (j in self.floating) for j in range(self.system.form.size)]
+        return [Inverse(one, turns, np.ravel(free) if self.floating else None, near) for one in matrices]
+
+    def factored(self, *matrices: Any, solver: str, once: bool = False) -> list[Factored]:
+        return [a.of(b) for a, b in zip(self.inverses(*matrices), matrices, strict=True)]
 
     def in_use(self, data: Data, values: Array) -> Array:
         return jnp.where(self.uncounted[:, None], 0, values)
@@ -222,9 +235,13 @@ class GeneralSystem:
         return (jacobian * 0.0).with_diagonal(diagonal)
 
 
+def widest_front(system: BoxSystem) -> int:
+    """Return the unknowns in the smallest plane, or line, that cuts the grid in two."""
+    return math.prod(sorted(system.grid.shape)[:-1]) * system.form.size
+
+
 def is_solved_directly(system: BoxSystem) -> bool:
-    shape = sorted(system.grid.shape)
-    return len(shape) == 2 or shape[0] * shape[1] * system.form.size <= _WIDEST_FRONT
+    return len(system.grid.axes) == 2 or widest_front(system) <= _WIDEST_FRONT
 
 
 def _is_linear(core: Any) -> bool:

@@ -12,26 +12,39 @@ from jax import Array, lax
 
 Map = Callable[[Array], Array]
 
+_GROUP = 8
+"""Directions that are taken out of a new one at a time. Only the groups in use cost anything."""
 
-def iterate(product: Map, near: Map, rhs: Array, weights: Array, kept: int, limit: int) -> Array:
+
+def iterate(
+    product: Map, near: Map, rhs: Array, weights: Array, kept: int, limit: int, accuracy: Any = 0.0
+) -> Array:
     """Solve product(x) = rhs, given `near`, about its inverse. NaN if it does not converge.
 
-    The residual is measured after multiplying it by the `weights`.
+    The residual is measured after multiplying it by the `weights`. It must fall by the factor
+    `accuracy`, or as far as rounding is sure to allow.
     """
-    size = jnp.max(jnp.abs(weights * rhs))
+    size, eps = jnp.max(jnp.abs(weights * rhs)), jnp.finfo(weights.dtype).eps
     size = jnp.where(size > 0, size, 1)
     first = weights * rhs / size
-    goal = jnp.finfo(weights.dtype).eps ** 0.6 * jnp.linalg.norm(first)
+    whole = jnp.linalg.norm(first)
+    goal = jnp.maximum(accuracy, eps**0.6) * whole
 
     def times(a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
     def improve(carry: Any) -> Any:
         count, x, residual, source, directions, images = carry
+
+        def without(group: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            old = [lax.dynamic_slice_in_dim(a, group * _GROUP, _GROUP) for a in (directions, images)]
+            shares = times(old[1], pair[1].conj()).conj()
+            return pair[0] - times(shares, old[0]), pair[1] - times(shares, old[1])
+
         direction = near(source / weights)
-        image = weights * product(direction)
-        shares = times(images, image.conj()).conj()
-        direction, image = direction - times(shares, directions), image - times(shares, images)
+        groups = (jnp.minimum(count, kept) + _GROUP - 1) // _GROUP
+        pair = direction, weights * product(direction)
+        direction, image = lax.fori_loop(0, groups, without, pair)
         length = jnp.linalg.norm(image)
         direction, image = direction / length, image / length
         step = jnp.sum(image.conj() * residual)
@@ -53,7 +66,6 @@ def iterate(product: Map, near: Map, rhs: Array, weights: Array, kept: int, limi
     _, x, residual, *_ = lax.while_loop(unsettled, improve, start)
     # The residual was only updated, and after a breakdown it would no longer be the true one.
     true = jnp.linalg.norm(first - weights * product(x))
-    eps, whole = jnp.finfo(weights.dtype).eps, jnp.linalg.norm(first)
     # Rounding may keep the true one of an ill-conditioned matrix far above the goal.
     allowed = jnp.where(jnp.linalg.norm(residual) <= goal, eps**0.15, eps**0.35) * whole
-    return jnp.where(true <= allowed, x * size, jnp.nan)
+    return jnp.where(true <= allowed + 2 * goal, x * size, jnp.nan)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from scipy import sparse
 
 from .._compiler.xla_workarounds import Turns
-from . import dissection, krylov
+from . import krylov, multifrontal, tiles
 from .solver import Factored, Solve
 
 _NUMBERS = ("values", "right", "bottom", "corner", "copies")
@@ -24,6 +24,9 @@ _NUMBERS = ("values", "right", "bottom", "corner", "copies")
 _ALIKE = 2.0**14
 """Fields whose sizes are within this factor are weighed alike. The iteration gains ten digits in
 the largest, which leaves the others six."""
+
+_DIRECT, _ITERATIVE = (8, 30), (80, 500)
+"""How many directions an iteration keeps, and how many it may take."""
 
 
 def links_of(pattern: sparse.csr_array) -> tuple[dict[str, Any], sparse.csr_array]:
@@ -43,7 +46,7 @@ def links_of(pattern: sparse.csr_array) -> tuple[dict[str, Any], sparse.csr_arra
 
 
 def _taken(values: Array, index: Array) -> Array:
-    return values.ravel().at[index].get(mode="promise_in_bounds")
+    return values.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -87,10 +90,18 @@ class Sparse:
         """Multiply by the sparse block alone."""
         return jnp.sum(self.values * _taken(x, self.links["columns"]), axis=0)
 
-    def bordered_times(self, both: Array) -> Array:
+    def quick_times(self) -> Callable[[Array], Array]:
+        """Return `times` for many uses. It is quicker if the links have `Diagonals`."""
+        found = self.links.get("diagonals")
+        return found.product(self.values) if found else self.times
+
+    def bordered_times(self, both: Array, times: Any = None) -> Array:
         x, s = jnp.split(both, [self.values.shape[1]])
+        inner = (times or self.times)(x)
+        if not len(s):
+            return inner
         return jnp.concatenate(
-            [self.times(x) + _dot(s, self.right), _dot(self.bottom, x) + _dot(self.corner, s)]
+            [inner + _dot(s, self.right), _dot(self.bottom, x) + _dot(self.corner, s)]
         )
 
     def __matmul__(self, state: Array) -> Array:
@@ -99,9 +110,12 @@ class Sparse:
         scalars = [found[size:, None], self.copies * (state[n:, 1:] - state[n:, :1])]
         return jnp.concatenate([found[:size].reshape(n, -1), jnp.concatenate(scalars, axis=1)])
 
-    def schur_diagonal(self) -> Array:
-        """Return what eliminating the neighbours by their diagonals alone adds to a diagonal."""
-        pivots = _taken(self.values[0], self.links["columns"][1:])
+    def schur_diagonal(self, among: Any = True) -> Array:
+        """Return what eliminating the neighbours by their diagonals alone adds to a diagonal.
+
+        `among` says for each unknown whether it may be eliminated.
+        """
+        pivots = _taken(self.values[0] * among, self.links["columns"][1:])
         ways = self.values[1:] * self.transposed().values[1:]
         return -jnp.sum(jnp.where(pivots != 0, ways / jnp.where(pivots != 0, pivots, 1), 0), axis=0)
 
@@ -165,16 +179,15 @@ def _direct(
     )
     # A constraint may reach its multiplier only through several neighbours, as at a clamped edge.
     diagonal = jnp.where(diagonal == 0, hair / (scales * columns), diagonal)
-    plan = matrix.links["levels"]
-    factors = dissection.factor(
-        turns.wait(matrix.with_diagonal(diagonal).values * scales[None]), plan
-    )
-    turns.done(factors[-1].inverse)
+    plan = matrix.links["fronts"]
+    values = turns.wait(matrix.with_diagonal(diagonal).values * scales[None])
+    factors = multifrontal.factor(values, plan)
+    turns.done(factors)
 
     def solve(rhs: Array, transposed: bool) -> Array:
         if transposed:
-            return scales * dissection.solve(factors, plan, rhs, True)
-        return dissection.solve(factors, plan, scales * rhs, False)
+            return scales * tiles.solve(factors, plan.tiling, rhs, True)
+        return tiles.solve(factors, plan.tiling, scales * rhs, False)
 
     return solve
 
@@ -197,32 +210,45 @@ def _bordered(matrix: Sparse, inner: Solve) -> Solve:
     return solve
 
 
-def factored_sparse(
-    given: Sparse, free: np.ndarray | None, near: Callable[[Sparse], Solve] | None, turns: Turns
-) -> Factored:
-    """`near` makes an approximate inverse of the sparse block; without it, that is factored.
+class Inverse:
+    """About the inverse of one matrix, by which that and others near it are solved."""
 
-    Matrices that could be factored at the same time must share their `turns`.
-    """
-    matrix = lax.stop_gradient(given)
-    size, scales = matrix.values.shape[1], _balanced(matrix)
-    inverse = _bordered(
-        matrix, near(matrix) if near else _direct(matrix, free, turns, *(a[:size] for a in scales))
-    )
+    def __init__(
+        self,
+        given: Sparse,
+        turns: Turns,
+        free: np.ndarray | None = None,
+        near: Callable[[Sparse], Solve] | None = None,
+    ) -> None:
+        """`near` makes an approximate inverse of the sparse block; without it, that is factored.
 
-    def apply(state: Array, transposed: bool) -> Array:
-        state = state.astype(matrix.values.dtype)
-        n = len(state) - len(matrix.corner)
-        numbers = state[n:].sum(axis=1) if transposed else state[n:, 0]
-        found = krylov.iterate(
-            (matrix.transposed() if transposed else matrix).bordered_times,
-            partial(inverse, transposed=transposed),  # type: ignore[call-arg]
-            jnp.concatenate([state[:n].ravel(), numbers]),
-            scales[transposed],
-            *((80, 320) if near else (4, 30)),
-        )
-        repeats = state[n:, 1:] / matrix.copies + (0 if transposed else found[size:, None])
-        scalars = jnp.concatenate([found[size:, None], repeats], axis=1)
-        return jnp.concatenate([found[:size].reshape(n, -1), scalars])
+        Matrices that could be factored at the same time must share their `turns`.
+        """
+        matrix = lax.stop_gradient(given)
+        self._scales, self._limits = _balanced(matrix), _ITERATIVE if near else _DIRECT
+        own = (a[: matrix.values.shape[1]] for a in self._scales)
+        self.roughly = _bordered(matrix, near(matrix) if near else _direct(matrix, free, turns, *own))
 
-    return Factored(given, apply)
+    def of(self, given: Sparse, accuracy: Any = 0.0) -> Factored:
+        """Return solves with a matrix, which lower the residual by `accuracy` or to rounding."""
+        matrix = lax.stop_gradient(given)
+        size = matrix.values.shape[1]
+
+        def apply(state: Array, transposed: bool) -> Array:
+            state = state.astype(matrix.values.dtype)
+            n = len(state) - len(matrix.corner)
+            numbers = state[n:].sum(axis=1) if transposed else state[n:, 0]
+            turned = matrix.transposed() if transposed else matrix
+            found = krylov.iterate(
+                partial(turned.bordered_times, times=turned.quick_times()),
+                partial(self.roughly, transposed=transposed),  # type: ignore[call-arg]
+                jnp.concatenate([state[:n].ravel(), numbers]),
+                self._scales[transposed],
+                *self._limits,
+                accuracy,
+            )
+            repeats = state[n:, 1:] / matrix.copies + (0 if transposed else found[size:, None])
+            scalars = jnp.concatenate([found[size:, None], repeats], axis=1)
+            return jnp.concatenate([found[:size].reshape(n, -1), scalars])
+
+        return Factored(given, apply)

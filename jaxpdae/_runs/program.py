@@ -15,6 +15,7 @@ from .._problem.typed import without_typed
 from .._semidiscrete import Data
 from .._stepping import adjoint
 from .._stepping.driver import Inputs, Loop
+from .._stepping.keeping import KeepingLoop
 from .._stepping.ramps import unless_lost
 from .._stepping.retrying import RetryingLoop
 from .._stepping.status import Status
@@ -63,7 +64,7 @@ class Program:
         key = ("stepper", self.semidiscrete, method, self.solver, adaptive)
         if key not in self.system.cache:
             self.system.cache[key] = method.build(self.semidiscrete, self.solver, adaptive)
-        return Loop(
+        loop = Loop(
             method,
             self.system.cache[key],
             design.max_steps,
@@ -78,6 +79,11 @@ class Program:
             page=design.page,
             guard=guard_of(space.form, space.defaults, design, space.read, space.has_cells),
         )
+        # A ramp is far steeper than what surrounds it, so no factors outlast a step near one.
+        if method.keeps and not loop.guard.switches and not design.steady:
+            if keeping := method.keeps(self.semidiscrete, adaptive):
+                return KeepingLoop.of(loop, keeping)
+        return loop
 
     def _events(self, data: Data, t: Array, state: Array) -> Array:
         return jnp.stack([self._event(event, data, t, state) for event in self.design.events])

@@ -97,7 +97,7 @@ def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((rows + 1, *a.shape), a.dtype), value)
         return zeros_like(shapes)
 
-    def attempt(both: tuple[State, Tape]) -> tuple[State, Tape]:
+    def attempt(loop: Loop, both: tuple[State, Tape]) -> tuple[State, Tape]:
         old, tape = both
         new = loop.attempt(inputs, old)
         kept = Kept.of(old.carry)
@@ -111,7 +111,7 @@ def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
 
     marks = put(buffers((first.t, first.saved), limit), (first.t, first.saved), 0)
     tape = Tape(*marks, *(buffers(Kept.of(first.carry), n) for n in (count, length)))  # type: ignore[call-arg]
-    last, tape = _long_loop(lambda: loop.repeat(attempt, lambda both: both[0], (first, tape)))
+    last, tape = _long_loop(lambda: loop.repeat(inputs, attempt, lambda both: both[0], (first, tape)))
     return result_of(last), tape
 
 

@@ -85,6 +85,7 @@ class State(NamedTuple):
     passes: Array  # how many went before this one (see `scales`), and the attempts that it may take
     page_start: Any = None  # the number of the first of `frames`, if they hold only a page
     event: Any = None  # the number of the one that ended the run, if the loop has events
+    usage: Any = None  # of factors that are kept; see `keeping.py`
 
 
 def resolution(knots: Array) -> Array:
@@ -171,6 +172,22 @@ class Loop:
             step = step._replace(error=jnp.maximum(error, excess**self.method.error_order))
         return step
 
+    def settings(self, inputs: Inputs, carry: Carry, floor: Any) -> tuple[Data, Tolerance]:
+        """Return the data and the tolerance of a step, which follow the fields' extent."""
+        data, extent = inputs.data, carry.extent
+        if extent is not None:
+            data = data._replace(ranges=extent.high - extent.low, sizes=extent.sizes)
+        floor = 0 if floor is None else floor
+        tolerance = inputs.tolerance.sized(lax.stop_gradient(data.sizes), floor)
+        if self.scan_length is None:
+            assert extent is not None
+            strictness = lax.stop_gradient(extent).strictness(tolerance.rtol)
+            tolerance = tolerance._replace(strictness=strictness)
+            # Nothing that the absolute tolerance counts is negligible to the equations.
+            counted = inputs.tolerance.sized(tolerance.typical, 0).atol[:, 0]
+            data = data._replace(sizes=jnp.minimum(data.sizes, _SIZE_PER_ATOL * counted))
+        return self._with_margins(data, inputs, extent), tolerance
+
     def take(
         self, inputs: Inputs, t0: Array, t1: Array, carry: Carry, floor: Array | None = None
     ) -> tuple[tuple[Carry, Piece], tuple[Step, Any]]:
@@ -180,21 +197,11 @@ class Loop:
         number of the event that cuts it short: `NO_EVENT` if none does, None if there are none.
         """
         estimate = floor is not None
-        data, u, memory, extent = inputs.data, carry.u, carry.memory, carry.extent
-        if extent is not None:
-            data = data._replace(ranges=extent.high - extent.low, sizes=extent.sizes)
-        tolerance = inputs.tolerance.sized(lax.stop_gradient(data.sizes), floor if estimate else 0)
-        if self.scan_length is None:
-            assert extent is not None
-            strictness = lax.stop_gradient(extent).strictness(tolerance.rtol)
-            tolerance = tolerance._replace(strictness=strictness)
-            # Nothing that the absolute tolerance counts is negligible to the equations.
-            counted = inputs.tolerance.sized(tolerance.typical, 0).atol[:, 0]
-            data = data._replace(sizes=jnp.minimum(data.sizes, _SIZE_PER_ATOL * counted))
-        data = self._with_margins(data, inputs, extent)
+        u, memory, extent = carry.u, carry.memory, carry.extent
+        data, tolerance = self.settings(inputs, carry, floor)
         start, end, early, late = t0, t1, jnp.zeros(()), jnp.zeros(())
         if len(inputs.knots) > 2:
-            k, low, high = _segment(inputs.knots, t0)
+            k, low, high = segment(inputs.knots, t0)
             # The steps move with the break times, which gives the derivatives by those.
             moves = [inputs.knots[k + i] - knot for i, knot in enumerate((low, high))]
             start, end = (
@@ -226,20 +233,27 @@ class Loop:
         after = Carry(new, step.memory, start + s * h, self._widened(extent, new))
         return (after, piece), (step, event)
 
+    def end_of_step(self, inputs: Inputs, state: State) -> Array:
+        _, low, high = segment(inputs.knots, state.t)
+        if self.scan_length is not None:
+            return end_of_fixed_step(inputs.knots, low, high, state.since_knot, state.h)
+        room = high - state.t
+        t1 = state.t + jnp.where(room < 2 * state.h, room / 2, state.h)
+        return jnp.where(room < 1.1 * state.h, high, t1)
+
+    def noted(self, inputs: Inputs, old: State, new: State, step: Step, h: Array) -> State:
+        """Return the state after an attempt of length h, with anything else that a loop keeps."""
+        return new
+
     def attempt(self, inputs: Inputs, state: State) -> State:
         """Try one step. A state that has stopped comes back unchanged."""
-        _, low, high = _segment(inputs.knots, state.t)
+        high, t1 = segment(inputs.knots, state.t)[2], self.end_of_step(inputs, state)
         adaptive, floor = self.scan_length is None, None
         if adaptive:
             assert state.carry.extent is not None
             done = (state.t - inputs.knots[0]) / (inputs.knots[-1] - inputs.knots[0])
             pace = (state.steps + state.rejected, done, inputs.tolerance.rtol, state.carry.extent)
             floor = noise_floor(*lax.stop_gradient(pace))
-            room = high - state.t
-            t1 = state.t + jnp.where(room < 2 * state.h, room / 2, state.h)
-            t1 = jnp.where(room < 1.1 * state.h, high, t1)
-        else:
-            t1 = end_of_fixed_step(inputs.knots, low, high, state.since_knot, state.h)
         running = state.status == Status.RUNNING
         t1 = jnp.where(running, t1, state.t)  # a step of zero never asks for the pivoted solver
         (carry, piece), (step, event) = self.take(inputs, state.t, t1, state.carry, floor)
@@ -287,7 +301,9 @@ class Loop:
             state.passes,
             state.page_start,
             None if event is None else jnp.where(accept, event, state.event),
+            state.usage,
         )
+        new = self.noted(inputs, state, new, step, t1 - state.t)
         return self._again(inputs, new, running) if adaptive else new
 
     def _again(self, inputs: Inputs, state: State, running: Array) -> State:
@@ -312,32 +328,40 @@ class Loop:
         return chosen._replace(frames=state.frames)
 
     def repeat(
-        self, body: Callable[[T], T], state_of: Callable[[T], State], value: T, budget: Any = None
+        self,
+        inputs: Inputs,
+        body: Callable[["Loop", T], T],
+        state_of: Callable[[T], State],
+        value: T,
+        budget: Any = None,
     ) -> T:
-        """Apply `body` until the run stops, or for one slice of the work if there is a budget."""
+        """Apply `body` until the run stops, or for one slice of the work if there is a budget.
+
+        It makes one attempt, with the loop that it is given.
+        """
 
         def running(value: T) -> Array:
             return state_of(value).status == Status.RUNNING
 
         if self.scan_length is None or self.page:
             if budget is None:
-                return lax.while_loop(running, body, value)
+                return lax.while_loop(running, lambda v: body(self, v), value)
             counted = lax.while_loop(
                 lambda c: running(c[1]) & (c[0] < budget),
-                lambda c: (c[0] + 1, body(c[1])),
+                lambda c: (c[0] + 1, body(self, c[1])),
                 (0, value),
             )
             return counted[1]
 
         def scan(value: T) -> T:
-            return lax.scan(lambda v, _: (body(v), None), value, length=self.scan_length)[0]
+            return lax.scan(lambda v, _: (body(self, v), None), value, length=self.scan_length)[0]
 
         if budget is not None or self.scan_length >= self.max_steps:
             return scan(value)
         return lax.while_loop(running, scan, value)
 
     def advance(self, inputs: Inputs, state: State, budget: Any = None) -> State:
-        return self.repeat(lambda s: self.attempt(inputs, s), lambda s: s, state, budget)
+        return self.repeat(inputs, lambda loop, s: loop.attempt(inputs, s), lambda s: s, state, budget)
 
 
 def _way(start: Array, end: Array, u: Array, step: Step) -> tuple[list[Array], list[Array]]:
@@ -346,7 +370,7 @@ def _way(start: Array, end: Array, u: Array, step: Step) -> tuple[list[Array], l
     return [start, (start + end) / 2, end], [u, middle, u + step.change]
 
 
-def _segment(knots: Array, t: Array) -> tuple[Any, Array, Array]:
+def segment(knots: Array, t: Array) -> tuple[Any, Array, Array]:
     knots = lax.stop_gradient(knots)
     k: Any = jnp.sum(knots[1:-1] <= t) if len(knots) > 2 else 0
     if len(knots) > 256:

@@ -6,7 +6,7 @@ into one real and one complex banded system (Hairer and Wanner, Solving ODEs II,
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._linalg.solver import Factored
 from .._semidiscrete import Data, Steppable
 from .newton import rounding_noise
-from .step import Method, Step, Stepper, Tolerance, error_norm, verified
+from .step import Keeping, Method, Step, Stepper, Tolerance, error_norm, verified
 
 _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
 _POWERS = np.arange(1, 4)
@@ -39,6 +39,21 @@ _PROBE = 0.35  # about where the defect between the collocation points is larges
 _THROUGH_STAGES = _PROBE ** np.arange(3) @ np.linalg.inv(_NODES[:, None] ** np.arange(3))
 _SETTLED = 0.03
 
+_ROUGHLY = 3e-3
+"""The accuracy of a solve that is an iteration itself. Newton's would not gain by a higher one."""
+
+_SHARES = (0.7, 1.15)
+"""Of the step that factors were made for. Each iteration then leaves at most 0.3 of the error."""
+
+_FURTHEST_GUESS = 1.5
+"""In steps: how far the last step's polynomial is a better guess than its last slope."""
+
+
+class _Factors(NamedTuple):
+    real: Factored
+    pair: Factored
+    noise: Any  # what rounding adds to the tolerance
+
 
 def _mix(weights: np.ndarray, stages: Any) -> Array:
     return sum(w * stage for w, stage in zip(weights.tolist(), stages, strict=True))  # type: ignore[return-value]
@@ -57,13 +72,24 @@ def _approximate_inverse(real: Factored, pair: Factored, b: Array, transposed: b
 
 
 def _iterate(
-    update: Callable[[Array], Array], start: Array, scale: Callable[[Array], Array], limit: int
-) -> tuple[Array, Array]:
-    """Add `update(z)` to z until it is small against `scale(z)`; return z and what is left."""
+    update: Callable[[Array], Array],
+    start: Array,
+    scale: Callable[[Array], Array],
+    limit: int,
+    by_rate: bool = False,
+) -> tuple[Array, tuple[Array, Array]]:
+    """Add `update(z)` to z until it is small against `scale(z)`; return z, what is left, the count.
+
+    What is left is taken to be the last update, or `by_rate` the next ones.
+    """
+
+    def left(count: Array, size: Array, before: Array) -> Array:
+        return size * jnp.where(count > 1, jnp.fmin(2 * size / before, 1), 1) if by_rate else size
 
     def unsettled(carry: tuple[Array, ...]) -> Array:
         count, _, size, before = carry
-        return (size > _SETTLED) & (count < limit) & ((count < 4) | (size < before))
+        going = (count < limit) & ((count < 4) | (size < before))
+        return (left(count, size, before) > _SETTLED) & going
 
     def improve(carry: Any) -> Any:
         count, z, before, _ = carry
@@ -71,22 +97,48 @@ def _iterate(
         return count + 1, z + change, error_norm(change, scale(z + change)), before
 
     large = jnp.asarray(jnp.inf, start.dtype)
-    return lax.while_loop(unsettled, improve, (jnp.array(0), start, large, large))[1:3]
+    count, z, *sizes = lax.while_loop(unsettled, improve, (jnp.array(0), start, large, large))
+    return z, (left(count, *sizes), count.astype(start.dtype))
+
+
+def _factors(system: Any, solver: str, adaptive: bool, h: Array, *at: Any) -> _Factors:
+    """`at` are the data, the time, the state and its rate."""
+    rows, (at, h) = system.equations, lax.stop_gradient((at, h))
+    jacobian, mass = rows.jacobian("u", *at), rows.jacobian("ut", *at)
+    shifted = jacobian + mass * (float(_SHIFTS[0].real) / h)
+    both = shifted, jacobian * (1 + 0j) + mass * (complex(_SHIFTS[1]) / h)
+    if adaptive and system.traits.price:
+        real, pair = (a.of(b, _ROUGHLY) for a, b in zip(rows.inverses(*both), both, strict=True))
+    else:
+        real, pair = rows.factored(*both, solver=solver)
+    noise = 100 * rounding_noise(shifted, real, at[2]) if system.traits.index == 2 else 0.0
+    return _Factors(real, pair, noise)
+
+
+def _carried_on(stages: Array, ratio: Array) -> Array:
+    """Return the stages that a step's polynomial gives the next, which is `ratio` times as long."""
+    powers = (1 + ratio * _NODES[:, None]) ** _POWERS[None] - 1
+    weights = jnp.sum(powers[:, :, None] * _TO_POWERS[None], axis=1).astype(stages.dtype)
+    return jnp.sum(weights[:, :, None, None] * stages[None], axis=1)
 
 
 def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
-    rows = system.equations
+    rows, traits = system.equations, system.traits
 
     def step(
-        data: Data, t: Array, h: Array, u: Array, rate: Array, tolerance: Tolerance, estimate: bool
+        data: Data,
+        t: Array,
+        h: Array,
+        u: Array,
+        rate: Array,
+        tolerance: Tolerance,
+        estimate: bool,
+        kept: _Factors | None = None,
+        last: Any = None,
+        hint: Any = None,
     ) -> Step:
-        at, width = lax.stop_gradient(((data, t, u, rate), h))
-        jacobian, mass = rows.jacobian("u", *at), rows.jacobian("ut", *at)
-        shifted = jacobian + mass * (float(_SHIFTS[0].real) / width)
-        turned = jacobian * (1 + 0j) + mass * (complex(_SHIFTS[1]) / width)
-        real, pair = rows.factored(shifted, turned, solver=solver)
-        inverse = partial(_approximate_inverse, real, pair)
-        noise = 100 * rounding_noise(shifted, real, at[2]) if system.traits.index == 2 else 0.0
+        real, pair, noise = kept or _factors(system, solver, adaptive, h, data, t, u, rate)
+        inverse, width = partial(_approximate_inverse, real, pair), lax.stop_gradient(h)
         nodes = jnp.asarray(_NODES, u.dtype)
 
         def defect(z: Array) -> Array:
@@ -96,9 +148,10 @@ def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
         def scale(z: Array) -> Array:
             return (tolerance.scale(u, u + z[2]) + noise)[None]
 
-        def newton(defect: Any, guess: Array) -> tuple[Array, Array]:
-            limit = 10 if adaptive else 60
-            return _iterate(lambda z: inverse(-defect(z), False), guess, scale, limit)
+        def newton(defect: Any, guess: Array) -> Any:
+            # A step that is replayed must converge, though it lacks the first time's hint.
+            limit = 10 if adaptive and (estimate or not traits.price) else 60
+            return _iterate(lambda z: inverse(-defect(z), False), guess, scale, limit, bool(kept))
 
         def linear(transposed: bool, product: Any, b: Array) -> Array:
             def relative(z: Array) -> Array:
@@ -112,15 +165,18 @@ def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
                 product, b, partial(linear, False), partial(linear, True)
             )
 
-        guess = width * nodes[:, None, None] * at[3][None]
-        z, left = lax.custom_root(defect, guess, newton, tangent, has_aux=True)
+        guess = width * nodes[:, None, None] * lax.stop_gradient(rate)[None]
+        if kept:
+            near = width < _FURTHEST_GUESS * last
+            guess = jnp.where(near, _carried_on(hint, width / jnp.where(near, last, 1)), guess)
+        z, (left, count) = lax.custom_root(defect, guess, newton, tangent, has_aux=True)
         error: Any = 0.0
         if estimate:
             state, slope = (_mix(_weights(_PROBE, derivative), z) for derivative in (False, True))
-            if system.traits.index == 2 and system.traits.massless:
+            if traits.index == 2 and traits.massless:
                 # A multiplier starts with the last step's error, which no shorter step can mend.
                 # The stages do not depend on it, so they alone are judged.
-                free = np.isin(np.arange(len(u)), system.traits.massless)[:, None]
+                free = np.isin(np.arange(len(u)), traits.massless)[:, None]
                 state = jnp.where(free, _mix(_THROUGH_STAGES, z), state)
 
             def correction(push: Any) -> Array:
@@ -129,7 +185,7 @@ def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
                 return real.apply(lax.stop_gradient(defect), False)
 
             push = lax.stop_gradient(scale(z)[0])
-            if system.traits.polynomial:
+            if traits.polynomial and (traits.constant or not kept):
                 found = correction(0.0)
             else:
                 found, pushed = lax.map(
@@ -140,9 +196,23 @@ def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
         # A fixed step iterates to rounding level, where the corrections may stall a little early.
         converged = left <= (_SETTLED if adaptive else 100.0)
         following = lax.stop_gradient(_mix(_RATES[2], z) / h)
-        return Step(z[2], tuple(_mix(row, z) for row in _BENDS), error, converged, following)
+        found = Step(z[2], tuple(_mix(row, z) for row in _BENDS), error, converged, following)
+        return found._replace(effort=1 + count, hint=z) if kept else found
 
     return step
 
 
-RADAU = Method(_build, error_order=4, remembers=True, cost=25)
+def _keeping(system: Steppable, adaptive: bool) -> Keeping | None:
+    """A fixed step could not be tried again where old factors fail."""
+    if not (system.traits.price and (adaptive or system.traits.constant)):
+        return None
+    step = _build(system, "", adaptive)
+
+    def stepper(data: Data, t: Array, held: Array, u: Array, rate: Array) -> Stepper:
+        return partial(step, kept=_factors(system, "", adaptive, held, data, t, u, rate))
+
+    shares = _SHARES if adaptive else (0.999, 1.001)
+    return Keeping(stepper, shares, system.traits.price, lambda u: jnp.zeros((3, *u.shape), u.dtype))
+
+
+RADAU = Method(_build, error_order=4, remembers=True, cost=25, keeps=_keeping)

@@ -14,8 +14,9 @@ from jax import Array, lax
 
 from .._compiler.segments import stored
 from .._compiler.xla_workarounds import largest
+from .._linalg.solver import Factored
 from .._semidiscrete import Data, Steppable, shifted_jacobian
-from .step import Method, Step, Stepper, Tolerance, dense, error_norm, verified
+from .step import Keeping, Method, Step, Stepper, Tolerance, dense, error_norm, verified
 
 # fmt: off
 _GAMMA = 0.21193756319429014
@@ -101,10 +102,18 @@ def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
     rows, steep = system.equations, not system.traits.polynomial
 
     def step(
-        data: Data, t: Array, h: Array, u: Array, _: None, tolerance: Tolerance, estimate: bool
+        data: Data,
+        t: Array,
+        h: Array,
+        u: Array,
+        _: None,
+        tolerance: Tolerance,
+        estimate: bool,
+        matrix: Factored | None = None,
     ) -> Step:
-        shifted = shifted_jacobian(rows, 1 / (_GAMMA * h), data, t, u)
-        (matrix,) = rows.factored(shifted, solver=solver)
+        if matrix is None:
+            shifted = shifted_jacobian(rows, 1 / (_GAMMA * h), data, t, u)
+            (matrix,) = rows.factored(shifted, solver=solver)
         drift: Any = 0.0
         if not system.traits.autonomous:
             drift = jax.jvp(lambda t: rows.residual(data, t, u), (t,), (h,))[1]
@@ -145,4 +154,23 @@ def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
     return step
 
 
-RODAS5P = Method(_build, error_order=5, cost=10)
+def _keeping(system: Any, adaptive: bool) -> Keeping | None:
+    """The method needs its exact matrix, which only constant Jacobians leave the same."""
+    if not (system.traits.price and system.traits.constant):
+        return None
+    rows, step = system.equations, _build(system, "", adaptive)
+
+    def stepper(data: Data, t: Array, held: Array, u: Array, _: None) -> Stepper:
+        jacobian, mass = (rows.jacobian(by, data, t, u) for by in ("u", "ut"))
+        (inverse,) = rows.inverses(jacobian + mass * (1 / (_GAMMA * held)))
+
+        def with_these(data: Data, t: Array, h: Array, *more: Any, **_: Any) -> Step:
+            matrix = inverse.of(jacobian + mass * (1 / (_GAMMA * h)))
+            return step(data, t, h, *more, matrix)._replace(effort=1.0)
+
+        return with_these
+
+    return Keeping(stepper, (0.999, 1.001), system.traits.price)
+
+
+RODAS5P = Method(_build, error_order=5, cost=10, keeps=_keeping)

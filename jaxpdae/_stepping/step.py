@@ -51,6 +51,8 @@ class Step(NamedTuple):
     error: Any = 0.0  # 1 is the tolerance
     converged: Any = True
     memory: Any = None  # handed to the next step
+    effort: Any = None  # with kept factors: in any unit, such as iterations
+    hint: Any = None  # and what helps the next step, but does not change its result
 
 
 def dense(u: Array, change: Array, bends: tuple[Array, ...], s: Any) -> Array:
@@ -64,6 +66,17 @@ Stepper = Callable[..., Step]
 """(data, t, h, u, memory, tolerance, estimate) -> Step; `estimate` asks for the error."""
 
 
+class Keeping(NamedTuple):
+    """How a method takes several steps with the same factors; see `keeping.py`."""
+
+    stepper: Callable[..., Stepper]
+    """(data, t, h, u, memory) -> a stepper with factors for those. It also takes the `last` step's
+    length, or zero, and its `hint`."""
+    shares: tuple[float, float]  # of that h: the shortest and the longest step that they serve
+    price: float  # see `Traits`
+    blank: Callable[[Array], Any] = lambda u: None  # a hint, for a state
+
+
 @dataclass(frozen=True)
 class Method:
     build: Callable[[Any, str, bool], Stepper]  # (system, linear solver, adaptive)
@@ -71,3 +84,4 @@ class Method:
     remembers: bool = False  # `memory` is an array like u
     cost: int = 1  # of a step, roughly, in solves
     on_edge: bool = False  # stability may limit its steps, and not accuracy
+    keeps: Callable[[Any, bool], Keeping | None] | None = None  # (system, adaptive)

@@ -217,7 +217,7 @@ class BoxSpace:
         tolerance = inputs.tolerance._replace(atol=path.in_use(inputs.data, inputs.tolerance.atol))
         data = start_steady_ramps(loop.guard.switches, inputs.data, tolerance, begun.u0)
         u, found = relaxed(how, data, numbers.start, begun.u0, step, tolerance)
-        settled, unstable, neutral, steps, rejected = lax.stop_gradient(found)
+        settled, unstable, neutral, steps, rejected, _ = lax.stop_gradient(found)
         status = jnp.where(settled > 0, Status.OK, Status.NO_STEADY_STATE)
         result = steady_result(u, numbers.times[-1], status, steps, rejected)
         flags = {"unstable": unstable, "drifted": neutral * path.traits.mass_varies}
