@@ -110,7 +110,9 @@ class Traits:
     settling_step: Callable[[dict[str, Any]], Any] | None = None
     capacities: tuple[Capacity, ...] = ()  # those that jump or peak as their fields change
     saturation: tuple[tuple[int, float], ...] = ()  # (row, the value at which it saturates)
-    price: float = 0.0  # of the factors, in steps that are given them, if the equations are `Costly`
+    price: float = (
+        0.0  # of the factors, in steps that are given them, if the equations are `Costly`
+    )
     constant: bool = False  # the Jacobians are known to depend on neither t nor the state
 
 

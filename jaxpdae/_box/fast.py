@@ -3,13 +3,15 @@
 All else follows from those by formulas: the values on the sides from the conditions, and elliptic
 fields and multipliers from one diagonalised solve each. A multiplier is whatever keeps the rate
 within the constraint, so the rate is *projected*. This is the paper's splitting, with the gradient
-and the divergence as its first factor.
+and the divergence as its first factor. Where the density varies, the multiplier's equation has a
+variable coefficient, and the diagonalised solve preconditions conjugate gradients.
 
 A state has a row for each evolving field, filled up with zeros to the longest.
 """
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,7 +21,8 @@ from jax import Array
 from .._compiler.segments import join
 from .._compiler.xla_workarounds import apart
 from .._graph.nodes import Node, unknown_node
-from .._graph.terms import Term, joined
+from .._graph.terms import joined
+from .._linalg import conjugate
 from .._problem.vectors import along_axis
 from .._semidiscrete import Data
 from .grid import Region, Span, shape_of, slices_of, with_span
@@ -45,26 +48,13 @@ class FastSystem:
         )
         self.shapes = [shape_of(region) for region in system.inside]
         self.points = max(math.prod(self.shapes[j]) for j in self.evolving)
-        constraints, rules = separable.multipliers, system.closure.rules
-        flows = [(u, axis) for p in constraints for axis, (u, _) in self.parts[p].slopes.items()]
-        roots = [
-            rule.root
-            for (j, side), rule in rules.items()
-            if (j, side.axis) in flows and not rule.slope
-        ]
-        self.constraints_move = any(
-            "t" in root.uses for root in roots + [separable.flows[p] for p in constraints]
-        )
+        constraints, self.constraints_move = separable.multipliers, separable.constraints_move
         self.flows = [system.carried(j, flow)[0] for j, flow in enumerate(separable.flows)]
         self.divergences = {
             p: joined([term for term in self.parts[p].flow if term not in self.parts[p].rest])
             for p in constraints
         }
-        self.pushes = {
-            u: joined([Term(push, along_axis(unknown_node("field", p), axis))])
-            for u in self.evolving
-            for axis, (p, push) in self.parts[u].slopes.items()
-        }
+        self.pushes = {u: joined([push]) for u in self.evolving if (push := self.parts[u].push)}
 
     def packed(self, insides: Fields) -> Array:
         rows = [insides[j].ravel() for j in self.evolving]
@@ -129,9 +119,22 @@ class FastSystem:
             return (rest + slope * inner) / (slope - value)
         return inner + (value * inner + rest) / slope
 
-    def _evaluated(self, data: Data, t: Any, fields: Fields, root: Node, j: int) -> Array:
-        every = [fields.get(k) for k in range(self.system.form.size)]
-        return self.system.stencils(data, t, every).on(root, self.system.inside[j])
+    def _evaluated(
+        self, data: Data, t: Any, fields: Fields, root: Node, j: int, rates: Fields | None = None
+    ) -> Array:
+        """`rates` are insides. Those that are not given count as zero."""
+        every, more = [fields.get(k) for k in range(self.system.form.size)], []
+        if rates is not None:
+            known = (self._padded(k, rates.get(k, jnp.zeros(a))) for k, a in enumerate(self.shapes))
+            more = [[], (list(known), [])]
+        return self.system.stencils(data, t, every, *more).on(root, self.system.inside[j])
+
+    def _mass(self, data: Data, t: Any, fields: Fields, j: int) -> Any:
+        if not self.parts[j].stores:
+            return self._constant(data, self.parts[j].mass)
+        root, ones = joined(self.parts[j].stores), jnp.ones(self.shapes[j])
+        stored = partial(self._evaluated, data, t, fields, root, j)
+        return jax.jvp(stored, ({j: 0 * ones},), ({j: ones},))[1]
 
     def _spread(self, data: Data, j: int) -> list[Any]:
         return [-self._constant(data, self.parts[j].spread.get(a)) for a in self.system.grid.axes]
@@ -156,28 +159,75 @@ class FastSystem:
                 fields[j] = self._closed(data, t, j, inside)
         return fields
 
+    def _divergence(self, data: Data, p: int, insides: Fields) -> Array:
+        flows = {u: self._padded(u, insides[u]) for u, _ in self.parts[p].slopes.values()}
+        return self._evaluated(data, 0.0, flows, self.divergences[p], p)
+
+    def _slope(self, data: Data, p: int, axis: int, inside: Array) -> Array:
+        root, u = along_axis(unknown_node("field", p), axis), self.parts[p].slopes[axis][0]
+        return self._evaluated(data, 0.0, {p: self._padded(p, inside)}, root, u)
+
+    def _evenly(self, data: Data, p: int, defect: Array) -> tuple[Array, Fields]:
+        """Return the multiplier that removes a defect, and what it takes from each flow.
+
+        If the density varies this is not the true one. It serves where any projection does.
+        """
+        slopes, weights, gains = self.parts[p].slopes, [0.0] * len(self.system.grid.axes), {}
+        for axis, (u, weight) in slopes.items():
+            gains[axis] = weights[axis] = self._constant(data, weight)
+            if not self.separable.varies:
+                push, mass = self.parts[u].slopes[axis][1], self.parts[u].mass
+                gains[axis] = self._constant(data, push) / self._constant(data, mass)
+            weights[axis] *= gains[axis]
+        found = self._inverted(data, p, weights, 0.0, -defect)
+        return found, {u: gains[a] * self._slope(data, p, a, found) for a, (u, _) in slopes.items()}
+
+    def _by_density(
+        self, data: Data, t: Any, fields: Fields, p: int, defect: Array
+    ) -> tuple[Array, Fields]:
+        """Do as `_evenly`, with the pushes and the masses of these fields."""
+        grid, slopes = self.system.grid, self.parts[p].slopes
+
+        def pushed(inside: Array) -> Fields:
+            known, flows = fields | {p: self._padded(p, inside)}, (u for u, _ in slopes.values())
+            return {
+                u: self._evaluated(data, t, known, self.pushes[u], u)
+                / self._mass(data, t, fields, u)
+                for u in flows
+            }
+
+        # The coefficients are worked out once. A checkerboard shows their mean along each axis.
+        board = 1.0 - 2 * (sum(jnp.indices(defect.shape, sparse=True)) % 2).astype(defect.dtype)
+        response, pushed = jax.linearize(pushed, board)
+        weights = [0.0] * len(grid.axes)
+        for axis, (u, weight) in slopes.items():
+            slope = self._slope(data, p, axis, board)
+            gain = jnp.sum(response[u] * slope) / jnp.sum(slope**2)
+            weights[axis] = jax.lax.stop_gradient(self._constant(data, weight) * gain)
+        along = (grid.along(data.mesh, "volume", *one) for one in enumerate(self.system.inside[p]))
+        volumes = math.prod(along)  # which make the equation symmetric
+        found = conjugate.solved(
+            lambda inside: volumes * self._divergence(data, p, pushed(inside)),
+            lambda rest: self._inverted(data, p, weights, 0.0, -rest / volumes),
+            volumes * defect,
+        )
+        return found, pushed(found)
+
     def _projected(
-        self, data: Data, insides: Fields, defects: Fields | None = None
+        self, data: Data, insides: Fields, defects: Fields | None = None, at: Any = None
     ) -> tuple[Fields, Fields]:
-        """Remove each divergence, or the given defects, by a multiplier. Return those too."""
+        """Remove each divergence, or the given defects, by a multiplier. Return those too.
+
+        `at` are the time and the fields that give a density that varies.
+        """
         insides, multipliers = dict(insides), {}
-        for p, divergence in self.divergences.items():
-            slopes, weights = self.parts[p].slopes, [0.0] * len(self.system.grid.axes)
-            masses = {u: self._constant(data, self.parts[u].mass) for u, _ in slopes.values()}
-            for axis, (u, weight) in slopes.items():
-                push = self.parts[u].slopes[axis][1]
-                weights[axis] = (
-                    self._constant(data, weight) * self._constant(data, push) / masses[u]
-                )
-            if defects is None:
-                flows = {u: self._padded(u, insides[u]) for u in masses}
-                defect = self._evaluated(data, 0.0, flows, divergence, p)
+        for p in self.divergences:
+            defect = self._divergence(data, p, insides) if defects is None else defects[p]
+            if at is not None and self.separable.varies:
+                multipliers[p], taken = self._by_density(data, at[0], at[1], p, defect)
             else:
-                defect = defects[p]
-            multipliers[p] = self._inverted(data, p, weights, 0.0, -defect)
-            known = {p: self._padded(p, multipliers[p])}
-            for u, mass in masses.items():
-                insides[u] -= self._evaluated(data, 0.0, known, self.pushes[u], u) / mass
+                multipliers[p], taken = self._evenly(data, p, defect)
+            insides |= {u: insides[u] - values for u, values in taken.items()}
         return insides, multipliers
 
     def _defects(self, data: Data, t: Any, insides: Fields) -> Fields:
@@ -189,7 +239,8 @@ class FastSystem:
 
     def consistent(self, data: Data, t: Any, insides: Fields) -> Fields:
         """Return the nearest state that obeys the constraints."""
-        return self._projected(data, insides, self._defects(data, t, insides))[0]
+        at = (t, self.fields(data, t, insides)) if self.separable.varies else None
+        return self._projected(data, insides, self._defects(data, t, insides), at)[0]
 
     def restored(self, data: Data, t: Any, state: Array) -> Array:
         return self.packed(self.consistent(data, t, self.unpacked(state)))
@@ -202,14 +253,13 @@ class FastSystem:
         if self.constraints_move:
             insides = self.consistent(data, t, insides)
         fields, rates = self.fields(data, t, insides), {}
-        for j in self.evolving:
-            flow = self._evaluated(data, t, fields, self.flows[j], j)
+        for j in self.separable.in_order:
+            known = rates if self.parts[j].stores else None
+            flow = self._evaluated(data, t, fields, self.flows[j], j, known)
             if j in self.pushes and self._has_outlet(j):
                 flow += self._evaluated(data, t, fields, self.pushes[j], j)
-            rates[j] = apart(
-                jnp.multiply, flow, jnp.asarray(-1 / self._constant(data, self.parts[j].mass))
-            )
-        rates, multipliers = self._projected(data, rates)
+            rates[j] = apart(jnp.multiply, flow, jnp.asarray(-1 / self._mass(data, t, fields, j)))
+        rates, multipliers = self._projected(data, rates, at=(t, fields))
         return rates, fields, multipliers
 
     def _has_outlet(self, j: int) -> bool:
@@ -248,7 +298,7 @@ class FastSystem:
         """Return all fields with all their slots, and no scalars."""
         insides, t = self.unpacked(state), jnp.asarray(t, float)
         if not self.constraints_move:  # rounding errors add up over the steps
-            insides = self.consistent(data, t, insides)
+            insides = self._projected(data, insides, self._defects(data, t, insides))[0]
         _, fields, multipliers = self._rates(data, t, insides)
         if self.constraints_move:
             drift = jax.jvp(lambda t: self._defects(data, t, insides), (t,), (jnp.ones_like(t),))[1]

@@ -204,7 +204,9 @@ class GeneralSystem:
         turns = Turns()
         near = None if self.direct else partial(approximate_inverse, self.system, turns)
         free = [self.system.mask(j) & (j in self.floating) for j in range(self.system.form.size)]
-        return [Inverse(one, turns, np.ravel(free) if self.floating else None, near) for one in matrices]
+        return [
+            Inverse(one, turns, np.ravel(free) if self.floating else None, near) for one in matrices
+        ]
 
     def factored(self, *matrices: Any, solver: str, once: bool = False) -> list[Factored]:
         return [a.of(b) for a, b in zip(self.inverses(*matrices), matrices, strict=True)]

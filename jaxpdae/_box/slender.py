@@ -95,7 +95,9 @@ def coarse_space(system: BoxSystem, nodes: Nodes) -> Mesh:
         splines[j].append(_splines(x, nodes[axis], min(sides), degree + (not centred)))
         means[j].append(splines[j][-1].T * (high - low) / sides[axis])
 
-    meets = [[[_meeting(system, i, j, a, splines) for a in grid.axes] for j in fields] for i in fields]
+    meets = [
+        [[_meeting(system, i, j, a, splines) for a in grid.axes] for j in fields] for i in fields
+    ]
     colours, places, used = [], [], 0
     for j in fields:
         each = [_coloured(np.vstack([row[j][axis] for row in meets])) for axis in grid.axes]

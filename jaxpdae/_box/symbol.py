@@ -31,6 +31,13 @@ does in short waves, even on a grid several times too coarse for them.
 """
 
 
+class Unevenness(NamedTuple):
+    """Of the coefficients of each field's own second derivatives: the largest ratio of two."""
+
+    between_places: float
+    between_axes: float  # among displacements, where it is about lambda/mu
+
+
 class Rates(NamedTuple):
     """The largest of each kind, in units of 1/t."""
 
@@ -40,6 +47,8 @@ class Rates(NamedTuple):
     cells: np.ndarray  # for each field that hardly diffuses, how many cells it crosses; else zero
     leaks: Leaks
     backwards: int | None  # a field that diffuses with the wrong sign
+    unevenness: Unevenness
+    lacks_mass: bool = False  # somewhere an evolving field has none
 
 
 def _net_leak(
@@ -135,6 +144,22 @@ def _sampled(
     )
 
 
+def _unevenness(system: BoxSystem, found: np.ndarray, widths: list[np.ndarray]) -> Unevenness:
+    """`found` are the Jacobians of `_sampled`."""
+    count, own = len(widths), np.einsum("skjjp->kjsp", np.asarray(found, float))
+    plain, ahead, back = own[0], own[2 : 2 + count], own[2 + count :]
+    second = np.abs((ahead + back) / 2 - plain)
+    counts = second > 1e3 * np.finfo(jnp.result_type(float)).eps * (np.abs(plain) + np.abs(ahead))
+    second *= np.stack(np.broadcast_arrays(*widths)).reshape(count, 1, 1, -1) ** 2
+
+    def ratios(axis: int) -> np.ndarray:
+        high = second.max(axis, where=counts, initial=0)
+        return np.nan_to_num(high / second.min(axis, where=counts, initial=np.inf))
+
+    solid = [j for group in system.roles.displacements for j in group]
+    return Unevenness(float(ratios(-1).max()), float(ratios(0)[solid].max(initial=1)))
+
+
 @np.errstate(all="ignore")
 def rates_of(
     system: BoxSystem, decays: dict[int, Node], params: Any, nodes: Nodes, span: Any
@@ -155,8 +180,9 @@ def rates_of(
     )
     evolving = np.array([j for j in system.roles.evolving if j < system.form.size], int)
     leaks = stated_leaks(system) | {key: float(f"{value:.2g}") for key, value in leaks.items()}
+    unevenness = _unevenness(system, found, widths)
     if not len(evolving):
-        return Rates(0.0, 0.0, 0.0, np.zeros(system.form.size), leaks, None)
+        return Rates(0.0, 0.0, 0.0, np.zeros(system.form.size), leaks, None, unevenness)
     # (setting, state, points, equation, unknown)
     found = np.asarray(found, float).transpose(1, 0, 4, 3, 2)[..., evolving[:, None], evolving]
     plain, ahead, back = found[0], found[2 : 2 + count], found[2 + count :]
@@ -186,6 +212,8 @@ def rates_of(
         cells,
         leaks,
         backwards,
+        unevenness,
+        bool((mass[0] == 0).any()),
     )
 
 

@@ -37,7 +37,9 @@ def iterate(
         count, x, residual, source, directions, images = carry
 
         def without(group: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            old = [lax.dynamic_slice_in_dim(a, group * _GROUP, _GROUP) for a in (directions, images)]
+            old = [
+                lax.dynamic_slice_in_dim(a, group * _GROUP, _GROUP) for a in (directions, images)
+            ]
             shares = times(old[1], pair[1].conj()).conj()
             return pair[0] - times(shares, old[0]), pair[1] - times(shares, old[1])
 

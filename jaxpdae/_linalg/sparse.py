@@ -227,7 +227,9 @@ class Inverse:
         matrix = lax.stop_gradient(given)
         self._scales, self._limits = _balanced(matrix), _ITERATIVE if near else _DIRECT
         own = (a[: matrix.values.shape[1]] for a in self._scales)
-        self.roughly = _bordered(matrix, near(matrix) if near else _direct(matrix, free, turns, *own))
+        self.roughly = _bordered(
+            matrix, near(matrix) if near else _direct(matrix, free, turns, *own)
+        )
 
     def of(self, given: Sparse, accuracy: Any = 0.0) -> Factored:
         """Return solves with a matrix, which lower the residual by `accuracy` or to rounding."""

@@ -13,6 +13,7 @@ from .._problem.problem import Problem
 from .._stepping.driver import State
 from .._stepping.status import Status
 from .options import Options
+from .pace import Pace
 from .plan import Plan
 from .program import PIVOTS_IN_DOUBT, Program
 from .records import Outcome
@@ -100,8 +101,10 @@ def _traced(plan: Plan, params: Any) -> Outcome:
 
 
 def _concretely(plan: Plan, params: Any, progress: Progress | None, watch: Watch | None) -> Outcome:
+    plan.announce()
+    progress = Pace(plan.problem._form.source, progress)
     if plan.options.steady:
-        return plan.program.without_derivatives(params, plan.numbers_for(params))
+        return plan.steady_outcome(params, progress)
     program = plan.program
     outcome = _in_slices(plan, program.without_fallback, params, progress, watch)
     if program.without_fallback is not program and int(outcome.status) in PIVOTS_IN_DOUBT:
@@ -110,16 +113,15 @@ def _concretely(plan: Plan, params: Any, progress: Progress | None, watch: Watch
 
 
 def _in_slices(
-    plan: Plan, program: Program, params: Any, progress: Progress | None, watch: Watch | None
+    plan: Plan, program: Program, params: Any, progress: Progress, watch: Watch | None
 ) -> Outcome:
     """Take the steps a slice at a time, between which Python shows progress and hears Ctrl-C."""
     stepping = UnderWay(plan, program, params)
     try:
         stepping.advance(1 if watch else plan.budget)
         while stepping.is_running():
-            if progress:
-                start = float(plan.numbers.start)
-                progress((float(stepping.state.t) - start) / (plan.times[-1] - start))
+            start = float(plan.numbers.start)
+            progress((float(stepping.state.t) - start) / (plan.times[-1] - start))
             wanted = watch(stepping.begun.initial.knots, stepping.state) if watch else plan.budget
             stepping.advance(min(wanted, plan.budget))
     except BaseException as stop:

@@ -2,12 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._nodes import DEFAULT_INTERVALS, Axes, make_axes
 from .._problem.form import Form
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues
 from .options import Options
 from .solution import grid_option
+
+_LONG_BOX = 4
+"""The longest side over the shortest, from which another grid is advised."""
 
 
 def grid_for(problem: Problem, given: Options, default: int | None = None) -> Any:
@@ -19,7 +24,40 @@ def grid_for(problem: Problem, given: Options, default: int | None = None) -> An
     form = problem._form
     if problem.options.get("grid") is not None:
         return problem.options["grid"]
-    return _intervals_of_start(form) or default or DEFAULT_INTERVALS[len(form.spans)]
+    return _intervals_of_start(form) or default or _default_grid(form)
+
+
+def _in_proportion(form: Form) -> tuple[int, ...]:
+    """Share the default number of cells out so that they are about square.
+
+    Each axis gets a multiple of four, which the estimate can halve twice, and at least a quarter
+    of the default, which a profile across a thin box needs.
+    """
+    lengths = np.array([high - low for low, high in form.spans], float)
+    default, counts = DEFAULT_INTERVALS[len(lengths)], np.zeros(len(lengths))
+    left = float(default) ** len(lengths)
+    for k, axis in enumerate(order := np.argsort(lengths)):
+        rest = lengths[order[k:]] / lengths[axis]
+        counts[axis] = max(4 * round((left / rest.prod()) ** (1 / len(rest)) / 4), default // 4)
+        left /= counts[axis]
+    return tuple(map(int, counts))
+
+
+def _default_grid(form: Form) -> Any:
+    """Programs rely on the size of their arrays, so only a box with shapes follows its sides."""
+    if form.box and (getattr(form.box, "cuts", ()) or getattr(form.box, "parts", ())):
+        return _in_proportion(form)
+    return DEFAULT_INTERVALS[len(form.spans)]
+
+
+def advised_grid(problem: Problem, given: Options) -> tuple[int, ...] | None:
+    """Return a better grid, if a box has the default one and that makes its cells long."""
+    form, lengths = problem._form, [high - low for low, high in problem._form.spans]
+    stated = given.grid, given.initial, problem.options.get("grid"), _intervals_of_start(form)
+    if all(one is None for one in stated) and max(lengths) >= _LONG_BOX * min(lengths):
+        advised = _in_proportion(form)
+        return None if advised == _default_grid(form) else advised
+    return None
 
 
 def axes_for(problem: Problem, given: Options, default: int | None = None) -> Axes:

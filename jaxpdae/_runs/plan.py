@@ -126,6 +126,14 @@ class Plan(ABC):
         """Return the numbers, with all that NumPy can work out from concrete parameters."""
         return self.numbers
 
+    def steady_outcome(self, params: Any, progress: Callable[[float], None]) -> Outcome:
+        """Find the steady state of concrete parameters."""
+        return self.program.without_derivatives(params, self.numbers_for(params))
+
+    def announce(self) -> None:
+        """Note what is known of a concrete run's cost, or of a better grid, before it starts."""
+        return None
+
     def in_slots(self, numbers: RuntimeArgs) -> RuntimeArgs:
         """Spread the numbers over the `slots`, if there are any."""
         return numbers

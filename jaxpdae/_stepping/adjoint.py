@@ -111,7 +111,9 @@ def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
 
     marks = put(buffers((first.t, first.saved), limit), (first.t, first.saved), 0)
     tape = Tape(*marks, *(buffers(Kept.of(first.carry), n) for n in (count, length)))  # type: ignore[call-arg]
-    last, tape = _long_loop(lambda: loop.repeat(inputs, attempt, lambda both: both[0], (first, tape)))
+    last, tape = _long_loop(
+        lambda: loop.repeat(inputs, attempt, lambda both: both[0], (first, tape))
+    )
     return result_of(last), tape
 
 

@@ -9,6 +9,7 @@ While the changes fall quickly, a step is *repeated* with the same factors. A li
 t has no evolution to follow: its steps start long, and all of them share one factorisation.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._semidiscrete import Data, Inverse, Matrix, margin_share
@@ -214,6 +216,21 @@ def new_course(how: Relaxation, start: Array, step: Array) -> Course:
     return Course(first, first, jnp.array(False), jnp.array(False))
 
 
+def blank_course(shape: tuple[int, int], dtype: Any) -> Course:
+    """Return zeros in NumPy, laid out as the course for states of this shape is."""
+    u = jax.ShapeDtypeStruct(shape, dtype)
+    like = jax.eval_shape(lambda u: _new_search(u, u[0, 0], u[:, 0]), u)
+    search: _Search = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), like)
+    return Course(search, search, search.settled, search.settled)
+
+
+def share_done(course: Course) -> float:
+    """Count the digits that have settled. The second search is most often the shorter."""
+    change = float(course.now.change) or 1.0
+    digits = min(max(math.log10(change) / -8, 0), 0.99)
+    return 0.8 + 0.2 * digits if course.again else 0.8 * digits
+
+
 def _turned(how: Relaxation, data: Data, step: Array, course: Course, now: _Search) -> Course:
     """Return the course after an attempt. Once the first search has settled, the second begins."""
     along = jnp.linspace(0, 1, now.u.shape[1], dtype=now.u.dtype)
@@ -256,7 +273,9 @@ def further(
         course = _turned(how, data, step, both[1], after)
         return course.now.repeats & ~course.done, course
 
-    return lax.while_loop(lambda both: both[0], attempt, (~course.done, course._replace(now=now)))[1]
+    return lax.while_loop(lambda both: both[0], attempt, (~course.done, course._replace(now=now)))[
+        1
+    ]
 
 
 def found_by(how: Relaxation, data: Data, course: Course) -> Found:

@@ -361,7 +361,9 @@ class Loop:
         return lax.while_loop(running, scan, value)
 
     def advance(self, inputs: Inputs, state: State, budget: Any = None) -> State:
-        return self.repeat(inputs, lambda loop, s: loop.attempt(inputs, s), lambda s: s, state, budget)
+        return self.repeat(
+            inputs, lambda loop, s: loop.attempt(inputs, s), lambda s: s, state, budget
+        )
 
 
 def _way(start: Array, end: Array, u: Array, step: Step) -> tuple[list[Array], list[Array]]:

@@ -212,7 +212,9 @@ def _keeping(system: Steppable, adaptive: bool) -> Keeping | None:
         return partial(step, kept=_factors(system, "", adaptive, held, data, t, u, rate))
 
     shares = _SHARES if adaptive else (0.999, 1.001)
-    return Keeping(stepper, shares, system.traits.price, lambda u: jnp.zeros((3, *u.shape), u.dtype))
+    return Keeping(
+        stepper, shares, system.traits.price, lambda u: jnp.zeros((3, *u.shape), u.dtype)
+    )
 
 
 RADAU = Method(_build, error_order=4, remembers=True, cost=25, keeps=_keeping)

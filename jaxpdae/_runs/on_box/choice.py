@@ -6,18 +6,27 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from ..._box.general import is_solved_directly
 from ..._box.grid import Nodes
 from ..._box.separable import Separable, Unsuited
-from ..._box.symbol import Rates, rates_of
+from ..._box.symbol import Rates, Unevenness, rates_of
 from ..._box.system import BoxSystem
 from ..._errors import ProblemError
 from ..._semidiscrete import Traits
 from ..._stepping.projected import STABLE_STEP
 from ..options import Options
 from ..switches import may_slide
+from .sizes import can_be_factored
 
 _MOST_EXPLICIT_STEPS = 10_000
 """That reactions may force on the fast path. The general one costs about as much as so many."""
+
+_MOST_STEPS_OF_A_MIXTURE = {2: 2_000, 3: 20_000}
+"""That diffusion may force on a flow of variable density, whose steps cost ten times as much; by
+the number of axes."""
+
+_MOST_UNEVEN = Unevenness(between_places=50, between_axes=200)
+"""Up to these, iteration in three dimensions is quicker than factoring on the default grid."""
 
 
 class Choice(NamedTuple):
@@ -26,6 +35,7 @@ class Choice(NamedTuple):
     leaks: tuple[Any, ...]
     settling: float  # see `general.SETTLING`
     cells: tuple[float, ...]  # see `frames.CELLS`
+    direct: bool  # the matrices are factored, though they are large enough for iteration
 
 
 def separable(system: BoxSystem) -> Separable | Unsuited:
@@ -76,6 +86,21 @@ def _drift_rate(system: BoxSystem, rates: Rates) -> float:
     return rates.convection if any(one.fitted for one in transports) else 0.0
 
 
+def _defeats_iteration(system: BoxSystem, rates: Rates) -> bool:
+    """Say whether the models of `precondition.py` are far from the equations."""
+    vibrates = any(system.roles.velocity(j) != j for one in system.roles.displacements for j in one)
+    return vibrates or any(np.greater(rates.unevenness, _MOST_UNEVEN))
+
+
+def _is_direct(system: BoxSystem, options: Options, every: list[Rates]) -> bool:
+    if options.method == "splitting" or is_solved_directly(system):
+        return False
+    if options.linear_solver == "pivoted":
+        return True
+    defeats = any(_defeats_iteration(system, rates) for rates in every)
+    return defeats and can_be_factored(system, options)
+
+
 def choose(
     system: BoxSystem, options: Options, every: list[Rates], span: float, traits: Traits
 ) -> Choice:
@@ -94,13 +119,13 @@ def choose(
     fast &= (
         name == "splitting" or bool(options.dt) or not may_slide(system.form, system.box.defaults)
     )
-    explicit = True
+    explicit, axes = True, len(system.grid.axes)
     for rates in every:
         stiff = (
             rates.reaction > 3 * rates.convection
             and rates.reaction * span > 3 * _MOST_EXPLICIT_STEPS
         )
-        if len(system.grid.axes) == 2:  # in three, the general path's iteration is slower still
+        if axes == 2:  # in three, the general path's iteration is slower still
             stiff |= _drift_rate(system, rates) * span > 3 * _MOST_EXPLICIT_STEPS
         if options.dt:
             stiff = max(rates.reaction, rates.convection / 3) * options.dt > STABLE_STEP
@@ -109,6 +134,11 @@ def choose(
             explicit &= rates.diffusion <= max(
                 3 * (rates.convection + rates.reaction), 100 / max(span, 1e-300)
             )
+        if isinstance(found, Separable) and found.varies:
+            steps = rates.diffusion * span / STABLE_STEP
+            most = 0.5 * span / options.dt if options.dt else _MOST_STEPS_OF_A_MIXTURE[axes]
+            explicit |= found.only_explicit
+            stiff |= rates.lacks_mass or (found.only_explicit and steps > most)
         fast &= name == "splitting" or not stiff
     rates, eps = every[0], float(jnp.finfo(jnp.result_type(float)).eps)
     fastest = max(
@@ -117,11 +147,13 @@ def choose(
         min(rates.reaction, 1e12 / max(span, 1e-100)),
         100 / (span or 1),
     )
+    method = "splitting" if fast else _general_method(system, name, traits)
     # The numbers are rounded, so that nearby parameters share a plan.
     return Choice(
-        "splitting" if fast else _general_method(system, name, traits),
+        method,
         fast and explicit,
         tuple(rates.leaks.items()),
         10.0 ** round(math.log10(eps**0.25 / fastest)),
         tuple(np.exp2(np.round(2 * np.log2(rates.cells + 1e-30)) / 2).tolist()),
+        _is_direct(system, options.but(method=method), every),
     )

@@ -1,6 +1,6 @@
 """Discretising a problem in a box: its system, its nodes, and the path that suits them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,10 +23,12 @@ from ..._problem.form import Form
 from ..._problem.parameters import known_values
 from ..._problem.problem import Problem
 from ..._stepping.driver import State
+from ..._stepping.status import Status
 from ..continuing import saved_rows
 from ..grids import axes_for
 from ..memory import check_memory
 from ..options import Options, merged
+from ..pace import note
 from ..plan import ErrorModel, Plan
 from ..planning import Discretised, Request, Scheme
 from ..program import Program
@@ -39,6 +41,7 @@ from .frames import CELLS, looks_among
 from .refinement import BoxRefinement
 from .space import NODES, BoxSpace
 from .start import complaints_of
+from .steady import in_slices
 
 _SOLVES_A_FAST_STEP, _SOLVES_A_GENERAL_STEP = 3, 640
 """What a step costs for each unknown, in solves along a line."""
@@ -65,7 +68,8 @@ class BoxPlan(Plan):
 
     @property
     def needed_bytes(self) -> int:
-        return sizes.needed_bytes(self.program.system, len(self.times), self.options.method)
+        system, options = self.program.system, self.options
+        return sizes.needed_bytes(system, len(self.times), options, self.choice.direct)
 
     @property
     def page(self) -> int:
@@ -91,6 +95,23 @@ class BoxPlan(Plan):
         span = float(self.numbers.start), float(self.times[-1])
         every = (rates_at(self.program.system, params, self.axes, span) for params in sets)
         return [k for k, rates in enumerate(every) if rates.backwards is not None]
+
+    def announce(self) -> None:
+        if not self.cache.setdefault("announced", False):
+            self.cache["announced"] = True
+            for text in sizes.forecasts(self, self.choice.direct):
+                note(f"{self.problem._form.source}: {text}")
+
+    def steady_outcome(self, params: Any, progress: Callable[[float], None]) -> Outcome:
+        outcome = in_slices(self.program, params, self.numbers_for(params), progress)
+        path, options = self.program.semidiscrete, self.options
+        # A linear problem that is not solved has most often defeated the iteration.
+        defeated = int(outcome.status) == Status.NO_STEADY_STATE and path.traits.constant
+        if not defeated or path.direct or not sizes.can_be_factored(path.system, options):
+            return outcome
+        direct = self.remake(self.problem, self.given.but(linear_solver="pivoted"), [params])
+        direct.announce()
+        return direct.steady_outcome(params, progress)
 
     def state_from(self, previous: Solution) -> Any:
         return _continued(self.program.system, self.axes, previous)
@@ -123,15 +144,15 @@ def system_on(form: Form, nodes: Nodes, convection: Any = "auto") -> BoxSystem:
     return form.cache[key]
 
 
-def general_of(system: BoxSystem, defaults: Any) -> GeneralSystem:
+def general_of(system: BoxSystem, defaults: Any, direct: bool = False) -> GeneralSystem:
     form, key = system.form, ("capacities", jnp.result_type(float))
     if key not in form.cache:
         check_stored(form, defaults)
         plain = system.roles.index < 2 and not system.roles.multipliers
         form.cache[key] = capacities_of(form, defaults).in_pieces if plain else ()
-    if "general" not in system.cache:
-        system.cache["general"] = GeneralSystem(system, form.cache[key])
-    return system.cache["general"]
+    if ("general", direct) not in system.cache:
+        system.cache["general", direct] = GeneralSystem(system, form.cache[key], direct)
+    return system.cache["general", direct]
 
 
 def _check_options(problem: Problem, options: Options) -> None:
@@ -210,7 +231,10 @@ def _discretised(request: Request) -> Discretised:
     choice = _choice(general, options, nodes, (request.start, float(times[-1])), request.sets)
     fast = choice.method == "splitting"
     may_spread = fast and sizes.is_worth_spreading(system)
-    needed = sizes.needed_bytes(system, len(times), choice.method)
+    needed = sizes.needed_bytes(
+        system, len(times), options.but(method=choice.method), choice.direct
+    )
+    general = general_of(system, problem.parameters, choice.direct)
     check_memory(system.grid.intervals, len(times), needed, may_spread)
     path, mesh = _path(general, choice, nodes, request.alone and may_spread)
     mesh |= {NODES: nodes, SETTLING: choice.settling, CELLS: np.array(choice.cells)}

@@ -20,7 +20,7 @@ from ..._graph.nodes import Node
 from ..._problem.form import Form
 from ..._problem.vectors import Side
 from ..._semidiscrete import Data
-from ..._stepping.continuation import Relaxation, relaxed
+from ..._stepping.continuation import Relaxation
 from ..._stepping.driver import Inputs, Loop
 from ..._stepping.initial import consistent
 from ..._stepping.methods import METHODS
@@ -36,6 +36,7 @@ from ..space import Differentiable, Ended
 from .ending import BoxEnding
 from .frames import finished, status_at
 from .start import stated_start
+from .steady import SEARCH, searched
 
 NODES = "nodes"
 """In the mesh: each axis's."""
@@ -216,19 +217,23 @@ class BoxSpace:
         # A multiplier's ramps follow its size, like any other row's.
         tolerance = inputs.tolerance._replace(atol=path.in_use(inputs.data, inputs.tolerance.atol))
         data = start_steady_ramps(loop.guard.switches, inputs.data, tolerance, begun.u0)
-        u, found = relaxed(how, data, numbers.start, begun.u0, step, tolerance)
+        (u, found), search = searched(how, data, numbers.start, begun.u0, step, tolerance)
         settled, unstable, neutral, steps, rejected, _ = lax.stop_gradient(found)
         status = jnp.where(settled > 0, Status.OK, Status.NO_STEADY_STATE)
         result = steady_result(u, numbers.times[-1], status, steps, rejected)
         flags = {"unstable": unstable, "drifted": neutral * path.traits.mass_varies}
         flags = {"one of many": neutral} if timeless else flags
         scores = {name: flag_score(flag) for name, flag in flags.items()}
+        numbers = numbers._replace(mesh=numbers.mesh | search)
         return Ended(
             numbers, inputs.data, begun._replace(corrections=0 * begun.corrections), result, scores
         )
 
     def finish(self, design: StaticConfig, run: Ended) -> Outcome:
-        return finished(self, design.breaks, run)
+        outcome = finished(self, design.breaks, run)
+        if SEARCH in run.numbers.mesh:
+            outcome.stats[SEARCH] = run.numbers.mesh[SEARCH]
+        return outcome
 
     def ending(
         self,
