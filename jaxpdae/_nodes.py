@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from ._errors import ProblemError
@@ -85,7 +84,7 @@ def _graded(grading: Callable[..., Any] | None, intervals: int) -> np.ndarray:
     share = np.linspace(0, 1, intervals + 1)
     if grading is None:
         return share
-    with jax.ensure_compile_time_eval():
+    with np.errstate(all="ignore"):
         share = np.broadcast_to(grading(share), share.shape).astype(float)
     if not np.all(np.diff(share) > 0):
         raise ProblemError("[domain] grading: it must increase for s from 0 to 1.")

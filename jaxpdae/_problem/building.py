@@ -279,9 +279,13 @@ def checked_units(setting: Setting, model: Model, given: Any) -> dict[str, str]:
     outputs = (line.label for line in model.outputs)
     axes = AXES[: len(setting.spans)]
     names = ["t", *axes, *setting.fields, *setting.scalars, *outputs, *parameters]
-    units = section(given, f"{setting.source}, [units]", names)
+    return units_of(setting.source, given, names)
+
+
+def units_of(source: str, given: Any, names: Sequence[str]) -> dict[str, str]:
+    units = section(given, f"{source}, [units]", names)
     for name in (name for name, unit in units.items() if not isinstance(unit, str)):
-        raise ProblemError(f'{setting.source}, [units] {name}: expected text, such as "mol/m^3".')
+        raise ProblemError(f'{source}, [units] {name}: expected text, such as "mol/m^3".')
     return units
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -58,12 +58,30 @@ def _meaning(name: str, parameters: Mapping[str, Any]) -> Node:
     return Node("parameter", value=name, uses=frozenset(axis))
 
 
-class _Text(NamedTuple):
+class Derived(str):
+    """A name that a pass has made up, or the label of a statement whose graph is `root`."""
+
+    root: Node
+
+    def __new__(cls, text: str, root: Node | None = None) -> "Derived":
+        made = super().__new__(cls, text)
+        if root is not None:
+            made.root = root
+        return made
+
+
+class DefinitionText(NamedTuple):
     """A definition that waits to be parsed."""
 
     place: str
     arguments: tuple[str, ...]
     text: Any
+
+
+class Parsing(Protocol):
+    """Reads the texts that come with a run's options, into graphs of a problem's `Form`."""
+
+    def parse(self, text: Any, place: str, forbid: Sequence[str] = ()) -> Node: ...
 
 
 class Scope:
@@ -91,6 +109,8 @@ class Scope:
         self._define(definitions, "[definitions]")
 
     def declare(self, name: Any, place: str, meaning: Node) -> None:
+        if isinstance(name, Derived):  # No text can refer to it.
+            return
         if not isinstance(name, str) or not normalise(name).isidentifier():
             raise ProblemError(
                 f"{self.source}, {place}: {name!r} cannot be a name. Use letters, digits and '_', "
@@ -109,7 +129,7 @@ class Scope:
             called = isinstance(key, str) and "(" in key
             name, arguments = split_heading(normalise(key), place) if called else (key, ())
             self.declare(name, title, Node("pending"))
-            texts[normalise(name)] = _Text(f"{place} {normalise(key)}", arguments, text)
+            texts[normalise(name)] = DefinitionText(f"{place} {normalise(key)}", arguments, text)
         for first in texts:
             path = [first]
             while path:
@@ -128,9 +148,9 @@ class Scope:
                 else:
                     path.append(needs[0])
 
-    def _defined(self, name: str, given: _Text) -> Node:
+    def _defined(self, name: str, given: DefinitionText) -> Node:
         stand_ins = {argument: Node("argument", value=argument) for argument in given.arguments}
-        body = self._parsed(given.text, given.place, arguments=stand_ins)
+        body = self._body(name, given, stand_ins)
         if self._copied > MAX_EXPANDED:
             raise ProblemError(
                 f"{given.place}: the definitions are too large with their calls written out "
@@ -138,10 +158,13 @@ class Scope:
             )
         return Node("definition", value=Definition(name, stand_ins, body)) if stand_ins else body
 
+    def _body(self, name: str, given: DefinitionText, stand_ins: dict[str, Node]) -> Node:
+        return self._parsed(given.text, given.place, arguments=stand_ins)
+
     def _pending(self, name: str) -> bool:
         return self.names[name].op == "pending"
 
-    def _mentions(self, given: _Text, texts: dict[str, _Text]) -> list[str]:
+    def _mentions(self, given: DefinitionText, texts: dict[str, DefinitionText]) -> list[str]:
         """Return the definitions that one uses. `mean = "mean(u)"` calls the built-in function."""
         if not isinstance(given.text, str):
             return []
@@ -176,6 +199,8 @@ class Scope:
         self, text: Any, place: str, equation: bool = False, arguments: Mapping[str, Node] = {}
     ) -> Node:
         """`arguments` are names that hide those of the problem, in this text alone."""
+        if isinstance(text, Derived):
+            return text.root
         if not isinstance(text, str):
             if equation or isinstance(text, bool) or not hasattr(text, "__float__"):
                 wanted = "an equation" if equation else "a number or an expression"

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .box_form import Box
+from .layout import Layout
 from .problem_graph import ProblemGraph
 from .typed import Places, places_in
 
@@ -62,13 +63,18 @@ Profile = Callable[[Any, Array, Any], Array]
 class Conditions:
     labels: tuple[str, ...] = ()
     residual: Pointwise = lambda point, params: ()
+    joins: Mapping[int, int] = field(default_factory=dict)
+    """The conditions that equate two regions' fluxes, each with the field on the right of the two.
+
+    Adding the two balances cancels those fluxes, with weights that are constant in time.
+    """
 
 
 class Functional(NamedTuple):
     kind: str  # "at", "integral" or "mean"
     integrand: Pointwise  # with one value
     order: int  # of its x-derivatives
-    places: Callable[[Any], Values]  # params -> none for the whole domain, one or two
+    places: Callable[..., Values]  # (params, t, scalars) -> none for the whole domain, one or two
     label: str
 
 
@@ -147,6 +153,7 @@ class Form:
     units: Mapping[str, str] = field(default_factory=dict)
     timeless: bool = False  # the problem has no t, and `t` is a stand-in
     box: Box | None = None  # in two or three dimensions; the pointwise functions are then empty
+    layout: Layout | None = None  # if regions or inner axes are stacked in it
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -200,7 +207,13 @@ class Form:
     def describe(self, row: int) -> str:
         if row >= self.declared:
             return f"the term {self.fields[row]}"
+        if self.layout:
+            return f'the equation "{self.labels[row]}"'
         return f'equation {(self.numbers[row] if self.numbers else row) + 1} ("{self.labels[row]}")'
+
+    def end_of(self, side: int, field: int) -> str:
+        """Return the key under which users list a field's conditions at one end."""
+        return self.layout.in_words(side, field) if self.layout else SIDES[side]
 
     def zero_point(self) -> Point:
         zero = jnp.zeros(())

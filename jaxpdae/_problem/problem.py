@@ -10,10 +10,10 @@ from .box import build_box
 from .building import Statements, build_form
 from .callables import is_function, with_numbers_as_leaves
 from .equations import from_callables, parsed_equations
-from .expressions import Scope
+from .expressions import Parsing
 from .form import SIDES, Form
 from .functions import lifted_equations
-from .setting import Setting, section
+from .setting import Setting, has_variable_ends, section
 from .table import Table
 
 Section = Mapping[str, Any] | None
@@ -28,7 +28,7 @@ class Problem:
     """
 
     _form: Form
-    _scope: Scope
+    _scope: Parsing
     parameters: Any
     """The default parameters."""
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -42,7 +42,8 @@ class Problem:
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return self._form.fields[: self._form.declared]
+        form = self._form
+        return form.layout.names("field") if form.layout else form.fields[: form.declared]
 
     @property
     def scalars(self) -> tuple[str, ...]:
@@ -51,7 +52,8 @@ class Problem:
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        return self._form.output_names
+        form = self._form
+        return form.layout.names("output") if form.layout else form.output_names
 
     @property
     def units(self) -> dict[str, str]:
@@ -77,6 +79,8 @@ class Problem:
         scalars: Sequence[str] | None = None,
         outputs: Section = None,
         units: Section = None,
+        regions: Section = None,
+        inner: Section = None,
         name: str = "problem",
         **misspelt: Any,
     ) -> "Problem":
@@ -173,7 +177,7 @@ class Problem:
 
 
 KEYS = [
-    *"name fields scalars equations parameters definitions domain solve".split(),
+    *"name fields scalars equations parameters definitions domain solve regions inner".split(),
     *Statements._fields,
 ]
 
@@ -186,15 +190,22 @@ def from_keys(given: Mapping[str, Any], source: str, text: str | None = None) ->
         raise ProblemError(f"{source}: the name must be text in quotes.")
     parameters = section(get("parameters"), f"{source}, [parameters]")
     parameters = {n: _parameter(v, f"{source}, [parameters] {n}") for n, v in parameters.items()}
-    parts = (parameters, get("definitions"), get("domain"), get("scalars") or ())
-    setting = Setting(source, get("fields", ()), *parts)
-    equations = parsed_equations(setting, get("equations", ()))
-    build = build_box if len(setting.spans) > 1 else build_form
-    form = build(setting, name, Statements(*map(get, Statements._fields)), equations)
+    scope: Parsing
+    if get("regions") or get("inner") is not None or has_variable_ends(get("domain")):
+        from .regions.stacking import stacked  # Other problems are spared the time to import it.
+
+        form, scope, parameters = stacked(given, source, name, parameters)
+    else:
+        parts = (parameters, get("definitions"), get("domain"), get("scalars") or ())
+        setting = Setting(source, get("fields", ()), *parts)
+        equations = parsed_equations(setting, get("equations", ()))
+        build = build_box if len(setting.spans) > 1 else build_form
+        form = build(setting, name, Statements(*map(get, Statements._fields)), equations)
+        scope, parameters = setting.scope, setting.parameters
     options = section(get("solve"), f"{source}, [solve]")
     # A form that is derived from this one starts with an empty cache, so the text is true to it.
     text = form.cache["text"] = text or _as_text(given)
-    return Problem(form, setting.scope, setting.parameters, options, text)
+    return Problem(form, scope, parameters, options, text)
 
 
 def _parameter(value: Any, place: str) -> Any:

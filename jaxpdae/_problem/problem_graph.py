@@ -37,6 +37,8 @@ class ProblemGraph:
         self, read: Callable[[], Roots], spans: Sequence[tuple[float, float]], power: int
     ) -> None:
         self._read, self.spans, self.canonical = read, spans, Canonical(power)
+        self.timed: Sequence[Node] = ()
+        """Further expressions, of inner axes, whose data may switch in time."""
         self.in_space = cache(self._in_space)
 
     @cached_property
@@ -106,6 +108,7 @@ class ProblemGraph:
     @cached_property
     def in_time(self) -> BreakpointFinder:
         roots = [*self.inside, *(root for side in self.conditions.values() for root in side)]
+        roots += pointwise_parts(map(self.canonical.of, self.timed))
         return self.finder(TIME, roots, [self.place(share) for share in PROBES])
 
     def _in_space(self, times: tuple[float, ...]) -> BreakpointFinder:

@@ -15,8 +15,8 @@ from .powers import with_safe_powers
 from .ramps import with_ramps
 
 
-def _places(nodes: Sequence[Node], params: Any) -> Values:
-    return evaluate(nodes, Point(0.0, 0.0, ()), params)
+def _places(nodes: Sequence[Node], params: Any, t: Any = 0.0, s: Values = ()) -> Values:
+    return evaluate(nodes, Point(t, 0.0, (), s=s), params)
 
 
 def readings_of(

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import ProblemError, unknown
+from .._graph.bounds import Evaluator
+from .._graph.canonical import Canonical
 from .._graph.indeterminate import Limits
 from .._graph.nodes import AXES, COORDINATES, TIME, Node
 from .expressions import Scope, evaluate
@@ -50,6 +52,18 @@ def vector(function: Callable[..., Any], *args: Any) -> Values:
     if isinstance(result, list | tuple):
         return tuple(jnp.asarray(value, float).reshape(()) for value in result)
     return tuple(jnp.asarray(result, float).reshape(-1))
+
+
+def has_variable_ends(domain: Any) -> bool:
+    """Say whether an end of x holds a name that is not built in."""
+    ends = domain.get("x") if isinstance(domain, Mapping) else None
+    try:
+        for end in ends if isinstance(ends, list | tuple) else ():
+            if isinstance(end, str):
+                Scope("", (), {}, {}).parse(end, "", ("t",))
+    except ProblemError:
+        return True
+    return False
 
 
 class Setting:
@@ -183,7 +197,8 @@ class Setting:
         if given is None:
             return None
         parsed = Scope(self.source, (), {"s": 0.0}, {}).parse(given, "[domain] grading", ("x", "t"))
-        return lambda s: evaluate([parsed], Point(0, 0, ()), {"s": s})[0]
+        form = Canonical().of(parsed)
+        return lambda s: Evaluator(np, {"s": s}).values([form], {})[0]
 
 
 def of_parameters(parsed: Node) -> Callable[[Any], Any]:

@@ -14,10 +14,15 @@ from .._problem.table import Table
 
 def check_parameters(form: Form, params: Any, end: float, steady: bool) -> None:
     for table in jax.tree.leaves(params, is_leaf=lambda leaf: isinstance(leaf, Table)):
-        if isinstance(table, Table) and table.axis != "at":
+        # Over regions, a table of x is looked up like one of any argument.
+        if isinstance(table, Table) and table.axis not in ("at", "x" if form.layout else ""):
             _check_table(form, table, end, steady)
     if form.box and not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(params)):
         _check_places_in_box(form, form.box, params)
+    if form.layout:
+        if not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(params)):
+            form.layout.check(params)
+        return
     functionals = (*form.scalars.equations.functionals, *form.outputs.functionals)
     if functionals and not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(params)):
         low, high = form.x

@@ -9,7 +9,7 @@ from .._errors import quoted
 from .._linalg.graphs import best_matching, reachable
 from .._linalg.small import eliminate
 from .._problem.dependence import always_zero, pattern
-from .._problem.form import SIDES, Point
+from .._problem.form import Point
 from .end_closure import End
 from .flux_conditions import find_flux_conditions, slope_coefficients
 from .structure import Structure, Waves
@@ -132,6 +132,8 @@ def _share_balances(structure: Structure, side: int, end: End, params: Any) -> b
             cancels = np.isclose(through, diffusion[i, free], rtol=1e-5, atol=0)
             if not cancels and (differential[i] or not differential[other]):
                 end.shares.setdefault(i, []).append(other)
+                if k in form.boundary[side].joins:
+                    continue
                 uses = slope_coefficients(form, side, (j, free), params)
                 varies |= bool(uses.t[k] or uses.u[k].any() or uses.s[k].any())
                 varies |= structure.diffusion_varies
@@ -215,6 +217,8 @@ def _assign(structure: Structure, closure: Closure, symbols: dict[int, Any]) -> 
             if side in sides and end.holds(k)[list(own)][linked[i]].any():
                 enters = _enters(structure, symbol, i, side)
                 weight[c, p] = _suitability(structure, end, k, i, enters) + regular[side][k, i]
+                # With the joint balance in the later region's row, elimination meets no zero pivot.
+                weight[c, p] += 0.5 * (form.boundary[side].joins.get(k) == lead[i])
                 # Last, the largest product of coefficients, which no change of units alters.
                 if size := abs(stated[lead[i]]):
                     weight[c, p] += 1e-7 * np.log(size)
@@ -223,10 +227,10 @@ def _assign(structure: Structure, closure: Closure, symbols: dict[int, Any]) -> 
         end = closure.ends[side]
         if c not in pairs:
             held = quoted(np.array(form.fields)[end.holds(k)])
+            key = form.end_of(side, int(np.argmax(end.holds(k))))
             closure.complaints.append(
-                f'the {SIDES[side]} condition "{form.boundary[side].labels[k]}" on {held} is '
-                f"surplus: no equation is left that needs one there. "
-                f"Remove it from '{SIDES[side]}'."
+                f'the {key} condition "{form.boundary[side].labels[k]}" on {held} is '
+                f"surplus: no equation is left that needs one there. Remove it from '{key}'."
             )
             continue
         i = places[pairs[c]][0]
@@ -266,10 +270,10 @@ def _count(structure: Structure, closure: Closure) -> None:
         name, have = form.fields[structure.lead[i]], [i in end.served for end in ends]
         if structure.needs(i) == 2:
             for side in (s for s in (0, 1) if not have[s] and not ends[s].origin):
+                key = form.end_of(side, structure.lead[i])
                 closure.complaints.append(
                     f"'{name}' has a second derivative in {form.describe(i)} and needs a "
-                    f"condition at each end, but has none on the {SIDES[side]}. "
-                    f"Add one to '{SIDES[side]}'."
+                    f"condition at each end, but has none on the {key}. Add one to '{key}'."
                 )
         elif structure.needs(i) and structure.is_ode_in_x(i):
             if not any(have):

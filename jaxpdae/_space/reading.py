@@ -117,7 +117,7 @@ class Reader:
         return jnp.minimum(cell, self.last - 1) if "last" in self.mesh else cell
 
     def _functional(self, functional: Functional) -> Array:
-        places = functional.places(self.data.params)
+        places = functional.places(self.data.params, self.t, self.s)
         (low, high), function, order = self.form.x, functional.integrand, functional.order
         if functional.kind == "at":
             found = self._at(function, order, places[0], self._cell_of(places[0]))

@@ -1,0 +1,144 @@
+"""The conditions that make a top-level field, and its flux, continuous between two regions.
+
+An equation's flux is what stands under its outer derivatives. In `c*dt(T) = dx(k*dx(T))` that is
+k dx(T), also if the right side has a further factor.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._graph.nodes import FUNCTIONALS, IN_X, STATE, Node, Shapes, node, number, unknown_node, walk
+from ..._graph.terms import Factor, factors_of, is_product, is_sum, product_of
+from ..._linalg.graphs import best_matching
+from .mapping import Refused
+from .stretch import ZERO, over, plus, times
+
+
+class Divergence(NamedTuple):
+    """A term `coefficient*dx(flux)`."""
+
+    coefficient: Node
+    flux: Node
+
+
+class Join(NamedTuple):
+    """One condition: `left` in the left region equals `right` in the other."""
+
+    left: Node
+    right: Node
+    is_flux: bool = False
+    fixed_weights: bool = False  # what multiplies the fluxes' divergences is constant in time
+    doubted: bool = False  # the flux was read from a coefficient in front of dxx
+
+
+def order_in(root: Node, j: int) -> int:
+    """Return the most x-derivatives around field j, or -1 if it is absent."""
+
+    @cache
+    def order(part: Node) -> int:
+        if part.op in FUNCTIONALS or not part.args:
+            return 0 if part.op == "field" and part.value == j else -1
+        inner = max(map(order, part.args))
+        return inner + IN_X.get(part.op, 0) if inner >= 0 else -1
+
+    return order(root)
+
+
+def governing(equations: Sequence[Node], fields: Sequence[int]) -> dict[int, Node]:
+    """Return for each field the equation that holds its highest x-derivative."""
+
+    def weight(root: Node, j: int) -> float:
+        rates = any(part.op == "dt" and order_in(part, j) >= 0 for part in walk([root]))
+        return order_in(root, j) + 0.1 * rates if order_in(root, j) >= 0 else -np.inf
+
+    weights = np.array([[weight(root, j) for j in fields] for root in equations])
+    pairs = best_matching(weights.reshape(len(equations), len(fields))) if fields else {}
+    return {fields[column]: equations[row] for row, column in pairs.items()}
+
+
+def _is_divergence(part: Node) -> bool:
+    """A field's own slope is none: it has nothing to add where the field is continuous."""
+    own_slope = part.op != "dxx" and part.args and part.args[0].op == "field"
+    return part.op in IN_X and "field" in part.uses and not own_slope
+
+
+def _holds_divergence(part: Node) -> bool:
+    return any(map(_is_divergence, walk([part], stop=lambda p: p.op in FUNCTIONALS)))
+
+
+def divergences(part: Node, factors: Sequence[Factor] = ()) -> Iterator[Divergence]:
+    if _is_divergence(part):
+        flux = node("dx", *part.args) if part.op == "dxx" else part.args[0]
+        yield Divergence(product_of(factors), flux)
+    elif not _holds_divergence(part):
+        return
+    elif is_sum(part):
+        for sign, arg in zip(("+", *part.value), part.args, strict=True):
+            yield from divergences(arg, [*factors, *[("*", number(-1))] * (sign == "-")])
+    elif is_product(part) or part.op == "neg":
+        own = factors_of(part)
+        sloped = [factor for factor in own if factor[1].order]
+        top = max(sloped, key=lambda factor: factor[1].order)
+        if top[0] == "*" and sum(factor[1].order == top[1].order for factor in sloped) == 1:
+            yield from divergences(top[1], [*factors, *(f for f in own if f is not top)])
+        elif part.order > 1:
+            raise Refused("it is not linear in its second derivatives")
+    elif part.order > 1:
+        raise Refused("a second derivative stands inside a function, or under dt")
+
+
+def leading(terms: Sequence[Divergence], j: int) -> Divergence:
+    return max(terms, key=lambda term: order_in(term.flux, j))
+
+
+def _total(terms: Sequence[Divergence], lead: Divergence) -> Node:
+    """Return the whole flux, in the units of the `lead` term's."""
+    others = (term for term in terms if term is not lead)
+    return plus(lead.flux, *(times(over(c, lead.coefficient), flux) for c, flux in others))
+
+
+def joins(j: int, left: Node | None, right: Node | None, signs: Sequence[float]) -> list[Join]:
+    """Return the conditions for field j, whose equations in the two regions are given.
+
+    `signs` are the factors that make the two equations' fluxes point the same way, or NaN.
+    """
+    orders = [0 if root is None else order_in(root, j) for root in (left, right)]
+    if max(orders) == 0:
+        return []
+    if max(orders) > 2:
+        raise Refused("it has a derivative beyond the second")
+    if 1 in orders and orders[0] != orders[1]:
+        raise Refused("its highest derivative is the first in only one of the two")
+    shapes, field = Shapes(), unknown_node("field", j)
+    sides = [[] if root is None else list(divergences(root)) for root in (left, right)]
+    # A flux without slopes that is typed alike on both sides is continuous by itself.
+    a, b = ({shapes.of(term.flux) for term in terms if not term.flux.order} for terms in sides)
+    sides = [[term for term in terms if shapes.of(term.flux) not in a & b] for terms in sides]
+    value = Join(field, field)
+    if orders == [1, 1] and not all(sides):
+        return [value]
+    leads = [leading(terms, j) for terms in sides if terms]
+    fluxes = [_total(terms, leading(terms, j)) if terms else ZERO for terms in sides]
+    if 0 in orders:  # Nothing diffuses on the other side, so nothing crosses.
+        return [
+            Join(
+                *(flux if order else ZERO for flux, order in zip(fluxes, orders, strict=True)), True
+            )
+        ]  # type: ignore[call-arg]
+    if not np.isfinite(signs).all():
+        raise Refused("the direction of its flux cannot be told from two different equations")
+    fluxes = [times(number(sign), flux) for sign, flux in zip(signs, fluxes, strict=True)]
+    if orders == [1, 1]:
+        return [Join(fluxes[0], fluxes[1], True)]
+    coefficients = [lead.coefficient for lead in leads]
+    bare = [lead.flux.op == "dx" and lead.flux.args[0].op == "field" for lead in leads]
+    doubted = any(bare) and shapes.of(coefficients[0]) is not shapes.of(coefficients[1])
+    for k in (k for k in (0, 1) if doubted and bare[k]):
+        if coefficients[k].uses & {"x", *STATE}:
+            raise Refused("a coefficient that varies stands in front of its second derivative")
+        fluxes[k] = times(node("abs", coefficients[k]), fluxes[k])
+    varies = any(c.uses & {"t", *STATE} for c in coefficients)
+    return [value, Join(fluxes[0], fluxes[1], True, not varies, doubted)]

@@ -1,0 +1,289 @@
+"""The statements of a problem with regions, each mapped to the reference interval."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..._errors import ProblemError, quoted
+from ..._graph.nodes import FUNCTIONALS, TIME, Node, difference, node, unknown_node, walk
+from ..._graph.printing import spelled
+from ..building import rate_name
+from ..expressions import Derived
+from ..form import SIDES
+from ..layout import Reading
+from ..lifting import lifted
+from ..setting import listed, section
+from ..table import Table
+from .continuity import governing, joins, order_in
+from .domain import Domain
+from .inner import Group, InnerAxis, with_values
+from .mapping import Absent, Mapper, Refused
+from .sections import Part, X
+from .stretch import ZERO, is_number, minus
+
+
+@contextmanager
+def explained(source: str, place: str) -> Iterator[None]:
+    try:
+        yield
+    except (Absent, Refused) as error:
+        raise ProblemError(f"{source}, {place}: {str(error).rstrip('.')}.") from None
+
+
+def _local_fields(root: Node) -> set[int]:
+    parts = walk([root], stop=lambda part: part.op in FUNCTIONALS)
+    return {part.value for part in parts if part.op == "field"}
+
+
+class Stack:
+    """Collects the rows of the stacked problem. A top-level field T has one, `T[NAME]`, in each."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain, self.source, self.names = domain, domain.source, domain.names
+        self.rows = {key: row for row, key in enumerate(domain.outer_fields())}
+        self.fields = [self.label(domain.fields[j], k, j in domain.common) for j, k in self.rows]
+        self.homes = [k for _, k in self.rows]
+        self.equations: list[Derived] = []
+        self.conditions: tuple[list[Derived], list[Derived]] = [], []
+        self.joins: tuple[dict[int, int], dict[int, int]] = {}, {}
+        self.notes: list[str] = []
+        self.closed = False
+        """Whether the problem is built, so that no field can be added."""
+        self._readings: dict[tuple[str, Node, int], Node] = {}
+        regions = [part.name for part in domain.regions]
+        how = (domain.stretches, domain.places, domain.fields, self.rows, self._reading)
+        self.mapper = Mapper(regions, *how)
+        self.groups: dict[Any, Group] = {}
+        self.axes = {k: self._axis(k, part) for k, part in domain.inner.items()}
+
+    def label(self, name: str, k: int, shared: bool = True) -> Derived:
+        several = shared and len(self.domain.regions) > 1
+        return Derived(f"{name}[{self.domain.regions[k].name}]" if several else name)
+
+    def _axis(self, k: int, part: Part) -> InnerAxis:
+        with explained(self.source, f"[{part.title}] r"):
+            if self.domain.stretches[k].moves:
+                raise Refused("a region whose ends move cannot have an inner axis.")
+            ends = [self.names.stated(end, f"[{part.title}] r") for end in part.ends]
+            fields = [self.domain.fields.index(name) for name in part.fields]
+            return InnerAxis(part, k, fields, self.mapper, ends, self.groups)
+
+    def _reading(self, leaf: Node, k: int) -> Node:
+        if k not in self.axes:
+            raise Absent(f"the region '{self.domain.regions[k].name}' has no inner axis")
+        if (key := (leaf.op, leaf.value, k)) not in self._readings:
+            root, row = self.axes[k].read(leaf), len(self.fields)
+            if self.closed:
+                raise Refused(f"make this {leaf.op}(...) one of the [outputs], and use its name.")
+            name = f"{leaf.op}({spelled(leaf.value, self.domain.fields, self.domain.scalars)})"
+            name = self.label(name, k, self.axes[k].part.name == "inner")
+            self.fields.append(Derived(name + "'" * sum(f.startswith(name) for f in self.fields)))
+            self.homes.append(k)
+            self._readings[key] = unknown_node("field", row)
+            self.equations.append(Derived(name, difference(self._readings[key], ZERO)))
+            self.axes[k].group.readings.append(Reading(leaf.op, row, k, root))
+        return self._readings[key]
+
+    def add_equations(self) -> None:
+        """Add each region's equations, those of the scalars, and then all conditions."""
+        domain, local = self.domain, []
+        for k, stretch in enumerate(domain.stretches):
+            own = domain.equations_in(k)
+            local.append([])
+            for place, text, root in own:
+                with explained(self.source, place):
+                    local[k].append(self.mapper.local(root, k))
+                    mapped = stretch.weighted(self.mapper.mapped(local[k][-1], k))
+                self.equations.append(Derived(text, mapped))
+        for place, text, root, region in domain.scalar_equations:
+            with explained(self.source, place):
+                self.equations.append(Derived(text, self.mapper.of(root, region)))
+        last = len(domain.regions) - 1
+        for k, end in ((0, 0), (last, 1)):
+            self._add_conditions(domain.whole, "[boundary]", k, end)
+        for k, part in enumerate(domain.regions):
+            for end in (0, 1) if part is not domain.whole else ():
+                self._add_conditions(part, f"[{part.title}] boundary", k, end)
+        self._close_origin(local[0])
+        for k in range(last):
+            self._join(k, local[k], local[k + 1])
+
+    def _at_origin(self, k: int, end: int) -> bool:
+        stretch = self.domain.stretches[0]
+        return (k, end) == (0, 0) and bool(stretch.power) and is_number(stretch.low, 0)
+
+    def _add_conditions(self, part: Part, title: str, k: int, end: int) -> None:
+        key, texts = part.conditions(end)
+        if key == "all" and self._at_origin(k, end):
+            return
+        between = 0 < k + end < len(self.domain.regions)
+        for n, text in enumerate(listed(texts, f"{self.source}, {title} {key}")):
+            place = f"{title} {key}, equation {n + 1}"
+            root = self.names.stated(text, place, equation=True)
+            with explained(self.source, place):
+                mapped = self.mapper.between(root, k, end)
+                held = _local_fields(mapped)
+                if not held:
+                    raise Refused(
+                        "it holds no field at that end. Name one, outside any at, integral or "
+                        "mean; an equation for a scalar goes in 'equations'."
+                    )
+                common = {row: j for (j, _), row in self.rows.items() if j in self.domain.common}
+                if between and held <= common.keys():
+                    names = quoted(dict.fromkeys(self.domain.fields[common[row]] for row in held))
+                    raise Refused(
+                        f'"{text}" is surplus: {names} is a top-level field, whose value and flux '
+                        "are continuous between regions. To state conditions of your own there, "
+                        "give each region a field of its own."
+                    )
+            self.conditions[(k + end) % 2].append(Derived(text, mapped))
+
+    def _close_origin(self, equations: Sequence[Node]) -> None:
+        """The reference interval has no origin, so a field that diffuses is told to be flat there."""
+        if not self._at_origin(0, 0) or self.domain.stretches[0].radial:
+            return
+        stated = {row for line in self.conditions[0] for row in _local_fields(line.root)}
+        for (j, k), row in self.rows.items():
+            if k == 0 and row not in stated and any(order_in(e, j) == 2 for e in equations):
+                slope = node("dx", unknown_node("field", row))
+                self.conditions[0].append(Derived(f"dx({self.domain.fields[j]}) = 0", slope))
+
+    def _join(self, k: int, left: Sequence[Node], right: Sequence[Node]) -> None:
+        domain, side = self.domain, (k + 1) % 2
+        pair = f"'{domain.regions[k].name}' and '{domain.regions[k + 1].name}'"
+        own = [
+            governing(equations, [j for j, region in self.rows if region == at])
+            for at, equations in ((k, left), (k + 1, right))
+        ]
+        for j in domain.common:
+            name = domain.fields[j]
+            try:
+                found = joins(j, own[0].get(j), own[1].get(j), domain.flux_signs(k, j))
+            except Refused as cause:
+                raise ProblemError(
+                    f"{self.source}: '{name}' cannot be joined between {pair}, as {cause}. Write "
+                    f"its flux under the derivative, as in dx(k*dx({name})), or give each region a "
+                    "field of its own and state the conditions between them."
+                ) from None
+            for join in found:
+                sides = self.mapper.mapped(join.left, k), self.mapper.mapped(join.right, k + 1)
+                what = f"the flux of {name}" if join.is_flux else name
+                if join.fixed_weights and not any(s.moves for s in domain.stretches[k : k + 2]):
+                    self.joins[side][len(self.conditions[side])] = self.rows[j, k + 1]
+                label = f"{what} is continuous between {pair}"
+                self.conditions[side].append(Derived(label, minus(*sides)))
+                if join.doubted:
+                    self.notes.append(
+                        f"the coefficient in front of dxx({name}) differs between regions, and its "
+                        f"product with dx({name}) was taken for the flux that is continuous. If it "
+                        f"is a diffusivity of heat, that is wrong. State the flux, as in "
+                        f"capacity*dt({name}) = dx(k*dx({name}))."
+                    )
+
+    def stated_value(self, given: Any, title: str, place: str) -> Node:
+        """Return the graph of an entry of [initial], [guess] or [exact], in the true coordinates."""
+        if isinstance(given, list | tuple | np.ndarray | Array) and np.size(given) > 1:
+            raise Refused("values at the nodes do not suit regions. Give a jaxpdae.Table of x.")
+        if not callable(given):
+            root = self.names.stated(given, place)
+            if root.uses & {"field", "scalar", "nonlocal"}:
+                raise Refused("a field or a scalar cannot be used here. Remove it.")
+            return root
+
+        def at(t: Any, x: Any, params: Any) -> Any:
+            if isinstance(given, Table):
+                return given(x)
+            return 1.0 * (given(t, x, params) if title == "exact" else given(x, params))
+
+        return lifted(at, [TIME, X], self.domain.parameters)[0].item()
+
+    def values(self, title: str, common: Any) -> dict[str, Derived]:
+        """Return [initial], [guess] or [exact]. A region's own entry wins over a top-level one."""
+        domain, found = self.domain, {}
+        tables = [(None, f"[{title}]", section(common, f"{self.source}, [{title}]"))]
+        for k, part in enumerate(domain.regions):
+            tables.append((k, f"[{part.title}] {title}", getattr(part, title, {})))
+        scalars = dict(domain.places.starts) if title != "exact" else self._exact_scalars(common)
+        for region, heading, table in tables:
+            for key, given in table.items():
+                key, place = str(rate_name(key)), f"{heading} {key}"
+                name = key.rstrip(")").rpartition("(")[2]
+                with explained(self.source, place):
+                    root = self.stated_value(given, title, place)
+                    if name in domain.scalars:
+                        if root.uses & {"x"}:
+                            raise Refused("a scalar cannot depend on x. Remove x.")
+                        found[key] = Derived(key, self.mapper.of(root, None))
+                        continue
+                    for k, row in self._rows_of(name, region):
+                        head, _, tail = key.rpartition(name)
+                        mapped = self._without_scalars(self.mapper.of(root, k), scalars, title)
+                        found[head + self.fields[row] + tail] = Derived(key, mapped)
+        return found
+
+    def _exact_scalars(self, table: Mapping[str, Any] | None) -> dict[int, Node]:
+        names = enumerate(self.domain.scalars)
+        known = ((j, name) for j, name in names if name in (table or {}))
+        return {j: self.names.stated(table[name], f"[exact] {name}") for j, name in known}  # type: ignore[index]
+
+    def _without_scalars(self, root: Node, known: Mapping[int, Node], title: str) -> Node:
+        """In a region that moves, x holds the scalars that move it."""
+
+        def value(j: int) -> Node:
+            if j not in known:
+                name = self.domain.scalars[j]
+                raise Refused(f"x depends on '{name}' here, so [{title}] needs that too.")
+            return known[j]
+
+        return with_values(root, {"scalar": value})
+
+    def _rows_of(self, name: str, region: int | None) -> list[tuple[int, int]]:
+        fields = self.domain.fields
+        found = [(k, row) for (j, k), row in self.rows.items() if fields[j] == name]
+        if name in fields and not found:
+            raise Refused(f"'{name}' lives on an inner axis. Give it in that table.")
+        if not found:
+            raise Refused(f"'{name}' is not a field or a scalar. Those are {quoted(fields)}.")
+        if region is not None and region not in dict(found):
+            raise Refused(f"'{name}' does not live in this region.")
+        return [(k, row) for k, row in found if region in (None, k)]
+
+    def add_inner(self, axis: InnerAxis) -> dict[str, Any]:
+        """Return an inner axis's statements, with its fields as numbers of its group's rows."""
+        part, found = axis.part, dict[str, Any](equations=[], left=[], right=[])
+        if len(part.equations) != len(part.fields):
+            raise ProblemError(
+                f"{self.source}, [{part.title}]: {len(part.equations)} equation(s) for "
+                f"{len(part.fields)} field(s). Give one for each."
+            )
+        lists = [("equations", "", part.equations, None)]
+        for end, side in enumerate(SIDES):
+            key, texts = part.conditions(end)
+            at_origin = key == "all" and not end and axis.radial
+            lists.append((side, f" boundary {key},", () if at_origin else texts, end))
+        for target, heading, texts, end in lists:
+            for n, text in enumerate(listed(texts, f"{self.source}, [{part.title}]{heading}")):
+                place = f"[{part.title}]{heading} equation {n + 1}"
+                with explained(self.source, place):
+                    root = axis.of(self.names.stated(text, place, equation=True), end)
+                    if "field" not in root.uses:
+                        raise Refused(f"it holds none of {quoted(part.fields)}. Name one.")
+                root = axis.stretch.weighted(root) if end is None else root
+                found[target].append(Derived(text, root))
+        for title in ("initial", "guess"):
+            table = section(
+                getattr(part, title), f"{self.source}, [{part.title}] {title}", part.fields
+            )
+            found[title] = {}
+            for name, given in table.items():
+                place = f"[{part.title}] {title} {name}"
+                with explained(self.source, place):
+                    if not isinstance(given, str | int | float):
+                        raise Refused("expected a number, or an expression of r and x.")
+                    root = axis.of(self.stated_value(given, title, place))
+                row = axis.group.rows.index((self.domain.fields.index(name), axis.k))
+                found[title][row] = root
+        return found
