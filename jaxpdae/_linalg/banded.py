@@ -45,6 +45,8 @@ class Banded:
     entries: tuple[Entry, ...] = field(metadata={"static": True})
     size: int = field(metadata={"static": True})
     periodic: bool = field(default=False, metadata={"static": True})
+    homes: tuple[int, ...] = field(default=(), metadata={"static": True})
+    """The region of each row, if several are stacked; see `unfolding.py`."""
 
     @classmethod
     def of(cls, diagonals: Mapping[Entry, Array], size: int, periodic: bool = False) -> "Banded":

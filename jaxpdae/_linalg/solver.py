@@ -14,6 +14,7 @@ from . import cyclic, pivoted, reacting, thomas, unpivoted
 from .banded import Banded, fold, fold_vector, unfold_vector
 from .fill import plan
 from .in_lanes import deferred_solve
+from .unfolding import on_stacked, unfolded
 
 SOLVERS = ("auto", "sweep", "cyclic", "pivoted")
 
@@ -68,6 +69,11 @@ def factored(*matrices: Banded, solver: str, once: bool = False) -> list[Factore
     if solver == STREAMED:
         return [_Deferred(matrix, NotImplemented) for matrix in matrices]
     fixed = lax.stop_gradient(matrices)
+    if matrices[0].homes:
+        found = zip(
+            matrices, factored(*map(unfolded, fixed), solver=solver, once=once), strict=True
+        )
+        return [Factored(given, on_stacked(given, own.apply)) for given, own in found]
     ways = [_choose(matrix, solver) for matrix in fixed]
     swept = iter(
         unpivoted.factor([m for m, way in zip(fixed, ways, strict=True) if way == "sweep"])
@@ -104,7 +110,7 @@ def _blocks(matrix: Banded) -> Array:
     return fold(matrix.blocks()) if matrix.periodic else matrix.blocks()
 
 
-def _unfolded(solve: Callable[..., Array], factors: Any, periodic: bool) -> Solve:
+def _of_ring(solve: Callable[..., Array], factors: Any, periodic: bool) -> Solve:
     if not periodic:
         return partial(solve, factors)
     return lambda b, transposed: unfold_vector(
@@ -122,15 +128,15 @@ def _swept(matrix: Banded, factors: unpivoted.Factors, safe: Array) -> tuple[Sol
 
 def _by_blocks(matrix: Banded, way: str) -> tuple[Solve, Array | None]:
     if way == "pivoted":
-        return _unfolded(pivoted.solve, _pivot(matrix), matrix.periodic), None
+        return _of_ring(pivoted.solve, _pivot(matrix), matrix.periodic), None
     if way == "reacting":
         factors, safe = reacting.factor(matrix)
         return partial(reacting.solve, factors), safe
     if way == "blocks":
         blocks, safe = thomas.factor(_blocks(matrix))
-        return _unfolded(thomas.solve, blocks, matrix.periodic), safe
+        return _of_ring(thomas.solve, blocks, matrix.periodic), safe
     levels, safe = cyclic.factor(_folded(matrix), pivoting=way == "cyclic")
-    return _unfolded(cyclic.solve, levels, matrix.periodic), safe
+    return _of_ring(cyclic.solve, levels, matrix.periodic), safe
 
 
 def _folded(matrix: Banded) -> Banded:
@@ -157,7 +163,7 @@ def _with_fallback(fast: Solve, safe: Array, matrix: Banded, once: bool) -> Solv
     def solve(rhs: Array, transposed: bool) -> Array:
         def repair() -> Array:
             factors = pivot() if kept is None else kept
-            return _unfolded(pivoted.solve, factors, matrix.periodic)(rhs, transposed)
+            return _of_ring(pivoted.solve, factors, matrix.periodic)(rhs, transposed)
 
         return repair_if_needed(safe, fast(rhs, transposed), repair)
 

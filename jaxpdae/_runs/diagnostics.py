@@ -24,7 +24,7 @@ from .._space.resolution import SIGNS
 _FIELD_CHECKS = (*SIGNS, "size", "stalled", "tol")
 _RUN_CHECKS = (
     *("data", "start", "steps", "table", "table, somewhere", "balance", "source"),
-    *("unstable", "one of many", "by Newton", "drifted"),
+    *("unstable", "one of many", "by Newton", "drifted", "inner"),
 )
 
 _FLAGGED = 2.0
@@ -67,6 +67,8 @@ _WORDS = {
     "its totals. State a total with a scalar, or give t and [initial] and ask for steady.",
     "by Newton": "{field} did not relax to a steady state, so this root is one that Newton's "
     "method found, and may be unstable or unphysical. Check it, and give a [guess].",
+    "inner": "a field on the inner axis has a layer that the grid along r does not resolve. Give "
+    "that axis more intervals, as in grid={{'inner': 256}} or grid={{'NAME.inner': 256}}.",
     "drifted": "the steady state of {field} depends on the way there, and what is stored is "
     "not linear in the fields, so its total may have drifted. Solve up to a late time instead.",
 }
@@ -116,11 +118,19 @@ def with_flags(scores: Any, kind: str, failed: Any) -> Any:
     """
     count = _column_count(scores)
     first = _FIELD_CHECKS.index(kind) * count
-    rows, flags = slice(first, first + count), _FLAGGED * failed[:count]
+    return _with_scores(scores, slice(first, first + count), _FLAGGED * failed[:count])
+
+
+def with_score(scores: Any, kind: str, score: Any) -> Any:
+    """Return one run's table with the score of one of `_RUN_CHECKS`."""
+    return _with_scores(scores, _RUN_CHECKS.index(kind) - len(_RUN_CHECKS), score)
+
+
+def _with_scores(scores: Any, rows: Any, values: Any) -> Any:
     if isinstance(scores, jax.core.Tracer):
-        return scores.at[rows, 0].set(flags)
+        return scores.at[rows, 0].set(values)
     changed = np.array(scores)
-    changed[rows, 0] = flags
+    changed[rows, 0] = values
     return changed
 
 

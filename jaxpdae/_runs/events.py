@@ -30,10 +30,16 @@ def event_name(event: Any) -> str:
     return getattr(event, "__name__", "function") if callable(event) else f'"{event}"'
 
 
-def events_for(problem: Problem, option: Any) -> tuple[Event, ...]:
-    given = listed_events(option)
+def events_for(problem: Problem, option: Any, steady: bool) -> tuple[Event, ...]:
+    """Return the user's events, and then one for each region that may vanish."""
+    given, layout = listed_events(option), problem._form.layout
+    if layout and has_function(option):
+        raise ProblemError(
+            "event: with regions, inner axes or ends that are not numbers, give it as text."
+        )
+    vanishing = [event for _, event in layout.vanishing] if layout and not steady else []
     places = ["event"] if len(given) == 1 else [f"event[{k}]" for k in range(len(given))]
-    return tuple(_event(problem, *pair) for pair in zip(given, places, strict=True))
+    return (*(_event(problem, *pair) for pair in zip(given, places, strict=True)), *vanishing)
 
 
 def _event(problem: Problem, given: Any, place: str) -> Event:

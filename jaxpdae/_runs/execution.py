@@ -163,12 +163,13 @@ def origin_of(plan: Plan) -> Origin:
             plan.axes,
             _recorded_options(plan.options),
             problem.text,
-            partial(rerun, problem, plan.options.but(grid=plan.nodes)),
+            partial(rerun, problem, plan.options.but(grid=plan.grid)),
             plan.notes,
             plan.degree,
             problem._form.columns,
             problem._form.units,
             plan.staggering,
+            plan.inner_axes,
         )
     return plan.cache["origin"]
 

@@ -54,8 +54,18 @@ class Plan(ABC):
 
     @property
     def nodes(self) -> Any:
-        """The nodes as the option `grid` takes them."""
+        """The nodes along the one axis, or along each."""
         return grid_option(self.axes)
+
+    @property
+    def inner_axes(self) -> dict[str, np.ndarray]:
+        """The reference nodes of each inner problem, under the first of its names."""
+        return {}
+
+    @property
+    def grid(self) -> Any:
+        """All nodes as the option `grid` takes them."""
+        return grid_option(self.axes, self.inner_axes)
 
     @property
     def degree(self) -> int:

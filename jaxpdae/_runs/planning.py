@@ -68,6 +68,7 @@ class Discretised(NamedTuple):
     work: int  # of one step, counted as in WORK_A_SLICE
     taped_steps: int | None = None  # that a derivative may take, unless `max_steps` is stated
     on_disk: bool = False  # whether the programs depend on nothing but their recipe
+    rows: tuple[str, ...] = ()  # the field or scalar in each row of a state, if not the form's own
 
 
 class Scheme(NamedTuple):
@@ -125,14 +126,14 @@ def _planned(
         options = options.but(times=scheme.default_times(problem, options, given))
     times = output_times(options.times, start, form.t[1], options.initial is not None)
     check_parameters(form, sets[0], times[-1], options.steady)
-    atol = absolute_tolerance(row_names(form), options.atol)
-    events = events_for(problem, options.event)
+    events = events_for(problem, options.event, options.steady)
     stated, fixed = stated_breaks(problem, options.breaks)
     knots = survey_times(form.graph.in_time, sets[0], start, times[-1])
     found = scheme.discretised(
         Request(problem, options, given, start, times, sets, knots.times, alone)
     )
 
+    atol = absolute_tolerance(found.rows or row_names(form), options.atol)
     differentiates = found.time_index == 2 or form.rates  # so that a kink makes a jump
     jumps = knots.strongest >= (Kind.KINK if differentiates else Kind.JUMP)
     breaks = Breaks(tuple(stated), knots.finder, knots.room, bool(jumps or stated or fixed))

@@ -19,6 +19,7 @@ from .._stepping.event import which_event
 from .._stepping.status import Status
 from .diagnostics import worded
 from .events import event_name, listed_events
+from .grids_by_part import OUTER
 from .sampling import at_points, on_other_nodes
 
 
@@ -46,6 +47,12 @@ class Origin:
     columns: tuple[Column, ...] = ()  # all that the run computed; none stands for the fields alone
     units: Mapping[str, str] = field(default_factory=dict)
     staggering: Staggering | None = None
+    inner_axes: Mapping[str, np.ndarray] = field(default_factory=dict)  # see `Plan`
+
+    @property
+    def grid(self) -> Any:
+        """The option that gives the run's nodes."""
+        return grid_option(self.axes, self.inner_axes)
 
     @cached_property
     def all_columns(self) -> tuple[Column, ...]:
@@ -59,12 +66,23 @@ class Origin:
         return replace(self, fields=self.names("field"))
 
 
-_UNLISTED = ("diagnostics", "error", "event", "others", "others at the end", "state")
+_UNLISTED = (
+    "inner",
+    "inner at the end",
+    "diagnostics",
+    "error",
+    "event",
+    "others",
+    "others at the end",
+    "state",
+)
 """What `_stats` holds besides statistics. The "others" are the scalars and outputs."""
 
 
-def grid_option(axes: Axes) -> np.ndarray | Axes:
+def grid_option(axes: Axes, inner_axes: Mapping[str, np.ndarray] = {}) -> Any:
     """Return the value of the option `grid` that gives these nodes."""
+    if inner_axes:
+        return {OUTER: axes[0], **inner_axes}
     return axes if len(axes) > 1 else axes[0]
 
 
@@ -183,7 +201,7 @@ class Solution:
     def discretisation(self) -> dict[str, Any]:
         """The options that repeat this run: `solve(problem, params, **discretisation)`."""
         options = self._origin.options
-        grid = grid_option(self._origin.axes)
+        grid = self._origin.grid
         steps = "dt" if options["dt"] else "rtol"
         found = {"grid": grid, "order": options.get("order", 2), steps: options[steps]}
         return found | ({"steady": True} if self.steady else {})

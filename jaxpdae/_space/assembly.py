@@ -32,6 +32,7 @@ class Operator:
     `params` gives only shapes. States have shape (size, nodes). `faces` are the stencils for what
     rows may ask of a face by name. If `frozen`, the coefficients of the paper's form are taken from
     the state `held`. `rules` integrate the data over cells, and `scalars` says how many there are.
+    `homes` are those of `Banded`. Slots beyond the size give further rows, which have no column.
     """
 
     factored = staticmethod(factored)
@@ -46,8 +47,10 @@ class Operator:
         rules: Averaging | None = None,
         faces: Mapping[Hashable, Stencil] | None = None,
         scalars: int = 0,
+        homes: tuple[int, ...] = (),
     ) -> None:
-        self.size, self.periodic = size, periodic
+        self.size, self.periodic, self.homes = size, periodic, homes
+        self.rows = range(max([size, *(slot + 1 for own in stencils.values() for slot in own)]))
         self.sites = (INSIDE,) if periodic else (LEFT, INSIDE, RIGHT)
         names = list(faces or ())
         self._traced = {
@@ -78,7 +81,7 @@ class Operator:
     ) -> Array:
         if not self._traced:
             return jnp.zeros((self.size, u.shape[1]))
-        inputs, rows = self._inputs((), data, t, u, ut, held), range(self.size)
+        inputs, rows = self._inputs((), data, t, u, ut, held), self.rows
         return nodewise(*(inputs.run(site, self._traced.get(site), rows) for site in self.sites))
 
     def _jacobian(
@@ -91,7 +94,7 @@ class Operator:
         held: Array | None = None,
     ) -> Banded:
         """Differentiate by "u", "ut" or "held"."""
-        return self._combined({by: 1.0}, data, t, u, ut, held)
+        return self.combined({by: 1.0}, data, t, u, ut, held)
 
     def _shifted(
         self,
@@ -103,10 +106,11 @@ class Operator:
         held: Array | None = None,
     ) -> Banded:
         """Return dR/du + pace dR/du_t."""
-        return self._combined({"u": 1.0, "ut": pace}, data, t, u, ut, held)
+        return self.combined({"u": 1.0, "ut": pace}, data, t, u, ut, held)
 
-    def _combined(self, weights: Mapping[str, Any], *at: Any) -> Banded:
-        """Return a weighted sum of the Jacobians by some kinds of state."""
+    def combined(self, weights: Mapping[str, Any], *at: Any) -> Banded:
+        """Return a weighted sum of the Jacobians by some kinds of state, or by "scalars"."""
         inputs = self._inputs(list(weights), *at)
         sites = {site: self._traced.get(site) for site in self.sites}
-        return Banded(*diagonals(inputs, sites, self.size, weights), self.size, self.periodic)
+        values, entries = diagonals(inputs, sites, self.size, weights)
+        return Banded(values, entries, self.size, self.periodic, self.homes)

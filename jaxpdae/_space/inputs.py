@@ -26,10 +26,16 @@ FACE = 1 + max(LEFT, INSIDE, RIGHT)
 
 
 class Inputs:
-    """The arrays of one evaluation. `states` are "u", "ut" and "held"; None is zeros."""
+    """The arrays of one evaluation. `states` are "u", "ut" and "held"; None is zeros.
+
+    An inner axis has many lines at once, as many as `mesh["lanes"]` is long. Each node is then that
+    many points in a row, in the states and in the mesh, and a scalar has a value for each lane.
+    Starts and offsets count nodes, and lengths count points.
+    """
 
     def __init__(self, data: Data, t: Any, periodic: bool, **states: Any) -> None:
         self.data, self.periodic, self.nodes = data, periodic, states["u"].shape[1]
+        self.lanes = len(data.mesh["lanes"]) if "lanes" in data.mesh else 1
         leaves = jax.tree.leaves(without_typed(data.params))
         self._numbers = [jnp.asarray(t, float), *map(jnp.asarray, leaves)]
         self._states = states
@@ -41,20 +47,21 @@ class Inputs:
         self._states["face"], self.face_labels = values, labels
 
     def span(self, site: int) -> tuple[int, int]:
-        """Return the first node of a site, and how many it has."""
-        n = self.nodes
+        """Return the first node of a site, and how many points it has."""
+        n = self.nodes // self.lanes
         spans = {LEFT: (0, 1), INSIDE: (1, n - 2), RIGHT: (n - 1, 1), FACE: (0, n - 1)}
-        return (0, n) if self.periodic else spans[site]
+        start, count = (0, n) if self.periodic else spans[site]
+        return start, count * self.lanes
 
     def along(self, kind: str, row: int | None, start: int, count: int) -> Read:
         """Read from a state or the faces, which are padded if the run reaches beyond their ends."""
-        source = self._states[kind]
+        source, start, reach = self._states[kind], start * self.lanes, REACH * self.lanes
         if 0 <= start <= source.shape[1] - count:
             return Read(source, row, start)
         if kind not in self._padded:
-            after = REACH + self.nodes - source.shape[1]
-            self._padded[kind] = padded(source, REACH, after, self.periodic)
-        return Read(self._padded[kind], row, start + REACH)
+            after = reach + self.nodes - source.shape[1]
+            self._padded[kind] = padded(source, reach, after, self.periodic)
+        return Read(self._padded[kind], row, start + reach)
 
     def _read(self, key: Key, start: int, count: int) -> Read:
         kind, which, offset = key
@@ -63,7 +70,9 @@ class Inputs:
         if kind == "typed":
             return Read(typed_in(self.data.params).values, which, None)
         if kind == "mesh":
-            return Read(self.data.mesh[which], None, start + offset + REACH)
+            return Read(self.data.mesh[which], None, (start + offset + REACH) * self.lanes)
+        if kind == "scalars" and "lanes" in self.data.mesh:
+            return Read(jnp.tile(self.data.scalars[which], count // self.lanes), None, 0)
         source = getattr(self.data, kind) if kind in SCALES else self._states[kind]
         if kind == "margins":
             if isinstance(source, tuple):

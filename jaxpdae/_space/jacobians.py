@@ -76,17 +76,22 @@ def diagonals(
     return _summed_in_arrays(inputs, table, labels, terms, entries, weights), entries
 
 
+def _entry(i: int, key: Key, offset: int) -> Entry:
+    """A scalar's column is -1 minus its number."""
+    kind, j, s = key
+    return (i, -1 - j, 0) if kind == "scalars" else (i, j, offset + s)
+
+
 def _chain_rule(labels: Sequence[Label], of_faces: Sequence[Any]) -> list[_Term]:
     terms = []
     for label in labels:
         i, (kind, k, s) = label
         if kind != "face":
-            terms.append(_Term((i, k, s), kind, label, None))
+            terms.append(_Term(_entry(i, label[1], 0), kind, label, None))
             continue
         for row, (slot, key) in enumerate(of_faces):
             if slot == k and key is not None:
-                state, j, r = key
-                terms.append(_Term((i, j, s + r), state, label, (row, s)))
+                terms.append(_Term(_entry(i, key, s), key[0], label, (row, s)))
     return terms
 
 

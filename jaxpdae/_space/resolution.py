@@ -24,7 +24,7 @@ from .system import System
 
 SIGNS = ("layer", "wiggle", "travel")
 
-_LAYER = 0.1
+LAYER = 0.1
 """The second difference at which a layer or front is about two cells wide."""
 
 _WIGGLE = 5e-3
@@ -189,7 +189,7 @@ def resolution_indicators(
     kinks_only = np.array(kinks_only)[:, None] & (not system.form.potential_count)
     near = [_near_jumps(data, nodes, reach)[None] for reach in (0.999, 1.6, 4)]
     # On a very coarse grid one wave across the whole domain bends that much, and is no layer.
-    limit = _LAYER + (2 * np.pi / (nodes - 1)) ** 2
+    limit = LAYER + (2 * np.pi / (nodes - 1)) ** 2
     layer = bend * (width**2 * (from_end > 0) / limit)
     layer = jnp.where(jnp.where(kinks_only, near[0], near[1]), 0, layer)
     wiggle = jnp.where(near[2], 0, zigzag / _WIGGLE)

@@ -117,7 +117,7 @@ class Rows:
             value += inner_dissipation(self.structure, local, self.groups[i], i, *how)
         return value
 
-    def _at_end(self, stencil: EndStencil, i: int, local: Local, given: Given | None = None) -> Any:
+    def at_end(self, stencil: EndStencil, i: int, local: Local, given: Given | None = None) -> Any:
         structure, choice = self.structure, self.convection[i]
         if interval := self._interval(i):
             return interval_equation(structure, local, *interval, i)
@@ -146,7 +146,7 @@ class Rows:
         datum, p, q = stencil.datum(local, stencil.end.fading[i])
         zero = jnp.zeros(())
         value, rate = jax.jvp(
-            lambda d: self._at_end(stencil, i, local.but(), {datum: d}), (zero,), (zero + 1,)
+            lambda d: self.at_end(stencil, i, local.but(), {datum: d}), (zero,), (zero + 1,)
         )
         return q * value - p * rate
 
@@ -160,7 +160,7 @@ class Rows:
                 {("slope", j): g for j, g in zip(fields, slopes, strict=True)},
                 local.but(),
             )
-            return [self._at_end(stencil, row, fresh, given) for row in (i, *others)]
+            return [self.at_end(stencil, row, fresh, given) for row in (i, *others)]
 
         values, rate = jax.linearize(balances, *(local.slope(stencil.first)[j] for j in fields))
         rates = [rate(*unit) for unit in jnp.eye(len(fields))]
@@ -182,10 +182,10 @@ class Rows:
 
         def mixed(local: Local) -> Any:
             rows = np.flatnonzero(mix).tolist()
-            return sum(float(mix[k]) * self._at_end(stencil, k, local) for k in rows)
+            return sum(float(mix[k]) * self.at_end(stencil, k, local) for k in rows)
 
         symbol = samples.equations.at(samples.inner[0])
-        row = mixed if i in end.outgoing else partial(self._at_end, stencil, i)
+        row = mixed if i in end.outgoing else partial(self.at_end, stencil, i)
         if i in end.fading:
             row = partial(self._times_q, stencil, i)
         elif i in end.shares:

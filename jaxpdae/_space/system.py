@@ -111,6 +111,15 @@ class System(RowSystem):
         uses = [pattern(part, form.zero_point(), self.defaults).s for part in parts]
         return np.asarray(np.vstack(uses).any(axis=0))
 
+    @cached_property
+    def homes(self) -> tuple[int, ...]:
+        """The region of each field, if there are several and they meet only at their ends."""
+        structure, homes = self.structure, self.form.layout.homes if self.form.layout else (0,)
+        if not max(homes):
+            return ()
+        apart = np.not_equal.outer([homes[j] for j in structure.own], homes)
+        return () if (apart & (structure.mass | (structure.order >= 0))).any() else homes
+
     def operator(
         self,
         stencils: Mapping[int, Mapping[int, Stencil]],
@@ -123,16 +132,19 @@ class System(RowSystem):
         faces = self.rows.faces(bool(self.rules and self.rules.layout))
         settings = (self.form.periodic, frozen, self.rules, faces)
         scalars = len(self.form.scalars.names)
-        rows = Operator(stencils, size or self.size, shapes, *settings, scalars)
+        homes = self.homes * ((size or self.size) // self.size)
+        rows = Operator(stencils, size or self.size, shapes, *settings, scalars, homes)
         return SlotOperator(rows) if self.slotted else rows
 
-    def part(self, choose: Callable[[int, Row], bool], frozen: bool = False) -> Operator:
-        """Return the rows for which `choose(slot, row)` holds, and zeros for the others."""
-        stencils = {
+    def stencils(self, choose: Callable[[int, Row], bool]) -> dict[int, dict[int, Stencil]]:
+        return {
             site: {slot: row.stencil for slot, row in enumerate(rows) if choose(slot, row)}
             for site, rows in self.rows.sites.items()
         }
-        return self.operator(stencils, frozen)
+
+    def part(self, choose: Callable[[int, Row], bool], frozen: bool = False) -> Operator:
+        """Return the rows for which `choose(slot, row)` holds, and zeros for the others."""
+        return self.operator(self.stencils(choose), frozen)
 
     @cached_property
     def equations(self) -> Operator:

@@ -31,6 +31,9 @@ _NOISE = 1e-12
 _CLEAR_OF_NOISE = 1e4
 """A field that is this many times its estimated rounding error has a size of its own."""
 
+_FEW_ROWS = 32
+"""Up to so many are compared each with each, which takes one kernel and not two."""
+
 
 def _finest(like: Array) -> float:
     """Return the least relative error that a step can be held to: 1e-11 in float64."""
@@ -91,10 +94,13 @@ class Extent(NamedTuple):
 
 def pooled(values: Array, groups: Sequence[Sequence[int]]) -> Array:
     """Give each row the largest value in its group."""
-    together = np.eye(len(values), dtype=bool)
-    for group in groups:
-        together[np.ix_(group, group)] = True
-    return jnp.max(jnp.where(together, values[None], -jnp.inf), axis=1)
+    members = np.array([np.isin(np.arange(len(values)), group) for group in groups], bool)
+    members = members.reshape(-1, len(values))
+    if len(values) <= _FEW_ROWS:
+        together = np.eye(len(values), dtype=bool) | (members.T @ members)
+        return jnp.max(jnp.where(together, values[None], -jnp.inf), axis=1)
+    largest = jnp.max(jnp.where(members, values[None], -jnp.inf), axis=1, keepdims=True)
+    return jnp.maximum(values, jnp.max(jnp.where(members, largest, -jnp.inf), axis=0))
 
 
 def starting_sizes(u: Array) -> Array:

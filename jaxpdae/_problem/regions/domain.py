@@ -200,7 +200,7 @@ class Domain:
             floor = 0.0
             if low.uses or high.uses:
                 lengths = [a for a in (length, *self._diffusion_lengths(k)) if 0 < a < np.inf]
-                floor = _THIN * min(lengths, default=_NATURAL_LENGTH)
+                floor = _THIN * float(min(lengths, default=_NATURAL_LENGTH))
             radial = alone and bool(power) and is_number(low, 0)
             yield Stretch(low, high, power, radial, k % 2 == 1, grading, floor)
 

@@ -127,7 +127,7 @@ class Stretch:
 
     @property
     def moves(self) -> bool:
-        return bool((self.low.uses | self.high.uses) & {"t", "scalar"}) and self.floor > 0
+        return bool(self.floor)
 
     @cached_property
     def length(self) -> Node:

@@ -29,6 +29,8 @@ def objection(system: System, options: Options) -> str | None:
     if not set(system.rows.convection) <= {"auto", "central"}:
         return "one-sided formulas for convection are of first order"
     form = system.form
+    if form.layout and (form.layout.inner or len(form.layout.regions) > 1):
+        return "regions and inner axes are of second order"
     if any(isinstance(p, NodalValues) for p in (*form.initial.values(), *form.guess.values())):
         return "initial values at nodes tie the run to those; a jaxpdae.Table would not"
     for end in system.closure.ends:

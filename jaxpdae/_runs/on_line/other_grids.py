@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._nodes import MIN_INTERVALS
 from ..._problem.problem import Problem
 from ..._problem.setting import NodalValues
 from ..._space.slots import fits
@@ -25,11 +26,20 @@ def coarsest_level(plan: Plan) -> int:
     """Return `ErrorModel.coarsest`."""
     cells = (len(plan.nodes) - 1) // plan.degree
     if plan.degree == 1:
-        return -2 if cells >= _TO_COARSEN_TWICE else -1 if cells >= _TO_COARSEN_ONCE else 0
+        # Along r a grid is graded for its problem, so fewer cells keep to their order.
+        inner = min((len(r) - 1 for r in plan.inner_axes.values()), default=cells)
+        twice = cells >= _TO_COARSEN_TWICE and inner >= 2 * _TO_COARSEN_ONCE
+        return -2 if twice else -1 if min(cells, inner) >= _TO_COARSEN_ONCE else 0
     if cells < _ELEMENTS_TO_COARSEN:
         return 0
     coarser = regridded(plan, -1, tight=True)
     return -1 if len(coarser.nodes) < _REALLY_COARSER * len(plan.nodes) else 0
+
+
+def refined(nodes: np.ndarray, factor: float) -> np.ndarray:
+    """Return nodes that are graded like these, with `factor` times the intervals."""
+    count = max(MIN_INTERVALS, round(factor * (len(nodes) - 1)))
+    return np.interp(np.linspace(0, len(nodes) - 1, count + 1), np.arange(len(nodes)), nodes)
 
 
 def fits_into(plan: Plan, finer: Plan) -> bool:

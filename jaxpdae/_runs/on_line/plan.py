@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._errors import ProblemError, quoted
-from ..._problem.form import SIDES, Form
+from ..._linalg.nested import joined
+from ..._problem.form import SIDES
 from ..._problem.parameters import known_values
 from ..._semidiscrete import Equations, shifted_jacobian
 from ..._space.elements import nodes_of
+from ..._space.nested import Axis
 from ..._space.singular import oversampled
 from ..._space.slots import in_slots
 from ..._stepping.driver import State
@@ -24,24 +26,26 @@ from ..options import Options
 from ..plan import ErrorModel, Plan
 from ..program import Program
 from ..records import Outcome, RuntimeArgs
-from ..solution import Axes, Solution
+from ..solution import Axes, Solution, grid_option
 from .checks import MOST_FRAMES, chosen_frames
 from .high_order import Seams
-from .other_grids import coarsest_level, comparable_at_start, fits_into, for_any_grid
+from .inner_frames import inner_state_on
+from .inner_planning import unguarded
+from .other_grids import coarsest_level, comparable_at_start, fits_into, for_any_grid, refined
 from .space import LineSpace
 
 _LARGEST_PAGED = 20_000
 """Values in a state, above which a page has no room to spare."""
 
 
-def needed_bytes(form: Form, nodes: int, frames: int, coupled: int) -> int:
+def needed_bytes(columns: int, nodes: int, frames: int, coupled: int) -> int:
     """Count three copies of the frames, and the stages and band matrices of a step.
 
     Each field's equation holds `coupled` fields. For one field, and for the four of the plasma
     model, a run was measured to take about three quarters of this.
     """
     states = 3 * frames + 60 + 30 * coupled
-    return states * nodes * len(form.columns) * jnp.result_type(float).itemsize
+    return states * nodes * columns * jnp.result_type(float).itemsize
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,21 @@ class LinePlan(Plan):
         return self.program.system.degree
 
     @property
+    def _inner(self) -> tuple[Axis, ...]:
+        return getattr(self.program.space, "axes", ())
+
+    @property
+    def inner_axes(self) -> dict[str, np.ndarray]:
+        mesh = self.numbers.mesh
+        return {a.inner.names[0]: np.asarray(mesh[a.key("nodes", False)]) for a in self._inner}
+
+    @property
+    def _columns(self) -> int:
+        """The values that a frame has at each node."""
+        inner = sum(axis.wiring.size * axis.wiring.nodes for axis in self._inner)
+        return len(self.problem._form.columns) + inner
+
+    @property
     def notes(self) -> tuple[str, ...]:
         system = self.program.system
         singular = tuple(
@@ -61,7 +80,8 @@ class LinePlan(Plan):
             "1/sqrt(x + 1e-12), which is then integrated."
             for label in oversampled(system)
         )
-        return singular + tuple(
+        layout = system.form.layout
+        return (*singular, *(layout.notes if layout else ()), *unguarded(layout)) + tuple(
             f'the {side} condition "{conditions.labels[k]}" sets a slope of '
             f"{quoted(np.array(system.form.fields)[end.slopes[k]])} for waves that enter, which "
             "may let them grow or leak. State the value of what enters, or a zero velocity for a "
@@ -74,13 +94,13 @@ class LinePlan(Plan):
 
     @property
     def needed_bytes(self) -> int:
-        form = self.problem._form
-        return needed_bytes(form, len(self.nodes), len(self.times), form.declared)
+        coupled = 1 if self._inner else self.problem._form.declared
+        return needed_bytes(self._columns, len(self.nodes), len(self.times), coupled)
 
     @property
     def page(self) -> int:
         """It holds all the frames that are checked."""
-        values = (self.slots or len(self.nodes)) * len(self.problem._form.columns)
+        values = (self.slots or len(self.nodes)) * self._columns
         return MOST_FRAMES if values <= _LARGEST_PAGED else min(len(self.times), MOST_FRAMES)
 
     @property
@@ -103,10 +123,13 @@ class LinePlan(Plan):
             system.rules is None or system.rules.layout is None
         )
         paper = METHODS[program.design.method].error_order is None
-        return same_steps and plain and paper and program.solver == "sweep"
+        return same_steps and plain and paper and not system.homes and program.solver == "sweep"
 
     def state_from(self, previous: Solution) -> Any:
-        return previous._state_on(self.nodes).T[saved_rows(self.problem._form, previous)]
+        outer = previous._state_on(self.nodes).T[saved_rows(self.problem._form, previous)]
+        if not self._inner:
+            return outer
+        return joined(outer, inner_state_on(previous, self.nodes, self.inner_axes))
 
     def suited_to(
         self, params: Any, varied: Collection[Any] = (), alone: bool = False
@@ -171,6 +194,9 @@ class LinePlan(Plan):
 
     def on_cells(self, edges: Axes, given: Options) -> "LinePlan":
         grid = nodes_of(edges[0], self.degree, self.problem._form.power)
+        if self._inner:  # which are refined in the same measure
+            factor = (len(grid) - 1) / (len(self.nodes) - 1)
+            grid = grid_option((grid,), {k: refined(r, factor) for k, r in self.inner_axes.items()})
         same = np.array_equal(edges[0], self.nodes[:: self.degree])
         problem = self.problem if same else for_any_grid(self)
         return self.remake(problem, given.but(grid=grid), [self.seams.params])

@@ -12,19 +12,15 @@ from ..._errors import ProblemError
 from ..._nodes import make_axes
 from ..._problem.form import Form
 from ..._problem.problem import Problem
-from ..._space.averaging import Averaging
 from ..._space.border import whole_system
 from ..._space.freedom import initial_freedom
-from ..._space.grid import Mesh, make_mesh
+from ..._space.grid import make_mesh
+from ..._space.nested import NestedSystem
 from ..._space.pseudo_time import relaxing
 from ..._space.slots import TAIL
-from ..._space.survey import (
-    averaging_of_equations,
-    averaging_of_start,
-    survey_space,
-)
 from ..._space.system import System, system_for
 from ..._stepping.methods import METHODS, choose_method
+from ..continuing import row_names
 from ..events import listed_events
 from ..grids import grid_for
 from ..memory import check_memory
@@ -36,9 +32,12 @@ from ..options import (
 from ..planning import Discretised, Request, Scheme
 from .exact import errors_on_line
 from .high_order import objection, on_elements, seams_of
+from .inner_planning import inner_axes
+from .nested_space import NestedSpace
 from .plan import LinePlan, needed_bytes
+from .rules import with_rules
 from .space import LineSpace
-from .start import averaged_fields, given_rows
+from .start import given_rows
 from .steady import Steadiness
 
 
@@ -60,6 +59,11 @@ def default_system(problem: Problem, convection: Any, paper: bool) -> System:
     if form.timeless:
         with jax.core.eval_context():
             form = relaxing(form, problem.parameters)
+    if form.layout and convection not in ("auto", "upwind", "central"):
+        raise ProblemError(
+            "convection: with regions, inner axes or ends that are not numbers, give one of "
+            "'auto', 'upwind' and 'central' for all equations."
+        )
     choices = convection_choices(convection, form.declared + form.scalars.declared)
     choices = tuple(choices[i] for i in form.numbers or range(form.declared))
     return system_for(
@@ -74,21 +78,6 @@ def start_complaint(system: System) -> str | None:
     return whole_system(system).structure.complaint(given_rows(system.form))
 
 
-def _rules(
-    system: System, params: Any, nodes: np.ndarray, times: tuple[float, ...], fresh: bool
-) -> tuple[System, Averaging | None, Mesh]:
-    """Settle how the equations' data and the initial values are integrated over the cells."""
-    form, defaults, start = system.original, system.defaults, None
-    mesh: Mesh = {}
-    if system.structure.spatial.any():
-        rules, mesh = survey_space(averaging_of_equations(form, times), params, nodes)
-        system = system.averaged_by(rules)
-    if fresh and (fields := averaged_fields(system)):
-        start, more = survey_space(averaging_of_start(form, defaults, fields), params, nodes)
-        mesh |= more
-    return system, start, mesh
-
-
 def _check_size(form: Form, frames: int, nodes: int) -> None:
     values = frames * nodes * len(form.columns)
     if values > MAX_OUTPUT:
@@ -97,7 +86,7 @@ def _check_size(form: Form, frames: int, nodes: int) -> None:
             f"{MAX_OUTPUT:.0e}. Ask for fewer times, or a coarser grid."
         )
     # The coupling is not known yet, and only a run that cannot fit with the least is refused.
-    check_memory([nodes - 1], frames, needed_bytes(form, nodes, frames, coupled=1))
+    check_memory([nodes - 1], frames, needed_bytes(len(form.columns), nodes, frames, coupled=1))
 
 
 def _discretised(request: Request) -> Discretised:
@@ -109,26 +98,31 @@ def _discretised(request: Request) -> Discretised:
     (nodes,) = make_axes(form, grid)
     _check_size(form, len(request.times), len(nodes))
     system = checked_system(problem, options, not fresh)
-    whole = whole_system(system)
+    probes = (*np.linspace(*form.t, 3).tolist(), *request.switching_times[:4].tolist())
+    inner = inner_axes(request, system, nodes, probes)
+    whole = NestedSystem(whole_system(system), inner.axes) if inner.axes else whole_system(system)
     method, dt = choose_method(whole, options.method), options.dt
     if dt is None and METHODS[method].error_order is None:
         dt = (form.t[1] - form.t[0]) / (2 * (len(nodes) - 1))
-    probes = (*np.linspace(*form.t, 3).tolist(), *request.switching_times[:4].tolist())
     seams, order = seams_of(system, params, probes), int(options.order or 2)
     if order == 2:
-        system, averaging, rules = _rules(system, params, nodes, probes, fresh)
+        system, averaging, rules = with_rules(system, params, nodes, probes, fresh)
     elif cause := objection(system, options):
         raise ProblemError(f"order: {order} is not possible, as {cause}. Use order 2.")
     else:
         system, nodes, averaging, rules = on_elements(system, order, nodes, seams, probes)
     # The estimate's coarser grids can share the program, unless something would see idle slots.
     shares = options.estimate and order == 2 and dt is None and not listed_events(options.event)
-    if shares and not (form.periodic or options.steady) and len(nodes) > TAIL:
+    if shares and not (form.periodic or form.layout or options.steady) and len(nodes) > TAIL:
         system, rules = system.with_slots(), rules | {"last": np.array(len(nodes) - 1)}
-    steady = Steadiness(form.timeless, bool(form.guess)) if options.steady else None
+    evolves = any(s.structure.differential.any() for s in (system, *(a.system for a in inner.axes)))
+    steady = Steadiness(form.timeless, bool(form.guess), evolves) if options.steady else None
+    space, rules = LineSpace(system, averaging, steady), rules | inner.mesh
+    if inner.axes:
+        space = NestedSpace(system, averaging, steady, inner.axes, inner.starts)
     return Discretised(
         new_plan=partial(LinePlan, seams=seams),
-        space=LineSpace(system, averaging, steady),
+        space=space,
         axes=(nodes,),
         mesh={name: np.asarray(a, float) for name, a in (make_mesh(form, nodes) | rules).items()},
         method=method,
@@ -137,8 +131,11 @@ def _discretised(request: Request) -> Discretised:
         dt=dt,
         rtol=1e-6,
         time_index=whole.traits.index,
-        work=len(nodes) * form.size * METHODS[method].cost,
+        work=len(nodes) * (form.size + len(inner.rows)) * METHODS[method].cost,
         on_disk=True,
+        rows=(*(name.partition("[")[0] for name in row_names(form)), *inner.rows)
+        if form.layout
+        else (),
     )
 
 

@@ -17,6 +17,7 @@ from ..._problem.vectors import Side
 from ..._semidiscrete import Data
 from ..._space.averaging import Averaging
 from ..._space.border import whole_system
+from ..._space.grid import Mesh
 from ..._space.slots import as_shown, filled
 from ..._space.system import System
 from ..._stepping.driver import Inputs, Loop
@@ -30,7 +31,7 @@ from . import checks
 from .ending import LineEnding
 from .finish import finished
 from .outputs import read_at_nodes, read_where_sampled
-from .start import initial_state
+from .start import initial_state, stated_state
 from .steady import Steadiness, settled
 
 
@@ -40,8 +41,11 @@ class LineSpace:
     start: Averaging | None  # of the initial values
     steady: Steadiness | None
 
-    vectors = ()
     has_small_arrays = True
+
+    @property
+    def vectors(self) -> tuple[tuple[int, ...], ...]:
+        return ()
 
     @property
     def form(self) -> Form:
@@ -93,16 +97,29 @@ class LineSpace:
     def fields_at_nodes(self, data: Data, t: Array, state: Array) -> tuple[Any, Array]:
         return data.mesh["nodes"], self.system.at_nodes(state[: self.form.declared])
 
+    def _with_rules(self, params: Any, mesh: Mesh) -> Data:
+        data = self.system.data(params, mesh)
+        return data._replace(mesh=self.start.completed(params, data.mesh)) if self.start else data
+
+    def _stated(self, data: Data, t: Any) -> Array:
+        return stated_state(self.system, data, t)
+
+    def _first_state(self, data: Data, t: Any, values: Any, solver: str) -> tuple[Array, Array]:
+        return initial_state(self.system, solver)(data, t, values)
+
+    def _status(self, data: Data, t: Array, u: Array, span: Array) -> Array:
+        data = data._replace(sizes=starting_sizes(u))
+        return in_groups(partial(checks.status_at_start, self.system, data, t, u, span))
+
+    def _sizes(self, u: Array) -> Array:
+        return starting_sizes(u)
+
     def begin(self, params: Any, numbers: RuntimeArgs, design: StaticConfig) -> InitialState:
-        data, start = self.system.data(params, numbers.mesh), numbers.start
-        if self.start:
-            data = data._replace(mesh=self.start.completed(params, data.mesh))
-        u0, corrections = initial_state(self.system, design.solver)(data, start, numbers.values)
+        data, start = self._with_rules(params, numbers.mesh), numbers.start
+        u0, corrections = self._first_state(data, start, numbers.values, design.solver)
         u0 = filled(data.mesh, u0)
-        fixed, u = lax.stop_gradient((data, as_shown(data.mesh, u0)))
-        fixed, span = fixed._replace(sizes=starting_sizes(u)), numbers.times[-1] - start
-        t, span = lax.stop_gradient((start, span))
-        status = in_groups(partial(checks.status_at_start, self.system, fixed, t, u, span))
+        at = (data, start, as_shown(data.mesh, u0), numbers.times[-1] - start)
+        status = self._status(*lax.stop_gradient(at))
         rules = {name: array for name, array in data.mesh.items() if name not in numbers.mesh}
         return InitialState(rules, u0, corrections, status)
 
@@ -110,7 +127,7 @@ class LineSpace:
         self, data: Data, numbers: RuntimeArgs, begun: InitialState, longest: Array
     ) -> Measures:
         u, span = lax.stop_gradient(begun.u0), numbers.times[-1] - numbers.start
-        sizes = starting_sizes(u)
+        sizes = self._sizes(u)
         # A density that drifts in a field keeps its sign only if its smallest values count.
         least = jnp.maximum(u.min(axis=1), jnp.finfo(u.dtype).eps * sizes)
         densities = np.pad(self.system.densities, (0, len(u) - self.system.size))
@@ -129,8 +146,8 @@ class LineSpace:
         run: Differentiable | None,
     ) -> Ended:
         assert self.steady is not None
-        how = (self.steady, loop, design.solver, inputs_for)
-        return settled(self.system, *how, numbers, begun, run)
+        how = (self.semidiscrete, self._stated, self.steady, loop, design.solver, inputs_for)
+        return settled(*how, numbers, begun, run)
 
     def finish(self, design: StaticConfig, run: Ended) -> Outcome:
         return finished(self.system, design.breaks, run)

@@ -81,6 +81,13 @@ def given_rows(form: Form) -> frozenset[int]:
     return frozenset([*form.initial, *(form.size + j for j in form.scalars.initial)])
 
 
+def corrections_of(u: Array, values: Array, given: frozenset[int]) -> Array:
+    """Return how far the `given` rows were moved from these values: inside, and at the ends."""
+    moved = jnp.abs(lax.stop_gradient(u - values))
+    moved *= np.array([j in given for j in range(len(u))])[:, None]
+    return jnp.stack([moved[:, 1:-1].max(axis=1), jnp.maximum(moved[:, 0], moved[:, -1])])
+
+
 def initial_state(system: System, solver: str) -> Callable[..., tuple[Array, Array]]:
     """Return (data, t, values or None) -> (consistent state, corrections (2, rows))."""
     form, whole = system.form, whole_system(system)
@@ -92,9 +99,7 @@ def initial_state(system: System, solver: str) -> Callable[..., tuple[Array, Arr
         if form.scalars.defined:
             values = whole.with_definitions(data, t, values)
         u = consistent(whole, given, solver)(data, t, values)
-        moved = jnp.abs(lax.stop_gradient(u - values))
-        moved *= np.array([j in given for j in range(whole.size)])[:, None]
-        return u, jnp.stack([moved[:, 1:-1].max(axis=1), jnp.maximum(moved[:, 0], moved[:, -1])])
+        return u, corrections_of(u, values, given)
 
     if ("initial state", solver) not in system.cache:
         system.cache["initial state", solver] = jax.jit(find)

@@ -1,20 +1,18 @@
 """The steady state of a problem on a line, as the end of its evolution."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from ..._space.border import whole_system
-from ..._space.system import System
+from ..._semidiscrete import Data, Semidiscrete
 from ..._stepping.driver import Inputs, Loop
 from ..._stepping.status import Status
 from ..._stepping.steady import steady_result, steady_state
 from ..diagnostics import flag_score
 from ..records import InitialState, RuntimeArgs
 from ..space import Differentiable, Ended
-from .start import stated_state
 
 
 class Steadiness(NamedTuple):
@@ -22,10 +20,12 @@ class Steadiness(NamedTuple):
 
     timeless: bool  # the problem has no t, so any evolution is a made-up one
     guessed: bool  # the user has given a guess
+    evolves: bool  # a field's equation holds a rate, if only a made-up one
 
 
 def settled(
-    system: System,
+    system: Semidiscrete,
+    stated: Callable[[Data, Any], Array],
     steadiness: Steadiness,
     loop: Loop,
     solver: str,
@@ -34,19 +34,20 @@ def settled(
     begun: InitialState,
     run: Differentiable | None,
 ) -> Ended:
-    (timeless, guessed), inputs, flags = steadiness, inputs_for(begun), {}
-    if timeless and not system.structure.differential.any():
+    """`stated` gives the state of the initial values and guesses."""
+    (timeless, guessed, _), inputs, flags = steadiness, inputs_for(begun), {}
+    if timeless and not steadiness.evolves:
         # Nothing evolves, so the consistent state is the steady one.
         status = jnp.where(begun.status == Status.RUNNING, Status.OK, Status.NO_STEADY_STATE)
         result = steady_result(begun.u0, numbers.times[-1], status)
     else:
         guess = None
         if timeless:
-            guess, run = lax.stop_gradient(stated_state(system, inputs.data, numbers.start)), None
+            guess, run = lax.stop_gradient(stated(inputs.data, numbers.start)), None
             begun = begun._replace(u0=jnp.where(jnp.isfinite(begun.u0), begun.u0, guess))
             inputs = inputs_for(begun)
         how = (guess, timeless and guessed, run)
-        found = steady_state(whole_system(system, True), loop, solver, inputs, *how)
+        found = steady_state(system, loop, solver, inputs, *how)
         result, flags = found.result, {"unstable": found.unstable}
         if timeless:
             flags |= {"one of many": found.neutral, "by Newton": found.by_newton}

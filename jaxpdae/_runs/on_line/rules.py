@@ -1,0 +1,26 @@
+"""How the data of a line's equations, and its initial values, are integrated over the cells."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._space.averaging import Averaging
+from ..._space.grid import Mesh
+from ..._space.survey import averaging_of_equations, averaging_of_start, survey_space
+from ..._space.system import System
+from .start import averaged_fields
+
+
+def with_rules(
+    system: System, params: Any, nodes: np.ndarray, times: tuple[float, ...], fresh: bool
+) -> tuple[System, Averaging | None, Mesh]:
+    """Return the system with its rules, the rules of a `fresh` start, and the arrays of both."""
+    form, defaults, start = system.original, system.defaults, None
+    mesh: Mesh = {}
+    if system.structure.spatial.any():
+        rules, mesh = survey_space(averaging_of_equations(form, times), params, nodes)
+        system = system.averaged_by(rules)
+    if fresh and (fields := averaged_fields(system)):
+        start, more = survey_space(averaging_of_start(form, defaults, fields), params, nodes)
+        mesh |= more
+    return system, start, mesh
