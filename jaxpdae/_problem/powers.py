@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .form import Point, Pointwise, Values
@@ -54,6 +55,27 @@ def rounded_power(name: str, odd: bool, width: Any, base: Any, *exponent: Any) -
     return jnp.where(empty, at_zero, value)
 
 
+@partial(jax.jit, static_argnums=(0, 1))
+def _rounded_half_power(power: float, odd: bool, width: Any, base: Any) -> Any:
+    """Do as `rounded_power` for the powers 1/2 and 3/2, with roots in place of exp and log."""
+    below = 0.0 if power > 1 else 1.0 if odd else -1.0
+    below = jnp.where(base * _hair() < -_FORGIVEN * width, jnp.nan, below)
+    in_double = jnp.result_type(base) == jnp.float64
+    length = base**2 + width**2 if in_double else jnp.abs(base) + width
+    length = jnp.where(length == 0, 1.0, length)
+    root = jnp.sqrt(jnp.sqrt(length) if in_double else length)
+    factor = jnp.where(base < 0, below, jnp.where((base == 0) & (width == 0), 0.0, 1.0))
+    return factor * base * root if power > 1 else factor * base / root
+
+
+def _rounded(operation: Operation, odd: bool, width: Any) -> Any:
+    base, *exponent = operation.arrays
+    power = exponent[0] if exponent else {"sqrt": 0.5}.get(operation.name)
+    if not isinstance(power, jax.core.Tracer) and np.ndim(power) == 0 and power in (0.5, 1.5):
+        return _rounded_half_power(float(power), odd, width, base)  # type: ignore[arg-type]
+    return rounded_power(operation.name, odd, width, base, *exponent)
+
+
 def _is_power(operation: Operation) -> bool:
     floating = all(jnp.result_type(a).kind == "f" for a in operation.arrays)
     return operation.name in _POWERS and "state" in operation.inputs[0].uses and floating
@@ -83,15 +105,14 @@ def with_safe_powers(function: Pointwise, probe: Point, params: Any, odd: bool =
         def visit(operation: Operation) -> list[Value]:
             if not _is_power(operation):
                 return operation.results()
-            base, *exponent = operation.arrays
-            uses = operation.uses | {"power"}
+            base, uses = operation.arrays[0], operation.uses | {"power"}
             if "power" in operation.inputs[0].uses:
                 # A base that is made of powers is rounded already.
                 width: Any = jnp.where(base < 0, _hair() ** 1.5, 0.0)
             else:
                 width = 0.0 if widths is None else widths[len(bases)]
                 bases.append(base)
-            return [Value(rounded_power(operation.name, odd, width, base, *exponent), uses)]
+            return [Value(_rounded(operation, odd, width), uses)]
 
         return interpret(split, visit, *labelled(point, params))[0], bases
 
@@ -108,4 +129,5 @@ def with_safe_powers(function: Pointwise, probe: Point, params: Any, odd: bool =
         pairs = zip(*(run(at, known, None)[1] for at in (fixed, moved)), strict=True)
         return run(point, params, [jnp.abs(b - a) for a, b in pairs])[0]
 
-    return safe
+    # Stencils call it dozens of times, and so it is traced only once for each kind of point.
+    return jax.jit(safe)

@@ -22,7 +22,7 @@ class Verdict(NamedTuple):
 
 
 def adapt(
-    method: Method, step: Step, trend: Array, t: Array, h: Array, longest: Array, stop_on_nan: bool
+    method: Method, step: Step, trend: Array, t: Array, h: Array, longest: Array, stop_on_nan: Any
 ) -> Verdict:
     """Judge a step by its error estimate. A `stop_on_nan` run stops where that is not finite."""
     finite = jnp.isfinite(step.error)

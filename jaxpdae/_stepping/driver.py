@@ -24,6 +24,10 @@ _SIZE_PER_ATOL = 1e8  # with the default tolerances
 _INSTANT = 1e-9
 """A step below this share of the longest may pass a narrow term: the field jumps."""
 
+_SPARE_ATTEMPTS = 16
+"""A NaN may come from a bad pivot, which takes another program to cure, or from a step so long that
+it leaves a function's domain. Shorter steps are tried until this many and a fifth of all fail."""
+
 _MENDING_STEP, _MENDED_ERROR = 200, 1e4
 """A step of so many roundings of the time may have up to this error, in tolerances, at a switch."""
 
@@ -105,7 +109,7 @@ class Loop:
     restore: Callable[..., Array] | None  # makes the state consistent after a break
     events: Events | None
     autonomous: bool
-    stop_on_nan: bool  # stop at the first step that is not finite, instead of trying a shorter one
+    stop_on_nan: bool  # stop at a step that is not finite, once many have been rejected
     limited: bool  # the equations depend on the fields' ranges
     vectors: tuple[tuple[int, ...], ...] = ()  # rows that share their size, as components do
     taped_steps: int | None = None  # fewer than max_steps, to bound the memory of a derivative
@@ -249,7 +253,8 @@ class Loop:
             if any(self.guard):
                 judged = self._guarded(inputs, state, t1, piece.u, judged)
             span = (state.t, t1 - state.t, inputs.longest)
-            verdict = adapt(self.method, judged, state.trend, *span, self.stop_on_nan)
+            gives_up = self.stop_on_nan and state.rejected > _SPARE_ATTEMPTS + state.steps // 4
+            verdict = adapt(self.method, judged, state.trend, *span, gives_up)
         else:
             verdict = watch(
                 judged, reached, state.trend, state.h, (state.since_knot > 1) & self.autonomous

@@ -48,8 +48,8 @@ class Domain:
         self.common = range(len(self.whole.fields))
         for name in (name for k, name in enumerate(self.fields) if name in self.fields[:k]):
             raise ProblemError(
-                f"{source}: the field '{name}' is declared twice. List it at the top level if it is "
-                "continuous throughout, or give it another name in each region."
+                f"{source}: the field '{name}' is declared twice. List it at the top level if it "
+                "is continuous throughout, or give it another name in each region."
             )
         definitions = section(get("definitions"), f"{source}, [definitions]")
         how = (self.parameters, definitions, self.scalars, named, bool(self.inner))

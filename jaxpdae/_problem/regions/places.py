@@ -19,7 +19,9 @@ class Places:
     `starts` are the initial values or guesses of the scalars that have any.
     """
 
-    def __init__(self, defaults: Any, span: tuple[float, float], starts: Mapping[int, Node]):
+    def __init__(
+        self, defaults: Any, span: tuple[float, float], starts: Mapping[int, Node]
+    ) -> None:
         self.defaults, self.span, self.starts = defaults, span, starts
         self.canonical = Canonical()
 

@@ -257,8 +257,8 @@ def _check(stack: Stack, params: Any) -> None:
             )  # type: ignore[misc]
             if not (low < high and (low >= 0 or not axis.part.power)):
                 raise ProblemError(
-                    f"{stack.source}, [{axis.part.title}] r: [{low:g}, {high:g}] is empty, reversed "
-                    "or a negative radius. Give the smaller end first."
+                    f"{stack.source}, [{axis.part.title}] r: [{low:g}, {high:g}] is empty, "
+                    "reversed or a negative radius. Give the smaller end first."
                 )
     for place, first, last in stack.mapper.within:
         if any(part.uses for part in (place, stack.mapper.ends[first], stack.mapper.ends[last])):

@@ -142,7 +142,7 @@ class Stack:
             self.conditions[(k + end) % 2].append(Derived(text, mapped))
 
     def _close_origin(self, equations: Sequence[Node]) -> None:
-        """The reference interval has no origin, so a field that diffuses is told to be flat there."""
+        """The reference interval has no origin, so a field that diffuses must be made flat."""
         if not self._at_origin(0, 0) or self.domain.stretches[0].radial:
             return
         stated = {row for line in self.conditions[0] for row in _local_fields(line.root)}
@@ -184,7 +184,7 @@ class Stack:
                     )
 
     def stated_value(self, given: Any, title: str, place: str) -> Node:
-        """Return the graph of an entry of [initial], [guess] or [exact], in the true coordinates."""
+        """Return an entry of [initial], [guess] or [exact] as a graph in the true coordinates."""
         if isinstance(given, list | tuple | np.ndarray | Array) and np.size(given) > 1:
             raise Refused("values at the nodes do not suit regions. Give a jaxpdae.Table of x.")
         if not callable(given):

@@ -204,6 +204,10 @@ class Stretch:
             return node("dt", inner)
         low, high = (node("dt", end) if end.uses else ZERO for end in (self.low, self.high))
         velocity = plus(low, times(minus(high, low), self._share(X)))
+        if self.radial:  # As div(v f) - f div(v), which conserves with the cells' true volumes.
+            carried = self.derivative("div", times(velocity, inner))
+            swelling = over(times(number(self.power + 1), high, inner), self.width)
+            return plus(minus(node("dt", inner), carried), swelling)
         return minus(node("dt", inner), times(velocity, self.derivative("dx", inner)))
 
     def weighted(self, equation: Node) -> Node:

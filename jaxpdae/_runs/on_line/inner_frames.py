@@ -114,7 +114,7 @@ def with_inner(
 def inner_state_on(
     previous: Solution, nodes: np.ndarray, inner_axes: Mapping[str, np.ndarray]
 ) -> list[Any]:
-    """Return an earlier run's last inner states on other nodes, each (fields, nodes along r, nodes)."""
+    """Return a run's last inner states on other nodes, each (fields, nodes along r, nodes)."""
     origin, states = previous._origin, previous._stats.get("inner at the end", ())
     if list(origin.inner_axes) != list(inner_axes) or len(states) != len(inner_axes):
         raise ProblemError(

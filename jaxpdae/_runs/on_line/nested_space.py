@@ -41,7 +41,7 @@ from .start import corrections_of, given_rows, stated_state
 
 
 def in_lanes(axis: Axis, mesh: Mesh, lanes: int) -> Mesh:
-    """Return an inner mesh's arrays along r, under their keys, with each entry once for each lane."""
+    """Return an inner mesh's arrays along r by their keys, with each entry once for each lane."""
     padded = axis.wiring.nodes + 2 * REACH
     along = {name: a for name, a in mesh.items() if np.shape(a)[-1:] == (padded,)}
     return {axis.key(name, True): a.repeat(lanes, axis=-1) for name, a in along.items()}
