@@ -169,7 +169,7 @@ class _Search:
             return None
         if not _gap(verdict) < 100 * self.tol:
             return None
-        closer = self.trials.run(trial.order, trial.plan.nodes, _tighter(trial))
+        closer = self.trials.run(trial.order, trial.plan.grid, _tighter(trial))
         if closer.ok and binding(trial.apart_from(closer), trial.sound[0]).max() > self.tol / 4:
             return closer
         return None
@@ -181,7 +181,7 @@ class _Search:
             factor = min(max(wanted, _LEAST_FACTOR), _MOST_FACTOR, self.refinement.room(trial.plan))
             return trials.refined(trial, factor, trial.rtol) if factor >= _LEAST_FACTOR else None
         if verdict.mean or not finer.can_move:
-            return trials.run(trial.order, finer.plan.nodes, trial.rtol)
+            return trials.run(trial.order, finer.plan.grid, trial.rtol)
         return trials.remeshed(finer, finer.cells, rtol=trial.rtol)
 
 

@@ -58,7 +58,7 @@ def rounded_power(name: str, odd: bool, width: Any, base: Any, *exponent: Any) -
 @partial(jax.jit, static_argnums=(0, 1))
 def _rounded_half_power(power: float, odd: bool, width: Any, base: Any) -> Any:
     """Do as `rounded_power` for the powers 1/2 and 3/2, with roots in place of exp and log."""
-    below = 0.0 if power > 1 else 1.0 if odd else -1.0
+    below: Any = 0.0 if power > 1 else 1.0 if odd else -1.0
     below = jnp.where(base * _hair() < -_FORGIVEN * width, jnp.nan, below)
     in_double = jnp.result_type(base) == jnp.float64
     length = base**2 + width**2 if in_double else jnp.abs(base) + width
@@ -70,9 +70,9 @@ def _rounded_half_power(power: float, odd: bool, width: Any, base: Any) -> Any:
 
 def _rounded(operation: Operation, odd: bool, width: Any) -> Any:
     base, *exponent = operation.arrays
-    power = exponent[0] if exponent else {"sqrt": 0.5}.get(operation.name)
+    power: Any = exponent[0] if exponent else {"sqrt": 0.5}.get(operation.name)
     if not isinstance(power, jax.core.Tracer) and np.ndim(power) == 0 and power in (0.5, 1.5):
-        return _rounded_half_power(float(power), odd, width, base)  # type: ignore[arg-type]
+        return _rounded_half_power(float(power), odd, width, base)
     return rounded_power(operation.name, odd, width, base, *exponent)
 
 

@@ -229,7 +229,8 @@ class Mapper:
 
     def _integral(self, part: Node, here: int | None) -> Node:
         parts = list(self._pieces(part.args[1:], here))
-        total, volume = [], []
+        total: list[Node] = []
+        volume: list[Node] = []
         for k, limits, optional in parts:
             stretch = self.stretches[k]
             try:

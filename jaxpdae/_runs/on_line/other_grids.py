@@ -13,7 +13,8 @@ from ..._problem.problem import Problem
 from ..._problem.setting import NodalValues
 from ..._space.slots import fits
 from ..plan import Plan
-from ..regridding import regridded
+from ..regridding import regridded, subdivided
+from ..solution import grid_option
 
 _TO_COARSEN_TWICE, _TO_COARSEN_ONCE, _ELEMENTS_TO_COARSEN = 100, 16, 4
 """The fewest cells whose error still falls at its order once they are joined in pairs."""
@@ -36,10 +37,14 @@ def coarsest_level(plan: Plan) -> int:
     return -1 if len(coarser.nodes) < _REALLY_COARSER * len(plan.nodes) else 0
 
 
-def refined(nodes: np.ndarray, factor: float) -> np.ndarray:
-    """Return nodes that are graded like these, with `factor` times the intervals."""
-    count = max(MIN_INTERVALS, round(factor * (len(nodes) - 1)))
-    return np.interp(np.linspace(0, len(nodes) - 1, count + 1), np.arange(len(nodes)), nodes)
+def with_inner_axes(plan: Plan, nodes: np.ndarray) -> Any:
+    """Return the option `grid` for other nodes, with any inner axes refined in the same measure."""
+    factor = (len(nodes) - 1) / (len(plan.nodes) - 1)
+    inner = {
+        name: subdivided(r, max(MIN_INTERVALS, round(factor * (len(r) - 1))))
+        for name, r in plan.inner_axes.items()
+    }
+    return grid_option((nodes,), inner)
 
 
 def fits_into(plan: Plan, finer: Plan) -> bool:

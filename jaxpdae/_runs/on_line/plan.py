@@ -26,12 +26,18 @@ from ..options import Options
 from ..plan import ErrorModel, Plan
 from ..program import Program
 from ..records import Outcome, RuntimeArgs
-from ..solution import Axes, Solution, grid_option
+from ..solution import Axes, Solution
 from .checks import MOST_FRAMES, chosen_frames
 from .high_order import Seams
 from .inner_frames import inner_state_on
 from .inner_planning import unguarded
-from .other_grids import coarsest_level, comparable_at_start, fits_into, for_any_grid, refined
+from .other_grids import (
+    coarsest_level,
+    comparable_at_start,
+    fits_into,
+    for_any_grid,
+    with_inner_axes,
+)
 from .space import LineSpace
 
 _LARGEST_PAGED = 20_000
@@ -194,12 +200,11 @@ class LinePlan(Plan):
 
     def on_cells(self, edges: Axes, given: Options) -> "LinePlan":
         grid = nodes_of(edges[0], self.degree, self.problem._form.power)
-        if self._inner:  # which are refined in the same measure
-            factor = (len(grid) - 1) / (len(self.nodes) - 1)
-            grid = grid_option((grid,), {k: refined(r, factor) for k, r in self.inner_axes.items()})
         same = np.array_equal(edges[0], self.nodes[:: self.degree])
         problem = self.problem if same else for_any_grid(self)
-        return self.remake(problem, given.but(grid=grid), [self.seams.params])
+        return self.remake(
+            problem, given.but(grid=with_inner_axes(self, grid)), [self.seams.params]
+        )
 
     def beside(self, main: "LinePlan", params: Any, traced: bool) -> "LinePlan":
         return replace(self, slots=len(main.nodes)) if fits_into(self, main) else self

@@ -16,11 +16,12 @@ from ..plan import Plan
 from ..refinement import FIRST_ELEMENTS, Refinement, Wish, roughness_power
 from ..regridding import TIGHTER, subdivided
 from .high_order import degree_for, objection, seams_of
+from .other_grids import with_inner_axes
 from .roughness import RoughnessMonitor, edges_of, evened_out
 
-_FIRST_INTERVALS = 200
+_FIRST_INTERVALS, _FIRST_BESIDE_INNER = 200, 32
 
-_MOST_NODES = 30_000
+_MOST_NODES, _MOST_INNER_NODES = 30_000, 300_000
 
 _MOST_WORK = 2e8
 """Unknowns times attempted steps, in one trial."""
@@ -56,22 +57,28 @@ class LineRefinement(Refinement):
     def first_grid(self, order: int) -> np.ndarray:
         degree = self._degree(order)
         count = _FIRST_INTERVALS if order == 2 else FIRST_ELEMENTS * degree
+        layout = self.system.form.layout
+        count = _FIRST_BESIDE_INNER if layout and layout.inner else count
         (nodes,) = axes_for(self.wish.problem, self.wish.given, count)
         return self._grid(edges_for(nodes, degree, np.zeros(0)), order)
 
-    def finer_grid(self, plan: Plan, factor: float) -> np.ndarray:
+    def finer_grid(self, plan: Plan, factor: float) -> Any:
         edges = edges_of(plan)
-        return self._grid(subdivided(edges, round(factor * (len(edges) - 1))), plan.options.order)
+        nodes = self._grid(subdivided(edges, round(factor * (len(edges) - 1))), plan.options.order)
+        return with_inner_axes(plan, nodes)
 
     def room(self, plan: Plan) -> float:
+        if inner := sum(map(len, plan.inner_axes.values())):
+            return (_MOST_INNER_NODES / (inner * len(plan.nodes))) ** 0.5
         return _MOST_NODES / len(plan.nodes)
 
     def suited(self, plan: Plan, members: Sequence[Any]) -> list[Plan]:
         first = plan.suited_to(members[0])
         return [first.suited_to(params) for params in members]
 
-    def monitor(self, plan: Plan) -> RoughnessMonitor:
-        return RoughnessMonitor(plan, _MOST_WORK)
+    def monitor(self, plan: Plan) -> RoughnessMonitor | None:
+        """The nodes of regions and of inner axes stay as their gradings put them."""
+        return None if self.system.form.layout else RoughnessMonitor(plan, _MOST_WORK)
 
     def even_grid(self, plan: Plan, roughness: np.ndarray, cells: int, order: int) -> np.ndarray:
         growth = 0.1 if order == 2 else 0.8
