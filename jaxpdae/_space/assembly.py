@@ -7,7 +7,8 @@ Two nodes share each face. So a costly flux is a stencil of its own, mapped over
 The rows read its values, and the chain rule joins the two Jacobians.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+import copy
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -58,10 +59,28 @@ class Operator:
             for site in self.sites
             if stencils.get(site)
         }
-        asked = {k for rows in self._traced.values() for kind, k, _ in rows.keys if kind == "face"}
-        if faces and asked:
-            wanted = {k: faces[names[k]] for k in sorted(asked)}
+        if faces and (asked := self._faces_asked()):
+            wanted = {k: faces[names[k]] for k in asked}
             self._traced[FACE] = trace(wanted, size, params, frozen, rules, (), scalars)
+        self._with_entry_points()
+
+    def only(self, slots: Mapping[int, Collection[int]]) -> "Operator":
+        """Return the operator with these rows at each site, and zeros for the others."""
+        part = copy.copy(self)
+        wanted = {site: [k for k in self._traced[site].slots if k in slots[site]] for site in slots}
+        part._traced = {
+            site: self._traced[site].only(own, True) for site, own in wanted.items() if own
+        }
+        if asked := part._faces_asked():
+            part._traced[FACE] = self._traced[FACE].only(asked, True)
+        part._with_entry_points()
+        return part
+
+    def _faces_asked(self) -> list[int]:
+        keys = (key for rows in self._traced.values() for key in rows.keys)
+        return sorted({k for kind, k, _ in keys if kind == "face"})
+
+    def _with_entry_points(self) -> None:
         # Jitted so that each is traced once, however often a step calls it.
         self.residual = jax.jit(self._residual, inline=True)
         self.jacobian = jax.jit(self._jacobian, static_argnums=0, inline=True)

@@ -97,6 +97,9 @@ class SlotOperator:
     def __init__(self, rows: Operator) -> None:
         self.rows, self.factored = rows, rows.factored
 
+    def only(self, slots: Any) -> "SlotOperator":
+        return SlotOperator(self.rows.only(slots))
+
     def residual(self, data: Data, t: Any, *states: Array | None) -> Array:
         shown = (as_shown(data.mesh, state) for state in states)
         return _moved_back(data.mesh, self.rows.residual(data, t, *shown), 0)

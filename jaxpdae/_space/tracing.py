@@ -37,8 +37,8 @@ class Traced(NamedTuple):
     keys: list[Key]
     touches: np.ndarray  # (slots, keys)
 
-    def only(self, wanted: Sequence[int]) -> "Traced":
-        return _pruned(self.closed, self.keys, self.slots, wanted, False)
+    def only(self, wanted: Sequence[int], with_touches: bool = False) -> "Traced":
+        return _pruned(self.closed, self.keys, self.slots, wanted, with_touches)
 
     def active(self, kind: str) -> list[int]:
         """Return the places of the inputs of one kind that the rows depend on."""

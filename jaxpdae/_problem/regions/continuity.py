@@ -123,11 +123,7 @@ def joins(j: int, left: Node | None, right: Node | None, signs: Sequence[float])
     leads = [leading(terms, j) for terms in sides if terms]
     fluxes = [_total(terms, leading(terms, j)) if terms else ZERO for terms in sides]
     if 0 in orders:  # Nothing diffuses on the other side, so nothing crosses.
-        return [
-            Join(
-                *(flux if order else ZERO for flux, order in zip(fluxes, orders, strict=True)), True
-            )
-        ]  # type: ignore[call-arg]
+        return [Join(fluxes[0], ZERO, True) if orders[0] else Join(ZERO, fluxes[1], True)]
     if not np.isfinite(signs).all():
         raise Refused("the direction of its flux cannot be told from two different equations")
     fluxes = [times(number(sign), flux) for sign, flux in zip(signs, fluxes, strict=True)]

@@ -108,7 +108,7 @@ def _setting(
 
 
 def _outputs(stack: Stack, given: Any) -> tuple[dict[Derived, Derived], list[Quantity]]:
-    found, shown, domain = {}, [], stack.domain
+    found, shown, domain = dict[Derived, Derived](), [], stack.domain
     for name, text in section(given, f"{stack.source}, [outputs]").items():
         root = stack.names.stated(text, f"[outputs] {name}")
         # An output may show a definition under its own name.

@@ -89,7 +89,7 @@ class Stack:
 
     def add_equations(self) -> None:
         """Add each region's equations, those of the scalars, and then all conditions."""
-        domain, local = self.domain, []
+        domain, local = self.domain, list[list[Node]]()
         for k, stretch in enumerate(domain.stretches):
             own = domain.equations_in(k)
             local.append([])
@@ -203,7 +203,7 @@ class Stack:
     def values(self, title: str, common: Any) -> dict[str, Derived]:
         """Return [initial], [guess] or [exact]. A region's own entry wins over a top-level one."""
         domain, found = self.domain, {}
-        tables = [(None, f"[{title}]", section(common, f"{self.source}, [{title}]"))]
+        tables: list[Any] = [(None, f"[{title}]", section(common, f"{self.source}, [{title}]"))]
         for k, part in enumerate(domain.regions):
             tables.append((k, f"[{part.title}] {title}", getattr(part, title, {})))
         scalars = dict(domain.places.starts) if title != "exact" else self._exact_scalars(common)
@@ -259,11 +259,11 @@ class Stack:
                 f"{self.source}, [{part.title}]: {len(part.equations)} equation(s) for "
                 f"{len(part.fields)} field(s). Give one for each."
             )
-        lists = [("equations", "", part.equations, None)]
-        for end, side in enumerate(SIDES):
-            key, texts = part.conditions(end)
-            at_origin = key == "all" and not end and axis.radial
-            lists.append((side, f" boundary {key},", () if at_origin else texts, end))
+        lists: list[Any] = [("equations", "", part.equations, None)]
+        for at, side in enumerate(SIDES):
+            key, texts = part.conditions(at)
+            at_origin = key == "all" and not at and axis.radial
+            lists.append((side, f" boundary {key},", () if at_origin else texts, at))
         for target, heading, texts, end in lists:
             for n, text in enumerate(listed(texts, f"{self.source}, [{part.title}]{heading}")):
                 place = f"[{part.title}]{heading} equation {n + 1}"

@@ -21,12 +21,12 @@ from ..space import Ended
 class OuterRows(NamedTuple):
     """Cuts records down to the first rows of a state."""
 
-    count: int
+    rows: int
 
     def _cut(self, values: Any, axis: int = 0) -> Any:
         def one(array: Any) -> Any:
             array = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
-            return array[(slice(None),) * axis + (slice(self.count),)]
+            return array[(slice(None),) * axis + (slice(self.rows),)]
 
         return jax.tree.map(one, values)
 
@@ -38,11 +38,11 @@ class OuterRows(NamedTuple):
 
     def of_run(self, run: Ended) -> Ended:
         result = run.result._replace(
-            frames=run.result.frames[:, : self.count],
-            u=run.result.u[: self.count],
-            counts=run.result.counts[: 3 + self.count],
+            frames=run.result.frames[:, : self.rows],
+            u=run.result.u[: self.rows],
+            counts=run.result.counts[: 3 + self.rows],
         )
-        data = outer_data(run.data, self.count)
+        data = outer_data(run.data, self.rows)
         return Ended(self._numbers(run.numbers), data, self._initial(run.begun), result, run.scores)
 
     def of_slice(self, given: SliceArgs, begun: Begun, state: State) -> tuple[Any, Any, Any]:

@@ -71,7 +71,8 @@ def inner_axes(
         systems.append(system)
         starts.append(start)
         meshes.append(make_mesh(inner.form, r) | rules)
-    axes, mesh = wired(whole_system(outer), systems, [len(own["nodes"]) for own in meshes]), {}
+    axes = wired(whole_system(outer), systems, [len(own["nodes"]) for own in meshes])
+    mesh: Mesh = {}
     for axis, own in zip(axes, meshes, strict=True):
         mesh |= {axis.key(name, False): a for name, a in own.items()} | in_lanes(axis, own, lanes)
     return InnerAxes(axes, tuple(starts), mesh)

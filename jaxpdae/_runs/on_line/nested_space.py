@@ -74,11 +74,11 @@ class NestedSpace(LineSpace):
     def read(
         self, data: Data, t: Array, state: Array, roots: Sequence[Node], side: Side | None
     ) -> list[Array]:
-        rows = self._outer.count
+        rows = self._outer.rows
         return super().read(outer_data(data, rows), t, state[:rows], roots, side)
 
     def value_at_nodes(self, data: Data, t: Array, state: Array, root: Node) -> Array:
-        rows = self._outer.count
+        rows = self._outer.rows
         return super().value_at_nodes(outer_data(data, rows), t, state[:rows], root)
 
     def _with_rules(self, params: Any, mesh: Mesh) -> Data:
@@ -98,8 +98,8 @@ class NestedSpace(LineSpace):
         inner = []
         for axis in self.axes:
             own, size = axis.own(data.mesh, False), axis.wiring.size
-            rows = stated_state(axis.system, Data(data.params, own), t)[:size, :, None]
-            rows = list(jnp.broadcast_to(rows, (size, axis.wiring.nodes, outer.shape[1])))
+            alike = stated_state(axis.system, Data(data.params, own), t)[:size, :, None]
+            rows = list(jnp.broadcast_to(alike, (size, axis.wiring.nodes, outer.shape[1])))
             borrowed = axis.borrowed(data.mesh, outer)
             for row, root in axis.inner.starts.items():
 
@@ -111,7 +111,7 @@ class NestedSpace(LineSpace):
         return joined(outer, inner)
 
     def _first_state(self, data: Data, t: Any, values: Any, solver: str) -> tuple[Array, Array]:
-        whole, rows = self.semidiscrete, self._outer.count
+        whole, rows = self.semidiscrete, self._outer.rows
         given = frozenset(range(whole.size))
         if values is None:
             values, given = self._stated(data, t), given_rows(self.form)
@@ -131,7 +131,7 @@ class NestedSpace(LineSpace):
 
     def _status(self, data: Data, t: Array, u: Array, span: Array) -> Array:
         """The inner problems are checked at the middle of the line."""
-        status = super()._status(data, t, u[: self._outer.count], span)
+        status = super()._status(data, t, u[: self._outer.rows], span)
         for axis in self.axes:
             middle, wiring = u.shape[1] // 2, axis.wiring
             scalars = [jnp.full(wiring.nodes, a[middle]) for a in axis.borrowed(data.mesh, u)]
