@@ -1,13 +1,16 @@
 """Which grid a run takes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from .._errors import ProblemError
 from .._nodes import DEFAULT_INTERVALS, Axes, make_axes
 from .._problem.form import Form
 from .._problem.problem import Problem
 from .._problem.setting import NodalValues
+from .grids_by_part import grids_of_parts
 from .options import Options
 from .solution import grid_option
 
@@ -17,6 +20,10 @@ _LONG_BOX = 4
 
 def grid_for(problem: Problem, given: Options, default: int | None = None) -> Any:
     """Return the option `grid`. Unless the caller states it, values given at nodes bring theirs."""
+    if problem._form.layout:
+        return grids_by_part(problem, given, default)[0]
+    if isinstance(given.grid, Mapping):
+        raise ProblemError("grid: the problem has no regions, so give one number of intervals.")
     if given.grid is not None:
         return given.grid
     if given.initial is not None:
@@ -58,6 +65,13 @@ def advised_grid(problem: Problem, given: Options) -> tuple[int, ...] | None:
         advised = _in_proportion(form)
         return None if advised == _default_grid(form) else advised
     return None
+
+
+def grids_by_part(problem: Problem, given: Options, default: int | None = None) -> list[Any]:
+    """Return that for the reference interval, and then for each inner problem."""
+    earlier = None if given.initial is None else given.initial._origin.grid
+    grids = (given.grid, earlier, problem.options.get("grid"))
+    return grids_of_parts(problem._form, *grids, default=default)
 
 
 def axes_for(problem: Problem, given: Options, default: int | None = None) -> Axes:

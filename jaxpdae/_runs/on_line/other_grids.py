@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._nodes import MIN_INTERVALS
 from ..._problem.problem import Problem
 from ..._problem.setting import NodalValues
 from ..._space.slots import fits
 from ..plan import Plan
-from ..regridding import regridded
+from ..regridding import regridded, subdivided
+from ..solution import grid_option
 
 _TO_COARSEN_TWICE, _TO_COARSEN_ONCE, _ELEMENTS_TO_COARSEN = 100, 16, 4
 """The fewest cells whose error still falls at its order once they are joined in pairs."""
@@ -25,11 +27,24 @@ def coarsest_level(plan: Plan) -> int:
     """Return `ErrorModel.coarsest`."""
     cells = (len(plan.nodes) - 1) // plan.degree
     if plan.degree == 1:
-        return -2 if cells >= _TO_COARSEN_TWICE else -1 if cells >= _TO_COARSEN_ONCE else 0
+        # Along r a grid is graded for its problem, so fewer cells keep to their order.
+        inner = min((len(r) - 1 for r in plan.inner_axes.values()), default=cells)
+        twice = cells >= _TO_COARSEN_TWICE and inner >= 2 * _TO_COARSEN_ONCE
+        return -2 if twice else -1 if min(cells, inner) >= _TO_COARSEN_ONCE else 0
     if cells < _ELEMENTS_TO_COARSEN:
         return 0
     coarser = regridded(plan, -1, tight=True)
     return -1 if len(coarser.nodes) < _REALLY_COARSER * len(plan.nodes) else 0
+
+
+def with_inner_axes(plan: Plan, nodes: np.ndarray) -> Any:
+    """Return the option `grid` for other nodes, with any inner axes refined in the same measure."""
+    factor = (len(nodes) - 1) / (len(plan.nodes) - 1)
+    inner = {
+        name: subdivided(r, max(MIN_INTERVALS, round(factor * (len(r) - 1))))
+        for name, r in plan.inner_axes.items()
+    }
+    return grid_option((nodes,), inner)
 
 
 def fits_into(plan: Plan, finer: Plan) -> bool:
