@@ -197,7 +197,7 @@ class FastSystem:
             }
 
         # The coefficients are worked out once. A checkerboard shows their mean along each axis.
-        board = 1.0 - 2 * (sum(jnp.indices(defect.shape, sparse=True)) % 2).astype(defect.dtype)
+        board = (1 - 2 * (jnp.indices(defect.shape).sum(axis=0) % 2)).astype(defect.dtype)
         response, pushed = jax.linearize(pushed, board)
         weights = [0.0] * len(grid.axes)
         for axis, (u, weight) in slopes.items():
@@ -252,7 +252,8 @@ class FastSystem:
         """
         if self.constraints_move:
             insides = self.consistent(data, t, insides)
-        fields, rates = self.fields(data, t, insides), {}
+        fields = self.fields(data, t, insides)
+        rates: Fields = {}
         for j in self.separable.in_order:
             known = rates if self.parts[j].stores else None
             flow = self._evaluated(data, t, fields, self.flows[j], j, known)

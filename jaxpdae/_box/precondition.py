@@ -172,7 +172,9 @@ def approximate_inverse(system: BoxSystem, turns: Turns, matrix: Sparse) -> Solv
 
     shifts: dict[int, Any] = {}
     weights: dict[int, list[Any]] = {}
-    solvers, constraints, carried = {}, {}, {j for j, _ in system.transports}
+    solvers: dict[int, Callable[[Array], Array]] = {}
+    constraints: dict[int, Callable[[Array], Array]] = {}
+    carried = {j for j, _ in system.transports}
     for j in (j for j in range(n) if j not in roles.multipliers):
         core, inside = tuple(slice(1, -1) for _ in grid.axes), insides[j]
         shifts[j], weights[j], true = mean(j, totals[j][inside]), [], reduced[j][inside]

@@ -76,11 +76,11 @@ def tiled(tree: Tree, on_cpu: bool) -> tuple[Tiling, Cut]:
         groups.ravel()[start[lists.parts] * width + lists.ranks] = lists.unknowns
 
     found = []
-    for in_rows, in_columns in ((0, 0), (1, 0), (0, 1)):
-        high, wide = ring if in_rows else own, ring if in_columns else own
+    for below, beside in ((0, 0), (1, 0), (0, 1)):
+        high, wide = ring if below else own, ring if beside else own
         parts, ranks = _within(high * wide)
         rows, columns = np.divmod(ranks, wide[parts])
-        found.append((parts, rows, 0 * parts + in_rows, columns, 0 * parts + in_columns))
+        found.append((parts, rows, 0 * parts + below, columns, 0 * parts + beside))
     parts, rows, in_rows, columns, in_columns = map(np.concatenate, zip(*found, strict=True))
 
     # The tiles of one wave do not depend on each other. Waves go up the tree and down again.

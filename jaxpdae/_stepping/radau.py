@@ -196,8 +196,8 @@ def _build(system: Steppable, solver: str, adaptive: bool) -> Stepper:
         # A fixed step iterates to rounding level, where the corrections may stall a little early.
         converged = left <= (_SETTLED if adaptive else 100.0)
         following = lax.stop_gradient(_mix(_RATES[2], z) / h)
-        found = Step(z[2], tuple(_mix(row, z) for row in _BENDS), error, converged, following)
-        return found._replace(effort=1 + count, hint=z) if kept else found
+        taken = Step(z[2], tuple(_mix(row, z) for row in _BENDS), error, converged, following)
+        return taken._replace(effort=1 + count, hint=z) if kept else taken
 
     return step
 

@@ -55,7 +55,7 @@ def in_slices(
     path: GeneralSystem = program.semidiscrete
     shape, dtype = (path.size, path.system.grid.points), numbers.times.dtype
     course, share = continuation.blank_course(shape, dtype), 0.0
-    most = np.int32(max(1, _WORK_A_SLICE // np.prod(shape)))
+    most = np.int32(max(1, _WORK_A_SLICE // (shape[0] * shape[1])))
     while True:
         mesh = numbers.mesh | {SEARCH: _Slice(course, most)}
         outcome = program.without_derivatives(params, numbers._replace(mesh=mesh))
