@@ -93,6 +93,13 @@ class Separable:
         if self.varies and self.constraints_move:
             raise Unsuited("its density varies, and what flows in or out depends on t")
 
+    @property
+    def carries_density(self) -> bool:
+        """Whether a field, and not just data, makes the masses or the pushes vary."""
+        terms = (t for u in self.pushed for t in (*self.parts[u].stores, self.parts[u].push) if t)
+        held = {use.row for term in terms for use in self.roles.uses(term.core)}
+        return bool(held - {*self.pushed, *self.multipliers})
+
     def _unsuited(self, j: int, cause: str) -> Unsuited:
         return Unsuited(f'"{self.roles.labels[j]}" {cause}')
 

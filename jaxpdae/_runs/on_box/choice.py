@@ -9,6 +9,7 @@ import numpy as np
 from ..._box.general import is_solved_directly
 from ..._box.grid import Nodes
 from ..._box.separable import Separable, Unsuited
+from ..._box.sides import Closure
 from ..._box.symbol import Rates, Unevenness, rates_of
 from ..._box.system import BoxSystem
 from ..._errors import ProblemError
@@ -39,10 +40,14 @@ class Choice(NamedTuple):
 
 
 def separable(system: BoxSystem) -> Separable | Unsuited:
-    cache = system.form.cache
+    return separable_of(system.closure)
+
+
+def separable_of(closure: Closure) -> Separable | Unsuited:
+    cache = closure.roles.form.cache
     if "separable" not in cache:
         try:
-            cache["separable"] = Separable(system.closure)
+            cache["separable"] = Separable(closure)
         except Unsuited as reason:
             cache["separable"] = reason
     return cache["separable"]
