@@ -5,8 +5,8 @@ These are notes and not warnings, as nothing is wrong with the result. They go t
 """
 
 import logging
-import time
 from collections.abc import Callable
+from time import monotonic
 
 note = logging.getLogger("jaxpdae").warning
 
@@ -32,7 +32,7 @@ class Pace:
     def __call__(self, share: float) -> None:
         if self._progress:
             self._progress(share)
-        now = time.monotonic()
+        now = monotonic()
         self._last = self._last or (now, share)  # The first slice includes compiling.
         elapsed, gained = now - self._last[0], share - self._last[1]
         if elapsed < (_LONG if self._announced else _WATCHED):

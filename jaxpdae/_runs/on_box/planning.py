@@ -40,6 +40,7 @@ from .exact import errors_in_box
 from .frames import CELLS, looks_among
 from .refinement import BoxRefinement
 from .space import NODES, BoxSpace
+from .squares import cells_for, cells_of_state
 from .start import complaints_of
 from .steady import in_slices
 
@@ -61,6 +62,11 @@ class BoxPlan(Plan):
         system, names = self.program.system, self.problem._form.fields
         vectors = [[names[j] for j in group] for group in system.roles.vectors]
         return Staggering(system.roles.locations, system.grid.periodic, vectors)
+
+    @property
+    def cells(self) -> Nodes:
+        """The nodes of the cells, which may be finer than the `axes` of the results."""
+        return cells_for(self.problem._form, self.axes)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -93,7 +99,7 @@ class BoxPlan(Plan):
         if self.options.initial is not None:
             return []
         span = float(self.numbers.start), float(self.times[-1])
-        every = (rates_at(self.program.system, params, self.axes, span) for params in sets)
+        every = (rates_at(self.program.system, params, self.cells, span) for params in sets)
         return [k for k, rates in enumerate(every) if rates.backwards is not None]
 
     def announce(self) -> None:
@@ -114,7 +120,7 @@ class BoxPlan(Plan):
         return direct.steady_outcome(params, progress)
 
     def state_from(self, previous: Solution) -> Any:
-        return _continued(self.program.system, self.axes, previous)
+        return _continued(self.program.system, self.cells, previous)
 
     def reported(self, outcome: Outcome, program: Program, params: Any, state: State) -> Outcome:
         if getattr(program.semidiscrete, "sharding", None):
@@ -172,12 +178,13 @@ def _continued(system: BoxSystem, nodes: Nodes, previous: Any) -> Any:
         origin.staggering[:2],
     )
     state = state[saved_rows(system.form, previous)]
-    same = all(map(np.array_equal, origin.axes, nodes)) and tuple(periodic) == system.grid.periodic
+    axes = cells_of_state(origin.axes, periodic, state.shape[1])
+    same = all(map(np.array_equal, axes, nodes)) and tuple(periodic) == system.grid.periodic
     if same and list(map(tuple, locations)) == system.roles.locations:
         return state
-    shape = [len(x) - 1 + 3 * (not wraps) for x, wraps in zip(origin.axes, periodic, strict=True)]
+    shape = [len(x) - 1 + 3 * (not wraps) for x, wraps in zip(axes, periodic, strict=True)]
     fields = [
-        carried_over(row.reshape(shape), (origin.axes, old, periodic), system.grid, nodes, new)
+        carried_over(row.reshape(shape), (axes, old, periodic), system.grid, nodes, new)
         for row, old, new in zip(state[:n], locations, system.roles.locations, strict=True)
     ]
     return system.joined(fields, list(state[n:, 0]))
@@ -216,7 +223,7 @@ def _choice(
 
 def _system_for(problem: Problem, options: Options, given: Options) -> tuple[BoxSystem, Nodes]:
     _check_options(problem, options)
-    nodes = axes_for(problem, given)
+    nodes = cells_for(problem._form, axes_for(problem, given))
     return system_on(problem._form, nodes, options.convection), nodes
 
 
@@ -238,11 +245,13 @@ def _discretised(request: Request) -> Discretised:
     check_memory(system.grid.intervals, len(times), needed, may_spread)
     path, mesh = _path(general, choice, nodes, request.alone and may_spread)
     mesh |= {NODES: nodes, SETTLING: choice.settling, CELLS: np.array(choice.cells)}
+    axes = axes_for(problem, request.given)
+    splits = tuple((len(a) - 1) // (len(b) - 1) for a, b in zip(nodes, axes, strict=True))
     solves = _SOLVES_A_FAST_STEP if fast else _SOLVES_A_GENERAL_STEP
     return Discretised(
         new_plan=partial(BoxPlan, choice=choice),
-        space=BoxSpace(path, choice.explicit, problem.parameters),
-        axes=nodes,
+        space=BoxSpace(path, choice.explicit, splits, problem.parameters),
+        axes=axes,
         mesh=mesh | system.mesh(nodes),
         method=choice.method,
         solver="",  # Each path has its own.
@@ -276,7 +285,7 @@ def plan_with(plan: BoxPlan, params: Any, varied: Any = (), alone: bool = False)
     with jax.core.eval_context():
         span = float(plan.numbers.start), float(plan.times[-1])
         general = general_of(system, problem.parameters)
-        choice = _choice(general, merged(problem, plan.given), plan.nodes, span, sets)
+        choice = _choice(general, merged(problem, plan.given), plan.cells, span, sets)
     if choice == plan.choice and not alone:
         return plan
     kept = plan.cache.setdefault("choices", {})

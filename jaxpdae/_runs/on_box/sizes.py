@@ -74,7 +74,8 @@ def can_be_factored(system: BoxSystem, options: Options) -> bool:
 def forecasts(plan: Plan, direct: bool) -> list[str]:
     """Return the notes for a run that is about to start."""
     system, found = plan.program.system, []
-    if advised := advised_grid(plan.problem, plan.given):
+    is_split = system.grid.intervals != tuple(len(x) - 1 for x in plan.axes)
+    if not is_split and (advised := advised_grid(plan.problem, plan.given)):
         found.append(
             f"the default grid has as many cells along each axis, so in this box they are far "
             f"from square. About as many in the box's proportions are grid={advised}."

@@ -35,6 +35,7 @@ from ..records import InitialState, Measures, Outcome, RuntimeArgs, StaticConfig
 from ..space import Differentiable, Ended
 from .ending import BoxEnding
 from .frames import finished, status_at
+from .squares import thinned
 from .start import stated_start
 from .steady import SEARCH, searched
 
@@ -49,6 +50,7 @@ _UNCOUNTED = 1e30
 class BoxSpace:
     semidiscrete: FastSystem | GeneralSystem
     explicit: bool  # diffusion too, on the fast path
+    splits: tuple[int, ...]  # of each interval of the results into cells; see `squares.py`
     defaults: Any = field(compare=False)
 
     limited = False
@@ -114,7 +116,8 @@ class BoxSpace:
     def fields_at_nodes(self, data: Data, t: Array, state: Array) -> tuple[Any, Array]:
         stencils = self._stencils(data, t, state)
         fields = [at_nodes(self.system, stencils, j) for j in range(self.form.declared)]
-        return data.mesh[NODES], jnp.stack(fields, -1)
+        nodes = tuple(x[::k] for x, k in zip(data.mesh[NODES], self.splits, strict=True))
+        return nodes, thinned(jnp.stack(fields, -1), self.splits, 0)
 
     def _data(self, params: Any, mesh: Mesh) -> Data:
         """Work out once all data that depend on the place alone."""
@@ -231,6 +234,13 @@ class BoxSpace:
 
     def finish(self, design: StaticConfig, run: Ended) -> Outcome:
         outcome = finished(self, design.breaks, run)
+        for name, first in (("others", 1), ("others at the end", 0)):
+            outcome.stats[name] = {
+                key: thinned(values, self.splits, first)
+                for key, values in outcome.stats[name].items()
+            }
+        u, u_end = thinned(outcome.u, self.splits, 1), thinned(outcome.u_end, self.splits, 0)
+        outcome = outcome._replace(u=u, u_end=u_end)
         if SEARCH in run.numbers.mesh:
             outcome.stats[SEARCH] = run.numbers.mesh[SEARCH]
         return outcome

@@ -1,9 +1,9 @@
 """Square cells for a flow that carries its own density.
 
 How fast heavy fluid sinks through light depends on the thickness of the front between them, which
-is a few cells. So long cells cost an error of first order, 14% for the usual test in a box of 1 by 4
-on the default grid. Yet results must have the nodes that were asked for. A grid with one number for
-both axes is therefore *split* along the longer side, and the results are read at its own nodes.
+is a few cells. So long cells cost an error of first order: 14% for the usual test, in a box of 1 by
+4 on the default grid. Yet results must have the nodes that were asked for. A grid with one number
+for both axes is therefore *split* along the longer side, and the results are read at its own nodes.
 """
 
 from typing import Any
