@@ -63,15 +63,10 @@ def test_a_density_may_be_a_mass_and_has_its_derivative():
     assert fast.u.shape == (3, 7, 7, 4) and np.abs(fast["v"]).max() > 0.01
     np.testing.assert_allclose(fast.u, coupled.u, atol=3e-5)
 
-    # The cells are split in two along y, which the state of a run that goes on must allow for.
-    half = quietly(problem, grid=6, times=[0, 0.1, 0.15])
-    rest = quietly(problem, times=3, initial=half)
-    np.testing.assert_allclose(rest.u_end, fast.u_end, atol=3e-5)
-
     def kinetic(jump):
         return quietly(problem, {"jump": jump}, grid=6, times=3)["kinetic"][-1]
 
-    difference = (kinetic(0.505) - kinetic(0.495)) / 0.01
+    difference = float(kinetic(0.505) - kinetic(0.495)) / 0.01
     assert jax.grad(kinetic)(0.5) == pytest.approx(difference, rel=1e-3)
 
 
@@ -84,18 +79,19 @@ def test_factors_serve_many_steps_and_leave_derivatives_right(method, monkeypatc
         return factor(values, plan)
 
     monkeypatch.setattr(multifrontal, "factor", counted)
-    problem = plate("dt(T) = k*lap(T) + cos(40*t)*sin(pi*x)*sin(pi*y)", start="0", end=2.0)
+    equation = "dt(T) = k*lap(T) + cos(40*t)*sin(pi*x)*sin(pi*y)"
+    problem = plate(equation, start="0", end=2.0, outputs={"level": "mean(T)"})
 
     def exact(k):
         rate = 2 * k * (12 * np.sin(np.pi / 12)) ** 2  # of the grid's own mode
         wave = (np.exp(80j) - jax.numpy.exp(-2 * rate)) / (rate + 40j)
-        return wave.real * np.cos(np.pi / 12) ** 2
+        return wave.real / (6 * np.sin(np.pi / 12)) ** 2
 
-    def middle(k):
-        run = quietly(problem, {"k": k}, grid=6, times=2, method=method, rtol=1e-6)
-        return run["T"][-1, 3, 3], run.stats["steps"]
+    def level(k):
+        run = quietly(problem, {"k": k}, grid=6, times=2, method=method, rtol=1e-7)
+        return run["level"][-1], run.stats["steps"]
 
-    found, pull, steps = jax.vjp(middle, 0.1, has_aux=True)
+    found, pull, steps = jax.vjp(level, 0.1, has_aux=True)
     jax.effects_barrier()
     assert len(factored) < steps / 3
     slope = pull(1.0)[0]

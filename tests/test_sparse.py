@@ -20,6 +20,7 @@ from jaxpdae._linalg.sparse import links_of
 from jaxpdae._runs import pace
 from jaxpdae._runs.grids import advised_grid
 from jaxpdae._runs.on_box.choice import separable_of
+from jaxpdae._runs.on_box.squares import cells_of_state
 from jaxpdae._runs.options import Options
 from jaxpdae._runs.schemes import plan_for
 
@@ -111,6 +112,13 @@ def test_which_flows_of_variable_density_are_projected(momentum, inflow, reason)
         if not reason
         else reason in str(found)
     )
+
+
+def test_a_saved_state_shows_whether_its_cells_were_split():
+    axes = np.linspace(0, 1, 7), np.linspace(0, 3, 7)
+    whole, split = (cells_of_state(axes, (True, False), 6 * (n + 3)) for n in (6, 18))
+    assert whole is axes
+    np.testing.assert_allclose(np.hstack(split), np.hstack([axes[0], np.linspace(0, 3, 19)]))
 
 
 def test_a_solid_that_defeats_iteration_is_factored():
