@@ -1,7 +1,7 @@
 """Refinement studies."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +10,10 @@ import numpy as np
 from ._accuracy.compare import counted, largest, masked, relative, sampled
 from ._accuracy.estimate import STALLED
 from ._errors import AccuracyWarning, ProblemError
-from ._nodes import make_axes
+from ._nodes import MIN_INTERVALS, make_axes
 from ._problem.problem import Problem
+from ._runs.grids import axes_for, grids_by_part
+from ._runs.grids_by_part import OUTER
 from ._runs.options import Options, in_double, merged
 from ._runs.sampling import on_other_nodes, volumes_of
 from ._runs.schemes import plan_for, scheme_for
@@ -86,6 +88,7 @@ def converge(
 
     The `grids` are 20, 40, 80 and 160 intervals on a line, 16, 32 and 64 in two dimensions, and 8,
     16 and 32 in three. A given `dt` belongs to the first grid and shrinks with the spacing.
+    Inner axes are refined in step, and reach their usual grids with the last.
     Adaptive runs use rtol = 1e-8 unless told otherwise, so that the error in space shows.
     """
     given = Options.of(options)
@@ -95,11 +98,15 @@ def converge(
     grids = default_grids if grids is None else grids
     if "grid" in options or not hasattr(grids, "__len__") or len(grids) < 2:
         raise ProblemError("converge: give two or more grids, such as grids=[20, 40, 80].")
+    if not problem.fields:
+        raise ProblemError("converge: it measures the fields along x, and there are none.")
     if given.tol or given.estimate:
         raise ProblemError("converge: it measures the error itself. Leave out tol and estimate.")
-    counts = tuple(len(make_axes(form, grid)[0]) - 1 for grid in grids)
+    counts = tuple(len(axes_for(problem, given.but(grid=grid))[0]) - 1 for grid in grids)
     if np.any(np.diff(counts) <= 0):
         raise ProblemError("converge: each grid must be finer than the one before. Sort them.")
+    if problem.inner:
+        grids = _with_inner_axes(problem, given, grids, counts)
     rtol = known.rtol or (default_rtol if in_double() else 1e-4)
     steps = (known.dt and known.dt * counts[0] / count for count in counts)
     given = given.but(rtol=rtol, estimate=False)  # whatever the problem's own options say
@@ -107,19 +114,24 @@ def converge(
     # Coarse grids are what a study is made of, and its errors say more than their warnings.
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         runs = [solve(problem, params, **one.stated) for one in each]
-    counts = tuple(len(run.x) - 1 for run in runs)  # elements round them up
+    counts = tuple(run.u.shape[1] - 1 for run in runs)  # elements round them up
     has_exact, norms, shares = _exact_errors(problem, runs[0], at_end=True) is not None, [], []
     for k, run in enumerate(runs if has_exact else runs[:-1]):
-        axes = run._origin.axes
+        axes, atlas = run._origin.axes, run._origin.atlas
         if has_exact:
             final, frames = (_exact_errors(problem, run, at_end) for at_end in (True, False))
+        elif atlas:
+            final, frames = (_gaps_in_regions(run, runs[k + 1], final) for final in (True, False))
         else:
             finer = runs[k + 1]
             carried = on_other_nodes(finer.u_end, finer._origin.axes, axes, finer._origin.degree)
             final = np.asarray(run.u_end) - np.asarray(carried)
             frames = np.asarray(run.u) - sampled(finer, axes)
+        mask, fields = counted(plan_for(problem, each[k]), run), range(len(run.fields))
+        mask = mask[:, [atlas.quantities[j].columns[0] if atlas else j for j in fields]]
+        if atlas:  # A field is NaN where it does not live.
+            axes, final = (np.maximum.accumulate(run.x_end),), np.nan_to_num(final)
         norms.append(np.sqrt(volumes_of(axes).ravel() @ final.reshape(-1, len(run.fields)) ** 2))
-        mask = counted(plan_for(problem, each[k]), run)[:, : len(run.fields)]
         shares.append(relative(largest(masked(frames, mask)), runs[-1]))
 
     def by_field(rows: Any) -> dict[str, np.ndarray]:
@@ -137,6 +149,37 @@ def converge(
         order_of,
         tuple(filter(None, complaints)),
     )
+
+
+def _with_inner_axes(
+    problem: Problem, given: Options, grids: Sequence[Any], counts: Sequence[int]
+) -> list[Any]:
+    """Refine the inner axes too, up to their usual grids, unless a grid is given by parts."""
+    assert problem._form.layout is not None
+    groups = zip(problem._form.layout.inner, grids_by_part(problem, given)[1:], strict=True)
+    finest = {own.names[0]: len(make_axes(own.form, grid)[0]) - 1 for own, grid in groups}
+
+    def parts(count: int) -> dict[str, int]:
+        scaled = {name: round(n * count / counts[-1]) for name, n in finest.items()}
+        return {OUTER: count} | {name: max(MIN_INTERVALS, n) for name, n in scaled.items()}
+
+    pairs = zip(grids, counts, strict=True)
+    return [grid if isinstance(grid, Mapping) else parts(count) for grid, count in pairs]
+
+
+def _gaps_in_regions(run: Solution, finer: Solution, final: bool) -> np.ndarray:
+    """Return the frames, or the last state, less a finer run's at the same shares of the way."""
+    atlas, fields = run._atlas, []
+    grids = list(zip(finer._atlas.shares, atlas.shares, strict=True))
+    for name in run.fields:
+        pieces = [
+            None
+            if a is None
+            else np.asarray(on_other_nodes(a.T, [old], [new], finer._origin.degree)).T
+            for a, (old, new) in zip(finer._pieces(name, final), grids, strict=True)
+        ]
+        fields.append(atlas.line(pieces))
+    return np.asarray(run.u_end if final else run.u) - np.stack(fields, axis=-1)
 
 
 def _exact_errors(problem: Problem, run: Solution, at_end: bool) -> Any:

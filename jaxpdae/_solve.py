@@ -26,7 +26,7 @@ from ._runs.plan import Plan
 from ._runs.ranges import check_parameters
 from ._runs.schemes import plan_unless_tol
 from ._runs.solution import Solution
-from ._stepping.status import Status
+from ._stepping.status import is_success
 
 Preview = Callable[[Solution], None]
 
@@ -134,7 +134,7 @@ def _explained(plan: Plan, solution: Solution, throw: bool) -> Solution:
     if isinstance(solution.status, jax.core.Tracer):
         return solution._shown()
     if _ended_well(solution):
-        solution = _with_outputs_checked(plan, solution)
+        solution = _with_outputs_checked(plan, solution)._shown()
         announce(solution.warnings)
     elif throw:
         from ._analysis.failures import failure_of
@@ -171,7 +171,7 @@ def _with_outputs_checked(plan: Plan, solution: Solution) -> Solution:
 
 def _ended_well(solution: Solution) -> bool:
     """`Solution.ok` for one concrete run, which is quicker than asking JAX."""
-    return int(solution.status) in (Status.OK, Status.EVENT)
+    return is_success(int(solution.status))
 
 
 def _solved(

@@ -10,6 +10,7 @@ from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._runs.execution import strongly_typed
 from .._runs.grids import axes_for
+from .._runs.naming import Naming, RegionNaming, naming_for
 from .._runs.on_line.planning import start_complaint
 from .._runs.options import Options, merged
 from .._space.border import whole_system
@@ -17,6 +18,7 @@ from .._space.freedom import initial_freedom
 from .._space.system import System, system_for
 from . import posedness
 from .derivative_array import Linearisation, linearise
+from .in_regions import in_users_terms, with_inner_start
 from .on_box import analyze_box
 from .report import Analysis
 from .space_index import spatial_index
@@ -40,9 +42,18 @@ def analyze(
         return analyze_box(problem, values, grid, state)
     (nodes,) = axes_for(problem, given)
     system = system_for(form, problem.parameters, ("auto",) * form.size, paper_method=False)
-    if state is None:
-        return examine(system, values, starting_state(system, values, nodes))
-    return examine(system, values, given_state(form, values, nodes, state))
+    if state is not None:
+        at = given_state(form, values, nodes, state)
+    else:
+        at = starting_state(system, values, nodes)
+        if problem.inner:
+            at = with_inner_start(problem, values, grid, at)
+    ends = form.layout and (form.layout.places(values) if state is None else state._ends(True))
+    naming = naming_for(form, (nodes,), ends)
+    report = examine(system, values, at, naming)
+    if isinstance(naming, RegionNaming):
+        return in_users_terms(report, system, values, at, naming)
+    return report
 
 
 def _equations(system: System) -> tuple[tuple[str, ...], list[str]]:
@@ -57,11 +68,11 @@ def _equations(system: System) -> tuple[tuple[str, ...], list[str]]:
     return tuple(placed[i][0] for i in sorted(placed)), [placed[i][1] for i in sorted(placed)]
 
 
-def examine(system: System, params: Any, state: State) -> Analysis:
+def examine(system: System, params: Any, state: State, naming: Naming) -> Analysis:
     form, names = system.original, system.form.fields
     x, symbol = linearised(form, params, state)
     conditions, errors = posedness.count_conditions(system, params, state)
-    warnings = posedness.growth_warnings(system, x, symbol) + posedness.floating_fields(
+    warnings = posedness.growth_warnings(system, x, symbol, naming) + posedness.floating_fields(
         system, symbol
     )
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError
+from .._runs.continuing import row_names
+from .._runs.naming import Naming
 from .._runs.on_line.plan import LinePlan
 from .._runs.solution import Solution
 from .._runs.under_way import consistent_start
@@ -24,11 +26,11 @@ from .state import State, linearised, starting_state
 def _growth(plan: LinePlan, solution: Solution) -> tuple[float, str] | None:
     """Return since when the equations are ill-posed, and why; None if they never are."""
     system, params, start = plan.program.system.plain, solution.params, float(plan.numbers.start)
-    rows = plan.program.semidiscrete.size
+    rows, naming = len(row_names(system.form)), plan.naming(params)
     frames = list(zip(solution.t.tolist(), np.asarray(solution.u)[..., :rows], strict=True))
     frames = [frame for frame in frames if np.isfinite(frame[1]).all() and frame[0] > start]
     last = float(solution.t_end), np.asarray(solution.u_end)[:, :rows]
-    first = (start, np.asarray(system.at_nodes(consistent_start(plan, params))))
+    first = (start, np.asarray(system.at_nodes(np.asarray(consistent_start(plan, params))[:rows])))
     if int(solution.status) == Status.ILL_POSED:
         data, span = Data(params, plan.numbers.mesh), plan.times[-1] - start
         for suspect in suspects(system):
@@ -38,12 +40,12 @@ def _growth(plan: LinePlan, solution: Solution) -> tuple[float, str] | None:
                 wrong, largest = test(data, t, u.T, span, largest)
                 if np.any(wrong):
                     x = plan.nodes[np.argmax(wrong)]
-                    words = ill_posed(system, suspect.order == 2, x, suspect.group.rows)
+                    words = ill_posed(system, suspect.order == 2, x, suspect.group.rows, naming)
                     return min(t, last[0]), words
     for t, u in [first, *frames[:: len(frames) // 8 + 1]]:
         with suppress(ProblemError):
             at = linearised(system.original, params, State.of(system.form, t, plan.nodes, u))
-            for words in growth_warnings(system, *at):
+            for words in growth_warnings(system, *at, naming):
                 return t, words
     return None
 
@@ -53,12 +55,15 @@ def with_growth_checked(plan: LinePlan, solution: Solution) -> Solution:
     growth = None if plan.options.steady else _growth(plan, solution)
     if growth is None:
         return solution
-    u = jnp.where((solution.t > growth[0])[:, None, None], jnp.nan, solution.u)
+    lost, stats = (solution.t > growth[0])[:, None, None], dict(solution._stats)
+    u = jnp.where(lost, jnp.nan, solution.u)
+    if "inner" in stats:
+        stats["inner"] = tuple(jnp.where(lost[..., None], jnp.nan, a) for a in stats["inner"])
     status, t_end = jnp.int32(Status.ILL_POSED), jnp.asarray(growth[0], solution.t_end.dtype)
-    return replace(solution, u=u, status=status, t_end=t_end)
+    return replace(solution, u=u, status=status, t_end=t_end, _stats=stats)
 
 
-def diagnose(plan: LinePlan, solution: Solution) -> tuple[str | None, list[str]]:
+def diagnose(plan: LinePlan, solution: Solution, naming: Naming) -> tuple[str | None, list[str]]:
     """Return a mistake in the problem, if one is to blame, and otherwise any findings."""
     system, params, status = plan.program.system.plain, solution.params, int(solution.status)
     form = system.original
@@ -70,11 +75,8 @@ def diagnose(plan: LinePlan, solution: Solution) -> tuple[str | None, list[str]]
     if status == Status.INITIAL_VALUES:
         stated = stated_values(form, params, plan.nodes)
         for j in (j for j in form.initial if not np.isfinite(stated[:, j]).all()):
-            at = plan.nodes[np.argmin(np.isfinite(stated[:, j]))]
-            return (
-                f"[initial] {form.fields[j]}: not finite at x = {at:g}. Check the expression.",
-                [],
-            )
+            at = naming.place([plan.nodes[np.argmin(np.isfinite(stated[:, j]))]], j)
+            return f"[initial] {form.fields[j]}: not finite at {at}. Check the expression.", []
         state = starting_state(system, params, plan.nodes)
     if status not in (Status.INITIAL_VALUES, Status.SWITCHES) and (
         growth := _growth(plan, solution)
@@ -98,12 +100,12 @@ def diagnose(plan: LinePlan, solution: Solution) -> tuple[str | None, list[str]]
         node, j = divmod(int(np.argmax(np.abs(u))), form.declared)
         findings.append(
             f"The largest value then is {form.fields[j]} = {u[node, j]:.3g}, "
-            f"at x = {plan.nodes[node]:.4g}."
+            f"at {naming.place([plan.nodes[node]], j)}."
         )
         if status == Status.MAX_STEPS or abs(u[node, j]) > 1e8:
             return None, findings
     try:
-        analysis = examine(system, params, state)
+        analysis = examine(system, params, state, naming)
     except ProblemError as error:
         return None, [*findings, str(error)]
     return None, findings + [

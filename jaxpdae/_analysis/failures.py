@@ -24,11 +24,13 @@ def with_growth_checked(plan: Plan, solution: Solution) -> Solution:
 def failure_of(plan: Plan, solution: Solution) -> Exception:
     """Return a `ProblemError` if a mistake in the problem is to blame, or else a `SolveError`."""
     form = plan.problem._form
-    term = undefined_term(form, solution) if int(solution.status) in _MAY_BE_NAN else []
+    has_moved = plan.atlas is not None and plan.atlas.moves
+    naming = solution._naming(final=True) if has_moved else plan.naming(solution.params)
+    term = undefined_term(form, solution, naming) if int(solution.status) in _MAY_BE_NAN else []
     if not isinstance(plan, LinePlan):
         return on_box.failure_of(plan.problem, solution, term)
-    mistake, findings = diagnosis.diagnose(plan, solution)
+    mistake, findings = diagnosis.diagnose(plan, solution, naming)
     if mistake:
-        return ProblemError(f"{form.source}, {mistake}")
-    lines = [f"{form.source}: {solution.message}", *term, *findings]
+        return ProblemError(f"{form.source}, {naming.plain(mistake)}")
+    lines = [f"{form.source}: {solution.message}", *map(naming.plain, (*term, *findings))]
     return SolveError("\n  ".join(lines), solution._shown())

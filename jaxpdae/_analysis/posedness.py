@@ -1,5 +1,6 @@
 """What a problem needs: equation types, conditions at each end, and signs of ill-posedness."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import scipy.linalg
 
 from .._errors import quoted
 from .._problem.form import SIDES
+from .._runs.naming import Naming, naming_for
 from .._semidiscrete import Data
 from .._space.grid import make_mesh
 from .._space.inflow import wave_counts
@@ -69,28 +71,29 @@ def count_conditions(
     if form.periodic:
         return {side: Conditions(0, 0, 0) for side in SIDES}, []
     by_waves = {i for group in closure.hyperbolic for i in group.rows}
-    needs = [structure.needs(i) for i in range(form.size) if i not in by_waves]
-    bounds = [
-        [needs.count(2) * (not end.origin), len(needs) - needs.count(0)] for end in closure.ends
-    ]
+    end_of = naming_for(form, (state.x,)).end
+    tally = defaultdict[str, Any](lambda: np.zeros(3, int))  # in the order of `Conditions`
+    for side, end in enumerate(closure.ends):
+        for i in range(form.size):
+            needs = 0 if i in by_waves else structure.needs(i)
+            tally[end_of(side, structure.own[i])][:2] += needs == 2 and not end.origin, needs > 0
+        for k in range(len(form.boundary[side].labels)):
+            tally[end_of(side, int(np.argmax(end.holds(k))))][2] += 1
     complaints = list(closure.complaints)
     data = Data(params, make_mesh(form, state.x))
     scalars = state.scalars_or_generic(form, params)
     whole = np.vstack([state.u.T, np.outer(scalars, np.ones(len(state.x)))])
     for group, side, fewest, given, most in wave_counts(system, data, state.t, whole):
-        bounds[side] = [bounds[side][0] + int(fewest), bounds[side][1] + int(most)]
+        tally[end_of(side, group.fields[0])][:2] += int(fewest), int(most)
+        key = form.end_of(side, group.fields[0])
         names = quoted(form.fields[j] for j in group.fields)
         if not fewest <= given <= most:
             cure = "Add one to" if given < fewest else "Remove the surplus from"
             complaints.append(
-                f"{int(fewest)} wave(s) of {names} enter on the {SIDES[side]}, but {given} "
-                f"condition(s) are given there. {cure} '{SIDES[side]}'."
+                f"{int(fewest)} wave(s) of {names} enter on the {key}, but {given} "
+                f"condition(s) are given there. {cure} '{key}'."
             )
-    counts = {
-        side: Conditions(low, high, len(conditions.labels))
-        for side, (low, high), conditions in zip(SIDES, bounds, form.boundary, strict=True)
-    }
-    return counts, complaints
+    return {name: Conditions(*counts.tolist()) for name, counts in tally.items()}, complaints
 
 
 def corner_mismatches(system: System, params: Any, state: State) -> list[str]:
@@ -107,28 +110,32 @@ def corner_mismatches(system: System, params: Any, state: State) -> list[str]:
             1e-6 * size[2] + h[side] * size[3]
         )
         for k in np.flatnonzero(np.abs(symbol.residual) > slack + 1e-300).tolist():
+            which = "" if form.layout else f"{SIDES[side]} "
             found.append(
-                f"the initial values miss the {SIDES[side]} condition "
+                f"the initial values miss the {which}condition "
                 f'"{form.boundary[side].labels[k]}" '
                 f"by {abs(symbol.residual[k]):.3g}. The condition wins, and a thin layer forms."
             )
     return found
 
 
-def ill_posed(system: System, diffusion: bool, x: float, rows: Sequence[int]) -> str:
+def ill_posed(
+    system: System, diffusion: bool, x: float, rows: Sequence[int], naming: Naming
+) -> str:
     form, own = system.form, system.structure.own
     names = [form.fields[own[i]] for i in rows]
     cause, order = (
         ("backward diffusion", "second") if diffusion else ("complex wave speeds", "first")
     )
     return (
-        f"{cause} near x = {x:.4g} in {quoted(names)}: short waves grow without bound, so the "
-        f"problem is ill-posed. Check the signs of the {order}-derivative terms, such as "
-        f"d{'xx' if diffusion else 'x'}({names[0]}), in {', '.join(map(form.describe, rows))}."
+        f"{cause} near {naming.place([x], own[rows[0]])} in {quoted(names)}: short waves grow "
+        f"without bound, so the problem is ill-posed. Check the signs of the {order}-derivative "
+        f"terms, such as d{'xx' if diffusion else 'x'}({names[0]}), in "
+        f"{', '.join(map(form.describe, rows))}."
     )
 
 
-def growth_warnings(system: System, x: np.ndarray, symbol: Symbol) -> list[str]:
+def growth_warnings(system: System, x: np.ndarray, symbol: Symbol, naming: Naming) -> list[str]:
     """Look for modes that grow faster the shorter they are."""
     form = system.form
     length, duration = form.x[1] - form.x[0], form.t[1] - form.t[0]
@@ -155,7 +162,7 @@ def growth_warnings(system: System, x: np.ndarray, symbol: Symbol) -> list[str]:
             suspects = [i for i in rows_at if at.A[i, own[i]] * at.B[i, own[i]] > 0] or rows_at
             if not rows_at:
                 continue
-            return [ill_posed(system, second, x[k], suspects)]
+            return [ill_posed(system, second, x[k], suspects, naming)]
     return []
 
 

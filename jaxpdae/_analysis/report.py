@@ -75,9 +75,13 @@ class Analysis:
             f"  time index     {index_text(self.time_index)}{' (borderline)' * self.borderline}",
             f"  spatial index  {index_text(self.spatial_index)}"
             + f", except at x = {places}" * bool(places),
+        ] + ([] if self.P is None else [self._operator()])
+
+    def _operator(self) -> str:
+        return (
             f"  P              {'regular' if self.kernel is None else 'singular'}; smallest scaled "
-            f"singular value {self.smallest_singular_value:.3g}",
-        ]
+            f"singular value {self.smallest_singular_value:.3g}"
+        )
 
     def __repr__(self) -> str:
         lines = [self.name, *self._indices(), "\nEquations"]
@@ -91,9 +95,10 @@ class Analysis:
             f"  computed       {', '.join(self.computed_fields) or 'none'}",
             "\nBoundary conditions",
         ]
+        width = max([13, *map(len, self.conditions)]) + 2
         for side, (fewest, most, given) in self.conditions.items():
             lines.append(
-                f"  {side:<15}{given} given, {fewest}{f' to {most}' * (most != fewest)} needed"
+                f"  {side:<{width}}{given} given, {fewest}{f' to {most}' * (most != fewest)} needed"
             )
         lines += ["\nRemarks", *map(paragraph, self.remarks)] if self.remarks else []
         notes = (

@@ -157,6 +157,11 @@ def stability(
     given = Options(grid=grid, convection=convection)
     options = merged(problem, given)
     form, n = problem._form, len(problem.fields)
+    if form.layout:
+        raise ProblemError(
+            "stability: the paper's theory is for a plain line, without regions, inner axes or "
+            "ends that are not numbers."
+        )
     if form.helpers or form.scalars.names or form.timeless:
         raise ProblemError(
             "stability: the paper's theory is for evolving fields alone, with first derivatives in "

@@ -58,6 +58,11 @@ class State:
 def given_state(form: Form, params: Any, nodes: np.ndarray, state: Any) -> State:
     """Read a `Solution` (its end), an array (nodes, fields), or a mapping like `[initial]`."""
     t = form.t[0]
+    if form.layout:
+        if not isinstance(state, Solution) or state._rows != (*form.fields, *form.scalars.names):
+            raise ProblemError(
+                "state: with regions or inner axes, give a Solution of this problem."
+            )
     if isinstance(state, Solution):
         if state._rows == (*form.fields, *form.scalars.names):
             return State.of(form, float(state.t_end), nodes, state._state_on(nodes))
@@ -83,7 +88,8 @@ def starting_state(system: System, params: Any, nodes: np.ndarray) -> State:
     form = system.original
     stated = stated_values(form, params, nodes)
     given = np.where([j in form.initial for j in range(form.size)], stated, np.nan)
-    if not system.closure.complaints and whole_system(system).traits.index < 3:
+    is_whole = not (form.layout and form.layout.inner)  # else these equations do not fix the start
+    if is_whole and not system.closure.complaints and whole_system(system).traits.index < 3:
         if not start_complaint(system):
             mesh = {name: jnp.asarray(a) for name, a in make_mesh(form, nodes).items()}
             find = initial_state(system, default_solver())

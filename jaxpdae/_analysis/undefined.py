@@ -23,12 +23,14 @@ from .._graph.nodes import (
     node,
     postorder,
     unknown_node,
+    walk,
 )
 from .._graph.operations import GENERIC_VALUE
 from .._graph.printing import spelled
 from .._graph.terms import is_sum
 from .._problem.form import Form
 from .._problem.vectors import Side
+from .._runs.naming import Naming
 from .._runs.solution import Solution
 
 _NEARBY = (1e-9, 1e-6, 1e-3)
@@ -36,6 +38,9 @@ _NEARBY = (1e-9, 1e-6, 1e-3)
 
 _FORGIVEN = 1e-2
 """The share of its size by which the base of a power may be negative, as in `powers.py`."""
+
+_KINDS = {"chain": "a quotient", "pow": "a power", "call": "a function", "limit": "a term"}
+"""How an operation is called that cannot be spelled out, unless by its own name."""
 
 
 class _Statement(NamedTuple):
@@ -133,20 +138,25 @@ class _Probe:
                 return part
             part = blamed[0]
 
-    def described(self, statement: _Statement, mask: np.ndarray) -> str:
+    def described(self, statement: _Statement, mask: np.ndarray, naming: Naming) -> str:
         index = np.unravel_index(np.argmax(mask), mask.shape)
         term = self._origin(statement.root, index)
 
-        def name(part: Node) -> str:
+        def name(part: Node, otherwise: str = "its argument") -> str:
+            """In a stacked problem, x and the derivatives by it are not as they were typed."""
+            if self.form.layout and part.uses & {"x", "nonlocal", *IN_X}:
+                return otherwise
             return spelled(part, self.form.fields, self.form.scalars.names)
 
-        place = [f"{a} = {x[k]:.4g}" for a, x, k in zip(AXES, self.axes, index, strict=False)]
-        place = place if term.uses & {"x", "field"} else []
+        inside = walk([statement.root], stop=lambda part: part.op in FUNCTIONALS)
+        field = next((part.value for part in inside if part.op == "field"), None)
+        at = naming.place([x[k] for x, k in zip(self.axes, index, strict=True)], field)
+        place = [at] if term.uses & {"x", "field"} else []
         if term.uses & {"t", *STATE} and not self.form.timeless:
             place.append(f"t = {self.t:.6g}")
         args = (arg for arg in term.args if arg.op not in ("number", "table", "t", "limit", *AXES))
         values = [f"{name(arg)} = {self.known[arg][index]:.3g}" for arg in args]
-        text = f"In {statement.label}, {name(term)} is "
+        text = f"In {statement.label}, {name(term, _KINDS.get(term.op, f'{term.op}(...)'))} is "
         text += "NaN" if np.isnan(self.known[term][index]) else "infinite"
         text += f" at {', '.join(place)}" if place else ""
         if term.op == "limit":
@@ -158,7 +168,8 @@ def _statements(form: Form) -> list[_Statement]:
     stated = form.graph.stated
     found = [_Statement(f'"{label}"', root) for label, root in stated.equations]
     for side, lines in stated.conditions.items():
-        found += [_Statement(f'the {side.name} condition "{n}"', root, side) for n, root in lines]
+        which = "" if form.layout else f"{side.name} "
+        found += [_Statement(f'the {which}condition "{n}"', root, side) for n, root in lines]
     return found
 
 
@@ -192,8 +203,9 @@ def _probes(form: Form, solution: Solution, unknowns: list[Any]) -> Iterator[_Pr
 
 
 @np.errstate(all="ignore")
-def undefined_term(form: Form, solution: Solution) -> list[str]:
+def undefined_term(form: Form, solution: Solution, naming: Naming | None = None) -> list[str]:
     """Return a sentence on the term that has stopped a run, if one is found."""
+    naming = naming or solution._naming(final=True)
     blank = _Probe(form, solution, float(solution.t_end), [])
     stated, names = _stated_start(form), (*form.fields, *form.scalars.names)
     start = [blank.value(stated[k]) if k in stated else GENERIC_VALUE for k in range(len(names))]
@@ -204,7 +216,7 @@ def undefined_term(form: Form, solution: Solution) -> list[str]:
     ):  # A line checks its start by itself.
         statement = _Statement(f"[initial] {names[k]}", stated[k])
         if (mask := blank.undefined(statement)).any():
-            return [blank.described(statement, mask)]
+            return [blank.described(statement, mask, naming)]
     start = [np.where(np.isfinite(a), a, GENERIC_VALUE) for a in start]
     axes = range(len(blank.shape))
     on_sides = np.any([blank.on(Side(axis, end)) for axis in axes for end in (0, 1)], axis=0)
@@ -217,9 +229,9 @@ def undefined_term(form: Form, solution: Solution) -> list[str]:
                 mask = mask & ~first.undefined(statement)
             # Nor may an equation be on a side, so the inside comes first.
             if (sure := mask if statement.side else mask & ~on_sides).any():
-                return [probe.described(statement, sure)]
+                return [probe.described(statement, sure, naming)]
             if mask.any() and not suspicion:
-                suspicion = [probe.described(statement, mask)]
+                suspicion = [probe.described(statement, mask, naming)]
     return suspicion
 
 
@@ -228,11 +240,11 @@ def undefined_outputs(form: Form, solution: Solution, names: Sequence[str]) -> l
     """Return a warning for each of these outputs, which are NaN at the end of a run."""
     unknowns = _unknowns(form, solution.u_end)
     probe = _Probe(form, solution, float(solution.t_end), unknowns)
-    notes = []
+    notes, naming = [], solution._naming(final=True)
     for name, root in zip(form.output_names, form.graph.stated.outputs, strict=True):
         if name in names:
-            statement = _Statement("it", root)
-            mask = probe.undefined(statement)
-            cause = probe.described(statement, mask) if mask.any() else "Check its expression."
-            notes.append(f"the output '{name}' is not finite at the end. {cause}")
+            statement, cause = _Statement("it", root), "Check its expression."
+            if (mask := probe.undefined(statement)).any():
+                cause = probe.described(statement, mask, naming)
+            notes.append(naming.plain(f"the output '{name}' is not finite at the end. {cause}"))
     return notes

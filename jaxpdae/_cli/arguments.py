@@ -15,7 +15,9 @@ ProblemName = Annotated[
 Set = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Override a parameter.")
 ]
-Grid = Annotated[str | None, Option(help="Number of intervals; in a box also as 64x32.")]
+Grid = Annotated[
+    str | None, Option(help="Number of intervals; also as 64x32, or anode=20,anode.inner=10.")
+]
 Method = Annotated[
     str | None, Option(help="auto, rodas5p, radau, sdirk, splitting or linearly-implicit.")
 ]
@@ -88,8 +90,16 @@ def series(text: str) -> Any:
     return (np.geomspace if parts[3:] else np.linspace)(first, last, int(count))
 
 
+def _whole(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 20):
+        raise ProblemError(f"{text!r} is not a whole number.")
+    return int(text)
+
+
 def intervals(text: str) -> Any:
-    """Read "64", or "64x32"."""
+    """Read "64", "64x32", or "anode=20,anode.inner=10"."""
+    if "=" in text:
+        return assignments("--grid", text.split(","), _whole)
     words = [word.strip() for word in text.lower().replace("×", "x").split("x")]
     if not all(word.isascii() and word.isdigit() and len(word) < 20 for word in words):
         raise ProblemError(

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from .._runs.regions.unstacking import Placing
 from .._runs.sampling import on_other_nodes
 from .._runs.solution import Solution
 
 
 def _reached(run: Solution) -> np.ndarray:
     """Return which frames were computed."""
-    return np.asarray(~np.isnan(run.u).reshape(len(run.t), -1).all(axis=1))
+    values = run._placing(final=False).ends if run._origin.atlas else run.u
+    return np.asarray(~np.isnan(values).reshape(len(run.t), -1).all(axis=1))
 
 
 def _just_after(run: Solution, t: float) -> float:
@@ -31,9 +33,17 @@ def times_to_come(earlier: Solution, times: Any) -> Any:
 
 def joins_exactly(earlier: Solution, later: Solution) -> bool:
     """Say whether `joined` keeps each earlier value as it is."""
-    same_nodes = all(map(np.array_equal, earlier._origin.axes, later._origin.axes))
+    same_nodes = all(map(np.array_equal, _nodes(earlier), _nodes(later)))
+    if (atlas := later._origin.atlas) and not atlas.moves:
+        same_nodes = same_nodes and np.allclose(earlier.x, later.x, rtol=1e-6, atol=0)
+    for name in later.inner if same_nodes else ():
+        same_nodes &= np.allclose(earlier.r(name), later.r(name), 1e-6, 0, equal_nan=True)
     same_columns = _shapes_of_others(earlier).items() <= _shapes_of_others(later).items()
     return same_nodes and same_columns and not later.steady
+
+
+def _nodes(run: Solution) -> list[np.ndarray]:
+    return [*run._origin.axes, *run._origin.inner_axes.values()]
 
 
 def _shapes_of_others(run: Solution) -> dict[str, int]:
@@ -44,6 +54,8 @@ def joined(earlier: Solution, later: Solution) -> Solution:
     """Return `later`, on its own nodes, with the frames that `earlier` reached before its own."""
     if later.steady:  # which is one frame
         return later
+    if later._origin.atlas and not joins_exactly(earlier, later):  # whose places may differ too
+        return later
     reached = _reached(earlier)
     new = later.t > _just_after(earlier, earlier.t[reached].max(initial=-np.inf))
     before, after = earlier._origin, later._origin
@@ -53,7 +65,7 @@ def joined(earlier: Solution, later: Solution) -> Solution:
         if old is None or np.ndim(old) != own.ndim:  # an output that the problem has since gained
             return np.concatenate([np.full((reached.sum(), *own.shape[1:]), np.nan), own[new]])
         old = np.asarray(old)[reached]
-        if own.ndim > 1 and len(old):
+        if own.ndim > 1 and len(old) and not after.atlas:
             moved = on_other_nodes(np.moveaxis(old, 0, -1), before.axes, after.axes, before.degree)
             old = np.moveaxis(np.asarray(moved), -1, 0)
         return np.concatenate([old.reshape(len(old), *own.shape[1:]), own[new]])
@@ -65,6 +77,10 @@ def joined(earlier: Solution, later: Solution) -> Solution:
     if "others" in stats:
         old = past.get("others", {})
         stats["others"] = {name: frames(old.get(name), a) for name, a in stats["others"].items()}
+    if after.atlas:
+        first, own = past["placing"], stats["placing"]
+        limits = {n: frames(first.right_limits.get(n), a) for n, a in own.right_limits.items()}
+        stats["placing"] = Placing(frames(first.ends, own.ends), limits)
     # The later run starts from the earlier one's error, so an estimate needs both of theirs.
     error = stats.pop("error", None)
     if error is not None and "error" in past and before.all_columns == after.all_columns:

@@ -13,7 +13,7 @@ from .._errors import ProblemError
 from .._output.atomic import SOLUTIONS, atomically, check_writable
 from .._output.recognising import is_saved_solution
 from .._runs.solution import Solution
-from .._stepping.status import Status
+from .._stepping.status import Status, is_success
 from .joining import joined, joins_exactly
 from .printing import printable
 from .signals import tell
@@ -28,7 +28,7 @@ class Worth(IntEnum):
 
     @classmethod
     def of(cls, run: Solution) -> "Worth":
-        if int(run.status) in (Status.OK, Status.EVENT):
+        if is_success(int(run.status)):
             return cls.FINISHED
         return cls.INTERRUPTED if int(run.status) == Status.RUNNING else cls.FAILED
 

@@ -31,24 +31,36 @@ def _final_errors(problem: Problem, solution: Solution) -> dict[str, Any]:
     return errors
 
 
+def _intervals(solution: Solution) -> str:
+    text = " x ".join(str(len(x) - 1) for x in solution._origin.axes) + " intervals"
+    if len(solution.regions) > 1:
+        text += f" in each of {len(solution.regions)} regions"
+    along_r = dict.fromkeys(str(len(r) - 1) for r in solution._origin.inner_axes.values())
+    return text + (f" and {' or '.join(along_r)} along r" if along_r else "")
+
+
 def summary(problem: Problem, solution: Solution) -> str:
     stats, exact = solution.stats, _final_errors(problem, solution)
-    names = (*solution.fields, *solution.scalars, *solution.outputs)
-    final = {name: np.asarray(solution._final(name)) for name in names}
+    names = (*solution.fields, *solution.inner, *solution.scalars, *solution.outputs)
+    final = {name: np.asarray(solution._where_it_lives(name, final=True)) for name in names}
     order = f" of order {solution.options['order']}" * (solution.options["order"] > 2)
-    intervals = " x ".join(str(len(x) - 1) for x in solution._origin.axes)
     method = stats["method"] + (f" ({stats['path']} path)" if "path" in stats else "")
     lines = [
         f"{solution.name}: {solution.message}",
-        f"  {method}, {intervals} intervals{order}, {stats['steps']} steps, "
+        f"  {method}, {_intervals(solution)}{order}, {stats['steps']} steps, "
         f"{stats['rejected']} rejected, constraint residual {stats['constraint_residual']:.1e}",
         f"  {'at the end':<12}{'min':>14}{'max':>14}" + f"{'max error':>14}" * bool(exact),
     ]
     for name, values in final.items():
-        error = f"{np.abs(exact[name]).max():14.2e}" if name in exact else ""
+        error = f"{np.nanmax(np.abs(exact[name])):14.2e}" if name in exact else ""
         shown = f"{values.min():14.6g}" + (f"{values.max():14.6g}" if values.ndim else " " * 14)
         unit = f"  {solution.units[name]}" if name in solution.units else ""
         lines.append(f"  {name:<12}{shown}{error}{unit}".rstrip())
+    if (atlas := solution._origin.atlas) and (solution.regions or atlas.moves):
+        ends = solution._ends(final=True)
+        for k, region in enumerate(atlas.regions):
+            title = f"x in {region.name}" if region.name else "x"
+            lines.append(f"  {title:<12}{ends[k]:14.6g}{ends[k + 1]:14.6g}")
     for key, own, place in (
         ("initial_correction", solution.fields, " inside"),
         ("boundary_correction", solution.fields, " on a side" if "path" in stats else " at an end"),
@@ -74,7 +86,9 @@ def sweep_summary(runs: "Sweep") -> str:
     shown = slice(min(len(runs), _MOST_ROWS))
 
     def largest(values: Any) -> np.ndarray:
-        return values.reshape(len(values), -1).max(axis=1)
+        # In regions, NaN marks where a field does not live.
+        larger = np.fmax if runs._layout.atlas else np.maximum
+        return larger.reduce(values.reshape(len(values), -1), axis=1)
 
     if runs.u is None:
         results = {name: values for name, values in runs.reduced.items() if values.ndim == 1}
@@ -90,7 +104,7 @@ def sweep_summary(runs: "Sweep") -> str:
     for k in range(min(len(runs), _MOST_ROWS)):
         cause = (
             "  doubtful" * bool(runs.doubtful[k])
-            if ok[k]
+            if ok[k] and runs.status[k] != Status.VANISHED
             else f"  {Status(int(runs.status[k])).name.lower()}"
         )
         cause = (f"  event {events[k]}" if events[k] >= 0 else "") + cause

@@ -22,6 +22,8 @@ from .._runs.diagnostics import announce
 from .._runs.events import has_function
 from .._runs.execution import rerun
 from .._runs.options import Options
+from .._runs.regions.atlas import Atlas
+from .._runs.regions.unstacking import Placing
 from .._runs.solution import Origin, Solution, Staggering, grid_option
 from .problems import parse_problem
 
@@ -64,10 +66,11 @@ def _read_netcdf(path: Path) -> tuple[dict[str, Any], list[str]]:
     data, u_end, state, changed = read_netcdf(path)
     check_version(data.attrs["format_version"], FORMAT_VERSION, path)
     found = data.attrs | {
-        str(name): data[name].values for name in ("t", *AXES) if name in data.dims
+        str(name): data[name].values for name in ("t", *AXES) if name in data.coords
     }
     found |= {f"values of {name}": array.values for name, array in data.data_vars.items()}
-    u = np.stack([data[name].values for name in json.loads(data.attrs["fields"])], axis=-1)
+    fields = [data[name].values for name in json.loads(data.attrs["fields"])]
+    u = np.stack(fields, axis=-1) if fields else np.empty((len(found["t"]), *np.shape(u_end)))
     if u_end is None:  # in a copy of a box's file
         last = u[np.isclose(found["t"], found["t_end"], rtol=4 * np.finfo(u.dtype).eps, atol=0)]
         u_end = last[-1] if len(last) else np.full_like(u[0], np.nan)
@@ -96,12 +99,17 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         )
         staggering = json.loads(found.get("staggering", "null"))
         axes = tuple(found[axis] for axis in AXES[: np.ndim(found["u"]) - 2])
+        atlas = None
+        if "regions" in found:
+            stats |= json.loads(found["regions"], object_hook=decoded)
+            stats |= {key: Placing(*stats[key]) for key in ("placing", "placing at the end")}
+            atlas = Atlas.from_record(stats.pop("atlas"))
+            axes = (atlas.reference,)
         text, again = str(found["problem"]) or None, None
         if text and not has_function(options["event"]) and not options["continued"]:
             known = {key: value for key, value in options.items() if key != "continued"}
-            again = partial(
-                _solve_again, text, found["name"], Options(**known, grid=grid_option(axes))
-            )
+            grid = grid_option(axes, atlas.inner_axes if atlas else {})
+            again = partial(_solve_again, text, found["name"], Options(**known, grid=grid))
         warnings = (*json.loads(found.get("warnings", "[]")), *notes)  # format 1 has none
         grids, degree = (found["t"], axes), int(found.get("degree", 1))
         columns = tuple(Column(*column) for column in json.loads(found.get("columns", "[]")))
@@ -109,10 +117,10 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             found["name"], tuple(fields), *grids, options, text, again, warnings, degree
         )
         origin = replace(origin, columns=columns, units=json.loads(found.get("units", "{}")))
-        origin = replace(origin, staggering=staggering and Staggering(*staggering))
+        origin = replace(origin, staggering=staggering and Staggering(*staggering), atlas=atlas)
         if "others at the end" in stats:
-            others = {n: found[f"values of {n}"] for n in origin.names("scalar", "output")}
-            stats["others"] = others
+            others = origin.names("scalar", "output", "inner")
+            stats["others"] = {name: found[f"values of {name}"] for name in others}
             stats["others at the end"] = jax.tree.map(np.asarray, stats["others at the end"])
         if "state" in found:
             stats["state"] = found["state"]

@@ -27,7 +27,7 @@ _MOST_OUTLIERS = 0.3
 
 def field_names(study: Study) -> np.ndarray:
     """Return what each measurement is of."""
-    names = ([column.name for column in run.problem._form.columns] for run in study.runs)
+    names = ([column.name for column in run.problem._form.quantities] for run in study.runs)
     return np.concatenate([np.array(n)[o.field] for n, o in zip(names, study.seen, strict=True)])
 
 
@@ -49,6 +49,21 @@ def doubts_at(optimum: Optimum) -> list[str]:
             "in the fit. It may be zero or infinite; try another start, or check the model."
         )
     return texts + _of_the_noise(optimum, found.spare) + _of_the_loss(optimum, found.spare)
+
+
+def outside_their_regions(optimum: Optimum) -> list[str]:
+    """`in_regions.py` explains these."""
+    study, point = optimum.study, optimum.point
+    outside = optimum.objective.misfit.outside(point.z, point.jacobian is not None)
+    if not outside.any():
+        return []
+    k = int(np.argmax(outside))
+    t, x = (np.concatenate([getattr(seen, axis) for seen in study.seen])[k] for axis in "tx")
+    return [
+        f"{outside.sum()} measurement(s) lie where the fitted model's field does not live, the "
+        f"first being '{field_names(study)[k]}' at x = {x:g} and t = {t:g}. They were compared "
+        "with its value at the nearest end. Check the places, or leave those out."
+    ]
 
 
 def _of_the_loss(optimum: Optimum, spare: float) -> list[str]:
@@ -112,8 +127,8 @@ def on_a_finer_grid(optimum: Optimum) -> tuple[np.ndarray, list[str]]:
         refined, tables = check.with_diagnostics(point.z)
         if not check.wants_fallback:
             break
-    for plan, table in zip(plans, tables, strict=True):
-        doubts = worded(table, plan.problem._form.columns, plan.axes)
+    for run, plan, table in zip(study.runs, plans, tables, strict=True):
+        doubts = worded(table, plan.naming(run.params_at(optimum.values)))
         texts += [f"even on a grid twice as fine, {text}" for text in doubts]
     change = optimum.objective.row_weights(point.residuals) * (point.residuals - refined)
     moved = found.pseudoinverse[:, : len(change)] @ change
@@ -139,9 +154,13 @@ def early_events(misfit: Misfit) -> list[str]:
 
 def _event_of(misfit: Misfit, experiment: int, which: int | None = None) -> str:
     """Name the event with that number, or all that it may have been."""
-    events = listed_events(misfit.plans[experiment].options.event)
-    name = " or ".join(map(event_name, events if which is None else [events[which]]))
-    return f"the event {name}" + (f" of experiment {experiment}" if misfit.plans[1:] else "")
+    plan = misfit.plans[experiment]
+    events = listed_events(plan.options.event)
+    names = [f"the event {event_name(event)}" for event in events]
+    if plan.atlas and plan.atlas.moves:
+        names.append("the vanishing of a region")
+    name = " or ".join(names if which is None else [names[which]]).replace("or the event", "or")
+    return name + (f" of experiment {experiment}" if misfit.plans[1:] else "")
 
 
 def explain_failure(misfit: Misfit, z: np.ndarray) -> NoReturn:
@@ -153,6 +172,9 @@ def explain_failure(misfit: Misfit, z: np.ndarray) -> NoReturn:
             solution = solve(run.problem, run.params_at(study.unknowns.values(z)), **options)
         except SolveError as error:
             raise SolveError(f"{opening}; try another start. {error}", error.solution) from None
+        if solution.status == Status.VANISHED:
+            cure = "Try another start, or leave out the later data."
+            raise SolveError(f"{opening}. {solution.message} {cure}", solution)
         if solution.status == Status.EVENT and solution.t_end < plan.times[-1]:
             raise SolveError(
                 f"{opening}: {_event_of(misfit, k, solution.event)} stops the run at "

@@ -14,7 +14,14 @@ from .._runs.diagnostics import announce
 from .._runs.execution import is_interruption
 from .._runs.options import Options, merged, positive
 from .._runs.plan import Plan
-from .doubts import doubts_at, early_events, explain_failure, field_names, on_a_finer_grid
+from .doubts import (
+    doubts_at,
+    early_events,
+    explain_failure,
+    field_names,
+    on_a_finer_grid,
+    outside_their_regions,
+)
 from .experiment import Experiment
 from .misfit import Misfit
 from .observations import read_observations
@@ -89,6 +96,7 @@ def fit(
         optimum = _optimum(search, True)
         checked = check_grid and optimum.uncertainty
         shift, doubts = on_a_finer_grid(optimum) if checked else (None, [])
+        doubts += outside_their_regions(optimum)
     except BaseException as stop:
         if is_interruption(stop) and search.has_begun:
             note = "the fit was interrupted, and its grid has not been checked."

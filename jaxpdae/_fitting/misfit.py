@@ -45,7 +45,8 @@ class Probe:
         self.unknowns, self.width = run.places, width
         self.readings = Readings.of(plan, run.names, with_fallback)
         frame = np.minimum(np.searchsorted(plan.times, t), len(plan.times) - 1)
-        setting = Setting(run.params, plan.numbers, plan.axes, frame, places, entries)
+        axes = plan.atlas.shares if plan.atlas else plan.axes
+        setting = Setting(run.params, plan.numbers, axes, frame, places, entries)
         self.setting = jax.device_put(setting)
         self.spares_fallback = self.readings.program is not plan.program
         self.failures: set[Status] = set()
@@ -105,7 +106,7 @@ class Probe:
         return readings
 
     def _note(self, reading: Reading, slack: float) -> None:
-        status, steps = reading.ending.tolist()
+        status, steps = reading.ending[:2].tolist()
         if np.isfinite(reading.values).all() and np.isfinite(reading.more).all():
             self._most_steps[slack] = max(steps, self._most_steps.get(slack, 0))
         else:
@@ -128,7 +129,7 @@ class Misfit:
             # Repeating the last point gives experiments one shape, and so one program.
             points = np.arange(max(counts))
             taken = np.minimum(points, len(seen.t) - 1)
-            entries = points * len(run.problem._form.columns) + seen.field[taken]
+            entries = points * len(run.problem._form.quantities) + seen.field[taken]
             where = seen.t[taken], seen.places[taken], entries
             self.probes.append(Probe(run, plan, *where, with_fallback, width))
             weight = np.where(points == taken, 1 / study.sigma[rows][taken], 0)
@@ -186,6 +187,20 @@ class Misfit:
             for probe, reading in zip(self.probes, readings, strict=True):
                 gradient[probe.unknowns] += reading.more
             found.append((self._residuals([reading.values for reading in readings]), gradient))
+        return found
+
+    def outside(self, z: np.ndarray, has_jacobian: bool) -> np.ndarray:
+        """Return which measurements lie outside their regions, by a program that is compiled."""
+        values, slopes = self.study.unknowns.values(z), self.study.unknowns.slopes(z)
+        found = np.zeros(len(self.study.sigma), bool)
+        for probe, plan, rows in zip(self.probes, self.plans, self.rows, strict=True):
+            if plan.atlas and has_jacobian:
+                (reading,) = probe.with_jacobians(values[None], slopes[None], 1.0)
+            elif plan.atlas:
+                reading = probe.with_diagnostics(values)
+            else:
+                continue
+            found[rows] = reading.outside[: rows.stop - rows.start]
         return found
 
     def compile_beside(self, check: "Misfit") -> None:

@@ -18,7 +18,7 @@ class Observations(NamedTuple):
 
     t: np.ndarray
     places: np.ndarray  # with a column for each axis
-    field: np.ndarray  # its place in `Form.columns`
+    field: np.ndarray  # its place in `Form.quantities`
     value: np.ndarray
     sigma: np.ndarray  # NaN where none is given
     account: Account
@@ -39,7 +39,7 @@ def read_observations(
 
     `stated` and `reading` are the arguments `columns` and `reading` of `fit`.
     """
-    known = {column.name: column for column in form.columns if column.kind != "helper"}
+    known = {column.name: column for column in form.quantities if column.kind != "helper"}
     spans = dict(zip(AXES, form.spans, strict=False))
     names = ["t", *spans, *(f"{name}_sigma" for name in known), *reversed(known)]
     axes = "t" * (not steady) + "".join(spans) * all(column.along_x for column in known.values())
@@ -49,7 +49,7 @@ def read_observations(
         axes=["t", *spans],
         required=list(axes),
         measured=list(known),
-        fields=form.fields[: form.declared],
+        fields=tuple(name for name in known if known[name].kind == "field"),
         t_end=form.t[1],
     )
     read = read_table if isinstance(data, str | os.PathLike) else read_arrays
@@ -79,6 +79,9 @@ def read_observations(
         lacking = used & np.isnan(at)
         cure = flag("skip", "LINES") if account.is_of_file else "a NaN for its value"
         refuse(lacking, f"a measurement has no {axis}. Fill it in, or leave it out with {cure}.")
+        if form.layout and axis == "x":  # whose ends are known only with the parameters
+            refuse(used & np.isinf(at), "x is infinite. Correct it.")
+            continue
         outside = used & ((at < low - slack) | (at > high + slack))
         first = at[outside][0] if outside.any() else low
         refuse(
@@ -97,7 +100,7 @@ def read_observations(
             refuse(
                 bad, f"'{name}_sigma' must be positive. Give it for every measurement, or for none."
             )
-        field = np.full(len(lines), form.columns.index(known[name]))
+        field = np.full(len(lines), form.quantities.index(known[name]))
         parts.append([a[has] for a in (columns["t"], places, field, columns[name], sigma)])
     if (empty := np.setdiff1d(lines, lines[used])).size:
         account.note(

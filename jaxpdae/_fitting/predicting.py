@@ -7,11 +7,14 @@ import numpy as np
 
 from .._errors import ProblemError, SolveError, quoted, unknown
 from .._graph.nodes import AXES
+from .._nodes import Axes
 from .._problem.form import Column
 from .._problem.parameters import overridden
 from .._runs.diagnostics import announce, worded
 from .._runs.execution import strongly_typed
+from .._runs.naming import fixed_ends
 from .._runs.options import output_times
+from .._runs.plan import Plan
 from .._solve import solve
 from .._stepping.status import Status
 from .misfit import Probe
@@ -59,14 +62,15 @@ def predict(
         times = _default_times(run)
     times = output_times(_row("t", times), *form.t, run.options.initial is not None)
     plan, notes = run.planned(times, optimum.values)
-    axes = {"t": times} | _places(where, plan.axes)
+    needs_x = where["x"] is None and any(column.along_x for column in columns)
+    axes = {"t": times} | _places(where, _nodes(plan, run.params_at(optimum.values), needs_x))
 
     points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1)
     numbers = np.arange(points[..., 0].size).reshape(points.shape[:-1])
     wanted = {
         column.name: (numbers if column.along_x else numbers.reshape(len(times), -1)[:, 0])
-        * len(form.columns)
-        + form.columns.index(column)
+        * len(form.quantities)
+        + form.quantities.index(column)
         for column in columns
     }
     points = points.reshape(-1, len(axes))
@@ -79,7 +83,7 @@ def predict(
 
     for with_fallback in (False, True):
         probe = Probe(run, plan, points[:, 0], points[:, 1:], entries, with_fallback)
-        values, _, scores = probe.with_diagnostics(optimum.values)
+        values, _, scores = reading = probe.with_diagnostics(optimum.values)
         if np.isfinite(values).any() or not probe.spares_fallback:
             break
     if not np.isfinite(values).any():
@@ -95,10 +99,10 @@ def predict(
         runs, failed = _sampled(probe, posterior, progress)
         low, high = np.quantile(runs, [(1 - level) / 2, (1 + level) / 2], axis=0)
         stderr = np.std(runs, axis=0)
-    notes = [*notes, *plan.notes, *worded(scores, form.columns, plan.axes)]
+    notes = [*notes, *plan.notes, *worded(scores, plan.naming(run.params_at(optimum.values)))]
     notes = list(dict.fromkeys(notes)) + _gaps(probe, by_name(stderr), failed)
     announce(notes)
-    bands = map(by_name, (values, low, high, stderr))
+    bands = (by_name(np.where(reading.outside, np.nan, a)) for a in (values, low, high, stderr))
     return Prediction(run.problem.name, axes, *bands, level, notes)  # type: ignore[call-arg, arg-type]
 
 
@@ -155,7 +159,9 @@ def _run(optimum: Optimum, experiment: Any, params: Any) -> Run:
 
 
 def _columns(run: Run, names: Any) -> list[Column]:
-    known = {column.name: column for column in run.problem._form.columns if column.kind != "helper"}
+    known = {
+        column.name: column for column in run.problem._form.quantities if column.kind != "helper"
+    }
     if names is None:
         return list(known.values())
     listed = names if isinstance(names, list | tuple) and names else [names]
@@ -183,9 +189,23 @@ def _row(name: str, given: Any) -> np.ndarray:
     return row
 
 
-def _places(where: Mapping[str, Any], nodes: Any) -> dict[str, np.ndarray]:
-    for axis in (axis for axis in AXES[len(nodes) :] if where[axis] is not None):
+def _nodes(plan: Plan, params: Any, needs_x: bool) -> Axes | None:
+    """Return the true nodes, or None if they move."""
+    form = plan.problem._form
+    if plan.atlas is None:
+        return plan.axes
+    if (ends := fixed_ends(form, params)) is not None:
+        return (plan.atlas.x(ends),)
+    if needs_x:
+        raise ProblemError("predict: an end moves, so there are no default places. Give 'x'.")
+    return None
+
+
+def _places(where: Mapping[str, Any], nodes: Axes | None) -> dict[str, np.ndarray]:
+    for axis in (axis for axis in AXES[len(nodes or "x") :] if where[axis] is not None):
         raise ProblemError(f"predict: this problem has no axis {axis}. Leave it out.")
+    if nodes is None:
+        return {"x": _row("x", 0.0 if where["x"] is None else where["x"])}
     places = {}
     for axis, along in zip(AXES, nodes, strict=False):
         some = np.linspace(0, len(along) - 1, min(len(along), _MOST_NODES[len(nodes)]))

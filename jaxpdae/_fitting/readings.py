@@ -18,6 +18,7 @@ from .._runs.program import Program
 from .._runs.records import NO_LIMIT, Outcome, RuntimeArgs
 from .._runs.sampling import at_points
 from .._stepping.status import Status
+from .in_regions import read_in_regions
 from .losses import Loss
 from .unknowns import Name, replaced
 
@@ -27,7 +28,7 @@ class Setting(NamedTuple):
 
     params: Any  # all of them; the fitted ones only give their shapes
     numbers: RuntimeArgs
-    axes: Any
+    axes: Any  # or for regions `Atlas.shares`
     frame: Any  # (points,)
     places: Any  # (points, axes)
     entries: Any  # the values that are wanted, as indices into the flattened (points, columns)
@@ -40,8 +41,16 @@ class Effort(NamedTuple):
 
 class Reading(NamedTuple):
     values: Any  # NaN if the run fails, and after an event
-    ending: Any  # the status and the number of steps
+    ending: (
+        Any  # the status and the number of steps; for regions then 1 for each value outside its own
+    )
     more: Any  # a derivative or the diagnostics, by the program
+
+    @property
+    def outside(self) -> np.ndarray:
+        """Which values were read at the nearest end, as their places lie outside their regions."""
+        flags = np.asarray(self.ending[2:], bool)
+        return flags if len(flags) else np.zeros(len(self.values), bool)
 
 
 class Readings:
@@ -54,6 +63,7 @@ class Readings:
     def __init__(self, program: Program, plan: Plan, names: tuple[Name, ...]) -> None:
         self.program, self.names = program, names
         self.columns, self.degree = plan.problem._form.columns, plan.degree
+        self.atlas = plan.atlas
         self.prepared = False
         """Whether `with_jacobian` has been compiled ahead of its first call."""
 
@@ -86,10 +96,16 @@ class Readings:
         )
         params = replaced(setting.params, self.names, values)
         outcome = self.program.whole(params, numbers, forward=forward)
-        wanted = self._at_points(outcome, setting).ravel()[setting.entries]
+        ending = jnp.stack([outcome.status, outcome.stats["steps"]])
+        if self.atlas:
+            where = setting.frame, setting.places[:, 0], self.degree
+            table, outside = read_in_regions(self.atlas, setting.axes, outcome.u, *where)
+            ending = jnp.append(ending, outside.ravel()[setting.entries].astype(ending.dtype))
+        else:
+            table = self._at_points(outcome, setting)
         return Reading(
-            jnp.where(outcome.status <= Status.EVENT, wanted, jnp.nan),
-            jnp.stack([outcome.status, outcome.stats["steps"]]),
+            jnp.where(outcome.status <= Status.EVENT, table.ravel()[setting.entries], jnp.nan),
+            ending,
             outcome.stats.get("diagnostics"),
         )
 

@@ -68,7 +68,7 @@ def _of_run(run: Run, plan: Plan, seen: Observations) -> dict[str, Any]:
         "options": {name: value for name, value in options.items() if name not in lost},
         "lost options": lost,
         "params": {name: _leaves(value) for name, value in fixed.items() if name not in run.names},
-        "columns": [column.name for column in run.problem._form.columns],
+        "columns": [column.name for column in run.problem._form.quantities],
         "seen": list(seen[:5]),
     }
 
@@ -111,7 +111,7 @@ def _problem(given: Problem | None, text: str | None, source: str) -> Problem:
 
 def _experiment(run: Mapping[str, Any], problem: Problem, start: dict[str, Any]) -> Experiment:
     t, places, field, value, sigma = run["seen"]
-    names = [column.name for column in problem._form.columns]
+    names = [column.name for column in problem._form.quantities]
     measured = [run["columns"][k] for k in np.unique(field)]
     if missing := [name for name in measured if name not in names]:
         raise ProblemError(

@@ -15,6 +15,7 @@ from .._runs.plan import Plan
 from .._runs.regridding import regridded
 from .._runs.schemes import plan_for
 from .experiment import Experiment
+from .in_regions import check_places
 from .losses import loss_named
 from .observations import Observations
 from .priors import listed_priors, priors_on
@@ -49,7 +50,7 @@ class Run(NamedTuple):
 
     def as_in(self, plan: Plan) -> "Run":
         """Return the run with the discretisation that `tol` has chosen for a plan."""
-        chosen = {"grid": plan.nodes, "order": plan.options.order, "rtol": plan.options.rtol}
+        chosen = {"grid": plan.grid, "order": plan.options.order, "rtol": plan.options.rtol}
         return self._replace(options=self.options.but(**chosen))
 
     def finer(self, plan: Plan, values: np.ndarray) -> Plan:
@@ -88,6 +89,9 @@ class Study:
             self._run(k, one, given, params)
             for k, (one, given) in enumerate(zip(experiments, options, strict=True))
         ]
+        first = self.unknowns.values(self.unknowns.starts[0])
+        for run, seen in zip(self.runs, self.seen, strict=True):
+            check_places(run.problem._form, seen, run.params, run.names, first[run.places])
         self.observed = np.concatenate([seen.value for seen in self.seen])
         sigma = np.concatenate([seen.sigma for seen in self.seen])
         if np.isnan(sigma).any() and not np.isnan(sigma).all():

@@ -104,7 +104,7 @@ def read_netcdf(path: Path) -> Contents:
             )
     u_end, state = (end[n].values if n in end else None for n in ("final state", "whole state"))
     if u_end is None and _SPARE_STATE in data.attrs:
-        spare = np.reshape(data.attrs[_SPARE_STATE], (data.sizes["x"], -1))
+        spare = np.reshape(data.attrs[_SPARE_STATE], (data["x"].shape[-1], -1))
         u_end = spare[:, : len(json.loads(data.attrs["fields"]))]
         state = spare if spare.shape != u_end.shape else None
     return Contents(data, u_end, state, changed)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .._errors import ProblemError
 from .atomic import FILMS, PICTURES
 
 
@@ -10,8 +11,14 @@ def picture_formats(dimensions: int) -> tuple[str, ...]:
     return PICTURES + FILMS if dimensions > 1 else PICTURES
 
 
-def plot_run(solution: Any, path: Any) -> Any:
+def plot_run(solution: Any, path: Any, at: Any = None) -> Any:
     """Draw curves along one axis, and maps over more. Only this imports matplotlib."""
+    if at is not None and not solution.inner:
+        raise ProblemError("plot: 'at' says where to draw inner fields, and this run has none.")
+    if solution._origin.atlas:
+        from .region_plots import plot_regions
+
+        return plot_regions(solution, path, at)
     if len(solution._origin.axes) == 1:
         from .plots import plot_solution
 

@@ -61,9 +61,14 @@ def _map(axes: Any, x: Any, y: Any, values: Any, labels: tuple[str, str, str]) -
     axes.figure.colorbar(mesh, ax=axes, label=plain(labels[2]))
 
 
-def _error_band(axes: Any, x: np.ndarray, profiles: np.ndarray, error: float) -> None:
-    """Shade the estimated error around the last profile, if it is wider than a line."""
-    if not error <= 0.005 * np.ptp(profiles):
+def error_band(
+    axes: Any, x: np.ndarray, profiles: np.ndarray, error: float, span: Any = None
+) -> None:
+    """Shade the estimated error around the last profile, if it is wider than a line.
+
+    `span` is that of all values in the panel, if it has more than these.
+    """
+    if not error <= 0.005 * (np.ptp(profiles) if span is None else span):
         axes.set_title(f"estimated error up to {error:.2g}", fontsize="small")
         if np.isfinite(error):
             axes.fill_between(
@@ -82,7 +87,7 @@ def _profiles(axes: Any, solution: Any, name: str, shown: Any) -> None:
         axes.plot(solution.x, values[k], color=colormaps["viridis"](shade), label=label)
     axes.set(xlabel=plain(label_of(solution, "x")), ylabel=plain(label_of(solution, name)))
     if solution.error is not None and len(shown):
-        _error_band(axes, solution.x, values[shown], float(solution.error[name]))
+        error_band(axes, solution.x, values[shown], float(solution.error[name]))
 
 
 def draw_course(axes: Any, solution: Any, name: str) -> None:
@@ -90,7 +95,7 @@ def draw_course(axes: Any, solution: Any, name: str) -> None:
     axes.plot(t, values, "o" if len(t) == 1 else "-")
     axes.set(xlabel=plain(label_of(solution, "t")), ylabel=plain(label_of(solution, name)))
     if solution.error is not None and np.isfinite(values).all() and len(t) > 1:
-        _error_band(axes, t, values[None], float(solution.error[name]))
+        error_band(axes, t, values[None], float(solution.error[name]))
 
 
 def plot_solution(solution: Any, path: Target) -> Figure:

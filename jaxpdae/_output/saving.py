@@ -15,9 +15,12 @@ from .._problem.table import Table
 from .._version import __version__
 from .atomic import SOLUTIONS, atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
-_NOT_JSON = ("diagnostics", "others", "state")
+OF_REGIONS = ("placing", "placing at the end", "r", "inner at the end", "state")
+"""The parts of a stacked run's `_stats` that are kept beside its atlas."""
+
+_NOT_JSON = ("diagnostics", "others", *OF_REGIONS)
 
 
 def encoded(value: Any) -> Any:
@@ -55,6 +58,9 @@ def _record(solution: Any) -> dict[str, Any]:
         "warnings": solution.warnings,
     }
     details |= {"staggering": solution._origin.staggering} if solution._origin.staggering else {}
+    if atlas := solution._origin.atlas:
+        parts = {key: solution._stats[key] for key in OF_REGIONS if key in solution._stats}
+        details["regions"] = parts | {"atlas": atlas.record}
     return {
         "format_version": FORMAT_VERSION,
         "jaxpdae_version": __version__,
@@ -76,14 +82,34 @@ def to_dataset(solution: Any) -> Any:
         unit = {"units": solution.units[name]} if name in solution.units else {}
         return axes[: np.ndim(values)], np.asarray(values), unit
 
-    nodes = _axes(solution)
-    variables = {name: with_unit(name, ("t", *nodes), solution[name]) for name in _names(solution)}
-    axes = {name: with_unit(name, (name,), at) for name, at in ({"t": solution.t} | nodes).items()}
+    places, names = _places(solution), _names(solution)
+    nodes = _dimensions(solution)
+    variables = {name: with_unit(name, ("t", *nodes), solution[name]) for name in names}
+    axes = {"t": with_unit("t", ("t",), solution.t)}
+    for name, at in places.items():
+        axes[name] = with_unit(name, ("t", *nodes) if at.ndim > 1 else (name,), at)
+    for name in solution.inner:
+        r, label = solution.r(name), _free(f"r_{name}", solution)
+        along = label if r.ndim == 1 else _free(f"node_{name}", solution)
+        variables[name] = with_unit(name, ("t", *nodes, along), solution[name])
+        axes[label] = with_unit("r", (*nodes, along)[-r.ndim :], r)
     return xarray.Dataset(variables, axes, attrs)
 
 
-def _axes(solution: Any) -> dict[str, np.ndarray]:
-    return dict(zip(AXES, solution._origin.axes, strict=False))
+def _free(label: str, solution: Any) -> str:
+    """Return a name for a dimension or a coordinate that none of the user's has."""
+    taken = (*_names(solution), *solution.inner)
+    return _free(f"{label}_", solution) if label in taken else label
+
+
+def _places(solution: Any) -> dict[str, np.ndarray]:
+    """Return the nodes along each axis. Those of x have a row for each frame if they move."""
+    return {axis: getattr(solution, axis) for axis in AXES[: len(solution._origin.axes)]}
+
+
+def _dimensions(solution: Any) -> tuple[str, ...]:
+    places = _places(solution).items()
+    return tuple(_free("node", solution) if at.ndim > 1 else name for name, at in places)
 
 
 def _names(solution: Any) -> tuple[str, ...]:
@@ -92,16 +118,19 @@ def _names(solution: Any) -> tuple[str, ...]:
 
 def save_solution(solution: Any, path: str | os.PathLike[str]) -> None:
     record, u, u_end = _record(solution), np.asarray(solution.u), np.asarray(solution.u_end)
-    whole = {"state": np.asarray(solution._stats["state"])} if "state" in solution._stats else {}
-    nodes: dict[str, Any] = _axes(solution)
+    has_state = "state" in solution._stats and "regions" not in record
+    whole = {"state": np.asarray(solution._stats["state"])} if has_state else {}
+    nodes: dict[str, Any] = _places(solution)
     with atomically(path, SOLUTIONS) as draft:
         if draft.suffix == ".nc":
             from .netcdf import write_netcdf
 
-            write_netcdf(draft, to_dataset(solution), tuple(nodes), u_end, whole.get("state"))
+            dimensions = _dimensions(solution)
+            write_netcdf(draft, to_dataset(solution), dimensions, u_end, whole.get("state"))
         elif draft.suffix == ".npz":
-            others = _names(solution)[len(solution.fields) :]
+            others = (*solution.scalars, *solution.outputs, *solution.inner)
             record |= whole | {f"values of {name}": np.asarray(solution[name]) for name in others}
+            record |= {f"r of {name}": solution.r(name) for name in solution.inner}
             np.savez(draft, t=solution.t, u=u, u_end=u_end, **nodes | record)
         else:
             with draft.open("w", newline="", encoding="utf-8") as file:
@@ -109,5 +138,6 @@ def save_solution(solution: Any, path: str | os.PathLike[str]) -> None:
                 writer.writerow(["t", *nodes, *_names(solution)])
                 columns = [np.asarray(solution[name]) for name in _names(solution)]
                 for k, t in enumerate(solution.t):
-                    row = np.broadcast_arrays(t, *np.ix_(*nodes.values()), *(a[k] for a in columns))
+                    places = np.ix_(*(at[k] if at.ndim > 1 else at for at in nodes.values()))
+                    row = np.broadcast_arrays(t, *places, *(a[k] for a in columns))
                     writer.writerows(np.column_stack([a.ravel() for a in row]).tolist())

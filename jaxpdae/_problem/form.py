@@ -204,6 +204,13 @@ class Form:
             *(Column(name, "output", order is not None) for name, order in outputs),
         )
 
+    @cached_property
+    def quantities(self) -> tuple[Column, ...]:
+        """The columns as the user has stated them, without any stacking."""
+        if self.layout is None:
+            return self.columns
+        return tuple(Column(*quantity[:3]) for quantity in self.layout.quantities)
+
     def describe(self, row: int) -> str:
         if row >= self.declared:
             return f"the term {self.fields[row]}"

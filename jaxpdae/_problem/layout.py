@@ -92,6 +92,10 @@ class Layout:
     def moves(self) -> bool:
         return any(region.moves for region in self.regions)
 
+    @property
+    def inner_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(own.name for group in self.inner for own in group.fields))
+
     def names(self, kind: str) -> tuple[str, ...]:
         return tuple(quantity.name for quantity in self.quantities if quantity.kind == kind)
 

@@ -46,6 +46,11 @@ class Problem:
         return form.layout.names("field") if form.layout else form.fields[: form.declared]
 
     @property
+    def inner(self) -> tuple[str, ...]:
+        """The fields that live on an inner axis."""
+        return self._form.layout.inner_names if self._form.layout else ()
+
+    @property
     def scalars(self) -> tuple[str, ...]:
         """The unknowns of t alone."""
         return self._form.scalars.names[: self._form.scalars.declared]

@@ -9,7 +9,9 @@ import numpy as np
 
 from .._errors import ProblemError
 from .._problem.form import Form
+from .._stepping.status import Status
 from .events import listed_events
+from .regions.atlas import Atlas, atlas_of
 
 
 def _labels(names: Sequence[str]) -> list[tuple[str, int]]:
@@ -34,7 +36,20 @@ def saved_rows(form: Form, previous: Any) -> np.ndarray:
             "initial: expected a Solution with the same fields, scalars, axes and terms beyond "
             "second order, to continue from."
         )
+    if not _same_regions(form, previous._origin.atlas):
+        raise ProblemError(
+            "initial: expected a Solution with the same regions and their gradings, to continue "
+            "from. Ends that are numbers in one problem must be numbers in the other."
+        )
     return np.array([saved.index(label) for label in own])
+
+
+def _same_regions(form: Form, saved: Atlas | None) -> bool:
+    """Say whether a state on the reference interval means the same to both problems."""
+    if saved is None or (own := atlas_of(form, saved.reference)) is None:
+        return saved is None and form.layout is None
+    same_names = [r.name for r in own.regions] == [r.name for r in saved.regions]
+    return same_names and np.allclose(own.shares, saved.shares, rtol=0, atol=1e-9)
 
 
 def start_time(form: Form, previous: Any) -> float:
@@ -42,6 +57,11 @@ def start_time(form: Form, previous: Any) -> float:
         return form.t[0]
     saved_rows(form, previous)
     if not isinstance(previous.t_end, jax.core.Tracer):
+        if not isinstance(previous.status, jax.core.Tracer) and previous.status == Status.VANISHED:
+            raise ProblemError(
+                f"initial: this run cannot go on. {previous.message} State a problem without it, "
+                "and give the last values as Tables in its [initial]."
+            )
         return float(previous.t_end)
     if listed_events(previous.options["event"]):
         raise ProblemError("initial: under a transform, a run cannot continue from an event.")

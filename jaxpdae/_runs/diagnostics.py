@@ -16,10 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import AccuracyWarning, quoted
-from .._graph.nodes import AXES
-from .._problem.form import Column
+from .._errors import AccuracyWarning
 from .._space.resolution import SIGNS
+from .naming import Naming
 
 _FIELD_CHECKS = (*SIGNS, "size", "stalled", "tol")
 _RUN_CHECKS = (
@@ -29,9 +28,6 @@ _RUN_CHECKS = (
 
 _FLAGGED = 2.0
 """The score of a check that can only pass or fail, if it fails."""
-
-_MOST_NAMES = 8
-"""Fields that a warning about the whole run lists, so that it stays readable."""
 
 _FINER = "Use a finer grid (grid={finer}), or a grading that puts nodes there."
 _WORDS = {
@@ -68,7 +64,7 @@ _WORDS = {
     "by Newton": "{field} did not relax to a steady state, so this root is one that Newton's "
     "method found, and may be unstable or unphysical. Check it, and give a [guess].",
     "inner": "a field on the inner axis has a layer that the grid along r does not resolve. Give "
-    "that axis more intervals, as in grid={{'inner': 256}} or grid={{'NAME.inner': 256}}.",
+    "that axis more intervals, as in grid={finer}.",
     "drifted": "the steady state of {field} depends on the way there, and what is stored is "
     "not linear in the fields, so its total may have drifted. Solve up to a late time instead.",
 }
@@ -147,33 +143,23 @@ def any_failed(scores: Any, *kinds: str) -> bool:
     return bool(failed.any() and failed[..., [k in kinds for k, _ in _row_labels(scores)]].any())
 
 
-def _finer_grid(axes: Sequence[np.ndarray]) -> int | tuple[int, ...]:
-    """Return the grid to advise: about four times the nodes, and at least twice along each axis."""
-    intervals = [len(x) - 1 for x in axes]
-    return 4 * intervals[0] if len(axes) == 1 else tuple(2 * n for n in intervals)
-
-
-def worded(scores: Any, columns: Sequence[Column], axes: Sequence[np.ndarray]) -> tuple[str, ...]:
+def worded(scores: Any, naming: Naming) -> tuple[str, ...]:
     """Return the warnings of a concrete table, or for a batch of them the worst of each kind.
 
-    Args:
-        scores: (..., rows, 1 + axes).
-        columns: those of the run.
-        axes: the nodes along each axis.
+    `scores` are (..., rows, 1 + axes).
     """
     rows = np.asarray(scores).reshape(-1, *np.shape(scores)[-2:])
     if not np.any(rows[..., 0] > 1):
         return ()
     worst = rows[rows[..., 0].argmax(axis=0), np.arange(rows.shape[1])]
-    fields = [column.name for column in columns if column.kind == "field"]
     texts: dict[Any, str] = {}
     for (kind, j), (score, *at) in zip(_row_labels(scores), worst, strict=True):
         if score > 1:
             text = _WORDS[kind].format(
-                field=quoted(fields[:_MOST_NAMES] if j is None else [columns[j].name]),
-                place=", ".join(f"{axis} = {x:.4g}" for axis, x in zip(AXES, at, strict=False)),
+                field=naming.quantity(j),
+                place=naming.place(at, j),
                 at=at[0],
-                finer=_finer_grid(axes),
+                finer=naming.finer_grid(along_r=kind == "inner"),
             )
             # All that ask for a finer grid make one warning for each field.
             texts.setdefault(j if kind in (*SIGNS, "stalled") else (kind, j), text)

@@ -169,7 +169,7 @@ def origin_of(plan: Plan) -> Origin:
             problem._form.columns,
             problem._form.units,
             plan.staggering,
-            plan.inner_axes,
+            plan.atlas,
         )
     return plan.cache["origin"]
 

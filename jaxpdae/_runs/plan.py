@@ -16,9 +16,11 @@ import numpy as np
 
 from .._problem.problem import Problem
 from .._stepping.driver import State
+from .naming import Naming, fixed_ends, naming_for
 from .options import Options
 from .program import Program
 from .records import Outcome, RuntimeArgs
+from .regions.atlas import Atlas, atlas_of
 from .solution import Axes, Solution, Staggering, grid_option
 
 
@@ -66,6 +68,18 @@ class Plan(ABC):
     def grid(self) -> Any:
         """All nodes as the option `grid` takes them."""
         return grid_option(self.axes, self.inner_axes)
+
+    @property
+    def atlas(self) -> Atlas | None:
+        """How a stacked problem's columns make up the user's quantities."""
+        if "atlas" not in self.cache:
+            self.cache["atlas"] = atlas_of(self.problem._form, self.axes[0], self.inner_axes)
+        return self.cache["atlas"]
+
+    def naming(self, params: Any) -> Naming:
+        """Return the words for messages on a run of these concrete parameters."""
+        form = self.problem._form
+        return naming_for(form, self.axes, fixed_ends(form, params), self.inner_axes)
 
     @property
     def degree(self) -> int:

@@ -16,10 +16,15 @@ from .._graph.nodes import AXES
 from .._nodes import Axes
 from .._problem.form import Column
 from .._stepping.event import which_event
-from .._stepping.status import Status
+from .._stepping.status import Status, is_success
 from .diagnostics import worded
 from .events import event_name, listed_events
 from .grids_by_part import OUTER
+from .naming import Naming, RegionNaming
+from .regions.atlas import Atlas, Pieces, library
+from .regions.endings import doubts_at_the_end, title_of, too_thin, vanished_region
+from .regions.reading import at_places
+from .regions.unstacking import Placing, by_quantity, unstacked
 from .sampling import at_points, on_other_nodes
 
 
@@ -47,7 +52,12 @@ class Origin:
     columns: tuple[Column, ...] = ()  # all that the run computed; none stands for the fields alone
     units: Mapping[str, str] = field(default_factory=dict)
     staggering: Staggering | None = None
-    inner_axes: Mapping[str, np.ndarray] = field(default_factory=dict)  # see `Plan`
+    atlas: Atlas | None = None  # of a stacked problem, whose `axes` and `columns` users never see
+
+    @property
+    def inner_axes(self) -> Mapping[str, np.ndarray]:
+        """See `Plan`."""
+        return self.atlas.inner_axes if self.atlas else {}
 
     @property
     def grid(self) -> Any:
@@ -59,7 +69,14 @@ class Origin:
         return self.columns or tuple(Column(name, "field", True) for name in self.fields)
 
     def names(self, *kinds: str) -> tuple[str, ...]:
-        return tuple(column.name for column in self.all_columns if column.kind in kinds)
+        """Return the user's names of these kinds."""
+        quantities = self.atlas.quantities if self.atlas else self.all_columns
+        return tuple(quantity.name for quantity in quantities if quantity.kind in kinds)
+
+    @cached_property
+    def rows(self) -> tuple[str, ...]:
+        """The names of the rows of a state."""
+        return tuple(column.name for column in self.all_columns if column.kind != "output")
 
     @cached_property
     def shown(self) -> "Origin":
@@ -74,9 +91,12 @@ _UNLISTED = (
     "event",
     "others",
     "others at the end",
+    "placing",
+    "placing at the end",
+    "r",
     "state",
 )
-"""What `_stats` holds besides statistics. The "others" are the scalars and outputs."""
+"""What `_stats` holds besides statistics. The "others" are all quantities but the fields in `u`."""
 
 
 def grid_option(axes: Axes, inner_axes: Mapping[str, np.ndarray] = {}) -> Any:
@@ -99,6 +119,9 @@ class Solution:
 
     In a box, "nodes" stands for an axis of the array for each of x, y and z.
     `solution[name]` is a field (times, nodes), a scalar (times,), or an output of either shape.
+
+    With regions the nodes are those of all, from left to right, and a quantity is NaN where it does
+    not live. A field on an inner axis is not in `u`; by its name it is (times, nodes, nodes in r).
     """
 
     u: Array
@@ -123,8 +146,46 @@ class Solution:
         return self._origin.t
 
     @property
-    def x(self) -> np.ndarray:
-        return self._origin.axes[0]
+    def x(self) -> Any:
+        """The nodes; as (times, nodes) if an end of the domain or of a region moves."""
+        atlas = self._origin.atlas
+        return atlas.x(self._ends()) if atlas else self._origin.axes[0]
+
+    @property
+    def x_end(self) -> Any:
+        """The nodes of `u_end`."""
+        atlas = self._origin.atlas
+        return atlas.x(self._ends(final=True)) if atlas else self.x
+
+    @property
+    def regions(self) -> dict[str, Any]:
+        """Each region's two ends; as (times, 2) if any end moves."""
+        regions = enumerate(self._origin.atlas.regions if self._origin.atlas else ())
+        return {own.name: self._ends()[..., k : k + 2] for k, own in regions if own.name}
+
+    def r(self, name: str) -> Any:
+        """Return an inner field's nodes in r; as (nodes, nodes in r) if they vary along x."""
+        if name not in self.inner:
+            raise KeyError(unknown("inner field", name, self.inner))
+        return library(r := self._stats["r"][name]).asarray(r)
+
+    @property
+    def _atlas(self) -> Atlas:
+        assert self._origin.atlas is not None
+        return self._origin.atlas
+
+    def _placing(self, final: bool) -> Placing:
+        return self._shown()._stats["placing at the end" if final else "placing"]
+
+    def _ends(self, final: bool = False) -> Any:
+        """Return the regions' ends. They have an axis for the frames only if any of them moves."""
+        ends = self._placing(final or not self._atlas.moves).ends
+        return library(ends).asarray(ends)
+
+    def _pieces(self, name: str, final: bool = False) -> Pieces:
+        """Return a quantity of x region by region, in all frames or at `t_end`."""
+        line, limits = self._final(name) if final else self[name], self._placing(final).right_limits
+        return self._atlas.pieces(self._atlas.named[name], line, limits.get(name))
 
     @property
     def y(self) -> np.ndarray:
@@ -146,6 +207,11 @@ class Solution:
     @property
     def fields(self) -> tuple[str, ...]:
         return self._origin.fields
+
+    @property
+    def inner(self) -> tuple[str, ...]:
+        """The fields that live on an inner axis."""
+        return self._origin.names("inner")
 
     @property
     def scalars(self) -> tuple[str, ...]:
@@ -194,6 +260,8 @@ class Solution:
         """
         if (found := self._stats.get("error")) is None:
             return None
+        if atlas := self._origin.atlas:
+            return by_quantity(atlas, found, "field", "scalar", "output")
         columns = enumerate(self._origin.all_columns)
         return {column.name: found[..., j][()] for j, column in columns if column.kind != "helper"}
 
@@ -215,17 +283,53 @@ class Solution:
         origin, scores = self._origin, self._stats.get("diagnostics")
         if scores is None or isinstance(scores, jax.core.Tracer):
             return origin.warnings
-        return origin.warnings + worded(scores, origin.all_columns, origin.axes)
+        of_table = worded(scores, self._naming()) if np.any(np.asarray(scores)[..., 0] > 1) else ()
+        return (*origin.warnings, *of_table, *self._doubts_of_regions())
+
+    def _naming(self, final: bool = False) -> Naming:
+        """Return the words for what was found in any frame, or at `t_end`."""
+        origin = self._origin
+        if origin.atlas is None:
+            return Naming(origin.all_columns, origin.axes)
+        ends = self._ends(final)
+        is_known = library(ends) is np and ends.ndim == 1
+        return RegionNaming(
+            origin.all_columns, origin.axes, origin.atlas, ends if is_known else None
+        )
+
+    @property
+    def _event_of_regions(self) -> Any:
+        """The number of the event that ended the run, counted from the end of the user's own."""
+        given = listed_events(self._origin.options.get("event"))
+        return np.asarray(self._stats.get("event", 0)) - len(given)
+
+    def _doubts_of_regions(self) -> list[str]:
+        """For a batch they are those of the first member that has any."""
+        if not (self._origin.atlas and self._atlas.moves):
+            return []
+        run = self._shown()
+        ending = jax.lax.stop_gradient((run._ends(final=True), run.status, run.t_end))
+        if library(ending) is not np:
+            return []
+        ends, status, t_end = map(np.asarray, ending)
+        event = np.broadcast_to(run._event_of_regions, status.shape)
+        for k in filter(lambda k: is_success(status[k]), np.ndindex(status.shape)):
+            if texts := [*doubts_at_the_end(run._atlas, ends[k], status[k], t_end[k], event[k])]:
+                return texts
+        return []
 
     @property
     def doubtful(self) -> Array:
         """Whether a run that ended well has warnings. Unlike those, it can be traced."""
         scores = self._stats.get("diagnostics", np.zeros((1, 2)))
-        return self.ok & ((scores[..., 0] > 1).any(axis=-1) | bool(self._origin.warnings))
+        has_doubts = (scores[..., 0] > 1).any(axis=-1) | bool(self._origin.warnings)
+        if self._origin.atlas and self._atlas.moves:  # One that has vanished is too thin as well.
+            has_doubts = has_doubts | too_thin(self._atlas, self._ends(final=True)).any(axis=-1)
+        return self.ok & has_doubts
 
     @property
     def ok(self) -> Array:
-        return (self.status == Status.OK) | (self.status == Status.EVENT)
+        return is_success(self.status)
 
     @property
     def event(self) -> Any:
@@ -244,6 +348,9 @@ class Solution:
             return "A traced or batched run: see `status`."
         if self.steady and self.status == Status.OK:
             return "Found the steady state."
+        if self.status == Status.VANISHED:
+            region = title_of(vanished_region(self._atlas, int(self._event_of_regions)))
+            return f"Stopped at t = {float(self.t_end):.9g}, where {region} has vanished."
         events = listed_events(self._origin.options.get("event"))
         if len(events) > 1 and (k := self.event) is not None:
             return f"Stopped by event {k}, {event_name(events[k])}, at t = {float(self.t_end):.9g}."
@@ -260,6 +367,14 @@ class Solution:
             return self.u_end[..., self.fields.index(name)]
         return self._stats["others at the end"][name]
 
+    def _where_it_lives(self, name: str, final: bool = False) -> Any:
+        """Return a quantity in its own regions only, with both sides of the ends they share."""
+        atlas = self._origin.atlas
+        if atlas is None or not atlas.named[name].along_x:
+            return self._final(name) if final else self[name]
+        pieces = [piece for piece in self._pieces(name, final) if piece is not None]
+        return library(pieces).concatenate(pieces, atlas.named[name].axis)
+
     def _with_notes(self, *notes: str) -> "Solution":
         """Return the run with further warnings."""
         warnings = (*self._origin.warnings, *notes)
@@ -270,6 +385,11 @@ class Solution:
         origin = self._origin
         if origin.fields == origin.shown.fields:
             return self
+        if origin.atlas:
+            counts = len(origin.rows), len(listed_events(origin.options.get("event")))
+            run = (self.u, self.u_end, self.status, self._stats)
+            u, u_end, status, stats = unstacked(origin.atlas, *counts, *run)
+            return Solution(u, u_end, self.t_end, status, self.params, stats, origin.shown)
         corrections = {key: a for key, a in self._stats.items() if key.endswith("_correction")}
         parts = (self.u, self.u_end, corrections)
         if isinstance(self.u, jax.core.Tracer):
@@ -286,7 +406,7 @@ class Solution:
                 "initial: this solution is from a copy that has lost the NetCDF group with the "
                 "final state. Continue from the original, or copy it with xarray.open_datatree."
             )
-        return self._origin.names("field", "scalar", "helper")
+        return self._origin.rows
 
     def __repr__(self) -> str:
         return (
@@ -301,6 +421,8 @@ class Solution:
         t, x, and in a box y and z, are broadcast together. The result has one more axis, for the
         fields. Times that were not saved are solved for again, not interpolated between frames, so
         they are as accurate as the saved ones.
+
+        A field is NaN outside its regions. On an end that two share it has the left one's value.
         """
         axes, given = self._origin.axes, (x, y, z)
         places = list(given[: len(axes)])
@@ -308,54 +430,79 @@ class Solution:
             raise ProblemError(f"evaluate: give a place by {', '.join(AXES[: len(axes)])}.")
         self._check_places(t, places, derivative)
         shape = np.broadcast_shapes(np.shape(t), *map(np.shape, places))
-        frames, frame = self._frames_at(t, shape)
+        run, frame = self._frames_at(t, shape)
         points = jnp.stack([jnp.broadcast_to(jnp.asarray(a, float), shape) for a in places], -1)
         points = points.reshape(-1, len(axes))
-        values = at_points(axes, frames, frame, points, derivative, self._origin.degree)
+        if self._origin.atlas:
+            return run._in_regions(frame, points[:, 0], derivative).reshape(*shape, -1)
+        values = at_points(axes, run.u, frame, points, derivative, self._origin.degree)
         return values.reshape(*shape, -1)
+
+    def _in_regions(self, frame: np.ndarray, x: Array, derivative: int) -> Array:
+        if not self.fields:
+            raise ProblemError("evaluate: all fields are on the inner axis. Take them by name.")
+        fields, ends = [self._pieces(name) for name in self.fields], self._ends()
+        ends = ends[frame] if self._atlas.moves else ends[None][0 * frame]
+        how = (derivative, self._origin.degree)
+        values, outside = at_places(self._atlas.shares, fields, ends, frame, x, *how)
+        return jnp.where(outside, jnp.nan, values)
+
+    def _spans(self) -> list[Any]:
+        """Return the domain's ends along each axis, or none if they move or are traced."""
+        if self._origin.atlas is None:
+            return [nodes[[0, -1]] for nodes in self._origin.axes]
+        ends, regions = self._ends(final=True), self._atlas.regions
+        is_fixed = library(ends) is np and not (regions[0].moves or regions[-1].moves)
+        return [ends[[0, -1]]] if is_fixed else []
 
     def _check_places(self, t: Any, places: list[Any], derivative: int) -> None:
         if derivative not in (0, 1, 2):
             raise ProblemError(f"evaluate: derivative must be 0, 1 or 2, not {derivative!r}.")
         if isinstance(t, jax.core.Tracer):
             raise ProblemError("evaluate: t cannot be traced. Give it as numbers.")
-        for name, nodes, at in zip(AXES, self._origin.axes, places, strict=False):
-            (low, high), slack = nodes[[0, -1]], 1e-9 * np.ptp(nodes)
+        for name, span, at in zip(AXES, self._spans(), places, strict=False):
+            (low, high), slack = span, max(1e-9, 4 * np.finfo(span.dtype).eps) * np.ptp(span)
             if isinstance(at, jax.core.Tracer):
                 continue
             if not np.all((np.asarray(at) >= low - slack) & (np.asarray(at) <= high + slack)):
                 raise ProblemError(f"evaluate: {name} leaves the domain [{low:g}, {high:g}].")
 
-    def _frames_at(self, t: Any, shape: tuple[int, ...]) -> tuple[Array, np.ndarray]:
-        """Return frames that hold these times, and for each time its frame."""
+    def _frames_at(self, t: Any, shape: tuple[int, ...]) -> tuple["Solution", np.ndarray]:
+        """Return a run that has saved these times, and for each time its frame."""
         times = np.broadcast_to(np.asarray(self.t[0] if self.steady else t, float), shape).ravel()
         frame = np.rint(np.interp(times, self.t, np.arange(len(self.t)))).astype(int)
         if np.allclose(self.t[frame], times, rtol=0, atol=1e-13 * np.abs(self.t).max()):
-            return self.u, frame
+            return self, frame
         if self._origin.rerun is None:
             raise ProblemError("evaluate: this solution cannot be solved again. Use a saved time.")
         wanted, frame = np.unique(times, return_inverse=True)
-        return self._origin.rerun(self.params, wanted).u, frame
+        return self._origin.rerun(self.params, wanted), frame
 
     def _final_on(self, nodes: np.ndarray) -> Array:
         return self._carried(self.u_end, nodes)
 
     def _state_on(self, nodes: np.ndarray) -> Array:
         """Return the last state with its helpers and scalars, to continue from."""
-        return self._carried(self._stats.get("state", self.u_end), nodes)
+        state = self._carried(self._stats.get("state", self.u_end), nodes)
+        if self._origin.atlas and self._atlas.moves and isinstance(self.status, jax.core.Tracer):
+            # Such a run is refused if it is concrete. Here the one that continues it must fail.
+            return jnp.where(self.status == Status.VANISHED, jnp.nan, state)
+        return state
 
     def _carried(self, values: Array, nodes: np.ndarray) -> Array:
-        return jnp.asarray(on_other_nodes(values, (self.x,), (nodes,), self._origin.degree), float)
+        origin = self._origin
+        return jnp.asarray(on_other_nodes(values, origin.axes[:1], (nodes,), origin.degree), float)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+    def plot(self, path: str | os.PathLike[str] | None = None, *, at: Any = None) -> Any:
         """Draw each field, and return the matplotlib figure.
 
         A line gets profiles and a space-time map. A box gets maps of the last frame, or slices of
-        it; a path to a .gif gets all frames.
+        it; a path to a .gif gets all frames. Inner fields are drawn along r at the nodes nearest
+        to the places `at`; by default at the two ends of where they live.
         """
         from .._output.pictures import plot_run
 
-        return plot_run(self, path)
+        return plot_run(self, path, at)
 
     def to_xarray(self) -> Any:
         from .._output.saving import to_dataset

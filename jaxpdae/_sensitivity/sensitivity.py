@@ -64,6 +64,9 @@ def sensitivity(
     whole = np.asarray(runs.ok).reshape(samples, -1).all(axis=1).mean()
     notes = list(_on_failures(runs, whole))
     for name, found in estimates.items():
+        if problem._form.layout and found.kept.any():  # A field is NaN outside its regions.
+            lives = found.kept > 0
+            found = Estimate(*(part[..., lives] for part in found)) if not lives.all() else found
         notes += _on_result(name, found, whole, _accuracy({**problem.options, **options}))
     announce(notes)
     return Sensitivity(runs, level, (*notes,), problem.name, (*members,), structure, estimates)

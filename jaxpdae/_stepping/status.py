@@ -1,10 +1,11 @@
 """How a run ended."""
 
 from enum import IntEnum
+from typing import Any
 
 
 class Status(IntEnum):
-    """How a run ended. `OK` and `EVENT` count as success."""
+    """How a run ended. `OK`, `EVENT` and `VANISHED` count as success."""
 
     RUNNING = -1
     OK = 0
@@ -22,15 +23,22 @@ class Status(IntEnum):
     SWITCHES = 12
     NO_STEADY_STATE = 13
     IMBALANCE = 14
+    VANISHED = 15
 
     def explain(self, t: float) -> str:
         return _MESSAGES[self].format(t=f"t = {t:.9g}")
+
+
+def is_success(status: Any) -> Any:
+    """Takes a number, or an array of any library."""
+    return (status == Status.OK) | (status == Status.EVENT) | (status == Status.VANISHED)
 
 
 _MESSAGES = {
     Status.RUNNING: "Not finished.",
     Status.OK: "Reached {t}.",
     Status.EVENT: "Stopped by the event at {t}.",
+    Status.VANISHED: "Stopped at {t}, where a region has vanished.",
     Status.NOT_FINITE: "The equations gave NaN or infinity in the step from {t}. The solution "
     "may blow up, or leave the domain of a function such as sqrt or log.",
     Status.SINGULAR: "The linear system is singular in the step from {t}. "

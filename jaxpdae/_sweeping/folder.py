@@ -22,7 +22,7 @@ from .._output.checksums import checksum
 from .._runs.diagnostics import announce
 from .._version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Arrays = dict[str, np.ndarray]
 
@@ -71,7 +71,7 @@ class Folder:
             with atomically(self.path / "sweep.json") as draft:
                 draft.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
         stored = self.manifest()
-        earlier = stored["format_version"] < FORMAT_VERSION
+        earlier = stored["format_version"] == 1  # Version 3 only adds what regions need.
         if earlier:
             stored["results"].setdefault("doubtful", identity["results"]["doubtful"])
         for key, value in json.loads(json.dumps(identity)).items():

@@ -7,7 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._errors import ProblemError, unknown
-from .._problem.form import Form
+from .._problem.form import Column, Form
+from .._runs.regions.reading import integral
 from .._runs.solution import Solution
 from .._space.elements import node_volumes
 
@@ -22,8 +23,10 @@ def reducer_for(reduce: Any, form: Form) -> Callable[[Solution], Any] | None:
     texts = [reduce] if isinstance(reduce, str) else reduce
     if not isinstance(texts, Sequence) or not texts:
         raise ProblemError('reduce: expected a function of a Solution, or text such as "max:u".')
-    columns = {column.name: column for column in form.columns if column.kind != "helper"}
-    fields, wanted = form.fields[: form.declared], []
+    columns = {column.name: column for column in form.quantities if column.kind != "helper"}
+    fields, wanted = [name for name in columns if columns[name].kind == "field"], []
+    inner = form.layout.inner_names if form.layout else ()
+    columns |= {name: Column(name, "inner", True) for name in inner}
     for text in texts:
         kind, _, name = str(text).replace("(", ":").replace("=", ":").rstrip(")").partition(":")
         if not name and kind not in KINDS and kind in columns:
@@ -35,6 +38,11 @@ def reducer_for(reduce: Any, form: Form) -> Callable[[Solution], Any] | None:
             raise ProblemError(f"reduce: {unknown('field', name, columns)}")
         if name and kind == "integral" and not columns[name].along_x:
             raise ProblemError(f"reduce: '{name}' does not depend on x. Write 'final:{name}'.")
+        if kind == "integral" and name in inner:
+            raise ProblemError(
+                f"reduce: '{name}' lives on an inner axis. Make inner_mean({name}) an output, and "
+                "integrate that."
+            )
         wanted += [(kind, field) for field in ([name] if name else fields)]
     return Named(tuple(wanted), form.power)
 
@@ -63,7 +71,9 @@ class Named:
     def at_the_end(self, solution: Solution) -> dict[str, Any]:
         """Return those results for the last state alone."""
         return {
-            key: (jnp.nanmax if kind == "max" else jnp.nanmin)(solution._final(name))
+            key: (jnp.nanmax if kind == "max" else jnp.nanmin)(
+                solution._where_it_lives(name, final=True)
+            )
             for key, (kind, name) in self.extremes.items()
         }
 
@@ -78,13 +88,19 @@ class Named:
         final = solution._final(name)
         if kind == "final":
             return final
+        if kind == "integral" and (atlas := solution._origin.atlas):
+            pieces, ends = solution._pieces(name, final=True), solution._ends(final=True)
+            return integral(atlas, pieces, ends, solution._origin.degree)
         if kind == "integral":
             for axis, x in reversed(list(enumerate(solution._origin.axes))):
                 weights = node_volumes(x, solution._origin.degree, self.power * (axis == 0))
                 final = jnp.sum(final * jnp.asarray(weights, final.dtype), axis=-1)
             return final
         # Frames after an event are NaN.
-        frames = jnp.where(jnp.isnan(solution[name]), final[None], solution[name])
+        frames = solution._where_it_lives(name)
+        frames = jnp.where(
+            jnp.isnan(frames), solution._where_it_lives(name, final=True)[None], frames
+        )
         return frames.max() if kind == "max" else frames.min()
 
 

@@ -10,11 +10,13 @@ import numpy as np
 
 from .._errors import unknown
 from .._graph.nodes import AXES
+from .._runs.regions.atlas import Atlas, library
 from .._runs.solution import field_index
 from .._stepping.event import which_event
-from .._stepping.status import Status
+from .._stepping.status import Status, is_success
 from .members import Members
 from .on_disk import OnDisk
+from .places import mean_where_it_lives
 
 
 def named_leaves(tree: Any, root: str) -> dict[str, Any]:
@@ -25,7 +27,7 @@ def named_leaves(tree: Any, root: str) -> dict[str, Any]:
     }
 
 
-PARTS = ("status", "t_end", "u", "reduced", "doubtful", "others", "event")
+PARTS = ("status", "t_end", "u", "reduced", "doubtful", "others", "event", "ends", "r")
 """The results in a `Sweep`, in order."""
 
 
@@ -38,6 +40,8 @@ class Layout:
     varied: tuple[str, ...]
     product: bool
     further_axes: tuple[np.ndarray, ...] = ()  # the nodes in y and z
+    atlas: Atlas | None = None  # of a stacked problem, for which `x` is the reference interval's
+    shares_x: bool = True  # all members have the same nodes, at all times
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
@@ -59,6 +63,8 @@ class Sweep:
     """Which members ended well, but with a result that a single solve would warn of."""
     _others: dict[str, Any] | None  # the scalars and outputs, unless the runs were reduced
     _event: Any  # None unless there are several events
+    _ends: Any  # of the regions, or None; see `places_of`
+    _r: dict[str, Any] | None
     _columns: list[Any]
     _layout: Layout = field(metadata={"static": True})
 
@@ -73,8 +79,24 @@ class Sweep:
         return self._layout.t
 
     @property
-    def x(self) -> np.ndarray:
-        return self._layout.x
+    def x(self) -> Any:
+        """The nodes; as (members, nodes) if an end holds a parameter that is varied.
+
+        If an end moves they are (members, times, nodes), or with no frames kept those at `t_end`.
+        """
+        if (atlas := self._layout.atlas) is None:
+            return self._layout.x
+        xp = library(self._ends)
+        ends = xp.asarray(self._ends)
+        if self._layout.shares_x:  # A member that has not been run has no ends.
+            ends = ends[xp.argmax(xp.isfinite(ends[:, 0]))]
+        return atlas.x(ends)
+
+    def r(self, name: str) -> Any:
+        """Return each member's nodes in r for an inner field that was kept; see `Solution.r`."""
+        if name not in (self._r or {}):
+            raise KeyError(unknown("inner field", name, self._r or ()))
+        return (self._r or {})[name]
 
     @property
     def y(self) -> np.ndarray | None:
@@ -95,7 +117,7 @@ class Sweep:
 
     @property
     def ok(self) -> Any:
-        return (self.status == Status.OK) | (self.status == Status.EVENT)
+        return is_success(self.status)
 
     @property
     def event(self) -> Any:
@@ -146,7 +168,7 @@ class Sweep:
 
         product, shape = self._layout.product, self._members.shape
         dims = tuple(self._members.values) if product else ("member",)
-        coords: dict[str, Any] = {"t": self.t} | self._layout.axes
+        coords: dict[str, Any] = {"t": self.t}
         for parameter, value in self._members.values.items():
             for name, leaf in named_leaves({parameter: value}, "").items():
                 name += " values" * (leaf.ndim > 1)
@@ -157,11 +179,18 @@ class Sweep:
             if self.u is None
             else {n: self[n] for n in (*self.fields, *(self._others or ()))}
         )
-        axes, nodes = tuple(self._layout.axes), tuple(map(len, self._layout.axes.values()))
-        known = {(len(self.t),): ("t",), nodes: axes, (len(self.t), *nodes): ("t", *axes)}
+        axes, nodes, places = self._places()
+        known: dict[Any, Any] = {(len(self.t),): ("t",), nodes: axes}
+        known[len(self.t), *nodes] = ("t", *axes)
+        for name, (own, at, of_members) in places.items():
+            name += " of the nodes" * (name in coords)
+            at = np.reshape(at, shape + at.shape[1:]) if of_members else at
+            coords[name] = ((*dims, *own) if of_members else own, at)
+        inner = {f"{kind}{n}": f"node_{n}" for n in self._r or () for kind in ("", "final_")}
         variables = {}
         for name, values in [*results.items(), *self._endings.items()]:
-            own = known.get(values.shape[1:], [f"{name} axis {k}" for k in range(1, values.ndim)])  # type: ignore[assignment]
+            own = known.get(values.shape[1:], [f"{name} axis {k}" for k in range(1, values.ndim)])
+            own = ["t", *axes, inner[name]][1 - values.ndim :] if name in inner else own
             own = ["t"] if name in (self._others or ()) and values.ndim == 2 else own
             name += " of the run" * (name in variables or name in coords)
             if isinstance(values, OnDisk):
@@ -172,20 +201,39 @@ class Sweep:
             variables, coords, {"name": self._layout.name, "members": math.prod(shape)}
         )
 
+    def _places(self) -> tuple[tuple[str, ...], tuple[int, ...], dict[str, Any]]:
+        """Return the dimensions in space, their lengths, and the coordinates along them.
+
+        Each of those has its dimensions, its values, and whether each member has its own.
+        """
+        layout, x = self._layout, np.asarray(self.x)
+        if layout.shares_x:
+            axes = layout.axes | {"x": x}
+            dims, lengths = tuple(axes), tuple(map(len, axes.values()))
+            places = {name: ((name,), at, False) for name, at in axes.items()}
+        else:
+            dims, lengths = ("node",), x.shape[-1:]
+            is_final = x.ndim == 2 and layout.atlas is not None and layout.atlas.moves
+            places = {"x_end" if is_final else "x": (("t", "node")[1 - x.ndim :], x, True)}  # type: ignore[dict-item]
+        for name, r in (self._r or {}).items():
+            places[f"r_{name}"] = ((*dims, f"node_{name}")[1 - r.ndim :], np.asarray(r), True)  # type: ignore[assignment]
+        return dims, lengths, places
+
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw a line over one parameter or a map over two. Profiles show as their final mean."""
         from .._output.plots import plot_sweep
 
         data = self.to_xarray().isel(t=-1)
         data = data.drop_vars(list(data.data_vars)[-len(self._endings) :])
-        axes = self._layout.axes
-        mean = data.integrate(list(axes)) / math.prod(map(np.ptp, axes.values()))
-        labels = {
-            n: f"mean of {n}" + " at the end" * (self.u is not None)
-            for n in data.data_vars
-            if "x" in data[n].dims
-        }
-        data = data.drop_vars(list(labels)).assign({label: mean[n] for n, label in labels.items()})
+        dims, _, places = self._places()
+        data = data.drop_dims([f"node_{name}" for name in self._r or ()])
+        for n in [n for n in data.data_vars if dims[0] in data[n].dims]:
+            if self._layout.atlas:
+                mean = mean_where_it_lives(data[n], data[next(iter(places))], dims[0])
+            else:
+                mean = data[n].integrate(dims) / math.prod(map(np.ptp, self._layout.axes.values()))
+            label = f"mean of {n}" + " at the end" * (self.u is not None)
+            data = data.drop_vars(n).assign({label: mean})
         scalars = [n for n in data.data_vars if not any(" axis " in str(d) for d in data[n].dims)]
         failed = sum(self.failures.values())
         title = self._layout.name + f" ({failed} of {len(self)} members failed)" * (failed > 0)

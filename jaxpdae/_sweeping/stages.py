@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from .._accuracy.estimate import checked_against_finer
 from .._compiler.loop_primitives import time_loop
+from .._runs.events import listed_events
 from .._runs.execution import solution_of
 from .._runs.plan import Plan
 from .._runs.program import Program
@@ -23,12 +24,13 @@ from .._runs.records import InitialState, Outcome, RuntimeArgs
 from .._stepping.adjoint import Result, result_of
 from .._stepping.driver import Inputs, Loop, State
 from .._stepping.frames import Keeper, put
-from .._stepping.status import Status
+from .._stepping.status import Status, is_success
+from .places import places_of
 from .reducers import Named
 
 Results = dict[str, Any]
 """Arrays with one row a member: "status", "t_end", "doubtful", "reduced" or else
-"u" and "others", and "event" if there are several."""
+"u" and "others", "event" if there are several, and for regions "ends" and "r"."""
 
 _SEEN_IN_ANY_FRAME = np.array([Status.INFLOW, Status.IMBALANCE], np.int32)
 """The failures for which a run that keeps all its frames looks at all of them."""
@@ -40,8 +42,9 @@ def report(plan: Plan, reduce: Callable[..., Any] | None, params: Any, outcome: 
         solution = checked_against_finer(plan, solution, plan.options.tol)
     solution = solution._shown()
     ending = {"status": solution.status, "t_end": solution.t_end, "doubtful": solution.doubtful}
-    if len(plan.program.design.events) > 1:  # With one, the status tells.
+    if len(listed_events(plan.options.event)) > 1:  # With one, the status tells.
         ending["event"] = solution._stats["event"]
+    ending |= places_of(solution, reduce)
     if reduce is None:
         return ending | {"u": solution.u, "others": solution._stats.get("others") or None}
     # What a failed run reduces to is not a result.
@@ -117,9 +120,9 @@ class Stages:
             t_end=jnp.where(failed, tally.failed_at, outcome.t_end),
         )
         seen = jax.tree.map(lambda a: jnp.where(saved, a, jnp.nan), tally.extremes)
-        return report(
-            self.plan, lambda run: self.reduce.joined(self.reduce(run), seen), params, outcome
-        )
+        results = report(self.plan, self.reduce, params, outcome)
+        seen = jax.tree.map(lambda a: jnp.where(is_success(results["status"]), a, jnp.nan), seen)
+        return results | {"reduced": self.reduce.joined(results["reduced"], seen)}
 
     def whole(self) -> Callable[..., Results]:
         """Return all stages as one function. Its derivatives do keep all frames."""

@@ -1,6 +1,7 @@
 """Telling stored sweeps apart, and opening them."""
 
 import hashlib
+import json
 import os
 from typing import Any
 
@@ -9,14 +10,17 @@ import numpy as np
 
 from .._compiler.devices import without_forcing
 from .._errors import ProblemError
+from .._files.solutions import decoded
 from .._output.saving import encoded
 from .._runs.events import has_function
 from .._runs.execution import origin_of
 from .._runs.plan import Plan
+from .._runs.regions.atlas import Atlas
 from .._stepping.status import Status
 from .folder import Arrays, Folder
 from .members import Members
 from .on_disk import OnDisk, stays_on_disk
+from .places import members_share_x
 from .reducers import is_named
 from .result import PARTS, Layout, Sweep, named_leaves
 
@@ -46,9 +50,12 @@ def identity_of(
         "varied": list(members.values),
         "product": members.product,
         "values": _digest(members.values),
-        "grid, times or starting state": _digest((plan.nodes, plan.times, plan.numbers.values)),
+        "grid, times or starting state": _digest((plan.grid, plan.times, plan.numbers.values)),
         "results": {name: [list(a.shape), str(a.dtype)] for name, a in shapes.items()},
     }
+    if plan.atlas:
+        shares_x = members_share_x(problem._form, members.values)
+        identity["regions"] = {"atlas": encoded(plan.atlas.record), "shares x": shares_x}
     if problem.text is None or has_function(options["event"]) or not is_named(reducer):
         # Python functions have no text, so their traced program stands in for it.
         # It is that for a CPU, so that other hardware can resume the folder.
@@ -82,6 +89,7 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
     for k in range(-(-count // size)):
         for name, array in (folder.read(k, wanted) or {}).items():
             columns[name][k * size : (k + 1) * size] = array
+    regions = json.loads(json.dumps(manifest.get("regions")), object_hook=decoded)
     layout = Layout(
         manifest["name"],
         tuple(manifest["fields"]),
@@ -90,6 +98,8 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
         tuple(values),
         manifest["product"],
         tuple(axes[name] for name in ("y", "z") if name in axes),
+        regions and Atlas.from_record(regions["atlas"]),
+        not regions or regions["shares x"],
     )
     parts = (_subtree(columns, key) for key in PARTS)
     return Sweep(*parts, list(values.values()), layout)  # type: ignore[call-arg]

@@ -34,6 +34,7 @@ from .folder import Arrays, Folder
 from .groups import FEWEST, lockstep_for
 from .members import Members, members_of
 from .on_disk import OnDisk, stays_on_disk
+from .places import members_share_x
 from .pooling import PoolingRunner
 from .reducers import reducer_for
 from .result import PARTS, Layout, Sweep, named_leaves
@@ -91,7 +92,8 @@ def sweep(
     reducer = reducer_for(reduce, problem._form)
     check_parameters(problem._form, fixed, plan.times[-1], plan.options.steady)
     (x, *further), varied = plan.axes, tuple(members.values)
-    layout = Layout(problem.name, problem.fields, plan.times, x, varied, product, tuple(further))
+    places = (tuple(further), plan.atlas, members_share_x(problem._form, varied))
+    layout = Layout(problem.name, problem.fields, plan.times, x, varied, product, *places)
 
     if traced:
         if out is not None:
