@@ -89,7 +89,7 @@ class Stack:
 
     def add_equations(self) -> None:
         """Add each region's equations, those of the scalars, and then all conditions."""
-        domain, local = self.domain, []
+        domain, local = self.domain, list[list[Node]]()
         for k, stretch in enumerate(domain.stretches):
             own = domain.equations_in(k)
             local.append([])
@@ -142,7 +142,7 @@ class Stack:
             self.conditions[(k + end) % 2].append(Derived(text, mapped))
 
     def _close_origin(self, equations: Sequence[Node]) -> None:
-        """The reference interval has no origin, so a field that diffuses is told to be flat there."""
+        """The reference interval has no origin, so a field that diffuses must be made flat."""
         if not self._at_origin(0, 0) or self.domain.stretches[0].radial:
             return
         stated = {row for line in self.conditions[0] for row in _local_fields(line.root)}
@@ -184,7 +184,7 @@ class Stack:
                     )
 
     def stated_value(self, given: Any, title: str, place: str) -> Node:
-        """Return the graph of an entry of [initial], [guess] or [exact], in the true coordinates."""
+        """Return an entry of [initial], [guess] or [exact] as a graph in the true coordinates."""
         if isinstance(given, list | tuple | np.ndarray | Array) and np.size(given) > 1:
             raise Refused("values at the nodes do not suit regions. Give a jaxpdae.Table of x.")
         if not callable(given):
@@ -203,7 +203,7 @@ class Stack:
     def values(self, title: str, common: Any) -> dict[str, Derived]:
         """Return [initial], [guess] or [exact]. A region's own entry wins over a top-level one."""
         domain, found = self.domain, {}
-        tables = [(None, f"[{title}]", section(common, f"{self.source}, [{title}]"))]
+        tables: list[Any] = [(None, f"[{title}]", section(common, f"{self.source}, [{title}]"))]
         for k, part in enumerate(domain.regions):
             tables.append((k, f"[{part.title}] {title}", getattr(part, title, {})))
         scalars = dict(domain.places.starts) if title != "exact" else self._exact_scalars(common)
@@ -259,11 +259,11 @@ class Stack:
                 f"{self.source}, [{part.title}]: {len(part.equations)} equation(s) for "
                 f"{len(part.fields)} field(s). Give one for each."
             )
-        lists = [("equations", "", part.equations, None)]
-        for end, side in enumerate(SIDES):
-            key, texts = part.conditions(end)
-            at_origin = key == "all" and not end and axis.radial
-            lists.append((side, f" boundary {key},", () if at_origin else texts, end))
+        lists: list[Any] = [("equations", "", part.equations, None)]
+        for at, side in enumerate(SIDES):
+            key, texts = part.conditions(at)
+            at_origin = key == "all" and not at and axis.radial
+            lists.append((side, f" boundary {key},", () if at_origin else texts, at))
         for target, heading, texts, end in lists:
             for n, text in enumerate(listed(texts, f"{self.source}, [{part.title}]{heading}")):
                 place = f"[{part.title}]{heading} equation {n + 1}"
