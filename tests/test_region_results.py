@@ -1,6 +1,6 @@
 """What users see of a run with regions, moving ends or inner axes."""
 
-import shutil
+import tomllib
 from dataclasses import replace
 
 import jax
@@ -14,8 +14,11 @@ import jaxpdae
 from jaxpdae._cli.arguments import intervals
 from jaxpdae._cli.joining import joined, joins_exactly
 from jaxpdae._cli.summary import summary
+from jaxpdae._converge import _with_inner_axes
 from jaxpdae._problem.problem import from_keys
 from jaxpdae._runs import diagnostics
+from jaxpdae._runs.grids_by_part import INNER_INTERVALS
+from jaxpdae._runs.options import Options
 
 NAMES = ["wall", "front", "bed"]
 
@@ -148,7 +151,7 @@ def test_tables_and_datasets_have_the_true_places(tmp_path):
     assert_allclose(bed["q"].sel(t=0.5, x=2, r_q=0.5), 2 + 0.25 + 3, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["wall", "bed"])
+@pytest.mark.parametrize("name", ["wall", pytest.param("bed", marks=pytest.mark.slow)])
 def test_a_stored_run_continues_and_joins(name):
     earlier = jaxpdae.load_solution(STORED / f"format-3-{name}.nc")
     later = jaxpdae.solve(problem(name), initial=earlier, times=np.linspace(1.25, 2, 5))
@@ -169,8 +172,6 @@ def test_a_run_continues_on_another_grid():
 
 
 def edited(name, old, new):
-    import tomllib
-
     assert old in problem(name).text
     return from_keys(tomllib.loads(problem(name).text.replace(old, new)), name)
 
@@ -201,8 +202,8 @@ def test_the_command_speaks_of_regions():
     assert lines[-1] == ["x", "in", "paint", "1", "1.5"]
 
 
-def test_a_stored_sweep_of_format_3_opens(tmp_path):
-    runs = jaxpdae.load_sweep(shutil.copytree(STORED / "format-3-sweep", tmp_path / "runs"))
+def test_a_stored_sweep_of_format_3_opens():
+    runs = jaxpdae.load_sweep(STORED / "format-3-sweep")
     assert runs.ok.all() and runs.x.shape == (3, 13)
     assert_allclose(runs.x[:, -1], 1 + runs.params["d"])
     assert_allclose(runs["T"][:, -1], wall_profile(runs.x) + 1, atol=1e-5)
@@ -232,7 +233,9 @@ def test_analyze_reports_inner_axes():
 
 @pytest.mark.slow
 def test_failures_name_true_places():
-    with pytest.raises(jaxpdae.ProblemError, match=r"backward diffusion near x = 1\.[0-5].*'paint'"):
+    with pytest.raises(
+        jaxpdae.ProblemError, match=r"backward diffusion near x = 1\.[0-5].*'paint'"
+    ):
         jaxpdae.solve(problem("wall"), {"K": -0.25}, **options("wall"))
     with pytest.raises(jaxpdae.SolveError, match=r"log\(\.\.\.\) is NaN at x = 1\.[34]"):
         jaxpdae.solve(edited("wall", "T - t", "T - t + log(1.3 - x)"), **options("wall"))
@@ -240,6 +243,13 @@ def test_failures_name_true_places():
 
 @pytest.mark.slow
 def test_converge_refines_regions_and_inner_axes():
-    study = jaxpdae.converge(problem("front"), grids=[12, 24, 48], times=5)
-    assert study.grids == (12, 24, 48) and study.converged
-    assert_allclose([*study.orders.values()], 2, atol=0.15)
+    finer = {"x": 12, "inner": 10}
+    study = jaxpdae.converge(problem("bed"), grids=[GRIDS["bed"], finer], times=5)
+    gaps = run("bed")["c"] - jaxpdae.solve(problem("bed"), grid=finer, times=5)["c"][:, ::2]
+    assert study.grids == (12, 24)
+    assert_allclose(study.relative["c"], np.abs(gaps).max() / run("bed")["c"].max(), rtol=0.01)
+    parts = _with_inner_axes(problem("bed"), Options(), [20, 40], [10, 20])
+    assert [[*grid.values()] for grid in parts] == [
+        [10, INNER_INTERVALS / 2],
+        [20, INNER_INTERVALS],
+    ]

@@ -1,18 +1,20 @@
 """Sweeps and fits of problems with regions, moving ends or inner axes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from stacked import GRIDS, options, problem, run, wall_profile
 
 import jaxpdae
+from jaxpdae._runs.regions.reading import integral
+from jaxpdae._sweeping.reducers import reducer_for
 
 THICKNESSES = np.array([0.25, 0.5, 1.0])
 
 
 def test_reducers_keep_to_where_a_quantity_lives():
-    from jaxpdae._sweeping.reducers import reducer_for
-
     def reduced(name, solution, *texts):
         return [*reducer_for(texts, problem(name)._form)(solution).values()]
 
@@ -25,10 +27,6 @@ def test_reducers_keep_to_where_a_quantity_lives():
 
 
 def test_integrals_have_the_true_geometry():
-    from dataclasses import replace
-
-    from jaxpdae._runs.regions.reading import integral
-
     shells = replace(run("wall")._atlas, power=2)
     found = integral(shells, [None, np.ones(7)], np.array([0, 1, 3.0]), 1)
     assert_allclose(found, (3**3 - 1) / 3)
@@ -58,6 +56,7 @@ def test_a_sweep_keeps_inner_fields(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.together
 def test_members_vanish():
     given = {"reduce": ["integral:w", "min:w", "final:u"], "grid": GRIDS["front"], "times": 70}
     with pytest.warns(jaxpdae.AccuracyWarning, match="1 of 2 members"):

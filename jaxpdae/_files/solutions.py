@@ -70,7 +70,8 @@ def _read_netcdf(path: Path) -> tuple[dict[str, Any], list[str]]:
     }
     found |= {f"values of {name}": array.values for name, array in data.data_vars.items()}
     fields = [data[name].values for name in json.loads(data.attrs["fields"])]
-    u = np.stack(fields, axis=-1) if fields else np.empty((len(found["t"]), *np.shape(u_end)))
+    # All fields may live on an inner axis.
+    u = np.stack(fields, -1) if fields else np.empty((len(found["t"]), found["x"].shape[-1], 0))
     if u_end is None:  # in a copy of a box's file
         last = u[np.isclose(found["t"], found["t_end"], rtol=4 * np.finfo(u.dtype).eps, atol=0)]
         u_end = last[-1] if len(last) else np.full_like(u[0], np.nan)

@@ -386,9 +386,9 @@ class Solution:
         if origin.fields == origin.shown.fields:
             return self
         if origin.atlas:
-            counts = len(origin.rows), len(listed_events(origin.options.get("event")))
+            rows, events = len(origin.rows), len(listed_events(origin.options.get("event")))
             run = (self.u, self.u_end, self.status, self._stats)
-            u, u_end, status, stats = unstacked(origin.atlas, *counts, *run)
+            u, u_end, status, stats = unstacked(origin.atlas, rows, events, *run)
             return Solution(u, u_end, self.t_end, status, self.params, stats, origin.shown)
         corrections = {key: a for key, a in self._stats.items() if key.endswith("_correction")}
         parts = (self.u, self.u_end, corrections)
