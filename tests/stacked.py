@@ -1,5 +1,6 @@
 """Three tiny problems with regions, and their exact solutions. Tests share their runs."""
 
+import tomllib
 import warnings
 from functools import cache
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxpdae
+from jaxpdae._problem.problem import from_keys
 
 STORED = Path(__file__).with_name("stored")
 GRIDS = {"wall": 12, "front": 12, "bed": {"x": 6, "inner": 5}}
@@ -15,6 +17,11 @@ GRIDS = {"wall": 12, "front": 12, "bed": {"x": 6, "inner": 5}}
 @cache
 def problem(name):
     return jaxpdae.load(STORED / f"format-3-{name}.toml")
+
+
+def edited(name, old, new):
+    assert old in problem(name).text
+    return from_keys(tomllib.loads(problem(name).text.replace(old, new)), name)
 
 
 def options(name):

@@ -1,6 +1,5 @@
 """What users see of a run with regions, moving ends or inner axes."""
 
-import tomllib
 from dataclasses import replace
 
 import jax
@@ -8,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from stacked import GRIDS, STORED, assert_exact, options, problem, run, wall_profile
+from stacked import GRIDS, STORED, assert_exact, edited, options, problem, run, wall_profile
 
 import jaxpdae
 from jaxpdae._cli.arguments import intervals
 from jaxpdae._cli.joining import joined, joins_exactly
 from jaxpdae._cli.summary import summary
 from jaxpdae._converge import _with_inner_axes
-from jaxpdae._problem.problem import from_keys
 from jaxpdae._runs import diagnostics
 from jaxpdae._runs.grids_by_part import INNER_INTERVALS
 from jaxpdae._runs.options import Options
@@ -169,11 +167,6 @@ def test_a_run_continues_on_another_grid():
     later = jaxpdae.solve(problem("bed"), initial=run("bed"), grid={"x": 8, "inner": 7}, times=[2])
     assert later["q"].shape == (1, 17, 8)
     assert_exact("bed", later)
-
-
-def edited(name, old, new):
-    assert old in problem(name).text
-    return from_keys(tomllib.loads(problem(name).text.replace(old, new)), name)
 
 
 def test_another_grading_cannot_continue():

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from stacked import GRIDS, options, problem, run, wall_profile
+from stacked import GRIDS, edited, options, problem, run, wall_profile
 
 import jaxpdae
 from jaxpdae._runs.regions.reading import integral
@@ -98,3 +98,16 @@ def test_a_thickness_is_fitted(tmp_path):
     beyond["T"][-2:] -= 0.4
     fit = jaxpdae.fit(problem("wall"), beyond, {"d": 0.3, "K": 0.3}, **given)
     assert "2 measurement(s) lie where" in fit.warnings[-1] and "x = 1.6" in fit.warnings[-1]
+
+
+@pytest.mark.slow
+def test_a_moving_end_is_fitted():
+    """Only the end's place tells of v, and w is measured where the ice may have gone."""
+    front = edited("front", "[initial]", '[outputs]\nheld = "integral(w, ice)"\n[initial]')
+    t = np.array([0.25, 0.5, 1.0])
+    data = {"t": t, "x": [0.45] * 3, "w": [0.9] * 3, "held": (1 - 0.5 * t) ** 2}
+    fit = jaxpdae.fit(front, data, {"v": 0.8}, grid=GRIDS["front"], check_grid=False)
+    assert fit.converged and abs(fit.params["v"] - 0.5) < 0.005
+    assert not any("does not live" in text for text in fit.warnings)
+    with pytest.raises(jaxpdae.ProblemError, match="an end moves.*Give 'x'"):
+        fit.predict("w")

@@ -85,7 +85,8 @@ def examine(system: System, params: Any, state: State, naming: Naming) -> Analys
     if form.scalars.names and not system.closure.complaints:
         # P of the fields alone says nothing of the whole.
         index, singular = max(1, whole_system(system).traits.index), False
-    if index == 1 and not form.scalars.names and system.index < 2 and not system.closure.complaints:
+    is_whole = not (form.scalars.names or form.has_inner_axes)
+    if index == 1 and is_whole and system.index < 2 and not system.closure.complaints:
         singular, doubt = is_singular(system, params, state)
         borderline |= doubt
         if singular:

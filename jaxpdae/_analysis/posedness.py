@@ -170,7 +170,7 @@ def floating_fields(system: System, symbol: Symbol) -> list[str]:
     """Find constraint fields that no constraint or condition pins down."""
     form, structure = system.form, system.structure
     found: list[str] = []
-    if form.scalars.names:  # which may fix them
+    if form.scalars.names or form.has_inner_axes:  # which may fix them
         return found
     for i in np.flatnonzero(~structure.differential).tolist():
         j = structure.own[i]

@@ -88,7 +88,7 @@ def starting_state(system: System, params: Any, nodes: np.ndarray) -> State:
     form = system.original
     stated = stated_values(form, params, nodes)
     given = np.where([j in form.initial for j in range(form.size)], stated, np.nan)
-    is_whole = not (form.layout and form.layout.inner)  # else these equations do not fix the start
+    is_whole = not form.has_inner_axes  # else these equations do not fix the start
     if is_whole and not system.closure.complaints and whole_system(system).traits.index < 3:
         if not start_complaint(system):
             mesh = {name: jnp.asarray(a) for name, a in make_mesh(form, nodes).items()}

@@ -35,8 +35,11 @@ class RateOperator:
 def rate_operator(system: System, params: Any, state: State, nodes: np.ndarray) -> RateOperator:
     form, n = system.form, system.size
     if "P" not in system.cache:
+        constraints = system.constraints
+        if form.has_inner_axes:  # whose readings those leave out
+            constraints = system.part(lambda slot, row: not row.differential)
         system.cache["P"] = jax.jit(
-            lambda *at: system.equations.jacobian("ut", *at) + system.constraints.jacobian("u", *at)
+            lambda *at: system.equations.jacobian("ut", *at) + constraints.jacobian("u", *at)
         )
     u = state.on(nodes[:-1] if form.periodic else nodes)
     matrix = sparse(system.cache["P"](state.data(form, params, nodes), state.t, u.T), len(u))

@@ -80,7 +80,8 @@ class _Drawing:
                 error_band(axes, x[self.shown[-1]], values[self.shown], float(error), span)
             for end in (0, -1) if len(self.shown) else ():
                 if np.ptp(at := x[self.shown, end]):
-                    axes.scatter(at, values[self.shown, end], s=14, c=self.colours, zorder=3)
+                    dots = {"s": 14, "c": self.colours, "zorder": 3, "clip_on": False}
+                    axes.scatter(at, values[self.shown, end], **dots)
         for at in self.ends[self.reached, 1:-1].T if len(self.reached) else ():
             if not np.ptp(at):
                 axes.axvline(at[0], **_END)

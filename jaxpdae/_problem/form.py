@@ -165,6 +165,11 @@ class Form:
         return len(self.fields) - len(self.helpers)
 
     @property
+    def has_inner_axes(self) -> bool:
+        """Whether these equations are only a part of the problem's."""
+        return bool(self.layout and self.layout.inner)
+
+    @property
     def spans(self) -> tuple[tuple[float, float], ...]:
         """The domain's ends along each axis in space."""
         return tuple(self.box.spans) if self.box else (self.x,)

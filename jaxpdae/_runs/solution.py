@@ -281,10 +281,13 @@ class Solution:
         For a batch these are its worst members'. Inside a transform, use `doubtful`.
         """
         origin, scores = self._origin, self._stats.get("diagnostics")
+        notes = origin.warnings
+        if origin.atlas and notes:
+            notes = tuple(map(self._naming().plain, notes))
         if scores is None or isinstance(scores, jax.core.Tracer):
-            return origin.warnings
+            return notes
         of_table = worded(scores, self._naming()) if np.any(np.asarray(scores)[..., 0] > 1) else ()
-        return (*origin.warnings, *of_table, *self._doubts_of_regions())
+        return (*notes, *of_table, *self._doubts_of_regions())
 
     def _naming(self, final: bool = False) -> Naming:
         """Return the words for what was found in any frame, or at `t_end`."""
