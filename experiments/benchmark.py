@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import box_speed
+import general_path
 import identification
 import jax
 import many_fields
@@ -365,6 +366,9 @@ PARTS = {
     "reactions": box_speed.reactions,
     "box-gradient": box_speed.gradient,
     "box-memory": box_speed.memory,
+    "box-first-calls": general_path.first_calls,
+    "warm-cavity": general_path.warm_cavity,
+    "steady-flow": general_path.steady_flow,
 }
 
 if __name__ == "__main__":
