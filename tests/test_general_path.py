@@ -10,7 +10,7 @@ from boxes import plate, quietly
 
 from jaxpdae import Problem
 from jaxpdae._box import general
-from jaxpdae._linalg import multifrontal
+from jaxpdae._linalg import multifrontal, sparse
 
 pytestmark = pytest.mark.slow
 
@@ -42,6 +42,14 @@ def test_a_thin_plate_curls_in_a_gradient_of_temperature(monkeypatch):
 
     wanted = -50 * (0.75**2 + 0.5**2)
     np.testing.assert_allclose(jax.value_and_grad(corner)(1e-5), [1e-5 * wanted, wanted], rtol=0.02)
+
+
+def test_a_matrix_that_defeats_the_iteration_is_factored(monkeypatch):
+    monkeypatch.setattr(general, "_WIDEST_FRONT", 0)
+    monkeypatch.setattr(sparse, "_ITERATIVE", (8, 1))
+    problem = plate("div((1 + x)*grad(T)) = 1", {"all": ["T = x"]}, end=0, domain={"z": [0, 1]})
+    run = quietly(problem, grid=4)
+    np.testing.assert_allclose(run["T"][0, :, 2, 2], run.x, atol=1e-9)
 
 
 def heavy_over_light(momentum):

@@ -26,8 +26,9 @@ _MOST_STEPS_OF_A_MIXTURE = {2: 2_000, 3: 20_000}
 """That diffusion may force on a flow of variable density, whose steps cost ten times as much; by
 the number of axes."""
 
-_MOST_UNEVEN = Unevenness(between_places=50, between_axes=200)
-"""Up to these, iteration in three dimensions is quicker than factoring on the default grid."""
+_MOST_UNEVEN = Unevenness(between_places=50, between_axes=64)
+"""Up to about these, a solve in three dimensions takes no more iterations than are kept. The second
+is a Poisson's ratio of 0.492."""
 
 
 class Choice(NamedTuple):
