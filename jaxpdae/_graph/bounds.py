@@ -11,7 +11,6 @@ from 0 to 1.
 import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from itertools import chain
 from operator import and_, or_
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ import numpy as np
 from .arrays import while_loop
 from .canonical import is_leaf, is_parameter, plain_switch
 from .intervals import Interval, hull, point
-from .nodes import Node, node, number, postorder
+from .nodes import STATE, Node, node, number, postorder
 from .opaque import Opaque
 from .operations import OPERATIONS
 
@@ -90,13 +89,22 @@ class Evaluator:
         self, roots: Sequence[Node], given: Mapping[Node, Interval | Ramp]
     ) -> list[Interval]:
         """All ramps in `given` run along the same way, whereas intervals vary independently."""
-        known = dict(given)
-        for part in postorder(roots, is_leaf):
+        return self.bounds_into(dict(given), roots)
+
+    def bounds_into(
+        self, known: dict[Node, Interval | Ramp], roots: Sequence[Node], narrowed: Any = None
+    ) -> list[Interval]:
+        """Do as `bounds`, and keep every part's in `known`.
+
+        `narrowed(part, known)` may improve on the one that a part has just got.
+        """
+        for part in postorder(roots, lambda part: is_leaf(part) or part in known):
             if part not in known:
                 if is_leaf(part):
                     known[part] = point(self._constant(part))
                 else:
                     known[part] = self._bound(part, [known[arg] for arg in part.args])
+                    known[part] = narrowed(part, known) if narrowed else known[part]
         return [self._interval(known[root]) for root in roots]
 
     def _interval(self, value: Interval | Ramp) -> Interval:
@@ -176,13 +184,58 @@ class _March(NamedTuple):
     place: Any
 
 
-def _steep_parts(root: Node) -> tuple[list[Node], list[Node]]:
-    """Return what could make a term narrow: its functions and divisors, and their branches."""
-    parts = [part for part in postorder([root], is_leaf) if part.uses and not is_leaf(part)]
-    functions = [part for part in parts if part.op not in ("+", "-", "neg", "*", "/", "where")]
-    divisors = (part.args[1] for part in parts if part.op == "/" and part.args[1].uses)
-    functions += [node("/", number(1), divisor) for divisor in divisors]
-    return functions, [switch.branch for part in parts if (switch := plain_switch(part))]
+def _functions_in(part: Node) -> list[Node]:
+    """Return what in one operation could make a term narrow: a function, or one over a divisor."""
+    if part.op == "/":
+        return [node("/", number(1), part.args[1])] if part.args[1].uses else []
+    return [part] if part.uses and part.op not in ("+", "-", "neg", "*", "where") else []
+
+
+class _Piece:
+    """The bounds of some terms on one piece of their ways.
+
+    A bound of a sum or product ignores that its operands vary together. For a fitted curve such as
+    17.7 tanh(a) - 17.6 tanh(b) it is a hundred times too wide, and a function of that seems steep.
+    But where nothing in a part is steep, the part is near the parabola through three `samples` of
+    it. `allowed` says for each operation how far its steep parts may change, and still be mild.
+    """
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        allowed: Mapping[Node, Mapping[Node, Any]],
+        samples: Mapping[Node, Any],
+    ) -> None:
+        self.evaluator, self.allowed, self.samples = evaluator, allowed, samples
+        self.is_steep: dict[Node, Any] = {}
+
+    def narrowed(self, part: Node, known: dict[Node, Interval | Ramp]) -> Interval | Ramp:
+        xp, bound = self.evaluator.xp, known[part]
+        flags = [self.is_steep[arg] for arg in part.args if arg in self.is_steep]
+        for steep, most in self.allowed[part].items():
+            ((low, high),) = self.evaluator.bounds_into(known, [steep])
+            flags.append(~xp.asarray(high - low <= most))
+        if flags:
+            self.is_steep[part] = reduce(or_, flags)
+        if part not in self.samples or isinstance(bound, Ramp) or not _joins_two(part):
+            return bound
+        first, middle, last = self.samples[part]
+        bend, steep = 2 * xp.abs(2 * middle - first - last), self.is_steep.get(part, False)
+        low = xp.fmax(bound.low, xp.minimum(first, last) - bend)
+        high = xp.fmin(bound.high, xp.maximum(first, last) + bend)
+        return Interval(xp.where(steep, bound.low, low), xp.where(steep, bound.high, high))
+
+
+def _along(way: Ramp | Interval, shares: Any) -> Any:
+    """Return a variable's values at (samples, ways) shares. A constant stays one."""
+    if not isinstance(way, Ramp):
+        return way.low[None] if np.ndim(way.low) else way.low
+    return Ramp(*(end[None] if np.ndim(end) else end for end in way)).at(shares)
+
+
+def _joins_two(part: Node) -> bool:
+    """Say whether this is a sum or a product of two terms that both hold unknowns."""
+    return part.op in ("+", "-", "*", "/") and all(arg.uses & STATE for arg in part.args)
 
 
 def _marched(
@@ -194,35 +247,44 @@ def _marched(
     nothing narrow can hide where no switch is crossed and none of its functions changes much.
     """
     xp = evaluator.xp
-    steep = [_steep_parts(root) for root in roots]
-    functions, branches = ([*dict.fromkeys(p for one in steep for p in one[k])] for k in (0, 1))
+    own = {part: _functions_in(part) for part in postorder(roots, is_leaf) if not is_leaf(part)}
+    functions = [function for found in own.values() for function in found]
 
-    def samples(share: Any, parts: Sequence[Node]) -> list[Any]:
-        at = {v: way.at(share) if isinstance(way, Ramp) else way.low for v, way in ways.items()}
-        return [xp.where(xp.isfinite(a), a, xp.nan) for a in evaluator.values(parts, at)]
+    def samples(shares: Any, parts: Sequence[Node]) -> list[Any]:
+        """Return the parts' values at some `shares` of each way, both in that order of axes."""
+        at = {v: _along(way, shares) for v, way in ways.items()}
+        found = (xp.broadcast_to(a, shares.shape) for a in evaluator.values(parts, at))
+        return [xp.where(xp.isfinite(a), a, xp.nan) for a in found]
 
     def largest_of(values: Any) -> Any:
         return xp.where(xp.abs(values) > 0, xp.abs(values), 0).max(axis=-1, keepdims=True)
 
-    ends = [evaluator.stacked(samples(share, [*roots, *functions]), like) for share in (0.0, 1.0)]
+    zeros = xp.zeros_like(like)
+    both = xp.stack([zeros, zeros + 1])
+    ends = list(evaluator.stacked(samples(both, [*roots, *functions]), both).swapaxes(0, 1))
     at_ends = hull(xp, (end[: len(roots)] for end in ends))
     largest = xp.maximum(*map(largest_of, ends))
-    allowed = {f: _MILD * largest[len(roots) + k] for k, f in enumerate(functions)}
-    allowed |= dict.fromkeys(branches, 0)
+    mild = {f: _MILD * largest[len(roots) + k] for k, f in enumerate(functions)}
+    allowed = {part: {f: mild[f] for f in found} for part, found in own.items()}
+    for part in own:
+        if part.uses and (switch := plain_switch(part)):
+            allowed[part][switch.branch] = 0
     most_strides = 0 if lacks_bound(roots) else _MOST_STRIDES
+    joints = list(filter(_joins_two, own))
 
-    def bounds(start: Any, end: Any) -> tuple[Any, Any, Any]:
-        """Return each term's least and greatest value on a piece, and whether it is steep there."""
-        piece = {
+    def looked_at(start: Any, end: Any) -> list[Any]:
+        """Return each term's least and greatest value on a piece, if it is steep, and its last."""
+        given = {
             v: Ramp(way.at(start), way.at(end)) if isinstance(way, Ramp) else way
             for v, way in ways.items()
         }
-        parts = [*roots, *allowed]
-        found = dict(zip(parts, evaluator.bounds(parts, piece), strict=True))
-        changes = {p: ~xp.asarray(found[p].high - found[p].low <= allowed[p]) for p in allowed}
-        is_steep = [reduce(or_, map(changes.get, chain(*own)), False) for own in steep]
-        least, most = (evaluator.stacked([found[r][k] for r in roots], like) for k in (0, 1))
-        return least, most, evaluator.stacked(is_steep, like) > 0
+        shares = xp.stack([start, (start + end) / 2, end]) if joints else end[None]
+        sampled = dict(zip([*joints, *roots], samples(shares, [*joints, *roots]), strict=True))
+        piece = _Piece(evaluator, allowed, sampled)
+        least, most = zip(*evaluator.bounds_into(given, roots, piece.narrowed), strict=True)
+        is_steep = [piece.is_steep.get(root, False) for root in roots]
+        last = [sampled[root][-1] for root in roots]
+        return [evaluator.stacked(values, like) for values in (least, most, is_steep, last)]
 
     def size(march: _March) -> Any:
         return xp.fmax(largest[: len(roots)], xp.fmax(-march.low, march.high))
@@ -232,8 +294,9 @@ def _marched(
 
     def advance(march: _March) -> _March:
         end = xp.minimum(march.cleared + march.stride, 1)
-        least, most, is_steep = bounds(march.cleared, end)
-        sample = xp.where(is_steep, evaluator.stacked(samples(end, roots), like), xp.nan)
+        least, most, steepness, last = looked_at(march.cleared, end)
+        is_steep = steepness > 0
+        sample = xp.where(is_steep, last, xp.nan)
         further = height(sample, sample) > height(march.low, march.high)
         march = march._replace(
             low=xp.fmin(march.low, sample),
@@ -250,7 +313,6 @@ def _marched(
             stride=stride.astype(like.dtype),
         )
 
-    zeros = xp.zeros_like(like)
     first = _March(xp.asarray(0), zeros, zeros + 1, *at_ends, xp.zeros_like(at_ends.low))
     last = while_loop(xp, lambda march: (march.cleared < 1).any(), advance, first)
     return Excursions(height(last.low, last.high), last.place, size(last))
