@@ -24,6 +24,7 @@ nav:
       - tutorial.md
       - identification.md
       - recipes.md
+      - regions.md
       - boxes.md
       - models.md
   - Coming from:

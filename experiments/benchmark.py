@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import battery
 import box_speed
 import identification
 import jax
@@ -360,6 +361,8 @@ PARTS = {
     "sampling": identification.sampling,
     "float32": float32,
     "scalars": scalars,
+    "battery": battery.against_pybamm,
+    "battery-scaling": battery.scaling,
     "cavities": box_speed.cavities,
     "taylor-green": box_speed.taylor_green,
     "reactions": box_speed.reactions,

@@ -13,12 +13,21 @@ runs it. `experiments/gallery.py` writes this page, and `experiments/pictures.py
 """
 
 
+def equations_of(table: dict, prefix: str = "") -> list[str]:
+    """Return a model's equations, and then those of its regions and inner axes, by name."""
+    lines = [f"{prefix[:-1]}: {line}" if prefix else line for line in table.get("equations", [])]
+    parts = table.get("regions", {}) | ({"inner": table["inner"]} if "inner" in table else {})
+    return lines + [
+        line for name, part in parts.items() for line in equations_of(part, f"{prefix}{name}.")
+    ]
+
+
 def entry(path: Path) -> str:
     text = path.read_text(encoding="utf-8")
     model = tomllib.loads(text)
     notes = (line.removeprefix("# ") for line in text[: text.index("\nname")].splitlines())
     definitions = [f"{name} = {value}" for name, value in model.get("definitions", {}).items()]
-    equations = "\n".join(model["equations"] + ["", *definitions] * bool(definitions))
+    equations = "\n".join(equations_of(model) + ["", *definitions] * bool(definitions))
     return (
         f"\n## {path.stem}\n\n{textwrap.fill(' '.join(notes), 100)}\n\n"
         f"```text\n{equations}\n```\n\n"

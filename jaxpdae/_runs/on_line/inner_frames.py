@@ -69,7 +69,9 @@ def _layer(xp: Any, nodes: Any, frames: Any, first: Any, noise: Any) -> Any:
     largest = [xp.fmax(a, 0).max(axis=(0, 2, 3)) for a in (bends, rises, -rises, xp.abs(frames))]
     bend, up, down, size = largest
     limit = LAYER + (2 * np.pi / (len(nodes) - 1)) ** 2
-    return xp.max(bend / xp.maximum(limit * xp.maximum(up + down, noise * size), 1e-300))
+    return xp.max(
+        bend / xp.maximum(limit * xp.maximum(up + down, noise * size), np.finfo(frames.dtype).tiny)
+    )
 
 
 def with_inner(
