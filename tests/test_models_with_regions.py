@@ -72,7 +72,6 @@ def test_the_front_between_water_and_ice_is_neumanns():
         return arriving - leaving - p.rho * p.latent * lam * water * np.sqrt(np.pi)
 
     run, lam = jaxpdae.solve(ice), brentq(balance, 0.01, 2)
-    print(lam, run.stats, run.warnings)
     np.testing.assert_allclose(run["s"], 2 * lam * np.sqrt(water * run.t), rtol=1e-3, atol=1e-12)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
+from .._errors import ProblemError
 from .._linalg.small import balance, pencil_index
 from .._nodes import make_axes
 from .._space.rows import INSIDE
@@ -57,6 +58,8 @@ def rate_operator(system: System, params: Any, state: State, nodes: np.ndarray) 
 
 def _factor(scaled: Any) -> Any:
     """Factor, stepping aside by rounding error if the matrix is exactly singular."""
+    if not np.isfinite(scaled.data).all():
+        raise ProblemError("The derivatives of the equations are not finite at that state.")
     try:
         return splu(scaled)
     except RuntimeError:

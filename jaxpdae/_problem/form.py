@@ -63,10 +63,10 @@ Profile = Callable[[Any, Array, Any], Array]
 class Conditions:
     labels: tuple[str, ...] = ()
     residual: Pointwise = lambda point, params: ()
-    joins: Mapping[int, int] = field(default_factory=dict)
-    """The conditions that equate two regions' fluxes, each with the field on the right of the two.
+    joins: Mapping[int, tuple[int, int]] = field(default_factory=dict)
+    """The conditions that equate two regions' fluxes, each with the field in the left and the right.
 
-    Adding the two balances cancels those fluxes, with weights that are constant in time.
+    Adding the two balances cancels those fluxes, with weights that depend on neither t nor the state.
     """
 
 

@@ -123,7 +123,11 @@ def _share_balances(structure: Structure, side: int, end: End, params: Any) -> b
     diffusion = structure.samples.equations.B[side - 2]
     conditions = structure.samples.conditions[side].C[side - 2]
     for j, k in end.gives_slope.items():
-        i = end.rows[k]
+        i, pair = end.rows[k], set(form.boundary[side].joins.get(k, ()))
+        partners = [structure.lead.index(free) for free in pair - {j}]
+        if j == _joint_field(structure, side, k) and partners[0] in end.replaces:
+            end.shares[i], end.joins[i] = partners, k
+            continue
         for other in (o for o in end.replaces if structure.needs(o) == 2 and i not in end.fading):
             free = structure.lead[other]
             if free in end.gives_slope or not end.slopes[k, free] or end.origin:
@@ -132,8 +136,6 @@ def _share_balances(structure: Structure, side: int, end: End, params: Any) -> b
             cancels = np.isclose(through, diffusion[i, free], rtol=1e-5, atol=0)
             if not cancels and (differential[i] or not differential[other]):
                 end.shares.setdefault(i, []).append(other)
-                if k in form.boundary[side].joins:
-                    continue
                 uses = slope_coefficients(form, side, (j, free), params)
                 varies |= bool(uses.t[k] or uses.u[k].any() or uses.s[k].any())
                 varies |= structure.diffusion_varies
@@ -160,6 +162,17 @@ def _suitability(structure: Structure, end: End, k: int, i: int, enters: bool) -
         return weight - 20 * bool(end.origin and not end.slopes[k].any())
     # An equation that is marched along x needs one at either end, and a wave only where it enters.
     return weight + 5 * structure.is_ode_in_x(i) + 2 * enters
+
+
+def _joint_field(structure: Structure, side: int, k: int) -> int | None:
+    """Return the field whose row takes the sum of two regions' balances, if condition k joins them.
+
+    It is the later one, so that elimination meets no zero pivot; unless only the other evolves.
+    """
+    if (pair := structure.form.boundary[side].joins.get(k)) is None:
+        return None
+    left, right = (structure.differential[structure.lead.index(j)] for j in pair)
+    return pair[0 if left and not right else 1]
 
 
 def _enters(structure: Structure, symbol: Symbol, i: int, side: int) -> bool:
@@ -217,12 +230,11 @@ def _assign(structure: Structure, closure: Closure, symbols: dict[int, Any]) -> 
             if side in sides and end.holds(k)[list(own)][linked[i]].any():
                 enters = _enters(structure, symbol, i, side)
                 weight[c, p] = _suitability(structure, end, k, i, enters) + regular[side][k, i]
-                # With the joint balance in the later region's row, elimination meets no zero pivot.
-                weight[c, p] += 0.5 * (form.boundary[side].joins.get(k) == lead[i])
+                weight[c, p] += 0.5 * (_joint_field(structure, side, k) == lead[i])
                 # Last, the largest product of coefficients, which no change of units alters.
                 if size := abs(stated[lead[i]]):
                     weight[c, p] += 1e-7 * np.log(size)
-    pairs = best_matching(weight)
+    pairs = _with_waves_served(structure, closure, symbols, places, weight)
     for c, (side, k) in enumerate(given):
         end = closure.ends[side]
         if c not in pairs:
@@ -242,6 +254,31 @@ def _assign(structure: Structure, closure: Closure, symbols: dict[int, Any]) -> 
             end.gives_slope[options[0]] = k
         else:
             end.replaces[i] = k
+
+
+def _with_waves_served(
+    structure: Structure,
+    closure: Closure,
+    symbols: dict[int, Any],
+    places: list[tuple[int, tuple[int, ...]]],
+    weight: np.ndarray,
+) -> dict[int, int]:
+    """Match conditions to `places`, so that no group of waves has another's share.
+
+    Between two regions, each condition holds the waves of both and suits either group.
+    """
+    pairs = best_matching(weight)
+    for side, group in ((side, group) for side in (0, 1) for group in closure.hyperbolic):
+        own = [p for p, (i, sides) in enumerate(places) if i in group.rows and side in sides]
+        for c in [c for c, p in pairs.items() if p in own]:
+            if sum(p in own for p in pairs.values()) > entering(
+                structure, symbols[side], group, side
+            ):
+                trial = weight.copy()
+                trial[c, own] = -np.inf
+                if len(other := best_matching(trial)) == len(pairs) and c in other:
+                    weight, pairs = trial, other
+    return pairs
 
 
 def _in_users_terms(structure: Structure, closure: Closure) -> list[str]:

@@ -22,6 +22,7 @@ class End:
     gives_flux: dict[int, FluxCondition] = field(default_factory=dict)  # by the flux's number
     fading: dict[int, int] = field(default_factory=dict)  # equation -> condition with q(t) = 0
     shares: dict[int, list[int]] = field(default_factory=dict)  # equation -> those it balances with
+    joins: dict[int, int] = field(default_factory=dict)  # equation that shares -> its condition
     pointwise: set[int] = field(default_factory=set)  # equations that hold at the end itself
     markers: set[int] = field(default_factory=set)  # zero gradients at an outflow; dropped
     open: set[int] = field(default_factory=set)  # equations of waves that may enter unprompted

@@ -167,6 +167,46 @@ class Rows:
         weights = solve_small([row[1:] for row in rates], [row[:1] for row in rates])
         return values[0] - sum(w * value for (w,), value in zip(weights, values[1:], strict=True))
 
+    def _joined(self, stencil: EndStencil, i: int, local: Local) -> Any:
+        """Return the sum of two regions' balances, less the condition that equates their fluxes.
+
+        The slopes at the end cancel in it. Its weights are the same for every state, so they are
+        taken at a generic one, where no diffusivity vanishes.
+        """
+        end, structure = stencil.end, self.structure
+        pairs = {row: (row, *end.shares[row]) for row in end.joins}
+        fields = [structure.lead[row] for pair in pairs.values() for row in pair]
+
+        def parts(at: Local, *slopes: Any) -> dict[int, list[Any]]:
+            given = {("slope", j): slope for j, slope in zip(fields, slopes, strict=True)}
+            point = at.point(at.mesh["x"][0], at.u[0], ux=stencil.slopes(at, True, given))
+            conditions = stencil.conditions(point, at.params)
+            return {
+                row: [
+                    *(self.at_end(stencil, own, at, given) for own in pair),
+                    conditions[end.joins[row]],
+                ]
+                for row, pair in pairs.items()
+            }
+
+        def rates() -> list[dict[int, list[Any]]]:
+            samples = structure.samples
+            u, _, slopes, _ = (tuple(jet.tolist()) for jet in samples.jets[stencil.side - 2])
+            state = dict.fromkeys(local.u, tuple(jnp.asarray(a, float) for a in u))
+            generic = local.but(u=state, scalars=tuple(jnp.asarray(samples.scalars, float)))
+            rate = jax.linearize(
+                partial(parts, generic), *(jnp.asarray(slopes[j], float) for j in fields)
+            )[1]
+            return [rate(*unit) for unit in jnp.eye(len(fields))]
+
+        inside = [local.slope(stencil.first)[j] for j in fields]
+        own, other, condition = local.once("joined", lambda: parts(local, *inside))[i]
+        by_own, by_other = (
+            local.once("joining", rates)[fields.index(structure.lead[row])][i] for row in pairs[i]
+        )
+        of_condition = by_own[0] / by_own[2]
+        return own - of_condition * (condition - by_other[2] / by_other[1] * other)
+
     def _end_row(self, stencil: EndStencil, i: int) -> Row:
         structure, samples, end = self.structure, self.structure.samples, stencil.end
         if i in end.replaces:
@@ -189,7 +229,7 @@ class Rows:
         if i in end.fading:
             row = partial(self._times_q, stencil, i)
         elif i in end.shares:
-            row = partial(self._shared, stencil, i)
+            row = partial(self._joined if i in end.joins else self._shared, stencil, i)
             mix[end.shares[i]] = 0.7 + 0.1 * np.sqrt(end.shares[i])  # generic weights
         differential = bool(structure.differential[i])
         return Row(row, differential, mix @ symbol.A, mix @ symbol.spatial(samples.wave))

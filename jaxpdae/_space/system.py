@@ -152,10 +152,7 @@ class System(RowSystem):
 
     @cached_property
     def constraints(self) -> Operator:
-        """The rows without a rate. That of an inner axis's reading is incomplete, and left out."""
-        inner = self.form.layout.inner if self.form.layout else ()
-        readings = [reading.field for own in inner for reading in own.readings]
-        stencils = self.stencils(lambda slot, row: not row.differential and slot not in readings)
+        stencils = self.stencils(lambda slot, row: not row.differential)
         return self.operator(stencils) if self.degree > 1 else self.equations.only(stencils)
 
     @property

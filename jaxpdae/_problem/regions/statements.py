@@ -48,7 +48,7 @@ class Stack:
         self.homes = [k for _, k in self.rows]
         self.equations: list[Derived] = []
         self.conditions: tuple[list[Derived], list[Derived]] = [], []
-        self.joins: tuple[dict[int, int], dict[int, int]] = {}, {}
+        self.joins: list[dict[int, tuple[int, int]]] = [{}, {}]
         self.notes: list[str] = []
         self.closed = False
         """Whether the problem is built, so that no field can be added."""
@@ -172,7 +172,10 @@ class Stack:
                 sides = self.mapper.mapped(join.left, k), self.mapper.mapped(join.right, k + 1)
                 what = f"the flux of {name}" if join.is_flux else name
                 if join.fixed_weights and not any(s.moves for s in domain.stretches[k : k + 2]):
-                    self.joins[side][len(self.conditions[side])] = self.rows[j, k + 1]
+                    self.joins[side][len(self.conditions[side])] = (
+                        self.rows[j, k],
+                        self.rows[j, k + 1],
+                    )
                 label = f"{what} is continuous between {pair}"
                 self.conditions[side].append(Derived(label, minus(*sides)))
                 if join.doubted:

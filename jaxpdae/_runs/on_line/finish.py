@@ -89,6 +89,9 @@ def judged(system: System, breaks: Breaks | None, run: Ended, page: Page) -> Ver
     # At a break the state belongs to the time just before it.
     before = t_end if breaks is None else just_before(t_end, numbers)
     constraints = system.constraints.residual(*of_fields(system.form, data, before, result.u))
+    if (layout := system.form.layout) and layout.inner:  # A reading's row lacks its inner part.
+        rows = [reading.field for inner in layout.inner for reading in inner.readings]
+        constraints = jnp.where(np.isin(range(system.size), rows)[:, None], 0, constraints)
     corrections = jnp.pad(begun.corrections, ((0, 0), (0, len(system.form.output_names))))
     stats = {
         "steps": steps,
