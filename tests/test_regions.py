@@ -106,6 +106,7 @@ def test_a_partition_conserves_however_it_is_typed(left, right):
     assert run["level"][-1] == pytest.approx(1 / 5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_coefficient_in_front_is_taken_for_a_conductivity_with_a_warning():
     problem = wall(equations=["c*dt(T) = k*dxx(T)"], outputs={"middle": "at(T, L)"})
     run = quietly(problem, grid=16, steady=True)
@@ -135,6 +136,32 @@ def test_a_flow_that_speeds_up_keeps_its_flux():
     run = quietly(problem, grid=60)
     assert run["outlet"][-1] == pytest.approx(1 / 4, rel=1e-5)
     assert run["carried"][-1, -1] == pytest.approx(1.5, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_front_reaches_and_crosses_an_interface_where_nothing_diffuses_yet():
+    problem = wall(
+        equations=["dt(T) = dx(k*T*dx(T))"],
+        boundary={"all": ["dx(T) = 0"]},
+        initial={"T": "max(1 - 2*x, 0)"},
+        domain={"t": [0, 60]},
+    )
+    np.testing.assert_allclose(quietly(problem, grid=40)["T"][-1], 1 / 12, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_sound_is_reflected_and_transmitted_by_the_impedances():
+    """They are 1 and 3, and the speeds are equal."""
+    pulse = "exp(-50*(x - 0.5)^2)"
+    problem = wall(
+        fields=["p", "v"],
+        equations=["k*dt(v) + dx(p) = 0", "dt(p) + k*dx(v) = 0"],
+        b={"x": ["L", 2], "definitions": {"k": 3}},
+        boundary={"all": ["v = 0"]},
+        initial={"p": pulse, "v": pulse},
+    )
+    run = quietly(problem, rtol=1e-5)
+    np.testing.assert_allclose(run.evaluate(1, [0.5, 1.5])[:, 0], [0.5, 1.5], rtol=1e-2)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ Text, matrices and Python functions all end here. Whatever is asked about jumps,
 space, in time or in the unknowns, is asked of this graph and answered from the table of operations.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -39,6 +39,8 @@ class ProblemGraph:
         self._read, self.spans, self.canonical = read, spans, Canonical(power)
         self.timed: Sequence[Node] = ()
         """Further expressions, of inner axes, whose data may switch in time."""
+        self.implied: Collection[str] = ()
+        """The labels of conditions that hold no term but the equations' own, and need no search."""
         self.in_space = cache(self._in_space)
 
     @cached_property
@@ -55,7 +57,8 @@ class ProblemGraph:
         found = {}
         for side, lines in self.stated.conditions.items():
             place = {COORDINATES[AXES[side.axis]]: self.spans[side.axis][side.end]}
-            roots = pointwise_parts(self.canonical.of(root) for _, root in lines)
+            stated = (root for label, root in lines if label not in self.implied)
+            roots = pointwise_parts(map(self.canonical.of, stated))
             found[side] = [self.canonical.substituted(root, place) for root in roots]
         return found
 

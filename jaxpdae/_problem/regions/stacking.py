@@ -87,6 +87,7 @@ def stacked(
     periodic = {"periodic": domain.table.get("periodic", False)}
     setting = _setting(domain, stack.fields, domain.scalars, geometry, grading, periodic)
     form = build_form(setting, name, stated, parsed_equations(setting, stack.equations))
+    form.graph.implied = stack.implied
     for axes in inner:
         stated_inside = axes.form.graph.stated
         lines = [*stated_inside.equations, *sum(map(list, stated_inside.conditions.values()), [])]

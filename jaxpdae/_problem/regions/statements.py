@@ -49,6 +49,8 @@ class Stack:
         self.equations: list[Derived] = []
         self.conditions: tuple[list[Derived], list[Derived]] = [], []
         self.joins: list[dict[int, tuple[int, int]]] = [{}, {}]
+        self.implied: list[str] = []
+        """The labels of the conditions that make top-level fields continuous."""
         self.notes: list[str] = []
         self.closed = False
         """Whether the problem is built, so that no field can be added."""
@@ -177,6 +179,7 @@ class Stack:
                         self.rows[j, k + 1],
                     )
                 label = f"{what} is continuous between {pair}"
+                self.implied.append(label)
                 self.conditions[side].append(Derived(label, minus(*sides)))
                 if join.doubted:
                     self.notes.append(
