@@ -10,6 +10,9 @@ import numpy as np
 from common import race
 
 import jaxpdae
+from jaxpdae._runs.execution import strongly_typed
+from jaxpdae._runs.options import Options
+from jaxpdae._runs.schemes import plan_for
 
 TIMES = np.array([0, 10, 60, 300, 600, 1200, 1800, 2400, 3000, 3300, 3500, 4000.0])
 VOLTAGES = [4.0372, 3.9898, 3.9439, 3.8975, 3.8146, 3.6616, 3.5118, 3.3930, 3.2254, 3.0005, 2.6986]
@@ -69,12 +72,13 @@ def against_pybamm() -> None:
 
 
 def scaling() -> None:
-    """Memory is what XLA sets aside for the whole run."""
+    """Time one program from the start to the outputs. Memory is what XLA sets aside for it."""
     cell, found = jaxpdae.load("dfn"), []
     for x, inner in ((16, 24), (160, 24), (16, 240)):
-        solve = partial(jaxpdae.solve, cell, grid={"x": x, "inner": inner}, times=TIMES)
-        run = jax.jit(lambda params, solve=solve: solve(params)["V"]).lower({"I": 5.0}).compile()
-        (seconds,) = race(partial(run, {"I": 5.0}))
+        plan = plan_for(cell, Options(grid={"x": x, "inner": inner}, times=TIMES))
+        given = (strongly_typed(cell.parameters), plan.numbers)
+        run = plan.program.without_fallback.whole.lower(*given, forward=True).compile()
+        (seconds,) = race(partial(run, *given))
         found.append(np.array([seconds, run.memory_analysis().temp_size_in_bytes]))
     for axis, (seconds, memory) in zip("xr", found[1:] / found[0], strict=True):
         print(
