@@ -149,22 +149,23 @@ def test_tables_and_datasets_have_the_true_places(tmp_path):
     assert_allclose(bed["q"].sel(t=0.5, x=2, r_q=0.5), 2 + 0.25 + 3, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["wall", pytest.param("bed", marks=pytest.mark.slow)])
-def test_a_stored_run_continues_and_joins(name):
-    earlier = jaxpdae.load_solution(STORED / f"format-3-{name}.nc")
-    later = jaxpdae.solve(problem(name), initial=earlier, times=np.linspace(1.25, 2, 5))
-    assert joins_exactly(earlier, later)
-    whole = joined(earlier, later)
-    assert len(whole.t) == 10
-    assert_exact(name, whole)
-    assert np.isfinite(whole.evaluate(whole.t, 1.05)).all()
-    other = run(name, **{"d": 0.8} if name == "wall" else {"R": 0.3})
-    assert not joins_exactly(other, later) and joined(other, later) is later
+def test_runs_are_joined_only_on_the_same_nodes():
+    def again(solution):
+        return replace(solution, _origin=replace(solution._origin, t=solution.t + 2))
+
+    for name in NAMES:
+        whole = joined(run(name), again(run(name)))
+        for key in (*whole.fields, *whole.inner, *whole.outputs):
+            assert_array_equal(whole._where_it_lives(key)[5:], run(name)._where_it_lives(key))
+    for name, other in (("wall", run("wall", d=0.8)), ("bed", run("bed", R=0.3))):
+        later = again(run(name))
+        assert not joins_exactly(other, later) and joined(other, later) is later
 
 
 @pytest.mark.slow
-def test_a_run_continues_on_another_grid():
-    later = jaxpdae.solve(problem("bed"), initial=run("bed"), grid={"x": 8, "inner": 7}, times=[2])
+def test_a_stored_run_continues_on_another_grid():
+    earlier = jaxpdae.load_solution(STORED / "format-3-bed.nc")
+    later = jaxpdae.solve(problem("bed"), initial=earlier, grid={"x": 8, "inner": 7}, times=[2])
     assert later["q"].shape == (1, 17, 8)
     assert_exact("bed", later)
 
@@ -210,6 +211,8 @@ def test_analyze_speaks_of_regions():
     counts = {"left": (1, 1, 1), "steel | paint": (2, 2, 2), "right": (1, 1, 1)}
     assert report.conditions == counts and "Nothing is amiss" in str(report)
     assert_allclose(report.x, run("wall").x)
+    (text,) = jaxpdae.analyze(problem("wall"), {"K": -0.25}, grid=GRIDS["wall"]).warnings
+    assert "backward diffusion near x = 1.5 in 'T' in 'paint'" in text
     with pytest.raises(jaxpdae.ProblemError, match="plain line"):
         jaxpdae.stability(problem("wall"))
 
@@ -226,10 +229,6 @@ def test_analyze_reports_inner_axes():
 
 @pytest.mark.slow
 def test_failures_name_true_places():
-    with pytest.raises(
-        jaxpdae.ProblemError, match=r"backward diffusion near x = 1\.[0-5].*'paint'"
-    ):
-        jaxpdae.solve(problem("wall"), {"K": -0.25}, **options("wall"))
     with pytest.raises(jaxpdae.SolveError, match=r"log\(\.\.\.\) is NaN at x = 1\.[34]"):
         jaxpdae.solve(edited("wall", "T - t", "T - t + log(1.3 - x)"), **options("wall"))
 

@@ -1,11 +1,13 @@
 """Sweeps and fits of problems with regions, moving ends or inner axes."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from stacked import GRIDS, edited, options, problem, run, wall_profile
+from scipy.special import erf
+from stacked import GRIDS, options, problem, run, wall_profile
 
 import jaxpdae
 from jaxpdae._runs.regions.reading import integral
@@ -94,20 +96,16 @@ def test_a_thickness_is_fitted(tmp_path):
     predicted = jaxpdae.load_fit(tmp_path / "fit.npz").predict("m", t=[0.5, 1], x=[0.5, 1.25])
     assert_allclose(predicted["m"], [[np.nan, 2]] * 2, rtol=1e-3)
     assert not predicted.warnings
-    beyond = wall_data([0.5, 1.1, 1.6])
-    beyond["T"][-2:] -= 0.4
-    fit = jaxpdae.fit(problem("wall"), beyond, {"d": 0.3, "K": 0.3}, **given)
-    assert "2 measurement(s) lie where" in fit.warnings[-1] and "x = 1.6" in fit.warnings[-1]
 
 
 @pytest.mark.slow
-def test_a_moving_end_is_fitted():
-    """Only the end's place tells of v, and w is measured where the ice may have gone."""
-    front = edited("front", "[initial]", '[outputs]\nheld = "integral(w, ice)"\n[initial]')
-    t = np.array([0.25, 0.5, 1.0])
-    data = {"t": t, "x": [0.45] * 3, "w": [0.9] * 3, "held": (1 - 0.5 * t) ** 2}
-    fit = jaxpdae.fit(front, data, {"v": 0.8}, grid=GRIDS["front"], check_grid=False)
-    assert fit.converged and abs(fit.params["v"] - 0.5) < 0.005
-    assert not any("does not live" in text for text in fit.warnings)
+def test_a_front_is_fitted():
+    """Neumann's solution. The front reaches x = 0.6 only at t = 0.42."""
+    melting = jaxpdae.load(Path(__file__).with_name("inputs") / "checked" / "melting.toml")
+    t, x = np.array([0.25, 0.5, 1.0, 1.0]), np.array([0.6, 0.6, 0.6, 0.3])
+    u = np.maximum(1 - erf(x / (2 * np.sqrt(t))) / erf(0.929572 / 2), 0)
+    fit = jaxpdae.fit(melting, {"t": t, "x": x, "u": u}, {"St": 0.3}, grid=12, check_grid=False)
+    assert fit.converged and abs(fit.params["St"] - 0.5) < 0.002
+    assert "1 measurement(s) lie where" in fit.warnings[-1] and "t = 0.25" in fit.warnings[-1]
     with pytest.raises(jaxpdae.ProblemError, match="an end moves.*Give 'x'"):
-        fit.predict("w")
+        fit.predict("u")

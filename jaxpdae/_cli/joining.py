@@ -78,6 +78,8 @@ def joined(earlier: Solution, later: Solution) -> Solution:
         old = past.get("others", {})
         stats["others"] = {name: frames(old.get(name), a) for name, a in stats["others"].items()}
     if after.atlas:
+        stats["others"] |= {name: frames(earlier[name], later[name]) for name in later.inner}
+        stats.pop("inner", None)
         first, own = past["placing"], stats["placing"]
         limits = {n: frames(first.right_limits.get(n), a) for n, a in own.right_limits.items()}
         stats["placing"] = Placing(frames(first.ends, own.ends), limits)

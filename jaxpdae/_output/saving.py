@@ -20,7 +20,7 @@ FORMAT_VERSION = 3
 OF_REGIONS = ("placing", "placing at the end", "r", "inner at the end", "state")
 """The parts of a stacked run's `_stats` that are kept beside its atlas."""
 
-_NOT_JSON = ("diagnostics", "others", *OF_REGIONS)
+_NOT_JSON = ("diagnostics", "others", "inner", *OF_REGIONS)
 
 
 def encoded(value: Any) -> Any:

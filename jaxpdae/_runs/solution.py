@@ -24,7 +24,7 @@ from .naming import Naming, RegionNaming
 from .regions.atlas import Atlas, Pieces, library
 from .regions.endings import doubts_at_the_end, title_of, too_thin, vanished_region
 from .regions.reading import at_places
-from .regions.unstacking import Placing, by_quantity, unstacked
+from .regions.unstacking import Placing, by_quantity, inner_line, unstacked
 from .sampling import at_points, on_other_nodes
 
 
@@ -96,7 +96,7 @@ _UNLISTED = (
     "r",
     "state",
 )
-"""What `_stats` holds besides statistics. The "others" are all quantities but the fields in `u`."""
+"""What `_stats` holds besides statistics. The "others" are the quantities that `u` lacks."""
 
 
 def grid_option(axes: Axes, inner_axes: Mapping[str, np.ndarray] = {}) -> Any:
@@ -361,7 +361,9 @@ class Solution:
 
     def __getitem__(self, name: str) -> Array:
         others = self._stats.get("others", {})
-        field_index((*self.fields, *others), name)
+        field_index((*self.fields, *others, *self.inner), name)
+        if name in self.inner and name not in others:  # as it is in one that was loaded
+            return jax.device_put(inner_line(self._atlas, name, self._stats["inner"]))
         return others[name] if name in others else self.u[..., self.fields.index(name)]
 
     def _final(self, name: str) -> Array:

@@ -46,7 +46,8 @@ def report(plan: Plan, reduce: Callable[..., Any] | None, params: Any, outcome: 
         ending["event"] = solution._stats["event"]
     ending |= places_of(solution, reduce)
     if reduce is None:
-        return ending | {"u": solution.u, "others": solution._stats.get("others") or None}
+        others = solution._stats.get("others", {}) | {n: solution[n] for n in solution.inner}
+        return ending | {"u": solution.u, "others": others or None}
     # What a failed run reduces to is not a result.
     reduced = jax.tree.map(lambda a: jnp.where(solution.ok, a, jnp.nan), reduce(solution))
     return ending | {"reduced": reduced}

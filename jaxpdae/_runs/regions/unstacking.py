@@ -26,8 +26,18 @@ def _inner_pieces(atlas: Atlas, quantity: Quantity, groups: Sequence[Any]) -> Pi
     ]
 
 
+def inner_line(atlas: Atlas, name: str, groups: Sequence[Any]) -> Any:
+    """Return an inner field's frames, or its last state, from a run's "inner" arrays.
+
+    The frames are put together only when they are asked for. They are large and seldom needed, and
+    copying them would add milliseconds to each run.
+    """
+    groups = [library(groups).asarray(values) for values in groups]
+    return atlas.line(_inner_pieces(atlas, atlas.named[name], groups), -2)
+
+
 def _on_lines(atlas: Atlas, columns: Any, inner: Sequence[Any]) -> tuple[Any, Any, Placing]:
-    """Return the fields as one array, and all other quantities by name."""
+    """Return the fields as one array, and the scalars and outputs by name."""
     lines, right_limits = {}, {}
     for quantity in atlas.quantities:
         if not quantity.along_x:
@@ -37,7 +47,7 @@ def _on_lines(atlas: Atlas, columns: Any, inner: Sequence[Any]) -> tuple[Any, An
             pieces = _inner_pieces(atlas, quantity, inner)
         else:
             pieces = atlas.split(quantity, columns)
-        lines[quantity.name] = atlas.line(pieces, quantity.axis)
+            lines[quantity.name] = atlas.line(pieces)
         if (limits := atlas.right_limits(pieces, quantity.axis)) is not None:
             right_limits[quantity.name] = limits
     xp, ends = library(columns), columns[..., 0, :][..., np.array(atlas.ends)]
@@ -88,6 +98,7 @@ def unstacked(
 
     frames, others, placing = _on_lines(atlas, u, inner[0])
     last, last_others, last_placing = _on_lines(atlas, u_end, inner[1])
+    last_others |= {name: inner_line(atlas, name, inner[1]) for name in atlas.names("inner")}
     own = {
         "others": others,
         "others at the end": last_others,
@@ -111,5 +122,4 @@ def unstacked(
         vanished = (xp.asarray(status) == Status.EVENT) & (xp.asarray(event) >= events)
         status = xp.where(vanished, np.int32(Status.VANISHED), status)
         status = jax.device_put(status) if xp is np else status
-    kept = {key: value for key, value in stats.items() if key != "inner"}
-    return frames, last, status, kept | own
+    return frames, last, status, {**stats, **own}
