@@ -77,7 +77,8 @@ def solve(
             earliest stops the run, and the solution's `event` says which.
         initial: a solution to continue from.
         max_steps: the limit for adaptive runs (100,000).
-        linear_solver: "auto", "sweep", "cyclic" or "pivoted".
+        linear_solver: "auto", "sweep", "cyclic" or "pivoted". In three dimensions the last has the
+            general path factor its matrices, where it might iterate.
         order: the order in space: 2, 4 or 6 (2, unless `tol` chooses).
         tol: the error wanted, relative to each field's largest size. It chooses the nodes, the
             order and `rtol`, starting from any that are given, and fills `error`.
