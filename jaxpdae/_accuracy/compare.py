@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._nodes import Axes
 from .._runs.plan import Plan
-from .._runs.solution import Axes, Solution
+from .._runs.solution import Solution
 from .._space.interpolation import lagrange_weights
 
 _MOVED = 1e-9

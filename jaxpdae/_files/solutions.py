@@ -22,9 +22,10 @@ from .._runs.diagnostics import announce
 from .._runs.events import has_function
 from .._runs.execution import rerun
 from .._runs.options import Options
+from .._runs.origin import Origin, Staggering, grid_option
 from .._runs.regions.atlas import Atlas
 from .._runs.regions.unstacking import Placing
-from .._runs.solution import Origin, Solution, Staggering, grid_option
+from .._runs.solution import Solution
 from .problems import parse_problem
 
 

@@ -13,12 +13,13 @@ from .._problem.problem import Problem
 from .._stepping.driver import State
 from .._stepping.status import Status
 from .options import Options
+from .origin import Origin
 from .pace import Pace
 from .plan import Plan
 from .program import PIVOTS_IN_DOUBT, Program
 from .records import Outcome
 from .schemes import plan_for
-from .solution import Origin, Solution
+from .solution import Solution
 from .under_way import UnderWay
 
 Progress = Callable[[float], None]

@@ -12,7 +12,7 @@ from .._problem.problem import Problem
 from .._problem.setting import NodalValues
 from .grids_by_part import grids_of_parts
 from .options import Options
-from .solution import grid_option
+from .origin import grid_option
 
 _LONG_BOX = 4
 """The longest side over the shortest, from which another grid is advised."""

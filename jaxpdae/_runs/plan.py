@@ -14,14 +14,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .._nodes import Axes
 from .._problem.problem import Problem
 from .._stepping.driver import State
 from .naming import Naming, fixed_ends, naming_for
 from .options import Options
+from .origin import Staggering, grid_option
 from .program import Program
 from .records import Outcome, RuntimeArgs
 from .regions.atlas import Atlas, atlas_of
-from .solution import Axes, Solution, Staggering, grid_option
+from .solution import Solution
 
 
 class ErrorModel(NamedTuple):

@@ -18,6 +18,7 @@ import numpy as np
 from .._compiler.devices import chosen_device
 from .._errors import ProblemError
 from .._graph.operations import Kind
+from .._nodes import Axes
 from .._problem.form import Form
 from .._problem.problem import Problem
 from .._space.survey import sampling_in_time
@@ -30,7 +31,7 @@ from .program import Program
 from .ranges import check_parameters
 from .records import Mesh, RuntimeArgs, StaticConfig
 from .refinement import Refinement, Wish
-from .solution import Axes, Solution
+from .solution import Solution
 from .space import Space
 
 WORK_A_SLICE = 32_000_000

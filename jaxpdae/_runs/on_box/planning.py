@@ -28,12 +28,13 @@ from ..continuing import saved_rows
 from ..grids import axes_for
 from ..memory import check_memory
 from ..options import Options, merged
+from ..origin import Staggering
 from ..pace import note
 from ..plan import ErrorModel, Plan
 from ..planning import Discretised, Request, Scheme
 from ..program import Program
 from ..records import Outcome
-from ..solution import Solution, Staggering
+from ..solution import Solution
 from . import sizes
 from .choice import Choice, choose, ill_posed, rates_at, separable
 from .exact import errors_in_box

@@ -12,9 +12,9 @@ from ..._nodes import MIN_INTERVALS
 from ..._problem.problem import Problem
 from ..._problem.setting import NodalValues
 from ..._space.slots import fits
+from ..origin import grid_option
 from ..plan import Plan
 from ..regridding import regridded, subdivided
-from ..solution import grid_option
 
 _TO_COARSEN_TWICE, _TO_COARSEN_ONCE, _ELEMENTS_TO_COARSEN = 100, 16, 4
 """The fewest cells whose error still falls at its order once they are joined in pairs."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._errors import ProblemError, quoted
 from ..._linalg.nested import joined
+from ..._nodes import Axes
 from ..._problem.form import SIDES
 from ..._problem.parameters import known_values
 from ..._semidiscrete import Equations, shifted_jacobian
@@ -26,7 +27,7 @@ from ..options import Options
 from ..plan import ErrorModel, Plan
 from ..program import Program
 from ..records import Outcome, RuntimeArgs
-from ..solution import Axes, Solution
+from ..solution import Solution
 from .checks import MOST_FRAMES, chosen_frames
 from .high_order import Seams
 from .inner_frames import inner_state_on
