@@ -64,9 +64,9 @@ class Conditions:
     labels: tuple[str, ...] = ()
     residual: Pointwise = lambda point, params: ()
     joins: Mapping[int, tuple[int, int]] = field(default_factory=dict)
-    """The conditions that equate two regions' fluxes, each with the field in the left and the right.
+    """The conditions that equate two regions' fluxes, each with its left field and its right one.
 
-    Adding the two balances cancels those fluxes, with weights that depend on neither t nor the state.
+    Adding the two balances cancels those fluxes, with weights that never change in a run.
     """
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from ..._errors import ProblemError, quoted
 from ..._linalg.nested import joined
 from ..._nodes import Axes
-from ..._problem.form import SIDES
 from ..._problem.parameters import known_values
 from ..._semidiscrete import Equations, shifted_jacobian
 from ..._space.elements import nodes_of
@@ -89,12 +88,13 @@ class LinePlan(Plan):
         )
         layout = system.form.layout
         return (*singular, *(layout.notes if layout else ()), *unguarded(layout)) + tuple(
-            f'the {side} condition "{conditions.labels[k]}" sets a slope of '
+            f"the {system.form.end_of(side, int(end.slopes[k].argmax()))} condition "
+            f'"{conditions.labels[k]}" sets a slope of '
             f"{quoted(np.array(system.form.fields)[end.slopes[k]])} for waves that enter, which "
             "may let them grow or leak. State the value of what enters, or a zero velocity for a "
             "wall."
             for side, conditions, end in zip(
-                SIDES, system.form.boundary, system.closure.ends, strict=True
+                (0, 1), system.form.boundary, system.closure.ends, strict=True
             )
             for k in end.unsure
         )
