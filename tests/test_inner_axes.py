@@ -160,3 +160,19 @@ def test_a_users_own_names_win():
     problem = bath("dt(inner_mean(q))", inner, parameters={"r": 2.0, "surface": 1.0})
     (root, *_), _, _ = problem._form.layout.inner[0].form.graph.stated
     assert "x" not in root[1].uses
+
+
+@pytest.mark.slow
+def test_one_inner_table_gives_solid_and_hollow_spheres():
+    regions = {
+        "solid": {"x": [0, 0.5], "definitions": {"core": 0}},
+        "hollow": {"x": [0.5, 1], "definitions": {"core": 0.5}},
+    }
+    inner = {
+        "r": ["core", 1],
+        "equations": ["dt(q) = lap(q)"],
+        "boundary": {"left": ["dr(q) = 0"], "right": ["dr(q) = 1"]},
+    }
+    outputs = {name: f"mean(inner_mean(q), {name})" for name in regions}
+    run = quietly(bath("0*c", inner, regions=regions, outputs=outputs), grid={"x": 4})
+    np.testing.assert_allclose([run["solid"][-1], run["hollow"][-1]], [30, 30 / 0.875], rtol=1e-3)

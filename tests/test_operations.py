@@ -10,7 +10,7 @@ import pytest
 from jaxpdae import Table
 from jaxpdae._graph.bounds import Evaluator, Ramp, excursions
 from jaxpdae._graph.breakpoints import BreakpointFinder
-from jaxpdae._graph.canonical import Canonical
+from jaxpdae._graph.canonical import Canonical, variables_of
 from jaxpdae._graph.intervals import Interval
 from jaxpdae._graph.nodes import COORDINATES, TIME
 from jaxpdae._graph.operations import FUNCTIONS, Kind
@@ -147,3 +147,10 @@ def test_a_python_function_keeps_its_values_and_shows_its_breakpoints(function, 
     expected = jax.vmap(function, (0, None))(x, PARAMS)
     np.testing.assert_allclose(finder.values(PARAMS, x)[:, 0], expected, rtol=1e-12, atol=1e-15)
     np.testing.assert_allclose(finder.find(PARAMS, np.array([0.0, 1.0]), 8).places[:-1], places)
+
+
+def test_a_peak_of_a_cubic_is_found_although_three_samples_of_the_cubic_agree():
+    text = "exp(-((sqrt(4 + u)*u*(u - 0.5)*(u - 1) - 0.09)/0.002)^2)"
+    root = Canonical().of(Scope("", ["u"], {}, {}).parse(text, ""))
+    ways = {variable: Ramp(np.zeros(1), np.ones(1)) for variable in variables_of(root)}
+    assert excursions(Evaluator(np, {}), [root], ways, np.zeros(1)).hidden.any()

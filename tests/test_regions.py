@@ -10,6 +10,7 @@ import jaxpdae
 from jaxpdae import Problem, ProblemError
 from jaxpdae._linalg.banded import Banded
 from jaxpdae._linalg.solver import factored
+from jaxpdae._problem.form import Point
 
 
 def wall(**changes):
@@ -111,7 +112,7 @@ def test_a_coefficient_in_front_is_taken_for_a_conductivity_with_a_warning():
     problem = wall(equations=["c*dt(T) = k*dxx(T)"], outputs={"middle": "at(T, L)"})
     run = quietly(problem, grid=16, steady=True)
     assert run["middle"][-1] == pytest.approx(1 / 3, rel=1e-9)
-    assert "was taken for the flux" in run.warnings[0]
+    assert "it was guessed that the flux" in run.warnings[0]
 
 
 @pytest.mark.slow
@@ -217,6 +218,82 @@ def test_unfolded_regions_against_a_dense_solve(solver):
         np.testing.assert_allclose(found.ravel(), np.linalg.solve(own, rhs.ravel()), atol=1e-12)
 
 
+def defects(problem, **fields):
+    """Evaluate the stacked conditions between the regions, for fields given as (value, slope)."""
+    form = problem._form
+    u, slopes = zip(*fields.values(), strict=True)
+    widths = (1, -2)  # The second region is mirrored.
+    point = Point(0.0, 1.0, u, ux=tuple(np.multiply(slopes, widths)))
+    return np.array(form.boundary[1].residual(point, problem.parameters))
+
+
+@pytest.mark.parametrize(
+    "equation, slope, doubted",
+    [
+        ("c*dt(T) = dx(k*dx(T))", 0.25, False),
+        ("dt(T) = dx(k*dx(T))/c", 0.25, False),
+        ("dt(T) = k/c*dxx(T)", 0.25, True),
+        ("c*dt(T) = k/(1 + x)*dx((1 + x)*dx(T))", 0.25, True),
+        ("c*dt(T) = dx(k*(dx(T) + 1))", -0.5, False),
+        ("c*dt(T) = dx(k*dx(T)) + dx(k)", -0.5, False),
+        ("dt(T) + dx(c*T) = dx(k*dx(T))", 1.0, False),
+        ("dt(T) + c*dx(T) = dx(k*dx(T))", 0.25, False),
+    ],
+)
+def test_which_flux_is_continuous(equation, slope, doubted):
+    problem = wall(equations=[equation])
+    np.testing.assert_allclose(defects(problem, a=(3.0, 1.0), b=(3.0, slope)), 0, atol=1e-12)
+    assert abs(defects(problem, a=(3.0, 1.0), b=(3.0, slope + 1))[1]) > 1
+    assert bool(problem._form.layout.notes) == doubted
+
+
+def test_a_zero_in_one_region_does_not_erase_its_neighbours_term():
+    problem = wall(
+        fields=[],
+        equations=[],
+        boundary={},
+        initial={},
+        a={
+            "fields": ["u"],
+            "equations": ["dt(u) + dx(u) = D*dxx(u)"],
+            "definitions": {"D": 0},
+            "boundary": {"right": ["u - w = -D*dx(w)"]},
+        },
+        b={"fields": ["w"], "equations": ["dt(w) + dx(w) = D*dxx(w)"], "definitions": {"D": 0.5}},
+    )
+    assert defects(problem, u=(1.0, 0.0), w=(2.0, 2.0)) == pytest.approx(0)
+
+
+@pytest.mark.parametrize(
+    "place, is_the_end", [("d + L", True), ("min(1e3*t, L + d)", False), ("min(L + d, 9)", False)]
+)
+def test_a_place_is_an_end_only_if_it_always_is(place, is_the_end):
+    problem = wall(
+        parameters={"L": 1.0, "d": 0.5}, b={"x": ["L", "L + d"]}, outputs={"o": f"at(T, {place})"}
+    )
+    assert (len(problem._form.outputs.functionals) == 1) == is_the_end
+
+
+def test_an_initial_rate_is_taken_at_a_fixed_x():
+    problem = Problem.from_equations(
+        fields=["u"],
+        equations=["dtt(u) = dxx(u)"],
+        domain={"x": [0, "2 + t/2"], "t": [0, 1]},
+        boundary={"all": ["dx(u) = 0"]},
+        initial={"u": "x^2", "dt(u)": 1},
+    )
+    form, share = problem._form, np.array([0, 0.5, 1])
+    rates = form.initial[form.fields.index("dt(u)")](0.0, share, {})
+    np.testing.assert_allclose(rates, 1 + share / 2 * 2 * (2 * share))
+
+
+MOVING = {"a": {"x": [0, "1 + t"]}, "b": {"x": ["1 + t", 3]}}
+BY_SCALAR = {
+    "a": {"x": [0, "s"]},
+    "b": {"x": ["s", 3]},
+    "scalars": ["s"],
+    "equations": ["dt(T) = dxx(T)", "s = 2 - t"],
+}
 OWN = {"fields": ["w"], "equations": ["dt(w) = T"], "initial": {"w": 0}}
 
 
@@ -236,7 +313,11 @@ OWN = {"fields": ["w"], "equations": ["dt(w) = T"], "initial": {"w": 0}}
         ({"a": {"fields": ["w"]}}, "1 equation.* for 2 field.* in the region 'a'"),
         ({"a": {"boundary": {"right": ["T = 0"]}}}, "surplus: 'T' is a top-level field"),
         ({"a": {"fields_": []}}, "unknown key 'fields_'"),
-        ({"equations": ["dt(T) = k*T*dxx(T)"]}, "cannot be joined between 'a' and 'b'"),
+        ({"equations": ["dt(T) = (k + T)*dxx(T)"]}, "cannot be joined between 'a' and 'b'"),
+        ({"equations": ["dt(T) + k*dx(T) + T*dx(k) = 0"]}, "only a part of its flux"),
+        (MOVING | {"equations": ["dt(T) + dx(k*T) = 0"]}, "the end between them moves"),
+        (BY_SCALAR | {"guess": {"s": 1}, "initial": {"T": "x"}}, r"\[initial\] needs that too"),
+        (BY_SCALAR | {"initial": {"s": 1, "T": 0, "dt(T)": 0}}, "depend on t alone"),
         ({"outputs": {"o": "mean(T, 1)"}}, "with a region's name"),
         ({"domain": {"x": [0, 2], "t": [0, 1]}}, "do not fill"),
         ({"domain": {"y": [0, 1], "t": [0, 1]}}, "are for a line"),

@@ -196,8 +196,9 @@ class _Piece:
 
     A bound of a sum or product ignores that its operands vary together. For a fitted curve such as
     17.7 tanh(a) - 17.6 tanh(b) it is a hundred times too wide, and a function of that seems steep.
-    But where nothing in a part is steep, the part is near the parabola through three `samples` of
-    it. `allowed` says for each operation how far its steep parts may change, and still be mild.
+    Where no function in a part is steep, we take it to be near the cubic through four `samples`,
+    and narrow its bound to that. This is an estimate, not a proof. `allowed` says how far the
+    functions of each operation may change on a piece without counting as steep; see `_MILD`.
     """
 
     def __init__(
@@ -217,12 +218,12 @@ class _Piece:
             flags.append(~xp.asarray(high - low <= most))
         if flags:
             self.is_steep[part] = reduce(or_, flags)
-        if part not in self.samples or isinstance(bound, Ramp) or not _joins_two(part):
+        if not (flags and _joins_two(part)) or isinstance(bound, Ramp):
             return bound
-        first, middle, last = self.samples[part]
-        bend, steep = 2 * xp.abs(2 * middle - first - last), self.is_steep.get(part, False)
-        low = xp.fmax(bound.low, xp.minimum(first, last) - bend)
-        high = xp.fmin(bound.high, xp.maximum(first, last) + bend)
+        (a, b, c, d), steep = self.samples[part], self.is_steep[part]
+        bend = 2 * xp.maximum(xp.abs(a - 2 * b + c), xp.abs(b - 2 * c + d))
+        low = xp.fmax(bound.low, xp.minimum(a, d) - bend)
+        high = xp.fmin(bound.high, xp.maximum(a, d) + bend)
         return Interval(xp.where(steep, bound.low, low), xp.where(steep, bound.high, high))
 
 
@@ -278,7 +279,11 @@ def _marched(
             v: Ramp(way.at(start), way.at(end)) if isinstance(way, Ramp) else way
             for v, way in ways.items()
         }
-        shares = xp.stack([start, (start + end) / 2, end]) if joints else end[None]
+        shares = (
+            xp.stack([start + (end - start) * k / 3 for k in range(3)] + [end])
+            if joints
+            else end[None]
+        )
         sampled = dict(zip([*joints, *roots], samples(shares, [*joints, *roots]), strict=True))
         piece = _Piece(evaluator, allowed, sampled)
         least, most = zip(*evaluator.bounds_into(given, roots, piece.narrowed), strict=True)

@@ -173,7 +173,7 @@ class _Eliminated:
         return {(self.wiring.readings[m][0], j): a for (m, j), a in zip(sums, found, strict=True)}
 
     def handed_out(self, f: Array) -> list[tuple[int, Array]]:
-        """Return -Y^T f."""
+        """Return -Y^T f, which the elimination adds to the outer right-hand side, by row."""
         terms = sums_by_key((m, y * f[i]) for (m, i), y in self.weights.items())
         return [(self.wiring.readings[m][0], -a.sum(axis=0)) for m, a in terms.items()]
 
@@ -181,7 +181,7 @@ class _Eliminated:
         return self.solve(f - _total(self.block.times(True, None, u), len(f), f[0]), False)
 
     def handed_back(self, z: Array) -> list[tuple[int, Array]]:
-        """Return -B^T z."""
+        """Return -B^T z, the same for a transposed solve, where z = A^-T f."""
         terms = sums_by_key((j, a * z[i]) for i, j, _, a in self.block.entries(True, False))
         return [(j, -a.sum(axis=0)) for j, a in terms.items()]
 

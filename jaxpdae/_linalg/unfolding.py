@@ -23,7 +23,7 @@ class _Map(NamedTuple):
     rows: np.ndarray  # (unfolded rows, regions): the stacked row there
     entries: tuple[Entry, ...]  # of the unfolded matrix
     within: np.ndarray  # (those, regions): the stacked diagonal that gives it
-    across: np.ndarray  # the same at the one node from which it reaches into the next region
+    across: np.ndarray  # the same for the region's end node, if there it reaches into a neighbour
     filler: np.ndarray  # its value where there is neither
 
 

@@ -19,7 +19,7 @@ class Region(NamedTuple):
     mirrored: bool  # the reference coordinate runs from its right end to its left
     moves: bool  # an end depends on t or on scalars
     grading: Callable[[np.ndarray], np.ndarray] | None = None
-    """Turns even shares of the way from its left end into those of its nodes."""
+    """Maps uniform s in [0, 1] to its nodes' fractions of the way from its left end."""
     floor: float = 0.0
     """A moving region is never taken to be thinner than this."""
 
@@ -43,7 +43,7 @@ class Reading(NamedTuple):
     """A `surface` or an `inner_mean`. To the outer equations it is one more field."""
 
     kind: str
-    field: int  # that one
+    field: int  # the outer field that holds it
     region: int
     root: Node  # what is read, in terms of the inner problem
 

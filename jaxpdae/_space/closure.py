@@ -263,7 +263,7 @@ def _with_waves_served(
     places: list[tuple[int, tuple[int, ...]]],
     weight: np.ndarray,
 ) -> dict[int, int]:
-    """Match conditions to `places`, so that no group of waves has another's share.
+    """Match conditions to `places`, with no more for a group of waves than enter, if possible.
 
     Between two regions, each condition holds the waves of both and suits either group.
     """

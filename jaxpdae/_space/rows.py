@@ -168,10 +168,11 @@ class Rows:
         return values[0] - sum(w * value for (w,), value in zip(weights, values[1:], strict=True))
 
     def _joined(self, stencil: EndStencil, i: int, local: Local) -> Any:
-        """Return the sum of two regions' balances, less the condition that equates their fluxes.
+        """Return own + a other + b condition, in which the two slopes at the end cancel.
 
-        The slopes at the end cancel in it. Its weights are the same for every state, so they are
-        taken at a generic one, where no diffusivity vanishes.
+        `own` and `other` are the balances of two regions' half cells, and the condition equates
+        their fluxes. a and b follow from the derivatives of these three by the two slopes. They are
+        the same for every state, so they are taken at a generic one, where no diffusivity vanishes.
         """
         end, structure = stencil.end, self.structure
         pairs = {row: (row, *end.shares[row]) for row in end.joins}
@@ -201,11 +202,10 @@ class Rows:
 
         inside = [local.slope(stencil.first)[j] for j in fields]
         own, other, condition = local.once("joined", lambda: parts(local, *inside))[i]
-        by_own, by_other = (
+        (own_rate, _, by_own), (_, other_rate, by_other) = (
             local.once("joining", rates)[fields.index(structure.lead[row])][i] for row in pairs[i]
         )
-        of_condition = by_own[0] / by_own[2]
-        return own - of_condition * (condition - by_other[2] / by_other[1] * other)
+        return own - own_rate / by_own * (condition - by_other / other_rate * other)
 
     def _end_row(self, stencil: EndStencil, i: int) -> Row:
         structure, samples, end = self.structure, self.structure.samples, stencil.end

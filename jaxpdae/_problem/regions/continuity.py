@@ -4,6 +4,7 @@ An equation's flux is what stands under its outer derivatives. In `c*dt(T) = dx(
 k dx(T), also if the right side has a further factor.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._graph.nodes import FUNCTIONALS, IN_X, STATE, Node, Shapes, node, number, unknown_node, walk
-from ..._graph.terms import Factor, factors_of, is_product, is_sum, product_of
+from ..._graph.terms import ONE, Factor, factors_of, is_product, is_sum, product_of
 from ..._linalg.graphs import best_matching
 from .mapping import Refused
 from .stretch import ZERO, over, plus, times
@@ -31,7 +32,7 @@ class Join(NamedTuple):
     right: Node
     is_flux: bool = False
     fixed_weights: bool = False  # what multiplies the fluxes' divergences is constant in time
-    doubted: bool = False  # the flux was read from a coefficient in front of dxx
+    doubted: bool = False  # a factor in front of the derivative may or may not belong to the flux
 
 
 def order_in(root: Node, j: int) -> int:
@@ -60,9 +61,9 @@ def governing(equations: Sequence[Node], fields: Sequence[int]) -> dict[int, Nod
 
 
 def _is_divergence(part: Node) -> bool:
-    """A field's own slope is none: it has nothing to add where the field is continuous."""
+    """Say whether this is dx of a flux. dx of a bare field is not, as the field is continuous."""
     own_slope = part.op != "dxx" and part.args and part.args[0].op == "field"
-    return part.op in IN_X and "field" in part.uses and not own_slope
+    return part.op in IN_X and not own_slope
 
 
 def _holds_divergence(part: Node) -> bool:
@@ -80,7 +81,7 @@ def divergences(part: Node, factors: Sequence[Factor] = ()) -> Iterator[Divergen
             yield from divergences(arg, [*factors, *[("*", number(-1))] * (sign == "-")])
     elif is_product(part) or part.op == "neg":
         own = factors_of(part)
-        sloped = [factor for factor in own if factor[1].order]
+        sloped = [factor for factor in own if factor[1].order or _holds_divergence(factor[1])]
         top = max(sloped, key=lambda factor: factor[1].order)
         if top[0] == "*" and sum(factor[1].order == top[1].order for factor in sloped) == 1:
             yield from divergences(top[1], [*factors, *(f for f in own if f is not top)])
@@ -100,41 +101,73 @@ def _total(terms: Sequence[Divergence], lead: Divergence) -> Node:
     return plus(lead.flux, *(times(over(c, lead.coefficient), flux) for c, flux in others))
 
 
-def joins(j: int, left: Node | None, right: Node | None, signs: Sequence[float]) -> list[Join]:
+def _own_factors(coefficients: Sequence[Node], sign: str, shapes: Shapes) -> list[list[Node]]:
+    """Return the factors with this sign that only one of two coefficients has, but for -1."""
+    left, right = (
+        Counter(
+            shapes.of(number(abs(part.value)) if part.op == "number" else part)
+            for own, part in factors_of(coefficient)
+            if own == sign and not (part.op == "number" and abs(part.value) == 1)
+        )
+        for coefficient in coefficients
+    )
+    return [list((left - right).elements()), list((right - left).elements())]
+
+
+def _in_front(leads: Sequence[Divergence], shapes: Shapes) -> tuple[list[Node], bool]:
+    """Return what each flux takes over of the factor in front of it, and if that is a guess.
+
+    A factor that differs between the regions may be a conductivity, as in k/x*dx(x*dx(T)), or one
+    over a capacity. It is taken for the first if it multiplies, and the flux has none of its own.
+    """
+    coefficients = [lead.coefficient for lead in leads]
+    above, below = (_own_factors(coefficients, sign, shapes) for sign in "*/")
+    if shapes.of(leads[0].flux) is not shapes.of(leads[1].flux):
+        return [ONE, ONE], any(above)
+    if any(part.uses & {"x", *STATE} for own in above for part in own):
+        raise Refused("a coefficient that varies stands in front of its flux's derivative")
+    is_bare = leads[0].flux.op == "dx" and leads[0].flux.args[0].op == "field"
+    factors = [times(*(node("abs", part) for part in own)) for own in above]
+    return factors, any(above) or (is_bare and any(below))
+
+
+def joins(
+    j: int, left: Node | None, right: Node | None, signs: Sequence[float], moves: bool
+) -> list[Join]:
     """Return the conditions for field j, whose equations in the two regions are given.
 
-    `signs` are the factors that make the two equations' fluxes point the same way, or NaN.
+    Args:
+        signs: the factors that make the two equations' fluxes point the same way, or NaN.
+        moves: whether the end between the regions does.
     """
     orders = [0 if root is None else order_in(root, j) for root in (left, right)]
-    if max(orders) == 0:
-        return []
+    shapes, value = Shapes(), Join(unknown_node("field", j), unknown_node("field", j))
+    if max(orders) == 0:  # Only the motion of the end carries it across.
+        return [value] * moves
     if max(orders) > 2:
         raise Refused("it has a derivative beyond the second")
     if 1 in orders and orders[0] != orders[1]:
         raise Refused("its highest derivative is the first in only one of the two")
-    shapes, field = Shapes(), unknown_node("field", j)
     sides = [[] if root is None else list(divergences(root)) for root in (left, right)]
     # A flux without slopes that is typed alike on both sides is continuous by itself.
     a, b = ({shapes.of(term.flux) for term in terms if not term.flux.order} for terms in sides)
     sides = [[term for term in terms if shapes.of(term.flux) not in a & b] for terms in sides]
-    value = Join(field, field)
-    if orders == [1, 1] and not all(sides):
+    if orders == [1, 1] and not any(sides):
         return [value]
-    leads = [leading(terms, j) for terms in sides if terms]
-    fluxes = [_total(terms, leading(terms, j)) if terms else ZERO for terms in sides]
+    if moves and orders != [2, 2]:
+        raise Refused("the end between them moves, and it does not diffuse on both sides")
+    own = [terms for terms, order in zip(sides, orders, strict=True) if order]
+    if not all(any(order_in(term.flux, j) >= 0 for term in terms) for terms in own):
+        raise Refused("only a part of its flux stands under a derivative")
+    leads = [leading(terms, j) for terms in own]
+    fluxes = list(map(_total, own, leads))
     if 0 in orders:  # Nothing diffuses on the other side, so nothing crosses.
-        return [Join(fluxes[0], ZERO, True) if orders[0] else Join(ZERO, fluxes[1], True)]
+        return [Join(fluxes[0], ZERO, True) if orders[0] else Join(ZERO, fluxes[0], True)]
     if not np.isfinite(signs).all():
         raise Refused("the direction of its flux cannot be told from two different equations")
-    fluxes = [times(number(sign), flux) for sign, flux in zip(signs, fluxes, strict=True)]
+    factors, doubted = _in_front(leads, shapes)
+    first, second = map(times, map(number, signs), factors, fluxes)
     if orders == [1, 1]:
-        return [Join(fluxes[0], fluxes[1], True)]
-    coefficients = [lead.coefficient for lead in leads]
-    bare = [lead.flux.op == "dx" and lead.flux.args[0].op == "field" for lead in leads]
-    doubted = any(bare) and shapes.of(coefficients[0]) is not shapes.of(coefficients[1])
-    for k in (k for k in (0, 1) if doubted and bare[k]):
-        if coefficients[k].uses & {"x", *STATE}:
-            raise Refused("a coefficient that varies stands in front of its second derivative")
-        fluxes[k] = times(node("abs", coefficients[k]), fluxes[k])
-    varies = any(c.uses & {"t", *STATE} for c in coefficients)
-    return [value, Join(fluxes[0], fluxes[1], True, not varies, doubted)]
+        return [Join(first, second, True, False, doubted)]
+    varies = any(lead.coefficient.uses & {"t", *STATE} for lead in leads)
+    return [value, Join(first, second, True, not varies, doubted)]

@@ -101,6 +101,10 @@ class InnerAxis:
                     "term a field or a scalar of its own, and use that here."
                 )
         along_r = rewriter(lambda p: differentiated("dx", *p.args) if p.op == "dr" else p)(root)
+        if end is None and any(part.op == "dn" for part in walk([root])):
+            raise Refused(
+                "dn is the outward derivative, so it belongs in a condition. Use dr here."
+            )
         side = None if end is None else Side(0, end)
         return self._mapped(spelled_out(along_r, 1, bool(self.part.power), side, "r"), end == 1)
 

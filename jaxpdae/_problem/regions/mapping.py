@@ -30,7 +30,7 @@ class Refused(Exception):
     """An expression cannot be used where it stands. Its text says why."""
 
 
-def chosen_by(names: Sequence[str]) -> Callable[[Node, int | None], Node]:
+def chosen_by(names: Sequence[str], drops_zeros: bool = True) -> Callable[[Node, int | None], Node]:
     """Return (expression, region) -> it with the meanings that names have in that region.
 
     What stands in a functional has a region of its own, and is left alone. Products with a zero are
@@ -54,6 +54,8 @@ def chosen_by(names: Sequence[str]) -> Callable[[Node, int | None], Node]:
         if part.op in FUNCTIONALS:
             return part
         part = with_args(part, [chosen(arg, k) for arg in part.args])
+        if not drops_zeros:
+            return part
         factors = zip(("*", *part.value), part.args, strict=True) if is_product(part) else ()
         if any(sign == "*" and is_number(factor, 0) for sign, factor in factors):
             return ZERO
@@ -85,6 +87,7 @@ class Mapper:
         self.fields, self.rows, self._reading = fields, rows, reading
         self.ends = [stretches[0].low, *(stretch.high for stretch in stretches)]
         self.chosen, self.mapped = chosen_by(regions), cache(self._mapped)
+        self._whole = chosen_by(regions, drops_zeros=False)
         self.within: list[tuple[Node, int, int]] = []
         """Places that must lie between two of the `ends`."""
 
@@ -98,6 +101,10 @@ class Mapper:
             raise Refused(str(error).removeprefix(": ")) from None
 
     def of(self, root: Node, k: int | None, end: int | None = None) -> Node:
+        """Map an expression. A field that is absent counts even if it is multiplied by zero."""
+        for part in walk([self._whole(root, k)], stop=lambda part: part.op in FUNCTIONALS):
+            if k is not None and part.op in ("field", *READINGS):
+                self.mapped(part, k)
         return self.mapped(self.local(root, k, end), k)
 
     def where_defined(self, root: Node) -> dict[int, Node]:
@@ -221,7 +228,7 @@ class Mapper:
         return result
 
     def _clipped(self, place: Node, low: int | None, high: int | None) -> Node:
-        """Not by max and min, which would halve the derivative by a place on an end."""
+        """Keep a place between two `ends`. `max` and `min` would halve its derivative on one."""
         for sign, b in (("<", low), (">", high)):
             if b is not None:
                 place = node("where", node(sign, place, self.ends[b]), self.ends[b], place)
@@ -253,7 +260,7 @@ class Mapper:
     ) -> Iterator[tuple[int, tuple[Node, ...], bool]]:
         """Yield the regions that an integral may reach into, with its limits there if it has any.
 
-        The flag says that for the problem's own parameters it does not.
+        The last entry says that the limits leave nothing of the region, for the default parameters.
         """
         count = len(self.regions)
         if len(limits) < 2:

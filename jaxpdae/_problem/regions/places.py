@@ -1,16 +1,19 @@
 """The values of the regions' ends, and of other places, as far as they are known before a run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..._graph.bounds import Evaluator
-from ..._graph.canonical import Canonical, is_leaf
-from ..._graph.nodes import STATE, TIME, Node, walk
+from ..._graph.canonical import Canonical, is_leaf, plain_switch
+from ..._graph.nodes import STATE, TIME, Node, number, walk
+from ..._graph.terms import Expander
 
 _TRIALS = 3
+
+_ZERO = number(0)
 
 
 class Places:
@@ -44,21 +47,26 @@ class Places:
         return self.value(root, params, self.span[0], start)
 
     def coincide(self, first: Node, second: Node) -> bool:
-        """Say whether two places are the same for any parameters, at any time."""
-        return first is second or all(self._agree((first, second), k) for k in range(_TRIALS))
+        """Say whether two places are the same for any parameters, at any time.
 
-    def _agree(self, roots: Sequence[Node], seed: int) -> bool:
-        rng = np.random.default_rng(seed)
+        They must be sums of the same terms in t and the scalars. Only the constant factors of those
+        are compared by their values, for parameters near the problem's own.
+        """
+        expander = Expander()
+        a, b = ({core: c for c, core in expander.terms(root)} for root in (first, second))
+        return all(self._equal(a.get(core, _ZERO), b.get(core, _ZERO)) for core in {*a, *b})
+
+    def _equal(self, first: Node, second: Node) -> bool:
+        forms = [self.canonical.of(root) for root in (first, second)]
+        if forms[0] is forms[1]:
+            return True
+        if any(map(plain_switch, walk(forms))):  # min(a, b) equals a for some parameters only.
+            return False
+        rng = np.random.default_rng(0)
 
         def moved(value: Any) -> Any:
-            if not isinstance(value, float):
-                return value
-            return (value or 0.1) * rng.uniform(0.99, 1.01)
+            return (value or 0.1) * rng.uniform(0.99, 1.01) if isinstance(value, float) else value
 
-        params, t = jax.tree.map(moved, self.defaults), rng.uniform(*self.span)
-        drawn: dict[Node, float] = {}
-        a, b = (
-            self.value(root, params, t, lambda leaf: drawn.setdefault(leaf, rng.uniform(1, 2)))
-            for root in roots
-        )
-        return bool(np.isclose(a, b, rtol=1e-12, atol=0))
+        trials = (jax.tree.map(moved, self.defaults) for _ in range(_TRIALS))
+        values = [[self.at_start(root, params) for root in (first, second)] for params in trials]
+        return all(np.isclose(a, b, rtol=1e-12, atol=0) for a, b in values)

@@ -192,8 +192,9 @@ def _inner(
         outputs |= {key: Derived(key, end) for key, end in zip(keys, axis.ends, strict=True)}
         rows = ((j, group.rows.index((j, axis.k))) for j in axis.fields)
         shown += [InnerField(domain.fields[j], axis.k, row, (keys[0], keys[1])) for j, row in rows]
+    names = (f"{domain.regions[axis.k].name}.inner" for axis in group.axes)
     return Inner(
-        tuple(dict.fromkeys(axis.part.name for axis in group.axes)),
+        ("inner",) if shared and len(stack.groups) == 1 else tuple(names),
         replace(form, source=f"{stack.source}, [{title}]"),
         tuple(shown),
         tuple(group.borrowed),

@@ -22,7 +22,7 @@ from .domain import Domain
 from .inner import Group, InnerAxis, with_values
 from .mapping import Absent, Mapper, Refused
 from .sections import Part, X
-from .stretch import ZERO, is_number, minus
+from .stretch import ZERO, is_number, minus, plus, times
 
 
 @contextmanager
@@ -144,7 +144,7 @@ class Stack:
             self.conditions[(k + end) % 2].append(Derived(text, mapped))
 
     def _close_origin(self, equations: Sequence[Node]) -> None:
-        """The reference interval has no origin, so a field that diffuses must be made flat."""
+        """Add dx(u) = 0 at the origin of a curved domain, as the reference interval has none."""
         if not self._at_origin(0, 0) or self.domain.stretches[0].radial:
             return
         stated = {row for line in self.conditions[0] for row in _local_fields(line.root)}
@@ -163,7 +163,8 @@ class Stack:
         for j in domain.common:
             name = domain.fields[j]
             try:
-                found = joins(j, own[0].get(j), own[1].get(j), domain.flux_signs(k, j))
+                how = domain.flux_signs(k, j), bool(domain.stretches[k].high.uses)
+                found = joins(j, own[0].get(j), own[1].get(j), *how)
             except Refused as cause:
                 raise ProblemError(
                     f"{self.source}: '{name}' cannot be joined between {pair}, as {cause}. Write "
@@ -182,10 +183,11 @@ class Stack:
                 self.implied.append(label)
                 self.conditions[side].append(Derived(label, minus(*sides)))
                 if join.doubted:
+                    fluxes = (spelled(side, domain.fields, domain.scalars) for side in join[:2])
                     self.notes.append(
-                        f"the coefficient in front of dxx({name}) differs between regions, and its "
-                        f"product with dx({name}) was taken for the flux that is continuous. If it "
-                        f"is a diffusivity of heat, that is wrong. State the flux, as in "
+                        f"a factor in front of the flux's derivative differs between {pair}, so it "
+                        f"was guessed that the flux of '{name}' is continuous as "
+                        f"{' = '.join(fluxes)}. State it, as in "
                         f"capacity*dt({name}) = dx(k*dx({name}))."
                     )
 
@@ -212,7 +214,9 @@ class Stack:
         tables: list[Any] = [(None, f"[{title}]", section(common, f"{self.source}, [{title}]"))]
         for k, part in enumerate(domain.regions):
             tables.append((k, f"[{part.title}] {title}", getattr(part, title, {})))
-        scalars = dict(domain.places.starts) if title != "exact" else self._exact_scalars(common)
+        # A guess of a scalar must not shape the initial values.
+        is_guess = title == "guess" or (title == "initial" and "t" not in domain.table)
+        scalars = domain.places.starts if is_guess else self._scalars_in(tables, title)
         for region, heading, table in tables:
             for key, given in table.items():
                 key, place = str(rate_name(key)), f"{heading} {key}"
@@ -228,12 +232,31 @@ class Stack:
                         head, _, tail = key.rpartition(name)
                         mapped = self._without_scalars(self.mapper.of(root, k), scalars, title)
                         found[head + self.fields[row] + tail] = Derived(key, mapped)
+        with explained(self.source, f"[{title}]"):
+            return found | self._moving_rates(found)
+
+    def _moving_rates(self, given: Mapping[str, Derived]) -> dict[str, Derived]:
+        """Turn rates at a fixed x into those at a node that moves."""
+        found = {}
+        for (_, k), row in self.rows.items():
+            name, stretch = self.fields[row], self.domain.stretches[k]
+            if stretch.moves and (key := f"dt({name})") in given:
+                if "scalar" in stretch.velocity.uses or name not in given or f"dt({key})" in given:
+                    raise Refused(
+                        f"in a region that moves, '{key}' needs ends that depend on t alone, a "
+                        f"value of '{name}', and no higher rate. Else make the rate a field."
+                    )
+                carried = times(stretch.velocity, stretch.derivative("dx", given[name].root))
+                found[key] = Derived(key, plus(given[key].root, carried))
         return found
 
-    def _exact_scalars(self, table: Mapping[str, Any] | None) -> dict[int, Node]:
-        names = enumerate(self.domain.scalars)
-        known = ((j, name) for j, name in names if name in (table or {}))
-        return {j: self.names.stated(table[name], f"[exact] {name}") for j, name in known}  # type: ignore[index]
+    def _scalars_in(self, tables: Sequence[Any], title: str) -> dict[int, Node]:
+        return {
+            j: self.names.stated(table[name], f"[{title}] {name}")
+            for *_, table in tables
+            for j, name in enumerate(self.domain.scalars)
+            if isinstance(table.get(name), str | int | float)
+        }
 
     def _without_scalars(self, root: Node, known: Mapping[int, Node], title: str) -> Node:
         """In a region that moves, x holds the scalars that move it."""

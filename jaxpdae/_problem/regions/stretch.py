@@ -199,14 +199,19 @@ class Stretch:
             return over(self.derivative("dx", times(self._area, inner)), self._area)
         return times(self._per_metric, differentiated(op, inner))
 
+    @cached_property
+    def velocity(self) -> Node:
+        """Of the point that has a fixed reference coordinate."""
+        low, high = (node("dt", end) if end.uses else ZERO for end in (self.low, self.high))
+        return plus(low, times(minus(high, low), self._share(X)))
+
     def _rate(self, inner: Node) -> Node:
         if not (self.moves and inner.uses & {"x", "field"}):
             return node("dt", inner)
-        low, high = (node("dt", end) if end.uses else ZERO for end in (self.low, self.high))
-        velocity = plus(low, times(minus(high, low), self._share(X)))
+        velocity = self.velocity
         if self.radial:  # As div(v f) - f div(v), which conserves with the cells' true volumes.
             carried = self.derivative("div", times(velocity, inner))
-            swelling = over(times(number(self.power + 1), high, inner), self.width)
+            swelling = over(times(number(self.power + 1), node("dt", self.high), inner), self.width)
             return plus(minus(node("dt", inner), carried), swelling)
         return minus(node("dt", inner), times(velocity, self.derivative("dx", inner)))
 

@@ -82,7 +82,7 @@ class NestedSpace(LineSpace):
         return super().value_at_nodes(outer_data(data, rows), t, state[:rows], root)
 
     def _with_rules(self, params: Any, mesh: Mesh) -> Data:
-        """Add the rules for data that depend on the parameters."""
+        """Add the quadrature rules along r that depend on the parameters to the mesh."""
         lanes = len(mesh["nodes"]) - self.form.periodic
         for axis, start in zip(self.axes, self.starts, strict=True):
             own = axis.own(mesh, False)
