@@ -126,6 +126,8 @@ def converge(
             finer = runs[k + 1]
             carried = on_other_nodes(finer.u_end, finer._origin.axes, axes, finer._origin.degree)
             final = np.asarray(run.u_end) - np.asarray(carried)
+            if not np.all(run.mask):  # Beside a cut, the finer grid's nodes may be too few.
+                final = np.nan_to_num(final)
             frames = np.asarray(run.u) - sampled(finer, axes)
         mask, fields = counted(plan_for(problem, each[k]), run), range(len(run.fields))
         mask = mask[:, [atlas.quantities[j].columns[0] if atlas else j for j in fields]]

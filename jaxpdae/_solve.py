@@ -163,11 +163,20 @@ def _with_outputs_checked(plan: Plan, solution: Solution) -> Solution:
     u_end: Any = np.asarray(solution.u_end)  # NumPy has nothing to compile.
     on_host = replace(solution, u_end=u_end)
     ends = {name: np.asarray(on_host._final(name)) for name in form.output_names}
-    if not (names := [name for name, end in ends.items() if not np.isfinite(end).all()]):
+    if not (names := [name for name, end in ends.items() if _has_gaps(end, solution)]):
         return solution
     from ._analysis.undefined import undefined_outputs
 
     return solution._with_notes(*undefined_outputs(form, solution, names))
+
+
+def _has_gaps(values: np.ndarray, solution: Solution) -> bool:
+    """Say whether an output is NaN or infinite other than where the box is cut away."""
+    finite, kept = np.isfinite(values), np.asarray(solution.mask)
+    if kept.all() or not values.ndim:
+        return not finite.all()
+    # A line from `at` runs through all nodes, and has gaps of its own.
+    return not finite[kept].all() if not finite[~kept].any() else False
 
 
 def _ended_well(solution: Solution) -> bool:

@@ -147,7 +147,8 @@ def gaps(solution: Solution, other: Solution, mask: Any) -> list[Any]:
 def distance(solution: Solution, other: Solution, mask: Any) -> Distance:
     """Measure the `gaps` of each column."""
     blocks = gaps(solution, other, mask)
-    means = [abs(a).reshape(len(a), -1, a.shape[-1]).mean(axis=1) for a in blocks]
+    sizes = (library(a).fmax(abs(a), 0) for a in blocks)  # Nodes that are cut away are NaN.
+    means = [a.reshape(len(a), -1, a.shape[-1]).mean(axis=1) for a in sizes]
     return Distance(*(_joined([largest(a) for a in parts]) for parts in (blocks, means)))
 
 

@@ -14,6 +14,7 @@ from .._problem.problem import Problem
 from .._runs.grids import axes_for
 from .._runs.on_box.choice import ill_posed, rates_at, separable
 from .._runs.on_box.planning import system_on
+from .._runs.on_box.shapes import flaws_on
 from .._runs.on_box.start import complaints_of
 from .._runs.options import Options
 from .._runs.solution import Solution
@@ -54,6 +55,7 @@ def analyze_box(problem: Problem, params: Any, grid: Any, state: Any) -> Analysi
     roles, closure, names = system.roles, system.closure, (*form.fields, *form.scalars.names)
     errors, backwards = complaints_of(form), rates_at(system, params, nodes, form.t).backwards
     errors += [] if backwards is None else [ill_posed(system, backwards)]
+    errors += [] if errors else flaws_on(system, nodes, params)
     shown = [
         j for j in roles.rows if j < form.declared or 0 <= j - form.size < form.scalars.declared
     ]
@@ -65,6 +67,7 @@ def analyze_box(problem: Problem, params: Any, grid: Any, state: Any) -> Analysi
     if not isinstance(found := separable(system), Separable) and not form.timeless:
         notes.append(f"the fast path does not suit it, as {found}.")
     absent: Any = None
+    counts = {side.name: three for side, three in closure.counts.items()} | closure.cuts.counts
     return BoxAnalysis(
         name=form.name,
         time_index=roles.index if roles.index < 3 else None,
@@ -76,7 +79,7 @@ def analyze_box(problem: Problem, params: Any, grid: Any, state: Any) -> Analysi
         given_fields=[names[j] for j in sorted(roles.box.initial)],
         computed_fields=[names[j] for j in shown if j not in roles.box.initial],
         admissible=all(j in started_rows(roles) for j in roles.evolving),
-        conditions={side.name: Conditions(*counts) for side, counts in closure.counts.items()},
+        conditions={name: Conditions(*three) for name, three in counts.items()},
         degenerate_at=[],
         corner_mismatches=[],
         errors=errors,
@@ -98,12 +101,13 @@ def failure_of(problem: Problem, solution: Solution, known: list[str]) -> Except
     closure, text = structure_of(form), f"{form.source}: {solution.message}"
     if status == Status.INFLOW:
         sides = (f"{quoted([form.fields[j]])} on the {side.name}" for j, side in closure.outflows)
-        text += f"\n  No condition is given for {', '.join(sides)}."
+        cuts = (f"{quoted([form.fields[j]])} on a cut" for j in closure.cuts.unstated)
+        text += f"\n  No condition is given for {', '.join([*sides, *cuts])}."
     if status in (Status.IMBALANCE, Status.INFLOW) and (
         solution.steady or not solution.stats["steps"]
     ):
         return ProblemError(text)
-    u = np.abs(np.asarray(solution.u_end))
+    u = np.where(np.asarray(solution.mask)[..., None], np.abs(np.asarray(solution.u_end)), 0)
     if solution.stats["steps"] > 0 and np.isfinite(u).all():
         *index, j = np.unravel_index(np.argmax(u), u.shape)
         place = ", ".join(

@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from .._linalg.solver import Factored
 from .._semidiscrete import Data
-from .grid import Region, shape_of, slices_of
+from .grid import Region, placed, shape_of, slices_of
 from .roles import Roles
-from .system import BoxSystem, placed
+from .system import BoxSystem
 
 
 class Stage(NamedTuple):
@@ -138,7 +138,9 @@ class StageEquations:
 
     def residual(self, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None) -> Array:
         system = self.system
-        stencils = system.stencils(data, t, *system.split(self.put(data.mesh[STATE_SO_FAR], u)))
+        fields, scalars = system.split(self.put(data.mesh[STATE_SO_FAR], u))
+        # A start is a formula, which goes on beyond any cut.
+        stencils = system.stencils(data, t, fields, scalars).unmasked.with_fields(fields)
         roots = [system.roles.equations[i] for i in self.stage.equations]
         if self.region is None:
             return jnp.stack([stencils.number(root)[None] for root in roots])

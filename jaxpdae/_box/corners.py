@@ -15,7 +15,7 @@ from jax import Array
 from .._graph.nodes import Node
 from .._problem.vectors import Side
 from .grid import Region, shape_of
-from .stencils import Stencils
+from .patches import PatchStencils
 
 
 class Corners(NamedTuple):
@@ -37,14 +37,14 @@ class Corners(NamedTuple):
         return found
 
 
-def correction(stencils: Stencils, corners: Corners, equation: Node) -> Array:
-    """Return what to add to the equation `beside` the side: a Newton step in the corners' slots."""
+def correction(stencils: PatchStencils, corners: Corners, i: int, equation: Node) -> Array:
+    """Return what to add to equation i `beside` the side: a Newton step in the corners' slots."""
     j, mask = corners.field, corners.mask()
 
     def both(values: Array) -> tuple[Array, Array]:
-        moved = stencils.with_fields([*stencils.fields[:j], values, *stencils.fields[j + 1 :]])
-        condition = moved.on(corners.root, corners.at, corners.side.axis)
-        return condition, moved.on(equation, corners.beside)
+        moved = stencils.nudged(j, values)
+        condition = moved.hosting(j).on(corners.root, corners.at, corners.side.axis)
+        return condition, moved.weighed(i, equation, corners.beside)
 
     spans = zip(corners.slots, stencils.grid.shape, strict=True)
     nudge = jnp.pad(jnp.asarray(mask, float), [(a.start, size - a.stop) for a, size in spans])

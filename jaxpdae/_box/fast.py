@@ -25,11 +25,11 @@ from .._graph.terms import joined
 from .._linalg import conjugate
 from .._problem.vectors import along_axis
 from .._semidiscrete import Data
-from .grid import Region, Span, shape_of, slices_of, with_span
+from .grid import Region, Span, placed, shape_of, slices_of, with_span
 from .separable import Separable
 from .spectra import solved, weighted_sum
 from .stencils import Stencils
-from .system import Block, BoxSystem, placed
+from .system import Block, BoxSystem
 
 Fields = dict[int, Array]
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._compiler.xla_workarounds import Turns
-from .._graph.nodes import STATE, node, unknown_node
+from .._graph.nodes import STATE, Node, node, unknown_node, walk
 from .._linalg import multifrontal
 from .._linalg.diagonals import diagonals_of
 from .._linalg.solver import Factored
@@ -33,6 +33,13 @@ from .system import BoxSystem
 
 _WIDEST_FRONT = 700
 """Unknowns in a plane of a three-dimensional grid, up to which it is solved directly."""
+
+_SLIVER = 0.05
+"""The share of a cut cell below which its error in time does not count. It holds so little that
+its value just follows its neighbours', and whatever it does on its own is over at once."""
+
+IDLE = "idle values"
+"""In the mesh: for each field, what its slots hold that are cut away."""
 
 _PRICES = {True: 5.0, False: 0.5}
 """Of a matrix's inverse, in steps: with a sparse factorisation in it, and without one."""
@@ -68,7 +75,7 @@ class GeneralSystem:
             in_time = "t" in core.uses or not all(use.rate for use in roles.uses(core))
             varies |= in_time or not _is_linear(core)
         linear = all(_is_linear(core) for _, core in terms)
-        plain = linear and not self.uncounted.any()
+        plain = linear and not self.uncounted.any() and not system.surfaces
         # Upwinding follows the field, whatever carries it.
         constant = linear and not system.transports
         constant &= not any("t" in core.uses and core.uses & STATE for _, core in terms)
@@ -153,13 +160,19 @@ class GeneralSystem:
         rates = None if ut is None else self.system.split(ut)
         stencils = self.system.stencils(data, t, fields, scalars, rates, sparse=True)
         sources = dict(zip(self.floating, scalars[len(self.roles.rows) - n :], strict=True))
-        rows = self.system.joined(self.system.residuals(stencils, sources))
+        each = self.system.residuals(stencils, sources)
+        if self.system.surfaces:
+            idle = zip(each, fields, data.mesh[IDLE], strict=False)
+            each = [jnp.where(stencils.alive(j), a, b - c) for j, (a, b, c) in enumerate(idle)]
+        rows = self.system.joined(each)
         numbers = jnp.array([stencils.number(root) for root in self.scalar_roots], float)
         if held is not None:
             kept, moved = self.inside_of(self.roles.evolving) > 0, u - held
-            return jnp.where(kept[:n], moved[:n], rows), jnp.where(
-                kept[n:, 0], moved[n:, 0], numbers
-            )
+            inside = kept[:n]
+            if self.system.surfaces or self.system.closure.patched:
+                obeys = [self.system.padded(j, self.system.obeys(stencils, j)) for j in range(n)]
+                inside &= self.system.joined(obeys)
+            return jnp.where(inside, moved[:n], rows), jnp.where(kept[n:, 0], moved[n:, 0], numbers)
         return rows, numbers
 
     def residual(self, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None) -> Array:
@@ -212,7 +225,12 @@ class GeneralSystem:
         return [a.of(b) for a, b in zip(self.inverses(*matrices), matrices, strict=True)]
 
     def in_use(self, data: Data, values: Array) -> Array:
-        return jnp.where(self.uncounted[:, None], 0, values)
+        values = jnp.where(self.uncounted[:, None], 0, values)
+        if self.system.surfaces is None or values.shape[-1] == 1:
+            return values
+        shares = self.system.filled_shares(data)
+        whole = [jnp.ones(self.system.grid.points)] * (self.size - len(shares))
+        return jnp.where(jnp.stack([*(a.ravel() for a in shares), *whole]) > _SLIVER, values, 0)
 
     def inside_of(self, rows: list[int]) -> Array:
         """Return a state of ones where these rows obey their own equations."""
@@ -246,9 +264,14 @@ def is_solved_directly(system: BoxSystem) -> bool:
     return len(system.grid.axes) == 2 or widest_front(system) <= _WIDEST_FRONT
 
 
+def _holds_unknowns(root: Node) -> bool:
+    """A cut's normal counts among the scalars, but is none."""
+    return any(part.op in ("field", "scalar") for part in walk([root]))
+
+
 def _is_linear(core: Any) -> bool:
     """Say whether a term is linear in the unknowns."""
-    moving = [k for k, arg in enumerate(core.args) if arg.uses & STATE]
+    moving = [k for k, arg in enumerate(core.args) if _holds_unknowns(arg)]
     signs = ("*", *core.value) if core.op == "chain" else ("", "")
     if signs[1] in ("*", "/") and (len(moving) > 1 or any(signs[k] == "/" for k in moving)):
         return False

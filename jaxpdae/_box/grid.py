@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array, lax
 
 from .._graph.nodes import AXES
 
@@ -46,6 +47,10 @@ def shape_of(region: Region) -> tuple[int, ...]:
 
 def slices_of(region: Region) -> tuple[slice, ...]:
     return tuple(slice(span.start, span.stop) for span in region)
+
+
+def placed(values: Array, part: Array, region: Region) -> Array:
+    return lax.dynamic_update_slice(values, part, [span.start for span in region])
 
 
 @dataclass(frozen=True)

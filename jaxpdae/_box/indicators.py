@@ -9,11 +9,12 @@ from jax import Array
 
 from .._compiler.segments import stored
 from .._graph.nodes import STATE, Node, walk
-from .._graph.terms import joined
+from .._graph.terms import ONE, joined
 from .._problem.vectors import Side
 from .data import MOVING_POINTS, disagreement, is_composed, moving_mean, worst
 from .grid import Region, Span, slices_of, with_span
 from .narrow import Narrow, may_peak, needs_cubature
+from .patches import PatchStencils
 from .stencils import Stencils, cut
 from .system import BoxSystem
 
@@ -34,7 +35,7 @@ def _away_from_corners(system: BoxSystem, stencils: Stencils, j: int, region: Re
     return count < 2
 
 
-def roughness(system: BoxSystem, stencils: Stencils, j: int) -> tuple[Array, Array]:
+def roughness(system: BoxSystem, stencils: PatchStencils, j: int) -> tuple[Array, Array]:
     """Return a field's extremes, and for each of the SIGNS its largest size and the place of that.
 
     A *bend* is how far a value lies from the line between its neighbours. A layer has a large one,
@@ -42,7 +43,7 @@ def roughness(system: BoxSystem, stencils: Stencils, j: int) -> tuple[Array, Arr
     """
     grid = system.grid
     region = tuple(grid.real(a, centred) for a, centred in enumerate(system.roles.locations[j]))
-    values, found = stencils.fields[j][slices_of(region)], []
+    values, found = stencils.continued.fields[j][slices_of(region)], []
     core = tuple(slice(1, -1) for _ in grid.axes)
     for axis in grid.axes:
         x = grid.along(stencils.mesh, "place", axis, region[axis])
@@ -56,6 +57,10 @@ def roughness(system: BoxSystem, stencils: Stencils, j: int) -> tuple[Array, Arr
         wiggle = jnp.maximum(reduce(jnp.minimum, turned), -reduce(jnp.maximum, turned))
         found.append((jnp.abs(bend), wiggle, jnp.abs(turned[1] + turned[2])))
     counts, rows = _away_from_corners(system, stencils, j, region), []
+    extremes = [values.min(), values.max()]
+    if (alive := stencils.alive(j)) is not None:
+        counts &= alive[slices_of(region)][core]
+        extremes = [pick(stencils.fields[j][slices_of(region)]) for pick in (jnp.min, jnp.max)]
     for each in zip(*found, strict=True):
         sizes = stored(jnp.where(counts, reduce(jnp.maximum, each), 0))
         profiles = [sizes.max(axis=[k for k in grid.axes if k != axis]) for axis in grid.axes]
@@ -64,7 +69,7 @@ def roughness(system: BoxSystem, stencils: Stencils, j: int) -> tuple[Array, Arr
             for axis, profile in enumerate(profiles)
         )
         rows.append(jnp.stack([profiles[0].max(), *places]))
-    return jnp.stack([values.min(), values.max()]), jnp.stack(rows)
+    return jnp.stack(extremes), jnp.stack(rows)
 
 
 def _mean(system: BoxSystem, stencils: Stencils, j: int, values: Array) -> Array:
@@ -75,7 +80,7 @@ def _mean(system: BoxSystem, stencils: Stencils, j: int, values: Array) -> Array
     return jnp.sum(reduce(jnp.multiply, [volume / volume.sum() for volume in volumes], values))
 
 
-def balance(system: BoxSystem, stencils: Stencils) -> tuple[Array, Array]:
+def balance(system: BoxSystem, stencils: PatchStencils) -> tuple[Array, Array]:
     """Return the largest residual of the equations without dt, and the worst imbalance.
 
     The equation of a field that floats has a solution only if its terms cancel on average. The
@@ -92,18 +97,24 @@ def balance(system: BoxSystem, stencils: Stencils) -> tuple[Array, Array]:
     for j, root in enumerate(system.roles.equations[: system.form.size]):
         if "dt" in root.uses:
             continue
-        values = stencils.on(root, system.inside[j])
+        inside = system.inside[j]
+        values = stencils.weighed(j, root, inside)
+        if any(one.partly_open and one.field == j for one in system.closure.patched.values()):
+            values = system.own_rows(stencils, j)
         if j in system.closure.floating:
             left = _mean(system, stencils, j, values)
-            terms = (rippled.on(joined([term]), system.inside[j]) for term in system.roles.terms(j))
+            terms = (rippled.weighed(j, joined([term]), inside) for term in system.roles.terms(j))
             size = _mean(system, stencils, j, sum(jnp.abs(term) for term in terms))  # type: ignore[arg-type]
             imbalance = jnp.maximum(imbalance, jnp.abs(left) / jnp.where(size > 0, size, 1))
+            if system.surfaces:
+                shares = stencils.weighed(j, ONE, inside)
+                left *= shares / _mean(system, stencils, j, shares)
             values -= left
         residual = jnp.maximum(residual, jnp.abs(values).max())
     return residual, imbalance
 
 
-def inflows(system: BoxSystem, stencils: Stencils) -> Array:
+def inflows(system: BoxSystem, stencils: PatchStencils) -> Array:
     """Return for each side without a condition how many cells a field would come in by, a time."""
     found = []
     for j, side in system.closure.outflows:
@@ -121,11 +132,12 @@ def inflows(system: BoxSystem, stencils: Stencils) -> Array:
                 [0 * field + rate * (k == j) for k, field in enumerate(fields)],
                 [0.0] * len(stencils.scalars),
             )
-            return stencils.with_fields(fields, rates).on(*at[:2])
+            return stencils.with_fields(fields, rates).hosting(j).on(*at[:2])
 
         pull, mass = jax.jacfwd(residual, (0, 1))(jnp.zeros(()), jnp.zeros(()))
-        found.append(jnp.max(jnp.where(mass != 0, -pull / jnp.where(mass != 0, mass, 1), 0)))
-    return jnp.array(found, float)
+        counts = (mass != 0) & stencils.is_unstated(j, side, layer)
+        found.append(jnp.max(jnp.where(counts, -pull / jnp.where(counts, mass, 1), 0)))
+    return jnp.array([*found, *stencils.inflows_through_cuts()], float)
 
 
 def unseen_motion(system: BoxSystem, stencils: Stencils) -> Array:
@@ -152,7 +164,7 @@ def unseen_motion(system: BoxSystem, stencils: Stencils) -> Array:
     return worst(found)
 
 
-def beyond_tables(system: BoxSystem, stencils: Stencils) -> Array:
+def beyond_tables(system: BoxSystem, stencils: PatchStencils) -> Array:
     """Return how far an argument strays beyond its table's points, as a share of their span."""
     found = jnp.zeros(())
     for part in walk([*system.roles.equations[: system.form.size]]):
@@ -161,5 +173,6 @@ def beyond_tables(system: BoxSystem, stencils: Stencils) -> Array:
                 stencils.params[part.value].points[[0, -1]].tolist(),
                 stencils.on(part.args[0], system.grid.cells),
             )
+            at = jnp.where(stencils.is_beyond(system.grid.cells), low, at)
             found = jnp.maximum(found, jnp.maximum(low - at, at - high).max() / (high - low))
     return found

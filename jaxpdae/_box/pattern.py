@@ -9,14 +9,17 @@ directional derivative then gives the columns of them all.
 import itertools
 from collections.abc import Iterator
 from functools import cache, reduce
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._graph.nodes import Node, unknown_node
 from .._graph.terms import is_product
+from .balances import is_natural
+from .cuts.reach import WallReach, borrowed, leaned
+from .reach import Reach, further, widest
 from .roles import Location, flipped
+from .rules import Patched
 from .system import Block, BoxSystem
 from .transport import Transport
 
@@ -24,32 +27,31 @@ _COMPACT = 3
 """The width of a central stencil, whose colours are few enough without a search."""
 
 
-class Reach(NamedTuple):
-    field: int
-    radii: tuple[int, ...]
-    rate: bool
-
-
-def _further(reaches: frozenset[Reach], axis: int) -> frozenset[Reach]:
-    return frozenset(
-        one._replace(radii=tuple(r + (a == axis) for a, r in enumerate(one.radii)))
-        for one in reaches
-    )
-
-
 def reaches_of(
-    system: BoxSystem, root: Node, at: Location, in_flux: bool, fits_sides: bool = True
+    system: BoxSystem,
+    root: Node,
+    at: Location,
+    in_flux: bool,
+    host: int,
+    fits_sides: bool = True,
+    borrows: bool = True,
 ) -> frozenset[Reach]:
-    """This follows the steps of `Stencils.value`."""
+    """This follows the steps of `Stencils.value`, in the equation or a condition of `host`."""
+    walls = system.surfaces and WallReach(system.closure.cuts, system.transports)
+    home, link = system.roles.locations[host], system.closure.cuts.links.get(host)
+
+    def of_speed(root: Node, faces: Location, axis: int, host: int) -> frozenset[Reach]:
+        found = reaches_of(system, root, faces, True, host, False)
+        return leaned(found, axis) if walls and all(system.roles.locations[host]) else found
 
     def of_transport(transport: Transport, faces: Location) -> frozenset[Reach]:
-        axis = transport.axis
-        own = reach(unknown_node("field", transport.field), faces, True)
+        axis, j = transport.axis, transport.field
+        own = reach(unknown_node("field", j), faces, True)
         if transport.choice == "auto" or transport.stated:
-            own = _further(_further(own, axis), axis)
-        return own.union(
-            *(reaches_of(system, a, faces, True, False) for a in transport.coefficients)
-        )
+            own = further(further(own, axis), axis)
+        speed, *others = transport.coefficients
+        own |= of_speed(speed, faces, axis, j)
+        return own.union(*(reaches_of(system, a, faces, True, j, False) for a in others))
 
     def of_fitted_slope(transport: Transport, faces: Location) -> frozenset[Reach]:
         if not fits_sides:
@@ -57,8 +59,39 @@ def reaches_of(
         own = flipped(system.roles.locations[transport.field], transport.axis)
         reaches = of_transport(transport, own)
         for axis in (axis for axis, centred in enumerate(faces) if centred != own[axis]):
-            reaches = _further(reaches, axis)
+            reaches = further(reaches, axis)
         return reaches
+
+    def of_carried(part: Node, location: Location) -> frozenset[Reach]:
+        (speed, slope), axis, faces = part.args, part.value, flipped(location, part.value)
+        found = reach(speed, faces, True) | reach(slope, faces, True)
+        if not walls:
+            return further(found, axis)
+        found = further(found | of_speed(speed, faces, axis, host), axis)
+        return found if link is not None else found | walls.of([speed, slope.args[0]], location)
+
+    def of_patches(patched: Patched, location: Location) -> frozenset[Reach]:
+        """A side's block reaches as deep as any of these, so only the other axes matter."""
+        roots = [unknown_node("field", host), *(rule.root for rule in patched.rules if rule)]
+        if transport := system.transports.get((host, patched.side.axis)):
+            roots += transport.coefficients
+        found = frozenset().union(*(reach(root, location, True) for root in roots))
+        return leaned(found, patched.side.axis) if walls and transport else found
+
+    def of_derivative(part: Node, location: Location) -> frozenset[Reach]:
+        operand, axis = part.args[0], part.value[0]
+        reaches = further(reach(operand, flipped(location, axis), True), axis)
+        is_field = operand.op == "field"
+        transport = system.transports.get((operand.value, axis)) if is_field else None
+        if transport and not location[axis] and (transport.stated or transport.mixed):
+            reaches |= of_fitted_slope(transport, location)
+        beside = flipped(location, axis)
+        if walls and borrows and (not is_field or system.roles.locations[operand.value] == beside):
+            return reaches if is_natural(beside, axis, home, link) else borrowed(reaches)
+        return reaches
+
+    def of_flux(part: Node, faces: Location, borrows: bool) -> frozenset[Reach]:
+        return reaches_of(system, part, faces, True, host, fits_sides, borrows)
 
     @cache
     def reach(part: Node, location: Location, in_flux: bool) -> frozenset[Reach]:
@@ -67,33 +100,27 @@ def reaches_of(
         if switched := system.scheme.switches.of(part):
             # A ramp is as wide as its signal changes from one point to the next, along any axis.
             own = [one for p in switched.in_signals for one in reach(p, location, in_flux)]
-            wider = (_further(_further(frozenset(own), a), a) for a in system.grid.axes)
+            wider = (further(further(frozenset(own), a), a) for a in system.grid.axes)
             return reach(switched.sharp, location, in_flux).union(*wider)
         if part.op == "field":
             pairs = zip(location, system.roles.locations[part.value], strict=True)
             return frozenset([Reach(part.value, tuple(int(a != b) for a, b in pairs), False)])
         if part.op == "correction":
             return of_transport(part.value, location)
+        if part.op == "patches":
+            return of_patches(part.value, location)
         if part.op == "carried":
-            faces = flipped(location, part.value)
-            return _further(
-                frozenset().union(*(reach(a, faces, True) for a in part.args)), part.value
-            )
+            return of_carried(part, location)
+        if part.op == "balance" and walls:
+            return walls.of_balance(part, location, of_flux)
         if part.op == "d":
-            operand, axis = part.args[0], part.value[0]
-            reaches = _further(reach(operand, flipped(location, axis), True), axis)
-            transport = (
-                system.transports.get((operand.value, axis)) if operand.op == "field" else None
-            )
-            if transport and not location[axis] and (transport.stated or transport.mixed):
-                return reaches | of_fitted_slope(transport, location)
-            return reaches
+            return of_derivative(part, location)
         found = system.scheme.product(part, in_flux) if is_product(part) else None
         if found and found.kinked is not None and location[found.kinked]:
-            return _further(reach(part, flipped(location, found.kinked), True), found.kinked)
+            return further(reach(part, flipped(location, found.kinked), True), found.kinked)
         if found and found.carried:
             carried = reach(found.carried, flipped(location, found.axis), True)
-            return _further(carried, found.axis) | reach(found.others, location, in_flux)
+            return further(carried, found.axis) | reach(found.others, location, in_flux)
         inner = frozenset().union(*(reach(arg, location, in_flux) for arg in part.args))
         return frozenset(one._replace(rate=True) for one in inner) if part.op == "dt" else inner
 
@@ -136,13 +163,16 @@ def pattern_of(system: BoxSystem, rates: bool) -> sparse.csr_array:
         for k, block in enumerate(blocks):
             owner[tuple(slice(span.start, span.stop) for span in block.region)] = k
         # At a corner the inside holds a condition too.
-        more = [(0, Block(c.beside, c.side, c.root, c.at)) for c in system.corners[i]]
+        block_host = {Block(c.beside, c.side, c.root, c.at): c.field for c in system.corners[i]}
+        more = [(0, block) for block in block_host]
         for k, block in [*enumerate(blocks), *more]:
             reaches = frozenset([Reach(i, (0,) * len(grid.axes), False)])
             if block.root is not None:
                 at = tuple(span.centred for span in block.at)
-                reaches = reaches_of(system, block.root, at, block.side is not None)
-            for reach in (reach for reach in reaches if reach.rate or not rates):
+                root = block.root if block.side else system.as_balanced(i, block.root)
+                host = block_host.get(block, i)
+                reaches = reaches_of(system, root, at, block.side is not None, host)
+            for reach in (reach for reach in widest(reaches) if reach.rate or not rates):
                 for rows, columns in _entries(system, i, block, reach):
                     kept = owner.ravel()[rows - i * grid.points] == k
                     parts.append((rows[kept], columns[kept]))

@@ -244,7 +244,7 @@ class Roles:
         return index
 
     def _in_conditions(self, row: int) -> bool:
-        lines = (line for side in self.box.conditions.values() for line in side)
+        lines = self.box.all_conditions
         return any(use.row == row for line in lines for use in self.uses(line.root))
 
     def shows_value(self, root: Node, field: int) -> bool:

@@ -43,6 +43,7 @@ class Scheme:
         self.stated, self.shapes = stated, Shapes()
         self.grid, self.locations, self.tables = grid, locations, tables
         self.product = cache(self._product)
+        self.balanced: dict[tuple[Node, int], Node] = {}  # see `balances.py`
 
     def _product(self, part: Node, in_flux: bool) -> Product:
         """Sort a product's factors.
@@ -73,7 +74,9 @@ class Scheme:
         axes = frozenset(p.value[0] for p in inner)
         kinked = (
             len(axes) == 1
-            and not (in_flux or carried)
+            and not (
+                in_flux or carried or any(p.op in ("balance", "carried") for p in walk([part]))
+            )
             and any(has_regions(f[1]) or jumps(f[1]) for f in factors if not f[1].order)
             and all(p.args[0].op == "field" for p in inner)
             and all(self.locations[p.args[0].value][p.value[0]] for p in inner)

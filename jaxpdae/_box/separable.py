@@ -61,6 +61,8 @@ class Separable:
     def __init__(self, closure: Closure) -> None:
         self.closure, roles = closure, closure.roles
         self.roles: Roles = roles
+        if roles.box.cuts:
+            raise Unsuited("the box has cuts")
         if len(roles.rows) > roles.size:
             raise Unsuited("it has scalars, or functionals in its equations")
         if not roles.evolving:

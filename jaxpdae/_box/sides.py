@@ -9,20 +9,11 @@ from .._errors import quoted
 from .._graph.nodes import AXES, STATE, Node, node, number, rate_of, rewriter, unknown_node
 from .._graph.terms import ONE, factors_of, is_product, joined, product_of, sum_of
 from .._problem.model import Equation
-from .._problem.vectors import Side, along_axis
+from .._problem.vectors import Shape, Side, along_axis
+from .cut_rules import CutConditions
 from .high_order import unsupported
 from .roles import Roles, Use
-
-
-class Rule(NamedTuple):
-    """The condition that a field has on one side."""
-
-    label: str
-    root: Node
-    slope: bool  # it holds a derivative across the side
-    alone: bool  # it states the field's value, with no other field or derivative in it
-    along: bool  # it holds a derivative along the side
-    to_corners: bool  # it holds on the slots at the side's ends too
+from .rules import Patched, Rule, blended, is_left, merged
 
 
 class Linear(NamedTuple):
@@ -45,17 +36,28 @@ class Closure:
         self.outflows: list[tuple[int, Side]] = []  # nothing may enter here, as nothing is stated
         self.clamps: set[tuple[int, Side]] = set()
         """The rules that do not hold their field, and so constrain the cells beside the side."""
-        for side, given in roles.box.conditions.items():
-            self._close(side, given)
-        self.complaints = unsupported(roles) or self.complaints
-        roots = [*roles.equations, *(rule.root for rule in self.rules.values())]
+        box = roles.box
+        self.boundaries = {side.name: side for side in box.conditions}
+        self.boundaries |= {shape.name: shape.side for shape in (*box.cuts, *box.parts)}
+        self.parts: dict[Side, list[Shape]] = {}
+        """Those of each side, but for the last one if it takes the place of the rest."""
+        self.patched: dict[tuple[int, Side], Patched] = {}
+        self.absent: list[Side] = []
+        """The sides that are cut away whole, and have no conditions."""
+        self.covered: list[Side] = []
+        """Those that their parts cover, and that have no conditions for a rest."""
+        for side, given in box.conditions.items():
+            self._close_patches(side, given)
+        self.cuts = CutConditions(roles)
+        self.complaints = unsupported(roles) or self.complaints + self.cuts.complaints
+        roots = [*roles.equations, *(rule.root for rule in self.rules.values()), *self.cuts.roots]
         self.floating = [
             j for j in range(roles.size) if not any(roles.shows_value(root, j) for root in roots)
         ]
         """The fields that are fixed only up to a constant."""
         for j in (j for j in range(roles.size) if j not in roles.evolving + roles.multipliers):
             if any(field == j for field, _ in self.outflows) and not any(
-                k == j for k, _ in self.rules
+                k == j for k in (*(k for k, _ in self.rules), *self.cuts.groups)
             ):
                 self.complaints.append(f"'{self.names[j]}' needs a condition where it enters.")
 
@@ -64,6 +66,61 @@ class Closure:
         moved = {self.roles.velocity(j): j for group in self.roles.displacements for j in group}
         rule = self.rules.get((moved.get(field, field), side))
         return not self.roles.locations[field][side.axis] and (rule is None or rule.slope)
+
+    def rules_in_patches(self, field: int, side: Side) -> list[Rule]:
+        """Return a field's rule on a side, or those that are blended into it."""
+        patched = self.patched.get((field, side))
+        if patched is None or patched.is_merged:
+            return [self.rules[field, side]] if (field, side) in self.rules else []
+        return list(filter(None, patched.rules))
+
+    def _close_patches(self, side: Side, given: tuple[Equation, ...]) -> None:
+        box = self.roles.box
+        parts = [part for part in box.parts if part.side == side]
+        patches = [*((part.name, box.parts[part]) for part in parts), (side.name, given)]
+        if not (given and box.cuts_move) and not is_left(box, side, list(box.cuts)):
+            self.absent.append(side)
+            self.counts[side], self.parts[side] = (0, 0, 0), parts
+            return
+        if parts and not given and not is_left(box, side, [*box.cuts, *parts]):
+            self.covered.append(side)
+            parts, patches = parts[:-1], patches[:-1]
+        self.parts[side] = parts
+        if not parts:
+            return self._close(side, *patches[0])
+        each = []
+        for name, lines in patches:
+            self._close(side, name, lines)
+            each.append([self.rules.pop((j, side), None) for j in range(self.roles.size)])
+        self.outflows = list(dict.fromkeys(self.outflows))
+        for j, rules in enumerate(zip(*each, strict=True)):
+            self._join(j, side, rules)
+
+    def _join(self, j: int, side: Side, rules: tuple[Rule | None, ...]) -> None:
+        roles, tests = self.roles, [part.test for part in self.parts[side]]
+        if len({rule and roles.expander.shapes.of(rule.root) for rule in rules}) == 1:
+            self.rules |= {(j, side): rules[0]} if rules[0] else {}
+            return
+        given, centred = list(filter(None, rules)), roles.locations[j][side.axis]
+        root = merged(roles.expander, rules, tests)
+        stated = [rule for rule in given if not rule.slope]
+        partly_open = not centred and 0 < len(stated) < len(rules)
+        self.patched[j, side] = patched = Patched(j, side, rules, root is not None, partly_open)
+        self.rules[j, side] = blended(patched, tests, centred)
+        if root is not None:
+            return self._add(j, side, self.rules[j, side].label, root)
+        uses = [use for rule in given for use in roles.uses(rule.root)]
+        if (
+            roles.box.curvatures
+            or any(at == side for _, at in self.clamps)
+            or any(use.rate or len(use.axes) > 1 for use in uses)
+            or (partly_open and (roles.form.rates or not all(rule.alone for rule in stated)))
+        ):
+            self.complaints.append(
+                f"{side.name}: the conditions on '{self.names[j]}' are of different kinds in its "
+                "parts. That is not taken with fourth derivatives, with dt or a second derivative "
+                "in a condition, or for a solid that vibrates and is held in a part only."
+            )
 
     def _is_axis(self, side: Side) -> bool:
         return bool(self.roles.form.power) and side == (0, 0) and self.roles.box.spans[0][0] == 0
@@ -105,7 +162,8 @@ class Closure:
         )
         self._add(rate, side, rule.label, root)
 
-    def _close(self, side: Side, stated: tuple[Equation, ...]) -> None:
+    def _close(self, side: Side, title: str, stated: tuple[Equation, ...]) -> None:
+        """`title` is the name of the side, or of the part that these conditions hold on."""
         roles, fields, given = self.roles, range(self.roles.size), list(stated)
         spread = [j for j in fields if roles.is_spread(j, side.axis)]
         rates = {
@@ -128,11 +186,9 @@ class Closure:
             if k in chosen and scores[k, chosen[k]] > 0:
                 self._add(int(chosen[k]), side, label, root)
             else:
-                self.complaints.append(
-                    f'{side.name}: "{label}" is one condition too many. Remove it.'
-                )
+                self.complaints.append(f'{title}: "{label}" is one condition too many. Remove it.')
         for j in (j for j in spread if (j, side) in self.rules):
-            self._check_clamp(j, side)
+            self._check_clamp(j, side, title)
         for j in (j for j in rates if (j, side) in self.rules):
             self._add_for_rate(j, rates[j], side)
         pairs = [pair[:2] for pair in roles.pairs if pair.axis == side.axis]
@@ -148,7 +204,7 @@ class Closure:
             return
         for j in (j for j in fields if j in roles.multipliers):
             for partner in (p for p, axis in roles.partners(j) if axis == side.axis):
-                self._check_constraint(side, j, partner)
+                self._check_constraint(side, title, j, partner)
         waves = [pair for pair in pairs if not set(pair) & {*spread, *roles.multipliers}]
         waves = waves[:1] if len({*paired}) < 2 * len(pairs) else waves
         held = {
@@ -167,15 +223,15 @@ class Closure:
             if group[0] in roles.box.curvatures:
                 name = self.names[roles.owner(group[0])]
                 self.complaints.append(
-                    f"{side.name}: '{name}' needs two conditions, as the equations differentiate "
+                    f"{title}: '{name}' needs two conditions, as the equations differentiate "
                     f"it four times by {AXES[side.axis]}. Give two of {name}, its slope, "
                     f"{self.names[group[0]]} and the slope of that."
                 )
                 continue
             names = " or ".join(quoted([self.names[j]]) for j in group)
             self.complaints.append(
-                f"{side.name}: {names} needs a condition, as the equations differentiate it by "
-                f"{AXES[side.axis]}. Add one to '{side.name}' or to 'all'."
+                f"{title}: {names} needs a condition, as the equations differentiate it by "
+                f"{AXES[side.axis]}. Add one to '{title}' or to 'all'."
             )
         self.outflows += [(j, side) for j in carried if (j, side) not in self.rules]
         fewest = len({*spread, *held}) + len(waves) + len(clamped)
@@ -198,7 +254,7 @@ class Closure:
         stands_in = needs and any(use.axes == (side.axis,) and use.row in coupled for use in uses)
         return 0.5 if own else 0.1 if stands_in else -100
 
-    def _check_clamp(self, field: int, side: Side) -> None:
+    def _check_clamp(self, field: int, side: Side, title: str) -> None:
         rule = self.rules[field, side]
         held = {use.row for use in self.roles.uses(rule.root)}
         if field in held:
@@ -206,17 +262,17 @@ class Closure:
         self.clamps.add((field, side))
         if self.roles.curvatures_of(owner := self.roles.owner(field)):
             self.complaints.append(
-                f'{side.name}: "{rule.label}" does not fit beside the other condition on '
+                f'{title}: "{rule.label}" does not fit beside the other condition on '
                 f"'{self.names[owner]}'. State its value or its slope, and a higher derivative."
             )
         elif {field, *held} & set(self.roles.evolving):
             self.complaints.append(
-                f"{side.name}: '{self.names[field]}' has no condition of its own, and "
+                f"{title}: '{self.names[field]}' has no condition of its own, and "
                 f'"{rule.label}" can stand in for one only in a problem without t. State a flow by '
                 "its velocity and pressure, or leave out t for the steady state."
             )
 
-    def _check_constraint(self, side: Side, multiplier: int, partner: int) -> None:
+    def _check_constraint(self, side: Side, title: str, multiplier: int, partner: int) -> None:
         """Either the flow through a side is given, or the multiplier there."""
         own, other = (self.rules.get((j, side)) for j in (multiplier, partner))
         name, flow = self.names[multiplier], self.names[partner]
@@ -224,13 +280,13 @@ class Closure:
         if other is not None and not other.slope:
             if own is not None and states_multiplier:
                 self.complaints.append(
-                    f'{side.name}: "{other.label}" and "{own.label}" cannot both hold, as '
+                    f'{title}: "{other.label}" and "{own.label}" cannot both hold, as '
                     f"'{name}' follows from '{flow}'. Keep one."
                 )
         elif other is None:
             if own is None:
                 self.complaints.append(
-                    f"{side.name}: '{flow}' needs a condition. State it for a wall or an inlet, "
+                    f"{title}: '{flow}' needs a condition. State it for a wall or an inlet, "
                     f"or state '{name}' for an outlet."
                 )
         elif not states_multiplier and Use(multiplier) not in self.roles.uses(other.root):

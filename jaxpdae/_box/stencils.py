@@ -9,7 +9,7 @@ in a slice of a field.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -85,8 +85,12 @@ class Stencils:
         """The stencils in which every slope is a difference quotient."""
         return self
 
-    def with_fields(self, fields: Sequence[Any], rates: Any = None) -> "Stencils":
+    def with_fields(self, fields: Sequence[Any], rates: Any = None) -> Self:
         return replace(self, fields=fields, rates=rates)
+
+    def nudged(self, j: int, values: Array) -> Self:
+        """Return the stencils with other values for field j, which differ on the sides only."""
+        return self.with_fields([*self.fields[:j], values, *self.fields[j + 1 :]])
 
     def on(self, root: Node, region: Region, flux: Flux = None) -> Array:
         return jnp.broadcast_to(
@@ -191,7 +195,7 @@ class Stencils:
         elif self.integrand and found.fixed and all(is_test(f) for _, f in factors_of(found.fixed)):
             pass  # These select a part of the box.
         elif found.kinked is not None and region[found.kinked].centred:  # as in k*dx(V)^2
-            return self._between(lambda at: self.value(part, at, -1), region, found.kinked)
+            return self._from_faces(lambda at: self.value(part, at, -1), region, found.kinked)
         elif len(found.slopes) == 1:  # as in q = -k*dx(T)
             across = min(found.slopes)
         if found.varying and across is not None:
@@ -210,6 +214,10 @@ class Stencils:
                 lambda at: self.plain.value(carried, at, -1), region, found.axis
             )
         return total
+
+    def _from_faces(self, get: Callable[[Region], Array], region: Region, axis: int) -> Array:
+        """Average something that holds slopes along an axis, from the faces across it."""
+        return self._between(get, region, axis)
 
     def _carried(self, product: Callable[[Region], Array], region: Region, axis: int) -> Array:
         """Form a velocity times a slope on the faces, and average it with their areas."""
@@ -345,13 +353,24 @@ class Stencils:
             stale = self.scheme.tables.names.values()  # the means of data over whole cells
             mesh = {name: values for name, values in mesh.items() if name not in stale}
             mesh |= cells_within(self.grid, mesh, limits)
-        total = replace(self, mesh=mesh, integrand=True, in_cells=True).on(part.args[0], cells)
-        for axis in reversed(self.grid.axes):
-            volume = self.grid.along(mesh, "volume", axis, cells[axis]).ravel()
-            total = jnp.sum(
-                total * (volume / volume.sum() if part.op == "mean" else volume), axis=-1
-            )
-        return total
+        within = replace(self, mesh=mesh, integrand=True, in_cells=True)
+        values, shares = within._integrand(part.args[0], cells)
+
+        def summed(total: Array) -> Array:
+            for axis in reversed(self.grid.axes):
+                volume = self.grid.along(mesh, "volume", axis, cells[axis]).ravel()
+                total = jnp.sum(
+                    total * (volume / volume.sum() if part.op == "mean" else volume), axis=-1
+                )
+            return total
+
+        if shares is None:
+            return summed(values)
+        return summed(values * shares) / (summed(shares) if part.op == "mean" else 1)
+
+    def _integrand(self, root: Node, cells: Region) -> tuple[Array, Any]:
+        """Return its values, and the share of each cell that counts, unless all of it does."""
+        return self.on(root, cells), None
 
     def _at(self, part: Node, region: Region) -> Array:
         fixed = [axis for axis, place in enumerate(part.args[1:]) if place.op not in AXES]

@@ -14,23 +14,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._convection import outflow_slope
-from .._graph.nodes import STATE, Node, walk
-from .._graph.terms import joined
+from .._graph.nodes import Node
+from .._graph.terms import ONE, joined
 from .._problem.form import Form
 from .._problem.vectors import Side
 from .._semidiscrete import Data, margins_of
 from .capacity import cell_means
 from .corners import Corners, correction
-from .grid import Grid, Mesh, Nodes, Region, Span, make_mesh, slices_of, with_span
+from .cuts.depth import Surfaces
+from .cuts.stencils import CutStencils, as_balanced
+from .extension import extrapolated
+from .grid import Grid, Mesh, Nodes, Region, Span, make_mesh, placed, slices_of, with_span
+from .patches import PatchStencils
 from .ramps import Switches
 from .roles import Roles, Use
+from .rules import Patched
 from .scheme import Scheme
 from .sides import Closure
-from .stencils import Stencils
 from .tables import Tables, Wanted
 from .transport import Transport, with_transport
-from .upwinding import UpwindStencils
 
 
 class Block(NamedTuple):
@@ -57,6 +59,7 @@ class BoxSystem:
         self.form, self.closure = form, structure_of(form)
         self.roles, self.box = self.closure.roles, self.closure.roles.box
         self.grid = Grid(intervals, self.box.periodic, form.power)
+        self.surfaces = Surfaces(list(self.box.cuts)) if self.box.cuts else None
         self.tables = Tables(self.grid, self.box.spans)
         stated = {place for place, rule in self.closure.rules.items() if rule.alone}
         self.scheme = Scheme(self.grid, self.roles.locations, self.tables, stated, Switches(form))
@@ -79,18 +82,24 @@ class BoxSystem:
         """Add the upwinding to field j's equation, or to some of its terms."""
         return with_transport(self.closure, j, self.roles.equations[j], root, self.convection[j])
 
+    def as_balanced(self, j: int, root: Node) -> Node:
+        """Return terms of field j's equation as cut cells take them, if there are any."""
+        return (
+            root
+            if self.surfaces is None
+            else as_balanced(self.scheme, self.closure, self.transports, j, root)
+        )
+
     @cached_property
     def roots(self) -> list[Node]:
         """All equations and conditions."""
-        rules = (*self.closure.rules.values(), *self.closure.ghost_rules.values())
-        return [*self.roles.equations, *(rule.root for rule in rules)]
+        return [*self.roots_on_grid, *self.closure.cuts.roots]
 
     @cached_property
-    def data_roots(self) -> list[Node]:
-        """The largest parts of those, and of the outputs, that hold no unknown."""
-        roots = [*self.roots, *self.outputs]
-        parts = walk(roots, stop=lambda part: not part.uses & STATE)
-        return [part for part in parts if part.uses and not part.uses & STATE]
+    def roots_on_grid(self) -> list[Node]:
+        """The same without the conditions on the cuts."""
+        rules = (*self.closure.rules.values(), *self.closure.ghost_rules.values())
+        return [*self.roles.equations, *(rule.root for rule in rules)]
 
     @property
     def autonomous(self) -> bool:
@@ -133,8 +142,10 @@ class BoxSystem:
             if (j, side) in self.closure.clamps:
                 region = self._short_of_clamps(j, region, axis)
             slot = (grid.outermost if rule.slope else grid.on_side)(axis, centred, side.end)
-            at = grid.on_side(axis, centred != rule.slope, side.end)
-            yield Block(with_span(region, axis, slot), side, rule.root, with_span(region, axis, at))
+            at_side = grid.on_side(axis, centred != rule.slope, side.end)
+            limited = rule.root.op == "patches"  # one of which may be extrapolated
+            region, at = with_span(region, axis, slot), with_span(region, axis, at_side)
+            yield Block(region, side, rule.root, at, limited)
 
     def _corners(self, j: int) -> Iterator[Corners]:
         inside = self.inside[j]
@@ -163,23 +174,31 @@ class BoxSystem:
 
     def stencils(
         self, data: Data, t: Any, fields: Sequence[Any], *more: Any, sparse: bool = False
-    ) -> Stencils:
+    ) -> PatchStencils:
         """`more` are the scalars and the rates. A field that is not needed may be None.
 
         The limiter's threshold follows a field's extremes, so every row feels two far slots, if
         only by a thousandth. With `sparse`, derivatives leave that out.
         """
         given: Any = (self.scheme, data.mesh, data.params, t, fields, *more)
-        scales = {"sizes": data.sizes, "margins": self._margins(data)}
-        if not self.transports:
-            return Stencils(*given, **scales)  # type: ignore[misc]
-        known = {j for j, _ in self.transports if j < len(fields) and fields[j] is not None}
-        insides = {j: fields[j][slices_of(self.inside[j])] for j in sorted(known)}
+        known: Any = {"sizes": data.sizes, "margins": self._margins(data), "closure": self.closure}
+        if self.surfaces is None:
+            found = PatchStencils(*given, **known)
+        else:
+            known |= {"insides": self.inside, "surfaces": self.surfaces}
+            found = CutStencils(*given, **known).without_idle_slots()
+        fields = found.fields
+        carried = {j for j, _ in self.transports if j < len(fields) and fields[j] is not None}
+        insides = {j: fields[j][slices_of(self.inside[j])] for j in sorted(carried)}
         insides = lax.stop_gradient(insides) if sparse else insides
-        extremes = {j: (values.min(), values.max()) for j, values in insides.items()}
-        return UpwindStencils(  # type: ignore[misc]
-            *given, **scales, transports=self.transports, extremes=extremes
-        )
+        found.extremes = {j: (values.min(), values.max()) for j, values in insides.items()}
+        found.transports = self.transports
+        return found.with_mean_flows()
+
+    def filled_shares(self, data: Data) -> list[Array]:
+        """Return for each field the share of its slots' cells that the cuts leave."""
+        stencils: Any = self.stencils(data, 0.0, ())
+        return [stencils.filled_share(j) for j in range(self.form.size)]
 
     def _margins(self, data: Data) -> Sequence[Any]:
         """Return one for each row, or none. The fast path has them only for the rows it steps."""
@@ -205,53 +224,74 @@ class BoxSystem:
         pairs = zip(self.inside[j], self.grid.shape, strict=True)
         return jnp.pad(inside, [(span.start, size - span.stop) for span, size in pairs])
 
-    def extrapolated(self, mesh: Mesh, values: Array, block: Block) -> Array:
+    def extrapolated(self, mesh: Mesh, values: Array, block: Block, alive: Any = None) -> Array:
         """Return the line through the next two slots, at the block's own."""
         assert block.side is not None
-        (axis, end), region = block.side, block.region
-        centred, slot, _ = region[axis]
-        spans = [Span(centred, k, k + 1) for k in (slot + (1 - 2 * end) * i for i in range(4))]
-        near, far = (values[slices_of(with_span(region, axis, span))] for span in spans[1:3])
-        if not centred:
-            return 2 * near - far
-        x = [self.grid.along(mesh, "place", axis, span) for span in spans]
-        if block.limited:
-            third = values[slices_of(with_span(region, axis, spans[3]))]
-            slope = outflow_slope((near - far) / (x[1] - x[2]), (far - third) / (x[2] - x[3]))
-            return near + slope * (x[0] - x[1])
-        return near + (near - far) * (x[0] - x[1]) / (x[1] - x[2])
+        return extrapolated(self.grid, mesh, values, block.region, block.side, block.limited, alive)
 
-    def residuals(self, stencils: Stencils, sources: dict[int, Any]) -> list[Array]:
+    def _partly_open(self, j: int) -> Iterator[tuple[Patched, Region, Region]]:
+        """Yield each such side of a field, its nodes there, and their place in its inside."""
+        for one in (p for (k, _), p in self.closure.patched.items() if k == j and p.partly_open):
+            (axis, end), inside = one.side, self.inside[j]
+            nodes = with_span(inside, axis, self.grid.on_side(axis, False, end))
+            pairs = zip(nodes, inside, strict=True)
+            yield one, nodes, tuple(Span(c, a - s.start, b - s.start) for (c, a, b), s in pairs)
+
+    def obeys(self, stencils: PatchStencils, j: int) -> Array:
+        """Return where in its inside a field is neither cut away nor stated on a part."""
+        alive = stencils.alive(j)
+        found = (jnp.ones(self.grid.shape, bool) if alive is None else alive)[
+            slices_of(self.inside[j])
+        ]
+        for patched, nodes, place in self._partly_open(j):
+            opened = stencils.open_share(patched, nodes) > 0
+            found = placed(found, found[slices_of(place)] & opened, place)
+        return found
+
+    def own_rows(self, stencils: PatchStencils, j: int, source: Any = None) -> Array:
+        """Return field j's equation all over its inside, with an even `source` added."""
+        root, inside = self.equations[j], self.inside[j]
+        rows = stencils.weighed(j, root, inside)
+        for corners in self.corners[j]:
+            pairs = zip(corners.beside, inside, strict=True)
+            widths = [(a.start - b.start, b.stop - a.stop) for a, b in pairs]
+            rows += jnp.pad(correction(stencils, corners, j, root), widths)
+        for patched, nodes, place in self._partly_open(j):
+            # Where all of a face is stated, the state's own value is made to follow that.
+            follows = (stencils.held[0][j] - stencils.fields[j])[slices_of(nodes)]
+            own = stencils.opened(patched).weighed(j, root, nodes)
+            rows = placed(
+                rows, jnp.where(stencils.open_share(patched, nodes) > 0, own, follows), place
+            )
+        if source is None:
+            return rows
+        return rows + (
+            source if self.surfaces is None else source * stencils.weighed(j, ONE, inside)
+        )
+
+    def residuals(self, stencils: PatchStencils, sources: dict[int, Any]) -> list[Array]:
         """Return each field's. `sources` are added to some fields' own equations."""
         found = []
         for j, blocks in enumerate(self.blocks):
-            values, inside = (
-                stencils.fields[j],
-                stencils.on(self.equations[j], self.inside[j]),
-            )
-            for corners in self.corners[j]:
-                pairs = zip(corners.beside, self.inside[j], strict=True)
-                widths = [(a.start - b.start, b.stop - a.stop) for a, b in pairs]
-                inside += jnp.pad(correction(stencils, corners, self.equations[j]), widths)
+            values, inside = stencils.fields[j], self.own_rows(stencils, j, sources.get(j))
             # An unused slot is zero. Writing the inside into `values` would be shorter, but then
             # XLA:CPU overwrites them in place while the stencils still read them (JAX 0.12.1).
             own = self.padded(j, jnp.ones(inside.shape, bool))
-            rows = jnp.where(own, self.padded(j, inside + sources.get(j, 0.0)), values)
+            rows = jnp.where(own, self.padded(j, inside), values)
             for block in blocks[1:]:
                 if block.root is None:
-                    part = values[slices_of(block.region)] - self.extrapolated(
-                        stencils.mesh, values, block
-                    )
+                    line = self.extrapolated(stencils.mesh, values, block, stencils.alive(j))
+                    part = values[slices_of(block.region)] - line
                 else:
                     assert block.side is not None
-                    part = stencils.on(block.root, block.at, block.side.axis)
+                    part = stencils.hosting(j).on(block.root, block.at, block.side.axis)
                 rows = placed(rows, part, block.region)
             found.append(rows)
         return found
 
     def sampled(self, data: Data, t: Any, given: dict[int, Node]) -> tuple[list[Array], list[Any]]:
         """Return the fields and scalars that some formulas give; the others are zero."""
-        stencils, fields = self.stencils(data, t, ()), []
+        stencils, fields = self.stencils(data, t, ()).unmasked, []
         for j, location in enumerate(self.roles.locations):
             real = tuple(self.grid.real(axis, centred) for axis, centred in enumerate(location))
             values = jnp.zeros(self.grid.shape)
@@ -280,7 +320,3 @@ class BoxSystem:
         inside = np.zeros(self.grid.shape, bool)
         inside[slices_of(self.inside[j])] = True
         return inside
-
-
-def placed(values: Array, part: Array, region: Region) -> Array:
-    return lax.dynamic_update_slice(values, part, [span.start for span in region])

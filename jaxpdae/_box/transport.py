@@ -260,7 +260,7 @@ class _Reader:
         found = {}
         for end in (0, 1):
             rule = self.closure.rules.get((self.j, Side(axis, end)))
-            if rule is None or not rule.slope:
+            if rule is None or not rule.slope or rule.root.op == "patches":
                 continue
             # A condition of data alone cannot be the flux if that holds unknowns but the flow.
             if linear_parts(rule.root, self.j, axis) and held - flow_velocities(self.closure):
@@ -289,8 +289,8 @@ class _Reader:
         diffusion = _total(second, weight) if second else None
         carriers = fields_in(convection)
         sides = [Side(axis, end) for end in (0, 1) if roles.locations[j][axis]]
-        rules = {side.end: self.closure.rules.get((j, side)) for side in sides}
-        stated = tuple(end for end, rule in rules.items() if rule and rule.alone)
+        rules = {side.end: self.closure.rules_in_patches(j, side) for side in sides}
+        stated = tuple(end for end, each in rules.items() if any(rule.alone for rule in each))
         mixed = {}
         if sides and diffusion:
             mixed = self._mixed_sides(axis, carriers | fields_in(diffusion))

@@ -9,7 +9,7 @@ condition that states the flux holds exactly, and a layer far thinner than a cel
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -43,8 +43,8 @@ class UpwindStencils(Stencils):
     fits_sides: bool = True
 
     @cached_property
-    def plain(self) -> "UpwindStencils":
-        return replace(self, fits_sides=False) if self.fits_sides else self
+    def plain(self) -> Self:
+        return replace(self, fits_sides=False) if self.fits_sides and self.transports else self
 
     def _computed(self, part: Node, region: Region, flux: Flux) -> Any:
         if part.op == "velocity":
@@ -246,7 +246,12 @@ class UpwindStencils(Stencils):
         width, kink = self._side_cell(transport, side, end)
         leaves = jnp.sign(convection) * jnp.sign(bound) * width > 0
         unaided = leaves & formulas.lacks_diffusion(convection * width, diffusion)
+        kink *= self._stated_share(transport, side, end)
         return jnp.where(unaided, -convection * width / 2 * kink, 0.0)
+
+    def _stated_share(self, transport: Transport, side: Region, end: int) -> Any:
+        """Return how much of each face on a side has a stated value."""
+        return 1.0
 
     def side_factor(self, j: int, axis: int, side: Region, end: int) -> Any:
         """Return field j's slope on a side with a mixed condition, over its difference quotient.
@@ -285,5 +290,6 @@ class UpwindStencils(Stencils):
                 convection, _, diffusion = self.plain._speeds(transport, side)
                 width, kink = self.plain._side_cell(transport, side, end)
                 peclet = formulas.outward_peclet(convection * width, diffusion)
+                kink *= self._stated_share(transport, side, end)
                 slopes += jnp.where(on_side, formulas.side_layer_factor(peclet) * kink, 0.0)
         return slopes

@@ -31,6 +31,12 @@ def _final_errors(problem: Problem, solution: Solution) -> dict[str, Any]:
     return errors
 
 
+def _unless_cut(solution: Solution, values: np.ndarray) -> np.ndarray:
+    """Leave out the NaN at nodes that are cut away."""
+    has_gaps = values.ndim and not np.all(solution.mask) and not np.isnan(values).all()
+    return values[~np.isnan(values)] if has_gaps else values
+
+
 def _intervals(solution: Solution) -> str:
     text = " x ".join(str(len(x) - 1) for x in solution._origin.axes) + " intervals"
     if len(solution.regions) > 1:
@@ -43,6 +49,7 @@ def summary(problem: Problem, solution: Solution) -> str:
     stats, exact = solution.stats, _final_errors(problem, solution)
     names = (*solution.fields, *solution.inner, *solution.scalars, *solution.outputs)
     final = {name: np.asarray(solution._where_it_lives(name, final=True)) for name in names}
+    final = {name: _unless_cut(solution, values) for name, values in final.items()}
     order = f" of order {solution.options['order']}" * (solution.options["order"] > 2)
     method = stats["method"] + (f" ({stats['path']} path)" if "path" in stats else "")
     lines = [
@@ -86,9 +93,8 @@ def sweep_summary(runs: "Sweep") -> str:
     shown = slice(min(len(runs), _MOST_ROWS))
 
     def largest(values: Any) -> np.ndarray:
-        # In regions, NaN marks where a field does not live.
-        larger = np.fmax if runs._layout.atlas else np.maximum
-        return larger.reduce(values.reshape(len(values), -1), axis=1)
+        # In regions and with cuts, NaN marks where a field does not live.
+        return np.fmax.reduce(values.reshape(len(values), -1), axis=1)
 
     if runs.u is None:
         results = {name: values for name, values in runs.reduced.items() if values.ndim == 1}

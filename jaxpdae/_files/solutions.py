@@ -15,7 +15,7 @@ import numpy as np
 from .._errors import ProblemError
 from .._graph.nodes import AXES
 from .._output.archives import read_archive
-from .._output.saving import FORMAT_VERSION
+from .._output.saving import DEPTH, FORMAT_VERSION
 from .._problem.form import Column
 from .._problem.table import Table
 from .._runs.diagnostics import announce
@@ -124,6 +124,8 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             others = origin.names("scalar", "output", "inner")
             stats["others"] = {name: found[f"values of {name}"] for name in others}
             stats["others at the end"] = jax.tree.map(np.asarray, stats["others at the end"])
+        if (depth := found.get(DEPTH, found.get(f"values of {DEPTH}"))) is not None:
+            stats["depth"] = depth
         if "state" in found:
             stats["state"] = found["state"]
         ending = np.float64(found["t_end"]), np.int32(found["status"])

@@ -16,7 +16,7 @@ from .._compiler.loop_primitives import time_loop
 from .._runs.plan import Plan
 from .._runs.program import Program
 from .._runs.records import NO_LIMIT, Outcome, RuntimeArgs
-from .._runs.sampling import at_points
+from .._runs.sampling import within_domain
 from .._stepping.status import Status
 from .in_regions import read_in_regions
 from .losses import Loss
@@ -77,7 +77,8 @@ class Readings:
         """Return (points, columns)."""
 
         def read(frames: Array) -> Array:
-            return at_points(setting.axes, frames, setting.frame, setting.places, 0, self.degree)
+            given = (setting.axes, frames, setting.frame, setting.places, 0, self.degree)
+            return within_domain(outcome.stats.get("depth"), *given)
 
         parts = [read(outcome.u)]
         for name, kind, along_x in self.columns[outcome.u.shape[-1] :]:  # those kept apart from u

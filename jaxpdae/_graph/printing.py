@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .nodes import AXES, COMPARISONS, Node
+from .nodes import AXES, COMPARISONS, FUNCTIONALS, Node
 
 _LONGEST_NAME = 60
 
@@ -15,6 +15,8 @@ def spelled(current: Node, fields: Sequence[str], scalars: Sequence[str]) -> str
             return (fields if part.op == "field" else scalars)[part.value]
         if part.op == "limit":
             return text(part.args[0], depth, inner)
+        if part.op == "normal":
+            return f"dn({AXES[part.value]})"
         if not part.args:
             if part.op == "call":
                 return "..."
@@ -32,7 +34,10 @@ def spelled(current: Node, fields: Sequence[str], scalars: Sequence[str]) -> str
             name = getattr(part.value, "name", name)
         if part.op == "d":
             name = "div" if part.value[1] else f"d{AXES[part.value[0]]}"
-        return f"{name}({', '.join(text(arg, depth + 1, False) for arg in part.args)})"
+        args = [text(arg, depth + 1, False) for arg in part.args]
+        if part.op in FUNCTIONALS and isinstance(part.value, str):  # over a boundary
+            args.append(part.value)
+        return f"{name}({', '.join(args)})"
 
     whole = text(current, 0, False)
     return whole if len(whole) <= _LONGEST_NAME else whole[: _LONGEST_NAME - 3] + "..."

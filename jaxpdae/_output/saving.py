@@ -20,7 +20,10 @@ FORMAT_VERSION = 3
 OF_REGIONS = ("placing", "placing at the end", "r", "inner at the end", "state")
 """The parts of a stacked run's `_stats` that are kept beside its atlas."""
 
-_NOT_JSON = ("diagnostics", "others", "inner", *OF_REGIONS)
+_NOT_JSON = ("depth", "diagnostics", "others", "inner", *OF_REGIONS)
+
+DEPTH = "depth in the domain"
+"""In a file: each node's distance from the nearest cut, in cells. No field can have this name."""
 
 
 def encoded(value: Any) -> Any:
@@ -85,6 +88,7 @@ def to_dataset(solution: Any) -> Any:
     places, names = _places(solution), _names(solution)
     nodes = _dimensions(solution)
     variables = {name: with_unit(name, ("t", *nodes), solution[name]) for name in names}
+    variables |= {name: (nodes, values, {}) for name, values in _shapes(solution).items()}
     axes = {"t": with_unit("t", ("t",), solution.t)}
     for name, at in places.items():
         axes[name] = with_unit(name, ("t", *nodes) if at.ndim > 1 else (name,), at)
@@ -112,6 +116,14 @@ def _dimensions(solution: Any) -> tuple[str, ...]:
     return tuple(_free("node", solution) if at.ndim > 1 else name for name, at in places)
 
 
+def _shapes(solution: Any) -> dict[str, np.ndarray]:
+    """Return what a box with cuts has at each node: 1 in the mask if it is kept, and its depth."""
+    if "depth" not in solution._stats:
+        return {}
+    name = "mask of the domain" if "mask" in _names(solution) else "mask"
+    return {name: np.asarray(solution.mask, np.int8), DEPTH: np.asarray(solution._stats["depth"])}
+
+
 def _names(solution: Any) -> tuple[str, ...]:
     return (*solution.fields, *solution.scalars, *solution.outputs)
 
@@ -131,6 +143,7 @@ def save_solution(solution: Any, path: str | os.PathLike[str]) -> None:
             others = (*solution.scalars, *solution.outputs, *solution.inner)
             record |= whole | {f"values of {name}": np.asarray(solution[name]) for name in others}
             record |= {f"r of {name}": solution.r(name) for name in solution.inner}
+            record |= _shapes(solution)
             np.savez(draft, t=solution.t, u=u, u_end=u_end, **nodes | record)
         else:
             with draft.open("w", newline="", encoding="utf-8") as file:

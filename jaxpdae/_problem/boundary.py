@@ -6,7 +6,7 @@ from .._errors import ProblemError
 from .._graph.nodes import AXES
 from .model import Equation
 from .setting import Setting, listed, section
-from .vectors import Side
+from .vectors import ON_CUT, Side
 
 
 def given_by_side(setting: Setting, given: Any) -> dict[Side, tuple[str, Any]]:
@@ -16,10 +16,12 @@ def given_by_side(setting: Setting, given: Any) -> dict[Side, tuple[str, Any]]:
     """
     place = f"{setting.source}, [boundary]"
     sides = [Side(axis, end) for axis in range(len(setting.spans)) for end in (0, 1)]
-    given, found = section(given, place, ["all", *(side.name for side in sides)]), {}
+    names = ["all", *(side.name for side in sides), *(shape.name for shape in setting.shapes)]
+    given, found = section(given, place, names), {}
     for side in sides:
         if setting.wraps[side.axis]:
-            if given.get(side.name) or (all(setting.wraps) and given.get("all")):
+            closed = all(setting.wraps) and not setting.shapes
+            if given.get(side.name) or (closed and given.get("all")):
                 raise ProblemError(
                     f"{place}: {AXES[side.axis]} is periodic, so there is no side '{side.name}'. "
                     "A periodic domain has no boundary. Remove the conditions, or 'periodic'."
@@ -28,6 +30,16 @@ def given_by_side(setting: Setting, given: Any) -> dict[Side, tuple[str, Any]]:
         is_axis = setting.power and side == (0, 0) and setting.x[0] == 0
         key = side.name if side.name in given or is_axis else "all"
         found[side] = key, given.get(key, ())
+    return found
+
+
+def given_by_shape(setting: Setting, given: Any) -> list[tuple[str, Any]]:
+    """Return the same for each cut and part. Failing "all", a part is as the rest of its side."""
+    given, found = given or {}, []
+    for name, side, _ in setting.shapes:
+        keys = (name, "all") if side == ON_CUT else (name, "all", side.name)
+        key = next((key for key in keys if key in given), name)
+        found.append((key, given.get(key, ())))
     return found
 
 

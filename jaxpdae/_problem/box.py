@@ -10,17 +10,18 @@ from jax.scipy.ndimage import map_coordinates
 
 from .._errors import ProblemError
 from .._graph.nodes import AXES, COORDINATES, TIME, Node, node, rewriter
-from .boundary import given_by_side, parsed_conditions
+from .boundary import given_by_shape, given_by_side, parsed_conditions
 from .box_form import Box
 from .building import Statements, checked_units, output_lines, rate_name, sorted_equations
 from .edges import with_edges
 from .form import Conditions, Form, Readings, Scalars
 from .functions import lifted_conditions, pointwise_call
-from .model import Model
+from .model import Equation, Model
 from .passes import run_passes
 from .problem_graph import ProblemGraph
 from .setting import Setting, section
 from .table import Table
+from .vectors import ON_CUT, Side
 
 
 def build_box(
@@ -28,16 +29,21 @@ def build_box(
 ) -> Form:
     own, others, numbers = sorted_equations(setting, equations)
     outputs = output_lines(setting, stated.outputs)
-    conditions = {
-        side: lifted_conditions(setting, given, key)
-        if callable(given)
-        else parsed_conditions(setting, side, key, given)
-        for side, (key, given) in given_by_side(setting, stated.boundary).items()
-    }
+
+    def parsed(side: Side, key: str, given: Any) -> list[Equation]:
+        if callable(given):
+            return lifted_conditions(setting, given, key)
+        return parsed_conditions(setting, side, key, given)
+
+    by_side = given_by_side(setting, stated.boundary)
+    conditions = {side: parsed(side, *given) for side, given in by_side.items()}
+    by_shape = zip(setting.shapes, given_by_shape(setting, stated.boundary), strict=True)
+    of_shapes = {shape: parsed(shape.side, *given) for shape, given in by_shape}
+    groups = [*conditions.values(), *of_shapes.values()]
+    # To the passes, a cut is a side across x.
+    sides = [*conditions, *(max(shape.side, Side(0, 0)) for shape in of_shapes)]
     unknowns = list(setting.fields), list(setting.scalars)
-    model = Model(
-        *unknowns, own, others, list(conditions.values()), outputs, list(conditions), staggered=True
-    )
+    model = Model(*unknowns, own, others, groups, outputs, sides, staggered=True)
     model.rewrite(with_edges)
     run_passes(setting, model)
     initial, guess, exact = (
@@ -63,6 +69,8 @@ def build_box(
         tuple(count - 1 for count in arrays[0].values.shape) if arrays else None,
         model.curvatures,
         setting.parameters,
+        {shape: tuple(lines) for shape, lines in of_shapes.items() if shape.side == ON_CUT},
+        {shape: tuple(lines) for shape, lines in of_shapes.items() if shape.side != ON_CUT},
     )
     return Form(
         name=name,

@@ -98,6 +98,7 @@ class Scope:
         curved: bool = False,
     ) -> None:
         self.source, self.axes, self.curved = source, axes, curved
+        self.boundaries: Mapping[str, Side] = {}  # of a box, by name
         self.names = _BUILT_IN | {name: COORDINATES[name] for name in AXES[1:axes]}
         for j, name in enumerate(fields):
             self.declare(name, "fields", unknown_node("field", j))
@@ -229,7 +230,7 @@ class Scope:
         """`side` is where a condition stands."""
         place = f"{self.source}, {place}"
         result = self._parsed(text, place, equation)
-        result = spelled_out(result, self.axes, self.curved, side, place)
+        result = spelled_out(result, self.axes, self.curved, side, place, self.boundaries)
         for what in (*forbid, *(("scalar", "nonlocal") if "field" in forbid else ())):
             if what in result.uses:
                 raise ProblemError(f"{place}: {_FORBIDDEN[what]} cannot be used here. Remove it.")

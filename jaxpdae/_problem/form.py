@@ -188,7 +188,7 @@ class Form:
         """
         if self.box or not self.cache.get("text"):
             return Places()
-        equations, conditions, outputs = self.graph.stated
+        equations, conditions, outputs, _ = self.graph.stated
         lines = [*equations, *(line for side in conditions.values() for line in side)]
         starts = (getattr(at, "parsed", None) for at in {**self.guess, **self.initial}.values())
         return places_in([*(root for _, root in lines), *filter(None, starts), *outputs])

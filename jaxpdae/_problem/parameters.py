@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -125,3 +126,16 @@ def known_values(defaults: Any, params: Any) -> tuple[Any, list[Any]]:
         return (defaults, [None]) if traced(params) else (params, [])
     names = [name for name, value in params.items() if traced(value)]
     return {**params, **{name: defaults[name] for name in names}}, names
+
+
+def strongly_typed(params: Any) -> Any:
+    """Give all leaves one type, so that 1, 1.0 and np.float64(1) share a compiled program."""
+    dtype = jax.dtypes.canonicalize_dtype(np.float64)
+
+    def typed(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return jnp.asarray(leaf, dtype) if leaf.ndim == 0 or leaf.dtype.kind == "f" else leaf
+        leaf = np.asarray(leaf)
+        return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+
+    return jax.tree.map(typed, params)

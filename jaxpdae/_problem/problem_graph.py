@@ -25,6 +25,7 @@ class Roots(NamedTuple):
     equations: Sequence[tuple[str, Node]]  # with labels; those of the fields, then of the scalars
     conditions: Mapping[Side, Sequence[tuple[str, Node]]]
     outputs: Sequence[Node]
+    on_cuts: Sequence[Node] = ()  # the conditions there, which may hold anywhere in the box
 
 
 class ProblemGraph:
@@ -67,7 +68,8 @@ class ProblemGraph:
         """All that is evaluated point by point in the equations and in the outputs' integrals."""
         outputs = [self.canonical.of(root) for root in self.stated.outputs]
         read = (part for part in walk(outputs) if part.op in FUNCTIONALS)
-        return pointwise_parts([*self.equations, *read])
+        on_cuts = map(self.canonical.of, self.stated.on_cuts)
+        return pointwise_parts([*self.equations, *read, *on_cuts])
 
     @cached_property
     def has_switches(self) -> bool:

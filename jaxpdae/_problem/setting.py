@@ -19,6 +19,7 @@ from .expressions import Scope, evaluate
 from .form import GEOMETRIES, Point, Profile, Values
 from .lifting import lifted
 from .parameters import checked_parameters
+from .shapes import read_shapes
 from .table import Table
 from .vectors import Side
 
@@ -92,7 +93,8 @@ class Setting:
         self.parameters = checked_parameters({} if parameters is None else parameters, place)
 
         place = f"{source}, [domain]"
-        self.domain = section(domain, place, (*AXES, "t", "geometry", "periodic", "grading"))
+        keys = (*AXES, "t", "geometry", "periodic", "grading", "cut", "parts")
+        self.domain = section(domain, place, keys)
         count = 3 if "z" in self.domain else 2 if "y" in self.domain else 1
         self.spans = tuple(self._interval(axis) for axis in AXES[:count])
         self.x, self.timeless = self.spans[0], "t" not in self.domain
@@ -114,6 +116,7 @@ class Setting:
             )
         names = (self.fields, self.parameters, definitions, self.scalars)
         self.scope = Scope(source, *names, count, bool(self.power))
+        self.shapes = read_shapes(self.scope, self.domain, self.wraps)
         self.limits = Limits(self.spans, self.t, self.power, self.parameters)
 
     def _periodic_axes(self, place: str) -> tuple[bool, ...]:

@@ -228,12 +228,21 @@ class Parser:
         except LookupError:
             return None
 
-    def _arguments(self) -> list[Node]:
-        """Pass a function's name, and parse what is in its brackets."""
+    def _arguments(self, built_in: bool = False) -> list[Node]:
+        """Pass a function's name, and parse what is in its brackets.
+
+        In integral(f, NAME) and mean(f, NAME) the name is a place's, whatever else it stands for.
+        """
+        takes_name = self.tokens[self.position][1] in ("integral", "mean") and built_in
         self.position += 2
         args = [self._logical()]
         while self._take(","):
-            args.append(self._logical())
+            (kind, text, _), *after = self.tokens[self.position : self.position + 2]
+            if takes_name and len(args) == 1 and kind == "name" and after[0][1] == ")":
+                self.position += 1
+                args.append(Node("name", value=text))
+            else:
+                args.append(self._logical())
         self._finish(closing=True)
         return args
 
@@ -289,7 +298,9 @@ class Parser:
             if declared is None:
                 self._fail(unknown("function", name, [*self.defined, *ARITY]))
             self._fail(f"'{name}' is not a function. Write '{name}' alone, or '{name}*(...)'.")
-        args = self._arguments()
+        args = self._arguments(built_in=not table)
+        if args[-1].op == "name":
+            return node(name, args[0], value=args[-1].value)
         if name in ("min", "max") and len(args) > 1 and not table:
             return node("chain", *args, value=(name,) * (len(args) - 1))
         counts = (1,) if table else (1, 3) if name in ("integral", "mean") else (ARITY[name],)

@@ -5,11 +5,12 @@ On a line they become `dx` and `div`. In a box every derivative becomes a node "
 A vector exists only on the way, as a tuple of its components.
 """
 
+from collections.abc import Mapping
 from functools import cache
 from typing import NamedTuple, NoReturn
 
-from .._errors import ProblemError
-from .._graph.nodes import AXES, IN_X, Node, differentiated, node, with_args
+from .._errors import ProblemError, unknown
+from .._graph.nodes import AXES, FUNCTIONALS, IN_X, Node, differentiated, node, with_args
 from .syntax import SPATIAL
 
 SIDE_NAMES = (("left", "right"), ("bottom", "top"), ("back", "front"))
@@ -26,6 +27,21 @@ class Side(NamedTuple):
         return SIDE_NAMES[self.axis][self.end]
 
 
+ON_CUT = Side(-1, 0)
+"""Stands for the edge of any cut, which lies across no axis in particular."""
+
+NORMALS = tuple(Node("normal", value=a, uses=frozenset({"x", "scalar"})) for a in range(len(AXES)))
+"""The components of that edge's outward normal. They count as scalars, so nothing samples them."""
+
+
+class Shape(NamedTuple):
+    """A cut, or a part of a side."""
+
+    name: str
+    side: Side  # ON_CUT for a cut
+    test: Node  # which holds where points are removed, or within the part
+
+
 def along_axis(inner: Node, axis: int, radial: bool = False) -> Node:
     return node("d", inner, value=(axis, radial))
 
@@ -39,8 +55,11 @@ def product(first: Node, second: Node) -> Node:
 
 
 class _Speller:
-    def __init__(self, axes: int, curved: bool, side: Side | None, place: str) -> None:
+    def __init__(
+        self, axes: int, curved: bool, side: Side | None, place: str, boundaries: Mapping[str, Side]
+    ) -> None:
         self.axes, self.curved, self.side, self.place = axes, curved, side, place
+        self.boundaries = boundaries
         self.spelled = cache(self._spelled)
 
     def fail(self, cause: str) -> NoReturn:
@@ -72,7 +91,28 @@ class _Speller:
             value = (value,)
         return total([along_axis(part, a, self.curved and a == 0) for a, part in enumerate(value)])
 
+    def _functional(self, current: Node) -> Node:
+        """Spell out an integrand for the boundary that it names, and never for the cut around."""
+        name, side = current.value, None
+        if name is not None:
+            if name not in self.boundaries:
+                self.fail(
+                    f"in {current.op}(..., {name}): {unknown('boundary', name, self.boundaries)}"
+                    if self.boundaries
+                    else f"in {current.op}(..., {name}): nothing has that name. Give two limits."
+                )
+            side = self.boundaries[name]
+        given = (self.axes, self.curved, side, self.place, self.boundaries)
+        return with_args(current, [spelled_out(arg, *given) for arg in current.args])
+
+    def _along_normal(self, inner: Node) -> Node:
+        if inner.op in AXES:
+            return NORMALS[AXES.index(inner.op)]
+        return total([product(NORMALS[a], self.slope(inner, a)) for a in range(self.axes)])
+
     def _spelled(self, current: Node) -> Spelled:
+        if current.op in FUNCTIONALS and (current.value is not None or self.side == ON_CUT):
+            return self._functional(current)
         op, args = current.op, [self.spelled(arg) for arg in current.args]
         if op in SPATIAL or (op in IN_X and self.axes > 1):
             return self._operator(op, args)
@@ -113,7 +153,13 @@ class _Speller:
             return self.divergence(self.gradient(inner))
         if op == "dn":
             if self.side is None:
-                self.fail("dn is the outward derivative, so it belongs in [boundary]. Use dx here.")
+                self.fail(
+                    "dn is the outward derivative, so it belongs in [boundary]"
+                    + (", or in integral(..., NAME) over one" if self.boundaries else "")
+                    + ". Use dx here."
+                )
+            if self.side == ON_CUT:
+                return self._along_normal(inner)
             slope = self.slope(inner, self.side.axis)
             return slope if self.side.end else node("neg", slope)
         for letter in op[1:]:
@@ -121,6 +167,14 @@ class _Speller:
         return inner
 
 
-def spelled_out(root: Node, axes: int, curved: bool, side: Side | None, place: str) -> Node:
-    speller = _Speller(axes, curved, side, place)
+def spelled_out(
+    root: Node,
+    axes: int,
+    curved: bool,
+    side: Side | None,
+    place: str,
+    boundaries: Mapping[str, Side] = {},
+) -> Node:
+    """`side` is where the expression stands, and `boundaries` are what integrals may name."""
+    speller = _Speller(axes, curved, side, place, boundaries)
     return speller.number(speller.spelled(root))

@@ -22,7 +22,7 @@ from .naming import Naming
 
 _FIELD_CHECKS = (*SIGNS, "size", "stalled", "tol")
 _RUN_CHECKS = (
-    *("data", "start", "steps", "table", "table, somewhere", "balance", "source"),
+    *("data", "start", "steps", "table", "table, somewhere", "balance", "source", "shape"),
     *("unstable", "one of many", "by Newton", "drifted", "inner"),
 )
 
@@ -47,6 +47,8 @@ _WORDS = {
     "than the grid. " + _FINER,
     "source": "a term in the equations for {field} acts in so narrow a range near {place} that it "
     "falls between two points of the grid. " + _FINER,
+    "shape": "the edge of a cut has a bend, a wall or a gap near {place} that is finer than the "
+    "grid, so {field} may be wrong there. " + _FINER,
     "start": "the initial values of {field} change near {place} on a scale finer than the "
     "grid. " + _FINER,
     "steps": "the data for {field} change near t = {at:.4g} on a scale finer than the fixed step. "

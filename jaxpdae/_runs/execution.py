@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import jax.extend.core
-import jax.numpy as jnp
 import numpy as np
 
+from .._problem.parameters import strongly_typed
 from .._problem.problem import Problem
 from .._stepping.driver import State
 from .._stepping.status import Status
@@ -36,19 +36,6 @@ def is_traced(tree: Any) -> bool:
     with jax.core.eval_context():
         plain = jax.extend.core.get_opaque_trace_state()
     return bool(jax.extend.core.get_opaque_trace_state() != plain)
-
-
-def strongly_typed(params: Any) -> Any:
-    """Give all leaves one type, so that 1, 1.0 and np.float64(1) share a compiled program."""
-    dtype = jax.dtypes.canonicalize_dtype(np.float64)
-
-    def typed(leaf: Any) -> Any:
-        if isinstance(leaf, jax.core.Tracer):
-            return jnp.asarray(leaf, dtype) if leaf.ndim == 0 or leaf.dtype.kind == "f" else leaf
-        leaf = np.asarray(leaf)
-        return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
-
-    return jax.tree.map(typed, params)
 
 
 def run(

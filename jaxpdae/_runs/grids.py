@@ -52,7 +52,7 @@ def _in_proportion(form: Form) -> tuple[int, ...]:
 
 def _default_grid(form: Form) -> Any:
     """Programs rely on the size of their arrays, so only a box with shapes follows its sides."""
-    if form.box and (getattr(form.box, "cuts", None) or getattr(form.box, "parts", None)):
+    if form.box and (form.box.cuts or form.box.parts):
         return _in_proportion(form)
     return DEFAULT_INTERVALS[len(form.spans)]
 

@@ -15,6 +15,9 @@ from .._space.interpolation import interpolate
 _WINDOW = 6
 """Nodes around a point that hold all three cubics that `interpolate` chooses from."""
 
+_ON_THE_EDGE = 0.05
+"""How far beyond a cut's edge, in cells, a point still has a value."""
+
 
 @partial(jax.jit, static_argnums=(4, 5))
 def at_points(
@@ -48,6 +51,28 @@ def at_points(
         return values[0]
 
     return jax.vmap(one)(frame, points)
+
+
+def within_domain(depth: Any, axes: Sequence[Any], frames: Array, *given: Any) -> Array:
+    """Do as `at_points`, in a box that has cuts unless the `depth` of its nodes is None."""
+    if depth is None:
+        return at_points(axes, frames, *given)
+    frame, points, derivative, _ = given
+    values = at_points(axes, _continued(axes, frames), frame, points, derivative, 1)
+    depths = at_points(axes, jnp.asarray(depth)[None, ..., None], 0 * frame, points, 0, 1)
+    return jnp.where(depths < -_ON_THE_EDGE, jnp.nan, values)
+
+
+@jax.jit
+def _continued(axes: Sequence[Array], frames: Array) -> Array:
+    """Replace the NaN beyond the cuts' edges, so that a point near one has nodes all around."""
+    from .._box.extension import extended  # A line is spared the time to import it.
+
+    def one(values: Array) -> Array:
+        known, gaps = ~jnp.isnan(values), [jnp.append(jnp.diff(x), 0) for x in axes]
+        return jnp.where(known.any(), extended(jnp.where(known, values, 0), known, gaps), jnp.nan)
+
+    return lax.map(jax.vmap(one, -1, -1), frames)
 
 
 def on_other_nodes(

@@ -22,12 +22,13 @@ from .regions.atlas import Atlas, Pieces, library
 from .regions.endings import doubts_at_the_end, title_of, too_thin, vanished_region
 from .regions.reading import at_places
 from .regions.unstacking import Placing, by_quantity, inner_line, unstacked
-from .sampling import at_points, on_other_nodes
+from .sampling import on_other_nodes, within_domain
 
 _UNLISTED = (
     "inner",
     "inner at the end",
     "diagnostics",
+    "depth",
     "error",
     "event",
     "others",
@@ -37,7 +38,8 @@ _UNLISTED = (
     "r",
     "state",
 )
-"""What `_stats` holds besides statistics. The "others" are the quantities that `u` lacks."""
+"""What `_stats` holds besides statistics. The "others" are the quantities that `u` lacks.
+The "depth" is each node's distance from the nearest cut, in cells, and negative beyond it."""
 
 
 def field_index(fields: tuple[str, ...], name: str) -> int:
@@ -128,6 +130,13 @@ class Solution:
     @property
     def z(self) -> np.ndarray:
         return self._nodes_along("z")
+
+    @property
+    def mask(self) -> Array:
+        """Which nodes belong to the domain, shape (nodes,). The fields are NaN at the others."""
+        if (depth := self._stats.get("depth")) is None:
+            return np.ones(self.u_end.shape[np.ndim(self.status) : -1], bool)  # type: ignore[return-value]
+        return depth >= 0
 
     def _nodes_along(self, axis: str) -> np.ndarray:
         if AXES.index(axis) >= len(self._origin.axes):
@@ -363,9 +372,9 @@ class Solution:
 
         A field is NaN outside its regions. On an end that two share it has the left one's value.
         """
-        axes, given = self._origin.axes, (x, y, z)
-        places = list(given[: len(axes)])
-        if any((at is None) == (k < len(axes)) for k, at in enumerate(given)):
+        axes = self._origin.axes
+        places = [x, y, z][: len(axes)]
+        if any((at is None) == (k < len(axes)) for k, at in enumerate((x, y, z))):
             raise ProblemError(f"evaluate: give a place by {', '.join(AXES[: len(axes)])}.")
         self._check_places(t, places, derivative)
         shape = np.broadcast_shapes(np.shape(t), *map(np.shape, places))
@@ -374,7 +383,8 @@ class Solution:
         points = points.reshape(-1, len(axes))
         if self._origin.atlas:
             return run._in_regions(frame, points[:, 0], derivative).reshape(*shape, -1)
-        values = at_points(axes, run.u, frame, points, derivative, self._origin.degree)
+        given = (axes, run.u, frame, points, derivative, self._origin.degree)
+        values = within_domain(self._stats.get("depth"), *given)
         return values.reshape(*shape, -1)
 
     def _in_regions(self, frame: np.ndarray, x: Array, derivative: int) -> Array:

@@ -38,6 +38,11 @@ def reducer_for(reduce: Any, form: Form) -> Callable[[Solution], Any] | None:
             raise ProblemError(f"reduce: {unknown('field', name, columns)}")
         if name and kind == "integral" and not columns[name].along_x:
             raise ProblemError(f"reduce: '{name}' does not depend on x. Write 'final:{name}'.")
+        if kind == "integral" and form.box and form.box.cuts:
+            raise ProblemError(
+                "reduce: the nodes do not give the integral over a box with cuts. Make "
+                "integral(...) one of the [outputs], and write 'final:' and its name."
+            )
         if kind == "integral" and name in inner:
             raise ProblemError(
                 f"reduce: '{name}' lives on an inner axis. Make inner_mean({name}) an output, and "
@@ -101,6 +106,8 @@ class Named:
         frames = jnp.where(
             jnp.isnan(frames), solution._where_it_lives(name, final=True)[None], frames
         )
+        if "depth" in solution._stats:  # and so are the nodes that are cut away
+            return jnp.nanmax(frames) if kind == "max" else jnp.nanmin(frames)
         return frames.max() if kind == "max" else frames.min()
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from ..._box import indicators
+from ..._box.cuts.geometry import GEOMETRY
 from ..._box.data import worst
 from ..._box.fast import FastSystem
 from ..._box.general import GeneralSystem
+from ..._box.patches import PatchStencils
 from ..._box.reading import at_nodes
-from ..._box.stencils import Stencils
 from ..._box.system import BoxSystem
 from ..._graph.nodes import STATE, Node, walk
 from ..._stepping import adjoint
@@ -27,6 +28,10 @@ from ..knots import Breaks
 from ..records import Outcome, just_before
 from ..space import Ended
 from ..switches import with_margins
+from .shapes import shape_doubt, unless_cut_away
+
+NODES = "nodes"
+"""In the mesh: each axis's."""
 
 CELLS = "cells crossed in a unit of time"
 """In the mesh, for each field."""
@@ -59,7 +64,7 @@ def _forgiven(system: BoxSystem) -> float:
     return 2e-3 + 3 / min(system.grid.intervals) ** 2
 
 
-def status_at(system: BoxSystem, stencils: Stencils, span: Any, otherwise: Any) -> Array:
+def status_at(system: BoxSystem, stencils: PatchStencils, span: Any, otherwise: Any) -> Array:
     """Return the failure that one frame shows, if any."""
     status = jnp.where(
         (indicators.inflows(system, stencils) * span > 1).any(), Status.INFLOW, otherwise
@@ -68,11 +73,11 @@ def status_at(system: BoxSystem, stencils: Stencils, span: Any, otherwise: Any) 
     return jnp.where(unbalanced, Status.IMBALANCE, status)
 
 
-def _soundness(system: BoxSystem, stencils: Stencils, span: Array) -> list[Array]:
+def _soundness(system: BoxSystem, stencils: PatchStencils, span: Array) -> list[Array]:
     return [status_at(system, stencils, span, Status.OK), *indicators.balance(system, stencils)]
 
 
-def _roughness(system: BoxSystem, stencils: Stencils) -> list[Array]:
+def _roughness(system: BoxSystem, stencils: PatchStencils) -> list[Array]:
     each = [indicators.roughness(system, stencils, j) for j in range(system.form.declared)]
     of_data = indicators.beyond_tables(system, stencils), indicators.unseen_motion(system, stencils)
     return [*map(jnp.stack, zip(*each, strict=True)), *of_data]
@@ -88,16 +93,26 @@ def _now_and_then(due: Array, check: Callable[[], list[Array]]) -> list[Array]:
     return lax.cond(due, traced, lambda: blank)
 
 
-def _seen(system: BoxSystem, stencils: Stencils) -> dict[str, Array]:
+def _seen(system: BoxSystem, stencils: PatchStencils) -> dict[str, Array]:
     """Return the declared fields together, and each scalar and output."""
     form = system.form
     found = dict(zip(form.scalars.names[: form.scalars.declared], stencils.scalars, strict=False))
     outputs = zip(system.box.outputs, system.outputs, form.outputs.orders, strict=True)
     for (name, _), root, order in outputs:
-        found[name] = stencils.number(root) if order is None else stencils.at_points(root)
-    return found | {
-        "": jnp.stack([at_nodes(system, stencils, j) for j in range(form.declared)], -1)
-    }
+        if order is None:
+            found[name] = stencils.number(root)
+        else:
+            found[name] = stencils.shown(stencils.at_points(root), root)
+    fields = [at_nodes(system, stencils.continued, j) for j in range(form.declared)]
+    return found | {"": stencils.shown(jnp.stack(fields, -1))}
+
+
+def _to_continue(system: BoxSystem, stencils: PatchStencils, fields: list[Array]) -> list[Array]:
+    """Return the fields with values beyond the cuts' edges, which another grid or shape needs."""
+    if system.surfaces is None:
+        return fields
+    beyond = stencils.continued.fields
+    return [jnp.where(stencils.alive(j), values, beyond[j]) for j, values in enumerate(fields)]
 
 
 def _of_place_alone(roots: list[Node]) -> list[Node]:
@@ -130,17 +145,17 @@ def finished(space: _Space, breaks: Breaks | None, run: Ended) -> Outcome:
             result.frames, jnp.minimum(k, len(times) - 1), keepdims=False
         )
         state = jnp.where(unsaved[k], result.u, jnp.where(every[k] <= start, begun.u0, state))
-        stencils = system.stencils(data, every[k], *space.semidiscrete.whole(data, every[k], state))
-        fixed = system.stencils(
-            *lax.stop_gradient((data, every[k], stencils.fields, stencils.scalars))
-        )
+        fields, scalars = space.semidiscrete.whole(data, every[k], state)
+        stencils = system.stencils(data, every[k], fields, scalars)
+        fixed = partial(system.stencils, *lax.stop_gradient((data, every[k], fields, scalars)))
         # Data that vary may cease to balance at any time.
         checks = _now_and_then(
-            looked_at[k] | (not system.autonomous), partial(_soundness, system, fixed, span)
+            looked_at[k] | (not system.autonomous), lambda: _soundness(system, fixed(), span)
         )
         if diagnose:
-            checks += _now_and_then(looked_at[k], partial(_roughness, system, fixed))
-        return system.joined(stencils.fields, stencils.scalars), (_seen(system, stencils), checks)
+            checks += _now_and_then(looked_at[k], lambda: _roughness(system, fixed()))
+        whole = system.joined(_to_continue(system, stencils, fields), scalars)
+        return whole, (_seen(system, stencils), checks)
 
     blank = jnp.zeros((len(system.roles.rows), system.grid.points))
     state, (seen, checks) = lax.scan(jax.checkpoint(read), blank, jnp.arange(len(every)))
@@ -166,6 +181,8 @@ def finished(space: _Space, breaks: Breaks | None, run: Ended) -> Outcome:
         "others at the end": last,
         "state": state,
     }
+    if system.surfaces:
+        stats["depth"] = data.mesh[GEOMETRY].depth
     if form.scalars.declared:
         stats["scalar_correction"] = begun.corrections[
             0, form.size : form.size + form.scalars.declared
@@ -197,8 +214,9 @@ def _diagnostics(space: _Space, run: Ended, elapsed: Array, checks: list[Array])
     uncontrolled = jnp.pad(uncontrolled, (0, len(system.form.columns) - n))
     mesh, params = lax.stop_gradient((data.mesh, data.params))
     starts = list(system.box.initial.values()) if numbers.values is None else []
+    fixed = _of_place_alone(system.roots_on_grid)
     of_data = {
-        "data": worst([system.tables.doubt(_of_place_alone(system.roots), mesh, params), *moving]),
+        "data": worst([system.tables.doubt(fixed, mesh, params), *moving]),
         "start": system.tables.doubt(_of_place_alone(starts), mesh, params),
         "table, somewhere": jnp.nanmax(strayed) / 1e-2,
         "balance": jnp.nanmax(imbalance) * jnp.array([1 / _forgiven(system), 1]),
@@ -206,6 +224,10 @@ def _diagnostics(space: _Space, run: Ended, elapsed: Array, checks: list[Array])
     last = lax.stop_gradient((data, result.reached, result.u))
     if (source := unseen_sources(system.form, space.read, *last)) is not None:
         of_data["source"] = source
+    if system.surfaces:
+        for kind in (kind for kind in ("data", "start", "source") if kind in of_data):
+            of_data[kind] = unless_cut_away(of_data[kind], mesh[NODES], mesh[GEOMETRY].depth)
+        of_data["shape"] = shape_doubt(mesh[GEOMETRY].findings)
     of_run = of_data | (scores or {})
     return diagnostics.table(_worst_indicators(rough, ranges, cells), uncontrolled, of_run)
 

@@ -20,7 +20,7 @@ from ..._convection import convection_choices
 from ..._errors import ProblemError
 from ..._problem.capacities import capacities_of, check_stored
 from ..._problem.form import Form
-from ..._problem.parameters import known_values
+from ..._problem.parameters import known_values, strongly_typed
 from ..._problem.problem import Problem
 from ..._stepping.driver import State
 from ..._stepping.status import Status
@@ -33,14 +33,16 @@ from ..pace import note
 from ..plan import ErrorModel, Plan
 from ..planning import Discretised, Request, Scheme
 from ..program import Program
-from ..records import Outcome
+from ..records import Outcome, RuntimeArgs
+from ..regridding import regridded
 from ..solution import Solution
 from . import sizes
 from .choice import Choice, choose, ill_posed, rates_at, separable
 from .exact import errors_in_box
-from .frames import CELLS, looks_among
+from .frames import CELLS, NODES, looks_among
 from .refinement import BoxRefinement
-from .space import NODES, BoxSpace
+from .shapes import check_shapes, first_flaw, needed_room, room_in, shape_mesh, with_known_geometry
+from .space import BoxSpace
 from .squares import cells_for, cells_of_state
 from .start import complaints_of
 from .steady import in_slices
@@ -90,10 +92,31 @@ class BoxPlan(Plan):
     def error_model(self) -> ErrorModel:
         fewest = min(len(x) - 1 for x in self.nodes)
         coarsest = -2 if fewest >= _TO_COARSEN_TWICE else -1 if fewest >= _TO_COARSEN_ONCE else 0
+        while coarsest and not self._keeps_its_shapes(coarsest):
+            coarsest += 1
         return ErrorModel(coarsest, costly=True, corners=True)
 
+    def _keeps_its_shapes(self, level: int) -> bool:
+        """Say whether a coarser grid still resolves the cuts."""
+        if not self.program.system.surfaces:
+            return True
+        if ("resolves", level) not in self.cache:
+            params = strongly_typed(self.problem.parameters)
+            with jax.core.eval_context():
+                other = regridded(self, level)
+                flaw = first_flaw(other.program.system, other.numbers.mesh, params)
+            self.cache["resolves", level] = flaw is None
+        return self.cache["resolves", level]
+
     def suited_to(self, params: Any, varied: Any = (), alone: bool = False) -> "BoxPlan":
-        return plan_with(self, params, varied, alone)
+        plan = plan_with(self, params, varied, alone)
+        if alone:
+            check_shapes(plan.program.system, plan.numbers.mesh, params)
+        return plan
+
+    def numbers_for(self, params: Any) -> RuntimeArgs:
+        mesh = with_known_geometry(self.program.system, self.numbers.mesh, params)
+        return self.numbers if mesh is self.numbers.mesh else self.numbers._replace(mesh=mesh)
 
     def refused_among(self, sets: Iterable[Any]) -> list[int]:
         """A field may not diffuse backwards at the start. A continued run has another start."""
@@ -253,7 +276,7 @@ def _discretised(request: Request) -> Discretised:
         new_plan=partial(BoxPlan, choice=choice),
         space=BoxSpace(path, choice.explicit, splits, problem.parameters),
         axes=axes,
-        mesh=mesh | system.mesh(nodes),
+        mesh=mesh | system.mesh(nodes) | shape_mesh(system, nodes, strongly_typed(request.sets)),
         method=choice.method,
         solver="",  # Each path has its own.
         order=2,
@@ -287,12 +310,15 @@ def plan_with(plan: BoxPlan, params: Any, varied: Any = (), alone: bool = False)
         span = float(plan.numbers.start), float(plan.times[-1])
         general = general_of(system, problem.parameters)
         choice = _choice(general, merged(problem, plan.given), plan.cells, span, sets)
-    if choice == plan.choice and not alone:
+        room = needed_room(system, plan.cells, strongly_typed(sets))
+    # Shapes that outgrow their room get it in powers of two, so that nearby ones share a plan.
+    room = room.bit_length() if room > room_in(plan.numbers.mesh) else 0
+    if choice == plan.choice and not alone and not room:
         return plan
-    kept = plan.cache.setdefault("choices", {})
-    if (choice, alone) not in kept:
+    kept, key = plan.cache.setdefault("choices", {}), (choice, alone, room)
+    if key not in kept:
         if len(kept) >= _CHOICES_KEPT:
             del kept[next(iter(kept))]
-        kept[choice, alone] = plan.remake(problem, plan.given, sets, alone)
-        kept[choice, alone].cache["regridded"] = plan.cache.setdefault("regridded", {})
-    return kept[choice, alone]
+        kept[key] = plan.remake(problem, plan.given, sets, alone)
+        kept[key].cache["regridded"] = plan.cache.setdefault("regridded", {})
+    return kept[key]

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..._box.completion import started_rows
+from ..._box.cuts.geometry import GEOMETRY
 from ..._box.fast import FastSystem
-from ..._box.general import SETTLING, GeneralSystem
+from ..._box.general import IDLE, SETTLING, GeneralSystem
 from ..._box.grid import Mesh, slices_of, with_span
 from ..._box.reading import at_nodes
 from ..._box.system import BoxSystem
@@ -34,16 +35,22 @@ from ..diagnostics import flag_score
 from ..records import InitialState, Measures, Outcome, RuntimeArgs, StaticConfig
 from ..space import Differentiable, Ended
 from .ending import BoxEnding
-from .frames import finished, status_at
+from .frames import NODES, finished, status_at
+from .shapes import flaws, with_geometry
 from .squares import thinned
 from .start import stated_start
 from .steady import SEARCH, searched
 
-NODES = "nodes"
-"""In the mesh: each axis's."""
-
 _UNCOUNTED = 1e30
 """The absolute tolerance of a multiplier, whose error follows from that of the other rows."""
+
+
+def _with_idle_slots(system: BoxSystem, data: Data, given: Any) -> tuple[Data, Any]:
+    """Give the slots that are cut away their field's mean, so that they set no size or range."""
+    stencils: Any = system.stencils(data, 0.0, ())
+    means = [stencils.mean_of(j, lax.stop_gradient(values)) for j, values in enumerate(given[0])]
+    fields = [jnp.where(stencils.alive(j), given[0][j], mean) for j, mean in enumerate(means)]
+    return data._replace(mesh=data.mesh | {IDLE: jnp.stack(means)}), (fields, given[1])
 
 
 @dataclass(frozen=True)
@@ -107,21 +114,34 @@ class BoxSpace:
         region = grid.cells
         if side is not None:
             region = with_span(region, side.axis, grid.on_side(side.axis, True, side.end))
-        stencils = self._stencils(data, t, state)
+        stencils = self._stencils(data, t, state).continued
         return [jnp.asarray(stencils.value(root, region), float) for root in roots]
 
     def value_at_nodes(self, data: Data, t: Array, state: Array, root: Node) -> Array:
-        return jnp.asarray(self._stencils(data, t, state).value(root, self.system.grid.nodes))
+        stencils = self._stencils(data, t, state).continued
+        values = jnp.asarray(stencils.value(root, self.system.grid.nodes))
+        if self.system.surfaces is None or not values.ndim:
+            return values
+        values = stencils.shown(stencils.on(root, self.system.grid.nodes), root)
+        return jnp.where(jnp.isnan(values), -jnp.inf, values)  # An event takes the largest.
 
     def fields_at_nodes(self, data: Data, t: Array, state: Array) -> tuple[Any, Array]:
-        stencils = self._stencils(data, t, state)
+        """A node that is cut away has the others' mean, as NaN would hide any extreme."""
+        stencils = self._stencils(data, t, state).continued
         fields = [at_nodes(self.system, stencils, j) for j in range(self.form.declared)]
+        values = jnp.stack(fields, -1)
+        if self.system.surfaces:
+            kept = (data.mesh[GEOMETRY].depth >= 0)[..., None]
+            means = values.mean(axis=tuple(self.system.grid.axes), where=kept, keepdims=True)
+            values = jnp.where(kept, values, means)
         nodes = tuple(x[::k] for x, k in zip(data.mesh[NODES], self.splits, strict=True))
-        return nodes, thinned(jnp.stack(fields, -1), self.splits, 0)
+        return nodes, thinned(values, self.splits, 0)
 
     def _data(self, params: Any, mesh: Mesh) -> Data:
         """Work out once all data that depend on the place alone."""
-        system = self.system
+        system, mesh = self.system, with_geometry(self.system, mesh, params)
+        if system.surfaces:
+            mesh = mesh | {IDLE: jnp.zeros(system.form.size)}
 
         def use(data: Data) -> Any:
             zeros = [jnp.zeros(system.grid.shape)] * system.form.size
@@ -144,6 +164,8 @@ class BoxSpace:
             given = stated_start(system, data, t)
         else:
             given = system.split(numbers.values)
+        if system.surfaces:
+            data, given = _with_idle_slots(system, data, given)
         memory = None
         found: Any
         if isinstance(path, FastSystem):
@@ -167,6 +189,8 @@ class BoxSpace:
             stencils = system.stencils(lax.stop_gradient(data), t, fields, scalars)
             status = status_at(system, stencils, numbers.times[-1] - t, status)
         status = jnp.where(jnp.isfinite(u0).all(), status, Status.INITIAL_VALUES)
+        for _, holds in flaws(system, lax.stop_gradient(data)):
+            status = jnp.where(holds, Status.SHAPE, status)
         tables = {name: values for name, values in data.mesh.items() if name not in numbers.mesh}
         corrections = self._corrections(lax.stop_gradient(given), (fields, scalars), numbers)
         return InitialState(tables, u0, corrections, status, memory, sizes)
@@ -223,6 +247,8 @@ class BoxSpace:
         (u, found), search = searched(how, data, numbers.start, begun.u0, step, tolerance)
         settled, unstable, neutral, steps, rejected, _ = lax.stop_gradient(found)
         status = jnp.where(settled > 0, Status.OK, Status.NO_STEADY_STATE)
+        if self.system.box.cuts or self.system.box.parts:
+            status = jnp.where(begun.status == Status.SHAPE, Status.SHAPE, status)
         result = steady_result(u, numbers.times[-1], status, steps, rejected)
         flags = {"unstable": unstable, "drifted": neutral * path.traits.mass_varies}
         flags = {"one of many": neutral} if timeless else flags

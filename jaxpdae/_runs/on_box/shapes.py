@@ -1,0 +1,220 @@
+"""Whether a grid suits the cuts and the parts of a box, and how much room their cut cells need."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._box.cuts.geometry import (
+    GEOMETRY,
+    LATTICE,
+    ROOM,
+    Findings,
+    Geometry,
+    geometry_of,
+    lattice_of,
+)
+from ..._box.cuts.pieces import CHUNK, near_edges
+from ..._box.grid import Mesh, Nodes
+from ..._box.system import BoxSystem
+from ..._compiler.on_host import QUICKLY
+from ..._errors import ProblemError
+from ..._graph.nodes import AXES
+from ..._problem.parameters import strongly_typed
+from ..._semidiscrete import Data
+
+_GROWTH = 3
+"""How many times the half cells along its edges a shape with parameters has room for. It also gets
+half of those along the box's sides, so that one which starts tiny can grow."""
+
+_BENT = 0.02
+"""The share of an edge that its cells may lose by taking it as flat. A circle does so at a radius
+of 1.3 cells."""
+
+_THIN_SHARE, _THIN_FACES = 0.1, 16
+"""How much of an edge may face another within one cell, as at the tip of a wedge: a share, and in
+two dimensions a number of half cells."""
+
+_UNRESOLVED = 0.5
+"""From this share of such places, a cut is refused."""
+
+_STRAY = 1e-3
+"""The share of a face that rounding and quadrature may give to two parts, or to none."""
+
+
+def _kept(system: BoxSystem, function: Any, options: Any = QUICKLY) -> Any:
+    if function not in system.cache:
+        system.cache[function] = jax.jit(partial(function, system), compiler_options=options)
+    return system.cache[function]
+
+
+def _listed(system: BoxSystem, lattice: Any, params: Any) -> Array:
+    assert system.surfaces is not None
+    return near_edges(system.surfaces, lattice, params)[0].sum()
+
+
+def needed_room(system: BoxSystem, nodes: Nodes, sets: Sequence[Any]) -> int:
+    """Return how many half cells lie near edges that move, at most, for some sets of parameters."""
+    if not system.box.cuts_move:
+        return 0
+    return _count(system, nodes, sets)
+
+
+def _count(system: BoxSystem, nodes: Nodes, sets: Sequence[Any]) -> int:
+    count = _kept(system, _listed)
+    return max(int(count(lattice_of(nodes), params)) for params in sets)
+
+
+def room_in(mesh: Mesh) -> int:
+    return len(mesh.get(ROOM, ()))
+
+
+def shape_mesh(system: BoxSystem, nodes: Nodes, sets: Sequence[Any]) -> Mesh:
+    """Return what the cuts add to the mesh."""
+    if system.surfaces is None:
+        return {}
+    room, counts = _count(system, nodes, sets), [2 * len(x) - 2 for x in nodes]
+    if system.box.cuts_move:
+        room = _GROWTH * room + sum(math.prod(counts) // n for n in counts)
+    # A half cell may hold two walls, where surfaces meet. Few do, and many hold none.
+    room = min(room + room // 8 + 1, 2 * math.prod(counts))
+    unit = CHUNK if room > CHUNK else 64
+    mesh = {LATTICE: lattice_of(nodes), ROOM: np.zeros(-(-room // unit) * unit, np.int32)}
+    return mesh if system.box.cuts_move else with_known_geometry(system, mesh, sets[0])
+
+
+def _geometry(system: BoxSystem, mesh: Mesh, params: Any) -> Geometry:
+    roles, conditions = system.roles, system.closure.cuts
+    assert system.surfaces is not None
+    hosts = sorted({*roles.locations, (True,) * len(system.grid.axes)})
+    by_faces = {roles.locations[u]: conditions.links[u] for flow in conditions.flows for u in flow}
+    return geometry_of(system.grid, system.surfaces, hosts, by_faces, mesh, params)
+
+
+def with_geometry(system: BoxSystem, mesh: Mesh, params: Any) -> Mesh:
+    """Add the cut cells within a traced run, unless they are known."""
+    if system.surfaces is None or GEOMETRY in mesh:
+        return mesh
+    return mesh | {GEOMETRY: _geometry(system, mesh, params)}
+
+
+def with_known_geometry(system: BoxSystem, mesh: Mesh, params: Any) -> Mesh:
+    """Add them for concrete parameters, by one program that serves the survey and all runs."""
+    if system.surfaces is None or GEOMETRY in mesh:
+        return mesh
+    given = {name: mesh[name] for name in (LATTICE, ROOM)}
+    return mesh | {GEOMETRY: _kept(system, _geometry, None)(given, params)}
+
+
+def _flaws_of_cuts(system: BoxSystem, found: Findings) -> Iterator[tuple[str, Array]]:
+    names = [cut.name for cut in system.box.cuts]
+    listed = " and ".join(f"'{name}'" for name in names)
+    yield (
+        f"nothing of the box is left by {listed}. The points where a condition holds are removed, "
+        "so check the direction of each comparison, and the units.",
+        ~found.leaves_any,
+    )
+    yield (
+        f"the edges of {listed} are far longer than at the problem's own parameters, and have no "
+        "room. Make the largest case the default.",
+        found.overflows,
+    )
+    for name, area, thin in zip(names, found.areas, found.thin, strict=True):
+        yield (
+            f"'{name}' has no edge on this grid: it lies outside the box or within another cut, or "
+            "is far smaller than a cell. Check its place and its units, or use a finer grid.",
+            area < _STRAY,
+        )
+        yield (
+            f"the grid does not resolve '{name}': it is about as thin as a cell, or leaves a gap "
+            "that is. Use a finer grid, or a grading that puts nodes there.",
+            thin > _UNRESOLVED * area,
+        )
+    for axis in (axis for axis in system.grid.axes if system.grid.periodic[axis]):
+        yield (
+            f"{AXES[axis]} is periodic, but what is left by {listed} differs at its two ends. Add "
+            "the shape's copy at the other end, with |.",
+            found.seams[axis] > _STRAY,
+        )
+    for side in system.closure.absent:
+        yield (
+            f"the side '{side.name}' is no longer cut away whole. Give it conditions.",
+            found.exposed[side],
+        )
+
+
+def _flaws_of_parts(system: BoxSystem, data: Data) -> Iterator[tuple[str, Array]]:
+    stencils = system.stencils(data, 0.0, ())
+    for side in dict.fromkeys(part.side for part in system.box.parts):
+        parts = [part for part in system.box.parts if part.side == side]
+        shares = [stencils.part_share(part) for part in parts]
+        for part, share in zip(parts, shares, strict=True):
+            yield (
+                f"the part '{part.name}' is empty: its condition holds nowhere on the side "
+                f"'{side.name}'. Check its place and its units.",
+                share.max() <= 0,
+            )
+        # Two parts may share a face with a cut, without lying where it leaves that face open.
+        opened, names = stencils.open_faces(side), " and ".join(f"'{p.name}'" for p in parts)
+        if len(parts) > 1:
+            excess = sum(shares) - 1 > _STRAY
+            yield (
+                f"the parts {names} overlap. Make them meet at most.",
+                (excess & (opened > 0)).any(),
+            )
+        if side in system.closure.covered:
+            yield (
+                f"the side '{side.name}' is no longer covered by {names}. Give it conditions.",
+                (opened - sum(shares) > _STRAY).any(),
+            )
+
+
+def flaws(system: BoxSystem, data: Data) -> list[tuple[str, Array]]:
+    """Return all that may be wrong with the shapes, each with whether it is."""
+    of_cuts = _flaws_of_cuts(system, data.mesh[GEOMETRY].findings) if system.surfaces else ()
+    return [*of_cuts, *(_flaws_of_parts(system, data) if system.box.parts else ())]
+
+
+def _survey(system: BoxSystem, mesh: Mesh, params: Any) -> dict[tuple[int, str], Array]:
+    found = flaws(system, Data(params, mesh))
+    return {(k, text): holds for k, (text, holds) in enumerate(found)}
+
+
+def first_flaw(system: BoxSystem, mesh: Mesh, params: Any) -> str | None:
+    """Survey the shapes for concrete parameters. That compiles far less than the run would."""
+    if not (system.box.cuts or system.box.parts):
+        return None
+    own = {name: values for name, values in mesh.items() if name != "links"}
+    found = jax.device_get(_kept(system, _survey)(with_known_geometry(system, own, params), params))
+    return next((text for (_, text), holds in sorted(found.items()) if holds), None)
+
+
+def flaws_on(system: BoxSystem, nodes: Nodes, params: Any) -> list[str]:
+    """Return the same as a list, without a plan."""
+    params = strongly_typed(params)
+    flaw = first_flaw(system, system.mesh(nodes) | shape_mesh(system, nodes, [params]), params)
+    return [f"[domain]: {flaw}"] if flaw else []
+
+
+def check_shapes(system: BoxSystem, mesh: Mesh, params: Any) -> None:
+    if flaw := first_flaw(system, mesh, params):
+        raise ProblemError(f"{system.form.source}, [domain]: {flaw}")
+
+
+def shape_doubt(found: Findings) -> Array:
+    """Return a score and a place: above 1, an edge has details that are finer than the grid."""
+    areas, axes = jnp.maximum(found.areas, _STRAY), len(found.place)
+    tips = jnp.minimum(_THIN_SHARE * areas, _THIN_FACES * areas ** ((axes - 2) / 2))
+    score = jnp.maximum(found.thin / tips, found.bent / (_BENT * areas)).max()
+    return jnp.concatenate([score[None], found.place])
+
+
+def unless_cut_away(doubt: Array, nodes: Nodes, depth: Array) -> Array:
+    """Drop a score whose place is cut away. Data may have a pole there, as 1/r has in a bore."""
+    nearest = tuple(jnp.argmin(jnp.abs(x - at)) for x, at in zip(nodes, doubt[1:], strict=True))
+    return jnp.where(depth[nearest] < -1, 0, doubt)
