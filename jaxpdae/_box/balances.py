@@ -18,6 +18,9 @@ from .._graph.nodes import FUNCTIONALS, Node, node, number, walk, with_args
 from .._graph.terms import factors_of, is_product, is_sum, product_of
 from .roles import Location, Roles, Use, flipped
 
+BETWEEN_CELLS = ("correction", "damping")
+"""The fluxes that the scheme adds, none of which crosses a wall."""
+
 
 class Flux(NamedTuple):
     """A flux as a product of two factors, either of which may be missing."""
@@ -119,7 +122,7 @@ def balanced(roles: Roles, root: Node, j: int | None, carried: Collection[int]) 
     def is_slope(part: Node, scaled: bool) -> bool:
         inner, (axis, radial) = part.args[0], part.value
         held = _fields(inner)
-        if part.order > 1 or inner.op == "correction":
+        if part.order > 1 or inner.op in BETWEEN_CELLS:
             return False
         on_faces = all(roles.locations[k] == flipped(host, axis) for k in held)
         if link is not None and (not viscous or (on_faces and axis == link)):
@@ -135,7 +138,7 @@ def balanced(roles: Roles, root: Node, j: int | None, carried: Collection[int]) 
             return part
         inner, (axis, radial) = part.args[0], part.value
         flux = split(inner, {j} & set(carried) if j is not None else ())
-        if inner.op == "correction" or (link is not None and not inner.order):
+        if inner.op in BETWEEN_CELLS or (link is not None and not inner.order):
             flux = Flux(None, inner)
         elif link is not None:
             flux = Flux(inner, None)

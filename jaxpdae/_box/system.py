@@ -21,6 +21,7 @@ from .._problem.vectors import Side
 from .._semidiscrete import Data, margins_of
 from .capacity import cell_means
 from .corners import Corners, correction
+from .cuts.damping import with_damping
 from .cuts.depth import Surfaces
 from .cuts.stencils import CutStencils, as_balanced
 from .extension import extrapolated
@@ -67,7 +68,7 @@ class BoxSystem:
             convection[i] if convection else "auto" for i in self.roles.numbers[: form.size]
         ]
         carried = [self.carried(j, self.roles.equations[j]) for j in range(form.size)]
-        self.equations = [root for root, _ in carried]
+        self.equations = [with_damping(self.closure, j, own[0]) for j, own in enumerate(carried)]
         """Each field's, with its upwinding."""
         self.transports = {(one.field, one.axis): one for _, found in carried for one in found}
         self.inside = [self._inside(j) for j in range(form.size)]

@@ -330,6 +330,12 @@ def _total(monomials: Sequence[Monomial], without: Sequence[Factor] = ()) -> Nod
     return sum_of(products)
 
 
+def mass_of(equation: Node, j: int) -> Node | None:
+    """Return the coefficient of a field's rate."""
+    found = coefficients_of(equation, j, 0).get("dt")
+    return _total(found) if found else None
+
+
 def with_transport(
     closure: Closure, j: int, equation: Node, root: Node, choice: str
 ) -> tuple[Node, list[Transport]]:

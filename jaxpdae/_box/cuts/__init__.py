@@ -7,6 +7,7 @@ edge. Its equation is the balance of what is left of the cell. All other slots a
     depth, simplices, pieces    from the comparisons to the pieces of each half cell
     pooling, windows, geometry  volumes and apertures; the fits that reach the edge; all of it
     edge, reach                 the values on the edge; the Jacobian's pattern
+    damping                     of the shortest waves, which an edge would amplify
     masked, stencils            slopes that leave out idle slots; balances and integrals
 
 Beside this folder, `cut_rules.py` says which condition closes which field, and `balances.py` which

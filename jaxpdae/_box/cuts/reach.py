@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 
 from ..._graph.nodes import Node, walk
-from ..balances import Balance
+from ..balances import BETWEEN_CELLS, Balance
 from ..cut_rules import CutConditions, local_fields
 from ..reach import Reach, further
 from ..roles import Location, flipped
@@ -68,4 +68,4 @@ class WallReach:
                 reach(leaning, faces, False), balance.axis
             )
         found = further(found, balance.axis)
-        return found if part.args[0].op == "correction" else found | self.of([part.args[0]], host)
+        return found if part.args[0].op in BETWEEN_CELLS else found | self.of([part.args[0]], host)

@@ -5,7 +5,7 @@ That is read by the ordinary stencils, from fields that are continued beyond the
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import jax
@@ -18,11 +18,12 @@ from ..._graph.terms import joined
 from ..._problem.vectors import ON_CUT, Side
 from .. import balances
 from ..extension import extended, gaps_along
-from ..grid import Region, shape_of
+from ..grid import Region, Span, shape_of
 from ..scheme import Scheme
 from ..sides import Closure
 from ..stencils import Flux
 from ..transport import flow_velocities
+from .damping import CELLS, DAMPING
 from .depth import Surfaces
 from .edge import Edge
 from .geometry import LATTICE, with_halos
@@ -121,6 +122,8 @@ class CutStencils(MaskedStencils):
     def _computed(self, part: Node, region: Region, flux: Flux) -> Any:
         if part.op == "balance":
             return self._balance(part, region)
+        if part.op == "damping":
+            return self._damping(part, region)
         if part.op == "normal":  # Only the searches for narrow terms ask for it off the walls.
             return GENERIC_VALUE
         if part.op == "carried" and self.masked and self.host is not None:
@@ -128,6 +131,23 @@ class CutStencils(MaskedStencils):
             if self.host not in self.conditions.links and own == location_of(region):
                 return self._swept(part, region)
         return super()._computed(part, region, flux)
+
+    def _damping(self, part: Node, region: Region) -> Array:
+        mass, slope = part.args
+        j, axis = slope.args[0].value, slope.value[0]
+        cut_short = jax.lax.stop_gradient(1 - self.filled_share(j))
+        band = reduce(self._summed, self.grid.axes, cut_short)
+        band = with_halos(self.grid, jnp.minimum(band, 1))
+        near = jnp.maximum(*self._neighbours(partial(self.within, band), region, axis))
+        if not self.grid.periodic[axis]:  # Nothing crosses a side.
+            _, first, last = self.grid.cells[axis]
+            inner = Span(region[axis].centred, first + (not region[axis].centred), last)
+            near = jnp.where(self._is_slot(region, axis, inner), near, 0)
+        shortest = 2 * jnp.stack(units_of([jnp.asarray(x) for x in self.mesh[LATTICE]])).min()
+        viscosity = (
+            DAMPING * self.mesh[CELLS][j] * shortest / self._along("1/width", axis, region[axis])
+        )
+        return -viscosity * near * self.value(mass, region, axis) * self.value(slope, region, axis)
 
     def _flux(self, flux: balances.Flux, axis: int, careful: bool, region: Region) -> Any:
         total = 1.0 if flux.upright is None else self.value(flux.upright, region, axis)
@@ -148,7 +168,7 @@ class CutStencils(MaskedStencils):
         (axis, radial, flux, careful), inner, edge = part.value, part.args[0], self.edge
         fluxes = self._neighbours(partial(self._flux, flux, axis, careful), region, axis)
         opened = self._neighbours(partial(self._aperture, axis), region, axis)
-        on_walls = None if inner.op == "correction" else edge.value(inner)
+        on_walls = None if inner.op in balances.BETWEEN_CELLS else edge.value(inner)
         curved, scale = self.grid.power and axis == 0, self._along("1/width", axis, region[axis])
         scales = [scale, scale]
         if curved:

@@ -36,7 +36,7 @@ class Choice(NamedTuple):
     explicit: bool
     leaks: tuple[Any, ...]
     settling: float  # see `general.SETTLING`
-    cells: tuple[float, ...]  # see `frames.CELLS`
+    cells: tuple[float, ...]  # see `damping.CELLS`
     direct: bool  # the matrices are factored, though they are large enough for iteration
 
 

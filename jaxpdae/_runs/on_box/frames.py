@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._box import indicators
+from ..._box.cuts.damping import CELLS
 from ..._box.cuts.geometry import GEOMETRY
 from ..._box.data import worst
 from ..._box.fast import FastSystem
@@ -32,9 +33,6 @@ from .shapes import shape_doubt, unless_cut_away
 
 NODES = "nodes"
 """In the mesh: each axis's."""
-
-CELLS = "cells crossed in a unit of time"
-"""In the mesh, for each field."""
 
 _MOST_LOOKS = 11
 """Frames that are checked, besides the first after the start."""

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._box.cuts.damping import CELLS
 from ..._box.fast import FastSystem
 from ..._box.general import SETTLING, GeneralSystem
 from ..._box.grid import Nodes
@@ -39,7 +40,7 @@ from ..solution import Solution
 from . import sizes
 from .choice import Choice, choose, ill_posed, rates_at, separable
 from .exact import errors_in_box
-from .frames import CELLS, NODES, looks_among
+from .frames import NODES, looks_among
 from .refinement import BoxRefinement
 from .shapes import check_shapes, first_flaw, needed_room, room_in, shape_mesh, with_known_geometry
 from .space import BoxSpace
