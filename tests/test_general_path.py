@@ -78,6 +78,25 @@ def test_a_density_may_be_a_mass_and_has_its_derivative():
     assert jax.grad(kinetic)(0.5) == pytest.approx(difference, rel=1e-3)
 
 
+def test_momentum_may_be_typed_as_conserved():
+    """An even flow stays even, whatever density it carries, and gravity speeds it up."""
+    momentum = "dt(rho*{0}) + dx(rho*u*{0}) + dy(rho*v*{0}) + d{1}(p) = {2}"
+    problem = Problem.from_equations(
+        fields=["rho", "u", "v", "p"],
+        equations=[
+            "dt(rho) + dx(rho*u) + dy(rho*v) = 0",
+            momentum.format("u", "x", "rho"),
+            momentum.format("v", "y", 0),
+            "dx(u) + dy(v) = 0",
+        ],
+        domain={"x": [0, 1], "y": [0, 1], "t": [0, 0.2], "periodic": True},
+        initial={"rho": "2 + sin(2*pi*(x + y))", "u": 1, "v": 0.5},
+    )
+    runs = [quietly(problem, grid=n, times=2, convection="central") for n in (12, 24)]
+    coarse, fine = (np.abs(run.u_end[..., 1:3] - np.array([1.2, 0.5])).max() for run in runs)
+    assert runs[0].stats["path"] == "fast" and fine < 0.01 and np.log2(coarse / fine) > 1.8
+
+
 @pytest.mark.parametrize("method", ["rodas5p", "radau"])
 def test_factors_serve_many_steps_and_leave_derivatives_right(method, monkeypatch):
     factored, factor = [], multifrontal.factor
