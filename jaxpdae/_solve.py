@@ -10,6 +10,7 @@ import numpy as np
 
 from ._accuracy.estimate import checked_against_finer, estimated
 from ._compiler.devices import on_cpu_unless_placed
+from ._graph.nodes import Node, walk
 from ._problem.parameters import known_values, overridden
 from ._problem.problem import Problem
 from ._runs.diagnostics import announce, any_failed
@@ -162,21 +163,22 @@ def _with_outputs_checked(plan: Plan, solution: Solution) -> Solution:
         return solution
     u_end: Any = np.asarray(solution.u_end)  # NumPy has nothing to compile.
     on_host = replace(solution, u_end=u_end)
-    ends = {name: np.asarray(on_host._final(name)) for name in form.output_names}
-    if not (names := [name for name, end in ends.items() if _has_gaps(end, solution)]):
+    roots = dict(form.box.outputs) if form.box else {}
+    if not (names := [n for n in form.output_names if _has_gaps(on_host, n, roots.get(n))]):
         return solution
     from ._analysis.undefined import undefined_outputs
 
     return solution._with_notes(*undefined_outputs(form, solution, names))
 
 
-def _has_gaps(values: np.ndarray, solution: Solution) -> bool:
-    """Say whether an output is NaN or infinite other than where the box is cut away."""
-    finite, kept = np.isfinite(values), np.asarray(solution.mask)
-    if kept.all() or not values.ndim:
+def _has_gaps(solution: Solution, name: str, root: Node | None) -> bool:
+    """Say whether an output ends as NaN or infinite, other than where the box is cut away."""
+    finite, kept = np.isfinite(np.asarray(solution._final(name))), np.asarray(solution.mask)
+    if root is None or kept.all() or not finite.ndim:
         return not finite.all()
-    # A line from `at` runs through all nodes, and has gaps of its own.
-    return not finite[kept].all() if not finite[~kept].any() else False
+    # A line from `at` is repeated across the box, with the gaps of its own place.
+    is_line = any(part.op == "at" and "x" in part.uses for part in walk([root]))
+    return not (finite.any() if is_line else finite[kept].all())
 
 
 def _ended_well(solution: Solution) -> bool:

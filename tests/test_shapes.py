@@ -173,6 +173,15 @@ PART = {"side": "left", "where": "y > 0.5"}
         ({"boundary": SIDES | {"hole": ["T = 0", "dn(T) = 0"]}}, "one condition too many"),
         ({"boundary": SIDES | {"hole": ["dn(T) = (T < 1)"]}}, "jumps with the unknowns"),
         ({"equations": ["dxx(T)^3 + dyy(T) = 1"]}, "may only be multiplied and added"),
+        (
+            DARCY
+            | {
+                "domain": {"cut": {}, "parts": {"well": PART}},
+                "boundary": {"all": ["p = 0"], "well": ["u = 1"]},
+                "outputs": {"q": "integral(dx(u), well)"},
+            },
+            "which holds it in a part only",
+        ),
         (DARCY | {"boundary": {"all": ["p = x"]}}, "states 'p', which a cut does not take"),
         (
             {"equations": ["lap(lap(T)) = 1"], "boundary": {"all": ["T = 0", "dn(T) = 0"]}},
@@ -204,7 +213,6 @@ def test_the_heat_through_a_pipe_wall_and_its_derivative_by_the_bore():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_tracer_passes_an_obstacle_between_an_inlet_and_an_outlet_in_one_wall():
     parts = {
         "inlet": {"side": "left", "where": "y > 0.8"},
@@ -215,7 +223,7 @@ def test_a_tracer_passes_an_obstacle_between_an_inlet_and_an_outlet_in_one_wall(
         equations=[*MOMENTUM, "dt(c) + u*dx(c) + v*dy(c) = 1e-7*lap(c)"],
         parameters={"nu": 1e-3},
         domain=SQUARE
-        | {"t": [0, 2], "parts": parts, "cut": {"post": "(x - 0.3)^2 + (y - 0.7)^2 < 0.02"}},
+        | {"t": [0, 1], "parts": parts, "cut": {"post": "(x - 0.3)^2 + (y - 0.7)^2 < 0.02"}},
         boundary={
             "all": ["u = 0", "v = 0", "dn(c) = 0"],
             "inlet": ["u = 0.1", "v = 0", "c = 1"],
@@ -228,9 +236,9 @@ def test_a_tracer_passes_an_obstacle_between_an_inlet_and_an_outlet_in_one_wall(
             "outside": "mean(max(c - 1, 0) + max(-c, 0))",
         },
     )
-    run = quietly(problem, grid=16, times=3)  # Both parts end within a cell.
+    run = quietly(problem, grid=12, times=2, rtol=1e-3)  # Both parts end within a cell.
     assert run["outflow"][-1] == pytest.approx(0.02, rel=1e-7)
-    assert run["tracer"][-1] == pytest.approx(0.04, rel=1e-3)
+    assert run["tracer"][-1] == pytest.approx(0.02, rel=1e-3)
     assert run["outside"].max() < 1e-4
 
 

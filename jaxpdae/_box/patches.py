@@ -30,10 +30,10 @@ from .transport import Transport
 from .upwinding import UpwindStencils
 
 
-def _normalised(weights: list[Any], otherwise: list[Any]) -> list[Array]:
-    total = sum(weights)
-    pairs = zip(weights, otherwise, strict=True)
-    return [jnp.where(total > 0, one / jnp.where(total > 0, total, 1), b) for one, b in pairs]
+def _normalised(weights: dict[int, Any], otherwise: dict[int, Any]) -> dict[int, Array]:
+    total = sum(weights.values())
+    divisor = jnp.where(total > 0, total, 1)
+    return {k: jnp.where(total > 0, one / divisor, otherwise[k]) for k, one in weights.items()}
 
 
 @dataclass(eq=False)
@@ -79,8 +79,11 @@ class PatchStencils(UpwindStencils):
         if part.op != "patches":
             return super()._computed(part, region, flux)
         patched = part.value
-        pairs = enumerate(self._weights(patched, region))
-        return sum(w * self._defect(patched, k, region) for k, w in pairs if w is not None)
+        weights = self._weights(patched, region)
+        total = sum(w * self._defect(patched, k, region) for k, w in weights.items())
+        if len(weights) == len(patched.rules):
+            return total
+        return jnp.where(sum(weights.values()) > 0, total, self._extrapolation(patched, region))
 
     def shares(self, side: Side, region: Region) -> list[Array]:
         """Return each patch's share of the slots on a side that lie across from a region."""
@@ -146,43 +149,31 @@ class PatchStencils(UpwindStencils):
         given = [k for k, rule in enumerate(patched.rules) if rule]
         return self.share_where(patched, given, region) <= 0
 
-    def _weights(self, patched: Patched, region: Region) -> list[Array | None]:
-        """Return each patch's weight in the outermost slot, or in a node that all of them state.
+    def _weights(self, patched: Patched, region: Region) -> dict[int, Array]:
+        """Return the patches' weights in the outermost slot, or in a node that all of them state.
 
-        One without a condition counts only where no other has a share: a pressure that is stated
-        for an outlet must not be mixed with the wall's beside it.
+        One without a condition has none: a pressure that is stated for an outlet must not be mixed
+        with the wall's beside it. A slot in which no patch has a weight is extrapolated.
         """
-        shares, rules = self.shares(patched.side, region), patched.rules
-        if patched.is_merged:
-            return list(shares)
-        counts = [not (patched.partly_open and patched.states(k)) for k in range(len(rules))]
-        weights = [s * (c and r is not None) for s, c, r in zip(shares, counts, rules, strict=True)]
-        spare = rules.index(None) if None in rules else counts.index(True)
-        found = _normalised(weights, [float(k == spare) for k in range(len(rules))])
-        found = _normalised(self._by_inflow(patched, found, region), found)
-        return [one if c else None for one, c in zip(found, counts, strict=True)]
-
-    def _by_inflow(self, patched: Patched, weights: list[Array], region: Region) -> list[Array]:
-        """Weigh by what each patch exchanges, so that an inlet's whole flow brings its value."""
+        shares = self.shares(patched.side, region)
+        counted = (k for k, rule in enumerate(patched.rules) if rule)
+        weights = {k: shares[k] for k in counted if not (patched.partly_open and patched.states(k))}
+        weights = _normalised(weights, dict.fromkeys(weights, 0.0))
         j, side = patched.field, patched.side
         transport = self.transports.get((j, side.axis))
-        flows = [
-            k for k, at in self.closure.patched if at == side and not self.locations[k][at.axis]
-        ]
+        flows = [k for k, at in self.closure.patched if at == side]
+        flows = [k for k in flows if not self.locations[k][side.axis]]
         if transport is None or not flows or not all(self.locations[j]):
             return weights
-        faces, found = (
-            with_span(region, side.axis, self.grid.on_side(side.axis, False, side.end)),
-            [],
-        )
-        for k, weight in enumerate(weights):
-            convection, bound, diffusion = self.in_patch(side, k, flows).plain._speeds(
-                transport, faces
-            )
+        # Weigh by what each patch exchanges, so that an inlet's whole flow brings its value.
+        faces, found = with_span(region, side.axis, self.faces_of(side)[side.axis]), {}
+        for k, weight in weights.items():
+            seen = self.in_patch(side, k, flows).plain
+            convection, bound, diffusion = seen._speeds(transport, faces)
             inflow = jnp.maximum((1 - 2 * side.end) * convection * jnp.sign(bound), 0)
             conductance = jnp.abs(diffusion) * self._along("1/width", side.axis, faces[side.axis])
-            found.append(weight * (inflow + conductance))
-        return found
+            found[k] = weight * (inflow + conductance)
+        return _normalised(found, weights)
 
     def _along_side(self, j: int, side: Side) -> Region:
         """Return field j's slots along a side, without those at its ends if it is centred."""

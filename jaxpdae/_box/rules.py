@@ -5,18 +5,19 @@ data, as a wall's and an inlet's do, they are merged into one, which suits the f
 become a node "patches", which `patches.py` evaluates.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._graph.nodes import Node, difference, node, number
+from .._graph.nodes import FUNCTIONALS, Node, difference, node, number, walk
 from .._graph.terms import ONE, Expander, joined, product_of, sum_of
 from .._problem.box_form import Box
 from .._problem.vectors import Shape, Side
 from .data import Place, value_at
+from .roles import Roles, Use
 
 _SAMPLES = {2: 2048, 3: 128}
 """Along each axis of a side, to see whether anything is left of it."""
@@ -93,3 +94,23 @@ def blended(patched: Patched, tests: Sequence[Node], centred: bool) -> Rule:
         any(rule.along for rule in rules),
         False,
     )
+
+
+def unmeasured(
+    roles: Roles, patched: Iterable[Patched], parts: Mapping[Side, Sequence[Shape]]
+) -> Iterator[str]:
+    """Refuse the normal stress where a side holds a field in some patches only.
+
+    It is singular where such a patch ends, and the ghost there follows the free patch beside it.
+    """
+    for one in (one for one in patched if one.partly_open):
+        free = {part.name for k, part in enumerate(parts[one.side]) if not one.states(k)}
+        names = {one.side.name, *(p.name for p in roles.box.parts if p.side == one.side)} - free
+        for label, root in (*roles.box.scalar_equations, *roles.box.outputs):
+            integrals = (p for p in walk([root]) if p.op in FUNCTIONALS and p.value in names)
+            if any(Use(one.field, (one.side.axis,)) in roles.uses(p) for p in integrals):
+                yield (
+                    f'{one.side.name}: "{label}" integrates the slope of '
+                    f"'{roles.form.fields[one.field]}' across this side, which holds it in a part "
+                    "only. That stress is singular. Take the force from the other boundaries."
+                )

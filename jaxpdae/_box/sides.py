@@ -13,7 +13,7 @@ from .._problem.vectors import Shape, Side, along_axis
 from .cut_rules import CutConditions
 from .high_order import unsupported
 from .roles import Roles, Use
-from .rules import Patched, Rule, blended, is_left, merged
+from .rules import Patched, Rule, blended, is_left, merged, unmeasured
 
 
 class Linear(NamedTuple):
@@ -48,6 +48,7 @@ class Closure:
         """Those that their parts cover, and that have no conditions for a rest."""
         for side, given in box.conditions.items():
             self._close_patches(side, given)
+        self.complaints += unmeasured(roles, self.patched.values(), self.parts)
         self.cuts = CutConditions(roles)
         self.complaints = unsupported(roles) or self.complaints + self.cuts.complaints
         roots = [*roles.equations, *(rule.root for rule in self.rules.values()), *self.cuts.roots]
