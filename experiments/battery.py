@@ -39,7 +39,9 @@ def _pybamm(inputs: dict[str, float]) -> Any:
     def run() -> np.ndarray:
         more = {"inputs": inputs, "calculate_sensitivities": True} if inputs else {}
         voltage = simulation.solve([0, TIMES[-1]], t_interp=TIMES, **more)["Voltage [V]"]
-        return voltage.sensitivities["all"] if inputs else voltage.entries
+        if not inputs:
+            return voltage.entries
+        return np.column_stack([np.ravel(voltage.sensitivities[name]) for name in inputs])
 
     return run
 

@@ -142,9 +142,10 @@ def choose(
             )
         if isinstance(found, Separable) and found.varies:
             steps = rates.diffusion * span / STABLE_STEP
-            most = 0.5 * span / options.dt if options.dt else _MOST_STEPS_OF_A_MIXTURE[axes]
             explicit |= found.only_explicit
-            stiff |= rates.lacks_mass or (found.only_explicit and steps > most)
+            too_many = found.only_explicit and steps > _MOST_STEPS_OF_A_MIXTURE[axes]
+            # Buoyancy speeds up a fluid at rest, so no fixed step is known to be stable.
+            stiff |= rates.lacks_mass or too_many or bool(options.dt)
         fast &= name == "splitting" or not stiff
     rates, eps = every[0], float(jnp.finfo(jnp.result_type(float)).eps)
     fastest = max(

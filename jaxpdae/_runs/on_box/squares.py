@@ -32,8 +32,9 @@ def _split(axes: Nodes, splits: tuple[int, ...]) -> Nodes:
 
 def cells_for(form: Form, axes: Nodes) -> Nodes:
     """Return the nodes of the cells on which results at these nodes are computed."""
-    assert form.box is not None
-    if len(axes) != 2 or len(axes[0]) != len(axes[1]) or any(form.box.gradings):
+    # An odd number of cells that were joined in pairs leaves a last one of half the width.
+    even = all(np.allclose(np.diff(x)[:-1], x[1] - x[0], rtol=1e-6, atol=0) for x in axes)
+    if len(axes) != 2 or len(axes[0]) != len(axes[1]) or not even:
         return axes
     found = separable_of(structure_of(form))
     carries = isinstance(found, Separable) and found.carries_density
