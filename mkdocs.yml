@@ -26,6 +26,7 @@ nav:
       - recipes.md
       - regions.md
       - boxes.md
+      - shapes.md
       - models.md
   - Coming from:
       - pdepe.md

@@ -25,6 +25,7 @@ import numpy as np
 import peers
 import plasma_by_hand
 import precision
+import shapes
 import waiting
 from common import PAPER_FORMULAS, PICTURES, race
 from matplotlib.figure import Figure
@@ -372,6 +373,9 @@ PARTS = {
     "box-first-calls": general_path.first_calls,
     "warm-cavity": general_path.warm_cavity,
     "steady-flow": general_path.steady_flow,
+    "cylinder": shapes.steady_cylinder,
+    "vortex-street": shapes.vortex_street,
+    "cut-scaling": shapes.scaling,
 }
 
 if __name__ == "__main__":

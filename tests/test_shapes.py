@@ -119,6 +119,7 @@ def test_shares_of_simplices_agree_with_counting(axes):
         assert np.asarray(moments) == pytest.approx(points.T @ inside / len(points), abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_heater_on_a_part_has_its_exact_size_on_the_fast_path():
     problem = Problem.from_equations(
         fields=["T"],
