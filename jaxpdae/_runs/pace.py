@@ -44,5 +44,6 @@ class Pace:
         if self._announced and not self._progress:
             note(done)
         elif not self._announced and (left is None or left > _LONG):
-            note(f"{done} A coarser grid is quicker, and Ctrl-C stops the run.")
+            advice = "A coarser grid is quicker, and Ctrl-C stops the run."
+            note(f"{done} After a sharp start it may speed up a lot. {advice}")
             self._announced = True
