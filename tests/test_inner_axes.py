@@ -158,8 +158,8 @@ def test_mistakes_are_named(changes, words):
 def test_a_users_own_names_win():
     inner = {"r": [0, "r"], "equations": ["dt(q) = surface*lap(q)"]}
     problem = bath("dt(inner_mean(q))", inner, parameters={"r": 2.0, "surface": 1.0})
-    (root, *_), _, _ = problem._form.layout.inner[0].form.graph.stated
-    assert "x" not in root[1].uses
+    _, root = problem._form.layout.inner[0].form.graph.stated.equations[0]
+    assert "x" not in root.uses
 
 
 @pytest.mark.slow

@@ -234,7 +234,7 @@ def _assign(structure: Structure, closure: Closure, symbols: dict[int, Any]) -> 
                 # Last, the largest product of coefficients, which no change of units alters.
                 if size := abs(stated[lead[i]]):
                     weight[c, p] += 1e-7 * np.log(size)
-    pairs = _with_waves_served(structure, closure, symbols, places, weight)
+    pairs = _with_waves_served(structure, closure, symbols, given, places, weight)
     for c, (side, k) in enumerate(given):
         end = closure.ends[side]
         if c not in pairs:
@@ -260,24 +260,30 @@ def _with_waves_served(
     structure: Structure,
     closure: Closure,
     symbols: dict[int, Any],
+    given: list[tuple[int, int]],
     places: list[tuple[int, tuple[int, ...]]],
     weight: np.ndarray,
 ) -> dict[int, int]:
-    """Match conditions to `places`, with no more for a group of waves than enter, if possible.
+    """Match the `given` conditions to `places`.
 
-    Between two regions, each condition holds the waves of both and suits either group.
+    A condition between two regions holds the waves of both, and suits either group. It goes to the
+    other if one would get more conditions than it has entering waves.
     """
     pairs = best_matching(weight)
-    for side, group in ((side, group) for side in (0, 1) for group in closure.hyperbolic):
-        own = [p for p, (i, sides) in enumerate(places) if i in group.rows and side in sides]
-        for c in [c for c, p in pairs.items() if p in own]:
-            if sum(p in own for p in pairs.values()) > entering(
-                structure, symbols[side], group, side
-            ):
-                trial = weight.copy()
-                trial[c, own] = -np.inf
-                if len(other := best_matching(trial)) == len(pairs) and c in other:
-                    weight, pairs = trial, other
+
+    def surplus(group: Waves, side: int) -> int:
+        served = sum(given[c][0] == side and places[p][0] in group.rows for c, p in pairs.items())
+        return served - entering(structure, symbols[side], group, side)
+
+    for c, (side, k) in enumerate(given):
+        holds = closure.ends[side].holds(k)
+        groups = [group for group in closure.hyperbolic if holds[list(group.fields)].any()]
+        if len(groups) == 2 and c in pairs:
+            own, other = groups if places[pairs[c]][0] in groups[0].rows else groups[::-1]
+            if surplus(own, side) > 0 > surplus(other, side):
+                weight = weight.copy()
+                weight[c, [i not in other.rows for i, _ in places]] = -np.inf
+                pairs = best_matching(weight)
     return pairs
 
 
