@@ -203,9 +203,10 @@ def test_a_line_has_no_cuts():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_heat_through_a_pipe_wall_and_its_derivative_by_the_bore():
     def heat(a):
-        return jaxpdae.solve(problem, {"a": a}, grid=48)["heat"][-1]
+        return jaxpdae.solve(problem, {"a": a})["heat"][-1]
 
     problem = jaxpdae.load(INPUTS / "pipe-wall.toml")
     value, slope = jax.value_and_grad(heat)(0.3)
@@ -246,5 +247,5 @@ def test_a_tracer_passes_an_obstacle_between_an_inlet_and_an_outlet_in_one_wall(
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_the_stress_beside_a_hole_is_howlands():
-    run = jaxpdae.solve(jaxpdae.load("plate-with-hole"), grid=48)
+    run = jaxpdae.solve(jaxpdae.load("plate-with-hole"))
     assert run["concentration"][-1] == pytest.approx(3.14, rel=0.02)
