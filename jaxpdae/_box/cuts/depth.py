@@ -107,5 +107,5 @@ def snapped(depth: Array) -> Array:
     derivative of one side.
     """
     eps = float(jnp.finfo(depth.dtype).eps)
-    close = (depth < eps ** (1 / 3)) & (depth > -(eps**0.75))
-    return jnp.where(close, depth - lax.stop_gradient(depth) - eps**0.75, depth)
+    close = (depth < eps ** (1 / 3)) & (depth > -(eps**0.6))
+    return jnp.where(close, depth - lax.stop_gradient(depth) - eps**0.6, depth)

@@ -134,8 +134,12 @@ def length(vectors: Array) -> Array:
 
 
 def negligible_area() -> float:
-    """Return the share of a half cell's face that only `snapped` has given to a wall."""
-    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.7
+    """Return the share of a half cell's face below which a wall is left out.
+
+    It is far below the distance by which `snapped` moves a point. The wall that this makes at a
+    corner is tiny, but grows as fast as any other, and a derivative needs its flux.
+    """
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.85
 
 
 def _walls(vectors: Array, centroids: Array, surface: Array, count: int) -> list[Array]:
