@@ -249,3 +249,28 @@ def test_a_tracer_passes_an_obstacle_between_an_inlet_and_an_outlet_in_one_wall(
 def test_the_stress_beside_a_hole_is_howlands():
     run = jaxpdae.solve(jaxpdae.load("plate-with-hole"))
     assert run["concentration"][-1] == pytest.approx(3.14, rel=0.02)
+
+
+def rod(**changes):
+    keys = {
+        "fields": ["T"],
+        "equations": ["lap(T) = 0"],
+        "parameters": {"a": 0.09},
+        "domain": {"x": [0, 1], "y": [0, 1], "geometry": "cylinder"}
+        | changes.pop("domain", {"parts": {"spot": {"side": "bottom", "where": "x < a"}}}),
+        "boundary": {"all": ["dn(T) = 0"], "top": ["T = 0"], "spot": ["dn(T) = 1"]},
+    }
+    return jaxpdae.Problem.from_equations(**keys | changes)
+
+
+def test_a_spot_on_a_cylinders_end_has_its_true_area():
+    outputs = {"area": "integral(1, spot)", "heat": "-integral(dn(T), top)"}
+    run = quietly(rod(outputs=outputs), grid=16)
+    np.testing.assert_allclose([run["area"][-1], run["heat"][-1]], 0.09**2 / 2, rtol=1e-6)
+
+
+def test_a_doubtful_part_and_a_step_that_moves_are_refused():
+    with pytest.raises(jaxpdae.ProblemError, match="could take that of 'all' or of 'bottom'"):
+        rod(boundary={"all": ["T = 0"], "bottom": ["T = 1"]})
+    with pytest.raises(jaxpdae.ProblemError, match="cannot move with a parameter"):
+        rod(domain={"cut": {"spot": "y < where(x < a, 0.4, 0.2)"}})

@@ -11,7 +11,7 @@ through the open share, which obeys the field's equation. All else sees the mean
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import jax
@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._graph.nodes import Node
+from .._graph.nodes import COORDINATES, Node, node, number
 from .._problem.vectors import Shape, Side
 from .extension import extrapolated
 from .grid import Region, Span, placed, shape_of, slices_of, with_span
@@ -34,6 +34,11 @@ def _normalised(weights: dict[int, Any], otherwise: dict[int, Any]) -> dict[int,
     total = sum(weights.values())
     divisor = jnp.where(total > 0, total, 1)
     return {k: jnp.where(total > 0, one / divisor, otherwise[k]) for k, one in weights.items()}
+
+
+@lru_cache(256)
+def _times_radius(test: Node) -> Node:
+    return node("where", test, COORDINATES["x"], number(0))
 
 
 @dataclass(eq=False)
@@ -85,10 +90,20 @@ class PatchStencils(UpwindStencils):
             return total
         return jnp.where(sum(weights.values()) > 0, total, self._extrapolation(patched, region))
 
+    def _share(self, part: Shape, region: Region) -> Array:
+        """Return a part's share of each face's area. On a cylinder's end the faces are rings."""
+        if not (self.grid.power and part.side.axis):
+            return self._data(part.test, region)
+        radius = self._data(COORDINATES["x"], region)
+        weighted = self._data(_times_radius(part.test), region)
+        plain, usable = self._data(part.test, region), radius > 0
+        partial_ring = usable & (plain > 0) & (plain < 1)
+        return jnp.where(partial_ring, weighted / jnp.where(usable, radius, 1), plain)
+
     def shares(self, side: Side, region: Region) -> list[Array]:
         """Return each patch's share of the slots on a side that lie across from a region."""
         region = with_span(region, side.axis, self.grid.on_side(side.axis, True, side.end))
-        found = [self._data(part.test, region) for part in self.closure.parts[side]]
+        found = [self._share(part, region) for part in self.closure.parts[side]]
         found = [jnp.broadcast_to(share, shape_of(region)) for share in found]
         rest = 1 - sum(found)
         return [*found, jnp.where(rest > 100 * jnp.finfo(found[0].dtype).eps, rest, 0)]
@@ -261,7 +276,7 @@ class PatchStencils(UpwindStencils):
 
     def part_share(self, part: Shape) -> Array:
         faces = self.faces_of(part.side)
-        return jnp.broadcast_to(self._data(part.test, faces), shape_of(faces))
+        return jnp.broadcast_to(self._share(part, faces), shape_of(faces))
 
     def open_faces(self, side: Side) -> Array:
         """Return the share of each face on a side that is not cut away."""

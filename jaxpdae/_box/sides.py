@@ -103,7 +103,8 @@ class Closure:
             self.rules |= {(j, side): rules[0]} if rules[0] else {}
             return
         given, centred = list(filter(None, rules)), roles.locations[j][side.axis]
-        root = merged(roles.expander, rules, tests)
+        # Merged data would be plain means, where the rings of a cylinder's end need weighted ones.
+        root = None if roles.form.power and side.axis else merged(roles.expander, rules, tests)
         stated = [rule for rule in given if not rule.slope]
         partly_open = not centred and 0 < len(stated) < len(rules)
         self.patched[j, side] = patched = Patched(j, side, rules, root is not None, partly_open)

@@ -38,6 +38,11 @@ def given_by_shape(setting: Setting, given: Any) -> list[tuple[str, Any]]:
     given, found = given or {}, []
     for name, side, _ in setting.shapes:
         keys = (name, "all") if side == ON_CUT else (name, "all", side.name)
+        if side != ON_CUT and name not in given and given.keys() >= {"all", side.name}:
+            raise ProblemError(
+                f"{setting.source}, [boundary]: the part '{name}' has no list, and could take that "
+                f"of 'all' or of '{side.name}'. Give it its own."
+            )
         key = next((key for key in keys if key in given), name)
         found.append((key, given.get(key, ())))
     return found

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._errors import ProblemError, unknown
-from .._graph.nodes import AXES, COMPARISONS, Node
+from .._graph.nodes import AXES, COMPARISONS, Node, walk
 from .expressions import Scope
 from .syntax import normalise
 from .vectors import ON_CUT, Shape, Side
+
+_STEPS = (*COMPARISONS, "sign", "floor", "ceil")
 
 _MOST_SHAPES = 64
 """Of cuts and parts together. One cut may hold any number of holes."""
@@ -33,6 +35,24 @@ def _test(scope: Scope, text: Any, place: str) -> Node:
             'such as "x^2 + y^2 < a^2".'
         )
     return root
+
+
+def _has_moving_step(test: Node) -> bool:
+    """Say whether a side of a comparison jumps at a place that a parameter sets."""
+    if test.op == "chain":
+        return any(map(_has_moving_step, test.args))
+    steps = (part for part in walk(test.args) if part.op in _STEPS and "x" in part.uses)
+    return any(part.op == "parameter" for part in walk(list(steps)))
+
+
+def _cut(scope: Scope, name: str, text: Any) -> Shape:
+    test = _test(scope, text, f"[domain] cut, {name}")
+    if _has_moving_step(test):
+        raise ProblemError(
+            f"{scope.source}, [domain] cut, {name}: a step within a comparison cannot move with a "
+            "parameter. Write it with & and |, as in (y < 0.2) | ((y < 0.4) & (x < a))."
+        )
+    return Shape(name, ON_CUT, test)
 
 
 def _part(scope: Scope, name: str, given: Any, sides: Mapping[str, Side]) -> Shape:
@@ -74,7 +94,7 @@ def read_shapes(
         taken.add(name)
     sides = {side.name: side for side in every[: 2 * len(periodic)] if not periodic[side.axis]}
     shapes = (
-        *(Shape(n, ON_CUT, _test(scope, text, f"[domain] cut, {n}")) for n, text in cuts.items()),
+        *(_cut(scope, name, text) for name, text in cuts.items()),
         *(_part(scope, name, given, sides) for name, given in parts.items()),
     )
     scope.boundaries = sides | {shape.name: shape.side for shape in shapes}

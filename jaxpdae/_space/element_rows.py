@@ -175,7 +175,7 @@ class ElementRows(Rows):
             return replace(row, stencil=partial(self._inside, i))
         return replace(row, stencil=lambda local: row.stencil(self._view(stencil, local)))
 
-    def _at_end(self, stencil: EndStencil, i: int, local: Any, given: Given | None = None) -> Any:
+    def at_end(self, stencil: EndStencil, i: int, local: Any, given: Given | None = None) -> Any:
         if i in stencil.end.pointwise:
             return stencil.strong(local, i)
         form, end, (point, fluxes) = self.form, stencil.end, local.jets

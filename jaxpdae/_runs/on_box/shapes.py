@@ -153,14 +153,14 @@ def _flaws_of_parts(system: BoxSystem, data: Data) -> Iterator[tuple[str, Array]
     for side in dict.fromkeys(part.side for part in system.box.parts):
         parts = [part for part in system.box.parts if part.side == side]
         shares = [stencils.part_share(part) for part in parts]
+        opened, names = stencils.open_faces(side), " and ".join(f"'{p.name}'" for p in parts)
         for part, share in zip(parts, shares, strict=True):
             yield (
                 f"the part '{part.name}' is empty: its condition holds nowhere on the side "
-                f"'{side.name}'. Check its place and its units.",
-                share.max() <= 0,
+                f"'{side.name}', or only where that is cut away. Check its place and its units.",
+                (share * opened).max() <= 0,
             )
         # Two parts may share a face with a cut, without lying where it leaves that face open.
-        opened, names = stencils.open_faces(side), " and ".join(f"'{p.name}'" for p in parts)
         if len(parts) > 1:
             excess = sum(shares) - 1 > _STRAY
             yield (
