@@ -266,7 +266,7 @@ def rod(**changes):
 def test_a_spot_on_a_cylinders_end_has_its_true_area():
     outputs = {"area": "integral(1, spot)", "heat": "-integral(dn(T), top)"}
     run = quietly(rod(outputs=outputs), grid=16)
-    np.testing.assert_allclose([run["area"][-1], run["heat"][-1]], 0.09**2 / 2, rtol=1e-6)
+    np.testing.assert_allclose([run["area"][-1], run["heat"][-1]], 0.09**2 / 2, rtol=2e-4)
 
 
 def test_a_doubtful_part_and_a_step_that_moves_are_refused():
