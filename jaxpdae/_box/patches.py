@@ -90,7 +90,7 @@ class PatchStencils(UpwindStencils):
             return total
         return jnp.where(sum(weights.values()) > 0, total, self._extrapolation(patched, region))
 
-    def _share(self, part: Shape, region: Region) -> Array:
+    def _share_of_part(self, part: Shape, region: Region) -> Array:
         """Return a part's share of each face's area. On a cylinder's end the faces are rings."""
         if not (self.grid.power and part.side.axis):
             return self._data(part.test, region)
@@ -103,7 +103,7 @@ class PatchStencils(UpwindStencils):
     def shares(self, side: Side, region: Region) -> list[Array]:
         """Return each patch's share of the slots on a side that lie across from a region."""
         region = with_span(region, side.axis, self.grid.on_side(side.axis, True, side.end))
-        found = [self._share(part, region) for part in self.closure.parts[side]]
+        found = [self._share_of_part(part, region) for part in self.closure.parts[side]]
         found = [jnp.broadcast_to(share, shape_of(region)) for share in found]
         rest = 1 - sum(found)
         return [*found, jnp.where(rest > 100 * jnp.finfo(found[0].dtype).eps, rest, 0)]
@@ -276,7 +276,7 @@ class PatchStencils(UpwindStencils):
 
     def part_share(self, part: Shape) -> Array:
         faces = self.faces_of(part.side)
-        return jnp.broadcast_to(self._share(part, faces), shape_of(faces))
+        return jnp.broadcast_to(self._share_of_part(part, faces), shape_of(faces))
 
     def open_faces(self, side: Side) -> Array:
         """Return the share of each face on a side that is not cut away."""
