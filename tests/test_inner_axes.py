@@ -101,7 +101,7 @@ def test_hollow_fibres_in_one_region_have_second_order_and_a_derivative():
     assert np.log(coarse / (fine - exact(9, 2))) / np.log(8) == pytest.approx(2, abs=0.1)
     assert slopes["rate"] == pytest.approx((exact(9.01, 2) - exact(8.99, 2)) / 0.02, rel=1e-3)
     above, below = (jax.value_and_grad(uptake)(params | {"b": b}, 80)[0] for b in (2.001, 1.999))
-    assert slopes["b"] == pytest.approx((above - below) / 0.002, rel=1e-4)
+    assert slopes["b"] == pytest.approx(float(above - below) / 0.002, rel=1e-4)
 
 
 @pytest.mark.slow
