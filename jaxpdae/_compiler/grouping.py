@@ -12,7 +12,7 @@ the two passes, and what is left is a plain vectorised loop.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
 from functools import partial
 from itertools import zip_longest
@@ -39,6 +39,11 @@ JAX 0.10 also gives it no vector instructions."""
 
 _FEWEST_SMALL_RESULTS, _FEWEST_LARGE_RESULTS = 3, 6
 """A group with fewer is left to XLA, which tends to fuse it into the kernels that use it."""
+
+_COSTLY = frozenset(
+    "atan2 cbrt cos cosh erf erfc exp expm1 log log1p logistic pow sin sinh sqrt tan tanh".split()
+)
+_FEWEST_COSTLY = 4
 
 _LARGEST_JOINT_REDUCTION = 2**14
 """Reductions of more numbers are faster in XLA's own way."""
@@ -120,23 +125,38 @@ def _regrouped(large: bool, body: Any) -> Any:
 
 def _run_grouped(closed: Any, large: bool, *args: Array) -> list[Array]:
     listing = Listing(closed)
-    known, groups = listing.constants | dict(enumerate(args)), _groups(listing, large)
-    home = {v: key for key, group in groups.items() for op in group for v in op.outputs}
-    handed_on = {
-        v for key, group in groups.items() for op in group for v in op.inputs if home.get(v) != key
-    }
-    handed_on.update(listing.results)
-    for key, group in sorted(groups.items()):
-        wanted = [v for operation in group for v in operation.outputs if v in handed_on]
-        is_small = key.size <= _LARGEST_SMALL_ARRAY
-        fewest = _FEWEST_SMALL_RESULTS if is_small else _FEWEST_LARGE_RESULTS
+    known, needed = listing.constants | dict(enumerate(args)), listing.needed_for(listing.results)
+    is_small = partial(_has_size, 1, math.inf if large else _LARGEST_SMALL_ARRAY)
+    for key, group, wanted in _groups(listing, needed, listing.results, is_small, _is_short):
+        small = key.size <= _LARGEST_SMALL_ARRAY
+        fewest = _FEWEST_SMALL_RESULTS if small else _FEWEST_LARGE_RESULTS
         if key.kind == _Kind.REDUCTION:
             known |= _reduced_together(listing, group, known, key.axes)
         elif key.kind == _Kind.ELEMENTWISE and len(wanted) >= fewest:
             known |= _in_kernels(listing, group, known, wanted, key.shape)
         else:
-            _run(group, known, large)
+            _run_sharing_costs(listing, group, known, wanted, large)
     return [known[v] for v in listing.results]
+
+
+def _run_sharing_costs(
+    listing: Listing, operations: list[Operation], known: Known, wanted: list[int], large: bool
+) -> None:
+    """Leave operations to XLA, but for elementwise work with many costly functions.
+
+    XLA repeats no such function, so it ends a kernel at each one whose value is used twice.
+    """
+    any_size = partial(_has_size, 1, _LARGEST_JOINT_REDUCTION)
+    for key, group, results in _groups(listing, operations, wanted, any_size, lambda _: False):
+        costly = sum(operation.name in _COSTLY for operation in group)
+        if key.kind == _Kind.ELEMENTWISE and costly >= _FEWEST_COSTLY:
+            known |= _in_kernels(listing, group, known, results, key.shape)
+        else:
+            _run(group, known, large)
+
+
+def _has_size(least: float, most: float, operation: Operation) -> bool:
+    return least <= math.prod(operation.shape) <= most
 
 
 class _Kind(IntEnum):
@@ -162,26 +182,38 @@ class _Key(NamedTuple):
     axes: tuple[int, ...] = ()
 
 
-def _groups(listing: Listing, large: bool) -> dict[_Key, list[Operation]]:
-    """Put each operation into the earliest round that follows all that it depends on."""
+def _groups(
+    listing: Listing,
+    operations: Sequence[Operation],
+    wanted: Sequence[int],
+    is_grouped: Callable[[Operation], bool],
+    is_joint: Callable[[Operation], bool],
+) -> Iterator[tuple[_Key, list[Operation], list[int]]]:
+    """Yield groups of operations in an order in which they can run, and what each hands on.
+
+    Each operation goes into the earliest round that follows all that it depends on. The two tests
+    say which elementwise operations and which reductions may share a kernel.
+    """
     keys: dict[int, _Key] = {}  # of the group that makes each value
     groups, first = defaultdict(list), _Key(0, _Kind.OTHER)
-    for operation in listing.needed_for(listing.results):
-        shape, size = operation.shape, math.prod(operation.shape)
+    for operation in operations:
+        shape = operation.shape
         varying = [v for v in operation.inputs if v not in listing.constants]
         last = max((keys.get(v, first) for v in varying), default=first)
         following = last.round + (last.kind != _Kind.OTHER)
-        suits = size > 0 and (large or size <= _LARGEST_SMALL_ARRAY)
-        if varying and operation.is_elementwise and suits:
-            key = _Key(last.round, _Kind.ELEMENTWISE, len(shape), size, shape)
-        elif operation.name in _REDUCTIONS and _is_short(operation):
+        if varying and operation.is_elementwise and is_grouped(operation):
+            key = _Key(last.round, _Kind.ELEMENTWISE, len(shape), math.prod(shape), shape)
+        elif operation.name in _REDUCTIONS and is_joint(operation):
             given, axes = operation.equation.invars[0].aval, operation.equation.params["axes"]
             key = _Key(following, _Kind.REDUCTION, shape=given.shape, axes=tuple(axes))
         else:
             key = _Key(following, _Kind.OTHER)
         keys.update(dict.fromkeys(operation.outputs, key))
         groups[key].append(operation)
-    return groups
+    handed_on = {v for op in operations for v in op.inputs if keys.get(v) != keys[op.outputs[0]]}
+    handed_on.update(wanted)
+    for key, group in sorted(groups.items()):
+        yield key, group, [v for operation in group for v in operation.outputs if v in handed_on]
 
 
 def _is_short(reduction: Operation) -> bool:
@@ -250,25 +282,42 @@ def _in_kernels(
     """Run elementwise operations in as few reductions as hold their inputs and their results."""
     wanted = list(dict.fromkeys(wanted))
     operations = needed_among(operations, wanted)
-    if (
-        len(wanted) == 1
-        or max(len(wanted), len(listing.taken_by(operations, wanted))) <= _MOST_ARRAYS
-    ):
+    if max(len(wanted), len(listing.taken_by(operations, wanted))) <= _MOST_ARRAYS:
         return _in_one_kernel(listing, operations, known, wanted, shape)
-    if not shape:
-        # Scalars cost nothing to hand on, so the work is cut into two stages. Two halves of the
+    is_small = math.prod(shape) <= _LARGEST_SMALL_ARRAY
+    if is_small and (count := _first_stage(listing, operations, wanted)):
+        # Small arrays cost nothing to hand on, so the work is cut into stages. Two halves of the
         # results would each repeat what they share, which in an elimination is nearly all.
-        early, late = operations[: len(operations) // 2], operations[len(operations) // 2 :]
+        early, late = operations[:count], operations[count:]
         made = {v for operation in early for v in operation.outputs}
         handed = [v for v in listing.taken_by(late, wanted) if v in made]
-        found = _in_kernels(listing, early, known, handed, shape)
+        found = _in_one_kernel(listing, early, known, handed, shape)
         rest = [v for v in wanted if v not in made]
         return found | _in_kernels(listing, late, known | found, rest, shape)
+    if len(wanted) == 1:
+        return _in_one_kernel(listing, operations, known, wanted, shape)
     first, second = (
         _in_kernels(listing, operations, known, half, shape)
         for half in (wanted[: len(wanted) // 2], wanted[len(wanted) // 2 :])
     )
     return first | second
+
+
+def _first_stage(listing: Listing, operations: Sequence[Operation], wanted: Sequence[int]) -> int:
+    """Return how many of the first operations one reduction can hold, but not all of them."""
+    last_use = {v: k for k, operation in enumerate(operations) for v in operation.inputs}
+    last_use |= dict.fromkeys(wanted, len(operations))
+    outside, count = set(listing.taken_by(operations, ())), 0
+    taken: set[int] = set()
+    live: set[int] = set()
+    for k, operation in enumerate(operations[:-1]):
+        taken |= outside.intersection(operation.inputs)
+        if len(taken) > _MOST_ARRAYS:
+            break
+        live |= set(operation.outputs)
+        live -= {v for v in operation.inputs if last_use[v] == k}
+        count = k + 1 if len(live) <= _MOST_ARRAYS else count
+    return count
 
 
 def _in_one_kernel(

@@ -40,9 +40,7 @@ def pruned(closed: Any, wanted: Sequence[bool]) -> tuple[Any, list[bool]]:
     program, used = dce_jaxpr(closed.jaxpr, list(wanted))
     constants = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
     kept = [constants[name] for name in program.constvars]
-    taken = (aval for aval, use in zip(closed.in_avals, used, strict=True) if use)
-    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in taken]
-    return jax.make_jaxpr(lambda *args: jax.core.eval_jaxpr(program, kept, *args))(*shapes), used
+    return ClosedJaxpr(program, kept), used
 
 
 def with_results(closed: Any, places: Sequence[int | None]) -> Any:

@@ -1,10 +1,13 @@
 """A traced function as one flat list of operations, which can be sorted and run in parts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+
+from .jax_internals import pruned
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
@@ -25,8 +28,10 @@ PLAIN = (ELEMENTWISE - _UNTRIED_IN_A_KERNEL) | frozenset(
 
 REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
-"""Operations that only call a program, and the parameter that holds it."""
+_KNOWN = ELEMENTWISE | PLAIN | REDUCTIONS
+
+_CALLS = ("jit", "closed_call")
+"""Operations that only call a program."""
 
 
 class Operation(NamedTuple):
@@ -57,20 +62,6 @@ class Operation(NamedTuple):
         return list(found) if primitive.multiple_results else [found]
 
 
-def _dtype(atom: Any) -> Any:
-    return atom.aval.dtype
-
-
-def _called_by(equation: Any) -> Any:
-    """Return the program of a call that can be written out, or None.
-
-    Others stay calls, as JAX 0.12 fails to export some loops that hold a LAPACK routine directly.
-    """
-    inner = equation.params.get(_CALLS.get(equation.primitive.name))
-    known = ELEMENTWISE | PLAIN | REDUCTIONS
-    return inner if inner and all(e.primitive.name in known for e in inner.jaxpr.eqns) else None
-
-
 def needed_among(operations: Sequence[Operation], wanted: Sequence[int]) -> list[Operation]:
     live, found = set(wanted), []
     for operation in reversed(operations):
@@ -80,26 +71,79 @@ def needed_among(operations: Sequence[Operation], wanted: Sequence[int]) -> list
     return found[::-1]
 
 
+def _identity(params: dict[str, Any]) -> Hashable:
+    """Return a key that equal parameters share. It is a new one if they cannot be compared."""
+    key = tuple(params.items())
+    try:
+        hash(key)
+    except TypeError:
+        return object()
+    return key
+
+
 class Listing:
     """Values are numbered, and the function's arguments come first.
 
-    Plain calls are written out, with any rules for their derivatives dropped. So a listing is for
-    code that is about to be compiled.
+    Calls are written out, and an operation that is repeated is listed once. A listing is for code
+    that is about to be compiled, and drops the rules for derivatives, unless it is `differentiable`.
     """
 
-    def __init__(self, closed: Any) -> None:
+    def __init__(self, closed: Any, differentiable: bool = False) -> None:
         self.constants: dict[int, Any] = {}
-        self.dtypes = [aval.dtype for aval in closed.in_avals]
+        self._closed, self._differentiable = closed, differentiable
+        self._atoms = list(closed.jaxpr.invars)  # for each value, where the function first has it
         self._operations: list[Operation] = []
-        self.results = self._write_out(closed, list(range(len(self.dtypes))))
+        self._seen: dict[Hashable, list[int]] = {}
+        self.results = self._write_out(closed, list(range(len(self._atoms))))
+        self.dtypes = [atom.aval.dtype for atom in self._atoms]
 
     def _new(self, atom: Any) -> int:
-        self.dtypes.append(_dtype(atom))
-        return len(self.dtypes) - 1
+        self._atoms.append(atom)
+        return len(self._atoms) - 1
 
     def _constant(self, atom: Any, value: Any) -> int:
-        self.constants[number := self._new(atom)] = value
-        return number
+        is_number = not (isinstance(value, jax.core.Tracer) or atom.aval.shape)
+        key = (atom.aval, np.asarray(value).tobytes()) if is_number else id(value)
+        if key not in self._seen:
+            self._seen[key] = [self._new(atom)]
+            self.constants[self._seen[key][0]] = value
+        return self._seen[key][0]
+
+    def _called_by(self, equation: Any) -> Any:
+        """Return the program of a call that is written out, or None.
+
+        To be compiled, a call of unknown operations stays one: JAX 0.12 fails to export some loops
+        that hold a LAPACK routine directly.
+        """
+        name, params = equation.primitive.name, equation.params
+        if name not in _CALLS and (name != "custom_jvp_call" or self._differentiable):
+            return None
+        inner = params.get("jaxpr") or params["call_jaxpr"]
+        is_known = (e.primitive.name in _KNOWN for e in inner.jaxpr.eqns)
+        return inner if self._differentiable or all(is_known) else None
+
+    def _unchanged(self, equation: Any, inputs: list[int]) -> list[int] | None:
+        """Return the input that an operation merely hands on, if it does."""
+        name, result = equation.primitive.name, equation.outvars[0].aval
+        if name == "stop_gradient" and not self._differentiable:
+            return inputs
+        if name == "convert_element_type" and self._atoms[inputs[0]].aval.dtype == result.dtype:
+            return None if self._differentiable else inputs
+        for one, other in (inputs, inputs[::-1]) if name == "mul" else ():
+            value, like = self.constants.get(one), self._atoms[other].aval
+            if isinstance(value, np.ndarray) and not value.shape and value == 1:
+                return [other] if like.dtype == result.dtype else None
+        return None
+
+    def _listed(self, equation: Any, inputs: list[int]) -> list[int]:
+        """Return the results of an operation, which is added unless it is there already."""
+        # The compiler's own primitives are left apart: some are there to make it store a copy.
+        may_share = self._differentiable or equation.primitive.name in ELEMENTWISE
+        key = (equation.primitive, *inputs, _identity(equation.params) if may_share else object())
+        if key not in self._seen:
+            self._seen[key] = [self._new(name) for name in equation.outvars]
+            self._operations.append(Operation(equation, inputs, self._seen[key]))
+        return self._seen[key]
 
     def _write_out(self, closed: Any, given: list[int]) -> list[int]:
         program = closed.jaxpr
@@ -109,20 +153,34 @@ class Listing:
 
         def get(atom: Any) -> int:
             if isinstance(atom, Literal):
-                return self._constant(atom, np.asarray(atom.val, _dtype(atom)))
+                return self._constant(atom, np.asarray(atom.val, atom.aval.dtype))
             return known[atom]
 
-        for equation in program.eqns:
+        for equation in (equation for equation in program.eqns if equation.outvars):
             inputs = [get(atom) for atom in equation.invars]
-            if inner := _called_by(equation):
+            if inner := self._called_by(equation):
                 outputs = self._write_out(inner, inputs)
-            elif equation.primitive.name == "stop_gradient":
-                outputs = inputs
             else:
-                outputs = [self._new(name) for name in equation.outvars]
-                self._operations.append(Operation(equation, inputs, outputs))
+                outputs = self._unchanged(equation, inputs) or self._listed(equation, inputs)
             known.update(zip(equation.outvars, outputs, strict=True))
         return [get(atom) for atom in program.outvars]
+
+    def program(self) -> Any:
+        """Return the listing as a traced function again. This takes no tracing."""
+        atoms = [atom if isinstance(atom, Literal) else Var(atom.aval) for atom in self._atoms]
+
+        def named(values: Sequence[int]) -> list[Any]:
+            return [atoms[v] for v in values]
+
+        needed, whole = self.needed_for(self.results), self._closed.jaxpr
+        equations = [
+            op.equation.replace(invars=named(op.inputs), outvars=named(op.outputs)) for op in needed
+        ]
+        used = {*(v for op in needed for v in op.inputs), *self.results}
+        held = [v for v in self.constants if v in used and not isinstance(atoms[v], Literal)]
+        names = (named(held), atoms[: len(whole.invars)], named(self.results))
+        program = Jaxpr(*names, equations, whole.effects, whole.debug_info)
+        return ClosedJaxpr(program, [self.constants[v] for v in held])
 
     def needed_for(self, wanted: Sequence[int]) -> list[Operation]:
         """Return the operations that these values depend on, in order."""
@@ -134,3 +192,24 @@ class Listing:
         made |= {v for v, value in self.constants.items() if not np.ndim(value)}
         used = [*(v for operation in operations for v in operation.inputs), *wanted]
         return [v for v in dict.fromkeys(used) if v not in made]
+
+
+def shortened(closed: Any, wanted: Sequence[bool]) -> tuple[Any, list[bool]]:
+    """Do as `pruned`, and write out all calls, with each operation carried out once.
+
+    Stencils repeat much work, and every later trace and derivative would pay for each repeat.
+    """
+    closed, used = pruned(closed, wanted)
+    return Listing(closed, differentiable=True).program(), used
+
+
+def traced_once(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """Return a `shortened` function, for arguments like these. It may close over traced values."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    closed, used = shortened(closed, [True] * len(closed.out_avals))
+
+    def run(*args: Any) -> Any:
+        taken = (a for a, use in zip(jax.tree.leaves(args), used, strict=True) if use)
+        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(closed)(*taken))
+
+    return run

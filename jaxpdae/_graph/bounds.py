@@ -9,12 +9,13 @@ from 0 to 1.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from operator import and_, or_
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 
 from .arrays import while_loop
 from .canonical import is_leaf, is_parameter, plain_switch
@@ -49,6 +50,27 @@ class Ramp(NamedTuple):
 
     def at(self, share: Any) -> Any:
         return self.start + share * (self.end - self.start)
+
+
+Ways = Mapping[Node, Ramp | Interval]
+"""A ramp for each variable that changes along the ways, and a point for each that does not."""
+
+
+def packed(xp: Any, ways: Ways) -> Callable[[], Ways]:
+    """Return a function that gives the ways again, with their arrays cut from a single one.
+
+    A compiled loop that calls it is handed one array, where each of many would cost a kernel.
+    """
+    arrays = {id(end): end for way in ways.values() for end in way if np.ndim(end)}
+    if xp is np or len({(a.shape, a.dtype) for a in arrays.values()}) != 1:
+        return lambda: ways
+    whole = lax.optimization_barrier(xp.stack(list(arrays.values())))
+
+    def unpacked() -> Ways:
+        rows = dict(zip(arrays, xp.unstack(whole), strict=True))
+        return {v: type(way)(*(rows.get(id(end), end) for end in way)) for v, way in ways.items()}
+
+    return unpacked
 
 
 class Evaluator:
@@ -159,13 +181,8 @@ class Excursions(NamedTuple):
         return self.height > HIDDEN * self.size
 
 
-def excursions(
-    evaluator: Evaluator, roots: Sequence[Node], ways: Mapping[Node, Ramp | Interval], like: Any
-) -> Excursions:
-    """Find what terms do between the ends of many straight ways, one for each entry of `like`.
-
-    `ways` has a ramp for each variable that changes, and a point for each that does not.
-    """
+def excursions(evaluator: Evaluator, roots: Sequence[Node], ways: Ways, like: Any) -> Excursions:
+    """Find what terms do between the ends of many straight ways, one for each entry of `like`."""
     order = sorted(range(len(roots)), key=lambda k: lacks_bound([roots[k]]))
     groups = ([r for r in roots if lacks_bound([r]) == flag] for flag in (False, True))
     parts = [_marched(evaluator, group, ways, like) for group in groups if group]
@@ -227,11 +244,10 @@ class _Piece:
         return Interval(xp.where(steep, bound.low, low), xp.where(steep, bound.high, high))
 
 
-def _along(way: Ramp | Interval, shares: Any) -> Any:
-    """Return a variable's values at (samples, ways) shares. A constant stays one."""
-    if not isinstance(way, Ramp):
-        return way.low[None] if np.ndim(way.low) else way.low
-    return Ramp(*(end[None] if np.ndim(end) else end for end in way)).at(shares)
+def along(way: Ramp | Interval, shares: Any) -> Any:
+    """Return a variable's values at `shares`, whose last axis is the ways. A constant stays one."""
+    ends = (end[(None,) * (shares.ndim - 1)] if np.ndim(end) else end for end in way)
+    return Ramp(*ends).at(shares) if isinstance(way, Ramp) else next(ends)
 
 
 def _joins_two(part: Node) -> bool:
@@ -239,21 +255,19 @@ def _joins_two(part: Node) -> bool:
     return part.op in ("+", "-", "*", "/") and all(arg.uses & STATE for arg in part.args)
 
 
-def _marched(
-    evaluator: Evaluator, roots: Sequence[Node], ways: Mapping[Node, Ramp | Interval], like: Any
-) -> Excursions:
+def _marched(evaluator: Evaluator, roots: Sequence[Node], ways: Ways, like: Any) -> Excursions:
     """March along each way, with a stride that halves where the bound is not met, else doubles.
 
     Where two parts of a term nearly cancel, as at an equilibrium, its bound is far too wide. But
     nothing narrow can hide where no switch is crossed and none of its functions changes much.
     """
-    xp = evaluator.xp
+    xp, unpacked = evaluator.xp, packed(evaluator.xp, ways)
     own = {part: _functions_in(part) for part in postorder(roots, is_leaf) if not is_leaf(part)}
     functions = [function for found in own.values() for function in found]
 
     def samples(shares: Any, parts: Sequence[Node]) -> list[Any]:
         """Return the parts' values at some `shares` of each way, both in that order of axes."""
-        at = {v: _along(way, shares) for v, way in ways.items()}
+        at = {v: along(way, shares) for v, way in unpacked().items()}
         found = (xp.broadcast_to(a, shares.shape) for a in evaluator.values(parts, at))
         return [xp.where(xp.isfinite(a), a, xp.nan) for a in found]
 
@@ -277,7 +291,7 @@ def _marched(
         """Return each term's least and greatest value on a piece, if it is steep, and its last."""
         given = {
             v: Ramp(way.at(start), way.at(end)) if isinstance(way, Ramp) else way
-            for v, way in ways.items()
+            for v, way in unpacked().items()
         }
         shares = (
             xp.stack([start + (end - start) * k / 3 for k in range(3)] + [end])
@@ -288,8 +302,8 @@ def _marched(
         piece = _Piece(evaluator, allowed, sampled)
         least, most = zip(*evaluator.bounds_into(given, roots, piece.narrowed), strict=True)
         is_steep = [piece.is_steep.get(root, False) for root in roots]
-        last = [sampled[root][-1] for root in roots]
-        return [evaluator.stacked(values, like) for values in (least, most, is_steep, last)]
+        last = evaluator.stacked([sampled[root] for root in roots], shares)[:, -1]
+        return [*(evaluator.stacked(values, like) for values in (least, most, is_steep)), last]
 
     def size(march: _March) -> Any:
         return xp.fmax(largest[: len(roots)], xp.fmax(-march.low, march.high))

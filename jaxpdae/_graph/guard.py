@@ -6,13 +6,14 @@ straight way from its first state to its last, at every point of the grid. If a 
 that way, the step is too long. Only suspects are followed, and most problems have none.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .bounds import HIDDEN, Evaluator, Excursions, Ramp, excursions, lacks_bound
+from .bounds import HIDDEN, Evaluator, Excursions, Ramp, Ways, along, excursions, packed
 from .canonical import Canonical, variables_of
 from .intervals import Interval, point
 from .nodes import STATE, TIME, Node
@@ -106,35 +107,36 @@ def hidden_between_points(
     return jnp.append(hidden.any(), (starts + ends)[len(values) :, jnp.argmax(hidden)] / 2)
 
 
-def _hidden(
-    evaluator: Evaluator, watch: Watch, ways: Mapping[Node, Ramp | Interval], like: Array
-) -> Array:
+def _hidden(evaluator: Evaluator, watch: Watch, ways: Ways, like: Array) -> Array:
     """Say for each way whether some term hides a peak on it."""
     found = excursions(evaluator, watch.terms, ways, like)
     hidden = found.hidden.any(axis=0)
     if not any(term.uses & STATE for term in watch.terms):
         return hidden
-    return lax.cond(hidden.any(), lambda: _is_wide(evaluator, watch, ways, found), lambda: hidden)
+    given = packed(jnp, ways)
+    return lax.cond(
+        hidden.any(), lambda: _is_wide(evaluator, watch, given(), found), lambda: hidden
+    )
 
 
-def _is_wide(
-    evaluator: Evaluator, watch: Watch, ways: Mapping[Node, Ramp | Interval], found: Excursions
-) -> Array:
-    """Say for each way whether a hidden peak stays as the unknowns move by a negligible amount."""
+def _is_wide(evaluator: Evaluator, watch: Watch, ways: Ways, found: Excursions) -> Array:
+    """Say for each way whether a hidden peak stays as the unknowns move by a negligible amount.
 
-    def around(variable: Node, way: Ramp | Interval, share: Array) -> Interval:
-        if not isinstance(way, Ramp):
-            return way
-        if not variable.uses & STATE:
-            return point(way.at(share))
-        margin = _NARROWEST * jnp.maximum(jnp.abs(way.start), jnp.abs(way.end)).max()
-        return Interval(way.at(share) - margin, way.at(share) + margin)
+    Each term is sampled at its own peak, and a little before and after it.
+    """
+    count, places = len(watch.terms), found.place[None]
+    sides = np.array([-1, 0, 1], places.dtype)[:, None, None]
 
-    wide = []
-    for k, term in enumerate(watch.terms):
-        near = {v: around(v, way, found.place[k]) for v, way in ways.items()}
-        ((low, high),) = evaluator.bounds([term], near)
-        # Without a bound we cannot tell, and the peak counts.
-        thin = jnp.logical_and(high - low > (1 - HIDDEN) * found.height[k], not lacks_bound([term]))
-        wide.append(found.hidden[k] & ~thin)
-    return jnp.stack(wide).any(axis=0)
+    def around(k: int, variable: Node, way: Ramp | Interval) -> Array:
+        value = along(way, places)
+        if not (isinstance(way, Ramp) and variable.uses & STATE):
+            return value
+        # Unequal shares, so that a difference such as u - v moves too.
+        size = jnp.maximum(jnp.abs(way.start), jnp.abs(way.end)).max()
+        return value + sides * (_NARROWEST / (1 + k**0.5 / 3) * size)
+
+    near = {v: around(k, v, way) for k, (v, way) in enumerate(ways.items())}
+    values = evaluator.stacked(evaluator.values(watch.terms, near), sides * places)
+    before, at, after = values[np.arange(count), :, np.arange(count)].swapaxes(0, 1)
+    change = jnp.fmin(jnp.abs(at - before), jnp.abs(at - after))
+    return (found.hidden & ~(change > (1 - HIDDEN) * found.height)).any(axis=0)

@@ -70,7 +70,8 @@ def even(value: Callable[..., Any], sign: int) -> Rule:
 def product(xp: Any, a: Interval, b: Interval) -> Interval:
     corners = (p * q for p in _ends(a) for q in _ends(b))
     # An infinite end is a limit, so zero times it is zero.
-    return hull(xp, (xp.where(xp.isnan(corner), 0, corner) for corner in corners))
+    numbers = [xp.where(xp.isnan(corner), 0, corner) for corner in corners]
+    return Interval(reduce(xp.minimum, numbers), reduce(xp.maximum, numbers))
 
 
 def quotient(xp: Any, a: Interval, b: Interval) -> Interval:

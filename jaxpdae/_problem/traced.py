@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax.extend.core import Literal
 
 _CALLS = ("jit", "pjit", "closed_call")
@@ -84,36 +83,6 @@ def runner(equation: Any) -> Callable[..., list[Any]]:
         return list(found) if primitive.multiple_results else [found]
 
     return run
-
-
-def simplified(function: Callable[..., Any], *args: Any) -> Any:
-    """Call a function with its inner jits written out, and each operation carried out once.
-
-    Stencils repeat much work, and every later trace and derivative pays for each repeat.
-    """
-    done: dict[Any, tuple[Operation, list[Value]]] = {}
-
-    def identity(array: Any) -> Any:
-        if isinstance(array, jax.core.Tracer) or np.ndim(array):
-            return id(array)
-        return np.asarray(array).dtype, np.asarray(array).tobytes()
-
-    def visit(operation: Operation) -> list[Value]:
-        arrays = operation.arrays
-        for k in range(2) if operation.name == "mul" else ():
-            if not isinstance(arrays[k], jax.core.Tracer) and np.shape(arrays[k]) == ():
-                if arrays[k] == 1:
-                    return [operation.inputs[1 - k]]
-        key = (operation.name, *map(identity, arrays), *operation.params.items())
-        try:
-            hash(key)
-        except TypeError:
-            return operation.results()
-        if key not in done:
-            done[key] = operation, operation.results()  # which keeps the identities in use
-        return done[key][1]
-
-    return interpret(function, visit, *((None, arg) for arg in args))[0]
 
 
 def operations_on(label: Any, function: Callable[..., Any], *labelled: tuple[Any, Any]) -> set[str]:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._compiler.listing import traced_once
 from .._problem.form import Point, Values
 
 Window = dict[int, Values]
@@ -57,11 +58,21 @@ class Local:
         sizes = (*self.sizes, *self.scalar_sizes)
         return point._replace(t=self.t, sizes=sizes, s=self.scalars, margins=self.margins)
 
+    def rates_of(self, stencil: Callable[["Local"], Any], *names: str) -> Callable[..., Any]:
+        """Return a stencil's derivative, as a function of directions for some of t, u and ut."""
+        start = tuple(getattr(self, name) for name in names)
+        moved = traced_once(
+            lambda *at: stencil(self.but(**dict(zip(names, at, strict=True)))), *start
+        )
+
+        def rate(*direction: Any) -> Any:
+            direction = jax.tree.map(lambda a, like: jnp.full_like(like, a), direction, start)
+            return jax.jvp(moved, start, direction)[1]
+
+        return rate
+
     def rate_of(self, stencil: Callable[["Local"], Any], **direction: Any) -> Any:
-        """Differentiate a stencil in a direction given for any of t, u and ut."""
-        start = {name: getattr(self, name) for name in direction}
-        direction = jax.tree.map(lambda a, like: jnp.full_like(like, a), direction, start)
-        return jax.jvp(lambda moved: stencil(self.but(**moved)), (start,), (direction,))[1]
+        return self.rates_of(stencil, *direction)(*direction.values())
 
     @property
     def coefficients(self) -> "Local":

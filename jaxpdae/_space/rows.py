@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compiler.listing import traced_once
 from .._convection import LEAN
 from .._linalg.small import solve_small
+from .._problem.form import replaced
 from .closure import Closure
 from .dissipation import Open, face_dissipation, inner_dissipation, is_conservative, is_radial
 from .ends import EndStencil, Given
@@ -195,10 +197,14 @@ class Rows:
             u, _, slopes, _ = (tuple(jet.tolist()) for jet in samples.jets[stencil.side - 2])
             state = dict.fromkeys(local.u, tuple(jnp.asarray(a, float) for a in u))
             generic = local.but(u=state, scalars=tuple(jnp.asarray(samples.scalars, float)))
-            rate = jax.linearize(
-                partial(parts, generic), *(jnp.asarray(slopes[j], float) for j in fields)
-            )[1]
-            return [rate(*unit) for unit in jnp.eye(len(fields))]
+            given = tuple(jnp.asarray(slopes[j], float) for j in fields)
+            moved = traced_once(partial(parts, generic), *given)
+
+            def rate(k: int) -> dict[int, list[Any]]:
+                along = jnp.ones_like(given[k])
+                return jax.jvp(lambda g: moved(*replaced(given, k, g)), [given[k]], [along])[1]
+
+            return list(map(rate, range(len(fields))))
 
         inside = [local.slope(stencil.first)[j] for j in fields]
         own, other, condition = local.once("joined", lambda: parts(local, *inside))[i]

@@ -24,13 +24,13 @@ def _kept(
 ) -> Any:
     """Keep M u, as a jump in the data does; where M vanishes, `otherwise` holds."""
 
-    def times_mass(name: str, rate: Callable[[], Any]) -> Any:
-        # All rows at once, as each evaluation of a stencil traces all the equations.
-        def every(at: Local) -> dict[int, Any]:
-            return {k: row.stencil(at) for k, row in rows.items()}
+    # All rows at once, as each evaluation of a stencil traces all the equations.
+    def every(at: Local) -> dict[int, Any]:
+        return {k: row.stencil(at) for k, row in rows.items()}
 
-        before = local.mass_at(local.held)
-        return local.once((name, site), lambda: before.rate_of(every, ut=rate()))[slot]
+    def times_mass(name: str, rate: Callable[[], Any]) -> Any:
+        mass = local.once(("M", site), lambda: local.mass_at(local.held).rates_of(every, "ut"))
+        return local.once((name, site), lambda: mass(rate()))[slot]
 
     change = times_mass("M change", lambda: jax.tree.map(jnp.subtract, local.u, local.held))
     if otherwise is None:

@@ -1,7 +1,7 @@
 """Tracing stencils on scalars, and differentiating what was traced."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +11,8 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from .._compiler import jax_internals
+from .._compiler.listing import shortened
 from .._problem.dependence import depends
-from .._problem.traced import simplified
 from .._problem.typed import typed_in, with_typed, without_typed
 from .averaging import Averaging
 from .grid import REACH
@@ -38,7 +38,9 @@ class Traced(NamedTuple):
     touches: np.ndarray  # (slots, keys)
 
     def only(self, wanted: Sequence[int], with_touches: bool = False) -> "Traced":
-        return _pruned(self.closed, self.keys, self.slots, wanted, with_touches)
+        closed, used = jax_internals.pruned(self.closed, [slot in wanted for slot in self.slots])
+        touches = depends(closed) if with_touches else np.zeros(0)
+        return Traced(tuple(wanted), closed, list(compress(self.keys, used)), touches)
 
     def active(self, kind: str) -> list[int]:
         """Return the places of the inputs of one kind that the rows depend on."""
@@ -100,17 +102,8 @@ def trace(
         for kind, name, _ in keys
     ]
     shapes[1 : len(leaves) + 1] = leaves
-    raw = _pruned(jax.make_jaxpr(rows)(*shapes), keys, list(stencils), list(stencils), False)
-    closed = jax.make_jaxpr(partial(simplified, jaxpr_as_fun(raw.closed)))(*raw.closed.in_avals)
-    return _pruned(closed, raw.keys, raw.slots, raw.slots)
-
-
-def _pruned(
-    closed: Any, keys: list[Key], slots: Sequence[Any], wanted: Sequence[Any], read: bool = True
-) -> Traced:
-    pruned, used = jax_internals.pruned(closed, [slot in wanted for slot in slots])
-    kept = [key for key, use in zip(keys, used, strict=True) if use]
-    return Traced(tuple(wanted), pruned, kept, depends(pruned) if read else np.zeros(0))
+    closed, used = shortened(jax.make_jaxpr(rows)(*shapes), [True] * len(stencils))
+    return Traced(tuple(stencils), closed, list(compress(keys, used)), depends(closed))
 
 
 def with_gradients(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._compiler.segments import stored
 from .._semidiscrete import Data
 from .control import adapt, noise_floor, watch
 from .event import NO_EVENT, Events, locate
@@ -224,6 +225,9 @@ class Loop:
                 self.guard.switches.of_derivatives, data, *_way(start + early, end - late, u, step)
             )
             step = step._replace(change=step.change + lost)
+        if self.events or self.guard.hides_a_peak:
+            # These read single rows, for each of which XLA would combine the stages again.
+            step = step._replace(change=stored(step.change), bends=tuple(map(stored, step.bends)))
         piece = Piece(start, h, u, step.change, step.bends)
         if (events := self.events) is None:
             new = u + step.change

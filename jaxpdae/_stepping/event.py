@@ -57,9 +57,11 @@ def locate(
     def value(s: Array) -> Array:
         return jnp.where(jnp.arange(len(inside)) == event, values(s), 0).sum()
 
-    # Newton steps from the root leave its value alone and supply two orders of derivatives.
-    for _ in range(2):
+    def refined(s: Array, _: None) -> tuple[Array, None]:
         gap, slope = jax.jvp(value, (s,), (jnp.ones_like(s),))
         usable = crossed & (jnp.abs(gap) < 1e-3 * jnp.abs(slope))
-        s = s - jnp.where(usable, gap, 0) / jnp.where(usable, slope, 1)
+        return s - jnp.where(usable, gap, 0) / jnp.where(usable, slope, 1), None
+
+    # Newton steps from the root leave its value alone and supply two orders of derivatives.
+    s = lax.scan(refined, s, length=2)[0]
     return jnp.where(crossed, s, 1.0), jnp.where(crossed, event, NO_EVENT)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._compiler.loop_primitives import in_groups
+from ..._compiler.segments import stored
 from ..._semidiscrete import Data
 from ..._space.border import of_fields
 from ..._space.frames import Frames
@@ -79,7 +80,7 @@ def judged(system: System, breaks: Breaks | None, run: Ended, page: Page) -> Ver
         t, at_end = jnp.where(k == 0, numbers.start, pick(page.times, k - 1)), k > page.count
         u = jnp.where((k <= page.written) & (t <= stopped), pick(page.frames, k - 1), jnp.nan)
         u = jnp.where(at_end, result.u, jnp.where(t <= numbers.start, begun.u0, u))
-        return jnp.where(at_end, result.reached, t), as_shown(data.mesh, u)
+        return jnp.where(at_end, result.reached, t), stored(as_shown(data.mesh, u))
 
     frames = saved = Frames(partial(at, page), page.count)
     if len(page.times) > checks.MOST_FRAMES:
