@@ -10,6 +10,7 @@ import numpy as np
 
 from ._accuracy.estimate import checked_against_finer, estimated
 from ._compiler.devices import on_cpu_unless_placed
+from ._compiler.garbage import collecting_seldom
 from ._graph.nodes import Node, walk
 from ._problem.parameters import known_values, overridden
 from ._problem.problem import Problem
@@ -120,7 +121,7 @@ def solved(
     preview: Preview | None = None,
 ) -> Solution:
     """Do what `solve` does. `preview` is shown a run before its error is estimated."""
-    with _placement(problem, given, params):
+    with _placement(problem, given, params), collecting_seldom():
         return _explained(*_solved(problem, given, params, progress, preview), throw)
 
 

@@ -1,5 +1,6 @@
 """The operations that exist for the compiler's sake, against the same work in plain arrays."""
 
+import gc
 from functools import partial
 
 import jax
@@ -8,7 +9,9 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxpdae._compiler.garbage import collecting_seldom
 from jaxpdae._compiler.grouping import grouped
+from jaxpdae._compiler.listing import traced_once
 from jaxpdae._compiler.loop_primitives import in_groups
 from jaxpdae._compiler.nodewise import Read, Run, each_row, nodewise, shared
 from jaxpdae._compiler.segments import extremes
@@ -177,3 +180,58 @@ def test_results_that_are_wanted_in_different_layouts():
     u = RANDOM.normal(size=(2, 3, 5))
     found = jax.jit(jax.vmap(lambda u: in_groups(partial(function, u))))(u)
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-13), found, jax.vmap(function)(u))
+
+
+def test_a_long_chain_on_small_arrays_is_cut_into_stages():
+    def chain(*rows):
+        total = rows[0]
+        for row in rows[1:]:
+            total = jnp.tanh(total + row)
+        return [total, total * rows[0], total - rows[1]]
+
+    rows = list(RANDOM.normal(size=(200, 5)))
+    found = jax.jit(partial(grouped, chain))(*rows)
+    np.testing.assert_allclose(found, chain(*rows), rtol=1e-12)
+    assert kernels(partial(grouped, chain), *rows) <= 3
+
+
+def test_costly_functions_share_a_kernel():
+    def curve(u):
+        parts = [jnp.tanh(k * u) for k in range(1, 7)]
+        return [sum(parts), sum(a * a for a in parts)]
+
+    u = RANDOM.normal(size=(3, NODES))
+    np.testing.assert_allclose(jax.jit(partial(grouped, curve))(u), curve(u), atol=1e-13)
+    assert kernels(partial(grouped, curve), u) == 1
+
+
+def test_a_function_that_is_traced_once_keeps_its_rules_for_derivatives():
+    @jax.custom_jvp
+    def rounded(a):
+        return jnp.round(a)
+
+    rounded.defjvp(lambda primals, tangents: (rounded(*primals), 5 * tangents[0]))
+
+    def outer(k, a):
+        def function(b, unused):
+            twice = jax.jit(jnp.sin)(k * b) + 1.0 * jnp.sin(k * b)
+            return twice + rounded(b) + lax.stop_gradient(b) ** 2
+
+        return traced_once(function, a, a)(a, a)
+
+    assert str(jax.make_jaxpr(outer)(2.0, 0.7)).count(" sin ") == 1
+    value, (by_k, by_a) = jax.value_and_grad(outer, (0, 1))(2.0, 0.7)
+    expected = [2 * np.sin(1.4) + 1.49, 1.4 * np.cos(1.4), 4 * np.cos(1.4) + 5]
+    np.testing.assert_allclose([value, by_k, by_a], expected, rtol=1e-14)
+
+
+def test_the_collector_gets_its_setting_back():
+    before = gc.get_threshold()
+    gc.set_threshold(500)
+    try:
+        with pytest.raises(ZeroDivisionError), collecting_seldom():
+            assert gc.get_threshold()[0] > 500
+            raise ZeroDivisionError
+        assert gc.get_threshold()[0] == 500
+    finally:
+        gc.set_threshold(*before)

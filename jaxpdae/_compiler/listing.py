@@ -84,8 +84,8 @@ def _identity(params: dict[str, Any]) -> Hashable:
 class Listing:
     """Values are numbered, and the function's arguments come first.
 
-    Calls are written out, and an operation that is repeated is listed once. A listing is for code
-    that is about to be compiled, and drops the rules for derivatives, unless it is `differentiable`.
+    Calls are written out, and an operation that is repeated is listed once. Unless it is
+    `differentiable`, a listing drops the rules for derivatives, and only serves to be compiled.
     """
 
     def __init__(self, closed: Any, differentiable: bool = False) -> None:

@@ -14,7 +14,7 @@ from .._problem.capacities import capacities_of
 from .._problem.form import Form
 from .._problem.vectors import Side
 from .._semidiscrete import Data
-from .._stepping.driver import Guard
+from .._stepping.guard import Guard
 from .diagnostics import flag_score
 from .switches import Read, switches_of
 

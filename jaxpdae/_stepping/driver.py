@@ -13,7 +13,8 @@ from .._semidiscrete import Data
 from .control import adapt, noise_floor, watch
 from .event import NO_EVENT, Events, locate
 from .frames import PAGE_FULL, Keeper, blank_frames, save_frames
-from .ramps import LONGEST_STRIDE, Switches, margins_for, unless_lost
+from .guard import Guard, Way
+from .ramps import margins_for, unless_lost
 from .scales import Extent, allowance, pooled
 from .status import Status
 from .step import Method, Step, Stepper, Tolerance, dense
@@ -22,23 +23,9 @@ T = TypeVar("T")
 
 _SIZE_PER_ATOL = 1e8  # with the default tolerances
 
-_INSTANT = 1e-9
-"""A step below this share of the longest may pass a narrow term: the field jumps."""
-
 _SPARE_ATTEMPTS = 16
 """A NaN may come from a bad pivot, which takes another program to cure, or from a step so long that
 it leaves a function's domain. Shorter steps are tried until this many and a fifth of all fail."""
-
-_MENDING_STEP, _MENDED_ERROR = 200, 1e4
-"""A step of so many roundings of the time may have up to this error, in tolerances, at a switch."""
-
-
-class Guard(NamedTuple):
-    """The checks of a step that its error does not make."""
-
-    hides_a_peak: Callable[[Data, Array, Array, Array, Array], Array] | None = None
-    """(data, t0, t1, u0, u1) -> whether a term does so between these two ends of a step."""
-    switches: Switches | None = None
 
 
 class Inputs(NamedTuple):
@@ -158,24 +145,13 @@ class Loop:
 
     def _guarded(self, inputs: Inputs, state: State, t1: Array, u: Array, step: Step) -> Step:
         """Return an adaptive step from `u`, marked as too long if it fails a check."""
-        (hides_a_peak, switches), extent = self.guard, state.carry.extent
-        assert extent is not None and self.method.error_order is not None
+        extent, order = state.carry.extent, self.method.error_order
+        assert extent is not None and order is not None
         # Data are read just inside the step, never on the far side of a jump.
-        margin, h = 4 * resolution(inputs.knots), t1 - state.t
+        margin = 4 * resolution(inputs.knots)
         data = self._with_margins(inputs.data._replace(sizes=extent.sizes), inputs, extent)
-        seen = lax.stop_gradient((data, state.t + margin, t1 - margin, u, u + step.change))
-        if hides_a_peak:
-            passed = hides_a_peak(*seen) & (h > _INSTANT * inputs.longest + 4 * margin)
-            step = step._replace(converged=step.converged & ~passed)
-        if switches and switches.of_steps:
-            stride = switches.of_steps(seen[0], *_way(*seen[1:4], step)).stride
-            excess = jnp.where(h > 8 * margin, stride / LONGEST_STRIDE, 0)
-            # A ramp magnifies what the last step left of a constraint's residual. No shorter step
-            # has a smaller error then, but one of almost no length solves the constraint again.
-            mends = (h < _MENDING_STEP * margin) & (step.error < _MENDED_ERROR)
-            error = jnp.where(mends, 0, step.error)
-            step = step._replace(error=jnp.maximum(error, excess**self.method.error_order))
-        return step
+        seen = lax.stop_gradient((data, Way.of(state.t + margin, t1 - margin, u, step)))
+        return self.guard.checked(*seen, step, order, margin, inputs.longest)
 
     def settings(self, inputs: Inputs, carry: Carry, floor: Any) -> tuple[Data, Tolerance]:
         """Return the data and the tolerance of a step, which follow the fields' extent."""
@@ -222,7 +198,9 @@ class Loop:
         step = self.stepper(data, start + early, h - early - late, u, memory, tolerance, estimate)
         if self.guard.switches:
             lost = unless_lost(
-                self.guard.switches.of_derivatives, data, *_way(start + early, end - late, u, step)
+                self.guard.switches.of_derivatives,
+                data,
+                *Way.of(start + early, end - late, u, step),
             )
             step = step._replace(change=step.change + lost)
         if self.events or self.guard.hides_a_peak:
@@ -373,12 +351,6 @@ class Loop:
         return self.repeat(
             inputs, lambda loop, s: loop.attempt(inputs, s), lambda s: s, state, budget
         )
-
-
-def _way(start: Array, end: Array, u: Array, step: Step) -> tuple[list[Array], list[Array]]:
-    """Return the times and the states at a step's start, middle and end."""
-    middle = dense(u, step.change, step.bends, 0.5)
-    return [start, (start + end) / 2, end], [u, middle, u + step.change]
 
 
 def segment(knots: Array, t: Array) -> tuple[Any, Array, Array]:
