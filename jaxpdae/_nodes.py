@@ -27,7 +27,7 @@ def make_axes(form: Form, grid: Any) -> Axes:
 
     For a single axis it stands without a list around it.
     """
-    gradings = form.box.gradings if form.box else (form.grading,)
+    gradings = form.gradings
     each = (grid,) if len(gradings) == 1 else _for_each_axis(grid, len(gradings))
     return tuple(
         map(partial(_nodes_along, _MOST_INTERVALS[len(each)]), AXES, form.spans, gradings, each)

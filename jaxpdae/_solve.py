@@ -26,7 +26,7 @@ from ._runs.execution import (
 from ._runs.options import Options, merged
 from ._runs.plan import Plan
 from ._runs.ranges import check_parameters
-from ._runs.schemes import plan_unless_tol
+from ._runs.schemes import plan_unless_tol, scheme_for
 from ._runs.solution import Solution
 from ._stepping.status import is_success
 
@@ -127,7 +127,9 @@ def solved(
 
 def _placement(problem: Problem, given: Options, params: Any) -> AbstractContextManager[Any]:
     """One run on a line stays on the CPU. A GPU would spend it launching tiny kernels."""
-    if jax.default_backend() == "cpu" or not isinstance(problem, Problem) or problem._form.box:
+    if jax.default_backend() == "cpu" or not isinstance(problem, Problem):
+        return nullcontext()
+    if not scheme_for(problem).has_small_arrays:
         return nullcontext()
     return nullcontext() if is_traced((params, given.initial)) else on_cpu_unless_placed(params)
 
@@ -164,18 +166,18 @@ def _with_outputs_checked(plan: Plan, solution: Solution) -> Solution:
         return solution
     u_end: Any = np.asarray(solution.u_end)  # NumPy has nothing to compile.
     on_host = replace(solution, u_end=u_end)
-    roots = dict(form.box.outputs) if form.box else {}
-    if not (names := [n for n in form.output_names if _has_gaps(on_host, n, roots.get(n))]):
+    roots = dict(zip(form.output_names, form.graph.stated.outputs, strict=True))
+    if not (names := [n for n in form.output_names if _has_gaps(on_host, n, roots[n])]):
         return solution
     from ._analysis.undefined import undefined_outputs
 
     return solution._with_notes(*undefined_outputs(form, solution, names))
 
 
-def _has_gaps(solution: Solution, name: str, root: Node | None) -> bool:
+def _has_gaps(solution: Solution, name: str, root: Node) -> bool:
     """Say whether an output ends as NaN or infinite, other than where the box is cut away."""
     finite, kept = np.isfinite(np.asarray(solution._final(name))), np.asarray(solution.mask)
-    if root is None or kept.all() or not finite.ndim:
+    if kept.all() or not finite.ndim:
         return not finite.all()
     # A line from `at` is repeated across the box, with the gaps of its own place.
     is_line = any(part.op == "at" and "x" in part.uses for part in walk([root]))

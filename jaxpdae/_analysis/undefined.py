@@ -184,13 +184,6 @@ def _unknowns(form: Form, state: Any, start: Sequence[Any] = ()) -> list[Any]:
     return found
 
 
-def _stated_start(form: Form) -> dict[int, Node]:
-    if form.box:
-        return {**form.box.guess, **form.box.initial}
-    profiles = {**form.guess, **form.initial}.items()
-    return {j: root for j, profile in profiles if (root := getattr(profile, "parsed", None))}
-
-
 def _probes(form: Form, solution: Solution, unknowns: list[Any]) -> Iterator[_Probe]:
     t, span = float(solution.t_end), form.t[1] - form.t[0]
     yield _Probe(form, solution, t, unknowns)
@@ -207,7 +200,7 @@ def undefined_term(form: Form, solution: Solution, naming: Naming | None = None)
     """Return a sentence on the term that has stopped a run, if one is found."""
     naming = naming or solution._naming(final=True)
     blank = _Probe(form, solution, float(solution.t_end), [])
-    stated, names = _stated_start(form), (*form.fields, *form.scalars.names)
+    stated, names = form.stated_start, (*form.fields, *form.scalars.names)
     start = [blank.value(stated[k]) if k in stated else GENERIC_VALUE for k in range(len(names))]
     done = (float(solution.t_end) - form.t[0]) / (form.t[1] - form.t[0])
     started = bool(solution.stats["steps"]) and not solution.steady and done > _NEARBY[0]

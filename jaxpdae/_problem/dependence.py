@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from .._compiler.listing import ELEMENTWISE
+
 
 class Fact(NamedTuple):
     """What is known of an array: for each element, the inputs it depends on as a bit set."""
@@ -21,12 +23,6 @@ class Fact(NamedTuple):
     value: Any = None  # of integers and truth values that depend on no input, such as indices
 
 
-_ELEMENTWISE = frozenset(
-    "abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp "
-    "convert_element_type copy copy_p cos cosh div eq erf erfc exp exp2 expm1 floor ge gt "
-    "integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt "
-    "select_n sign sin sinh sqrt square stop_gradient sub tan tanh".split()
-)
 _INDEXING = {
     "scatter": (0, 2),
     "gather": (0,),
@@ -125,7 +121,7 @@ class Reader:
         shapes = [out.aval.shape for out in equation.outvars]
         if name in _CALLS:
             return self.read(params.get("jaxpr") or params["call_jaxpr"], facts)
-        if name in _ELEMENTWISE or name in _REARRANGE or name == "iota":
+        if name in ELEMENTWISE or name in _REARRANGE or name == "iota":
             whole = all(out.aval.dtype.kind in "iub" for out in equation.outvars)
             if whole and len(shapes) == 1 and all(f.value is not None for f in facts):
                 typed = [
@@ -135,7 +131,7 @@ class Reader:
                 return [_constant(np.asarray(_evaluated(equation, typed)).reshape(shapes[0]))]
         if name in _INDEXING and (indexed := _indexed(equation, facts)):
             return [indexed]
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             sources = reduce(or_, [f.sources for f in facts])
             zero: Any = False
             if name == "mul":

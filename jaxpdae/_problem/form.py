@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._graph.nodes import Node
 from .box_form import Box
 from .layout import Layout
 from .problem_graph import ProblemGraph
@@ -174,6 +175,36 @@ class Form:
         """The domain's ends along each axis in space."""
         return tuple(self.box.spans) if self.box else (self.x,)
 
+    @property
+    def gradings(self) -> tuple[Callable[[Array], Array] | None, ...]:
+        """For each axis in space."""
+        return self.box.gradings if self.box else (self.grading,)
+
+    @property
+    def has_cuts(self) -> bool:
+        return bool(self.box and self.box.cuts)
+
+    @property
+    def has_shapes(self) -> bool:
+        """Whether the domain has cuts, or a side has parts."""
+        return bool(self.box and (self.box.cuts or self.box.parts))
+
+    @property
+    def stated_start(self) -> dict[int, Node]:
+        """The initial values and guesses that are expressions, by row."""
+        if self.box:
+            return {**self.box.guess, **self.box.initial}
+        profiles = {**self.guess, **self.initial}.items()
+        return {j: root for j, profile in profiles if (root := getattr(profile, "parsed", None))}
+
+    @property
+    def intervals_of_start(self) -> Any:
+        """The option `grid` that initial values at nodes are tied to, or None."""
+        if self.box:
+            return self.box.intervals
+        arrays = (getattr(profile, "values", None) for profile in self.initial.values())
+        return next((len(values) - 1 for values in arrays if values is not None), None)
+
     @cached_property
     def rates(self) -> dict[int, int]:
         """For each field whose time derivative is a helper field, that helper."""
@@ -190,8 +221,7 @@ class Form:
             return Places()
         equations, conditions, outputs, _ = self.graph.stated
         lines = [*equations, *(line for side in conditions.values() for line in side)]
-        starts = (getattr(at, "parsed", None) for at in {**self.guess, **self.initial}.values())
-        return places_in([*(root for _, root in lines), *filter(None, starts), *outputs])
+        return places_in([*(root for _, root in lines), *self.stated_start.values(), *outputs])
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:

@@ -83,6 +83,12 @@ class ProblemGraph:
         outputs = [self.canonical.of(root) for root in self.stated.outputs]
         return self.has_switches or any(map(may_jump, walk(outputs)))
 
+    @cached_property
+    def functionals(self) -> list[Node]:
+        """Each `at`, `integral` and `mean` that the equations or the outputs state."""
+        roots = [*(root for _, root in self.stated.equations), *self.stated.outputs]
+        return [part for part in walk(roots) if part.op in FUNCTIONALS]
+
     def place(self, share: float) -> dict[Node, float]:
         """Return a point of the domain. It is `share` along x, and scattered across that."""
         return {

@@ -9,7 +9,6 @@ from .._errors import ProblemError
 from .._nodes import DEFAULT_INTERVALS, Axes, make_axes
 from .._problem.form import Form
 from .._problem.problem import Problem
-from .._problem.setting import NodalValues
 from .grids_by_part import grids_of_parts
 from .options import Options
 from .origin import grid_option
@@ -31,7 +30,7 @@ def grid_for(problem: Problem, given: Options, default: int | None = None) -> An
     form = problem._form
     if problem.options.get("grid") is not None:
         return problem.options["grid"]
-    return _intervals_of_start(form) or default or _default_grid(form)
+    return form.intervals_of_start or default or _default_grid(form)
 
 
 def _in_proportion(form: Form) -> tuple[int, ...]:
@@ -52,7 +51,7 @@ def _in_proportion(form: Form) -> tuple[int, ...]:
 
 def _default_grid(form: Form) -> Any:
     """Programs rely on the size of their arrays, so only a box with shapes follows its sides."""
-    if form.box and (form.box.cuts or form.box.parts):
+    if form.has_shapes:
         return _in_proportion(form)
     return DEFAULT_INTERVALS[len(form.spans)]
 
@@ -60,7 +59,7 @@ def _default_grid(form: Form) -> Any:
 def advised_grid(problem: Problem, given: Options) -> tuple[int, ...] | None:
     """Return a better grid, if a box has the default one and that makes its cells long."""
     form, lengths = problem._form, [high - low for low, high in problem._form.spans]
-    stated = given.grid, given.initial, problem.options.get("grid"), _intervals_of_start(form)
+    stated = given.grid, given.initial, problem.options.get("grid"), form.intervals_of_start
     if all(one is None for one in stated) and max(lengths) >= _LONG_BOX * min(lengths):
         advised = _in_proportion(form)
         return None if advised == _default_grid(form) else advised
@@ -76,10 +75,3 @@ def grids_by_part(problem: Problem, given: Options, default: int | None = None) 
 
 def axes_for(problem: Problem, given: Options, default: int | None = None) -> Axes:
     return make_axes(problem._form, grid_for(problem, given, default))
-
-
-def _intervals_of_start(form: Form) -> Any:
-    if form.box:
-        return form.box.intervals
-    arrays = [profile for profile in form.initial.values() if isinstance(profile, NodalValues)]
-    return len(arrays[0].values) - 1 if arrays else None

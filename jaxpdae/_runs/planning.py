@@ -83,6 +83,8 @@ class Scheme(NamedTuple):
     """Returns frames less `[exact]` by name, given the times and the frames (times, *nodes, n)."""
     refinement: Callable[[Wish], Refinement]
     """Returns what the search for `tol` may change."""
+    has_small_arrays: bool
+    """As for its `Space`. One such run cannot fill a GPU, and its matrices are banded."""
 
 
 def kept_plan(scheme: Scheme, problem: Problem, given: Options) -> Plan:

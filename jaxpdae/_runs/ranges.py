@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from .._errors import ProblemError
-from .._graph.nodes import AXES, FUNCTIONALS, walk
-from .._problem.box_form import Box
-from .._problem.form import Form
+from .._graph.nodes import AXES
+from .._graph.printing import spelled
+from .._problem.expressions import evaluate
+from .._problem.form import Form, Point
 from .._problem.table import Table
 
 
@@ -17,39 +18,28 @@ def check_parameters(form: Form, params: Any, end: float, steady: bool) -> None:
         # Over regions, a table of x is looked up like one of any argument.
         if isinstance(table, Table) and table.axis not in ("at", "x" if form.layout else ""):
             _check_table(form, table, end, steady)
-    if form.box and not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(params)):
-        _check_places_in_box(form, form.box, params)
-    if form.layout:
-        if not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(params)):
-            form.layout.check(params)
+    if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(params)):
         return
-    functionals = (*form.scalars.equations.functionals, *form.outputs.functionals)
-    if functionals and not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(params)):
-        low, high = form.x
-        with jax.core.eval_context():
-            places = [(f.label, float(place)) for f in functionals for place in f.places(params)]
-        for label, place in places:
-            if not low - 1e-7 * (high - low) <= place <= high + 1e-7 * (high - low):
-                raise ProblemError(
-                    f"{form.source}, {label}: x = {place:g} is outside the domain "
-                    f"[{low:g}, {high:g}]. Check the place and its units."
-                )
+    if form.layout:
+        form.layout.check(params)
+    else:
+        _check_places(form, params)
 
 
-def _check_places_in_box(form: Form, box: Box, params: Any) -> None:
-    from .._box.data import Place, value_at  # A line is spared the time to import it.
-
-    lines = (*box.scalar_equations, *box.outputs)
-    for label, part in ((label, part) for label, root in lines for part in walk([root])):
-        for k, place in enumerate(part.args[1:] if part.op in FUNCTIONALS else ()):
-            axis = k if part.op == "at" else k // 2
+def _check_places(form: Form, params: Any) -> None:
+    """`at` takes one place for each axis, and the others two."""
+    for part in form.graph.functionals:
+        for k, place in enumerate(part.args[1:]):
+            if place.uses:
+                continue
             with jax.core.eval_context():
-                at = None if place.uses else float(value_at(place, Place(0.0, ()), params))
-            low, high = box.spans[axis]
-            if at is not None and not low - 1e-7 * (high - low) <= at <= high + 1e-7 * (high - low):
+                at = float(evaluate([place], Point(0.0, 0.0, ()), params)[0])
+            low, high = form.spans[axis := k if part.op == "at" else k // 2]
+            if not low - 1e-7 * (high - low) <= at <= high + 1e-7 * (high - low):
                 raise ProblemError(
-                    f"{form.source}, {label}: {AXES[axis]} = {at:g} is outside the domain "
-                    f"[{low:g}, {high:g}]. Check the place and its units."
+                    f"{form.source}, {spelled(part, form.fields, form.scalars.names)}: "
+                    f"{AXES[axis]} = {at:g} is outside the domain [{low:g}, {high:g}]. "
+                    "Check the place and its units."
                 )
 
 

@@ -38,7 +38,7 @@ def reducer_for(reduce: Any, form: Form) -> Callable[[Solution], Any] | None:
             raise ProblemError(f"reduce: {unknown('field', name, columns)}")
         if name and kind == "integral" and not columns[name].along_x:
             raise ProblemError(f"reduce: '{name}' does not depend on x. Write 'final:{name}'.")
-        if kind == "integral" and form.box and form.box.cuts:
+        if kind == "integral" and form.has_cuts:
             raise ProblemError(
                 "reduce: the nodes do not give the integral over a box with cuts. Make "
                 "integral(...) one of the [outputs], and write 'final:' and its name."

@@ -28,7 +28,7 @@ from .._runs.options import Options, merged, positive
 from .._runs.plan import Plan
 from .._runs.program import Program
 from .._runs.ranges import check_parameters
-from .._runs.schemes import plan_for
+from .._runs.schemes import plan_for, scheme_for
 from . import chunks
 from .folder import Arrays, Folder
 from .groups import FEWEST, lockstep_for
@@ -80,7 +80,7 @@ def sweep(
     if known.linear_solver == "auto":
         given = given.but(linear_solver="sweep")
     # Planning is the same for all hardware, down to the rounding in the trial runs for `tol`.
-    with nullcontext() if problem._form.box else on_cpu_unless_placed(()):
+    with on_cpu_unless_placed(()) if scheme_for(problem).has_small_arrays else nullcontext():
         plan = _plan(problem, given, known.tol, fixed, members)
     if known.linear_solver == "auto" and not in_turn(platform):
         # What counts is how many members run together on one device, which its memory may limit.
@@ -134,7 +134,7 @@ def _plan(
 def _with_solver(plan: Plan, solver: str) -> Plan:
     """Return the same plan for another linear solver. A box has its own."""
     program = plan.program
-    if plan.problem._form.box or program.solver == solver:
+    if not program.space.has_small_arrays or program.solver == solver:
         return plan
     if ("solver", solver) not in plan.cache:
         plan.cache["solver", solver] = replace(

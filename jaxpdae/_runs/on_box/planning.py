@@ -294,6 +294,7 @@ BOX = Scheme(
     discretised=_discretised,
     exact_errors=errors_in_box,
     refinement=BoxRefinement,
+    has_small_arrays=BoxSpace.has_small_arrays,
 )
 
 

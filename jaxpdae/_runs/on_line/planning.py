@@ -151,4 +151,5 @@ LINE = Scheme(
     discretised=_discretised,
     exact_errors=errors_on_line,
     refinement=_refinement,
+    has_small_arrays=LineSpace.has_small_arrays,
 )
