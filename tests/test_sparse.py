@@ -14,7 +14,7 @@ from scipy import sparse
 from jaxpdae import Problem
 from jaxpdae._box.separable import Separable
 from jaxpdae._box.system import structure_of
-from jaxpdae._linalg import conjugate, multifrontal, tiles
+from jaxpdae._linalg import conjugate, krylov, multifrontal, tiles
 from jaxpdae._linalg.diagonals import diagonals_of
 from jaxpdae._linalg.sparse import links_of
 from jaxpdae._runs import pace
@@ -69,6 +69,22 @@ def test_a_product_by_diagonals():
     assert len(found.rest.rows) and len(found.offsets[0]) == 18
     product = jax.jit(lambda found, values, x: found.product(values)(x))(found, values, x)
     np.testing.assert_allclose(product, dense @ x, atol=1e-12)
+
+
+def test_an_ill_conditioned_solve_is_accurate_or_nan():
+    """The matrix is the identity but for one small eigenvalue. Its entries are exact."""
+    mode, rhs = np.array([1.0, -1.0] * 8) / 4, np.cos(np.arange(16.0) ** 2)
+
+    @jax.jit
+    def solved(matrix, inverse):
+        return krylov.iterate(matrix.dot, inverse.dot, rhs, (np.ones(16),) * 2, 8, 30)
+
+    errors = []
+    for least in 2.0 ** -np.arange(30, 49):
+        matrix = np.eye(16) - (1 - least) * np.outer(mode, mode)
+        exact = rhs + (1 / least - 1) * (mode @ rhs) * mode
+        errors.append(np.abs(solved(matrix, np.linalg.inv(matrix)) / exact - 1).max())
+    assert np.isfinite(errors[:10]).all() and np.nanmax(errors) < 5e-4
 
 
 def test_conjugate_gradients_and_their_derivative():

@@ -5,7 +5,7 @@ traces the preconditioner several times. Here that may be a whole direct solve.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,20 +15,72 @@ Map = Callable[[Array], Array]
 _GROUP = 8
 """Directions that are taken out of a new one at a time. Only the groups in use cost anything."""
 
+_MOST_PASSES = 4
+"""Of iterative refinement, with the first solve."""
+
+
+class _Refinement(NamedTuple):
+    passes: Array
+    x: Array
+    residual: Array  # the true one, weighted
+    accepted: Array
+    may_improve: Array
+
 
 def iterate(
-    product: Map, near: Map, rhs: Array, weights: Array, kept: int, limit: int, accuracy: Any = 0.0
+    product: Map,
+    near: Map,
+    rhs: Array,
+    scales: tuple[Array, Array],
+    kept: int,
+    limit: int,
+    accuracy: Any = None,
 ) -> Array:
     """Solve product(x) = rhs, given `near`, about its inverse. NaN if it does not converge.
 
-    The residual is measured after multiplying it by the `weights`. It must fall by the factor
-    `accuracy`, or as far as rounding is sure to allow.
+    The iteration only updates its residual, and with an ill-conditioned matrix rounding may keep
+    the true one far above that. The result then says little about its own error. So it is refined
+    from the true residual until that is small, or until a correction is.
+
+    Args:
+        scales: of the rows and the columns. Residuals are multiplied by the first before they are
+            measured, and solutions are divided by the second.
+        kept: how many directions are kept.
+        limit: the most iterations of one pass.
+        accuracy: the factor by which the residual must fall; zero for as far as rounding allows.
+            It is for callers that correct the result themselves, as Newton's method does, and
+            spares them the refinement.
     """
+    (weights, units), is_final = scales, accuracy is None
     size, eps = jnp.max(jnp.abs(weights * rhs)), jnp.finfo(weights.dtype).eps
     size = jnp.where(size > 0, size, 1)
     first = weights * rhs / size
     whole = jnp.linalg.norm(first)
-    goal = jnp.maximum(accuracy, eps**0.6) * whole
+    goal = jnp.maximum(0.0 if is_final else accuracy, eps**0.6) * whole
+
+    def refine(now: _Refinement) -> _Refinement:
+        change, converged = _descend(product, near, now.residual, weights, kept, limit, goal)
+        x = now.x + change
+        residual = first - weights * product(x)
+        trusted = converged
+        if is_final:
+            trusted &= jnp.linalg.norm(change / units) <= eps**0.25 * jnp.linalg.norm(x / units)
+        allowed = jnp.where(trusted, eps**0.15, eps**0.35) * whole + 2 * goal
+        accepted = jnp.linalg.norm(residual) <= allowed
+        return _Refinement(now.passes + 1, x, residual, accepted, converged & ~accepted)
+
+    def goes_on(now: _Refinement) -> Array:
+        return now.may_improve & (now.passes < _MOST_PASSES)
+
+    start = _Refinement(jnp.array(0), 0 * rhs, first, jnp.array(False), jnp.array(True))
+    last = lax.while_loop(goes_on, refine, start) if is_final else refine(start)
+    return jnp.where(last.accepted, last.x * size, jnp.nan)
+
+
+def _descend(
+    product: Map, near: Map, first: Array, weights: Array, kept: int, limit: int, goal: Array
+) -> tuple[Array, Array]:
+    """Return the x that removes a weighted residual, and whether the updated one met the goal."""
 
     def times(a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -63,11 +115,7 @@ def iterate(
     def unsettled(carry: Any) -> Array:
         return (carry[0] < limit) & (jnp.linalg.norm(carry[2]) > goal)
 
-    blank = jnp.zeros((kept, len(rhs)), rhs.dtype)
-    start = (0, 0 * rhs, first, first, blank, blank)
+    blank = jnp.zeros((kept, len(first)), first.dtype)
+    start = (0, 0 * first, first, first, blank, blank)
     _, x, residual, *_ = lax.while_loop(unsettled, improve, start)
-    # The residual was only updated, and after a breakdown it would no longer be the true one.
-    true = jnp.linalg.norm(first - weights * product(x))
-    # Rounding may keep the true one of an ill-conditioned matrix far above the goal.
-    allowed = jnp.where(jnp.linalg.norm(residual) <= goal, eps**0.15, eps**0.35) * whole
-    return jnp.where(true <= allowed + 2 * goal, x * size, jnp.nan)
+    return x, jnp.linalg.norm(residual) <= goal

@@ -231,8 +231,8 @@ class Inverse:
             matrix, near(matrix) if near else _direct(matrix, free, turns, *own)
         )
 
-    def of(self, given: Sparse, accuracy: Any = 0.0) -> Factored:
-        """Return solves with a matrix, which lower the residual by `accuracy` or to rounding."""
+    def of(self, given: Sparse, accuracy: Any = None) -> Factored:
+        """Return solves with a matrix. Only a caller that corrects them gives an `accuracy`."""
         matrix = lax.stop_gradient(given)
         size = matrix.values.shape[1]
 
@@ -245,7 +245,7 @@ class Inverse:
                 partial(turned.bordered_times, times=turned.quick_times()),
                 partial(self.roughly, transposed=transposed),  # type: ignore[call-arg]
                 jnp.concatenate([state[:n].ravel(), numbers]),
-                self._scales[transposed],
+                (self._scales[transposed], self._scales[not transposed]),
                 *self._limits,
                 accuracy,
             )
