@@ -2,17 +2,20 @@
 
 import math
 import re
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from boxes import MOMENTUM, SQUARE, quietly
+from scipy import ndimage
 
 import jaxpdae
 from jaxpdae import Problem, ProblemError
+from jaxpdae._box.cuts.components import labels_of
 from jaxpdae._box.cuts.simplices import positive_moment, positive_share
+from jaxpdae._box.grid import Grid
 
 INPUTS = Path(__file__).parent / "inputs/shapes"
 EXACT = "(exp(x/a)*sin(2*y/a + 1))"
@@ -102,6 +105,68 @@ def test_a_shape_that_does_not_suit_the_grid_is_named(params, cause):
 def test_a_shape_that_is_barely_resolved_is_warned_about():
     warnings = quietly(disc(), {"a": 0.045}).warnings
     assert any("the edge of a cut has a bend" in text for text in warnings)
+
+
+@cache
+def chambers():
+    """A wall with a door, a hole and an oblique fin. The last two start outside the box."""
+    wall = "(abs(x - 0.5) < 0.12) & (abs(y - 0.513) > door) & (y < top) | (x < floor)"
+    hole = "(x - hx)^2 + (y - hy)^2 < r^2"
+    fin = "(abs(y - fy - 0.37*x) < 1e-4) & (0.05 < x < 0.3)"
+    return Problem.from_equations(
+        fields=["T"],
+        equations=["lap(T) = 0"],
+        parameters={"door": 0.2, "top": 2.0, "floor": -1.0}
+        | {"hx": 2.0, "hy": 0.25, "r": 1e-4, "fy": 2.0},
+        domain=SQUARE | {"cut": {"wall": f"{wall} | ({hole}) | ({fin})"}},
+        boundary={"all": ["dn(T) = 0"], "left": ["T = 1"]},
+        solve={"grid": 16},
+    )
+
+
+def place_in(text):
+    return np.array(re.search(r"x = ([\d.]*\d), y = ([\d.]*\d)", text).groups(), float)
+
+
+@pytest.mark.parametrize(
+    ("params", "low", "high"),
+    [
+        ({"hx": 0.2071, "hy": 0.7113}, (0.17, 0.68), (0.24, 0.75)),  # between the samples
+        ({"hx": 0.25, "r": 0.004}, (0.17, 0.17), (0.33, 0.33)),  # on a node
+        ({"hx": 0.8, "r": 0.015}, (0.72, 0.17), (0.88, 0.33)),  # seen, but only just
+        ({"fy": 0.7}, (0, 0.68), (0.33, 0.85)),
+        ({"door": 1e-4, "top": 0.8}, (0.38, 0.48), (0.62, 0.55)),  # a slit
+    ],
+)
+def test_a_detail_far_below_a_cell_is_named_beside_other_edges(params, low, high):
+    run = quietly(chambers(), params)
+    (text,) = (text for text in run.warnings if "finer than the grid" in text)
+    assert np.all((low <= place_in(text)) & (place_in(text) <= high))
+
+
+def test_resolved_corners_and_holes_are_no_details():
+    run = jaxpdae.solve(chambers(), {"hx": 0.81, "hy": 0.5, "r": 0.11})
+    assert not run.warnings and np.asarray(run["T"][-1])[run.mask] == pytest.approx(1)
+
+
+def test_a_closed_chamber_needs_its_own_level():
+    with pytest.raises(ProblemError, match="nothing fixes the level of 'T'") as refusal:
+        jaxpdae.solve(chambers(), {"door": -1.0})
+    assert place_in(str(refusal.value))[0] > 0.6
+
+
+def test_conditions_for_a_side_that_is_cut_away_are_refused():
+    with pytest.raises(ProblemError, match="the side 'left' is cut away whole by 'wall'"):
+        jaxpdae.solve(chambers(), {"floor": 0.1})
+
+
+@pytest.mark.parametrize("shape", [(31, 24), (9, 8, 7)])
+def test_components_are_those_that_scipy_finds(shape):
+    kept = np.random.default_rng(0).random(shape) < 1.2 / len(shape)
+    opened = [kept & np.roll(kept, 1, axis) for axis in range(len(shape))]
+    found = np.asarray(jax.jit(partial(labels_of, Grid(shape, (False,) * 3, 0)))(opened))
+    wanted, count = ndimage.label(kept)
+    assert len(set(found[kept])) == len(set(zip(found[kept], wanted[kept], strict=True))) == count
 
 
 @pytest.mark.parametrize("axes", [1, 2, 3])

@@ -131,7 +131,7 @@ def edge_of(test: Node, place: Place, params: Any) -> Edge:
     depth = margin / jnp.where(width > 0, width, 1)
     near = width > 0
     if not is_straight(test):  # Its tangent may cross a small cell that the edge itself does not.
-        near &= _may_cross(test, place, params)
+        near &= may_cross(test, place, params)
     return Edge(jnp.where(near, depth, 2.0 * applied(test, values, params) - 1), (*changes,))
 
 
@@ -142,7 +142,7 @@ def is_straight(test: Node) -> bool:
     return all(suspects.shape(graph.of(difference(*half.args))).linear for half in halves(test))
 
 
-def _may_cross(test: Node, place: Place, params: Any) -> Any:
+def may_cross(test: Node, place: Place, params: Any) -> Any:
     """Say for each small cell whether, by its bound, a test may hold in just a part of it."""
     root = Canonical().of(test)
     given = {TIME: point(place.t)}

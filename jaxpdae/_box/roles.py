@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._graph.nodes import STATE, Node, walk
+from .._graph.nodes import FUNCTIONALS, STATE, Node, walk
 from .._graph.terms import Term, joined
 from .._problem.form import Form
 from .._problem.vectors import Side
@@ -247,16 +247,24 @@ class Roles:
         lines = self.box.all_conditions
         return any(use.row == row for line in lines for use in self.uses(line.root))
 
-    def shows_value(self, root: Node, field: int) -> bool:
-        """Say whether an expression may change when a constant is added to the field."""
-        for part in walk([root], stop=lambda part: part.op == "d"):
+    def shows_value(self, root: Node, field: int, locally: bool = False) -> bool:
+        """Say whether an expression may change when a constant is added to the field.
+
+        With `locally`, integrals and values at points do not count.
+        """
+        for part in walk([root], stop=lambda p: p.op == "d" or (locally and is_one_number(p))):
             if part.op == "field" and part.value == field:
                 return True
             for _, core in self.expander.terms(part) if part.op == "d" else ():
                 plain = core.args[0].op == "field" and not core.value[1]
-                if not plain and self.shows_value(core.args[0], field):
+                if not plain and self.shows_value(core.args[0], field, locally):
                     return True
         return False
+
+
+def is_one_number(part: Node) -> bool:
+    """Say whether this is an integral, a mean or a value at a point, and no line from `at`."""
+    return part.op in FUNCTIONALS and "field" not in part.uses
 
 
 def flipped(location: Location, axis: int) -> Location:

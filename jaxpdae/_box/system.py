@@ -26,6 +26,7 @@ from .cuts.depth import Surfaces
 from .cuts.stencils import CutStencils, as_balanced
 from .extension import extrapolated
 from .grid import Grid, Mesh, Nodes, Region, Span, make_mesh, placed, slices_of, with_span
+from .levels import levels_of
 from .patches import PatchStencils
 from .ramps import Switches
 from .roles import Roles, Use
@@ -61,6 +62,7 @@ class BoxSystem:
         self.roles, self.box = self.closure.roles, self.closure.roles.box
         self.grid = Grid(intervals, self.box.periodic, form.power)
         self.surfaces = Surfaces(list(self.box.cuts)) if self.box.cuts else None
+        self.levels = levels_of(self.closure)
         self.tables = Tables(self.grid, self.box.spans)
         stated = {place for place, rule in self.closure.rules.items() if rule.alone}
         self.scheme = Scheme(self.grid, self.roles.locations, self.tables, stated, Switches(form))

@@ -40,6 +40,9 @@ def _choices(side: Node) -> tuple[str, Sequence[Node]] | None:
 class Surfaces:
     def __init__(self, cuts: Sequence[Shape]) -> None:
         self.margins: list[Node] = []  # each is negative where its comparison holds
+        self.removes = reduce(
+            lambda a, b: node("chain", a, b, value=("|",)), (cut.test for cut in cuts)
+        )
         trees = []
         owners: list[int] = []
         for k, cut in enumerate(cuts):

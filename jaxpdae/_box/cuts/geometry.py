@@ -14,8 +14,19 @@ from jax import Array, lax
 from ..grid import HALO, Grid, Mesh, Nodes
 from ..roles import Location, flipped
 from ..stencils import cut
+from .components import Components, labels_of
 from .depth import Surfaces, snapped
-from .pieces import Pieces, along, depth_on, length, near_edges, negligible_area, pieces_of
+from .details import fine_details
+from .pieces import (
+    Pieces,
+    along,
+    centre_of,
+    depth_on,
+    length,
+    near_edges,
+    negligible_area,
+    pieces_of,
+)
 from .pooling import TRUSTED, Pooling
 from .windows import Walls, Window, usable_slots, window_of
 
@@ -40,7 +51,8 @@ class Findings(NamedTuple):
     areas: Array  # (cuts,): of their edges
     thin: Array  # (cuts,): of those in cells where walls face each other
     bent: Array  # (cuts,): how much of their area is lost if each cell's walls are taken as flat
-    place: Array  # (axes,): of the cell that loses most
+    has_details: Array  # see `details.py`
+    place: Array  # (axes,): of one of those, or else of the cell that loses most
 
 
 class Geometry(NamedTuple):
@@ -56,6 +68,7 @@ class Geometry(NamedTuple):
     windows: dict[Location, Window]
     depth: Array  # at the nodes, in cells; negative if they are cut away
     findings: Findings
+    components: Components | None
 
 
 def lattice_of(nodes: Nodes) -> tuple[np.ndarray, ...]:
@@ -149,6 +162,7 @@ def geometry_of(
     surfaces: Surfaces,
     hosts: Sequence[Location],
     by_faces: dict[Location, int],
+    labelled: bool,
     mesh: Mesh,
     params: Any,
 ) -> Geometry:
@@ -157,6 +171,7 @@ def geometry_of(
     Args:
         hosts: the locations that fields have.
         by_faces: those whose slots are alive only if their face across that axis is open.
+        labelled: whether the connected components are wanted.
     """
     lattice, room = [jnp.asarray(x) for x in mesh[LATTICE]], len(mesh[ROOM])
     listed, kept = near_edges(surfaces, lattice, params)
@@ -205,6 +220,9 @@ def geometry_of(
     *sizes, place = _resolution(grid, lattice, lax.stop_gradient(pieces), index, real)
     own = cuts == jnp.arange(surfaces.owners[-1] + 1, dtype=cuts.dtype)[:, None, None]
     areas, thin, bent = jnp.where(own[None], jnp.stack(sizes)[:, None], 0).sum(axis=(2, 3))
+    mostly_kept = pooling.within_box(cells.open) > 0.5
+    on_grid = spread(sizes[0].sum(axis=0, keepdims=True), jnp.zeros(1))[0]
+    details = fine_details(grid, surfaces, lattice, lax.stop_gradient(params), mostly_kept, on_grid)
     findings = Findings(
         kept.any() | (pieces.volume * real > 0).any(),
         jnp.maximum(listed.sum(), count) > room,
@@ -212,10 +230,15 @@ def geometry_of(
         areas,
         thin,
         bent,
-        place,
+        details.any(),
+        jnp.where(details.any(), centre_of(lattice, details), place),
     )
+    components = None
+    if labelled:
+        labels = labels_of(grid, [pooling.within_box(shares.open) for shares in faces])
+        components = Components(labels, labels[tuple(of_walls)], mostly_kept)
     slots = jax.tree.map(partial(with_halos, grid), (alive, beyond, volumes, apertures, leans))
     at_nodes = depth[(slice(None, None, 2),) * len(lattice)] / 2
     # A node on the edge stays, whatever rounding has made of its depth.
     at_nodes += jnp.finfo(depth.dtype).eps ** 0.5
-    return Geometry(*slots, walls, windows, at_nodes, lax.stop_gradient(findings))  # type: ignore[call-arg]
+    return Geometry(*slots, walls, windows, at_nodes, lax.stop_gradient(findings), components)  # type: ignore[call-arg]

@@ -51,6 +51,13 @@ def along(values: Any, axis: int, axes: int) -> Array:
     return values.reshape([-1 if a == axis else 1 for a in range(axes)])
 
 
+def centre_of(lattice: Sequence[Any], scores: Array) -> Array:
+    """Return the centre of the first half cell with the highest score."""
+    index = jnp.unravel_index(jnp.argmax(scores), scores.shape)
+    pairs = zip(map(jnp.asarray, lattice), index, strict=True)
+    return jnp.stack([(x[k] + x[k + 1]) / 2 for x, k in pairs])
+
+
 def units_of(lattice: Sequence[Array]) -> list[Array]:
     return [jnp.diff(x).min() for x in lattice]
 

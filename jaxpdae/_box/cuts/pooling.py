@@ -46,6 +46,10 @@ class Pooling:
                 values = jnp.take(values, index, axis, mode="clip")
         return values
 
+    def within_box(self, values: Array) -> Array:
+        """Undo `continued`, for an array of the half cells."""
+        return values[(slice(_BEFORE, -_AFTER),) * self.count]
+
     def member(self, values: Array, axis: int, centred: bool, above: bool = True) -> Array:
         """Return the half cell above or below each slot's place. The former is also its corner."""
         first = _BEFORE + centred - (not above) - 2 * (not self.grid.periodic[axis])

@@ -1,9 +1,10 @@
 """Whether a grid suits the cuts and the parts of a box, and how much room their cut cells need."""
 
 import math
+import tomllib
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +22,15 @@ from ..._box.cuts.geometry import (
 )
 from ..._box.cuts.pieces import CHUNK, near_edges
 from ..._box.grid import Mesh, Nodes
+from ..._box.levels import unfixed
 from ..._box.system import BoxSystem
 from ..._compiler.on_host import QUICKLY
 from ..._errors import ProblemError
 from ..._graph.nodes import AXES
 from ..._problem.parameters import strongly_typed
+from ..._problem.vectors import Side
 from ..._semidiscrete import Data
+from ..diagnostics import flag_score
 
 _GROWTH = 3
 """How many times the half cells along its edges a shape with parameters has room for. It also gets
@@ -45,6 +49,14 @@ _UNRESOLVED = 0.5
 
 _STRAY = 1e-3
 """The share of a face that rounding and quadrature may give to two parts, or to none."""
+
+
+class Flaw(NamedTuple):
+    """Something that may be wrong with the shapes."""
+
+    text: str
+    holds: Array
+    place: Any = ()  # stands for {place} in the text
 
 
 def _kept(system: BoxSystem, function: Any, options: Any = QUICKLY) -> Any:
@@ -93,7 +105,8 @@ def _geometry(system: BoxSystem, mesh: Mesh, params: Any) -> Geometry:
     assert system.surfaces is not None
     hosts = sorted({*roles.locations, (True,) * len(system.grid.axes)})
     by_faces = {roles.locations[u]: conditions.links[u] for flow in conditions.flows for u in flow}
-    return geometry_of(system.grid, system.surfaces, hosts, by_faces, mesh, params)
+    labelled = bool(system.levels)
+    return geometry_of(system.grid, system.surfaces, hosts, by_faces, labelled, mesh, params)
 
 
 def with_geometry(system: BoxSystem, mesh: Mesh, params: Any) -> Mesh:
@@ -111,51 +124,78 @@ def with_known_geometry(system: BoxSystem, mesh: Mesh, params: Any) -> Mesh:
     return mesh | {GEOMETRY: _kept(system, _geometry, None)(given, params)}
 
 
-def _flaws_of_cuts(system: BoxSystem, found: Findings) -> Iterator[tuple[str, Array]]:
+def _sides_with_own_lists(system: BoxSystem) -> list[Side]:
+    """Return the sides whose conditions stand under their own name, and not under `all`."""
+    given = tomllib.loads(system.form.cache.get("text") or "").get("boundary", {})
+    return [side for side in system.box.conditions if given.get(side.name)]
+
+
+def _flaws_of_cuts(system: BoxSystem, found: Findings) -> Iterator[Flaw]:
     names = [cut.name for cut in system.box.cuts]
     listed = " and ".join(f"'{name}'" for name in names)
-    yield (
+    yield Flaw(
         f"nothing of the box is left by {listed}. The points where a condition holds are removed, "
         "so check the direction of each comparison, and the units.",
         ~found.leaves_any,
     )
-    yield (
+    yield Flaw(
         f"the edges of {listed} are far longer than at the problem's own parameters, and have no "
         "room. Make the largest case the default.",
         found.overflows,
     )
     for name, area, thin in zip(names, found.areas, found.thin, strict=True):
-        yield (
+        yield Flaw(
             f"'{name}' has no edge on this grid: it lies outside the box or within another cut, or "
             "is far smaller than a cell. Check its place and its units, or use a finer grid.",
             area < _STRAY,
         )
-        yield (
+        yield Flaw(
             f"the grid does not resolve '{name}': it is about as thin as a cell, or leaves a gap "
             "that is. Use a finer grid, or a grading that puts nodes there.",
             thin > _UNRESOLVED * area,
         )
     for axis in (axis for axis in system.grid.axes if system.grid.periodic[axis]):
-        yield (
+        yield Flaw(
             f"{AXES[axis]} is periodic, but what is left by {listed} differs at its two ends. Add "
             "the shape's copy at the other end, with |.",
             found.seams[axis] > _STRAY,
         )
     for side in system.closure.absent:
-        yield (
-            f"the side '{side.name}' is no longer cut away whole. Give it conditions.",
+        yield Flaw(
+            f"the side '{side.name}' is no longer cut away whole. Give it conditions, under 'all' "
+            "if it is cut away for other parameters.",
             found.exposed[side],
+        )
+    for side in _sides_with_own_lists(system):
+        yield Flaw(
+            f"the side '{side.name}' is cut away whole by {listed}, so its conditions would have "
+            "no effect. Give them to the cut, or remove them. Under 'all' they hold on whatever "
+            "is left of a side.",
+            ~found.exposed[side],
         )
 
 
-def _flaws_of_parts(system: BoxSystem, data: Data) -> Iterator[tuple[str, Array]]:
+def _flaws_of_levels(system: BoxSystem, data: Data) -> Iterator[Flaw]:
+    for level in system.levels:
+        name = system.form.fields[level.field]
+        yield Flaw(
+            f"nothing fixes the level of '{name}' in the piece that the cuts leave at {{place}}. "
+            f"The equations hold only derivatives of '{name}', and no condition on that piece "
+            "holds its value; those on a side count only where it is not cut away. State a value "
+            f"there. Or solve for each piece alone, with no value of '{name}' in any condition, "
+            "which gives it mean zero.",
+            *unfixed(level, system.stencils(data, 0.0, ())),
+        )
+
+
+def _flaws_of_parts(system: BoxSystem, data: Data) -> Iterator[Flaw]:
     stencils = system.stencils(data, 0.0, ())
     for side in dict.fromkeys(part.side for part in system.box.parts):
         parts = [part for part in system.box.parts if part.side == side]
         shares = [stencils.part_share(part) for part in parts]
         opened, names = stencils.open_faces(side), " and ".join(f"'{p.name}'" for p in parts)
         for part, share in zip(parts, shares, strict=True):
-            yield (
+            yield Flaw(
                 f"the part '{part.name}' is empty: its condition holds nowhere on the side "
                 f"'{side.name}', or only where that is cut away. Check its place and its units.",
                 (share * opened).max() <= 0,
@@ -163,26 +203,27 @@ def _flaws_of_parts(system: BoxSystem, data: Data) -> Iterator[tuple[str, Array]
         # Two parts may share a face with a cut, without lying where it leaves that face open.
         if len(parts) > 1:
             excess = sum(shares) - 1 > _STRAY
-            yield (
+            yield Flaw(
                 f"the parts {names} overlap. Make them meet at most.",
                 (excess & (opened > 0)).any(),
             )
         if side in system.closure.covered:
-            yield (
+            yield Flaw(
                 f"the side '{side.name}' is no longer covered by {names}. Give it conditions.",
                 (opened - sum(shares) > _STRAY).any(),
             )
 
 
-def flaws(system: BoxSystem, data: Data) -> list[tuple[str, Array]]:
+def flaws(system: BoxSystem, data: Data) -> list[Flaw]:
     """Return all that may be wrong with the shapes, each with whether it is."""
     of_cuts = _flaws_of_cuts(system, data.mesh[GEOMETRY].findings) if system.surfaces else ()
-    return [*of_cuts, *(_flaws_of_parts(system, data) if system.box.parts else ())]
+    of_parts = _flaws_of_parts(system, data) if system.box.parts else ()
+    return [*of_cuts, *of_parts, *_flaws_of_levels(system, data)]
 
 
-def _survey(system: BoxSystem, mesh: Mesh, params: Any) -> dict[tuple[int, str], Array]:
+def _survey(system: BoxSystem, mesh: Mesh, params: Any) -> dict[tuple[int, str], Any]:
     found = flaws(system, Data(params, mesh))
-    return {(k, text): holds for k, (text, holds) in enumerate(found)}
+    return {(k, text): (holds, place) for k, (text, holds, place) in enumerate(found)}
 
 
 def first_flaw(system: BoxSystem, mesh: Mesh, params: Any) -> str | None:
@@ -191,7 +232,11 @@ def first_flaw(system: BoxSystem, mesh: Mesh, params: Any) -> str | None:
         return None
     own = {name: values for name, values in mesh.items() if name != "links"}
     found = jax.device_get(_kept(system, _survey)(with_known_geometry(system, own, params), params))
-    return next((text for (_, text), holds in sorted(found.items()) if holds), None)
+    for (_, text), (holds, place) in sorted(found.items()):
+        if holds:
+            at = (f"{axis} = {x:.3g}" for axis, x in zip(AXES, place, strict=False))
+            return text.format(place=", ".join(at))
+    return None
 
 
 def flaws_on(system: BoxSystem, nodes: Nodes, params: Any) -> list[str]:
@@ -211,6 +256,7 @@ def shape_doubt(found: Findings) -> Array:
     areas, axes = jnp.maximum(found.areas, _STRAY), len(found.place)
     tips = jnp.minimum(_THIN_SHARE * areas, _THIN_FACES * areas ** ((axes - 2) / 2))
     score = jnp.maximum(found.thin / tips, found.bent / (_BENT * areas)).max()
+    score = jnp.maximum(score, flag_score(found.has_details))
     return jnp.concatenate([score[None], found.place])
 
 

@@ -189,8 +189,8 @@ class BoxSpace:
             stencils = system.stencils(lax.stop_gradient(data), t, fields, scalars)
             status = status_at(system, stencils, numbers.times[-1] - t, status)
         status = jnp.where(jnp.isfinite(u0).all(), status, Status.INITIAL_VALUES)
-        for _, holds in flaws(system, lax.stop_gradient(data)):
-            status = jnp.where(holds, Status.SHAPE, status)
+        for flaw in flaws(system, lax.stop_gradient(data)):
+            status = jnp.where(flaw.holds, Status.SHAPE, status)
         tables = {name: values for name, values in data.mesh.items() if name not in numbers.mesh}
         corrections = self._corrections(lax.stop_gradient(given), (fields, scalars), numbers)
         return InitialState(tables, u0, corrections, status, memory, sizes)
@@ -248,7 +248,9 @@ class BoxSpace:
         settled, unstable, neutral, steps, rejected, _ = lax.stop_gradient(found)
         status = jnp.where(settled > 0, Status.OK, Status.NO_STEADY_STATE)
         if self.system.box.cuts or self.system.box.parts:
-            status = jnp.where(begun.status == Status.SHAPE, Status.SHAPE, status)
+            # Under a transform nothing is raised, so the state and its derivatives become NaN.
+            flawed = begun.status == Status.SHAPE
+            status, u = jnp.where(flawed, Status.SHAPE, status), u * jnp.where(flawed, jnp.nan, 1)
         result = steady_result(u, numbers.times[-1], status, steps, rejected)
         flags = {"unstable": unstable, "drifted": neutral * path.traits.mass_varies}
         flags = {"one of many": neutral} if timeless else flags
