@@ -10,12 +10,15 @@ import numpy as np
 import pytest
 from boxes import MOMENTUM, SQUARE, quietly
 from scipy import ndimage
+from typer.testing import CliRunner
 
 import jaxpdae
 from jaxpdae import Problem, ProblemError
 from jaxpdae._box.cuts.components import labels_of
 from jaxpdae._box.cuts.simplices import positive_moment, positive_share
 from jaxpdae._box.grid import Grid
+from jaxpdae._cli import opening
+from jaxpdae._cli.commands import app
 
 INPUTS = Path(__file__).parent / "inputs/shapes"
 EXACT = "(exp(x/a)*sin(2*y/a + 1))"
@@ -102,6 +105,26 @@ def test_a_shape_that_does_not_suit_the_grid_is_named(params, cause):
         jaxpdae.solve(disc(), params)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"estimate": True}, {"tol": 5e-3}])
+def test_the_estimate_bounds_the_error_beside_an_edge(options):
+    run = jaxpdae.solve(disc(), **options)
+    error = np.nanmax(np.abs(error_on_disc(run)))
+    assert 0.5 < run.error["T"] / error < 10 and error < 5e-3 * np.nanmax(np.abs(run["T"]))
+
+
+@pytest.mark.slow
+def test_the_commands_solve_and_analyze(tmp_path, monkeypatch):
+    monkeypatch.setattr(jaxpdae, "load", lambda name: disc())  # which is compiled already
+    monkeypatch.setattr(opening, "prepare", lambda *settings: None)
+    solved = CliRunner().invoke(app, ["solve", "disc", "--out", str(tmp_path / "disc.nc")])
+    assert solved.exit_code == 0 and "nan" not in solved.output.lower(), solved.output
+    assert np.nanmax(np.abs(error_on_disc(jaxpdae.load_solution(tmp_path / "disc.nc")))) < 0.01
+    reports = [CliRunner().invoke(app, ["analyze", "disc", "--set", f"a={a}"]) for a in (0.9, 3)]
+    assert re.search(r"rim +1 given, 1 needed", reports[0].output)
+    assert ["'rim' has no edge" in report.output for report in reports] == [False, True]
+
+
 def test_a_shape_that_is_barely_resolved_is_warned_about():
     warnings = quietly(disc(), {"a": 0.045}).warnings
     assert any("the edge of a cut has a bend" in text for text in warnings)
@@ -112,7 +135,7 @@ def chambers():
     """A wall with a door, a hole and an oblique fin. The last two start outside the box."""
     wall = "(abs(x - 0.5) < 0.12) & (abs(y - 0.513) > door) & (y < top) | (x < floor)"
     hole = "(x - hx)^2 + (y - hy)^2 < r^2"
-    fin = "(abs(y - fy - 0.37*x) < 1e-4) & (0.05 < x < 0.3)"
+    fin = "(abs(y - fy - 0.37*x) < r) & (0.05 < x < 0.3)"
     return Problem.from_equations(
         fields=["T"],
         equations=["lap(T) = 0"],
@@ -135,6 +158,7 @@ def place_in(text):
         ({"hx": 0.25, "r": 0.004}, (0.17, 0.17), (0.33, 0.33)),  # on a node
         ({"hx": 0.8, "r": 0.015}, (0.72, 0.17), (0.88, 0.33)),  # seen, but only just
         ({"fy": 0.7}, (0, 0.68), (0.33, 0.85)),
+        ({"fy": 0.7, "r": 0.002}, (0, 0.68), (0.33, 0.85)),  # seen here and there
         ({"door": 1e-4, "top": 0.8}, (0.38, 0.48), (0.62, 0.55)),  # a slit
     ],
 )
@@ -158,6 +182,25 @@ def test_a_closed_chamber_needs_its_own_level():
 def test_conditions_for_a_side_that_is_cut_away_are_refused():
     with pytest.raises(ProblemError, match="the side 'left' is cut away whole by 'wall'"):
         jaxpdae.solve(chambers(), {"floor": 0.1})
+
+
+@pytest.mark.slow
+def test_a_pressure_is_fixed_only_in_the_chamber_with_the_outlet():
+    """The outlet is a part of the top. A post that reaches the top shuts the left half off."""
+    walls = dict.fromkeys(["left", "right", "bottom", "top", "post"], ["u = 0", "v = 0"])
+    problem = Problem.from_equations(
+        fields=["u", "v", "p"],
+        equations=MOMENTUM,
+        parameters={"nu": 1.0, "top": 0.5},
+        domain=SQUARE
+        | {"t": [0, 1], "cut": {"post": "(abs(x - 0.5) < 0.15) & (y < top)"}}
+        | {"parts": {"outlet": {"side": "top", "where": "x > 0.8"}}},
+        boundary=walls | {"outlet": ["p = 0", "dn(u) = 0"]},
+        initial={"u": 0, "v": 0},
+    )
+    assert not jaxpdae.analyze(problem, grid=8).errors
+    (error,) = jaxpdae.analyze(problem, {"top": 2.0}, grid=8).errors
+    assert "nothing fixes the level of 'p'" in error and place_in(error)[0] < 0.35
 
 
 @pytest.mark.parametrize("shape", [(31, 24), (9, 8, 7)])

@@ -5,7 +5,8 @@ So each half cell with next to no edge around it is searched for a point of the 
 removed one if it is kept, and a kept one if it is removed. The search bisects, and goes on in a
 half only if interval bounds say that the cuts' condition may change there.
 
-Half cells beside an edge are left out, as every curved edge bulges between the samples.
+Half cells beside an edge are left out, as every curved edge bulges between the samples. Walls that
+face each other more closely than the samples lie do not count as an edge.
 """
 
 from collections.abc import Sequence
@@ -19,11 +20,11 @@ from jax import Array, lax
 from ..data import Place, may_cross
 from ..grid import Grid
 from .depth import Surfaces, snapped
-from .pieces import along
+from .pieces import STEPS, TWO_SIDED, along, length
 
 _NO_EDGE = 0.5
 """The area, in faces of a half cell, below which the walls in 3^d half cells are no edge. One that
-passes through them has several faces; the samples that happen to hit a thin fin give far less."""
+passes through them has several faces."""
 
 _ROUNDING = 1e-3
 """An area, or a share of one, that may come from rounding alone."""
@@ -42,13 +43,15 @@ class _Search(NamedTuple):
     found: Array
 
 
-def _summed(grid: Grid, values: Array, reach: int) -> Array:
-    """Return the sums over the half cells within that many of each."""
-    for axis, wraps in enumerate(grid.periodic):
-        widths = [(reach, reach) if a == axis else (0, 0) for a in grid.axes]
-        values = jnp.pad(values, widths, "wrap" if wraps else "constant")
-    ones = (1,) * values.ndim
-    return lax.reduce_window(values, 0.0, lax.add, (2 * reach + 1,) * values.ndim, ones, "VALID")
+def _summed(grid: Grid, rows: Array, reach: int) -> Array:
+    """Return each row's sums over the half cells within that many of each."""
+    ones = (1,) * rows.ndim
+    for axis, wraps in enumerate(grid.periodic, 1):
+        widths = [(reach, reach) if a == axis else (0, 0) for a in range(rows.ndim)]
+        rows = jnp.pad(rows, widths, "wrap" if wraps else "constant")
+        window = [1 + sum(pair) for pair in widths]
+        rows = lax.reduce_window(rows, 0.0, lax.add, window, ones, "VALID")
+    return rows
 
 
 @jax.numpy_rank_promotion("allow")
@@ -90,14 +93,24 @@ def _holds_other_kind(
 
 
 def fine_details(
-    grid: Grid, surfaces: Surfaces, lattice: Sequence[Array], params: Any, kept: Array, areas: Array
+    grid: Grid,
+    surfaces: Surfaces,
+    lattice: Sequence[Array],
+    params: Any,
+    volumes: Array,
+    walls: Array,
 ) -> Array:
     """Mark half cells at a detail that the samples miss, or at a whole edge of about a cell's size.
 
     Args:
-        kept: for each half cell, whether most of it is left.
-        areas: of the walls in each.
+        volumes: the share of each half cell that is left.
+        walls: (1 + axes, *half cells), the walls' area in each, and that times their normal.
     """
-    near, wide = (_summed(grid, areas, reach) for reach in (1, 2))
-    specks = (near > _ROUNDING) & (wide - near < _ROUNDING * near)
-    return specks | _holds_other_kind(surfaces, lattice, params, kept, near < _NO_EDGE)
+    near = _summed(grid, walls[:1], 1)[0]
+    sums = _summed(grid, jnp.concatenate([jnp.stack([volumes, 1 - volumes]), walls]), 2)
+    volume, area, vector = jnp.minimum(sums[0], sums[1]), sums[2], sums[3:]
+    # Samples hit a sheet that is thinner than their distance only here and there.
+    sheets = (length(vector) < TWO_SIDED * area) & (2 * volume * STEPS[len(lattice)] < area)
+    specks = (near > _ROUNDING) & (area - near < _ROUNDING * near)
+    searched = (near < _NO_EDGE) | sheets
+    return specks | _holds_other_kind(surfaces, lattice, params, volumes > 0.5, searched)

@@ -18,6 +18,7 @@ from .components import Components, labels_of
 from .depth import Surfaces, snapped
 from .details import fine_details
 from .pieces import (
+    TWO_SIDED,
     Pieces,
     along,
     centre_of,
@@ -32,10 +33,6 @@ from .windows import Walls, Window, usable_slots, window_of
 
 LATTICE, ROOM, GEOMETRY = "corners of half cells", "room for cut cells", "cut cells"
 """In the mesh. The room is the length of an array of zeros."""
-
-_TWO_SIDED = 0.5
-"""If a cell's walls add up to a vector below this share of their area, they face each other. At
-the corner of a cube that share is 0.58."""
 
 Face = tuple[Location, int]
 """The faces that lie at the slots of a location, across an axis."""
@@ -139,7 +136,7 @@ def _resolution(
         jnp.zeros((len(both), 18 * size), areas.dtype).at[:, groups].add(both[:, None])[:, groups]
     )
     flatness = length(sums[1:]) / jnp.where(sums[0] > 0, sums[0], 1)
-    thin = jnp.minimum(flatness[0], flatness[1]) < _TWO_SIDED
+    thin = jnp.minimum(flatness[0], flatness[1]) < TWO_SIDED
     bent = areas * (1 - (flatness[2] + flatness[3]) / 2)
     worst = index[:, jnp.argmax(sum(bent + areas * thin))]
     place = jnp.stack([x[k] for x, k in zip(lattice, worst, strict=True)])
@@ -220,9 +217,10 @@ def geometry_of(
     *sizes, place = _resolution(grid, lattice, lax.stop_gradient(pieces), index, real)
     own = cuts == jnp.arange(surfaces.owners[-1] + 1, dtype=cuts.dtype)[:, None, None]
     areas, thin, bent = jnp.where(own[None], jnp.stack(sizes)[:, None], 0).sum(axis=(2, 3))
-    mostly_kept = pooling.within_box(cells.open) > 0.5
-    on_grid = spread(sizes[0].sum(axis=0, keepdims=True), jnp.zeros(1))[0]
-    details = fine_details(grid, surfaces, lattice, lax.stop_gradient(params), mostly_kept, on_grid)
+    left = pooling.within_box(cells.open)
+    rows = jnp.concatenate([pieces.areas[:, None], pieces.vectors], axis=1).sum(axis=0)
+    given = params, left, spread(rows, jnp.zeros(len(rows)))
+    details = fine_details(grid, surfaces, lattice, *lax.stop_gradient(given))
     findings = Findings(
         kept.any() | (pieces.volume * real > 0).any(),
         jnp.maximum(listed.sum(), count) > room,
@@ -236,7 +234,7 @@ def geometry_of(
     components = None
     if labelled:
         labels = labels_of(grid, [pooling.within_box(shares.open) for shares in faces])
-        components = Components(labels, labels[tuple(of_walls)], mostly_kept)
+        components = Components(labels, labels[tuple(of_walls)], left > 0.5)
     slots = jax.tree.map(partial(with_halos, grid), (alive, beyond, volumes, apertures, leans))
     at_nodes = depth[(slice(None, None, 2),) * len(lattice)] / 2
     # A node on the edge stays, whatever rounding has made of its depth.

@@ -19,11 +19,15 @@ from ..stencils import cut
 from .depth import Surfaces, snapped
 from .simplices import positive_moment, positive_share, simplices_of
 
-_STEPS = {2: 4, 3: 2}
+STEPS = {2: 4, 3: 2}
 """Along each axis of a half cell, by the number of axes. A corner is blunted over one such step."""
 
 CHUNK = 2048
 """Half cells that are cut at a time, which bounds the memory. A longer list is a multiple."""
+
+TWO_SIDED = 0.5
+"""If some walls add up to a vector below this share of their area, they face each other. At the
+corner of a cube that share is 0.58."""
 
 _NEAR = 0.6
 """A plane may cross a half cell whose centre is within half its diagonal. This allows for bends."""
@@ -92,7 +96,7 @@ def pieces_of(surfaces: Surfaces, lattice: Sequence[Array], index: Array, params
 
 @jax.numpy_rank_promotion("allow")
 def _cut(surfaces: Surfaces, lattice: Sequence[Array], params: Any, index: Array) -> Pieces:
-    count, steps = len(lattice), _STEPS[len(lattice)]
+    count, steps = len(lattice), STEPS[len(lattice)]
     shares, x = np.linspace(0, 1, steps + 1), []
     for axis, (line, k) in enumerate(zip(lattice, index, strict=True)):
         share = along(jnp.asarray(shares, float), axis, count + 1)

@@ -29,7 +29,7 @@ from ..knots import Breaks
 from ..records import Outcome, just_before
 from ..space import Ended
 from ..switches import with_margins
-from .shapes import shape_doubt, unless_cut_away
+from .shapes import shape_doubt, unless_cut_away, unless_flawed
 
 NODES = "nodes"
 """In the mesh: each axis's."""
@@ -168,6 +168,8 @@ def finished(space: _Space, breaks: Breaks | None, run: Ended) -> Outcome:
         for name, a in seen.items()
     }
     last = {name: a[-1] for name, a in seen.items()}
+    if system.box.cuts or system.box.parts:
+        frames, last = unless_flawed((frames, last), begun.status == Status.SHAPE, data.params)
     u, u_end = frames.pop(""), last.pop("")
     stats: dict[str, Any] = {
         "steps": result.counts[1],

@@ -251,6 +251,17 @@ def check_shapes(system: BoxSystem, mesh: Mesh, params: Any) -> None:
         raise ProblemError(f"{system.form.source}, [domain]: {flaw}")
 
 
+def unless_flawed(results: Any, flawed: Array, params: Any) -> Any:
+    """Make the results of a flawed shape NaN, with their derivatives by all parameters.
+
+    Under a transform nothing can be raised, and `grad` does not even return the status.
+    """
+    numbers = (a for a in jax.tree.leaves(params) if jnp.issubdtype(a.dtype, jnp.floating))
+    factor = jnp.where(flawed, jnp.nan, 0)
+    spoiler = sum((jnp.sum(factor * a) for a in numbers), factor)
+    return jax.tree.map(lambda values: values + spoiler, results)
+
+
 def shape_doubt(found: Findings) -> Array:
     """Return a score and a place: above 1, an edge has details that are finer than the grid."""
     areas, axes = jnp.maximum(found.areas, _STRAY), len(found.place)

@@ -248,9 +248,7 @@ class BoxSpace:
         settled, unstable, neutral, steps, rejected, _ = lax.stop_gradient(found)
         status = jnp.where(settled > 0, Status.OK, Status.NO_STEADY_STATE)
         if self.system.box.cuts or self.system.box.parts:
-            # Under a transform nothing is raised, so the state and its derivatives become NaN.
-            flawed = begun.status == Status.SHAPE
-            status, u = jnp.where(flawed, Status.SHAPE, status), u * jnp.where(flawed, jnp.nan, 1)
+            status = jnp.where(begun.status == Status.SHAPE, Status.SHAPE, status)
         result = steady_result(u, numbers.times[-1], status, steps, rejected)
         flags = {"unstable": unstable, "drifted": neutral * path.traits.mass_varies}
         flags = {"one of many": neutral} if timeless else flags
