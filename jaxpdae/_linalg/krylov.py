@@ -23,6 +23,7 @@ class _Refinement(NamedTuple):
     passes: Array
     x: Array
     residual: Array  # the true one, weighted
+    still: Array  # the last correction was small
     accepted: Array
     may_improve: Array
 
@@ -40,7 +41,8 @@ def iterate(
 
     The iteration only updates its residual, and with an ill-conditioned matrix rounding may keep
     the true one far above that. The result then says little about its own error. So it is refined
-    from the true residual until that is small, or until a correction is.
+    from the true residual until that is small, or until two corrections in a row are. One alone may
+    be small by chance, where the residual is all rounding.
 
     Args:
         scales: of the rows and the columns. Residuals are multiplied by the first before they are
@@ -62,17 +64,17 @@ def iterate(
         change, converged = _descend(product, near, now.residual, weights, kept, limit, goal)
         x = now.x + change
         residual = first - weights * product(x)
-        trusted = converged
-        if is_final:
-            trusted &= jnp.linalg.norm(change / units) <= eps**0.25 * jnp.linalg.norm(x / units)
+        still = jnp.linalg.norm(change / units) <= eps**0.25 * jnp.linalg.norm(x / units)
+        trusted = converged & still & now.still if is_final else converged
         allowed = jnp.where(trusted, eps**0.15, eps**0.35) * whole + 2 * goal
         accepted = jnp.linalg.norm(residual) <= allowed
-        return _Refinement(now.passes + 1, x, residual, accepted, converged & ~accepted)
+        return _Refinement(now.passes + 1, x, residual, still, accepted, converged & ~accepted)
 
     def goes_on(now: _Refinement) -> Array:
         return now.may_improve & (now.passes < _MOST_PASSES)
 
-    start = _Refinement(jnp.array(0), 0 * rhs, first, jnp.array(False), jnp.array(True))
+    no = jnp.array(False)
+    start = _Refinement(jnp.array(0), 0 * rhs, first, no, no, ~no)
     last = lax.while_loop(goes_on, refine, start) if is_final else refine(start)
     return jnp.where(last.accepted, last.x * size, jnp.nan)
 
