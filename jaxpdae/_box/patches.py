@@ -1,11 +1,14 @@
-"""Sides that have parts, and integrals over sides.
+"""Sides with different boundary conditions in different parts, and integrals over sides.
 
-A part may end within a cell. Each patch then has its exact *share* of that slot, and each one's
-condition asks for some value there. The slot takes their mean, so that the flux through its face is
-the sum of the patches' own. An integral over a part sees the value that this part has asked for.
+A side's *patches* are its named parts, and then the rest of it. A patch may end within a face of
+the grid, and then has its exact fraction of that face, its *share*. Each patch's condition would
+give the boundary unknown there some value. The unknown takes the mean of those by the shares, so
+the flux through the face is the sum of the patches' own fluxes. An integral over one part uses the
+value that this part's condition gives.
 
-A velocity has its nodes on the side. Where an outlet ends within a cell, the state holds the flow
-through the open share, which obeys the field's equation. All else sees the mean over the face.
+A normal velocity has its unknowns on the side itself. A wall states it, whereas at an outlet it is
+*open*: it obeys the momentum equation. Where a face is partly open, the state holds the velocity in
+the open share. All other equations see the mean over the whole face.
 """
 
 import math
@@ -43,6 +46,8 @@ def _times_radius(test: Node) -> Node:
 
 @dataclass(eq=False)
 class PatchStencils(UpwindStencils):
+    """The methods from `hosting` to `inflows_through_cuts` are overridden for cut cells."""
+
     closure: Closure = field(default=None)  # type: ignore[assignment]
     held: Any = None  # the fields and the rates as the state holds them, if `fields` are not those
 
@@ -113,6 +118,7 @@ class PatchStencils(UpwindStencils):
         return sum((shares[k] for k in chosen), 0 * shares[0])
 
     def open_share(self, patched: Patched, region: Region) -> Array:
+        """Return the share of each face in which no condition states the field's value."""
         opened = [k for k in range(len(patched.rules)) if not patched.states(k)]
         return self.share_where(patched, opened, region)
 
@@ -129,6 +135,7 @@ class PatchStencils(UpwindStencils):
         return with_span(region, axis, span)
 
     def _extrapolation(self, patched: Patched, region: Region) -> Array:
+        """Return the outermost unknown less its linear extrapolation from the inside."""
         j, side, slots = patched.field, patched.side, self._slots_of(patched, region, True)
         limited = self.locations[j][side.axis] and (j, side.axis) in self.transports
         line = extrapolated(
@@ -137,7 +144,10 @@ class PatchStencils(UpwindStencils):
         return self.fields[j][slices_of(slots)] - line
 
     def _defect(self, patched: Patched, k: int, region: Region) -> Array:
-        """Return a slot's value less the one that patch k asks for, by a step of Newton's."""
+        """Return the boundary unknown less the value that patch k's condition gives it.
+
+        That is the condition's residual over its derivative by the unknown: one Newton step.
+        """
         j, (axis, end), rule = patched.field, patched.side, patched.rules[k]
         if rule is None:
             return self._extrapolation(patched, region)
@@ -165,10 +175,10 @@ class PatchStencils(UpwindStencils):
         return self.share_where(patched, given, region) <= 0
 
     def _weights(self, patched: Patched, region: Region) -> dict[int, Array]:
-        """Return the patches' weights in the outermost slot, or in a node that all of them state.
+        """Return the weight of each patch's condition in the equation of the outermost unknown.
 
-        One without a condition has none: a pressure that is stated for an outlet must not be mixed
-        with the wall's beside it. A slot in which no patch has a weight is extrapolated.
+        A patch without a condition on the field has none, so an outlet's pressure is not mixed with
+        that of the wall beside it. Where no patch has a weight, the unknown is extrapolated.
         """
         shares = self.shares(patched.side, region)
         counted = (k for k, rule in enumerate(patched.rules) if rule)
@@ -208,12 +218,13 @@ class PatchStencils(UpwindStencils):
         return values
 
     def stated_defect(self, patched: Patched, region: Region) -> Array:
+        """Return the sum of share times defect over the patches that state the field's value."""
         shares = self.shares(patched.side, region)
         stated = filter(patched.states, range(len(shares)))
         return sum(shares[k] * self._defect(patched, k, region) for k in stated)  # type: ignore[return-value]
 
     def with_mean_flows(self) -> Self:
-        """Turn the stencils of a state into those that see the mean over each partly open face."""
+        """Return stencils in which each partly open face has its mean velocity."""
         every = [one for one in self.closure.patched.values() if one.partly_open]
 
         def means(t: Any, fields: Any, scalars: Any) -> list[Array]:
@@ -235,19 +246,19 @@ class PatchStencils(UpwindStencils):
         return replace(self, fields=fields, rates=(rates, self.rates[1]), held=held)
 
     def _opened(self, patched: Patched, values: Array) -> Array:
-        """Return a field with the flows through the open shares of a side."""
+        """Undo that for one field and side: put back the velocities in the open shares."""
         j = patched.field
         slots = slices_of(self._slots_of(patched, self._along_side(j, patched.side), False))
         return self._moved_node(patched, values, self.held[0][j][slots] - self.fields[j][slots])
 
     def opened(self, patched: Patched) -> Self:
-        """Return the stencils for the equation of a field's nodes on a partly open side."""
+        """Return the stencils for the momentum equation on a partly open side."""
         j, fields = patched.field, list(self.fields)
         fields[j] = self._opened(patched, fields[j])
         return replace(self, fields=fields, rates=self.held[1])
 
     def in_patch(self, side: Side, k: int, chosen: Collection[int]) -> Self:
-        """Return the stencils in which some fields have the values that one patch asks for."""
+        """Return stencils in which the `chosen` fields have patch k's values all over the side."""
         if ("patch", side, k, *chosen) not in self._known:
             fields = list(self.fields)
             for j in chosen:

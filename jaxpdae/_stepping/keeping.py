@@ -1,11 +1,13 @@
-"""A time loop that keeps its factors over several steps, where they cost far more than a solve.
+"""A time loop that reuses matrix factorisations over several steps, where they are costly.
 
-The loop is two loops. The outer one factors the method's matrices for one length of step, which we
-call *held*. The inner one takes steps with them. Steps that are shorter than they could be, or that
-take more iterations, are *waste*, and new factors are due once that has reached their price.
+An outer loop factors the method's matrices for one step size, the *held* one. An inner loop takes
+steps with those factors. Reuse has a cost, the *waste*, which is counted in steps: a step may be
+shorter than the error control allows, and its iteration may converge more slowly. The matrices are
+factored again once the waste equals the *price* of doing so, after a step whose iteration fails, at
+a break in the data, or when the step size must change by much.
 
-Old factors only steer an iteration, so they are no part of what a step hands on. Reverse mode
-replays the same steps with fresh ones.
+Old factors only precondition an iteration, so the solution does not depend on them beyond that
+iteration's tolerance. Reverse mode replays the same steps with fresh ones.
 """
 
 from collections.abc import Callable
@@ -24,24 +26,26 @@ from .step import Keeping, Step
 T = TypeVar("T")
 
 _OUTGROWN = 2.5
-"""A step that may be so many times the held one is not held back even once."""
+"""If the control allows so many times the held step, the matrices are factored again at once."""
 
 _SPARE = 0.93
-"""The control aims at nine tenths of the longest step. Down to this share, the held one will do."""
+"""The held step is kept while the control asks for at least this fraction of it. That is safe, as
+the control asks for only nine tenths of the step that would just meet the tolerance."""
 
 _STEPS_PER_PRICE = 6
-"""A slice must factor anew, so it may overrun its budget until that is a small part of its work."""
+"""Factors are lost on each return to Python. So the inner loop may exceed its budget of steps,
+until it has taken this many times their price."""
 
 
 class Usage(NamedTuple):
-    """How the factors have served."""
+    """The record of the current factors, from which it is decided when to renew them."""
 
-    due: Array
-    held: Array
+    due: Array  # new factors are needed before the next step
+    held: Array  # the step size that they were made for
     waste: Array  # in steps
-    least: Array  # effort of a step with them
+    least: Array  # the smallest effort, in iterations, of a step with them
     last: Array  # the length of the last step, or zero if the next cannot go on from it
-    hint: Any  # from that step
+    hint: Any  # what that step hands on, for the next one's first guess
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,6 +67,7 @@ class KeepingLoop(Loop):
         return Loop.attempt(replace(self, stepper=stepper), inputs, state)
 
     def noted(self, inputs: Inputs, old: State, new: State, step: Step, h: Array) -> State:
+        """Update the `Usage` after an attempted step, and limit the next step to the held size."""
         step, h = lax.stop_gradient((step, h))
         was, accepted, keeping = old.usage, new.steps > old.steps, self.keeping
         held = jnp.where(was.due, h, was.held)
@@ -87,6 +92,7 @@ class KeepingLoop(Loop):
         )
 
     def _with_factors(self, inputs: Inputs, state: State) -> "KeepingLoop":
+        """Return this loop with a stepper whose matrices are factored at the present state."""
         data, u, loop = self.settings(inputs, state.carry, None)[0], state.carry.u, self
         if (restore := self.restore) is not None and len(inputs.knots) > 2:
             # Factors are due at each break, and must be those of the state after its jump.
@@ -107,6 +113,8 @@ class KeepingLoop(Loop):
         value: T,
         budget: Any = None,
     ) -> T:
+        """Apply `body` until the run ends or `budget` steps are taken, factoring whenever due."""
+
         def going(both: tuple[Array, T], least: int) -> Array:
             running = state_of(both[1]).status == Status.RUNNING
             return running if budget is None else running & (both[0] < jnp.maximum(budget, least))

@@ -1,7 +1,9 @@
-"""How deep a point lies within what the cuts leave: a level function, negative where they remove.
+"""The *depth*: a level-set function that is positive in the domain and negative in the cuts.
 
-Each comparison is a *surface*, with a margin that changes sign on it. Divided by its gradient, a
-margin is about a distance, whatever its units. `&` and `|` then take the larger and the smaller.
+Each comparison in a cut is a *surface*. Its *margin* is the difference of its two sides, which is
+negative where it holds. Divided by the length of its gradient, a margin is about the signed
+distance to the surface, whatever its units. `&` takes the larger of two distances and `|` the
+smaller.
 """
 
 from collections.abc import Sequence
@@ -86,6 +88,7 @@ class Surfaces:
 
 
 def _distance(margin: Node, x: tuple[Array, ...], units: Sequence[Any], params: Any) -> Array:
+    """Return a margin over the length of its gradient. That length has no derivative."""
     values = jnp.asarray(value_at(margin, Place(0.0, x), params), float)
     place, fixed = Place(0.0, x), lax.stop_gradient(params)
 
@@ -104,10 +107,10 @@ def _distance(margin: Node, x: tuple[Array, ...], units: Sequence[Any], params: 
 
 
 def snapped(depth: Array) -> Array:
-    """Move a point that lies almost on the edge to just beyond it, and keep its derivative.
+    """Move depths that are almost zero to just below it, and keep their derivatives.
 
-    So an edge along a line of the grid leaves no sliver that only rounding has made, and it has the
-    derivative of one side.
+    So an edge along a grid line leaves no sliver that only rounding has made, and derivatives by
+    its position are one-sided.
     """
     eps = float(jnp.finfo(depth.dtype).eps)
     close = (depth < eps ** (1 / 3)) & (depth > -(eps**0.6))

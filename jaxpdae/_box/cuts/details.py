@@ -36,7 +36,7 @@ _HALVINGS = 20
 class _Search(NamedTuple):
     """Each half cell has one box that is being bisected."""
 
-    count: Array  # of the bisections so far
+    bisections: Array
     centres: Array  # (axes, *half cells)
     scales: Array  # (axes,): the boxes' widths, as shares of their half cells'
     undecided: Array
@@ -65,7 +65,7 @@ def _holds_other_kind(
     offsets = along(jnp.array([-0.5, 0.5], widths[0].dtype), 0, axes + 1)
 
     def bisect(now: _Search) -> _Search:
-        across = np.arange(axes) == now.count % axes
+        across = np.arange(axes) == now.bisections % axes
         scales = jnp.where(across, now.scales / 2, now.scales)
         sizes = tuple(scale * width for scale, width in zip(scales, widths, strict=True))
         halves = tuple(now.centres[a] + across[a] * offsets * sizes[a] for a in range(axes))
@@ -76,15 +76,15 @@ def _holds_other_kind(
         # If both halves are undecided, the one nearer to an edge is taken.
         distance = jnp.where(undecided, jnp.abs(depth), jnp.inf)
         return _Search(
-            now.count + 1,
-            jnp.stack([jnp.where(distance[0] <= distance[1], *x) for x in halves]),
+            now.bisections + 1,
+            jnp.stack([jnp.where(distance[0] <= distance[1], x[0], x[1]) for x in halves]),
             scales,
             now.undecided & undecided.any(axis=0),
             now.undecided & is_other.any(axis=0),
         )
 
     def goes_on(now: _Search) -> Array:
-        return (now.count < _HALVINGS * axes) & now.undecided.any() & ~now.found.any()
+        return (now.bisections < _HALVINGS * axes) & now.undecided.any() & ~now.found.any()
 
     centres = jnp.stack(jnp.broadcast_arrays(*middles))
     scales = jnp.ones(axes, centres.dtype)

@@ -1,9 +1,10 @@
-"""The fields and their gradients on the walls of the cuts.
+"""The values and gradients of the fields on the walls, which the boundary conditions determine.
 
-A field's *window* gives its value r at a reference point, a distance g from the wall, and its
-slopes along the wall. With a value w on the wall, the slope across it is (w - r)/g. The conditions
-determine w, wall by wall, so the walls need no unknowns. Fluxes, conditions and integrals all take
-these same values. A flux that a condition states thus holds exactly, and balances close.
+A least-squares fit (`windows.py`) gives a field's value r at a distance g from the wall, and its
+tangential derivatives. With an unknown value w on the wall, the normal derivative is (w - r)/g. The
+conditions are solved for the *rise* w - r on each wall separately, so the walls add no unknowns to
+the global system. Fluxes, conditions and integrals all take these same values. A flux that a
+condition states thus holds exactly, and balances close.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,7 +29,7 @@ _MOST_ITERATIONS = 60
 """Of Newton's method on a wall. An exponential law gains only a factor e in each."""
 
 _STEEPEST = 20.0
-"""The Peclet number beyond which a layer at a closed wall is not made higher, to keep digits."""
+"""The Peclet number at which the exponential of a boundary layer is capped, to keep digits."""
 
 
 class _Stencils(Protocol):
@@ -95,10 +96,12 @@ class Edge:
         self.value, self._user = cache(self._value), stencils
 
     def serves(self, other: _Stencils) -> bool:
+        """Say whether other stencils hold the very same time and state."""
         names = ("t", "fields", "scalars", "rates")
         return all(getattr(self._user, name) is getattr(other, name) for name in names)
 
     def lent_to(self, other: _Stencils) -> "Edge":
+        """Return a copy that other stencils keep using, although their state differs."""
         lent = copy(self)
         lent._user = other
         return lent
@@ -117,7 +120,7 @@ class Edge:
         return [one for (k, _), one in self.stencils.transports.items() if k == j]
 
     def _free(self, j: int) -> OnWalls:
-        """Return a field that has no condition."""
+        """Return a field on the walls where no condition applies to it, by extrapolation."""
         own, reference, gradient = self.fit(j)
         if j in self.stencils.conditions.roles.multipliers:  # Its own cell's value does the push.
             return OnWalls(own + sum(gradient * self._window(j).offset), gradient)
@@ -127,7 +130,7 @@ class Edge:
         return OnWalls(reference + rise, gradient)
 
     def field(self, j: int, layers: bool = True) -> OnWalls:
-        """Without `layers`, the slopes are those of a field that nothing carries."""
+        """Return field j on the walls. Without `layers`, convection does not steepen its slope."""
         group = self.stencils.conditions.groups.get(j)
         if group is None:
             return self._free(j)
@@ -144,6 +147,7 @@ class Edge:
         return self._evaluated(root, point)
 
     def _rates(self, wanted: list[int]) -> Any:
+        """Return the time derivatives of the scalars, and of the `wanted` fields on the walls."""
         stencils = self.stencils
 
         def on_walls(t: Any, fields: Any, scalars: Any) -> Any:
@@ -168,6 +172,7 @@ class Edge:
         return jnp.stack(velocity), diffusivity, jnp.abs(mass)
 
     def _layer(self, j: int) -> _Layer:
+        """Fit the profile of steady convection and diffusion between reference point and wall."""
         own, reference, _ = self.fit(j)
         velocity, diffusivity, _ = self.speeds(j)
         drift = sum(velocity * self.walls.normal) * self.walls.gap
@@ -180,7 +185,7 @@ class Edge:
         return _Layer(moved, steepness, (drift > 0) & formulas.lacks_diffusion(drift, diffusivity))
 
     def _solved(self, group: frozenset[int], layers: bool) -> dict[int, OnWalls]:
-        """Solve each cut's conditions on all walls, and keep the result on its own."""
+        """Return a `group` of fields that conditions couple, each wall by those of its own cut."""
         profiles = {
             j: self._layer(j)
             if layers and self.transports_of(j)
@@ -202,6 +207,7 @@ class Edge:
         return found
 
     def _moved(self, rule: CutRule, profiles: dict[int, _Layer], rise: Array) -> dict[int, OnWalls]:
+        """Return a rule's fields for a given rise. A vector rises along the normal only."""
         normal = self.walls.normal
         if len(rule.fields) > 1:
             free = map(self._free, rule.fields)
@@ -217,6 +223,7 @@ class Edge:
     def _on_cut(
         self, rules: list[CutRule], profiles: dict[int, _Layer], here: Array
     ) -> dict[int, OnWalls]:
+        """Solve one cut's conditions on the walls that are marked `here`, by Newton's method."""
         held = sorted(frozenset().union(*(local_fields(rule.root) for rule in rules)))
         point = self._point({j: self._free(j) for j in held})
         # The other cuts' walls get a place on this one, as its data may have no value at theirs.
@@ -248,7 +255,7 @@ class Edge:
         return found
 
     def _along_wall(self, root: Node, j: int, point: _Point, field: OnWalls) -> OnWalls:
-        """Take the slopes along a wall from the value that is stated on it, and not the window."""
+        """Take the tangential derivatives from a Dirichlet condition, in place of the fit's."""
 
         def defect(x: Array, value: Array) -> Array:
             fields = {j: field._replace(value=value)}
@@ -263,6 +270,7 @@ class Edge:
         return field._replace(gradient=field.gradient + along)
 
     def _evaluated(self, root: Node, point: _Point) -> Array:
+        """Evaluate an expression on all walls."""
         widths = () if point.sharp else tuple(self.walls.widths)
         stencils, place = self.stencils, Place(point.t, tuple(point.x), widths)
 
@@ -289,6 +297,7 @@ class Edge:
         return jnp.broadcast_to(jnp.asarray(value(root), float), self.walls.gap.shape)
 
     def _slope(self, inner: Node, point: _Point, axis: int) -> Array:
+        """Differentiate an expression along an axis, by the chain rule."""
         if inner.op == "field":
             return point.fields[inner.value].gradient[axis]
 
@@ -309,6 +318,7 @@ class Edge:
 
     @cached_property
     def vectors(self) -> Array:
+        """Each wall's area times its outward normal."""
         return self.walls.normal * self.walls.area[None]
 
 
@@ -319,7 +329,10 @@ def _shifted(step: Array, axis: int, fields: dict[int, OnWalls]) -> dict[int, On
 
 
 def _converged(correction: Any, rises: Array, levels: Array) -> Array:
-    """Iterate without derivatives. A wall that does not settle gets NaN, which rejects the step."""
+    """Apply Newton's corrections until they are small, without derivatives.
+
+    A wall on which they do not converge gets NaN, which rejects the time step.
+    """
     tolerance = jnp.finfo(rises.dtype).eps ** 0.5
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

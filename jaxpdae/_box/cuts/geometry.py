@@ -39,7 +39,7 @@ Face = tuple[Location, int]
 
 
 class Findings(NamedTuple):
-    """What says whether the grid suits the shapes. Areas are in faces of half cells."""
+    """Measures of how well the grid resolves the cuts. Areas are in faces of half cells."""
 
     leaves_any: Array
     overflows: Array  # the list lacks room
@@ -53,7 +53,11 @@ class Findings(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    """Arrays of slots have their halos. Shares are weighted by the radius in a cylinder."""
+    """All that the stencils need to know of the cuts, for each location of the staggered grid.
+
+    Arrays over slots include the halos of periodic axes. In a cylinder, fractions of volumes and
+    faces are weighted by the radius.
+    """
 
     alive: dict[Location, Array]
     beyond: dict[Location, Array]  # whether the slot's own place is cut away
@@ -69,6 +73,7 @@ class Geometry(NamedTuple):
 
 
 def lattice_of(nodes: Nodes) -> tuple[np.ndarray, ...]:
+    """Return the nodes of each axis with the midpoints between them."""
     return tuple(np.interp(np.arange(2 * len(x) - 1) / 2, np.arange(len(x)), x) for x in nodes)
 
 
@@ -118,7 +123,12 @@ def _walls(
 def _resolution(
     grid: Grid, lattice: Sequence[Array], pieces: Pieces, index: Array, real: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Return each wall's area, the parts of that which are thin and bent, and the worst place."""
+    """Return each wall's area, its thin and its bent part, and the place where those are largest.
+
+    Both come from a cell's *flatness*: the length of the sum of its walls' area vectors, over the
+    sum of their areas. That is 1 for a plane, a little less for a curved surface, and 0 for both
+    faces of a thin plate.
+    """
     areas, shape = pieces.areas * real, [n + 1 for n in grid.intervals]
     both, size = (
         jnp.concatenate([areas[None], pieces.vectors.swapaxes(0, 1) * real]),
@@ -144,7 +154,7 @@ def _resolution(
 
 
 def _ends(grid: Grid, apertures: Array) -> tuple[Array, Array]:
-    """Return `exposed` and `seams`, from the half cells' low and high faces across each axis."""
+    """Return whether each side is open anywhere, and how far opposite sides' apertures differ."""
     ends = [
         (cut(apertures[2 * a], a, 0, 1), cut(apertures[2 * a + 1], a, -1, None)) for a in grid.axes
     ]

@@ -1,7 +1,8 @@
-"""Interpolations and slopes beside a cut. In whole cells these are the ordinary stencils.
+"""Interpolations and differences that use only the slots that are alive.
 
-They use only slots that are alive. That is of first order there, but a flux through a cut face may
-be: what one cell loses by it the next one gains, and the fields stay of second order.
+Away from a cut they are the ordinary stencils. Beside one they are of first order. That suffices
+for the flux through a cut face: its error cancels between the two cells, and the fields stay of
+second order.
 """
 
 import math
@@ -24,7 +25,7 @@ from ..stencils import Flux, cut
 from .geometry import GEOMETRY, Geometry, with_halos, without_halos
 
 _DEAD_WEIGHT = 1e-18
-"""Of an idle slot in a mean, which counts only if both neighbours are idle."""
+"""The weight of an idle slot in an interpolation. It avoids 0/0 where both slots are idle."""
 
 Values = Callable[[Region], Any]
 
@@ -48,6 +49,7 @@ class MaskedStencils(PatchStencils):
         return self.closure.cuts
 
     def hosting(self, j: int | None) -> Self:
+        """Return the stencils for field j's equation. Its control volumes decide on fallbacks."""
         if j != self.host and ("host", j) not in self._known:
             self._known["host", j] = replace(self, host=j)
         return self._known.get(("host", j), self)
@@ -60,7 +62,7 @@ class MaskedStencils(PatchStencils):
         return without_halos(self.grid, self.geometry.alive[self.locations[j]])
 
     def without_idle_slots(self) -> Self:
-        """Put a field's mean in them, which is harmless in whatever is evaluated there."""
+        """Fill each field's idle slots with its mean, so that functions of it stay finite."""
         fields = []
         for j, values in enumerate(self.fields):
             mean = self.mean_of(j, jax.lax.stop_gradient(values))
@@ -73,6 +75,7 @@ class MaskedStencils(PatchStencils):
         return jnp.sum(jnp.where(shares > 0, values[inside], 0) * shares) / shares.sum()
 
     def filled_share(self, j: int) -> Array:
+        """Return the volume fraction of each of field j's control volumes; zero if it is idle."""
         share = without_halos(self.grid, self.geometry.volumes[self.locations[j]])
         return jnp.where(self.alive(j), share, 0)
 
@@ -90,7 +93,7 @@ class MaskedStencils(PatchStencils):
         return self._share(self.geometry.apertures, region, axis)
 
     def _data(self, part: Node, region: Region, across: int | None = None) -> Any:
-        """Data need no value where the box is cut away."""
+        """Evaluate data, with zero where they are not finite and the box is cut away."""
         return self._finite(super()._data(part, region, across), region, "x" in part.uses)
 
     def _velocity(self, data: Node, axis: int, region: Region) -> Any:
@@ -102,6 +105,7 @@ class MaskedStencils(PatchStencils):
         return jnp.where(self.is_beyond(region) & ~jnp.isfinite(values), 0, values)
 
     def _between(self, get: Values, region: Region, axis: int) -> Array:
+        """Interpolate between two neighbours along an axis, or take the one that is alive."""
         plain = partial(super()._between, region=region, axis=axis)
         if not self.masked:
             return plain(get)
@@ -109,6 +113,7 @@ class MaskedStencils(PatchStencils):
         return total / plain(lambda at: self._alive(at) + _DEAD_WEIGHT)
 
     def _by_apertures(self, mean: Any, get: Values, region: Region, axis: int) -> Array:
+        """Apply a `mean` over a cell's two faces along an axis, weighted by their apertures."""
         total = mean(lambda at: get(at) * self._aperture(axis, at), region, axis)
         weight = mean(partial(self._aperture, axis), region, axis)
         return total / jnp.where(weight > 0, weight, 1)
@@ -129,9 +134,15 @@ class MaskedStencils(PatchStencils):
 
     @property
     def _home(self) -> Location:
+        """The location of the control volumes over which the expression is balanced."""
         return location_of(self.grid.cells) if self.host is None else self.locations[self.host]
 
     def _derivative(self, part: Node, region: Region) -> Array:
+        """Return a difference quotient, where both of its slots are alive.
+
+        Elsewhere one across a control volume's own face is zero, as that face is closed. Any other,
+        such as a tangential derivative in a stress, *borrows* the mean of the quotients around it.
+        """
         plain, inner, axis = partial(super()._derivative, part), part.args[0], part.value[0]
         if not (self.masked and part.order):
             return plain(region)
@@ -173,6 +184,7 @@ class MaskedStencils(PatchStencils):
         return jnp.concatenate(parts, axis)
 
     def _summed(self, values: Array, axis: int) -> Array:
+        """Apply the weights (1, 2, 1) along an axis."""
         return self._next(values, axis, -1) + 2 * values + self._next(values, axis, 1)
 
     def _field_slope(self, j: int, axis: int, region: Region, quotients: Array) -> Array:
@@ -181,9 +193,10 @@ class MaskedStencils(PatchStencils):
         return self.hosting(j)._field_slope(j, axis, region, quotients)
 
     def _leaned(self, get: Values, region: Region, axis: int, careful: bool = False) -> Array:
-        """Return values at the centroids of the faces' open parts, between theirs and the next.
+        """Interpolate values from the faces' centres to the centroids of their open parts.
 
-        If `careful`, a neighbour that borrows a slope is not leant on: it would reach too far.
+        If `careful`, a neighbour whose derivative is borrowed is not used, which would widen the
+        stencil.
         """
         home = self.grid.cells if self.host is None else self.insides[self.host]
         others = [a for a in self.grid.axes if a != axis]
@@ -208,7 +221,7 @@ class MaskedStencils(PatchStencils):
         return total[tuple(slice(r.start - w.start, r.stop - w.start) for r, w in pairs)]
 
     def _on_faces(self, root: Node, own: tuple[int, int], region: Region, flux: Flux) -> Any:
-        """A speed is the one that the constraint on the flow sees, so that constants are kept."""
+        """Take a velocity on the faces as the continuity equation does, so constants are kept."""
         plain = partial(super()._on_faces, root, own, flux=flux)
         if not all(self._home) or location_of(region) != flipped(self._home, own[1]):
             return plain(region)

@@ -1,9 +1,10 @@
-"""What the cuts leave of each *half cell*: a cell that is halved along every axis.
+"""What the cuts leave of each *half cell*: one of the 2^d boxes that halving a cell gives.
 
-The cell around any slot, staggered or not, is made of half cells. So all fields see one and the
-same polyhedron, and what leaves one field's cell enters the next. The half cells near an edge are
-listed, and only those are cut into simplices, on which the depth is taken to be linear. The list
-has a fixed length, its *room*, which planning chooses.
+The control volume of any slot, staggered or not, is a union of half cells. So all fields see the
+same polyhedron, and what leaves one control volume enters the next. The corners of the half cells
+are the *lattice*. Half cells near an edge are *listed*, and only those are split into simplices, on
+which the depth is taken to be linear. JAX needs the list to have a fixed length, its *room*, which
+planning chooses.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ from .depth import Surfaces, snapped
 from .simplices import positive_moment, positive_share, simplices_of
 
 STEPS = {2: 4, 3: 2}
-"""Along each axis of a half cell, by the number of axes. A corner is blunted over one such step."""
+"""Sampling intervals along each axis of a half cell, by dimension. A corner is blunted over one."""
 
 CHUNK = 2048
 """Half cells that are cut at a time, which bounds the memory. A longer list is a multiple."""
@@ -52,6 +53,7 @@ class Pieces(NamedTuple):
 
 
 def along(values: Any, axis: int, axes: int) -> Array:
+    """Reshape a vector so that it runs along one of so many axes."""
     return values.reshape([-1 if a == axis else 1 for a in range(axes)])
 
 
@@ -63,6 +65,7 @@ def centre_of(lattice: Sequence[Any], scores: Array) -> Array:
 
 
 def units_of(lattice: Sequence[Array]) -> list[Array]:
+    """Return the narrowest half cell's width along each axis, in which depths are measured."""
     return [jnp.diff(x).min() for x in lattice]
 
 
@@ -73,7 +76,7 @@ def depth_on(surfaces: Surfaces, lattice: Sequence[Array], params: Any) -> Array
 
 
 def near_edges(surfaces: Surfaces, lattice: Sequence[Array], params: Any) -> tuple[Array, Array]:
-    """Return which half cells are to be listed, and which of the others are kept."""
+    """Return which half cells an edge may cross, and which have all corners in the domain."""
     count = len(lattice)
     widths = [along(jnp.diff(x), axis, count) for axis, x in enumerate(lattice)]
     middles = [along((x[1:] + x[:-1]) / 2, axis, count) for axis, x in enumerate(lattice)]
@@ -86,7 +89,7 @@ def near_edges(surfaces: Surfaces, lattice: Sequence[Array], params: Any) -> tup
 
 
 def pieces_of(surfaces: Surfaces, lattice: Sequence[Array], index: Array, params: Any) -> Pieces:
-    """`index` (axes, room) names the half cells."""
+    """Cut the half cells whose indices are the columns of `index` (axes, room)."""
     in_chunk = partial(_cut, surfaces, lattice, params)
     if index.shape[1] <= CHUNK:
         return in_chunk(index)
@@ -145,10 +148,10 @@ def length(vectors: Array) -> Array:
 
 
 def negligible_area() -> float:
-    """Return the share of a half cell's face below which a wall is left out.
+    """Return the fraction of a half cell's face below which a wall is left out.
 
-    It is far below the distance by which `snapped` moves a point. The wall that this makes at a
-    corner is tiny, but grows as fast as any other, and a derivative needs its flux.
+    It is far below the distance by which `snapped` moves a point. Snapping a corner makes a tiny
+    wall, which must be kept: its area has a derivative of order one by the shape's parameters.
     """
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.85
 

@@ -1,7 +1,10 @@
-"""From the half cells to the slots: the shares of cells and faces that are open, and their leans.
+"""Volume fractions and apertures of the slots, as weighted means of those of their half cells.
 
-An array of the half cells, or of their corners, is first continued by a few entries at each end.
-Every slot's members are then strided slices of it, which the compiler fuses with the arithmetic.
+Also the *leans*. The flux through a partly open face is wanted at the centroid of the open part,
+and is interpolated linearly between that face and its neighbour. A lean is the neighbour's weight.
+
+Arrays over the half cells are first padded, or *continued*, by a few entries at each end. The half
+cells of all slots are then strided slices, which the compiler fuses with the arithmetic.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,14 +19,14 @@ from ..roles import Location
 from .pieces import Pieces, along
 
 TRUSTED = 0.25
-"""The open share of its cell, or of one of its faces, from which a slot has its whole weight."""
+"""The open fraction of its cell, or of a face, below which a slot's weight in fits is reduced."""
 
 _BEFORE, _AFTER = 3, 4
 """The entries that are added. On a side, the half cell beside it thus counts twice."""
 
 
 class Shares(NamedTuple):
-    """Of cells or of faces."""
+    """The open fractions of cells or of faces, and their first moments."""
 
     open: Array
     moments: dict[int, Array]  # by axis: the open share times its centroid's offset
@@ -37,7 +40,7 @@ class Pooling:
         ]
 
     def continued(self, values: Array) -> Array:
-        """The last axes of `values` are the grid's."""
+        """Pad the last axes, which are the grid's: periodically, or by repeating the ends."""
         for axis in range(-self.count, 0):
             if (size := values.shape[axis]) > 1:
                 period = 2 * self.grid.intervals[axis]
@@ -51,18 +54,21 @@ class Pooling:
         return values[(slice(_BEFORE, -_AFTER),) * self.count]
 
     def member(self, values: Array, axis: int, centred: bool, above: bool = True) -> Array:
-        """Return the half cell above or below each slot's place. The former is also its corner."""
+        """Return for each slot the half cell just above its place along an axis, or just below.
+
+        For an array over the lattice, the entry above is the one at the slot's own place.
+        """
         first = _BEFORE + centred - (not above) - 2 * (not self.grid.periodic[axis])
         return lax.slice_in_dim(values, first, first + 2 * self.grid.shape[axis] - 1, 2, axis)
 
     def at_slots(self, values: Array, location: Location) -> Array:
-        """Take continued values at the corners of the half cells."""
+        """Pick the values at the slots' own places from a continued array over the lattice."""
         for axis, centred in enumerate(location):
             values = self.member(values, axis, centred)
         return values
 
     def pooled(self, location: Location, given: Shares, across: int | None = None) -> Shares:
-        """Join continued shares of half cells, or of their faces `across` an axis."""
+        """Average continued shares over each slot's half cells, or its faces `across` an axis."""
         shares, moments = given
         for axis, centred in enumerate(location):
 
@@ -97,7 +103,10 @@ class Pooling:
         return shares.open + shares.moments[0] / radius
 
     def leans(self, location: Location, shares: Shares) -> Array:
-        """Lean only on a face that is open itself, and whose flux thus means something."""
+        """Return (axes - 1, 2, *slots): the weights of the neighbours below and above each face.
+
+        A neighbour's weight falls to zero as it closes, since its flux then means nothing.
+        """
         found, usable = [], jnp.minimum(shares.open / TRUSTED, 1)
         for axis, moment in shares.moments.items():
             offset, centred = moment / jnp.where(shares.open > 0, shares.open, 1), location[axis]

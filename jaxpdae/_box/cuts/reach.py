@@ -1,4 +1,8 @@
-"""How far the stencils of cut cells look. A shape may move anywhere, so this holds in all cells."""
+"""The stencil widths of cut cells, from which the Jacobian's sparsity pattern is built.
+
+A *reach* names a field and how far from a slot it is read along each axis. A shape may move
+anywhere, so all cells get these widths.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 
@@ -13,17 +17,18 @@ Reaches = frozenset[Reach]
 
 
 def leaned(reaches: Reaches, axis: int) -> Reaches:
-    """Add the reaches of the next faces, beside those across an axis."""
+    """Widen the reaches of faces across an axis by those of their neighbours; see `pooling.py`."""
     count = len(next(iter(reaches)).radii) if reaches else 0
     return reaches.union(*(further(further(reaches, a), a) for a in range(count) if a != axis))
 
 
 def borrowed(reaches: Reaches) -> Reaches:
+    """Widen reaches for a derivative that may be the mean of those around it."""
     return frozenset(one._replace(radii=tuple(r + 2 for r in one.radii)) for one in reaches)
 
 
 class WallReach:
-    """This follows `Edge`."""
+    """Which fields the values on a wall depend on. It must mirror what `Edge` computes."""
 
     def __init__(
         self, conditions: CutConditions, transports: Mapping[tuple[int, int], Transport]

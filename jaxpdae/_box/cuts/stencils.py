@@ -1,6 +1,7 @@
-"""Expressions in a box with cuts: balances over cut cells, integrals, and what users see.
+"""Expressions in a box with cuts: flux balances over the cut cells, integrals, and results.
 
-That is read by the ordinary stencils, from fields that are continued beyond the edges.
+Results at the nodes and at points come from the ordinary stencils, after the fields have been
+extrapolated across the edges.
 """
 
 import math
@@ -38,10 +39,12 @@ _ON_THE_EDGE = 0.05
 """How far beyond the edge, in half cells, a place in `at` may lie: typed digits put it there."""
 
 _ALONG = 0.1
-"""Of a flow's speed on the walls. One that runs along a curved edge seems to cross it by less."""
+"""The fraction of a flow's speed above which its normal component counts as inflow through a wall.
+A flow along a curved edge seems to cross the flat walls by less."""
 
 
 def as_balanced(scheme: Scheme, closure: Closure, transports: Any, j: int, root: Node) -> Node:
+    """Rewrite terms of field j's equation so that their derivatives are flux balances."""
     if (root, j) not in scheme.balanced:
         carried = {k for k, _ in transports} | flow_velocities(closure)
         marked = balances.with_carried(root, closure.roles.locations)
@@ -63,13 +66,14 @@ class CutStencils(MaskedStencils):
         return replace(self, t=t, fields=fields, scalars=scalars)
 
     def nudged(self, j: int, values: Array) -> "CutStencils":
-        """The walls are left as they are, which saves solving for them again."""
+        """Return the stencils with other values of field j. Those on the walls are not updated."""
         moved = super().nudged(j, values)
         moved.edge = self.edge.lent_to(moved)
         return moved
 
     @cached_property
     def continued(self) -> "CutStencils":
+        """The ordinary stencils, on fields that are extrapolated into their idle slots."""
         if not self.masked:
             return self
         known, gaps = [], []
@@ -90,7 +94,7 @@ class CutStencils(MaskedStencils):
         return replace(self, fields=fields, masked=False, origin=self)
 
     def volume(self, region: Region) -> Array:
-        """Return the share of each cell in which the host's equation holds. None is zero."""
+        """Return the fraction of each control volume that is left, made positive to divide by."""
         link = self.conditions.links.get(-1 if self.host is None else self.host)
         if link is None:
             share = self._share(self.geometry.volumes, region)
@@ -133,6 +137,7 @@ class CutStencils(MaskedStencils):
         return super()._computed(part, region, flux)
 
     def _damping(self, part: Node, region: Region) -> Array:
+        """Return the flux of the artificial viscosity in `damping.py`."""
         mass, slope = part.args
         j, axis = slope.args[0].value, slope.value[0]
         cut_short = jax.lax.stop_gradient(1 - self.filled_share(j))
@@ -150,6 +155,7 @@ class CutStencils(MaskedStencils):
         return -viscosity * near * self.value(mass, region, axis) * self.value(slope, region, axis)
 
     def _flux(self, flux: balances.Flux, axis: int, careful: bool, region: Region) -> Any:
+        """Return a flux on the faces. Only its `leaning` factor is moved to the open centroids."""
         total = 1.0 if flux.upright is None else self.value(flux.upright, region, axis)
         if (leaning := flux.leaning) is None:
             return total
@@ -165,6 +171,7 @@ class CutStencils(MaskedStencils):
         return self.within(with_halos(self.grid, sums.reshape(self.grid.shape)), region) / volume
 
     def _balance(self, part: Node, region: Region) -> Array:
+        """Return a derivative by Gauss's theorem: the net flux out of a cell, over its volume."""
         (axis, radial, flux, careful), inner, edge = part.value, part.args[0], self.edge
         fluxes = self._neighbours(partial(self._flux, flux, axis, careful), region, axis)
         opened = self._neighbours(partial(self._aperture, axis), region, axis)
@@ -225,7 +232,7 @@ class CutStencils(MaskedStencils):
         return self._aperture(side.axis, self.faces_of(side))
 
     def _through_side(self, root: Node, region: Region, side: Side) -> Array:
-        """Each term is taken as a balance would take it."""
+        """Return an expression on a side's faces, with each term discretised as a flux is."""
         carried = {j for j, _ in self.transports if all(self.locations[j])}
         total = jnp.zeros(shape_of(region))
         for term in self.closure.roles.expander.terms(root):
@@ -236,7 +243,7 @@ class CutStencils(MaskedStencils):
         return super(CutStencils, self.continued).at_points(root)
 
     def shown(self, values: Array, root: Node | None = None) -> Array:
-        """A line or a plane from `at` runs through the whole box, and has its own gaps."""
+        """Put NaN at the nodes that are cut away. Lines from `at` have theirs already."""
         if root is not None:
             local = walk([root], stop=lambda part: part.op in ("at", "integral", "mean"))
             if not any(part.op == "field" or part.op in AXES for part in local):

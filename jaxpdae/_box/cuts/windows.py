@@ -1,8 +1,9 @@
-"""From a field's slots to the walls: a plane that is fitted to the 3^d slots around each.
+"""A field near each wall, from a weighted least-squares plane through 3^d slots, its *window*.
 
-It is read at a *reference point*, half a cell from the wall along its normal. Where all those slots
-are alive that is about multilinear interpolation, and it is always exact for a linear field. A
-wider window would be more accurate, but would widen the Jacobian wherever a shape might reach.
+The plane is evaluated at a *reference point*, half a cell into the domain along the wall's normal.
+The weights are about those of multilinear interpolation, and vanish for idle slots. The result is
+exact for a linear field. A wider window would be more accurate, but would widen the Jacobian's
+stencil in every cell, since a shape may move anywhere.
 """
 
 import itertools
@@ -35,6 +36,8 @@ class Walls(NamedTuple):
 
 
 class Window(NamedTuple):
+    """The fits on all walls, as linear maps from the slots' values."""
+
     own: Array  # (room,): the slot in whose cell each wall lies
     slots: Array  # (3^axes, room)
     weights: Array  # (1 + axes, 3^axes, room): for the value and for the gradient
@@ -45,7 +48,7 @@ class Window(NamedTuple):
 def solved(matrix: Array, rhs: Array) -> Array:
     """Solve many small systems, (n, n, ...) and (n, m, ...). An unknown with no pivot is zero.
 
-    This is Gauss and Jordan's elimination with the rows scaled, and then pivoted.
+    This is Gauss-Jordan elimination with row scaling and partial pivoting.
     """
     count, sizes = len(matrix), jnp.abs(jax.lax.stop_gradient(matrix))
     scales = reduce(jnp.maximum, sizes.swapaxes(0, 1))[:, None]
