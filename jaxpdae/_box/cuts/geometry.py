@@ -14,24 +14,32 @@ from jax import Array, lax
 from ..grid import HALO, Grid, Mesh, Nodes
 from ..roles import Location, flipped
 from ..stencils import cut
+from .components import Components, labels_of
 from .depth import Surfaces, snapped
-from .pieces import Pieces, along, depth_on, length, near_edges, negligible_area, pieces_of
+from .details import fine_details
+from .pieces import (
+    TWO_SIDED,
+    Pieces,
+    along,
+    centre_of,
+    depth_on,
+    length,
+    near_edges,
+    negligible_area,
+    pieces_of,
+)
 from .pooling import TRUSTED, Pooling
 from .windows import Walls, Window, usable_slots, window_of
 
 LATTICE, ROOM, GEOMETRY = "corners of half cells", "room for cut cells", "cut cells"
 """In the mesh. The room is the length of an array of zeros."""
 
-_TWO_SIDED = 0.5
-"""If a cell's walls add up to a vector below this share of their area, they face each other. At
-the corner of a cube that share is 0.58."""
-
 Face = tuple[Location, int]
 """The faces that lie at the slots of a location, across an axis."""
 
 
 class Findings(NamedTuple):
-    """What says whether the grid suits the shapes. Areas are in faces of half cells."""
+    """Measures of how well the grid resolves the cuts. Areas are in faces of half cells."""
 
     leaves_any: Array
     overflows: Array  # the list lacks room
@@ -40,11 +48,16 @@ class Findings(NamedTuple):
     areas: Array  # (cuts,): of their edges
     thin: Array  # (cuts,): of those in cells where walls face each other
     bent: Array  # (cuts,): how much of their area is lost if each cell's walls are taken as flat
-    place: Array  # (axes,): of the cell that loses most
+    has_details: Array  # see `details.py`
+    place: Array  # (axes,): of one of those, or else of the cell that loses most
 
 
 class Geometry(NamedTuple):
-    """Arrays of slots have their halos. Shares are weighted by the radius in a cylinder."""
+    """All that the stencils need to know of the cuts, for each location of the staggered grid.
+
+    Arrays over slots include the halos of periodic axes. In a cylinder, fractions of volumes and
+    faces are weighted by the radius.
+    """
 
     alive: dict[Location, Array]
     beyond: dict[Location, Array]  # whether the slot's own place is cut away
@@ -56,9 +69,11 @@ class Geometry(NamedTuple):
     windows: dict[Location, Window]
     depth: Array  # at the nodes, in cells; negative if they are cut away
     findings: Findings
+    components: Components | None
 
 
 def lattice_of(nodes: Nodes) -> tuple[np.ndarray, ...]:
+    """Return the nodes of each axis with the midpoints between them."""
     return tuple(np.interp(np.arange(2 * len(x) - 1) / 2, np.arange(len(x)), x) for x in nodes)
 
 
@@ -108,7 +123,12 @@ def _walls(
 def _resolution(
     grid: Grid, lattice: Sequence[Array], pieces: Pieces, index: Array, real: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Return each wall's area, the parts of that which are thin and bent, and the worst place."""
+    """Return each wall's area, its thin and its bent part, and the place where those are largest.
+
+    Both come from a cell's *flatness*: the length of the sum of its walls' area vectors, over the
+    sum of their areas. That is 1 for a plane, a little less for a curved surface, and 0 for both
+    faces of a thin plate.
+    """
     areas, shape = pieces.areas * real, [n + 1 for n in grid.intervals]
     both, size = (
         jnp.concatenate([areas[None], pieces.vectors.swapaxes(0, 1) * real]),
@@ -126,7 +146,7 @@ def _resolution(
         jnp.zeros((len(both), 18 * size), areas.dtype).at[:, groups].add(both[:, None])[:, groups]
     )
     flatness = length(sums[1:]) / jnp.where(sums[0] > 0, sums[0], 1)
-    thin = jnp.minimum(flatness[0], flatness[1]) < _TWO_SIDED
+    thin = jnp.minimum(flatness[0], flatness[1]) < TWO_SIDED
     bent = areas * (1 - (flatness[2] + flatness[3]) / 2)
     worst = index[:, jnp.argmax(sum(bent + areas * thin))]
     place = jnp.stack([x[k] for x, k in zip(lattice, worst, strict=True)])
@@ -134,7 +154,7 @@ def _resolution(
 
 
 def _ends(grid: Grid, apertures: Array) -> tuple[Array, Array]:
-    """Return `exposed` and `seams`, from the half cells' low and high faces across each axis."""
+    """Return whether each side is open anywhere, and how far opposite sides' apertures differ."""
     ends = [
         (cut(apertures[2 * a], a, 0, 1), cut(apertures[2 * a + 1], a, -1, None)) for a in grid.axes
     ]
@@ -149,6 +169,7 @@ def geometry_of(
     surfaces: Surfaces,
     hosts: Sequence[Location],
     by_faces: dict[Location, int],
+    labelled: bool,
     mesh: Mesh,
     params: Any,
 ) -> Geometry:
@@ -157,6 +178,7 @@ def geometry_of(
     Args:
         hosts: the locations that fields have.
         by_faces: those whose slots are alive only if their face across that axis is open.
+        labelled: whether the connected components are wanted.
     """
     lattice, room = [jnp.asarray(x) for x in mesh[LATTICE]], len(mesh[ROOM])
     listed, kept = near_edges(surfaces, lattice, params)
@@ -205,6 +227,10 @@ def geometry_of(
     *sizes, place = _resolution(grid, lattice, lax.stop_gradient(pieces), index, real)
     own = cuts == jnp.arange(surfaces.owners[-1] + 1, dtype=cuts.dtype)[:, None, None]
     areas, thin, bent = jnp.where(own[None], jnp.stack(sizes)[:, None], 0).sum(axis=(2, 3))
+    left = pooling.within_box(cells.open)
+    rows = jnp.concatenate([pieces.areas[:, None], pieces.vectors], axis=1).sum(axis=0)
+    given = params, left, spread(rows, jnp.zeros(len(rows)))
+    details = fine_details(grid, surfaces, lattice, *lax.stop_gradient(given))
     findings = Findings(
         kept.any() | (pieces.volume * real > 0).any(),
         jnp.maximum(listed.sum(), count) > room,
@@ -212,10 +238,15 @@ def geometry_of(
         areas,
         thin,
         bent,
-        place,
+        details.any(),
+        jnp.where(details.any(), centre_of(lattice, details), place),
     )
+    components = None
+    if labelled:
+        labels = labels_of(grid, [pooling.within_box(shares.open) for shares in faces])
+        components = Components(labels, labels[tuple(of_walls)], left > 0.5)
     slots = jax.tree.map(partial(with_halos, grid), (alive, beyond, volumes, apertures, leans))
     at_nodes = depth[(slice(None, None, 2),) * len(lattice)] / 2
     # A node on the edge stays, whatever rounding has made of its depth.
     at_nodes += jnp.finfo(depth.dtype).eps ** 0.5
-    return Geometry(*slots, walls, windows, at_nodes, lax.stop_gradient(findings))  # type: ignore[call-arg]
+    return Geometry(*slots, walls, windows, at_nodes, lax.stop_gradient(findings), components)  # type: ignore[call-arg]

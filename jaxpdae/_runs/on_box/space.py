@@ -189,8 +189,8 @@ class BoxSpace:
             stencils = system.stencils(lax.stop_gradient(data), t, fields, scalars)
             status = status_at(system, stencils, numbers.times[-1] - t, status)
         status = jnp.where(jnp.isfinite(u0).all(), status, Status.INITIAL_VALUES)
-        for _, holds in flaws(system, lax.stop_gradient(data)):
-            status = jnp.where(holds, Status.SHAPE, status)
+        for flaw in flaws(system, lax.stop_gradient(data)):
+            status = jnp.where(flaw.holds, Status.SHAPE, status)
         tables = {name: values for name, values in data.mesh.items() if name not in numbers.mesh}
         corrections = self._corrections(lax.stop_gradient(given), (fields, scalars), numbers)
         return InitialState(tables, u0, corrections, status, memory, sizes)
