@@ -26,6 +26,7 @@ UNIT = np.array([1.0, 1e-12, 1.0])
 TRUTH, START = np.array([1.0, 2e-12, 0.5]), {"a": 0.3, "b": 1e-12, "c": 1.0}
 T, X = (a.ravel() for a in np.meshgrid([0.25, 0.5, 1.0], [0.125, 0.375, 0.625, 0.875]))
 SIGMA = 0.05
+NOISES = np.geomspace(0.01, 1, 2000)
 
 
 def design(t, x):
@@ -52,6 +53,23 @@ def gaussian(matrix, target):
 
 def with_prior(sigma=SIGMA):
     return gaussian(np.vstack([A / sigma, [0, 10, 0]]), np.append(U / sigma, 18))
+
+
+def over_the_noise(row, centre, tail=0.0):
+    """Return the probability of each of `NOISES`, and the mean and variance of the unknowns there.
+
+    The prior's residual is `row` times the unknowns, less `centre`. Each `tail` is left out.
+    """
+    found = []
+    for noise in NOISES:
+        rows, wanted = np.vstack([A / noise, row]), np.append(U / noise, centre)
+        mean, covariance = gaussian(rows, wanted)
+        log = np.linalg.slogdet(covariance)[1] - np.sum((rows @ mean - wanted) ** 2)
+        found.append((log / 2 - len(U) * np.log(noise), mean, np.diag(covariance)))
+    log, means, variances = map(np.array, zip(*found, strict=True))
+    below = np.cumsum(np.exp(log - log.max()))
+    mass = np.diff(np.clip(below / below[-1], tail, 1 - tail), prepend=tail)
+    return mass / mass.sum(), means, variances
 
 
 def numbers(by_name):
@@ -222,7 +240,11 @@ def test_a_prior_without_sigmas_gives_the_mode_with_the_noise_integrated_out():
     best, mode = fit(UNSTATED, priors=PRIOR), optimize.minimize(cost, TRUTH / UNIT, tol=1e-9).x
     assert best.converged
     np.testing.assert_allclose(numbers(best.params), mode, rtol=3e-4)
-    np.testing.assert_allclose(numbers(best.stderr) ** 2, np.diag(with_prior(best.noise)[1]), 1e-4)
+    # The estimates at each noise have a spread, which adds to their errors at a typical noise.
+    noise = max(best.noise, (over_the_noise([0, 10, 0], 18)[0] @ NOISES**-2) ** -0.5)
+    mass, means, _ = over_the_noise([0, 10, 0], 18, tail=1e-3)
+    variance = np.diag(with_prior(noise)[1] + np.cov(means.T, aweights=mass, ddof=0))
+    np.testing.assert_allclose(numbers(best.stderr) ** 2, variance, 1e-4)
     assert best.log_density({}) - best.log_density(START) == pytest.approx(
         cost(numbers(START)) - cost(mode), rel=1e-5
     )

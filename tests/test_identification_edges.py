@@ -1,10 +1,23 @@
 """Fits whose noise is hard to estimate, or whose optimiser stops early, against dense NumPy."""
 
+import re
+
 import numpy as np
 import optax
 import pytest
 from scipy import optimize, stats
-from test_identification import FILE, START, STATED, UNSTATED, A, U, fit, gaussian, numbers
+from test_identification import (
+    FILE,
+    START,
+    STATED,
+    UNSTATED,
+    A,
+    U,
+    fit,
+    gaussian,
+    numbers,
+    over_the_noise,
+)
 
 import jaxpdae
 
@@ -39,6 +52,38 @@ def test_a_profile_fits_the_noise_again_where_a_prior_disagrees_with_the_data():
     assert cost(low) - cost(mode) == pytest.approx(cost(high) - cost(mode), rel=0.01)
     assert 3.84 < cost(low) - cost(mode) < 12 * np.log1p(stats.t.ppf(0.975, 9) ** 2 / 9)
     assert mode - low > 1.1 * (high - mode)
+
+
+@pytest.mark.parametrize(("mean", "sd", "is_torn"), [(0.25, 0.07, False), (0.2, 0.07, True)])
+def test_errors_are_the_posteriors_where_a_prior_disagrees_with_the_data(mean, sd, is_torn):
+    """With the errors at a fixed noise, the intervals of c would be a quarter too narrow."""
+    best = fit(UNSTATED, priors={"c": ("normal", mean, sd)})
+    mass, means, variances = over_the_noise([0, 0, 1 / sd], mean / sd)
+
+    def quantile(k, share):
+        each = stats.norm(means[:, k], variances[:, k] ** 0.5)
+        return optimize.brentq(lambda value: mass @ each.cdf(value) - share, -5, 5)
+
+    exact = [(quantile(k, 0.975) - quantile(k, 0.025)) / 2 for k in range(3)]
+    np.testing.assert_allclose(stats.t.ppf(0.975, 9) * numbers(best.stderr), exact, rtol=0.15)
+    assert best.converged and is_torn == any("disagree about" in text for text in best.warnings)
+
+
+def test_all_that_goes_on_from_a_fit_says_that_it_has_not_converged(tmp_path):
+    fit(log=True, iterations=1).save(tmp_path / "fit.npz")
+    best, words = jaxpdae.load_fit(tmp_path / "fit.npz"), "not converged .stopped after 1 iter"
+    works = (
+        lambda: best.predict(t=[0.5]),
+        lambda: best.profile("a"),
+        lambda: best.sample(4, warmup=0),
+    )
+    for work in works:
+        with pytest.warns(jaxpdae.AccuracyWarning) as issued:
+            result = work()
+        for texts in (result.warnings, [str(one.message) for one in issued]):
+            assert any(re.search(words, text) for text in texts)
+    with pytest.warns(jaxpdae.AccuracyWarning, match=words):
+        assert callable(best.log_density)
 
 
 def test_a_table_that_matches_every_measurement_asks_for_sigmas():

@@ -80,9 +80,8 @@ def _root_of_covariance(optimum: Optimum) -> np.ndarray:
     confined = found.lost | unknowns.log
     precision = np.where(confined, 1 / optimum.reach, 4 / (unknowns.high - unknowns.low))
     # Against a bound the density falls off like an exponential, at the rate of the cost's slope.
-    pressed = (point.z <= unknowns.low) | (point.z >= unknowns.high)
     jacobian = np.nan_to_num(point.jacobian)
-    precision = np.hypot(precision, pressed * (jacobian.T @ point.rows))
+    precision = np.hypot(precision, optimum.is_held * (jacobian.T @ point.rows))
     stacked = np.vstack([jacobian, np.diag(precision)])
     lengths = np.linalg.norm(stacked, axis=0)
     _, values, right = np.linalg.svd(stacked / lengths, full_matrices=False)

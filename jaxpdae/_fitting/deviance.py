@@ -31,7 +31,7 @@ class Deviance:
         self._fits_noise = not study.noise_is_stated and study.priors.size > 0
         share = 1.0  # of the unknown's variance, which is due to the noise
         if self._fits_noise and not found.lost[k]:
-            covariances = found.root @ found.root[k]
+            covariances = found.at_known_noise @ found.at_known_noise[k]
             moved = optimum.point.jacobian[: len(study.sigma)] @ covariances / found.inflation
             share = float(np.clip(moved @ moved / covariances[k], _LEAST_SHARE, 1))
         self.freedom = optimum.freedom / share**2

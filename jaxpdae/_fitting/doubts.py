@@ -13,7 +13,7 @@ from .losses import OUTLIER_WEIGHT
 from .misfit import Misfit
 from .optimum import LARGEST_JACOBIAN, Optimum
 from .study import Study
-from .uncertainty import ties
+from .uncertainty import conflicts, ties
 
 _LOST_ON_LOG_SCALE = 10.0
 """A standard error of a logarithm that spans over four decades each way."""
@@ -41,7 +41,7 @@ def doubts_at(optimum: Optimum) -> list[str]:
         if len(z) > LARGEST_JACOBIAN:
             texts.append(f"standard errors are not computed for over {LARGEST_JACOBIAN} unknowns.")
         return texts
-    texts += ties(found, unknowns.labels)
+    texts += ties(found, unknowns.labels) + conflicts(found, unknowns.labels)
     faded = unknowns.log & (found.stderr > _LOST_ON_LOG_SCALE) & np.isfinite(found.stderr)
     if faded.any():
         texts.append(

@@ -13,7 +13,7 @@ from .objective import Objective
 from .optimizers import Point
 from .search import needs_noise, noise_of
 from .study import Study
-from .uncertainty import Uncertainty, uncertainty
+from .uncertainty import Uncertainty, uncertainty, with_conflict
 from .unknowns import flat
 
 LARGEST_JACOBIAN = 200
@@ -37,6 +37,7 @@ class Optimum(NamedTuple):
     objective: Objective  # whose scale is the noise, if the data do not state that
     point: Point  # without a Jacobian, if there is no `uncertainty`
     uncertainty: Uncertainty | None
+    failure: str | None = None  # why the search has not converged
 
     @classmethod
     def at(cls, objective: Objective, point: Point) -> "Optimum":
@@ -57,7 +58,12 @@ class Optimum(NamedTuple):
             # Entries that are not finite leave their unknown undetermined.
             usable = np.isfinite(np.sum(point.jacobian**2, axis=0))
             jacobian = np.where(usable, point.jacobian, 0)
-        return cls(objective, point, uncertainty(jacobian, len(study.sigma), scatter, resolution))
+        found = uncertainty(jacobian, len(study.sigma), scatter, resolution)
+        optimum = cls(objective, point, found)
+        if scatter is None or not study.priors.size or np.isinf(found.inflation):
+            return optimum
+        given = jacobian, point.rows, len(study.sigma), optimum.noise_power, optimum.is_held
+        return optimum._replace(uncertainty=with_conflict(found, *given, resolution))
 
     @property
     def study(self) -> Study:
@@ -68,10 +74,15 @@ class Optimum(NamedTuple):
         return self.study.unknowns.values(self.point.z)
 
     @property
-    def on_bounds(self) -> list[str]:
-        """The labels of the unknowns that have ended on one."""
+    def is_held(self) -> np.ndarray:
+        """Which unknowns have ended on a bound."""
         unknowns, z = self.study.unknowns, self.point.z
-        return np.array(unknowns.labels)[(z <= unknowns.low) | (z >= unknowns.high)].tolist()
+        return (z <= unknowns.low) | (z >= unknowns.high)
+
+    @property
+    def on_bounds(self) -> list[str]:
+        """The labels of those."""
+        return np.array(self.study.unknowns.labels)[self.is_held].tolist()
 
     @property
     def noise(self) -> float | None:
@@ -111,6 +122,16 @@ class Optimum(NamedTuple):
         span = unknowns.high - unknowns.low
         size = np.where(size > 0, size, np.where(np.isfinite(span), span, 1.0))
         return np.minimum(np.where(unknowns.log, 1.0, size), span / 4)
+
+    @property
+    def unconverged(self) -> list[str]:
+        """The warning that all work from here repeats, if this is no optimum."""
+        if self.failure is None:
+            return []
+        return [
+            f"the fit has not converged ({self.failure}), so this goes on from estimates that may "
+            "be far from the best. Fit again from them, or from another start."
+        ]
 
     @property
     def roughness(self) -> list[str]:

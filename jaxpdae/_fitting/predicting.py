@@ -100,7 +100,7 @@ def predict(
         low, high = np.quantile(runs, [(1 - level) / 2, (1 + level) / 2], axis=0)
         stderr = np.std(runs, axis=0)
     notes = [*notes, *plan.notes, *worded(scores, plan.naming(run.params_at(optimum.values)))]
-    notes = list(dict.fromkeys(notes)) + _gaps(probe, by_name(stderr), failed)
+    notes = optimum.unconverged + list(dict.fromkeys(notes)) + _gaps(probe, by_name(stderr), failed)
     announce(notes)
     bands = (by_name(np.where(reading.outside, np.nan, a)) for a in (values, low, high, stderr))
     return Prediction(run.problem.name, axes, *bands, level, notes)  # type: ignore[call-arg, arg-type]

@@ -164,7 +164,8 @@ def _profile(walks: list[_Walk], level: float, unfinished: str) -> Profile:
     unknowns, k = up.optimum.study.unknowns, up.k
     points = down.points[:0:-1] + up.points
     values = unknowns.values(np.array([point.z for point in points]))
-    deviance, notes = np.array([up.deviance(point) for point in points]), up.optimum.roughness
+    deviance = np.array([up.deviance(point) for point in points])
+    notes = up.optimum.unconverged + up.optimum.roughness
     if deviance.min() < -_BETTER:
         better = zip(unknowns.labels[:8], values[deviance.argmin()], strict=False)
         notes.append(

@@ -13,8 +13,10 @@ from .._analysis.report import paragraph
 from .._errors import ProblemError
 from .._files.tabular.reading import described
 from .._output.records import write_record
+from .._runs.diagnostics import announce
 from .._version import __version__
 from .losses import OUTLIER_WEIGHT
+from .optimum import Optimum
 from .posterior import Posterior
 from .predicting import predict
 from .prediction import Prediction
@@ -91,6 +93,10 @@ class Fit:
         return self._sequel
 
     @property
+    def _optimum(self) -> Optimum:
+        return self._kept.optimum._replace(failure=None if self.converged else self.reason)
+
+    @property
     def profiles(self) -> dict[str, Profile]:
         """Those that have been computed, by label."""
         return dict(self._kept.profiles)
@@ -110,7 +116,7 @@ class Fit:
             level: follow the profile far enough for intervals up to this level.
             progress: as for `fit`.
         """
-        return profile(self._kept.optimum, self._kept.keep, name, level, progress)
+        return profile(self._optimum, self._kept.keep, name, level, progress)
 
     def sample(
         self,
@@ -137,7 +143,7 @@ class Fit:
             progress: as for `fit`.
         """
         tuning = warmup, acceptance, depth
-        return sample(self._kept.optimum, self._kept.keep, draws, chains, seed, *tuning, progress)
+        return sample(self._optimum, self._kept.keep, draws, chains, seed, *tuning, progress)
 
     @property
     def log_density(self) -> Callable[[Any], jax.Array]:
@@ -151,7 +157,8 @@ class Fit:
         then one in its logarithm. Left out, it is integrated over, or for a robust loss held.
         """
         with jax.core.eval_context():
-            return partial(self._kept.optimum.log_density, misfit=self._kept.traceable)
+            announce(self._optimum.unconverged)
+            return partial(self._optimum.log_density, misfit=self._kept.traceable)
 
     def predict(
         self,
@@ -179,7 +186,7 @@ class Fit:
             posterior: take the band from solves for 400 of its draws. Without one it is linearised.
             progress: as for `fit`.
         """
-        where, optimum = {"t": t, "x": x, "y": y, "z": z}, self._kept.optimum
+        where, optimum = {"t": t, "x": x, "y": y, "z": z}, self._optimum
         return predict(optimum, names, where, level, experiment, params, posterior, progress)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -209,7 +216,8 @@ class Fit:
         from .._output.fit_plots import plot_fit
 
         table = self._table(shifts=False)
-        return plot_fit(self.name, self.points, table, self.labels, self.correlation, path)
+        title = self.name if self.converged else f"{self.name} (NOT converged)"
+        return plot_fit(title, self.points, table, self.labels, self.correlation, path)
 
     def _table(self, shifts: bool) -> list[str]:
         values = flat([self.params, self.experiments])

@@ -51,7 +51,7 @@ def sample(
 
     coordinates, notes = Coordinates(optimum), _improper(optimum)
     depth = min(depth, _DEPTH_IF_IMPROPER) if notes else depth
-    announce(notes := notes + optimum.roughness)
+    announce(notes := optimum.unconverged + notes + optimum.roughness)
     kept: list[list[Any]] = [[] for _ in range(chains)]
     gradients = 0
 

@@ -5,15 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import quoted
+from .conflict import over_the_noise
 
 _SHARE_OF_NULL_SPACE = 1e-2
 """An unknown is undetermined if it has this share in a direction that the data do not see."""
 
+_TORN = 1.5
+"""A standard error that the noise's own error raises by this factor is no longer a good summary."""
+
 
 class Uncertainty(NamedTuple):
-    """Everything is by z. A column of `root` or of `unseen` is a direction among the unknowns."""
+    """Everything is by z. A column of a root or of `unseen` is a direction among the unknowns."""
 
     root: np.ndarray  # times its transpose, the covariance of what is determined
+    at_known_noise: np.ndarray  # the same, if the estimate of the noise were exact
     unseen: np.ndarray  # along these the residuals do not change
     lost: np.ndarray  # which unknowns take part in those
     idle: np.ndarray  # which have no effect at all
@@ -63,6 +68,7 @@ def uncertainty(
     root = right[kept].T / values[kept] / lengths[:, None]
     found = Uncertainty(
         root,
+        root,
         right[~kept].T / lengths[:, None],
         np.linalg.norm(right[~kept], axis=0) > _SHARE_OF_NULL_SPACE,
         idle,
@@ -76,9 +82,45 @@ def uncertainty(
     if found.spare < 0.5:
         return found._replace(inflation=np.inf)
     inflation = scatter * (count / found.spare) ** 0.5
-    weighted = np.vstack([jacobian[:count] / inflation, jacobian[count:]])
-    again = uncertainty(weighted, count, None, resolution)
+    again = _at_noise(jacobian, count, inflation, resolution)
     return again._replace(pseudoinverse=found.pseudoinverse, spare=found.spare, inflation=inflation)
+
+
+def _at_noise(jacobian: np.ndarray, count: int, noise: float, resolution: float) -> Uncertainty:
+    weighted = np.vstack([jacobian[:count] / noise, jacobian[count:]])
+    return uncertainty(weighted, count, None, resolution)
+
+
+def with_conflict(
+    found: Uncertainty,
+    jacobian: np.ndarray,
+    rows: np.ndarray,
+    count: int,
+    power: float,
+    is_held: np.ndarray,
+    resolution: float,
+) -> Uncertainty:
+    """Add what the error of an estimated noise does to a fit with priors; see `conflict.py`.
+
+    The unknowns that a bound holds, by `is_held`, do not move with the noise.
+    """
+    free = uncertainty(np.where(is_held, 0, jacobian), count, None, resolution).root
+    noise, spread = over_the_noise(jacobian @ free, rows, count, power)
+    # Where the unknowns can nearly match every measurement, the posterior reaches to no noise.
+    typical = _at_noise(jacobian, count, max(noise, found.inflation), resolution)
+    return found._replace(root=np.hstack([typical.root, free @ spread]))
+
+
+def conflicts(found: Uncertainty, labels: list[str]) -> list[str]:
+    """Warn of unknowns that owe most of their variance to the noise's error."""
+    known = found._replace(root=found.at_known_noise).stderr
+    if not len(torn := np.array(labels)[found.stderr > _TORN * known]):
+        return []
+    return [
+        f"the priors and the data disagree about {quoted(torn[:8])}, and the estimate of the noise "
+        "decides between them, so the posterior is lopsided or has two peaks. Check the priors, "
+        "give `_sigma` columns, or use `sample`."
+    ]
 
 
 def ties(found: Uncertainty, labels: list[str]) -> list[str]:
