@@ -11,6 +11,7 @@ from jaxpdae import Problem, Table, solve
 from jaxpdae._box.grid import Grid
 from jaxpdae._box.narrow import Narrow
 from jaxpdae._problem.expressions import Scope
+from jaxpdae._runs.guard import narrow_sources
 
 CLOSED = ["dx(u) = 0"]
 WALLS = {"all": ["dn(T) = 0"]}
@@ -119,6 +120,31 @@ def test_a_source_that_falls_between_two_nodes_is_warned_about():
     problem = make("u", [equation], ["u = 0"], ["u = 1"], {"u": "x"}, 0.01, parameters={"w": 0.3})
     assert "near x = 0.45" in " ".join(quietly(problem, {"w": 1e-3}, grid=10, times=2).warnings)
     assert "narrow a range" not in " ".join(quietly(problem, grid=10, times=2).warnings)
+
+
+@pytest.mark.parametrize(
+    ("term", "is_suspect"),
+    [
+        ("(u - exp(-t))^2", False),
+        ("u*(u - x*t)^2/(1 + t)", False),
+        ("abs(u - 0.3)^2", False),
+        ("exp(-100*(u - exp(-t))^2)", True),
+        ("(u - tanh(100*u))^2", True),
+    ],
+)
+def test_only_the_unknowns_can_make_a_source_narrow(term, is_suspect):
+    problem = make("u", [f"dt(u) = dxx(u) - {term}"], CLOSED, CLOSED, {"u": 0})
+    assert bool(narrow_sources(problem._form)) == is_suspect
+
+
+def test_a_square_is_narrow_only_if_its_base_is_steep():
+    """At the nodes u equals its reference, so the square is zero there, and tiny between them."""
+    equations = ["dt(u) = -(u - tanh(v/w))^2", "dt(v) = 0"]
+    starts = {"u": "a*tanh((x - 0.43)/w)", "v": "x - 0.43"}
+    problem = make("u v", equations, initial=starts, t=0.01, parameters={"w": 1.0, "a": 1.0})
+    assert not quietly(problem, grid=10, times=2).warnings
+    dip = quietly(problem, {"w": 1e-4, "a": 0.0}, grid=10, times=2)
+    assert "narrow a range near x = 0.45" in " ".join(dip.warnings)
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ from .intervals import Interval, hull, point
 from .nodes import STATE, Node, node, number, postorder
 from .opaque import Opaque
 from .operations import OPERATIONS
+from .peaks import is_low_power
 
 _SLACK = 0.1
 """The share of a term's size to which its extremes are sought."""
@@ -188,7 +189,8 @@ def _functions_in(part: Node) -> list[Node]:
     """Return what in one operation could make a term narrow: a function, or one over a divisor."""
     if part.op == "/":
         return [node("/", number(1), part.args[1])] if part.args[1].uses else []
-    return [part] if part.uses and part.op not in ("+", "-", "neg", "*", "where") else []
+    is_broad = part.op in ("+", "-", "neg", "*", "where") or is_low_power(part)
+    return [part] if part.uses and not is_broad else []
 
 
 class _Piece:

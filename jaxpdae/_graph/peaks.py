@@ -96,6 +96,8 @@ class Suspects:
     def _of_function(self, part: Node, inner: Shape) -> Shape:
         """`inner` is the shape of the one argument that varies."""
         entry, exponent = OPERATIONS[part.op], _exponent(part)
+        if is_low_power(part) and exponent in (2, 4) and part.args[0].op == "abs":
+            return self.shape(self.graph.make("pow", part.args[0].args[0], part.args[1]))
         monotone = entry.monotone
         # A lone corner or pole, as in abs(u), is seen from both of its sides as a front is. But a
         # function of it may be narrow.
@@ -103,7 +105,7 @@ class Suspects:
         if exponent is not None:
             monotone = exponent % 2 != 0
             low_degree = abs(exponent) <= _LOW_DEGREE and not inner.fronts
-            if low_degree and (inner.monomial or (exponent > 0 and exponent % 1 == 0)):
+            if low_degree and (inner.monomial or is_low_power(part)):
                 return inner._replace(linear=False, monotone=inner.monotone and monotone)
             if exponent < 0 and monotone and inner.linear:
                 monotone, turns = False, True
@@ -174,6 +176,11 @@ def _joined(shapes: list[Shape]) -> Shape:
         all(shape.monomial for shape in shapes),
         frozenset().union(*(shape.fronts for shape in shapes)),
     )
+
+
+def is_low_power(part: Node) -> bool:
+    """Say whether this is a product of a few equal factors, which is no steeper than they are."""
+    return _exponent(part) in range(1, _LOW_DEGREE + 1)
 
 
 def _exponent(part: Node) -> float | None:

@@ -10,6 +10,7 @@ from jax import Array
 from .._graph.bounds import Ramp
 from .._graph.guard import hidden_between_points, hides_a_peak, watch_of, watches
 from .._graph.nodes import AXES, COORDINATES, STATE, Node
+from .._graph.peaks import Suspects
 from .._problem.capacities import capacities_of
 from .._problem.form import Form
 from .._problem.vectors import Side
@@ -52,11 +53,14 @@ def _peak_guard(form: Form, defaults: Any, design: Any, read: Read) -> Callable[
 def narrow_sources(form: Form) -> tuple[Any, ...]:
     """Return the terms that may act in a narrow range of the unknowns.
 
-    Fluxes and capacities are left out, as the schemes integrate those along the unknowns.
+    Fluxes and capacities are left out, as the schemes integrate those along the unknowns. So is
+    what only t makes a suspect, such as (u - exp(-t))^2, since all points of a state have one time.
     """
     graph = form.graph
     local = [one for one in watches(graph.canonical, graph.equations, None, False) if one.is_local]
-    return tuple(s for one in local for s in one.terms if s.uses & STATE and not s.order)
+    suspects = Suspects(graph.canonical, lambda leaf: bool(leaf.uses & STATE))
+    terms = suspects.among(term for one in local for term in one.terms)
+    return tuple(term for term in terms if term.uses & {"x", "field"} and not term.order)
 
 
 def unseen_sources(form: Form, read: Read, data: Data, t: Array, state: Array) -> Array | None:
