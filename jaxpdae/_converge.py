@@ -26,6 +26,8 @@ _LARGE = 0.02
 _DEFAULTS = {1: ((20, 40, 80, 160), 1e-8), 2: ((16, 32, 64), 1e-7), 3: ((8, 16, 32), 1e-7)}
 """By the number of axes: grids that take seconds, and an rtol well below the finest one's error."""
 
+ByField = dict[str, np.ndarray]
+
 
 @dataclass(frozen=True)
 class Convergence:
@@ -34,7 +36,8 @@ class Convergence:
     They are measured against `[exact]` where the problem has it for all fields, and otherwise
     against the next finer grid, which leaves the finest without one. `errors` are those at the last
     time, in the grid's L2 norm. `relative` are the largest over the nodes and all saved frames,
-    divided by the field's size.
+    divided by the field's size. An inner field is always measured against the next finer grid, and
+    its norm is over x and the share of the way along r.
     """
 
     grids: tuple[int, ...]
@@ -66,6 +69,8 @@ class Convergence:
         for k in range(len(next(iter(errors.values()), ()))):
             cells = (
                 f"{values[k]:12.3e}" + _order(orders[name][k - 1] if k else np.nan)
+                if k < len(values)
+                else ""
                 for name, values in errors.items()
             )
             lines.append(f"{self.grids[k]:8d}" + "".join(cells).rstrip())
@@ -98,8 +103,8 @@ def converge(
     grids = default_grids if grids is None else grids
     if "grid" in options or not hasattr(grids, "__len__") or len(grids) < 2:
         raise ProblemError("converge: give two or more grids, such as grids=[20, 40, 80].")
-    if not problem.fields:
-        raise ProblemError("converge: it measures the fields along x, and there are none.")
+    if not (problem.fields or problem.inner):
+        raise ProblemError("converge: it measures the fields, and there are none.")
     if given.tol or given.estimate:
         raise ProblemError("converge: it measures the error itself. Leave out tol and estimate.")
     counts = tuple(len(axes_for(problem, given.but(grid=grid))[0]) - 1 for grid in grids)
@@ -115,7 +120,30 @@ def converge(
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         runs = [solve(problem, params, **one.stated) for one in each]
     counts = tuple(run.u.shape[1] - 1 for run in runs)  # elements round them up
-    has_exact, norms, shares = _exact_errors(problem, runs[0], at_end=True) is not None, [], []
+    masks = [counted(plan_for(problem, one), run) for one, run in zip(each, runs, strict=True)]
+    has_exact = bool(problem.fields) and _exact_errors(problem, runs[0], at_end=True) is not None
+    norms, shares = _of_inner_fields(runs, masks)
+    if problem.fields:
+        of_fields = _of_fields(problem, runs, masks, has_exact)
+        norms, shares = of_fields[0] | norms, of_fields[1] | shares
+
+    def orders(errors: ByField) -> ByField:
+        return {name: _orders(own, counts) for name, own in errors.items()}
+
+    noise, order_of = max(1e-6, 100 * rtol), orders(shares)
+    complaints = (_complaint(name, shares[name], order_of[name], noise) for name in shares)
+    reference = "the exact solution" if has_exact else "the next finer grid"
+    if has_exact and problem.inner:
+        reference += " (for inner fields, the next finer grid)"
+    found = tuple(filter(None, complaints))
+    return Convergence(counts, norms, orders(norms), reference, shares, order_of, found)
+
+
+def _of_fields(
+    problem: Problem, runs: Sequence[Solution], masks: Sequence[Any], has_exact: bool
+) -> tuple[ByField, ByField]:
+    """Return `Convergence.errors` and `relative` for the fields that are not on an inner axis."""
+    norms, shares = [], []
     for k, run in enumerate(runs if has_exact else runs[:-1]):
         axes, atlas = run._origin.axes, run._origin.atlas
         if has_exact:
@@ -129,28 +157,52 @@ def converge(
             if not np.all(run.mask):  # Beside a cut, the finer grid's nodes may be too few.
                 final = np.nan_to_num(final)
             frames = np.asarray(run.u) - sampled(finer, axes)
-        mask, fields = counted(plan_for(problem, each[k]), run), range(len(run.fields))
-        mask = mask[:, [atlas.quantities[j].columns[0] if atlas else j for j in fields]]
+        fields = range(len(run.fields))
+        mask = masks[k][:, [atlas.quantities[j].columns[0] if atlas else j for j in fields]]
         if atlas:  # A field is NaN where it does not live.
             axes, final = (np.maximum.accumulate(run.x_end),), np.nan_to_num(final)
         norms.append(np.sqrt(volumes_of(axes).ravel() @ final.reshape(-1, len(run.fields)) ** 2))
         shares.append(relative(largest(masked(frames, mask)), runs[-1]))
 
-    def by_field(rows: Any) -> dict[str, np.ndarray]:
+    def by_field(rows: Any) -> ByField:
         return dict(zip(problem.fields, np.transpose(rows), strict=True))
 
-    noise = max(1e-6, 100 * rtol)
-    share_of, order_of = by_field(shares), by_field(_orders(shares, counts))
-    complaints = (_complaint(name, share_of[name], order_of[name], noise) for name in share_of)
-    return Convergence(
-        counts,
-        by_field(norms),
-        by_field(_orders(norms, counts)),
-        "the exact solution" if has_exact else "the next finer grid",
-        share_of,
-        order_of,
-        tuple(filter(None, complaints)),
-    )
+    return by_field(norms), by_field(shares)
+
+
+def _of_inner_fields(runs: Sequence[Solution], masks: Sequence[Any]) -> tuple[ByField, ByField]:
+    """Return the same for the inner fields."""
+    norms: ByField = {}
+    shares: ByField = {}
+    for name in runs[0].inner:
+        pairs = zip(runs, runs[1:], masks, strict=False)
+        norms[name], errors = np.transpose([_inner_gaps(name, *pair) for pair in pairs])
+        shares[name] = errors / (np.nanmax(np.abs(runs[-1][name]), initial=0) or 1.0)
+    return norms, shares
+
+
+def _inner_gaps(name: str, run: Solution, finer: Solution, mask: Any) -> tuple[float, float]:
+    """Return the norm of the last state less a finer run's, and the frames' largest difference."""
+    atlas, squares, worst = run._atlas, 0.0, 0.0
+    nodes = atlas.nodes(run._ends(final=True))
+    for k, row in enumerate(atlas.named[name].sources):
+        if row is None:
+            continue
+        group = atlas.inner_rows[row].group
+        new, old = (
+            (one._atlas.shares[k], list(one._atlas.inner_axes.values())[group])
+            for one in (run, finer)
+        )
+        gaps = []
+        for final in (True, False):
+            own, theirs = (
+                np.moveaxis(one._pieces(name, final)[k], (-2, -1), (0, 1)) for one in (run, finer)
+            )
+            gaps.append(own - np.asarray(on_other_nodes(theirs, old, new, 1)))
+        squares += np.sum(volumes_of((nodes[k], new[1])) * gaps[0] ** 2)
+        counts = mask[:, len(atlas.homes) + row]
+        worst = np.nanmax(np.abs(gaps[1][..., counts]), initial=worst)
+    return squares**0.5, worst
 
 
 def _with_inner_axes(
@@ -193,9 +245,9 @@ def _exact_errors(problem: Problem, run: Solution, at_end: bool) -> Any:
     return np.stack([errors[name] for name in run.fields], axis=-1)
 
 
-def _orders(errors: Any, counts: tuple[int, ...]) -> np.ndarray:
+def _orders(errors: np.ndarray, counts: tuple[int, ...]) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return -np.diff(np.log(errors), axis=0) / np.diff(np.log(counts[: len(errors)]))[:, None]
+        return -np.diff(np.log(errors)) / np.diff(np.log(counts[: len(errors)]))
 
 
 def _complaint(name: str, shares: np.ndarray, orders: np.ndarray, noise: float) -> str | None:

@@ -55,6 +55,34 @@ def test_uptake_from_a_bath(uptake):
         np.testing.assert_allclose(run[name][1:], exact, atol=3e-4)
 
 
+def ripples():
+    """The inner field decays as exp(-t) cos(3 pi r), and nothing outside shows its error."""
+    inner = {
+        "r": [0, 1],
+        "geometry": "slab",
+        "grading": "s",
+        "equations": ["dt(q) = drr(q)/(3*pi)^2"],
+        "boundary": {"left": ["dr(q) = 0"], "right": ["dr(q) = 0"]},
+        "initial": {"q": "cos(3*pi*r)"},
+    }
+    return bath("0*surface(q)", inner, domain={"x": [0, 1], "t": [0, 1]}, outputs={})
+
+
+def error_of_ripples(run):
+    return np.abs(run["q"] - np.exp(-run.t)[:, None, None] * np.cos(3 * np.pi * run.r("q"))).max()
+
+
+def test_an_inner_field_has_an_estimated_error():
+    run = quietly(ripples(), grid={"x": 4, "inner": 12}, times=3, estimate=True)
+    assert 1 <= run.error["q"] / error_of_ripples(run) < 1.3 and run.error["c"] < 1e-10
+
+
+@pytest.mark.slow
+def test_tol_holds_for_an_inner_field():
+    run = quietly(ripples(), grid={"x": 4, "inner": 12}, times=3, tol=1e-2)
+    assert error_of_ripples(run) <= run.error["q"] < 1e-2 and not run.warnings
+
+
 @pytest.mark.slow
 def test_hollow_fibres_in_one_region_have_second_order_and_a_derivative():
     """The wall consumes what a film brings it, and a scalar sets the rate."""

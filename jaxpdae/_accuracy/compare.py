@@ -1,7 +1,8 @@
 """How far two runs of one problem are apart, on any number of axes.
 
-Results are arrays with an entry for each of `Form.columns`. They are in NumPy, which has nothing
-to compile, unless the runs are traced.
+Results are arrays with an entry for each of `Form.columns`, and then for each inner field in each
+of its regions (`Origin.entries`). They are in NumPy, which has nothing to compile, unless the runs
+are traced.
 """
 
 from dataclasses import replace
@@ -42,16 +43,28 @@ def frames_of(solution: Solution) -> Any:
     return _fixed(solution.u)
 
 
-def _blocks(solution: Solution) -> list[Any]:
-    """Return all columns in order, as arrays (frames, *nodes, columns) or (frames, columns).
+class Block(NamedTuple):
+    """Some successive entries of a run."""
 
-    The first is `u`. A run may keep the others apart, so as not to repeat a scalar at each node.
+    values: Any  # (frames, *nodes, entries)
+    axes: Axes  # those nodes; none for a scalar
+
+
+def blocks_of(solution: Solution) -> list[Block]:
+    """Return all entries in order.
+
+    The first block is `u`. A run may keep other columns apart, so as not to repeat a scalar at each
+    node. The inner fields follow, with a further axis for r.
     """
-    u, apart = frames_of(solution), solution._stats.get("others", {})
-    hidden = np.zeros(len(u), u.dtype)
-    further = solution._origin.all_columns[u.shape[-1] :]
-    others = (library(u).asarray(_fixed(apart.get(column.name, hidden))) for column in further)
-    return [u, *(values[..., None] for values in others)]
+    u, apart, origin = frames_of(solution), solution._stats.get("others", {}), solution._origin
+    blocks, hidden = [Block(u, origin.axes)], np.zeros(len(u), u.dtype)
+    for column in origin.all_columns[u.shape[-1] :]:
+        values = library(u).asarray(_fixed(apart.get(column.name, hidden)))
+        blocks.append(Block(values[..., None], origin.axes if values.ndim > 1 else ()))
+    for at in origin.atlas.inner_rows if origin.atlas else ():
+        values = _fixed(solution._stats["inner"][at.group])[:, :, at.row, :, None]
+        blocks.append(Block(values, (*origin.axes, list(origin.inner_axes.values())[at.group])))
+    return blocks
 
 
 def _joined(parts: list[Any]) -> Any:
@@ -66,10 +79,15 @@ def largest(values: Any) -> Any:
     return magnitudes.reshape(-1, values.shape[-1]).max(axis=0)
 
 
+def magnitudes(solution: Solution) -> Any:
+    """Return each entry's largest size."""
+    return _joined([largest(block.values) for block in blocks_of(solution)])
+
+
 def sizes_of(solution: Solution) -> Any:
-    """Return each column's largest size, or 1 if it is zero. A vector's components share theirs."""
-    sizes, origin = _joined([largest(block) for block in _blocks(solution)]), solution._origin
-    xp, names = library(sizes), [column.name for column in origin.all_columns]
+    """Return the `magnitudes`, with 1 for zero. A vector's components share theirs."""
+    sizes, origin = magnitudes(solution), solution._origin
+    xp, names = library(sizes), [entry.name for entry in origin.entries]
     for components in origin.staggering.vectors if origin.staggering else ():
         among = np.isin(names, components)
         sizes = xp.where(among, xp.where(among, sizes, 0).max(), sizes)
@@ -82,8 +100,8 @@ def relative(errors: Any, solution: Solution) -> Any:
 
 
 def fields_among(solution: Solution) -> np.ndarray:
-    """Return which columns are declared fields."""
-    return np.array([column.kind == "field" for column in solution._origin.all_columns])
+    """Return which entries are declared fields, along x or on an inner axis."""
+    return np.array([entry.kind in ("field", "inner") for entry in solution._origin.entries])
 
 
 def binding(shares: Any, solution: Solution) -> Any:
@@ -95,11 +113,19 @@ def binding(shares: Any, solution: Solution) -> Any:
 
 
 def counted(plan: Plan, solution: Solution) -> Any:
-    """Return which (frames, columns) can be compared between grids."""
+    """Return which (frames, entries) can be compared between grids."""
     jumped = relative(_fixed(solution.stats["boundary_correction"]), solution).max() > _MOVED
     later = plan.times > np.asarray(plan.numbers.start)
-    shown = np.array([column.kind != "helper" for column in plan.problem._form.columns])
-    return (later[:, None] | plan.comparable_at_start(jumped)[None]) & shown[None]
+    shown = np.array([entry.kind != "helper" for entry in solution._origin.entries])
+    at_start = with_inner(plan.comparable_at_start(jumped), False, solution)
+    return (later[:, None] | at_start[None]) & shown[None]
+
+
+def with_inner(of_columns: Any, value: Any, solution: Solution) -> Any:
+    """Extend an array for the columns to all entries, with one value for the inner fields."""
+    origin, xp = solution._origin, library(of_columns)
+    count = len(origin.entries) - len(origin.all_columns)
+    return xp.concatenate([of_columns, xp.full(count, value)]) if count else of_columns
 
 
 def masked(values: Any, mask: Any) -> Any:
@@ -108,39 +134,44 @@ def masked(values: Any, mask: Any) -> Any:
     return library(values).where(spread, values, 0)
 
 
-def on_nodes(values: Any, solution: Solution, axes: Axes) -> Any:
-    """Interpolate (frames, *nodes, columns) from a run's nodes, most often to some of those."""
-    if values.ndim == 2:
-        return values
-    for axis, (nodes, x) in enumerate(zip(solution._origin.axes, axes, strict=True), 1):
+def _on_nodes(block: Block, axes: Axes, degree: int) -> Any:
+    """Interpolate a block's values from its nodes, most often to some of those."""
+    values = block.values
+    for axis, (nodes, x) in enumerate(zip(block.axes, axes, strict=True), 1):
+        if nodes is x:
+            continue
         before = (slice(None),) * axis
         index = np.minimum(np.searchsorted(nodes, x), len(nodes) - 1)
         if np.array_equal(nodes[index], x):
             values = values[(*before, index)]
             continue
         shape = [-1 if a == axis else 1 for a in range(values.ndim)]
-        terms = zip(*lagrange_weights(nodes, x, solution._origin.degree), strict=True)
+        terms = zip(*lagrange_weights(nodes, x, degree), strict=True)
         values = sum(values[(*before, k)] * weight.reshape(shape) for k, weight in terms)
     return values
 
 
 def sampled(solution: Solution, axes: Axes) -> Any:
     """Return `u` at other nodes."""
-    return on_nodes(frames_of(solution), solution, axes)
+    origin = solution._origin
+    return _on_nodes(Block(frames_of(solution), origin.axes), axes, origin.degree)
 
 
-def gaps(solution: Solution, other: Solution, mask: Any) -> list[Any]:
-    """Return the differences at the first one's nodes, block by block; infinite if either failed.
+def gaps(solution: Solution, other: Solution, mask: Any, at: Solution | None = None) -> list[Any]:
+    """Return the differences of two runs, block by block; infinite if either has failed.
 
     Args:
-        mask: (frames, columns), from `counted`.
+        mask: (frames, entries), from `counted`.
+        at: the run whose nodes to take; by default the first.
     """
-    sound, blocks, first = _ended_well(solution) & _ended_well(other), [], 0
-    for own, theirs in zip(_blocks(solution), _blocks(other), strict=True):
-        values = own - on_nodes(theirs, other, solution._origin.axes)
-        values = masked(values, mask[:, first : first + own.shape[-1]])
+    sound, blocks, first = ended_well(solution) & ended_well(other), [], 0
+    runs = (solution, other, solution if at is None else at)
+    for own, theirs, like in zip(*map(blocks_of, runs), strict=True):
+        values = _on_nodes(own, like.axes, solution._origin.degree)
+        values = values - _on_nodes(theirs, like.axes, other._origin.degree)
+        values = masked(values, mask[:, first : first + values.shape[-1]])
         blocks.append(library(values).where(sound, values, np.inf))
-        first += own.shape[-1]
+        first += values.shape[-1]
     return blocks
 
 
@@ -152,7 +183,7 @@ def distance(solution: Solution, other: Solution, mask: Any) -> Distance:
     return Distance(*(_joined([largest(a) for a in parts]) for parts in (blocks, means)))
 
 
-def _ended_well(solution: Solution) -> Any:
+def ended_well(solution: Solution) -> Any:
     if isinstance(solution.status, jax.core.Tracer):
         return solution.ok
     return replace(solution, status=np.asarray(solution.status)).ok  # type: ignore[arg-type]

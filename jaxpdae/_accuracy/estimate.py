@@ -24,13 +24,14 @@ from .compare import (
     binding,
     counted,
     distance,
+    ended_well,
     fields_among,
+    gaps,
     largest,
     library,
-    masked,
     relative,
-    sampled,
     sizes_of,
+    with_inner,
 )
 
 STALLED = 0.5
@@ -59,7 +60,7 @@ _DEAF = 1e-4
 
 
 class _Estimate(NamedTuple):
-    """Each has an entry for each column."""
+    """Each is an array over `Origin.entries`."""
 
     error: Any
     stalled: Any  # whether it fails to converge
@@ -125,6 +126,8 @@ def checked_against_finer(plan: Plan, solution: Solution, tol: float) -> Solutio
 
 def _with_error(solution: Solution, error: Any, check: str, failed: Any) -> Solution:
     scores = diagnostics.with_flags(solution._stats["diagnostics"], check, failed)
+    if len(inner := failed[len(solution._origin.all_columns) :]):
+        scores = diagnostics.with_flag(scores, f"inner {check}", inner.any())
     return replace(solution, _stats=solution._stats | {"error": error, "diagnostics": scores})
 
 
@@ -134,7 +137,9 @@ def _is_traced(solution: Solution) -> bool:
 
 def _unresolved(solution: Solution) -> Any:
     """Return which fields show signs that the grid is too coarse for them."""
-    return diagnostics.failing_columns(solution._stats["diagnostics"], SIGNS)
+    table = solution._stats["diagnostics"]
+    along_x = diagnostics.failing_columns(table, SIGNS)
+    return with_inner(along_x, diagnostics.fails(table, "inner"), solution)
 
 
 def _again(plan: Plan, solution: Solution, level: int, tight: bool) -> Solution:
@@ -244,6 +249,8 @@ def _with_own_steps(
 
 def _as_second_order_predicts(runs: list[Solution], mask: Any) -> bool:
     """Say whether the last difference is a quarter of the one before, with no error in time."""
-    coarse, middle, fine = (masked(sampled(one, runs[0]._origin.axes), mask) for one in runs)
-    surprise = largest(fine - middle - (middle - coarse) / 4)
-    return bool(np.all(surprise <= 0.25 * largest(fine - middle)))
+    coarse, middle, fine = runs
+    pairs = zip(gaps(middle, coarse, mask, coarse), gaps(fine, middle, mask, coarse), strict=True)
+    return all(map(ended_well, runs)) and all(
+        np.all(largest(last - earlier / 4) <= 0.25 * largest(last)) for earlier, last in pairs
+    )

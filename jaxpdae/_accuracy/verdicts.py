@@ -9,7 +9,7 @@ from .._errors import quoted
 from .._runs import diagnostics
 from .._runs.solution import Solution
 from .._space.resolution import SIGNS
-from .compare import binding, frames_of, largest, relative
+from .compare import binding, frames_of, largest, magnitudes, relative, with_inner
 from .estimate import estimated, rest_of_series
 from .trials import Trial
 
@@ -22,7 +22,7 @@ _JUMP = 0.05
 
 @dataclass(frozen=True)
 class Verdict:
-    """Its arrays have an entry for each column, relative to that one's size."""
+    """Its arrays are over `Origin.entries`, relative to each one's size."""
 
     trial: Trial
     solution: Solution  # the trial's first sound run, with its error
@@ -41,7 +41,7 @@ class Verdict:
 
 
 def unchecked(trial: Trial) -> Verdict:
-    unknown = np.full(len(trial.plan.problem._form.columns), np.inf)
+    unknown = np.full(len(trial.sound[0]._origin.entries), np.inf)
     return Verdict(trial, _with_error(trial.sound[0], unknown), unknown)
 
 
@@ -62,21 +62,21 @@ def by_halving(trial: Trial, finer: Trial, earlier: Verdict | None, mean: bool) 
     if mean:  # a node within a jump is wrong by a good part of it
         u = frames_of(solution)
         steps = np.max([largest(np.diff(u, axis=a)) for a in range(1, u.ndim - 1)], axis=0)
-        steps = relative(steps, solution)
+        steps = relative(with_inner(steps, 0.0, solution), solution)
         largest_errors = np.where(steps > _JUMP, steps, 2 * trial.apart_from(finer))
     controlled, solution = binding(errors, solution), _with_error(solution, largest_errors)
     return Verdict(trial, solution, controlled, mean, _MARGIN, finer, apart)
 
 
 def _with_error(solution: Solution, shares: np.ndarray) -> Solution:
-    error = shares * largest(frames_of(solution))
+    error = shares * magnitudes(solution)
     return replace(solution, _stats=solution._stats | {"error": error})
 
 
 def reported(verdict: Verdict, tol: float) -> Solution:
     """Return the run, with a warning unless its largest error is within `tol`."""
     solution, notes = verdict.solution, []
-    names = np.array([column.name for column in solution._origin.all_columns])
+    names = np.array([entry.name for entry in solution._origin.entries])
     rough = binding(relative(solution._stats["error"], solution), solution) > tol
     if verdict.mean and rough.any():
         notes.append(
@@ -94,7 +94,7 @@ def reported(verdict: Verdict, tol: float) -> Solution:
             "less, or start from a finer or graded grid."
         )
     elif verdict.finer:  # which has shown the error, and so says more than the signs of it
-        table = solution._stats["diagnostics"]
+        table = diagnostics.with_flag(solution._stats["diagnostics"], "inner", False)
         for kind in SIGNS:
             table = diagnostics.with_flags(table, kind, np.zeros(len(names), bool))
         solution = replace(solution, _stats=solution._stats | {"diagnostics": table})

@@ -86,7 +86,8 @@ def joined(earlier: Solution, later: Solution) -> Solution:
     # The later run starts from the earlier one's error, so an estimate needs both of theirs.
     error = stats.pop("error", None)
     if error is not None and "error" in past and before.all_columns == after.all_columns:
-        stats["error"] = np.asarray(error) + past["error"]
+        shared = min(len(error), len(past["error"]))  # An older file has none for inner fields.
+        stats["error"] = np.asarray(error)[:shared] + past["error"][:shared]
     origin = replace(
         after,
         t=np.append(earlier.t[reached], later.t[new]),

@@ -22,8 +22,8 @@ from .naming import Naming
 
 _FIELD_CHECKS = (*SIGNS, "size", "stalled", "tol")
 _RUN_CHECKS = (
-    *("data", "start", "steps", "table", "table, somewhere", "balance", "source", "shape"),
-    *("unstable", "one of many", "by Newton", "drifted", "inner"),
+    *("data", "start", "steps", "table", "table, somewhere", "balance", "source", "shape", "wall"),
+    *("unstable", "one of many", "by Newton", "drifted", "inner", "inner stalled", "inner tol"),
 )
 
 _FLAGGED = 2.0
@@ -47,6 +47,8 @@ _WORDS = {
     "than the grid. " + _FINER,
     "source": "a term in the equations for {field} acts in so narrow a range near {place} that it "
     "falls between two points of the grid. " + _FINER,
+    "wall": "the front of a switch on {field} lies within the first cell at {place}, where it is "
+    "not resolved: a derivative that depends on its place may be far too small. " + _FINER,
     "shape": "the edge of a cut has a bend, a wall or a gap near {place} that is finer than the "
     "grid, so {field} may be wrong there. " + _FINER,
     "start": "the initial values of {field} change near {place} on a scale finer than the "
@@ -67,6 +69,10 @@ _WORDS = {
     "method found, and may be unstable or unphysical. Check it, and give a [guess].",
     "inner": "a field on the inner axis has a layer that the grid along r does not resolve. Give "
     "that axis more intervals, as in grid={finer}.",
+    "inner stalled": "a field on the inner axis does not converge yet as the grid is refined, so "
+    "its estimated error is rough. Use a finer grid (grid={finer}), or tol.",
+    "inner tol": "a field on the inner axis misses tol, as the grid was chosen for other "
+    "parameters. Solve it alone.",
     "drifted": "the steady state of {field} depends on the way there, and what is stored is "
     "not linear in the fields, so its total may have drifted. Solve up to a late time instead.",
 }
@@ -124,6 +130,17 @@ def with_score(scores: Any, kind: str, score: Any) -> Any:
     return _with_scores(scores, _RUN_CHECKS.index(kind) - len(_RUN_CHECKS), score)
 
 
+def with_flag(scores: Any, kind: str, failed: Any) -> Any:
+    """The same, for a check that can only pass or fail."""
+    return with_score(scores, kind, _FLAGGED * failed)
+
+
+def fails(scores: Any, kind: str) -> Any:
+    """Say whether one run fails one of `_RUN_CHECKS`."""
+    scores = scores if isinstance(scores, jax.core.Tracer) else np.asarray(scores)
+    return scores[_RUN_CHECKS.index(kind) - len(_RUN_CHECKS), 0] > 1
+
+
 def _with_scores(scores: Any, rows: Any, values: Any) -> Any:
     if isinstance(scores, jax.core.Tracer):
         return scores.at[rows, 0].set(values)
@@ -161,7 +178,7 @@ def worded(scores: Any, naming: Naming) -> tuple[str, ...]:
                 field=naming.quantity(j),
                 place=naming.place(at, j),
                 at=at[0],
-                finer=naming.finer_grid(along_r=kind == "inner"),
+                finer=naming.finer_grid(along_r=kind.startswith("inner")),
             )
             # All that ask for a finer grid make one warning for each field.
             texts.setdefault(j if kind in (*SIGNS, "stalled") else (kind, j), text)

@@ -60,6 +60,12 @@ class Origin:
     def all_columns(self) -> tuple[Column, ...]:
         return self.columns or tuple(Column(name, "field", True) for name in self.fields)
 
+    @cached_property
+    def entries(self) -> tuple[Column, ...]:
+        """What an error is estimated for: the columns, and then each of `Atlas.inner_rows`."""
+        labels = self.atlas.inner_labels if self.atlas else ()
+        return (*self.all_columns, *(Column(label, "inner", True) for label in labels))
+
     def names(self, *kinds: str) -> tuple[str, ...]:
         """Return the user's names of these kinds."""
         quantities = self.atlas.quantities if self.atlas else self.all_columns

@@ -196,7 +196,7 @@ class Solution:
 
     @property
     def error(self) -> dict[str, Any] | None:
-        """For each field, scalar and output, an estimate of its largest absolute error.
+        """For each field, inner field, scalar and output, its estimated largest absolute error.
 
         It covers all nodes and frames, and space and time together.
         None unless `estimate` or `tol` was given.
@@ -204,7 +204,7 @@ class Solution:
         if (found := self._stats.get("error")) is None:
             return None
         if atlas := self._origin.atlas:
-            return by_quantity(atlas, found, "field", "scalar", "output")
+            return by_quantity(atlas, found, "field", "inner", "scalar", "output")
         columns = enumerate(self._origin.all_columns)
         return {column.name: found[..., j][()] for j, column in columns if column.kind != "helper"}
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._graph.canonical import is_leaf, variables_of
@@ -34,6 +35,7 @@ from .._problem.vectors import Side
 from .._semidiscrete import Data
 from .._stepping.ramps import LONGEST_STRIDE, Crossing, Switches, margins_after
 from .._stepping.step import Tolerance
+from .diagnostics import flag_score
 from .opaque_jumps import jumps_in_space, jumps_in_step
 
 Read = Callable[[Data, Array, Array, Sequence[Node], Side | None], Sequence[Array]]
@@ -140,7 +142,7 @@ class _Follower:
         changes = across_arrays(known, periods if self.in_cells else [])
         return Ramped(one.jump, evaluator, known, margins_in(form, margins), changes)
 
-    def _position(self, one: Watched, data: Data, t: Array, u: Array) -> _Position:
+    def position(self, one: Watched, data: Data, t: Array, u: Array) -> _Position:
         ramp, jump = self._ramp(one, data, t, u), one.jump
         holds = ramp.evaluator.of(jump.test, ramp.known)
         level = 0.0 if jump.level is None else ramp.evaluator.of(jump.level, ramp.known)
@@ -162,7 +164,7 @@ class _Follower:
             if "dt" in one.jump.signal.uses:  # which cannot be read from a state
                 lost = jnp.array(True)
                 continue
-            found = jax.vmap(partial(self._position, one, data))(*moments)
+            found = jax.vmap(partial(self.position, one, data))(*moments)
             way = [_Position(*(part[k] for part in found)) for k in range(len(times))]
             has_ramp = one.has_ramp and not isinstance(data.margins, tuple)
             if has_ramp:
@@ -247,6 +249,39 @@ def _opaque(form: Form, defaults: Any, side: Side | None, root: Node) -> Iterato
     for term, parts in by_term.items():
         for part in parts if jumps_with(term, parts, defaults) else ():
             yield Watched(Jump(graph.make(">", part, graph.zero), term, {}, part), side, False)
+
+
+def spread_in_cells(form: Form, defaults: Any) -> list[Watched]:
+    """Return a line's switches whose fronts have ramps: in equations, and in outputs' integrals."""
+    if not form.graph.may_jump:
+        return []
+    graph = form.graph.canonical
+    outputs = walk(map(graph.of, form.graph.stated.outputs))
+    integrands = [part.args[0] for part in outputs if part.op in ("integral", "mean")]
+    with jax.core.eval_context():
+        jumps = [j for root in integrands for j in jumps_of(graph, root, defaults, False)]
+        jumps += [w.jump for w in _watched(form, defaults, "") if w.has_ramp and not w.side]
+    along_x = (j for j in jumps if "field" in j.signal.uses and "dt" not in j.signal.uses)
+    return [Watched(jump, None, True) for jump in {j.test: j for j in along_x}.values()]
+
+
+def front_at_a_wall(
+    form: Form, read: Read, watched: list[Watched], data: Data, t: Array, u: Array
+) -> Array:
+    """Return a score and a place: above 1, a front lies between a line's end and the next node.
+
+    The ramps of the nodes on its two sides give a front its weight, but an end node's is not spread
+    over a cell. An end that sits on the switch itself, as u = 0 does for `u > 0`, has no front.
+    """
+    follower, found = _Follower(form, read, lambda: watched, False), jnp.zeros(2, bool)
+    for one in watched:
+        at = follower.position(one, data, t, u)
+        parts = jnp.broadcast_arrays(at.from_centre, at.margin, at.branch, u[0])[:3]
+        gap, margin, branch = (a.reshape(-1, a.shape[-1]) for a in parts)
+        sits, ends, beside = jnp.abs(gap) <= 2 * margin, np.array([0, -1]), np.array([1, -2])
+        parted = (branch[:, ends] != branch[:, beside]) | sits[:, beside]
+        found |= (parted & ~sits[:, ends]).any(axis=0)
+    return jnp.stack([flag_score(found.any()), jnp.where(found[0], *form.x)])
 
 
 def may_slide(form: Form, defaults: Any) -> bool:

@@ -22,9 +22,9 @@ from ..guard import narrow_sources, unseen_sources
 from ..knots import Breaks
 from ..records import InitialState, Outcome, RuntimeArgs, just_before
 from ..space import Ended
-from ..switches import with_margins
+from ..switches import front_at_a_wall, spread_in_cells, with_margins
 from . import checks
-from .outputs import beyond_tables, read_at_nodes, with_outputs
+from .outputs import beyond_tables, read_at_nodes, read_where_sampled, with_outputs
 
 
 class Page(NamedTuple):
@@ -139,6 +139,10 @@ def _scores_of_data(system: System, data: Data, frames: Frames) -> dict[str, Any
     if narrow_sources(system.form):
         read = partial(read_at_nodes, system)
         found["source"] = frames.worst(partial(unseen_sources, system.form, read, data))
+    if not system.form.periodic and (fronts := spread_in_cells(system.form, system.defaults)):
+        at_wall = partial(front_at_a_wall, system.form, partial(read_where_sampled, system), fronts)
+        start = frames.at(0)[0]  # where the state is given, and a front does not move
+        found["wall"] = frames.worst(lambda t, u: at_wall(data, t, u) * (t > start))
     if system.form.table_names:
         found["table"] = frames.worst(partial(beyond_tables, system, data))
     return found

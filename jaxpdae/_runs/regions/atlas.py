@@ -88,6 +88,7 @@ class Atlas:
     inner_axes: Mapping[str, np.ndarray]  # the same along r; see `Plan`
     inner_rows: tuple[InnerRow, ...]
     same_r: Sequence[str]  # the inner fields whose r is the same at every x
+    fixed_ends: Sequence[int] = ()  # the numbers of those that do not move
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Atlas":
@@ -106,6 +107,17 @@ class Atlas:
 
     def names(self, *kinds: str) -> tuple[str, ...]:
         return tuple(quantity.name for quantity in self.quantities if quantity.kind in kinds)
+
+    @property
+    def inner_labels(self) -> list[str]:
+        """For each of `inner_rows`, a name such as a column has."""
+        labels = {
+            row: f"{quantity.name}[{region.name}]" if region.name else quantity.name
+            for quantity in self.quantities
+            for row, region in zip(quantity.sources, self.regions, strict=False)
+            if quantity.kind == "inner"
+        }
+        return [labels[row] for row in range(len(self.inner_rows))]
 
     @property
     def moves(self) -> bool:
@@ -215,4 +227,5 @@ def atlas_of(
         inner_axes=dict(inner_axes),
         inner_rows=tuple(rows),
         same_r=tuple(name for name, own in spans.items() if len(own) == 1),
+        fixed_ends=tuple(b for b, name in enumerate(layout.ends) if not roots[name].uses),
     )

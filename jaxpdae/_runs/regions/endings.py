@@ -21,6 +21,22 @@ def vanished_region(atlas: Atlas, event: int) -> Region:
     return [region for region in atlas.regions if region.moves][event]
 
 
+def without_overshoot(atlas: Atlas, ends: Any) -> Any:
+    """Return ends (..., regions + 1) of which none has passed its neighbour by a hair.
+
+    An event finds a region's end only to rounding, or to its floor if it began with no width.
+    """
+    if not atlas.moves:
+        return ends
+    xp = library(ends)
+    ends = [ends[..., b] for b in range(len(atlas.ends))]
+    for k, region in enumerate(atlas.regions):
+        width = ends[k + 1] - ends[k]
+        moved, kept = (k, k + 1) if k + 1 in atlas.fixed_ends else (k + 1, k)
+        ends[moved] = xp.where((width < 0) & (width > -2 * region.floor), ends[kept], ends[moved])
+    return xp.stack(ends, axis=-1)
+
+
 def too_thin(atlas: Atlas, ends: Any) -> Any:
     """Return which regions (..., regions) are so near their floor that it shows."""
     xp = library(ends)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._stepping.status import Status
 from .atlas import Atlas, Pieces, Quantity, library
+from .endings import without_overshoot
 
 
 class Placing(NamedTuple):
@@ -50,7 +51,8 @@ def _on_lines(atlas: Atlas, columns: Any, inner: Sequence[Any]) -> tuple[Any, An
             lines[quantity.name] = atlas.line(pieces)
         if (limits := atlas.right_limits(pieces, quantity.axis)) is not None:
             right_limits[quantity.name] = limits
-    xp, ends = library(columns), columns[..., 0, :][..., np.array(atlas.ends)]
+    xp = library(columns)
+    ends = without_overshoot(atlas, columns[..., 0, :][..., np.array(atlas.ends)])
     fields = [lines.pop(name) for name in atlas.names("field")]
     if not fields:  # All live on inner axes.
         return atlas.x(ends)[..., None][..., :0], lines, Placing(ends, right_limits)
@@ -72,13 +74,16 @@ def _radii(atlas: Atlas, quantity: Quantity, state: Any) -> Any:
 
 
 def by_quantity(atlas: Atlas, values: Any, *kinds: str) -> dict[str, Any]:
-    """Return the largest of each quantity's entries in `values` (..., columns)."""
-    values = library(values).asarray(values)
-    return {
-        quantity.name: values[..., np.array(quantity.columns)].max(axis=-1)
-        for quantity in atlas.quantities
-        if quantity.kind in kinds
-    }
+    """Return the largest of each quantity's entries in `values` (..., `Origin.entries`).
+
+    If they end with the columns, as in older files, the inner fields are left out.
+    """
+    values, found = library(values).asarray(values), {}
+    for quantity in (quantity for quantity in atlas.quantities if quantity.kind in kinds):
+        entries = np.array(quantity.columns) + len(atlas.homes) * (quantity.kind == "inner")
+        if entries.max() < values.shape[-1]:
+            found[quantity.name] = values[..., entries].max(axis=-1)
+    return found
 
 
 def unstacked(
