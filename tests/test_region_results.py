@@ -87,11 +87,31 @@ def test_a_region_that_vanishes_ends_the_run():
     assert solution.status == jaxpdae.Status.VANISHED and solution.ok and solution.doubtful
     assert solution.event is None and "the region 'ice' has vanished" in solution.message
     assert np.isnan(solution.x[3:]).all() and np.isfinite(solution.x_end).all()
+    assert 0 <= np.diff(solution._ends(final=True))[0] < 1e-14 and solution.x_end[0] == 0
+    assert solution.t_end == pytest.approx(0.625, abs=1e-12)
     with pytest.raises(jaxpdae.ProblemError, match="cannot go on.*'ice' has vanished"):
         jaxpdae.solve(problem("front"), initial=solution)
     thin = run("front", v=0.99999)
     assert thin.status == jaxpdae.Status.OK and thin.doubtful
     assert "'ice' ends with a width of 1e-05" in thin.warnings[-1]
+
+
+def test_a_region_ends_with_no_width_whatever_it_began_with():
+    """Its width is w + t - t^2."""
+    shrinking = jaxpdae.Problem.from_equations(
+        fields=["u"],
+        scalars=["s"],
+        equations=["dt(u) = dxx(u)", "dt(s) = 2*t - 1"],
+        parameters={"w": 0.0},
+        domain={"x": ["s", 1], "t": [0, 2]},
+        boundary={"all": ["u = 1"]},
+        initial={"u": 1, "s": "1 - w"},
+    )
+    for w, end, within in ((0.0, 1.0, 1e-5), (0.75, 1.5, 1e-12)):
+        with pytest.warns(jaxpdae.AccuracyWarning, match="vanished"):
+            solution = jaxpdae.solve(shrinking, {"w": w}, grid=4, times=3)
+        assert_allclose(solution.x_end, 1, rtol=1e-14)
+        assert_allclose([solution.t_end, solution._final("s")], [end, 1], rtol=within)
 
 
 def flagged(solution, check, column, at):
@@ -240,6 +260,10 @@ def test_converge_refines_regions_and_inner_axes():
     gaps = run("bed")["c"] - jaxpdae.solve(problem("bed"), grid=finer, times=5)["c"][:, ::2]
     assert study.grids == (12, 24)
     assert_allclose(study.relative["c"], np.abs(gaps).max() / run("bed")["c"].max(), rtol=0.01)
+    finer_q = jaxpdae.solve(problem("bed"), grid=finer, times=5, rtol=1e-8)["q"]
+    gaps = jaxpdae.solve(problem("bed"), rtol=1e-8, **options("bed"))["q"] - finer_q[:, ::2, ::2]
+    wanted = np.nanmax(np.abs(gaps)) / np.nanmax(finer_q)
+    assert_allclose(study.relative["q"], wanted, rtol=0.01, atol=1e-14)
     parts = _with_inner_axes(problem("bed"), Options(), [20, 40], [10, 20])
     assert [[*grid.values()] for grid in parts] == [
         [10, INNER_INTERVALS / 2],

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import ProblemError
-from ..._graph.nodes import Node, difference, node, number, unknown_node, walk
+from ..._graph.nodes import Node, difference, node, number, rewriter, unknown_node, walk
 from ..._graph.terms import ONE
 from ..building import Statements, build_form, units_of
 from ..equations import parsed_equations
@@ -34,7 +34,7 @@ from .domain import Domain
 from .inner import Group, at_the_middle, with_values
 from .sections import X
 from .statements import Stack, explained
-from .stretch import ZERO, minus, plus
+from .stretch import ZERO, Stretch, minus, plus
 
 
 class StackedScope:
@@ -92,7 +92,7 @@ def stacked(
         stated_inside = axes.form.graph.stated
         lines = [*stated_inside.equations, *sum(map(list, stated_inside.conditions.values()), [])]
         form.graph.timed = [*form.graph.timed, *(root for _, root in lines)]
-    layout = _layout(stack, form, shown, tuple(ends), tuple(inner))
+    layout = _layout(stack, form, shown, tuple(ends), tuple(inner), initial)
     layout.check(domain.parameters)
     left, right = (replace(a, joins=b) for a, b in zip(form.boundary, stack.joins, strict=True))
     units = _units(domain, layout, given.get("units"))
@@ -209,6 +209,7 @@ def _layout(
     outputs: Sequence[Quantity],
     ends: tuple[str, ...],
     inner: tuple[Inner, ...],
+    initial: Mapping[str, Derived],
 ) -> Layout:
     domain, count = stack.domain, len(stack.domain.regions)
     labels = {key: stack.fields[row] for key, row in stack.rows.items()}
@@ -226,7 +227,7 @@ def _layout(
         ends=ends,
         inner=inner,
         vanishing=tuple(
-            (part.name, minus(ZERO, plus(stretch.length, number(stretch.floor))))
+            (part.name, _vanishing(domain, stretch, initial))
             for part, stretch in pairs
             if stretch.moves
         ),
@@ -234,6 +235,26 @@ def _layout(
         places=partial(_ends_at_start, stack),
         check=partial(_check, stack),
     )
+
+
+def _vanishing(domain: Domain, stretch: Stretch, initial: Mapping[str, Derived]) -> Node:
+    """Return the event that trips where a region has no width left.
+
+    One that starts with none, or may do so, must shrink by its floor, or rounding would end it.
+    """
+
+    def at_start(part: Node) -> Node:
+        if part.op == "scalar" and domain.scalars[part.value] in initial:
+            return rewriter(at_first_time)(initial[domain.scalars[part.value]].root)
+        return at_first_time(part)
+
+    def at_first_time(part: Node) -> Node:
+        return number(domain.places.span[0]) if part.op == "t" else part
+
+    first, slack = rewriter(at_start)(stretch.length), number(stretch.floor)
+    if not first.uses:
+        slack = node("chain", minus(slack, first), ZERO, value=("max",))
+    return minus(ZERO, plus(stretch.length, slack))
 
 
 def _ends_at_start(stack: Stack, params: Any) -> np.ndarray:
