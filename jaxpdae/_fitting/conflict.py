@@ -52,4 +52,4 @@ def over_the_noise(
     below = np.clip(np.cumsum(mass) / mass.sum(), _TAIL, 1 - _TAIL)
     mass = np.diff(below, prepend=_TAIL) / (1 - 2 * _TAIL)
     deviations = np.sqrt(mass)[:, None] * (moves - mass @ moves)
-    return typical, directions @ np.linalg.qr(deviations, mode="r").T
+    return typical, directions @ np.transpose(np.linalg.qr(deviations, mode="r"))

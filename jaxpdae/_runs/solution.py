@@ -11,18 +11,18 @@ from jax import Array
 
 from .._errors import ProblemError, unknown
 from .._graph.nodes import AXES
-from .._problem.form import Column
 from .._stepping.event import which_event
 from .._stepping.status import Status, is_success
+from .columns import errors_by_name, for_users
 from .diagnostics import worded
-from .events import event_name, listed_events
+from .evaluating import checked_places, frames_at, in_regions
 from .naming import Naming, RegionNaming
 from .origin import Origin
 from .regions.atlas import Atlas, Pieces, library
-from .regions.endings import doubts_at_the_end, title_of, too_thin, vanished_region
-from .regions.reading import at_places
-from .regions.unstacking import Placing, by_quantity, inner_line, unstacked
+from .regions.endings import too_thin
+from .regions.unstacking import Placing, inner_line
 from .sampling import on_other_nodes, within_domain
+from .wording import doubts_of_regions, message_of
 
 _UNLISTED = (
     "inner",
@@ -201,12 +201,8 @@ class Solution:
         It covers all nodes and frames, and space and time together.
         None unless `estimate` or `tol` was given.
         """
-        if (found := self._stats.get("error")) is None:
-            return None
-        if atlas := self._origin.atlas:
-            return by_quantity(atlas, found, "field", "inner", "scalar", "output")
-        columns = enumerate(self._origin.all_columns)
-        return {column.name: found[..., j][()] for j, column in columns if column.kind != "helper"}
+        found = self._stats.get("error")
+        return None if found is None else errors_by_name(self._origin, found)
 
     @property
     def discretisation(self) -> dict[str, Any]:
@@ -243,26 +239,12 @@ class Solution:
             origin.all_columns, origin.axes, origin.atlas, ends if is_known else None
         )
 
-    @property
-    def _event_of_regions(self) -> Any:
-        """The number of the event that ended the run, counted from the end of the user's own."""
-        given = listed_events(self._origin.options.get("event"))
-        return np.asarray(self._stats.get("event", 0)) - len(given)
-
     def _doubts_of_regions(self) -> list[str]:
-        """For a batch they are those of the first member that has any."""
         if not (self._origin.atlas and self._atlas.moves):
             return []
         run = self._shown()
-        ending = jax.lax.stop_gradient((run._ends(final=True), run.status, run.t_end))
-        if library(ending) is not np:
-            return []
-        ends, status, t_end = map(np.asarray, ending)
-        event = np.broadcast_to(run._event_of_regions, status.shape)
-        for k in filter(lambda k: is_success(status[k]), np.ndindex(status.shape)):
-            if texts := [*doubts_at_the_end(run._atlas, ends[k], status[k], t_end[k], event[k])]:
-                return texts
-        return []
+        ending = run.status, run.t_end, run._stats.get("event")
+        return doubts_of_regions(run._origin, run._ends(final=True), *ending)
 
     @property
     def doubtful(self) -> Array:
@@ -290,17 +272,7 @@ class Solution:
 
     @property
     def message(self) -> str:
-        if isinstance(self.status, jax.core.Tracer) or np.ndim(self.status):
-            return "A traced or batched run: see `status`."
-        if self.steady and self.status == Status.OK:
-            return "Found the steady state."
-        if self.status == Status.VANISHED:
-            region = title_of(vanished_region(self._atlas, int(self._event_of_regions)))
-            return f"Stopped at t = {float(self.t_end):.9g}, where {region} has vanished."
-        events = listed_events(self._origin.options.get("event"))
-        if len(events) > 1 and (k := self.event) is not None:
-            return f"Stopped by event {k}, {event_name(events[k])}, at t = {float(self.t_end):.9g}."
-        return Status(int(self.status)).explain(float(self.t_end))
+        return message_of(self._origin, self.status, self.t_end, self._stats.get("event"))
 
     def __getitem__(self, name: str) -> Array:
         others = self._stats.get("others", {})
@@ -333,18 +305,8 @@ class Solution:
         origin = self._origin
         if origin.fields == origin.shown.fields:
             return self
-        if origin.atlas:
-            rows, events = len(origin.rows), len(listed_events(origin.options.get("event")))
-            run = (self.u, self.u_end, self.status, self._stats)
-            u, u_end, status, stats = unstacked(origin.atlas, rows, events, *run)
-            return Solution(u, u_end, self.t_end, status, self.params, stats, origin.shown)
-        corrections = {key: a for key, a in self._stats.items() if key.endswith("_correction")}
-        parts = (self.u, self.u_end, corrections)
-        if isinstance(self.u, jax.core.Tracer):
-            u, u_end, stats = _taken_apart(origin.columns, *parts)
-        else:  # NumPy has nothing to compile for other shapes.
-            u, u_end, stats = jax.device_put(_taken_apart(origin.columns, *jax.device_get(parts)))
-        return replace(self, u=u, u_end=u_end, _stats=self._stats | stats, _origin=origin.shown)
+        u, u_end, status, stats = for_users(origin, self.u, self.u_end, self.status, self._stats)
+        return Solution(u, u_end, self.t_end, status, self.params, stats, origin.shown)
 
     @property
     def _rows(self) -> tuple[str, ...]:
@@ -372,60 +334,22 @@ class Solution:
 
         A field is NaN outside its regions. On an end that two share it has the left one's value.
         """
-        axes = self._origin.axes
-        places = [x, y, z][: len(axes)]
-        if any((at is None) == (k < len(axes)) for k, at in enumerate((x, y, z))):
-            raise ProblemError(f"evaluate: give a place by {', '.join(AXES[: len(axes)])}.")
-        self._check_places(t, places, derivative)
+        origin = self._origin
+        ends = self._ends(final=True) if origin.atlas else None
+        places = checked_places(origin, ends, t, (x, y, z), derivative)
         shape = np.broadcast_shapes(np.shape(t), *map(np.shape, places))
-        run, frame = self._frames_at(t, shape)
+        times = np.broadcast_to(np.asarray(self.t[0] if self.steady else t, float), shape)
+        again, frame = frames_at(origin, self.params, times.ravel())
+        run = self if again is None else again
         points = jnp.stack([jnp.broadcast_to(jnp.asarray(a, float), shape) for a in places], -1)
-        points = points.reshape(-1, len(axes))
-        if self._origin.atlas:
-            return run._in_regions(frame, points[:, 0], derivative).reshape(*shape, -1)
-        given = (axes, run.u, frame, points, derivative, self._origin.degree)
-        values = within_domain(self._stats.get("depth"), *given)
+        points, how = points.reshape(-1, len(places)), (derivative, origin.degree)
+        if origin.atlas:
+            fields = [run._pieces(name) for name in run.fields]
+            values = in_regions(run._atlas, fields, run._ends(), frame, points[:, 0], *how)
+        else:
+            depth = self._stats.get("depth")
+            values = within_domain(depth, origin.axes, run.u, frame, points, *how)
         return values.reshape(*shape, -1)
-
-    def _in_regions(self, frame: np.ndarray, x: Array, derivative: int) -> Array:
-        if not self.fields:
-            raise ProblemError("evaluate: all fields are on the inner axis. Take them by name.")
-        fields, ends = [self._pieces(name) for name in self.fields], self._ends()
-        ends = ends[frame] if self._atlas.moves else ends[None][0 * frame]
-        how = (derivative, self._origin.degree)
-        values, outside = at_places(self._atlas.shares, fields, ends, frame, x, *how)
-        return jnp.where(outside, jnp.nan, values)
-
-    def _spans(self) -> list[Any]:
-        """Return the domain's ends along each axis, or none if they move or are traced."""
-        if self._origin.atlas is None:
-            return [nodes[[0, -1]] for nodes in self._origin.axes]
-        ends, regions = self._ends(final=True), self._atlas.regions
-        is_fixed = library(ends) is np and not (regions[0].moves or regions[-1].moves)
-        return [ends[[0, -1]]] if is_fixed else []
-
-    def _check_places(self, t: Any, places: list[Any], derivative: int) -> None:
-        if derivative not in (0, 1, 2):
-            raise ProblemError(f"evaluate: derivative must be 0, 1 or 2, not {derivative!r}.")
-        if isinstance(t, jax.core.Tracer):
-            raise ProblemError("evaluate: t cannot be traced. Give it as numbers.")
-        for name, span, at in zip(AXES, self._spans(), places, strict=False):
-            (low, high), slack = span, max(1e-9, 4 * np.finfo(span.dtype).eps) * np.ptp(span)
-            if isinstance(at, jax.core.Tracer):
-                continue
-            if not np.all((np.asarray(at) >= low - slack) & (np.asarray(at) <= high + slack)):
-                raise ProblemError(f"evaluate: {name} leaves the domain [{low:g}, {high:g}].")
-
-    def _frames_at(self, t: Any, shape: tuple[int, ...]) -> tuple["Solution", np.ndarray]:
-        """Return a run that has saved these times, and for each time its frame."""
-        times = np.broadcast_to(np.asarray(self.t[0] if self.steady else t, float), shape).ravel()
-        frame = np.rint(np.interp(times, self.t, np.arange(len(self.t)))).astype(int)
-        if np.allclose(self.t[frame], times, rtol=0, atol=1e-13 * np.abs(self.t).max()):
-            return self, frame
-        if self._origin.rerun is None:
-            raise ProblemError("evaluate: this solution cannot be solved again. Use a saved time.")
-        wanted, frame = np.unique(times, return_inverse=True)
-        return self._origin.rerun(self.params, wanted), frame
 
     def _final_on(self, nodes: np.ndarray) -> Array:
         return self._carried(self.u_end, nodes)
@@ -463,23 +387,3 @@ class Solution:
         from .._output.saving import save_solution
 
         save_solution(self, path)
-
-
-def _taken_apart(
-    columns: tuple[Column, ...], u: Array, u_end: Array, corrections: dict[str, Array]
-) -> tuple[Array, Array, dict[str, Any]]:
-    kinds = [column.kind for column in columns]
-    n, rows = kinds.count("field"), len(kinds) - kinds.count("output")
-
-    def others(values: Array) -> dict[str, Array]:
-        return {
-            column.name: values[..., j] if column.along_x else values[..., 0, j]
-            for j, column in enumerate(columns)
-            if column.kind in ("scalar", "output")
-        }
-
-    stats: dict[str, Any] = {key: values[:n] for key, values in corrections.items()}
-    if "scalar" in kinds:
-        stats["scalar_correction"] = corrections["initial_correction"][np.array(kinds) == "scalar"]
-    stats |= {"others": others(u), "others at the end": others(u_end), "state": u_end[:, :rows]}
-    return u[..., :n], u_end[:, :n], stats

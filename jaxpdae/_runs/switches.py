@@ -256,7 +256,7 @@ def spread_in_cells(form: Form, defaults: Any) -> list[Watched]:
     if not form.graph.may_jump:
         return []
     graph = form.graph.canonical
-    outputs = walk(map(graph.of, form.graph.stated.outputs))
+    outputs = walk([graph.of(root) for root in form.graph.stated.outputs])
     integrands = [part.args[0] for part in outputs if part.op in ("integral", "mean")]
     with jax.core.eval_context():
         jumps = [j for root in integrands for j in jumps_of(graph, root, defaults, False)]
