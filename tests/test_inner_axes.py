@@ -84,6 +84,16 @@ def test_tol_holds_for_an_inner_field():
 
 
 @pytest.mark.slow
+def test_converge_measures_an_inner_field():
+    """At second order, a grid twice as fine shows three quarters of the error."""
+    problem, grids = ripples(), [{"x": 4, "inner": 12}, {"x": 8, "inner": 24}]
+    error = error_of_ripples(quietly(problem, grid=grids[0], times=3))
+    study = jaxpdae.converge(problem, grids=grids, times=3)
+    np.testing.assert_allclose(study.relative["q"], [0.75 * error], rtol=0.02)
+    np.testing.assert_allclose(study.errors["q"], [0.75 * error / 2**0.5], rtol=0.02)
+
+
+@pytest.mark.slow
 def test_hollow_fibres_in_one_region_have_second_order_and_a_derivative():
     """The wall consumes what a film brings it, and a scalar sets the rate."""
     problem = Problem.from_equations(

@@ -260,10 +260,6 @@ def test_converge_refines_regions_and_inner_axes():
     gaps = run("bed")["c"] - jaxpdae.solve(problem("bed"), grid=finer, times=5)["c"][:, ::2]
     assert study.grids == (12, 24)
     assert_allclose(study.relative["c"], np.abs(gaps).max() / run("bed")["c"].max(), rtol=0.01)
-    finer_q = jaxpdae.solve(problem("bed"), grid=finer, times=5, rtol=1e-8)["q"]
-    gaps = jaxpdae.solve(problem("bed"), rtol=1e-8, **options("bed"))["q"] - finer_q[:, ::2, ::2]
-    wanted = np.nanmax(np.abs(gaps)) / np.nanmax(finer_q)
-    assert_allclose(study.relative["q"], wanted, rtol=0.01, atol=1e-14)
     parts = _with_inner_axes(problem("bed"), Options(), [20, 40], [10, 20])
     assert [[*grid.values()] for grid in parts] == [
         [10, INNER_INTERVALS / 2],
