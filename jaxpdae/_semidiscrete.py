@@ -70,10 +70,11 @@ class Equations(Protocol):
 
 
 class Inverse(Protocol):
-    def of(self, matrix: Any, accuracy: Any = 0.0) -> Factored:
+    def of(self, matrix: Any, accuracy: Any = None) -> Factored:
         """Solve with the matrix that it was made for, or one near it, by iteration.
 
-        That lowers the residual by the factor `accuracy`, or as far as rounding allows.
+        A caller that corrects the result itself gives the `accuracy`: the factor by which the
+        residual must fall, or zero for as far as rounding allows.
         """
 
 

@@ -63,9 +63,7 @@ def test_a_later_process_traces_no_loop_and_is_never_given_a_stale_one(tmp_path)
 
     source = package / "_runs" / "on_line" / "start.py"
     text = source.read_text()
-    source.write_text(
-        text.replace("        return u, jnp.stack(", "        return u / 2, jnp.stack(")
-    )
+    source.write_text(text.replace("return u, corrections_of(", "return u / 2, corrections_of("))
     assert source.read_text() != text
     assert run() == (2 + np.log(2), True)
 

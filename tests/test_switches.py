@@ -1,12 +1,12 @@
 """Switches on an unknown: their derivatives, and solutions that sit on them."""
 
 import inspect
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from boxes import quietly
 from problems import make
 from scipy.optimize import brentq
 
@@ -261,22 +261,27 @@ def test_a_front_within_the_first_cell_is_warned_about():
     """T = x, so the front lies at x = w, and the integral has the derivative -1."""
     boundary = {"left": ["T = 0"], "right": ["T = 1"]}
     problem = heated("0 = dxx(T)", {"w": 0.5}, "integral(T > w)", "x", boundary, None)
+
+    def derivative(w):
+        return jax.jvp(lambda w: jaxpdae.solve(problem, {"w": w}, grid=8)["o"], [w], [1.0])[1]
+
+    assert not jaxpdae.solve(problem, {"w": 0.02}, grid=8).warnings  # The value is right.
     for w in (0.0, 0.13, 0.87, 1.2):
-        assert not jaxpdae.solve(problem, {"w": w}, grid=8).warnings
+        with warnings.catch_warnings(action="error"):
+            derivative(w)
     for w, wall in ((0.02, 0), (0.9, 1)):
         with pytest.warns(jaxpdae.AccuracyWarning, match=f"first cell at x = {wall}"):
-            jaxpdae.solve(problem, {"w": w}, grid=8)
-    with pytest.warns(jaxpdae.AccuracyWarning, match="may be far too small"):
-        jax.jvp(lambda w: jaxpdae.solve(problem, {"w": w}, grid=8)["o"], [0.02], [1.0])
+            derivative(w)
 
 
 def test_a_dead_core_that_reaches_into_the_first_cell_is_warned_about():
     """It begins at x = sqrt(2/k)."""
     boundary = CLOSED | {"left": ["T = 1"]}
     problem = heated("dt(T) = dxx(T) - k*(T > 0)", {"k": 8}, boundary=boundary)
-    for k, is_warned in ((8, False), (800, True)):
-        warnings = quietly(problem, {"k": k}, grid=8, times=2).warnings
-        assert any("first cell at x = 0" in text for text in warnings) == is_warned
+    for k, is_warned in ((8.0, False), (800.0, True)):
+        with warnings.catch_warnings(record=True, action="always") as seen:
+            jax.jvp(lambda k: jaxpdae.solve(problem, {"k": k}, grid=8, times=2).u, [k], [1.0])
+        assert any("first cell at x = 0" in str(one.message) for one in seen) == is_warned
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from typing import NoReturn
 import numpy as np
 
 from .._errors import SolveError, quoted
-from .._runs.diagnostics import worded
+from .._runs.diagnostics import for_derivatives, worded
 from .._runs.events import event_name, listed_events
 from .._solve import solve
 from .._stepping.status import Status
@@ -128,7 +128,7 @@ def on_a_finer_grid(optimum: Optimum) -> tuple[np.ndarray, list[str]]:
         if not check.wants_fallback:
             break
     for run, plan, table in zip(study.runs, plans, tables, strict=True):
-        doubts = worded(table, plan.naming(run.params_at(optimum.values)))
+        doubts = worded(for_derivatives(table), plan.naming(run.params_at(optimum.values)))
         texts += [f"even on a grid twice as fine, {text}" for text in doubts]
     change = optimum.objective.row_weights(point.residuals) * (point.residuals - refined)
     moved = found.pseudoinverse[:, : len(change)] @ change

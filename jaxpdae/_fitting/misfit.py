@@ -119,7 +119,7 @@ class Misfit:
     def __init__(self, study: Study, plans: list[Plan], with_fallback: bool) -> None:
         self.study, self.plans, self.with_fallback = study, plans, with_fallback
         width = len(study.unknowns.starts)
-        if not study.problem._form.box:  # One box already fills a GPU.
+        if plans[0].program.space.has_small_arrays:  # A box fills a GPU by itself.
             width = max(width, _LEAST_WIDTH)
         counts = [len(seen.t) for seen in study.seen]
         ends = np.cumsum([0, *counts])

@@ -71,6 +71,7 @@ def build_box(
         setting.parameters,
         {shape: tuple(lines) for shape, lines in of_shapes.items() if shape.side == ON_CUT},
         {shape: tuple(lines) for shape, lines in of_shapes.items() if shape.side != ON_CUT},
+        tuple(side for side, (key, given) in by_side.items() if key == side.name and given),
     )
     return Form(
         name=name,

@@ -36,6 +36,7 @@ class Box:
     defaults: Any  # the problem's own parameters
     cuts: Mapping[Shape, tuple[Equation, ...]]  # each with its conditions
     parts: Mapping[Shape, tuple[Equation, ...]]  # a side's own conditions hold on the rest of it
+    named_sides: tuple[Side, ...]  # whose conditions stand under their own name, not under `all`
 
     @property
     def axes(self) -> range:

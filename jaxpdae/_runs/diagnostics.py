@@ -49,8 +49,8 @@ _WORDS = {
     "falls between two points of the grid. " + _FINER,
     "wall": "the front of a switch on {field} lies within the first cell at {place}, where it is "
     "not resolved: a derivative that depends on its place may be far too small. " + _FINER,
-    "shape": "the edge of a cut has a bend, a wall or a gap near {place} that is finer than the "
-    "grid, so {field} may be wrong there. " + _FINER,
+    "shape": "the edge of a cut has a bend, a wall, a hole or a gap near {place} that is finer "
+    "than the grid, so {field} may be wrong there. " + _FINER,
     "start": "the initial values of {field} change near {place} on a scale finer than the "
     "grid. " + _FINER,
     "steps": "the data for {field} change near t = {at:.4g} on a scale finer than the fixed step. "
@@ -128,6 +128,25 @@ def with_flags(scores: Any, kind: str, failed: Any) -> Any:
 def with_score(scores: Any, kind: str, score: Any) -> Any:
     """Return one run's table with the score of one of `_RUN_CHECKS`."""
     return _with_scores(scores, _RUN_CHECKS.index(kind) - len(_RUN_CHECKS), score)
+
+
+def for_derivatives(scores: Any) -> Any:
+    """Return the table of a run whose derivatives are used.
+
+    Only they suffer from a front at a wall. So that score is 1, which passes, until it comes here.
+    """
+    return with_flag(scores, "wall", scores[_RUN_CHECKS.index("wall") - len(_RUN_CHECKS), 0] > 0)
+
+
+@jax.custom_jvp
+def strict_if_differentiated(scores: Array, values: Array) -> Array:
+    """Return the table, or the one `for_derivatives` if a transform differentiates the values."""
+    return scores
+
+
+@strict_if_differentiated.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return for_derivatives(primals[0]), jnp.zeros_like(primals[0])
 
 
 def with_flag(scores: Any, kind: str, failed: Any) -> Any:

@@ -35,7 +35,6 @@ from .._problem.vectors import Side
 from .._semidiscrete import Data
 from .._stepping.ramps import LONGEST_STRIDE, Crossing, Switches, margins_after
 from .._stepping.step import Tolerance
-from .diagnostics import flag_score
 from .opaque_jumps import jumps_in_space, jumps_in_step
 
 Read = Callable[[Data, Array, Array, Sequence[Node], Side | None], Sequence[Array]]
@@ -268,7 +267,7 @@ def spread_in_cells(form: Form, defaults: Any) -> list[Watched]:
 def front_at_a_wall(
     form: Form, read: Read, watched: list[Watched], data: Data, t: Array, u: Array
 ) -> Array:
-    """Return a score and a place: above 1, a front lies between a line's end and the next node.
+    """Return a score and a place: if it is 1, a front lies between a line's end and the next node.
 
     The ramps of the nodes on its two sides give a front its weight, but an end node's is not spread
     over a cell. An end that sits on the switch itself, as u = 0 does for `u > 0`, has no front.
@@ -281,7 +280,7 @@ def front_at_a_wall(
         sits, ends, beside = jnp.abs(gap) <= 2 * margin, np.array([0, -1]), np.array([1, -2])
         parted = (branch[:, ends] != branch[:, beside]) | sits[:, beside]
         found |= (parted & ~sits[:, ends]).any(axis=0)
-    return jnp.stack([flag_score(found.any()), jnp.where(found[0], *form.x)])
+    return jnp.stack([found.any().astype(u.dtype), jnp.where(found[0], *form.x)])
 
 
 def may_slide(form: Form, defaults: Any) -> bool:

@@ -169,7 +169,9 @@ def _attempt(
     at_rest = jnp.all(
         jnp.abs(how.system.in_use(data, residual)) <= 1e3 * eps * terms.max(axis=1, keepdims=True)
     )
-    widening, settled = now.widening, small & at_rest
+    # Repeated steps converge only linearly, and what they leave is about their next change.
+    unfinished = repeated & (2 * change < now.change) & (change**2 > eps**0.65 * now.change)
+    widening, settled = now.widening, small & at_rest & ~unfinished
     fall = _QUICK_FALL[how.system.traits.price > 1]
     repeats = (change < fall * now.change) | (repeated & (now.change == 0))
     repeats = kept & (how.is_linear | (repeats & (step >= first)))

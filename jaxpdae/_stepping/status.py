@@ -61,8 +61,9 @@ _MESSAGES = {
     "[guess] near it; a problem without t also finds states that are unstable.",
     Status.IMBALANCE: "At {t} what enters the box, with its sources, does not balance what leaves "
     "it, so no solution exists. Correct the flows, or open an outlet by stating a value there.",
-    Status.SHAPE: "With these parameters a cut or a part is empty, is not resolved, or has "
-    "outgrown its room. Solve for them alone, outside any transform, to be told which.",
+    Status.SHAPE: "With these parameters a cut or a part is empty, is not resolved, has outgrown "
+    "its room, or removes conditions that are needed. Solve for them alone, outside any "
+    "transform, to be told which.",
     Status.ILL_POSED: "The equations are ill-posed at {t}: short waves grow without bound.",
     Status.SWITCHES: "The data switch far more often than at the problem's own parameters. "
     "Make the fastest case the default, or shorten the run.",

@@ -1,7 +1,6 @@
 """Whether a grid suits the cuts and the parts of a box, and how much room their cut cells need."""
 
 import math
-import tomllib
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -28,7 +27,6 @@ from ..._compiler.on_host import QUICKLY
 from ..._errors import ProblemError
 from ..._graph.nodes import AXES
 from ..._problem.parameters import strongly_typed
-from ..._problem.vectors import Side
 from ..._semidiscrete import Data
 from ..diagnostics import flag_score
 
@@ -124,12 +122,6 @@ def with_known_geometry(system: BoxSystem, mesh: Mesh, params: Any) -> Mesh:
     return mesh | {GEOMETRY: _kept(system, _geometry, None)(given, params)}
 
 
-def _sides_with_own_lists(system: BoxSystem) -> list[Side]:
-    """Return the sides whose conditions stand under their own name, and not under `all`."""
-    given = tomllib.loads(system.form.cache.get("text") or "").get("boundary", {})
-    return [side for side in system.box.conditions if given.get(side.name)]
-
-
 def _flaws_of_cuts(system: BoxSystem, found: Findings) -> Iterator[Flaw]:
     names = [cut.name for cut in system.box.cuts]
     listed = " and ".join(f"'{name}'" for name in names)
@@ -166,7 +158,7 @@ def _flaws_of_cuts(system: BoxSystem, found: Findings) -> Iterator[Flaw]:
             "if it is cut away for other parameters.",
             found.exposed[side],
         )
-    for side in _sides_with_own_lists(system):
+    for side in system.box.named_sides:
         yield Flaw(
             f"the side '{side.name}' is cut away whole by {listed}, so its conditions would have "
             "no effect. Give them to the cut, or remove them. Under 'all' they hold on whatever "

@@ -59,7 +59,12 @@ def finished(system: System, breaks: Breaks | None, run: Ended) -> Outcome:
     verdict = verdict._replace(t_end=t_end)
     frames = (numbers.times, result.frames, (begun.u0, result.u))
     u, u_end = shown(system, breaks, numbers, data, verdict, *frames)
-    return Outcome(u, u_end, t_end, verdict.status, verdict.stats)
+    stats = verdict.stats
+    if "diagnostics" in stats and system.form.graph.may_jump:
+        stats = stats | {
+            "diagnostics": diagnostics.strict_if_differentiated(stats["diagnostics"], u)
+        }
+    return Outcome(u, u_end, t_end, verdict.status, stats)
 
 
 def judged(system: System, breaks: Breaks | None, run: Ended, page: Page) -> Verdict:
