@@ -61,9 +61,8 @@ def finished(system: System, breaks: Breaks | None, run: Ended) -> Outcome:
     u, u_end = shown(system, breaks, numbers, data, verdict, *frames)
     stats = verdict.stats
     if "diagnostics" in stats and system.form.graph.may_jump:
-        stats = stats | {
-            "diagnostics": diagnostics.strict_if_differentiated(stats["diagnostics"], u)
-        }
+        table = diagnostics.strict_if_differentiated(stats["diagnostics"], u)
+        stats = stats | {"diagnostics": lax.stop_gradient(table)}
     return Outcome(u, u_end, t_end, verdict.status, stats)
 
 
