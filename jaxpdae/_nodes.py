@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ._errors import ProblemError
@@ -89,3 +90,16 @@ def _graded(grading: Callable[..., Any] | None, intervals: int) -> np.ndarray:
     if not np.all(np.diff(share) > 0):
         raise ProblemError("[domain] grading: it must increase for s from 0 to 1.")
     return (share - share[0]) / (share[-1] - share[0])
+
+
+def is_within(place: Any, span: tuple[float, float]) -> Any:
+    """Say whether a place that `at` or `integral` reads lies on an axis, up to rounding."""
+    (low, high), eps = span, float(jnp.finfo(jnp.result_type(float)).eps)
+    slack = 1e-7 * (high - low) + 4 * eps * max(abs(low), abs(high))
+    return (place >= low - slack) & (place <= high + slack)
+
+
+def nan_if_outside(value: Any, place: Any, span: tuple[float, float]) -> Any:
+    """For a traced place, which cannot be refused. The value's derivatives become NaN too."""
+    inside = is_within(place, span)
+    return value if inside is True else value * jnp.where(inside, 1, jnp.nan)

@@ -25,7 +25,6 @@ from ._runs.execution import (
 )
 from ._runs.options import Options, merged
 from ._runs.plan import Plan
-from ._runs.ranges import check_parameters
 from ._runs.schemes import plan_unless_tol, scheme_for
 from ._runs.solution import Solution
 from ._stepping.status import is_success
@@ -203,7 +202,7 @@ def _solved(
         return plan, _with_growth_checked(plan, solution)
     options = plan.options
     if overrides is not None:
-        check_parameters(problem._form, params, plan.times[-1], options.steady)
+        plan.check(params)
     plan, solution = run_with_plan(plan, params, progress)
     solution = _with_growth_checked(plan, solution)
     if options.estimate and (isinstance(solution.status, jax.core.Tracer) or _ended_well(solution)):
@@ -230,7 +229,7 @@ def _to_tol(
             )
             keep_with(stop, trial._with_notes(note))
         raise
-    check_parameters(problem._form, params, plan.times[-1], options.steady)
+    plan.check(params)
     if traced:
         solution = checked_against_finer(plan, run(plan, params), options.tol)
     return plan, solution

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from boxes import plate, quietly
 from problems import make
+from scipy.integrate import solve_ivp
 
 from jaxpdae import Problem, Table, solve
 from jaxpdae._box.grid import Grid
@@ -163,3 +164,13 @@ def test_cubature_finds_a_spot_beside_a_periodic_seam(text, total):
     low = (jnp.arange(16) - 0.5) / 16
     means = jax.jit(lambda low: narrow.means(narrow.cut([low] * 2, [low + 1 / 16] * 2)))(low)
     assert means.mean() / 1e-8 == pytest.approx(total, rel=2e-3)
+
+
+def test_a_safeguard_costs_no_steps():
+    """The logarithm has a deep pit where u passes zero, but that is far too narrow to matter."""
+    equation = "dt(u) = dxx(u) - 1 + 0.01*u*log(abs(u) + 1e-30)"
+    run = quietly(make("u", [equation], CLOSED, CLOSED, {"u": 0.5}), grid=4, times=2)
+    rate = lambda t, u: -1 + 0.01 * u * np.log(abs(u) + 1e-30)  # noqa: E731
+    exact = solve_ivp(rate, (0, 1), [0.5], rtol=1e-10, atol=1e-12).y[0, -1]
+    np.testing.assert_allclose(run.u_end, exact, atol=1e-5)
+    assert run.stats["rejected"] < 15

@@ -28,7 +28,7 @@ class Level(NamedTuple):
     field: int
     cuts: list[int]
     patches: list[tuple[Side, int | None]]  # None stands for the whole side
-    spare: int  # how many pieces need none, as a mean or a value at a point is stated for them
+    spare: int  # the number of pieces that a stated mean, or a value at a point, can fix
 
 
 def _side_conditions(closure: Closure) -> Iterator[tuple[Side, int | None, Node]]:
@@ -52,7 +52,7 @@ def levels_of(closure: Closure) -> list[Level]:
 
         each = enumerate(closure.cuts.rules)
         cuts = [k for k, rules in each if any(anchors(rule.root) for rule in rules)]
-        # Every piece touches some cut.
+        # Every piece touches some cut, so if all cuts anchor the field, all pieces are anchored.
         if len(cuts) < len(roles.box.cuts) and not any(map(anchors, roles.equations)):
             patches = dict.fromkeys((side, k) for side, k, root in on_sides if anchors(root))
             spare = (j in closure.floating) + sum(roles.shows_value(one, j) for one in numbers)
@@ -63,7 +63,8 @@ def levels_of(closure: Closure) -> list[Level]:
 def unfixed(level: Level, stencils: PatchStencils) -> tuple[Array, Array]:
     """Say whether too many pieces have no anchor, and give a place in one of them.
 
-    Crumbs that fill no half cell by half do not count. The tip of a narrow gap falls into such.
+    Pieces that fill at most half of each half cell are ignored. The tip of a narrow gap
+    breaks into these.
     """
     geometry, grid = stencils.mesh[GEOMETRY], stencils.grid
     labels, of_walls, kept = geometry.components

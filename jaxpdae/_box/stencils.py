@@ -18,6 +18,7 @@ from jax import Array, lax
 from .._compiler.xla_workarounds import apart
 from .._graph.nodes import AXES, FUNCTIONALS, STATE, Node, walk
 from .._graph.terms import factors_of, is_product
+from .._nodes import nan_if_outside
 from .._problem.powers import rounded_power, rounding_width
 from .._problem.vectors import Side
 from .data import (
@@ -355,6 +356,8 @@ class Stencils:
             mesh |= cells_within(self.grid, mesh, limits)
         within = replace(self, mesh=mesh, integrand=True, in_cells=True)
         values, shares = within._integrand(part.args[0], cells)
+        for k, limit in enumerate(limits):
+            values = nan_if_outside(values, limit, self.scheme.tables.spans[k // 2])
 
         def summed(total: Array) -> Array:
             for axis in reversed(self.grid.axes):
@@ -385,4 +388,5 @@ class Stencils:
             k = jnp.clip(jnp.sum(nodes <= place) - 1, 0, len(steps) - 1)
             low, high = (lax.dynamic_slice_in_dim(values, k + i, 1, axis) for i in (0, 1))
             values = low + (place - nodes[k]) / steps[k] * (high - low)
+            values = nan_if_outside(values, place, self.scheme.tables.spans[axis])
         return values

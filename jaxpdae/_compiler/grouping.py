@@ -144,7 +144,7 @@ def _run_sharing_costs(
 ) -> None:
     """Leave operations to XLA, but for elementwise work with many costly functions.
 
-    XLA repeats no such function, so it ends a kernel at each one whose value is used twice.
+    XLA never duplicates such a function, so each one whose value is used twice ends a kernel.
     """
     any_size = partial(_has_size, 1, _LARGEST_JOINT_REDUCTION)
     for key, group, results in _groups(listing, operations, wanted, any_size, lambda _: False):
@@ -160,7 +160,7 @@ def _has_size(least: float, most: float, operation: Operation) -> bool:
 
 
 class _Kind(IntEnum):
-    """The three parts of a round, in the order in which they run."""
+    """A *round* runs operations that are not grouped, then reductions, then elementwise groups."""
 
     OTHER = 0
     REDUCTION = 1
@@ -304,7 +304,7 @@ def _in_kernels(
 
 
 def _first_stage(listing: Listing, operations: Sequence[Operation], wanted: Sequence[int]) -> int:
-    """Return how many of the first operations one reduction can hold, but not all of them."""
+    """Return the length of the longest proper prefix of the operations that fits one reduction."""
     last_use = {v: k for k, operation in enumerate(operations) for v in operation.inputs}
     last_use |= dict.fromkeys(wanted, len(operations))
     outside, count = set(listing.taken_by(operations, ())), 0

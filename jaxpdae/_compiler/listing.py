@@ -24,7 +24,7 @@ PLAIN = (ELEMENTWISE - _UNTRIED_IN_A_KERNEL) | frozenset(
     jaxpdae_loop jaxpdae_nodewise jaxpdae_window jit optimization_barrier pad reduce
     remat2 reshape rev scan slice split squeeze stack transpose unstack while""".split()
 )
-"""Operations that can be part of one kernel."""
+"""Operations that a loop may hold if it is compiled as one function (`fusion.py`)."""
 
 REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 
@@ -71,7 +71,7 @@ def needed_among(operations: Sequence[Operation], wanted: Sequence[int]) -> list
     return found[::-1]
 
 
-def _identity(params: dict[str, Any]) -> Hashable:
+def _key_of(params: dict[str, Any]) -> Hashable:
     """Return a key that equal parameters share. It is a new one if they cannot be compared."""
     key = tuple(params.items())
     try:
@@ -84,17 +84,18 @@ def _identity(params: dict[str, Any]) -> Hashable:
 class Listing:
     """Values are numbered, and the function's arguments come first.
 
-    Calls are written out, and an operation that is repeated is listed once. Unless it is
+    Calls are inlined, and an operation that is repeated is listed once. Unless it is
     `differentiable`, a listing drops the rules for derivatives, and only serves to be compiled.
     """
 
     def __init__(self, closed: Any, differentiable: bool = False) -> None:
         self.constants: dict[int, Any] = {}
         self._closed, self._differentiable = closed, differentiable
-        self._atoms = list(closed.jaxpr.invars)  # for each value, where the function first has it
+        self._atoms = list(closed.jaxpr.invars)  # the variable or literal that first holds a value
         self._operations: list[Operation] = []
         self._seen: dict[Hashable, list[int]] = {}
-        self.results = self._write_out(closed, list(range(len(self._atoms))))
+        self.has_effects = False
+        self.results = self._inline(closed, list(range(len(self._atoms))))
         self.dtypes = [atom.aval.dtype for atom in self._atoms]
 
     def _new(self, atom: Any) -> int:
@@ -110,7 +111,7 @@ class Listing:
         return self._seen[key][0]
 
     def _called_by(self, equation: Any) -> Any:
-        """Return the program of a call that is written out, or None.
+        """Return the program of a call that is inlined, or None.
 
         To be compiled, a call of unknown operations stays one: JAX 0.12 fails to export some loops
         that hold a LAPACK routine directly.
@@ -137,29 +138,31 @@ class Listing:
 
     def _listed(self, equation: Any, inputs: list[int]) -> list[int]:
         """Return the results of an operation, which is added unless it is there already."""
-        # The compiler's own primitives are left apart: some are there to make it store a copy.
+        # For the compiler only elementwise operations are merged, as some others force a copy.
         may_share = self._differentiable or equation.primitive.name in ELEMENTWISE
-        key = (equation.primitive, *inputs, _identity(equation.params) if may_share else object())
+        key = (equation.primitive, *inputs, _key_of(equation.params) if may_share else object())
         if key not in self._seen:
             self._seen[key] = [self._new(name) for name in equation.outvars]
             self._operations.append(Operation(equation, inputs, self._seen[key]))
         return self._seen[key]
 
-    def _write_out(self, closed: Any, given: list[int]) -> list[int]:
+    def _inline(self, closed: Any, given: list[int]) -> list[int]:
         program = closed.jaxpr
         known = dict(zip(program.invars, given, strict=True))
         for name, value in zip(program.constvars, closed.consts, strict=True):
             known[name] = self._constant(name, value)
 
         def get(atom: Any) -> int:
+            like = atom.aval
             if isinstance(atom, Literal):
-                return self._constant(atom, np.asarray(atom.val, atom.aval.dtype))
+                return self._constant(atom, np.asarray(atom.val, like.dtype))
             return known[atom]
 
+        self.has_effects |= any(equation.effects for equation in program.eqns)
         for equation in (equation for equation in program.eqns if equation.outvars):
             inputs = [get(atom) for atom in equation.invars]
             if inner := self._called_by(equation):
-                outputs = self._write_out(inner, inputs)
+                outputs = self._inline(inner, inputs)
             else:
                 outputs = self._unchanged(equation, inputs) or self._listed(equation, inputs)
             known.update(zip(equation.outvars, outputs, strict=True))
@@ -167,7 +170,9 @@ class Listing:
 
     def program(self) -> Any:
         """Return the listing as a traced function again. This takes no tracing."""
-        atoms = [atom if isinstance(atom, Literal) else Var(atom.aval) for atom in self._atoms]
+        atoms: list[Any] = [
+            atom if isinstance(atom, Literal) else Var(atom.aval) for atom in self._atoms
+        ]
 
         def named(values: Sequence[int]) -> list[Any]:
             return [atoms[v] for v in values]
@@ -187,7 +192,10 @@ class Listing:
         return needed_among(self._operations, wanted)
 
     def taken_by(self, operations: Sequence[Operation], wanted: Sequence[int]) -> list[int]:
-        """Return what must be known, besides constant scalars, to run these for these values."""
+        """Return the values that these operations read or that are wanted, but are made elsewhere.
+
+        Constant scalars are left out.
+        """
         made = {v for operation in operations for v in operation.outputs}
         made |= {v for v, value in self.constants.items() if not np.ndim(value)}
         used = [*(v for operation in operations for v in operation.inputs), *wanted]
@@ -195,12 +203,14 @@ class Listing:
 
 
 def shortened(closed: Any, wanted: Sequence[bool]) -> tuple[Any, list[bool]]:
-    """Do as `pruned`, and write out all calls, with each operation carried out once.
+    """Do as `pruned`, and inline all calls, with each operation carried out once.
 
-    Stencils repeat much work, and every later trace and derivative would pay for each repeat.
+    Stencils repeat much work, and every later trace and derivative would pay for each repeat. A
+    function with effects, such as a print, is only pruned, as a listing keeps none but the results.
     """
     closed, used = pruned(closed, wanted)
-    return Listing(closed, differentiable=True).program(), used
+    listing = Listing(closed, differentiable=True)
+    return closed if listing.has_effects else listing.program(), used
 
 
 def traced_once(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:

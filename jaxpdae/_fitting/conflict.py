@@ -25,16 +25,18 @@ place, and its distance would outweigh all the rest."""
 def over_the_noise(
     basis: np.ndarray, rows: np.ndarray, count: int, power: float
 ) -> tuple[float, np.ndarray]:
-    """Return the typical noise, over the objective's scale, and a root of the second covariance.
+    """Return the typical noise, and R such that R R^T is the covariance of the estimates over it.
 
-    That noise has the mean precision. If the priors are wide, it gives Student's standard errors.
-    The root is for coordinates along the columns of `basis`.
+    That noise is E[sigma^-2]^(-1/2), in units of the objective's scale. If the priors are wide, it
+    gives Student's standard errors. R is for coordinates along the columns of `basis`.
 
     Args:
         basis: orthonormal columns, along which the unknowns can move the objective's `rows`.
+        rows: the weighted residuals.
         count: of the measurements, whose rows come before the priors'.
         power: the likelihood has the factor noise^-power.
     """
+    # The data's share of the curvature, in each of some directions.
     of_data, directions = np.linalg.eigh(basis[:count].T @ basis[:count])
     of_data, basis = np.clip(of_data, 0, 1), basis @ directions
     width = (2 * max(power, 1.0)) ** -0.5  # of the peak, near which the nodes are dense
@@ -45,6 +47,7 @@ def over_the_noise(
     slopes = np.outer(weight, rows[:count] @ basis[:count]) + rows[count:] @ basis[count:]
     curvatures = np.outer(weight, of_data) + (1 - of_data)
     moves = -slopes / curvatures
+    # The least sum of squares for each noise, up to a constant.
     least = weight * (rows[:count] @ rows[:count]) + (slopes * moves).sum(axis=1)
     log_density = -power * log_noise - (least + np.log(curvatures).sum(axis=1)) / 2
     mass = np.exp(log_density - log_density.max()) * np.cosh(nodes)

@@ -13,7 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .bounds import HIDDEN, Evaluator, Excursions, Ramp, Ways, along, excursions, packed
+from .bounds import (
+    HIDDEN,
+    Evaluator,
+    Excursions,
+    Ramp,
+    Ways,
+    along,
+    excursions,
+    lacks_bound,
+    packed,
+)
 from .canonical import Canonical, variables_of
 from .intervals import Interval, point
 from .nodes import STATE, TIME, Node
@@ -122,21 +132,20 @@ def _hidden(evaluator: Evaluator, watch: Watch, ways: Ways, like: Array) -> Arra
 def _is_wide(evaluator: Evaluator, watch: Watch, ways: Ways, found: Excursions) -> Array:
     """Say for each way whether a hidden peak stays as the unknowns move by a negligible amount.
 
-    Each term is sampled at its own peak, and a little before and after it.
+    All terms are bounded around the peaks of all, as they share most of their operations.
     """
-    count, places = len(watch.terms), found.place[None]
-    sides = np.array([-1, 0, 1], places.dtype)[:, None, None]
 
-    def around(k: int, variable: Node, way: Ramp | Interval) -> Array:
-        value = along(way, places)
+    def around(variable: Node, way: Ramp | Interval) -> Interval:
+        middle = along(way, found.place)
         if not (isinstance(way, Ramp) and variable.uses & STATE):
-            return value
-        # Unequal shares, so that a difference such as u - v moves too.
-        size = jnp.maximum(jnp.abs(way.start), jnp.abs(way.end)).max()
-        return value + sides * (_NARROWEST / (1 + k**0.5 / 3) * size)
+            return point(middle)
+        margin = _NARROWEST * jnp.maximum(jnp.abs(way.start), jnp.abs(way.end)).max()
+        return Interval(middle - margin, middle + margin)
 
-    near = {v: around(k, v, way) for k, (v, way) in enumerate(ways.items())}
-    values = evaluator.stacked(evaluator.values(watch.terms, near), sides * places)
-    before, at, after = values[np.arange(count), :, np.arange(count)].swapaxes(0, 1)
-    change = jnp.fmin(jnp.abs(at - before), jnp.abs(at - after))
-    return (found.hidden & ~(change > (1 - HIDDEN) * found.height)).any(axis=0)
+    bounds = evaluator.bounds(watch.terms, {v: around(v, way) for v, way in ways.items()})
+    own = np.arange(len(bounds))
+    widths = evaluator.stacked([high - low for low, high in bounds], found.place)[own, own]
+    # Without a bound we cannot tell, and the peak counts.
+    is_bounded = np.array([[not lacks_bound([term])] for term in watch.terms])
+    thin = is_bounded & (widths > (1 - HIDDEN) * found.height)
+    return (found.hidden & ~thin).any(axis=0)

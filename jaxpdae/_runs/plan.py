@@ -21,6 +21,7 @@ from .naming import Naming, fixed_ends, naming_for
 from .options import Options
 from .origin import Staggering, grid_option
 from .program import Program
+from .ranges import check_parameters
 from .records import Outcome, RuntimeArgs
 from .regions.atlas import Atlas, atlas_of
 from .solution import Solution
@@ -135,6 +136,11 @@ class Plan(ABC):
             varied: the names of those that will take other values too, or those values by name.
             alone: the run is concrete and no member of a batch, so it may use all devices.
         """
+
+    def check(self, params: Any) -> None:
+        """Refuse parameters whose tables or places do not suit the domain."""
+        run = (self.times[-1], self.options.steady, self.program.design.events)
+        check_parameters(self.problem._form, params, *run)
 
     def replanned(self, params: Any) -> Self:
         """Plan afresh for concrete parameters, whose data are finer than this plan allows for."""

@@ -129,8 +129,8 @@ def _planned(
     elif not _is_stated("times", problem, given):
         options = options.but(times=scheme.default_times(problem, options, given))
     times = output_times(options.times, start, form.t[1], options.initial is not None)
-    check_parameters(form, sets[0], times[-1], options.steady)
     events = events_for(problem, options.event, options.steady)
+    check_parameters(form, sets[0], times[-1], options.steady, events)
     stated, fixed = stated_breaks(problem, options.breaks)
     knots = survey_times(form.graph.in_time, sets[0], start, times[-1])
     found = scheme.discretised(

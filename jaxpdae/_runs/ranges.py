@@ -1,19 +1,24 @@
 """Checks that the parameters suit the domain: tables cover it, and places lie within it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._errors import ProblemError
-from .._graph.nodes import AXES
+from .._graph.nodes import AXES, FUNCTIONALS, Node, walk
 from .._graph.printing import spelled
+from .._nodes import is_within
 from .._problem.expressions import evaluate
 from .._problem.form import Form, Point
 from .._problem.table import Table
+from .events import Event
 
 
-def check_parameters(form: Form, params: Any, end: float, steady: bool) -> None:
+def check_parameters(
+    form: Form, params: Any, end: float, steady: bool, events: Sequence[Event]
+) -> None:
     for table in jax.tree.leaves(params, is_leaf=lambda leaf: isinstance(leaf, Table)):
         # Over regions, a table of x is looked up like one of any argument.
         if isinstance(table, Table) and table.axis not in ("at", "x" if form.layout else ""):
@@ -23,19 +28,21 @@ def check_parameters(form: Form, params: Any, end: float, steady: bool) -> None:
     if form.layout:
         form.layout.check(params)
     else:
-        _check_places(form, params)
+        parts = walk([event for event in events if isinstance(event, Node)])
+        of_events = (part for part in parts if part.op in FUNCTIONALS)
+        _check_places(form, params, [*form.graph.functionals, *of_events])
 
 
-def _check_places(form: Form, params: Any) -> None:
+def _check_places(form: Form, params: Any, functionals: Sequence[Node]) -> None:
     """`at` takes one place for each axis, and the others two."""
-    for part in form.graph.functionals:
+    for part in functionals:
         for k, place in enumerate(part.args[1:]):
             if place.uses:
                 continue
             with jax.core.eval_context():
                 at = float(evaluate([place], Point(0.0, 0.0, ()), params)[0])
             low, high = form.spans[axis := k if part.op == "at" else k // 2]
-            if not low - 1e-7 * (high - low) <= at <= high + 1e-7 * (high - low):
+            if not is_within(at, (low, high)):
                 raise ProblemError(
                     f"{form.source}, {spelled(part, form.fields, form.scalars.names)}: "
                     f"{AXES[axis]} = {at:g} is outside the domain [{low:g}, {high:g}]. "

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._compiler.segments import total
+from .._nodes import nan_if_outside
 from .._problem.form import Form, Functional, Point, Pointwise, Readings, Values, along
 from .._semidiscrete import Data, margins_of
 from .grid import REACH
@@ -118,7 +119,7 @@ class Reader:
 
     def _functional(self, functional: Functional) -> Array:
         places = functional.places(self.data.params, self.t, self.s)
-        (low, high), function, order = self.form.x, functional.integrand, functional.order
+        function, order = functional.integrand, functional.order
         if functional.kind == "at":
             found = self._at(function, order, places[0], self._cell_of(places[0]))
         elif places or order or self.degree > 1:
@@ -128,9 +129,8 @@ class Reader:
         if functional.kind == "mean":
             (a, b), m = places or self.form.x, self.form.power + 1
             found = found * m / (b**m - a**m)
-        slack = 1e-7 * (high - low)
         for place in places:
-            found = found * jnp.where((place >= low - slack) & (place <= high + slack), 1, jnp.nan)
+            found = nan_if_outside(found, place, self.form.x)
         return found
 
     def _at_nodes(self, function: Pointwise, order: int) -> Array:

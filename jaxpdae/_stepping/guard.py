@@ -11,10 +11,10 @@ from .ramps import LONGEST_STRIDE, Switches
 from .step import Step, dense
 
 _INSTANT = 1e-9
-"""A step below this share of the longest may pass a narrow term: the field jumps."""
+"""A step below this share of the longest is not tested for peaks, so a run can cross a jump."""
 
 _MENDING_STEP, _MENDED_ERROR = 200, 1e4
-"""A step of so many roundings of the time may have up to this error, in tolerances, at a switch."""
+"""At a switch, a step shorter than 200 roundings of t may have an error of 1e4 tolerances."""
 
 
 class Way(NamedTuple):
@@ -31,7 +31,7 @@ class Way(NamedTuple):
 
 class Guard(NamedTuple):
     hides_a_peak: Callable[[Data, Array, Array, Array, Array], Array] | None = None
-    """(data, t0, t1, u0, u1) -> whether a term does so between these two ends of a step."""
+    """(data, t0, t1, u0, u1) -> whether a term peaks between these two ends of a step."""
     switches: Switches | None = None
 
     def checked(
@@ -47,11 +47,11 @@ class Guard(NamedTuple):
         (start, _, end), (first, _, last) = way
         h = end - start + 2 * rounding
         if self.hides_a_peak:
-            passed = self.hides_a_peak(data, start, end, first, last)
-            passed &= h > _INSTANT * longest + 4 * rounding
-            step = step._replace(converged=step.converged & ~passed)
+            skips_a_peak = self.hides_a_peak(data, start, end, first, last)
+            skips_a_peak &= h > _INSTANT * longest + 4 * rounding
+            step = step._replace(converged=step.converged & ~skips_a_peak)
         if self.switches and self.switches.of_steps:
-            stride = self.switches.of_steps(data, *way).stride
+            stride = self.switches.of_steps(data, *way).stride  # how far it moves through a ramp
             excess = jnp.where(h > 8 * rounding, stride / LONGEST_STRIDE, 0)
             # A ramp magnifies what the last step left of a constraint's residual. No shorter step
             # has a smaller error then, but one of almost no length solves the constraint again.

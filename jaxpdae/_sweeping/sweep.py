@@ -27,7 +27,6 @@ from .._runs.machine import cpu_count
 from .._runs.options import Options, merged, positive
 from .._runs.plan import Plan
 from .._runs.program import Program
-from .._runs.ranges import check_parameters
 from .._runs.schemes import plan_for, scheme_for
 from . import chunks
 from .folder import Arrays, Folder
@@ -90,7 +89,7 @@ def sweep(
             together = min(fitting, -(-together // workers))
         plan = _with_solver(plan, default_solver(together, platform))
     reducer = reducer_for(reduce, problem._form)
-    check_parameters(problem._form, fixed, plan.times[-1], plan.options.steady)
+    plan.check(fixed)
     (x, *further), varied = plan.axes, tuple(members.values)
     places = (tuple(further), plan.atlas, members_share_x(problem._form, varied))
     layout = Layout(problem.name, problem.fields, plan.times, x, varied, product, *places)

@@ -1,9 +1,9 @@
 """Finding the holes, fins and slits that are too small for the cut cells to show.
 
 The geometry samples the cuts at the vertices of its simplices, and misses what lies between them.
-So each half cell with next to no edge around it is searched for a point of the other kind: a
-removed one if it is kept, and a kept one if it is removed. The search bisects, and goes on in a
-half only if interval bounds say that the cuts' condition may change there.
+So each half cell (see `pieces.py`) with almost no wall nearby is searched for a point of the other
+kind: a removed one if it is kept, and a kept one if it is removed. The search bisects, and goes on
+in a half only if interval bounds say that the cuts' condition may change there.
 
 Half cells beside an edge are left out, as every curved edge bulges between the samples. Walls that
 face each other more closely than the samples lie do not count as an edge.
@@ -23,8 +23,8 @@ from .depth import Surfaces, snapped
 from .pieces import STEPS, TWO_SIDED, along, length
 
 _NO_EDGE = 0.5
-"""The area, in faces of a half cell, below which the walls in 3^d half cells are no edge. One that
-passes through them has several faces."""
+"""A half cell is searched if it and its neighbours have less wall than this, in faces of a half
+cell. An edge that passes through them has several faces."""
 
 _ROUNDING = 1e-3
 """An area, or a share of one, that may come from rounding alone."""
@@ -111,6 +111,7 @@ def fine_details(
     volume, area, vector = jnp.minimum(sums[0], sums[1]), sums[2], sums[3:]
     # Samples hit a sheet that is thinner than their distance only here and there.
     sheets = (length(vector) < TWO_SIDED * area) & (2 * volume * STEPS[len(lattice)] < area)
+    # A speck is a whole boundary that lies within a half cell and its neighbours.
     specks = (near > _ROUNDING) & (area - near < _ROUNDING * near)
     searched = (near < _NO_EDGE) | sheets
     return specks | _holds_other_kind(surfaces, lattice, params, volumes > 0.5, searched)

@@ -9,7 +9,6 @@ import numpy as np
 from ..machine import free_memory
 from ..options import tightest_rtol
 from ..plan import Plan
-from ..ranges import check_parameters
 from ..refinement import Refinement, Wish
 from ..regridding import subdivided
 
@@ -49,7 +48,7 @@ class BoxRefinement(Refinement):
 
     def suited(self, plan: Plan, members: Sequence[Any]) -> list[Plan]:
         """One choice of path and method serves them all."""
-        check_parameters(plan.problem._form, members[0], plan.times[-1], plan.options.steady)
+        plan.check(members[0])
         if self.wish.varied or len(members) > 1:
             return [plan.remake(plan.problem, plan.given, members)] * len(members)
         return [plan.suited_to(members[0], alone=True)]

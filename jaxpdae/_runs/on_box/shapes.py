@@ -250,7 +250,7 @@ def unless_flawed(results: Any, flawed: Array, params: Any) -> Any:
     """
     numbers = (a for a in jax.tree.leaves(params) if jnp.issubdtype(a.dtype, jnp.floating))
     factor = jnp.where(flawed, jnp.nan, 0)
-    spoiler = sum((jnp.sum(factor * a) for a in numbers), factor)
+    spoiler = sum((jnp.sum(factor * jnp.where(jnp.isfinite(a), a, 0)) for a in numbers), factor)
     return jax.tree.map(lambda values: values + spoiler, results)
 
 
