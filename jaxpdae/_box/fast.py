@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiler.segments import join
+from .._compiler.segments import join, stored
 from .._compiler.xla_workarounds import apart
 from .._graph.nodes import Node, unknown_node
 from .._graph.terms import joined
@@ -227,7 +227,8 @@ class FastSystem:
                 multipliers[p], taken = self._by_density(data, at[0], at[1], p, defect)
             else:
                 multipliers[p], taken = self._evenly(data, p, defect)
-            insides |= {u: insides[u] - values for u, values in taken.items()}
+            # Every later stage reads a projected rate, and would take the slopes again.
+            insides |= {u: stored(insides[u] - values) for u, values in taken.items()}
         return insides, multipliers
 
     def _defects(self, data: Data, t: Any, insides: Fields) -> Fields:
