@@ -72,7 +72,7 @@ OTHER_FUNCTIONS = """
 import json, sys, jax, numpy as np, jaxpdae
 from jaxpdae._compiler import disk_cache
 processor, constant = sys.argv[1], float(sys.argv[2])
-disk_cache._processor = lambda: processor
+disk_cache.processor = lambda: processor
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 jaxpdae.enable_cache("cache")

@@ -69,9 +69,9 @@ def used(monkeypatch):
     """The kinds of program that a sweep has run."""
     kinds, compiled = set(), chunks.compiled
 
-    def watched(plan, program, *rest):
+    def watched(plan, program, *rest, **more):
         kinds.add(type(program).__name__)
-        return compiled(plan, program, *rest)
+        return compiled(plan, program, *rest, **more)
 
     monkeypatch.setattr(chunks, "compiled", watched)
     return kinds

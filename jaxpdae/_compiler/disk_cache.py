@@ -10,7 +10,6 @@ still shares the last program of its kind in this process, if the two are equal.
 import hashlib
 import os
 import pickle
-import platform
 import re
 import sys
 import uuid
@@ -28,6 +27,7 @@ from jax.experimental.serialize_executable import serialize
 from jax.extend.core import Literal
 
 from .._errors import ProblemError
+from .compile_options import processor
 from .fusion import all_equations, formulas_in, programs_in
 from .jax_cache import JaxCache
 from .jax_internals import setting, unserialized
@@ -61,7 +61,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
     folder = folder or os.environ.get("JAXPDAE_CACHE_DIR") or platformdirs.user_cache_dir("jaxpdae")
     try:
         store = Store(Path(folder).expanduser().absolute(), int(size) * 10**6)
-        earlier, _disk = _disk, JaxCache(store, _processor())
+        earlier, _disk = _disk, JaxCache(store, processor())
     except OSError as error:
         raise ProblemError(
             f"{folder}: compiled programs cannot be kept there: {error.strerror or error}. "
@@ -80,16 +80,6 @@ def _source() -> str:
     return digest.hexdigest()
 
 
-@cache
-def _processor() -> str:
-    """Return the model and its instructions, as hosts of different ages may share a folder."""
-    try:
-        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
-    except OSError:
-        return f"{platform.node()} {platform.machine()}"
-    return str([line for line in lines if line.startswith(("model", "flags", "Features", "CPU"))])
-
-
 def _surroundings() -> str:
     """Return all that shapes a compiled program besides its recipe and its arguments."""
     device = setting("jax_default_device") or jax.local_devices()[0]
@@ -98,7 +88,7 @@ def _surroundings() -> str:
     return repr(
         (
             (_source(), sys.version, jax.__version__, jaxlib.__version__, np.__version__),
-            (_processor(), device, [d.device_kind for d in jax.local_devices()]),
+            (processor(), device, [d.device_kind for d in jax.local_devices()]),
             jax.local_devices()[0].client.platform_version,
             [os.environ.get(name) for name in variables],
             sorted(settings),

@@ -27,12 +27,6 @@ _SPLIT_BYTES = 2**18
 _WORTH_A_TRIAL = range(500, 20_000)
 """Numbers in a time loop's matrix: below this a kernel gains little, and above it a trial fails."""
 
-NO_SHARING = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-"""Compiler options that keep XLA:CPU from sharing an operation among threads."""
-
-ONE_THREAD = NO_SHARING if OLD_COMPILER else {}
-"""Compiler options under which a time loop is sure to compile as one kernel."""
-
 
 def one_kernel(loop: Flat, *args: Array) -> Sequence[Array]:
     """Have XLA:CPU compile a function as a whole, not op by op.

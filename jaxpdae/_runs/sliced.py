@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compiler.compile_options import ONCE_A_RUN, ONE_THREAD, widest_vectors
 from .._compiler.disk_cache import DiskCachedJit, compiling, signature
-from .._compiler.fusion import ONE_THREAD, Attempt
+from .._compiler.fusion import Attempt
 from .._compiler.loop_primitives import in_groups, time_loop
 from .._problem.typed import values_of, with_typed
 from .._stepping.adjoint import result_of
@@ -53,13 +54,17 @@ class Sliced:
         assert program.design.page is not None
         self.program, self.page = program, program.design.page
         self._small = program.space.has_small_arrays
-        self.first, self.advance = self._compiled(self._first), self._compiled(self._advance)
+        self.first = self._compiled(self._first)
+        self.advance = self._compiled(self._advance, once=False)
         self.ending = program.space.ending(program.design, self._compiled, self._ended)
         self._compiled_for: set[Any] = set()
 
-    def _compiled(self, part: Callable[..., Any]) -> DiskCachedJit:
+    def _compiled(self, part: Callable[..., Any], once: bool = True) -> DiskCachedJit:
         recipe = self.program.recipe and f"{self.program.recipe} {part.__name__}"
-        return DiskCachedJit(part, recipe, compiler_options=ONE_THREAD if self._small else {})
+        options = widest_vectors()
+        if self._small:
+            options |= ONE_THREAD | (ONCE_A_RUN if once else {})
+        return DiskCachedJit(part, recipe, compiler_options=options)
 
     def _with_typed(self, params: Any, given: SliceArgs) -> Any:
         return with_typed(params, self.program.space.form.typed, given.typed)

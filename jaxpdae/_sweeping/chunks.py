@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from .._compiler.compile_options import NO_SHARING, widest_vectors
 from .._compiler.devices import in_turn
-from .._compiler.fusion import NO_SHARING
 from .._runs.machine import free_memory
 from .._runs.options import in_double
 from .._runs.plan import Plan
@@ -53,9 +53,18 @@ def _in_turn(member: Callable[..., Results]) -> Callable[..., Results]:
     return chunk
 
 
-def compiled(plan: Plan, program: Program | Lockstep, reduce: Any, devices: tuple[Any, ...]) -> Any:
-    """Return (fixed, numbers, varied) -> results, jitted once for a plan and reducer."""
-    key = ("sweep", program, reduce, devices)
+def compiled(
+    plan: Plan,
+    program: Program | Lockstep,
+    reduce: Any,
+    devices: tuple[Any, ...],
+    traced: bool = False,
+) -> Any:
+    """Return (fixed, numbers, varied) -> results, jitted once for a plan and reducer.
+
+    A `traced` sweep becomes part of the user's program, and can have no options of its own.
+    """
+    key = ("sweep", program, reduce, devices, traced)
     if key not in plan.cache:
         if isinstance(program, Lockstep):
             function = in_groups(plan, program, partial(report, plan, reduce))
@@ -63,9 +72,9 @@ def compiled(plan: Plan, program: Program | Lockstep, reduce: Any, devices: tupl
             function = _in_turn(member_function(plan, program, reduce))
         else:
             function = jax.vmap(Stages(plan, program, reduce).whole(), (None, None, 0))
+        options = widest_vectors() | (NO_SHARING if isinstance(program, Lockstep) else {})
         plan.cache[key] = jax.jit(
-            sharded(function, devices),
-            compiler_options=NO_SHARING if isinstance(program, Lockstep) else None,
+            sharded(function, devices), compiler_options=None if traced else options
         )
     return plan.cache[key]
 

@@ -97,7 +97,7 @@ def sweep(
     if traced:
         if out is not None:
             raise ProblemError("sweep: under jit or grad nothing can be written. Leave out 'out'.")
-        run = chunks.compiled(plan, plan.program, reducer, devices[:1])
+        run = chunks.compiled(plan, plan.program, reducer, devices[:1], traced=True)
         results = run(fixed, plan.numbers, members.take(np.arange(len(members))))
     else:
         folder = None if out is None else Folder(out)
