@@ -126,8 +126,9 @@ def _eliminate(blocks: Array, lower: Array, upper: Array, *blanks: Array) -> tup
 def _times(columns: Array, k: Array, vector: Array) -> Array:
     """Written out as a sum of columns, which XLA:CPU computes with vector instructions."""
     n = len(vector)
-    rows = columns.reshape(-1, n)
-    terms = [_at(rows, k * n + j, 0) * vector[j] for j in range(n)]
+    # XLA clamps each index that varies. All the columns share this one.
+    cut = partial(lax.dynamic_slice, columns, slice_sizes=(1, 1, n), allow_negative_indices=False)
+    terms = [cut((k, j, 0))[0, 0] * vector[j] for j in range(n)]
     while len(terms) > 1:
         terms = [*terms[2:], terms[0] + terms[1]]
     return stored(terms[0])
