@@ -1,7 +1,8 @@
 """Derivatives of the time loop.
 
-Forward mode runs the loop on tangents. Reverse mode replays only the accepted steps, backwards,
-from checkpoints that take memory like the square root of the number of steps.
+A first run records the accepted steps, and only those are differentiated, without their checks.
+Forward mode replays them with tangents. Reverse mode replays them backwards, from checkpoints that
+take memory like the square root of the number of steps.
 """
 
 import math
@@ -21,6 +22,7 @@ from .._compiler.loop_primitives import time_loop
 from .._compiler.xla_workarounds import zeros_like
 from .driver import Carry, Inputs, Loop, Piece, State
 from .frames import put
+from .keeping import KeepingLoop
 from .retrying import with_retry
 from .scales import Extent
 
@@ -115,6 +117,29 @@ def _record(loop: Loop, inputs: Inputs) -> tuple[Result, Tape]:
         lambda: loop.repeat(inputs, attempt, lambda both: both[0], (first, tape))
     )
     return result_of(last), tape
+
+
+def _replayed(loop: Loop, inputs: Inputs, tape: Tape, steps: Array) -> list[Array]:
+    """Return the frames, the last state and its time again, as functions of the inputs."""
+    if isinstance(loop, KeepingLoop):  # Replayed steps would each take fresh factors.
+        return list(run_bare(loop, inputs)[:3])
+    first = loop.start(inputs)
+    carry = first.carry
+    if carry.extent is not None:  # A second pass assumes other sizes than the first.
+        taped = _get(tape.checkpoints, 0).opened().extent
+        assert taped is not None
+        carry = carry._replace(extent=carry.extent._replace(assumed=taped.assumed))
+
+    def step(k: Array, both: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        after, piece = loop.take(inputs, _get(tape.t, k), _get(tape.t, k + 1), both[1])[0]
+
+        def frame(f: Array, frames: Array) -> Array:
+            return put(frames, piece.at(_get(inputs.times, f)), f)
+
+        return lax.fori_loop(_get(tape.saved, k), _get(tape.saved, k + 1), frame, both[0]), after
+
+    frames, carry = lax.fori_loop(0, steps, step, (first.frames, carry))
+    return [frames, carry.u, carry.reached]
 
 
 def _pull_back(
@@ -213,10 +238,11 @@ def _run_jvp(loop: Loop, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tup
     places = list(moving)
 
     def forward(fixed: Sequence[Array], directions: Sequence[Array]) -> list[Array]:
-        rebuild, active = _opened(jax.tree.unflatten(layout, fixed)[0], places)
+        inputs, tape, steps = jax.tree.unflatten(layout, fixed)
+        rebuild, active = _opened(inputs, places)
 
         def outputs(active: list[Array]) -> list[Array]:
-            return list(run_bare(loop, rebuild(active))[:3])
+            return _replayed(loop, rebuild(active), tape, steps)
 
         return time_loop(lambda: jax.jvp(outputs, (active,), (list(directions),))[1], shared=True)
 
