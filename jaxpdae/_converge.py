@@ -10,12 +10,13 @@ import numpy as np
 from ._accuracy.compare import counted, largest, masked, relative, sampled
 from ._accuracy.estimate import STALLED
 from ._errors import AccuracyWarning, ProblemError
-from ._nodes import MIN_INTERVALS, make_axes
+from ._mesh.cells import volumes_of
+from ._mesh.nodes import MIN_INTERVALS, make_axes
 from ._problem.problem import Problem
 from ._runs.grids import axes_for, grids_by_part
 from ._runs.grids_by_part import OUTER
 from ._runs.options import Options, in_double, merged
-from ._runs.sampling import on_other_nodes, volumes_of
+from ._runs.sampling import on_other_nodes
 from ._runs.schemes import plan_for, scheme_for
 from ._runs.solution import Solution
 from ._solve import solve

@@ -9,7 +9,7 @@ from boxes import SQUARE, errors_of, manufactured, quietly
 from jaxpdae import Problem, ProblemError, load, solve
 from jaxpdae._box.general import GeneralSystem
 from jaxpdae._box.system import BoxSystem
-from jaxpdae._nodes import make_axes
+from jaxpdae._mesh.nodes import make_axes
 from jaxpdae._semidiscrete import Data
 
 pytestmark = pytest.mark.slow

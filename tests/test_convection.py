@@ -10,7 +10,7 @@ from jaxpdae import Problem, ProblemError, solve
 from jaxpdae._box.general import GeneralSystem
 from jaxpdae._box.grid import cells_along, slices_of
 from jaxpdae._box.system import BoxSystem
-from jaxpdae._nodes import make_axes
+from jaxpdae._mesh.nodes import make_axes
 from jaxpdae._semidiscrete import Data
 
 STEP = {"s": "(1 + tanh((x - 0.4007)/(2*w)))/2", "V": "8*s", "E": "8/w*s*(1 - s)"}

@@ -7,7 +7,7 @@ from boxes import plate
 from problems import heat
 
 from jaxpdae import ProblemError, solve
-from jaxpdae._nodes import is_within
+from jaxpdae._mesh.nodes import is_within
 
 
 def test_the_place_of_an_event_is_checked():

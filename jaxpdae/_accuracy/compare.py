@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._nodes import Axes
+from .._mesh.interpolation import lagrange_weights
+from .._mesh.nodes import Axes
 from .._runs.plan import Plan
 from .._runs.solution import Solution
-from .._space.interpolation import lagrange_weights
 
 _MOVED = 1e-9
 """The share of a field's size by which a corrected boundary value has more than been rounded."""

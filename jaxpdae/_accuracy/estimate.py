@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._mesh.signs import SIGNS
 from .._runs import diagnostics
 from .._runs.execution import is_interruption, is_traced, keep_with, run_as_planned
 from .._runs.plan import Plan
 from .._runs.regridding import regridded
 from .._runs.solution import Solution
-from .._space.resolution import SIGNS
 from .compare import (
     Distance,
     binding,

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._mesh.cells import node_volumes
 from .._runs.execution import Progress, run_as_planned
 from .._runs.plan import Plan
 from .._runs.refinement import Refinement, TooLong, Wish, roughness_power
 from .._runs.schemes import plan_for
 from .._runs.solution import Solution
-from .._space.elements import node_volumes
 from .compare import counted, gaps, largest, relative
 
 _PASSES = 10

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import quoted
+from .._mesh.signs import SIGNS
 from .._runs import diagnostics
 from .._runs.solution import Solution
-from .._space.resolution import SIGNS
 from .compare import binding, frames_of, largest, magnitudes, relative, with_inner
 from .estimate import estimated, rest_of_series
 from .trials import Trial

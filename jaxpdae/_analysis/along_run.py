@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, splu, svds
 
+from .._mesh.cells import cell_volumes
 from .._semidiscrete import Data
-from .._space.grid import cell_volumes
 from .._space.system import System
 from .state import sparse
 

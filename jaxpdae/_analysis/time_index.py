@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from .._errors import ProblemError
 from .._linalg.small import balance, pencil_index
-from .._nodes import make_axes
+from .._mesh.nodes import make_axes
 from .._space.rows import INSIDE
 from .._space.symbol import Symbol
 from .._space.system import System

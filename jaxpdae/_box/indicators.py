@@ -18,8 +18,6 @@ from .patches import PatchStencils
 from .stencils import Stencils, cut
 from .system import BoxSystem
 
-SIGNS = ("layer", "wiggle", "travel")
-
 
 def _away_from_corners(system: BoxSystem, stencils: Stencils, j: int, region: Region) -> Array:
     """Where two stated values meet, a field may be singular on any grid, and do no harm."""

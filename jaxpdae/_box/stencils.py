@@ -18,7 +18,7 @@ from jax import Array, lax
 from .._compiler.xla_workarounds import apart
 from .._graph.nodes import AXES, FUNCTIONALS, STATE, Node, walk
 from .._graph.terms import factors_of, is_product
-from .._nodes import nan_if_outside
+from .._mesh.nodes import nan_if_outside
 from .._problem.powers import rounded_power, rounding_width
 from .._problem.vectors import Side
 from .data import (

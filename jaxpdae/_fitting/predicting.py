@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import ProblemError, SolveError, quoted, unknown
 from .._graph.nodes import AXES
-from .._nodes import Axes
+from .._mesh.nodes import Axes
 from .._problem.form import Column
 from .._problem.parameters import overridden
 from .._runs.diagnostics import announce, worded

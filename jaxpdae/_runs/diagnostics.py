@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import AccuracyWarning
-from .._space.resolution import SIGNS
+from .._mesh.signs import SIGNS
 from .naming import Naming
 
 _FIELD_CHECKS = (*SIGNS, "size", "stalled", "tol")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import ProblemError
-from .._nodes import DEFAULT_INTERVALS, Axes, make_axes
+from .._mesh.nodes import DEFAULT_INTERVALS, Axes, make_axes
 from .._problem.form import Form
 from .._problem.problem import Problem
 from .grids_by_part import grids_of_parts

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import ProblemError, unknown
-from .._nodes import DEFAULT_INTERVALS, MIN_INTERVALS, make_axes
+from .._mesh.nodes import DEFAULT_INTERVALS, MIN_INTERVALS, make_axes
 from .._problem.layout import Layout
 
 INNER_INTERVALS = 64

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import quoted
 from .._graph.nodes import AXES
-from .._nodes import Axes
+from .._mesh.nodes import Axes
 from .._problem.form import SIDES, Column, Form
 from .grids_by_part import OUTER
 from .regions.atlas import Atlas, atlas_of

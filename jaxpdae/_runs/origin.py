@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._nodes import Axes
+from .._mesh.nodes import Axes
 from .._problem.form import Column
 from .grids_by_part import OUTER
 from .regions.atlas import Atlas

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._nodes import Axes
+from .._mesh.nodes import Axes
 from .._problem.problem import Problem
 from .._stepping.driver import State
 from .naming import Naming, fixed_ends, naming_for

@@ -18,12 +18,12 @@ import numpy as np
 from .._compiler.devices import chosen_device
 from .._errors import ProblemError
 from .._graph.operations import Kind
-from .._nodes import Axes
+from .._mesh.nodes import Axes
 from .._problem.form import Form
 from .._problem.problem import Problem
-from .._space.survey import sampling_in_time
 from .continuing import row_names, start_time
 from .events import events_for, has_function
+from .fixed_steps import sampling_in_time
 from .knots import Breaks, Knots, stated_breaks, survey_times
 from .options import MAX_FIXED_STEPS, Options, absolute_tolerance, in_double, merged, output_times
 from .plan import Plan

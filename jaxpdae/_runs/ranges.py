@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import ProblemError
 from .._graph.nodes import AXES, FUNCTIONALS, Node, walk
 from .._graph.printing import spelled
-from .._nodes import is_within
+from .._mesh.nodes import is_within
 from .._problem.expressions import evaluate
 from .._problem.form import Form, Point
 from .._problem.table import Table

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._space.averaging import Averaging
+from .._mesh.averaging import Averaging
 from .._stepping.driver import resolution
 from .events import Event
 from .knots import Breaks

@@ -1,7 +1,7 @@
 """Values of frames between their nodes, along any number of axes."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._space.grid import cell_volumes
-from .._space.interpolation import interpolate
+from .._mesh.extension import extended
+from .._mesh.interpolation import interpolate
 
 _WINDOW = 6
 """Nodes around a point that hold all three cubics that `interpolate` chooses from."""
@@ -66,7 +66,6 @@ def within_domain(depth: Any, axes: Sequence[Any], frames: Array, *given: Any) -
 @jax.jit
 def _continued(axes: Sequence[Array], frames: Array) -> Array:
     """Replace the NaN beyond the cuts' edges, so that a point near one has nodes all around."""
-    from .._box.extension import extended  # A line is spared the time to import it.
 
     def one(values: Array) -> Array:
         known, gaps = ~jnp.isnan(values), [jnp.append(jnp.diff(x), 0) for x in axes]
@@ -91,8 +90,3 @@ def on_other_nodes(
             plain = values if isinstance(values, jax.core.Tracer) else np.asarray(values)
             values = plain[(slice(None),) * axis + (index,)]
     return values
-
-
-def volumes_of(axes: Sequence[np.ndarray]) -> np.ndarray:
-    """Return the plain length, area or volume around each node, without any radial weight."""
-    return reduce(np.multiply.outer, [cell_volumes(x, 0) for x in axes])

@@ -69,6 +69,19 @@ class Ending(Protocol):
         """`state` has all the frames, and `numbers` their times. `early` is that work, if valid."""
 
 
+class InLanes(Protocol):
+    """Steps many members at once, one in each vector lane. They share their fixed steps."""
+
+    def run(
+        self, data: list[Any], knots: Array, times: Array, dt: Array, u0: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return the frames, the final states, the number of steps, and which members are sound.
+
+        `data` holds the leaves of a `Data`, as `Lanes` where members differ. All other arrays
+        have the members on their first axis.
+        """
+
+
 class Space(Protocol):
     """It is hashable, and equal spaces share their programs."""
 
@@ -116,6 +129,9 @@ class Space(Protocol):
         """Return the space whose parameters must come with the numbers of `Form.typed`."""
 
     def method(self, name: str) -> Method: ...
+
+    def in_lanes(self, method: Method, like: Inputs) -> InLanes | None:
+        """Return None if the method cannot be stepped so. `like` gives only shapes."""
 
     def restore(self, solver: str) -> Callable[[Data, Any, Array], Array] | None:
         """Return (data, t, state) -> the state that is consistent after a jump in the data."""

@@ -18,8 +18,8 @@ from jax import Array
 from .._compiler.nodewise import nodewise
 from .._linalg.banded import Banded
 from .._linalg.solver import factored
+from .._mesh.averaging import Averaging
 from .._semidiscrete import Data
-from .averaging import Averaging
 from .inputs import FACE, Inputs
 from .jacobians import diagonals, evaluate_faces
 from .local import Stencil

@@ -1,78 +1,12 @@
-"""The mesh for high order: spectral elements, each with a polynomial through Lobatto's points.
+"""The mesh for high order: the arrays of the spectral elements of `_mesh/cells.py`."""
 
-Neighbours share the node on their edge. Arrays over the elements have the shape (points, elements).
-At the origin of a cylinder or sphere the points are those for the weight x^m, so that the node at
-the origin has a volume too.
-"""
-
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
-from scipy.special import roots_jacobi
 
+from .._mesh.cells import element_points, element_references, element_volumes, reference
 from .._problem.form import Form
-from .grid import Mesh, cell_volumes
-
-
-class Reference(NamedTuple):
-    """An element from 0 to 1."""
-
-    points: np.ndarray
-    weights: np.ndarray  # of the quadrature with the weight s^power
-    slope: np.ndarray  # (points, points) the matrix that differentiates
-    modes: np.ndarray  # (2, points) gives the two highest Legendre coefficients
-
-
-@cache
-def reference(degree: int, power: int = 0) -> Reference:
-    inner = roots_jacobi(degree - 1, 1, 1 + power)[0]
-    points = np.concatenate([[-1.0], inner, [1.0]])
-    to_modes = np.linalg.inv(legendre.legvander(points, degree))
-    gauss, weights = legendre.leggauss(degree + power)
-    weights = (weights / 2 * ((gauss + 1) / 2) ** power) @ legendre.legval(gauss, to_modes).T
-    slope = 2 * legendre.legval(points, legendre.legder(to_modes)).T
-    return Reference((points + 1) / 2, weights, slope, to_modes[-2:])
-
-
-def _references(edges: np.ndarray, degree: int, power: int) -> Reference:
-    """Return each element's reference, along a last axis."""
-    count = len(edges) - 1
-    each = [np.repeat(part[..., None], count, axis=-1) for part in reference(degree)]
-    if power and edges[0] == 0:
-        for array, first in zip(each, reference(degree, power), strict=True):
-            array[..., 0] = first
-    return Reference(*each)
-
-
-def _points(edges: np.ndarray, degree: int, power: int) -> np.ndarray:
-    points = edges[:-1] + np.diff(edges) * _references(edges, degree, power).points
-    points[-1] = edges[1:]
-    return points
-
-
-def _volumes(edges: np.ndarray, degree: int, power: int) -> np.ndarray:
-    areas = _points(edges, degree, power) ** power
-    if edges[0] == 0:
-        areas[:, 0] = edges[1] ** power
-    return _references(edges, degree, power).weights * np.diff(edges) * areas
-
-
-def nodes_of(edges: np.ndarray, degree: int, power: int) -> np.ndarray:
-    if degree == 1:
-        return edges
-    return np.append(_points(edges, degree, power)[:-1].T, edges[-1])
-
-
-def node_volumes(nodes: np.ndarray, degree: int, power: int) -> np.ndarray:
-    """Return the weights that integrate with x^power, and that fluxes conserve, at any order."""
-    if degree == 1:
-        return cell_volumes(nodes, power)
-    volumes = _volumes(nodes[::degree], degree, power)
-    total = np.append(volumes[:-1].T, 0.0)
-    total[degree::degree] += volumes[-1]
-    return total
+from .grid import Mesh
 
 
 def edges_for(nodes: np.ndarray, degree: int, marks: np.ndarray) -> np.ndarray:
@@ -99,8 +33,8 @@ def edges_for(nodes: np.ndarray, degree: int, marks: np.ndarray) -> np.ndarray:
 def element_mesh(form: Form, edges: np.ndarray, degree: int, jumps: bool, dtype: Any) -> Mesh:
     """Return the arrays that the rows on elements need, and those that average initial jumps."""
     h, power = np.diff(edges), form.power
-    each, points = _references(edges, degree, power), _points(edges, degree, power)
-    volumes, slope = _volumes(edges, degree, power), each.slope / h
+    each, points = element_references(edges, degree, power), element_points(edges, degree, power)
+    volumes, slope = element_volumes(edges, degree, power), each.slope / h
     lift = (points**power / volumes)[[0, -1]]  # what a flux through an edge does to its node
     # The divergence is the negative adjoint of the slope, which makes it conservative.
     divergence = -slope.transpose(1, 0, 2) * volumes[None] / volumes[:, None]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._mesh.cells import cell_volumes
 from .._problem.form import Form
 
 REACH = 3
@@ -11,13 +12,6 @@ REACH = 3
 
 Mesh = dict[str, Any]
 """Arrays over the nodes, with REACH extra entries at each end."""
-
-
-def cell_volumes(nodes: np.ndarray, power: int) -> np.ndarray:
-    """Return the integral of x^power over each node's cell: the weights that fluxes conserve."""
-    edges = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
-    a, b = edges[:-1], edges[1:]
-    return (b - a) * sum(a**k * b ** (power - k) for k in range(power + 1)) / (power + 1)
 
 
 def make_mesh(form: Form, nodes: np.ndarray) -> Mesh:

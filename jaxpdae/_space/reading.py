@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._compiler.segments import total
-from .._nodes import nan_if_outside
+from .._mesh.nodes import nan_if_outside
 from .._problem.form import Form, Functional, Point, Pointwise, Readings, Values, along
 from .._semidiscrete import Data, margins_of
 from .grid import REACH

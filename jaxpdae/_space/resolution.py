@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._compiler.segments import join, stored
+from .._mesh.signs import SIGNS
 from .._problem.form import Point
 from .._semidiscrete import Data
 from .element_rows import by_element
@@ -21,8 +22,6 @@ from .grid import REACH
 from .speeds import leading_matrix, mass_matrix, root, speed_matrix, trace_of_square
 from .structure import Waves
 from .system import System
-
-SIGNS = ("layer", "wiggle", "travel")
 
 LAYER = 0.1
 """The second difference at which a layer or front is about two cells wide."""

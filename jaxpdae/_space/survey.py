@@ -10,19 +10,20 @@ import numpy as np
 from .._graph.breakpoints import BreakpointFinder, room_for
 from .._graph.nodes import COORDINATES, TIME
 from .._graph.operations import Kind
-from .._problem.form import Form
-from .._problem.problem_graph import pointwise_parts
-from .._problem.setting import Formula
-from .averaging import (
+from .._mesh.averaging import (
     MOST_CUTS,
     MOST_MARKS,
     MOST_SPLITS,
     Averaging,
     Layout,
     edges_of,
+    expected_marks,
     splits_needed,
 )
-from .grid import Mesh
+from .._problem.form import Form
+from .._problem.problem_graph import pointwise_parts
+from .._problem.setting import Formula
+from .grid import REACH, Mesh
 
 
 def _once(form: Form, key: tuple[Any, ...], make: Any) -> Any:
@@ -30,19 +31,6 @@ def _once(form: Form, key: tuple[Any, ...], make: Any) -> Any:
     if key not in form.cache:
         form.cache[key] = make()
     return form.cache[key]
-
-
-def sampling_in_time(form: Form, steps: int) -> Averaging:
-    """Return what checks that fixed steps see the data, as a grid must in space."""
-    finder = form.graph.in_time
-    blank = _once(form, ("sampling",), lambda: Averaging(finder, "steps", (), 0, False))
-    room = room_for(min(4 * steps, MOST_MARKS) if finder.recurs else 2 * _features(finder))
-    return _chosen(blank, None, room, True)
-
-
-def _features(finder: BreakpointFinder) -> int:
-    """Return about how many marks the data have, unless they recur: two for each cause."""
-    return 2 * len(finder.switches) + 2 * len(finder.suspects)
 
 
 def _marks_move(finder: BreakpointFinder) -> bool:
@@ -54,7 +42,7 @@ def averaging_of_equations(form: Form, times: tuple[float, ...]) -> Averaging:
 
     def make() -> Averaging:
         finder = form.graph.in_space(times)
-        return Averaging(finder, "data", ("cell", "face"), form.power, form.periodic)
+        return Averaging(finder, "data", ("cell", "face"), form.power, form.periodic, REACH)
 
     return _once(form, ("averaging", times), make)
 
@@ -66,7 +54,7 @@ def averaging_of_start(form: Form, defaults: Any, fields: tuple[int, ...]) -> Av
             form.graph.canonical.of(p.root(defaults)) for p in profiles if isinstance(p, Formula)
         )
         finder = form.graph.finder(COORDINATES["x"], pointwise_parts(roots), [{TIME: form.t[0]}])
-        return Averaging(finder, "start", ("cell",), form.power, form.periodic)
+        return Averaging(finder, "start", ("cell",), form.power, form.periodic, REACH)
 
     return _once(form, ("averaging of the start", fields), make)
 
@@ -87,7 +75,8 @@ def survey_space(blank: Averaging, params: Any, nodes: np.ndarray) -> tuple[Aver
         marks = places if unseen[0] > 1 else jumps
         cuts = max(_most_in_a_cell(marks, nodes, family) for family in blank.families)
         cuts = max(
-            cuts, min(_features(finder), 4 if unseen[0] > 1 else 2) if _marks_move(finder) else 1
+            cuts,
+            min(expected_marks(finder), 4 if unseen[0] > 1 else 2) if _marks_move(finder) else 1,
         )
         layout = Layout(min(cuts, MOST_CUTS), 0, bool(may_jump))
         if unseen[0] > 1:
@@ -119,7 +108,7 @@ def _settled(
     finder, (places, jumps, complete) = blank.finder, marks
     live, count = finder.holds_parameters, len(places) - 1
     room = (
-        min(room_for(max(2 * _features(finder), 4 * count)), MOST_MARKS)
+        min(room_for(max(2 * expected_marks(finder), 4 * count)), MOST_MARKS)
         if _marks_move(finder)
         else 0
     )

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from .._errors import ProblemError
+from .._mesh.averaging import Averaging
 from .._problem.dependence import pattern
 from .._problem.form import Form
 from .._problem.typed import Places, with_typed
 from .._semidiscrete import Data, Equations, Traits
 from .assembly import Operator
-from .averaging import Averaging
 from .element_assembly import ElementOperator
 from .element_rows import ElementRows
 from .grid import Mesh

@@ -16,10 +16,10 @@ from .._runs.machine import free_memory
 from .._runs.options import in_double
 from .._runs.plan import Plan
 from .._runs.program import PIVOTS_IN_DOUBT, Program
+from .._runs.space import InLanes
 from .._stepping.status import Status
 from .folder import Arrays
 from .groups import FEWEST, LANES, in_groups
-from .lockstep import Lockstep
 from .members import Members
 from .result import named_leaves
 from .slices import sharded
@@ -53,11 +53,11 @@ def _in_turn(member: Callable[..., Results]) -> Callable[..., Results]:
     return chunk
 
 
-def compiled(plan: Plan, program: Program | Lockstep, reduce: Any, devices: tuple[Any, ...]) -> Any:
+def compiled(plan: Plan, program: Program | InLanes, reduce: Any, devices: tuple[Any, ...]) -> Any:
     """Return (fixed, numbers, varied) -> results, jitted once for a plan and reducer."""
     key = ("sweep", program, reduce, devices)
     if key not in plan.cache:
-        if isinstance(program, Lockstep):
+        if not isinstance(program, Program):
             function = in_groups(plan, program, partial(report, plan, reduce))
         elif in_turn(devices[0].platform):
             function = _in_turn(member_function(plan, program, reduce))
@@ -65,7 +65,7 @@ def compiled(plan: Plan, program: Program | Lockstep, reduce: Any, devices: tupl
             function = jax.vmap(Stages(plan, program, reduce).whole(), (None, None, 0))
         plan.cache[key] = jax.jit(
             sharded(function, devices),
-            compiler_options=NO_SHARING if isinstance(program, Lockstep) else None,
+            compiler_options=None if isinstance(program, Program) else NO_SHARING,
         )
     return plan.cache[key]
 
@@ -114,7 +114,7 @@ class Runner:
 class CoreRunner(Runner):
     """Runs members `size` at a time, from any thread: the fast way, then safely where in doubt."""
 
-    def __init__(self, *args: Any, lockstep: Lockstep | None, size: int) -> None:
+    def __init__(self, *args: Any, lockstep: InLanes | None, size: int) -> None:
         super().__init__(*args)
         each = -(-size // len(self.devices))
         self.batch, self.compiling = each * len(self.devices), threading.Lock()
@@ -132,7 +132,7 @@ class CoreRunner(Runner):
                 arrays[name][unsafe] = again
         return arrays
 
-    def _run(self, program: Program | Lockstep, wanted: np.ndarray, batch: int) -> Arrays:
+    def _run(self, program: Program | InLanes, wanted: np.ndarray, batch: int) -> Arrays:
         rows = np.pad(wanted, (0, -len(wanted) % batch), "edge").reshape(-1, batch)
         inputs = [(*self.shared, self.members.take(row)) for row in rows]
         with jax.enable_x64(self.double):

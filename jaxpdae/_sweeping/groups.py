@@ -1,21 +1,20 @@
 """Running the members of a chunk in groups that fill a CPU's vector lanes."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._compiler.lanes import Lanes, Unsuited
+from .._compiler.lanes import Lanes
 from .._runs.plan import Plan
 from .._runs.records import Outcome
+from .._runs.space import InLanes
 from .._semidiscrete import Data
 from .._stepping.adjoint import Result
 from .._stepping.driver import Inputs
 from .._stepping.status import Status
-from .lockstep import Lockstep
 
 LANES = 64
 """Members in a group. LLVM writes shorter loops out as scalar instructions."""
@@ -24,7 +23,7 @@ FEWEST = LANES // 2
 """Members that make a group worth its empty lanes."""
 
 
-def lockstep_for(plan: Plan, params: Any) -> Lockstep | None:
+def lockstep_for(plan: Plan, params: Any) -> InLanes | None:
     """Return None unless all members take the same steps of a scheme that suits lanes."""
     if not plan.suits_lanes:
         return None
@@ -34,15 +33,13 @@ def lockstep_for(plan: Plan, params: Any) -> Lockstep | None:
         return program.inputs(params, numbers, program.without_fallback.begin(params, numbers))
 
     if "lockstep" not in plan.cache:
-        plan.cache["lockstep"] = None
         like = jax.eval_shape(inputs, params, plan.numbers)
-        with suppress(Unsuited):
-            plan.cache["lockstep"] = Lockstep(program.system, loop.method, like)
+        plan.cache["lockstep"] = program.space.in_lanes(loop.method, like)
     return plan.cache["lockstep"]
 
 
 def in_groups(
-    plan: Plan, lockstep: Lockstep, report: Callable[[Any, Outcome], Any]
+    plan: Plan, lockstep: InLanes, report: Callable[[Any, Outcome], Any]
 ) -> Callable[..., Any]:
     """Return (fixed, numbers, varied) -> each member's `report(params, outcome)`.
 

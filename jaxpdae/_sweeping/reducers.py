@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._errors import ProblemError, unknown
+from .._mesh.cells import node_volumes
 from .._problem.form import Column, Form
 from .._runs.regions.reading import integral
 from .._runs.solution import Solution
-from .._space.elements import node_volumes
 
 KINDS = ("final", "max", "min", "integral")
 

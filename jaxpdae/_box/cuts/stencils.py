@@ -16,9 +16,10 @@ from jax import Array
 from ..._graph.nodes import AXES, Node, walk
 from ..._graph.operations import GENERIC_VALUE
 from ..._graph.terms import joined
+from ..._mesh.extension import extended
 from ..._problem.vectors import ON_CUT, Side
 from .. import balances
-from ..extension import extended, gaps_along
+from ..extension import gaps_along
 from ..grid import Region, Span, shape_of
 from ..scheme import Scheme
 from ..sides import Closure

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._box.data import Place, value_at
 from ..._box.system import structure_of
+from ..._mesh.cells import volumes_of
 from ..._problem.form import Form
-from ..sampling import volumes_of
 from ..solution import Solution
 
 

@@ -97,6 +97,9 @@ class BoxSpace:
             return EXPLICIT if self.explicit else DIFFUSIVE
         return METHODS[name]
 
+    def in_lanes(self, method: Method, like: Inputs) -> None:
+        return None
+
     def restore(self, solver: str) -> Callable[[Data, Any, Array], Array] | None:
         path = self.semidiscrete
         if isinstance(path, FastSystem):

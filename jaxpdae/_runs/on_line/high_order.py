@@ -11,9 +11,10 @@ import numpy as np
 
 from ..._graph.breakpoints import BreakpointFinder
 from ..._graph.operations import Kind
+from ..._mesh.averaging import MOST_MARKS, Averaging
+from ..._mesh.cells import nodes_of
 from ..._problem.setting import NodalValues
-from ..._space.averaging import MOST_MARKS, Averaging
-from ..._space.elements import edges_for, element_mesh, nodes_of
+from ..._space.elements import edges_for, element_mesh
 from ..._space.grid import Mesh
 from ..._space.survey import averaging_of_equations, averaging_of_start, checking_only
 from ..._space.system import System

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors import ProblemError
-from ..._nodes import make_axes
+from ..._mesh.averaging import Averaging
+from ..._mesh.nodes import make_axes
 from ..._problem.layout import Inner, Layout
-from ..._space.averaging import Averaging
 from ..._space.border import whole_system
 from ..._space.freedom import initial_freedom
 from ..._space.grid import Mesh, make_mesh

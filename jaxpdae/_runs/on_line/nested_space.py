@@ -20,11 +20,11 @@ from ..._compiler.disk_cache import DiskCachedJit
 from ..._compiler.loop_primitives import in_groups
 from ..._graph.nodes import Node
 from ..._linalg.nested import joined
+from ..._mesh.averaging import Averaging
 from ..._problem.expressions import evaluate
 from ..._problem.form import Point
 from ..._problem.vectors import Side
 from ..._semidiscrete import Data
-from ..._space.averaging import Averaging
 from ..._space.border import whole_system
 from ..._space.grid import REACH, Mesh
 from ..._space.nested import Axis, NestedSystem, outer_data

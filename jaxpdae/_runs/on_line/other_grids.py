@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._nodes import MIN_INTERVALS
+from ..._mesh.nodes import MIN_INTERVALS
 from ..._problem.problem import Problem
 from ..._problem.setting import NodalValues
 from ..._space.slots import fits

@@ -11,10 +11,10 @@ import numpy as np
 
 from ..._errors import ProblemError, quoted
 from ..._linalg.nested import joined
-from ..._nodes import Axes
+from ..._mesh.cells import nodes_of
+from ..._mesh.nodes import Axes
 from ..._problem.parameters import known_values
 from ..._semidiscrete import Equations, shifted_jacobian
-from ..._space.elements import nodes_of
 from ..._space.nested import Axis
 from ..._space.singular import oversampled
 from ..._space.slots import in_slots

@@ -9,7 +9,7 @@ import numpy as np
 from ..._compiler.devices import default_solver
 from ..._convection import convection_choices
 from ..._errors import ProblemError
-from ..._nodes import make_axes
+from ..._mesh.nodes import make_axes
 from ..._problem.form import Form
 from ..._problem.problem import Problem
 from ..._space.border import whole_system

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._space.averaging import Averaging
+from ..._mesh.averaging import Averaging
 from ..._space.grid import Mesh
 from ..._space.survey import averaging_of_equations, averaging_of_start, survey_space
 from ..._space.system import System

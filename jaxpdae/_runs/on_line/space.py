@@ -12,10 +12,10 @@ from jax import Array, lax
 from ..._compiler.disk_cache import DiskCachedJit
 from ..._compiler.loop_primitives import in_groups
 from ..._graph.nodes import Node
+from ..._mesh.averaging import Averaging
 from ..._problem.form import Form
 from ..._problem.vectors import Side
 from ..._semidiscrete import Data
-from ..._space.averaging import Averaging
 from ..._space.border import whole_system
 from ..._space.grid import Mesh
 from ..._space.slots import as_shown, filled
@@ -26,7 +26,7 @@ from ..._stepping.methods import METHODS
 from ..._stepping.scales import starting_sizes
 from ..._stepping.step import Method
 from ..records import InitialState, Measures, Outcome, RuntimeArgs, StaticConfig
-from ..space import Differentiable, Ended
+from ..space import Differentiable, Ended, InLanes
 from . import checks
 from .ending import LineEnding
 from .finish import finished
@@ -81,6 +81,14 @@ class LineSpace:
 
     def method(self, name: str) -> Method:
         return METHODS[name]
+
+    def in_lanes(self, method: Method, like: Inputs) -> InLanes | None:
+        from .lockstep import Lockstep, Unsuited  # Only a sweep takes the time to import it.
+
+        try:
+            return Lockstep(self.system, method, like)
+        except Unsuited:
+            return None
 
     def restore(self, solver: str) -> Callable[[Data, Any, Array], Array]:
         whole = self.semidiscrete

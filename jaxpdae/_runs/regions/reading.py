@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._space.elements import node_volumes
-from ..._space.interpolation import interpolate
+from ..._mesh.cells import node_volumes
+from ..._mesh.interpolation import interpolate
 from .atlas import Atlas, Pieces, filled, library
 
 _SLACK = 1e-9

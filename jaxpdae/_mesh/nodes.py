@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ._errors import ProblemError
-from ._graph.nodes import AXES
-from ._problem.form import Form
+from .._errors import ProblemError
+from .._graph.nodes import AXES
+from .._problem.form import Form
 
 Axes = tuple[np.ndarray, ...]
 """The nodes along each axis, both ends included."""

@@ -22,7 +22,8 @@ from jax import Array, lax
 from .._graph.arrays import constant, library
 from .._graph.breakpoints import BreakpointFinder
 from .._graph.operations import Kind
-from .grid import REACH, Mesh
+
+Mesh = dict[str, Any]
 
 MOST_MARKS, MOST_CUTS, MOST_SPLITS = 2**15, 12, 40
 
@@ -63,6 +64,7 @@ class Averaging:
     families: tuple[str, ...]
     power: int
     periodic: bool
+    halo: int = 0  # extra cells at each end of the arrays
     layout: Layout | None = None
     room: int = 0  # for marks that move with the parameters; the mesh holds any others
     live: bool = False  # parameters shape the data, so each run makes its own rules
@@ -166,7 +168,7 @@ class Averaging:
             rule = {"points": points, "weights": weights, "plain": 1.0 * plain[: weights.shape[1]]}
             return {f"start {part}": array for part, array in rule.items()}, doubt
         more = 0 if self.periodic or family == "cell" else 1
-        pad = partial(xp.pad, pad_width=((0, 0), (REACH, REACH + more)))
+        pad = partial(xp.pad, pad_width=((0, 0), (self.halo, self.halo + more)))
         mode = "wrap" if self.periodic else "edge"
         rule = {"points": pad(points, mode=mode), "weights": pad(weights, mode=mode)}
         return {f"{family} {part}": array for part, array in rule.items()}, doubt
@@ -206,6 +208,11 @@ class Averaging:
             return mesh | self.rules(params, nodes, *self.marks(params, nodes, self.room))
         fixed = mesh[f"{self.name} marks"]
         return mesh | self.rules(params, nodes, fixed[0], fixed[1], True)
+
+
+def expected_marks(finder: BreakpointFinder) -> int:
+    """Return about how many marks the data have, unless they recur: two for each cause."""
+    return 2 * len(finder.switches) + 2 * len(finder.suspects)
 
 
 def edges_of(family: str, nodes: Any) -> Any:

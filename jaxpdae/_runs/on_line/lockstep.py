@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiler.fusion import Attempt
-from .._compiler.lanes import Cursor, Lanes, Node, Row, Unsuited
-from .._compiler.loop_primitives import time_loop
-from .._linalg.in_lanes import Streamed
-from .._linalg.solver import STREAMED
-from .._semidiscrete import Data
-from .._space.grid import REACH
-from .._space.jacobians import ROW_BY_ROW
-from .._space.system import System
-from .._stepping.control import rose_and_fell
-from .._stepping.driver import Inputs, end_of_fixed_step
-from .._stepping.frames import save_frames
-from .._stepping.step import Method
+from ..._compiler.fusion import Attempt
+from ..._compiler.lanes import Cursor, Lanes, Node, Row, Unsuited
+from ..._compiler.loop_primitives import time_loop
+from ..._linalg.in_lanes import Streamed
+from ..._linalg.solver import STREAMED
+from ..._semidiscrete import Data
+from ..._space.grid import REACH
+from ..._space.jacobians import ROW_BY_ROW
+from ..._space.system import System
+from ..._stepping.control import rose_and_fell
+from ..._stepping.driver import Inputs, end_of_fixed_step
+from ..._stepping.frames import save_frames
+from ..._stepping.step import Method
 
 
 class _State(NamedTuple):
@@ -86,11 +86,7 @@ class Lockstep:
     def run(
         self, data: list[Any], knots: Array, times: Array, dt: Array, u0: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """Return the frames, the final states, the number of steps, and which members are sound.
-
-        `data` holds the leaves of a `Data`, as `Lanes` where members differ. All other arrays
-        have the members on their first axis.
-        """
+        """See `InLanes`."""
 
         def advance(state: _State) -> _State:
             t1 = end_of_fixed_step(knots, knots[0], knots[1], state.steps, dt)
