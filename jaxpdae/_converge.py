@@ -13,11 +13,12 @@ from ._errors import AccuracyWarning, ProblemError
 from ._mesh.cells import volumes_of
 from ._mesh.nodes import MIN_INTERVALS, make_axes
 from ._problem.problem import Problem
+from ._runs.exact import exact_errors
 from ._runs.grids import axes_for, grids_by_part
 from ._runs.grids_by_part import OUTER
 from ._runs.options import Options, in_double, merged
 from ._runs.sampling import on_other_nodes
-from ._runs.schemes import plan_for, scheme_for
+from ._runs.schemes import plan_for
 from ._runs.solution import Solution
 from ._solve import solve
 
@@ -239,9 +240,8 @@ def _gaps_in_regions(run: Solution, finer: Solution, final: bool) -> np.ndarray:
 
 def _exact_errors(problem: Problem, run: Solution, at_end: bool) -> Any:
     """Return the frames, or the last state, less `[exact]`; None unless that has all fields."""
-    times, frames = ([run.t_end], np.asarray(run.u_end)[None]) if at_end else (run.t, run.u)
-    errors = scheme_for(problem).exact_errors(problem._form, run, times, frames)
-    if len(errors) < len(run.fields):
+    errors = exact_errors(problem, run, final=at_end)
+    if not errors.keys() >= set(run.fields):
         return None
     return np.stack([errors[name] for name in run.fields], axis=-1)
 

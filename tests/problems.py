@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxpdae
 from jaxpdae._compiler import disk_cache
+from jaxpdae._problem.profiles import Formula
 
 
 def make(fields, equations, left=(), right=(), initial=None, t=1.0, x=(0, 1), domain=None, **more):
@@ -124,7 +125,9 @@ def exact_frames(problem, solution, times):
     """Return each field in [exact] by its number. One program costs less than one an operation."""
 
     def at(t, x):
-        return {j: profile(t, x, solution.params) for j, profile in problem._form.exact.items()}
+        form = problem._form
+        roots = {j: root for j, root in form.values.exact.items() if j < form.size}
+        return {j: Formula(root, form.power)(t, x, solution.params) for j, root in roots.items()}
 
     return jax.device_get(jax.jit(jax.vmap(at, (0, None)))(np.asarray(times, float), solution.x))
 

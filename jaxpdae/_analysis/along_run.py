@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, splu, svds
 
 from .._mesh.cells import cell_volumes
+from .._problem.profiles import profile_of
 from .._semidiscrete import Data
 from .._space.system import System
 from .state import sparse
@@ -60,9 +61,11 @@ def truncation_error(system: System, data: Data, times: np.ndarray, nodes: np.nd
     x = jnp.asarray(nodes[:-1] if form.periodic else nodes)
     rows, dt = system.part(lambda slot, row: True, frozen=form.matrix_form), times[1] - times[0]
 
+    exact = {j: profile_of(root, form.power) for j, root in form.values.exact.items()}
+
     def defect(t: Any) -> Any:
         old, new = (
-            jnp.stack([form.exact[j](at, x, data.params) for j in range(form.size)])
+            jnp.stack([exact[j](at, x, data.params) for j in range(form.size)])
             for at in (t - dt, t)
         )
         alpha = rows.residual(data, t, new, (new - old) / dt, old)[:, 1:-1]

@@ -197,7 +197,7 @@ def stability(
     times = form.t[0] + min(dt, span) * np.arange(
         min(count, _LONGEST_RUN // len(nodes) // n + 1, 2000) + 1
     )
-    if len(form.exact) == n:
+    if len(form.values.exact) == n:
         found["truncation_error"] = truncation_error(system, data, times, nodes)
     if growth and at.consistent:
         scheme = given.but(method="linearly-implicit", dt=dt, grid=nodes, times=times)

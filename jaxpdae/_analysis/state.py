@@ -11,7 +11,9 @@ from .._compiler.devices import default_solver
 from .._errors import ProblemError, unknown
 from .._linalg.banded import Banded
 from .._problem.form import Form
-from .._problem.setting import Setting
+from .._problem.profiles import profile_of
+from .._problem.setting import Setting, section
+from .._problem.value_sections import graph_of_value
 from .._runs.on_line.planning import start_complaint
 from .._runs.on_line.start import initial_state
 from .._runs.solution import Solution
@@ -75,8 +77,11 @@ def given_state(form: Form, params: Any, nodes: np.ndarray, state: Any) -> State
                 f"state: give all fields; {unknown('or missing field', name, state)}"
             )
         setting = Setting("state", form.fields, params, None, {"x": form.x, "t": form.t})
-        profiles = setting.profiles(state, "state")
-        u = np.stack([profiles[j](t, jnp.asarray(nodes), params) for j in range(form.size)], 1)
+        state = section(state, "state, [state]", form.fields)
+        roots = (graph_of_value(setting, state[name], "state", name) for name in form.fields)
+        u = np.stack(
+            [profile_of(root, form.power)(t, jnp.asarray(nodes), params) for root in roots], 1
+        )
     else:
         u = np.asarray(state, dtype=float)
     if u.shape != (len(nodes), form.size) or not np.isfinite(u).all():

@@ -200,7 +200,7 @@ def undefined_term(form: Form, solution: Solution, naming: Naming | None = None)
     """Return a sentence on the term that has stopped a run, if one is found."""
     naming = naming or solution._naming(final=True)
     blank = _Probe(form, solution, float(solution.t_end), [])
-    stated, names = form.stated_start, (*form.fields, *form.scalars.names)
+    stated, names = form.values.start, (*form.fields, *form.scalars.names)
     start = [blank.value(stated[k]) if k in stated else GENERIC_VALUE for k in range(len(names))]
     done = (float(solution.t_end) - form.t[0]) / (form.t[1] - form.t[0])
     started = bool(solution.stats["steps"]) and not solution.steady and done > _NEARBY[0]

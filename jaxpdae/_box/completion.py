@@ -29,7 +29,7 @@ class Stage(NamedTuple):
 
 def stages_of(roles: Roles) -> list[Stage]:
     """Return the stages, in order, that lead from the given rows to evolving ones with no start."""
-    known, stages = set(roles.box.initial), []
+    known, stages = set(roles.form.values.initial), []
     while stage := _next_stage(roles, known):
         stages.append(stage)
         known.update(stage.sought)
@@ -59,7 +59,7 @@ def _next_stage(roles: Roles, known: set[int]) -> Stage | None:
 
 def started_rows(roles: Roles) -> set[int]:
     """Return the rows whose start is given, or follows from those."""
-    return {*roles.box.initial, *(j for stage in stages_of(roles) for j in stage.sought)}
+    return {*roles.form.values.initial, *(j for stage in stages_of(roles) for j in stage.sought)}
 
 
 def with_conditions(system: BoxSystem, data: Data, t: Any, state: Array, field: int) -> Array:
@@ -77,7 +77,7 @@ def with_conditions(system: BoxSystem, data: Data, t: Any, state: Array, field: 
             return stencils.on(block.root, block.at, block.side.axis)
 
         held = system.roles.uses(block.root)  # type: ignore[arg-type]
-        if all(use.row in system.box.initial and not use.rate for use in held):
+        if all(use.row in system.form.values.initial and not use.rate for use in held):
             values = fields[field][slices_of(block.region)]
             defect, slope = jax.jvp(condition, (values,), (jnp.ones_like(values),))
             change = jnp.where(slope != 0, defect / jnp.where(slope != 0, slope, 1), 0)

@@ -98,7 +98,7 @@ def _sampled(
 ) -> Any:
     """Return Jacobians (state, setting, unknown, equation, points) at the start and the sizes."""
     roles, n, shape = system.roles, system.form.size, (_SAMPLES,) * len(x)
-    place, given = Place(times[0], x), {**system.box.guess, **system.box.initial}
+    place, given = Place(times[0], x), system.form.values.start
     start: Any = [value_at(given[j], place, params) if j in given else 0.0 for j in roles.rows]
     start = jnp.nan_to_num(
         jnp.stack([jnp.broadcast_to(jnp.asarray(a, float), shape) for a in start])

@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import ProblemError
 from .._problem.problem import Problem
 from .._runs.diagnostics import announce
-from .._runs.schemes import scheme_for
+from .._runs.exact import exact_errors
 from .._runs.solution import Solution
 from .._stepping.status import Status
 from .printing import printable
@@ -19,16 +19,6 @@ if TYPE_CHECKING:
     from .._sweeping.result import Sweep
 
 _MOST_ROWS = 40
-
-
-def _final_errors(problem: Problem, solution: Solution) -> dict[str, Any]:
-    """Return the differences from `[exact]` at the end of a run."""
-    form, t, last = problem._form, solution.t_end, np.asarray(solution.u_end)[None]
-    errors = scheme_for(problem).exact_errors(form, solution, [t], last)
-    for j, exact in form.scalars.exact.items():
-        name = form.scalars.names[j]
-        errors[name] = np.asarray(solution._final(name) - exact(t, solution.params))
-    return errors
 
 
 def _unless_cut(solution: Solution, values: np.ndarray) -> np.ndarray:
@@ -46,7 +36,7 @@ def _intervals(solution: Solution) -> str:
 
 
 def summary(problem: Problem, solution: Solution) -> str:
-    stats, exact = solution.stats, _final_errors(problem, solution)
+    stats, exact = solution.stats, exact_errors(problem, solution, final=True)
     names = (*solution.fields, *solution.inner, *solution.scalars, *solution.outputs)
     final = {name: np.asarray(solution._where_it_lives(name, final=True)) for name in names}
     final = {name: _unless_cut(solution, values) for name, values in final.items()}

@@ -4,11 +4,9 @@ On a staggered grid the parts of one expression are evaluated at different place
 its equations as graphs of nodes, where a line turns them into pointwise functions.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
-
-from jax import Array
 
 from .._graph.nodes import Node, number, rewriter, walk
 from .._graph.operations import GENERIC_VALUE
@@ -16,22 +14,15 @@ from .model import Equation
 from .problem_graph import Roots
 from .vectors import Shape, Side
 
-Grading = Callable[[Array], Array] | None
-
 
 @dataclass(frozen=True, eq=False)
 class Box:
     spans: tuple[tuple[float, float], ...]
     periodic: tuple[bool, ...]
-    gradings: tuple[Grading, ...]
     equations: tuple[Equation, ...]  # one for each field
     scalar_equations: tuple[Equation, ...]
     conditions: Mapping[Side, tuple[Equation, ...]]
     outputs: tuple[Equation, ...]
-    initial: Mapping[int, Node]  # by row: the fields, and then the scalars
-    guess: Mapping[int, Node]
-    exact: Mapping[int, Node]
-    intervals: tuple[int, ...] | None  # those of any initial values that are given at nodes
     curvatures: Mapping[int, Node]  # the second derivative that each such helper field stands for
     defaults: Any  # the problem's own parameters
     cuts: Mapping[Shape, tuple[Equation, ...]]  # each with its conditions

@@ -20,10 +20,12 @@ from .model import Equation, Model
 from .passes import run_passes
 from .powers import with_safe_powers
 from .problem_graph import ProblemGraph, Roots
+from .profiles import NodalValues, profile_of
 from .ramps import form_with_ramps
 from .readings import readings_of
-from .setting import NodalValues, Setting, section, vector
+from .setting import Setting, section, vector
 from .syntax import normalise
+from .value_sections import read_values
 from .vectors import Side
 
 MAX_OUTPUTS = 256
@@ -68,8 +70,7 @@ def build_form(
             "add. Use from_equations."
         )
     if not isinstance(equations, dict):
-        labels = tuple(line.label for line in model.equations)
-        equations = from_nodes(model.roots(model.equations), power) | {"labels": labels}
+        equations = from_nodes(model.roots(model.equations), power)
     sides = tuple(_conditions(setting, model, given[side], side) for side in (0, 1))
 
     def read(roots: Sequence[Node]) -> Readings:
@@ -77,54 +78,71 @@ def build_form(
             roots, model.fields, model.scalars, power, setting.parameters, lambda: form
         )
 
-    initial, guess, exact = (
-        _values(setting, model, getattr(stated, title), title)
-        for title in ("initial", "guess", "exact")
+    plain = form_of(
+        setting, name, stated, model, numbers, partial(_roots, setting, model, equations, sides)
     )
-    if setting.timeless:  # where nothing evolves, a start is only a guess
-        guess = _Values(initial.fields | guess.fields, initial.scalars | guess.scalars)
-        initial = _Values({}, {})
+    (initial, of_scalars), (guess, guessed) = (_profiles(plain, rows) for rows in plain.values[:2])
     for j, (field, side) in model.end_values.items():
-        if field in initial.fields:
-            initial.scalars[j] = partial(_at_end, initial.fields[field], setting.x, side)
+        if field in initial:
+            of_scalars[j] = partial(_at_end, initial[field], setting.x, side)
     lookups = list(_lookups(setting, model))
-    form = Form(
-        name=name,
-        source=source,
-        fields=tuple(model.fields),
+    form = replace(
+        plain,
         boundary=(sides[0], sides[1]),
-        x=setting.x,
-        t=setting.t,
-        power=power,
-        periodic=setting.periodic,
-        initial=initial.fields,
-        guess=guess.fields,
-        exact=exact.fields,
-        graph=ProblemGraph(partial(_roots, setting, model, equations, sides), setting.spans, power),
-        grading=setting.grading(),
-        helpers=tuple(model.served),
-        numbers=numbers,
-        scalars=Scalars(
-            tuple(model.scalars),
-            len(setting.scalars),
-            read(model.roots(model.scalar_equations)),
-            tuple(line.label for line in model.scalar_equations),
-            tuple(model.defined),
-            initial.scalars,
-            guess.scalars,
-            exact.scalars,
+        initial=initial,
+        guess=guess,
+        scalars=replace(
+            plain.scalars,
+            equations=read(model.roots(model.scalar_equations)),
+            initial=of_scalars,
+            guess=guessed,
         ),
         outputs=read(model.roots(model.outputs)),
-        output_names=tuple(line.label for line in model.outputs),
         table_arguments=read([argument for _, argument in lookups]),
         table_names=tuple(table for table, _ in lookups),
-        units=checked_units(setting, model, stated.units),
-        timeless=setting.timeless,
         **equations,
     )
     if not model.equations:
         form = _with_limits(form, setting)
     return _with_safe_powers(form_with_ramps(form, setting.parameters), setting.parameters)
+
+
+def form_of(
+    setting: Setting,
+    name: str,
+    stated: Statements,
+    model: Model,
+    numbers: tuple[int, ...],
+    roots: Callable[[], Roots],
+) -> Form:
+    """Return all of a form that does not depend on its scheme, once the passes have run."""
+    values = read_values(setting, model, stated.initial, stated.guess, stated.exact)
+    orders = (root.order if root.uses & {"x", "field"} else None for _, root in model.outputs)
+    return Form(
+        name=name,
+        source=setting.source,
+        fields=tuple(model.fields),
+        labels=tuple(line.label for line in model.equations),
+        spans=setting.spans,
+        wraps=setting.wraps,
+        gradings=setting.gradings,
+        t=setting.t,
+        power=setting.power,
+        graph=ProblemGraph(roots, setting.spans, setting.power),
+        values=values,
+        helpers=tuple(model.served),
+        numbers=numbers,
+        scalars=Scalars(
+            tuple(model.scalars),
+            len(setting.scalars),
+            labels=tuple(line.label for line in model.scalar_equations),
+            defined=tuple(model.defined),
+        ),
+        outputs=Readings(orders=tuple(orders)),
+        output_names=tuple(line.label for line in model.outputs),
+        units=_checked_units(setting, model, stated.units),
+        timeless=setting.timeless,
+    )
 
 
 def _roots(
@@ -216,35 +234,14 @@ def output_lines(setting: Setting, given: Any) -> list[Equation]:
     return lines
 
 
-class _Values(NamedTuple):
-    fields: dict[int, Profile]
-    scalars: dict[int, Callable[[Any, Any], Any]]
-
-
-def _values(setting: Setting, model: Model, given: Any, title: str) -> _Values:
-    """Read [initial], [guess] or [exact]. The first two may name a rate such as "dt(w)"."""
-    place, found = f"{setting.source}, [{title}]", _Values({}, {})
-    rates = [name for name in (*model.fields, *model.scalars) if name.startswith("dt(")]
-    names = [*setting.fields, *setting.scalars, *(rates if title != "exact" else ())]
-    given = {rate_name(key): value for key, value in section(given, place).items()}
-    for name, value in section(given, place, names).items():
-        if name in model.fields:
-            found.fields[model.fields.index(name)] = setting.profile(value, title, name)
-            continue
-        parsed = setting.scope.parse(value, f"[{title}] {name}", ("field",))
-        if "x" in parsed.uses:
-            raise ProblemError(
-                f"{place} {name}: a scalar cannot depend on x. Remove x, or list it under 'fields'."
-            )
-        found.scalars[model.scalars.index(name)] = partial(_of_time, parsed)
-    return found
-
-
-def rate_name(key: Any) -> Any:
-    if not isinstance(key, str) or "(" not in key:
-        return key
-    key = "".join(key.split())
-    return f"dt(dt{key[3:]})" if key.startswith("dtt(") else key
+def _profiles(
+    form: Form, rows: Mapping[int, Node]
+) -> tuple[dict[int, Profile], dict[int, Callable[[Any, Any], Any]]]:
+    """Return functions for the fields' values, and for the scalars'."""
+    return (
+        {j: profile_of(root, form.power) for j, root in rows.items() if j < form.size},
+        {j - form.size: partial(_of_time, root) for j, root in rows.items() if j >= form.size},
+    )
 
 
 def _of_time(parsed: Node, t: Any, params: Any) -> Any:
@@ -274,7 +271,7 @@ def _lookups(setting: Setting, model: Model) -> Iterator[tuple[str, Node]]:
                 yield part.value, node("at", part.args[0], place) if place else part.args[0]
 
 
-def checked_units(setting: Setting, model: Model, given: Any) -> dict[str, str]:
+def _checked_units(setting: Setting, model: Model, given: Any) -> dict[str, str]:
     parameters = setting.parameters if isinstance(setting.parameters, Mapping) else ()
     outputs = (line.label for line in model.outputs)
     axes = AXES[: len(setting.spans)]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -258,12 +259,15 @@ def evaluate(
             known[current] = compute(current)
         return known[current]
 
+    def along_axis(part: Node, axis: int, x: Any) -> Any:
+        return evaluate([part], point.moved(axis, x), params, power)[0]
+
     def compute(current: Node) -> Any:
         op, args = current.op, current.args
         if op == "number":
             return typed.value(current) if current in typed else current.value
-        if op in ("t", "x"):
-            return getattr(point, op)
+        if op in ("t", *AXES):
+            return point.t if op == "t" else point.place[AXES.index(op)]
         if op == "field":
             return point.u[current.value]
         if op == "scalar":
@@ -275,9 +279,12 @@ def evaluate(
             bend = power * value(args[0]) / point.x if op == "div" and power else None
             return slopes[current] if bend is None else slopes[current] + bend
         if op == "limit":
-            return current.value.of(
-                lambda x: evaluate(args, point._replace(x=x), params, power)[0], point.x
-            )
+            axis = current.value.axis
+            return current.value.of(partial(along_axis, args[0], axis), point.place[axis])
+        if op == "d":  # of data in a box
+            (axis, radial), at = current.value, jnp.asarray(point.place[current.value[0]], float)
+            inner, slope = jax.jvp(partial(along_axis, args[0], axis), (at,), (jnp.ones_like(at),))
+            return slope + power * inner / at if radial else slope
         if op in OPERATORS:
             return derivative(op, args[0], point, params, power)
         values = [value(arg) for arg in args]

@@ -20,10 +20,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._graph.nodes import Node
 from .box_form import Box
 from .layout import Layout
 from .problem_graph import ProblemGraph
+from .stated_values import StatedValues
 from .typed import Places, places_in
 
 SIDES = ("left", "right")
@@ -49,6 +49,15 @@ class Point(NamedTuple):
     margins: Values = ()  # of the fields and scalars; with them, switches on those are ramps
     around: Values | None = None
     """The grid's last, own and next `Point`, or an interval's ends. They give a ramp its width."""
+    across: Values = ()  # y and z, for data in a box
+
+    @property
+    def place(self) -> Values:
+        return self.x, *self.across
+
+    def moved(self, axis: int, to: Any) -> "Point":
+        x, *across = replaced(self.place, axis, to)
+        return self._replace(x=x, across=tuple(across))
 
     def holding(self, column: Any, fields: int) -> "Point":
         """Take the fields, and then the scalars, from one node of a whole state."""
@@ -109,7 +118,6 @@ class Scalars:
     defined: tuple[int, ...] = ()  # those whose equation reads "it - an expression = 0"
     initial: Mapping[int, Callable[[Any, Any], Any]] = field(default_factory=dict)  # (t, params)
     guess: Mapping[int, Callable[[Any, Any], Any]] = field(default_factory=dict)
-    exact: Mapping[int, Callable[[Any, Any], Any]] = field(default_factory=dict)
 
 
 class Column(NamedTuple):
@@ -126,19 +134,19 @@ class Form:
     source: str  # the file, or else the name, for messages
     fields: tuple[str, ...]  # those that the user declared, and then helpers
     labels: tuple[str, ...]  # of the equations, for messages
-    residual: Pointwise
-    flux: Pointwise
-    radial: tuple[bool, ...]  # for each flux: under div, not under dx
-    boundary: tuple[Conditions, Conditions]
-    x: tuple[float, float]
+    spans: tuple[tuple[float, float], ...]  # the domain's ends along each axis in space
+    wraps: tuple[bool, ...]  # which of those are periodic
+    gradings: tuple[Callable[[Array], Array] | None, ...]
     t: tuple[float, float]
     power: int  # m in x^-m (x^m F)_x
-    periodic: bool
-    initial: Mapping[int, Profile]
-    guess: Mapping[int, Profile]
-    exact: Mapping[int, Profile]
     graph: ProblemGraph  # the equations as the user stated them
-    grading: Callable[[Array], Array] | None = None
+    values: StatedValues
+    residual: Pointwise = lambda point, params: ()
+    flux: Pointwise = lambda point, params: ()
+    radial: tuple[bool, ...] = ()  # for each flux: under div, not under dx
+    boundary: tuple[Conditions, Conditions] = (Conditions(), Conditions())
+    initial: Mapping[int, Profile] = field(default_factory=dict)  # `values`, as a line takes them
+    guess: Mapping[int, Profile] = field(default_factory=dict)
     potentials: Pointwise = lambda point, params: ()
     potential_count: int = 0
     matrix_form: bool = False
@@ -171,14 +179,13 @@ class Form:
         return bool(self.layout and self.layout.inner)
 
     @property
-    def spans(self) -> tuple[tuple[float, float], ...]:
-        """The domain's ends along each axis in space."""
-        return tuple(self.box.spans) if self.box else (self.x,)
+    def x(self) -> tuple[float, float]:
+        return self.spans[0]
 
     @property
-    def gradings(self) -> tuple[Callable[[Array], Array] | None, ...]:
-        """For each axis in space."""
-        return self.box.gradings if self.box else (self.grading,)
+    def periodic(self) -> bool:
+        """Whether x is."""
+        return self.wraps[0]
 
     @property
     def has_cuts(self) -> bool:
@@ -188,22 +195,6 @@ class Form:
     def has_shapes(self) -> bool:
         """Whether the domain has cuts, or a side has parts."""
         return bool(self.box and (self.box.cuts or self.box.parts))
-
-    @property
-    def stated_start(self) -> dict[int, Node]:
-        """The initial values and guesses that are expressions, by row."""
-        if self.box:
-            return {**self.box.guess, **self.box.initial}
-        profiles = {**self.guess, **self.initial}.items()
-        return {j: root for j, profile in profiles if (root := getattr(profile, "parsed", None))}
-
-    @property
-    def intervals_of_start(self) -> Any:
-        """The option `grid` that initial values at nodes are tied to, or None."""
-        if self.box:
-            return self.box.intervals
-        arrays = (getattr(profile, "values", None) for profile in self.initial.values())
-        return next((len(values) - 1 for values in arrays if values is not None), None)
 
     @cached_property
     def rates(self) -> dict[int, int]:
@@ -221,7 +212,8 @@ class Form:
             return Places()
         equations, conditions, outputs, _ = self.graph.stated
         lines = [*equations, *(line for side in conditions.values() for line in side)]
-        return places_in([*(root for _, root in lines), *self.stated_start.values(), *outputs])
+        starts = (root for j, root in self.values.start.items() if j < self.size)
+        return places_in([*(root for _, root in lines), *starts, *outputs])
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:

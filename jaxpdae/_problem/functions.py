@@ -102,10 +102,13 @@ def with_limits(setting: Setting, function: Pointwise) -> Pointwise:
 def pointwise_call(
     function: Callable[..., Any], leading: list[Node], coordinates: list[Node], params: Any
 ) -> Node:
-    """Return the node for function(*leading, x, params), where x holds one point's coordinates."""
+    """Return the node for function(*leading, x, params), where x holds one point's coordinates.
+
+    A single coordinate is passed as a number.
+    """
 
     def at_one_point(*args: Any) -> Any:
-        x = jnp.stack(args[len(leading) : -1])
+        x = jnp.stack(args[len(leading) : -1]) if coordinates[1:] else args[-2]
         return jnp.asarray(function(*args[: len(leading)], x, args[-1]), float).reshape(())
 
     def call(params: Any, *values: Any) -> Any:

@@ -1,26 +1,22 @@
-"""What the three constructors share: names, domain, boundary equations and initial data."""
+"""What the three constructors share: the names, the parameters and the domain."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._errors import ProblemError, unknown
 from .._graph.bounds import Evaluator
 from .._graph.canonical import Canonical
 from .._graph.indeterminate import Limits
-from .._graph.nodes import AXES, COORDINATES, TIME, Node
+from .._graph.nodes import AXES, Node
 from .expressions import Scope, evaluate
-from .form import GEOMETRIES, Point, Profile, Values
-from .lifting import lifted
+from .form import GEOMETRIES, Point, Values
 from .parameters import checked_parameters
 from .shapes import read_shapes
-from .table import Table
 from .vectors import Side
 
 MAX_FIELDS, MAX_SCALARS = 256, 64
@@ -172,26 +168,11 @@ class Setting:
             )
         return parsed
 
-    def profiles(self, given: Any, title: str) -> dict[int, Profile]:
-        given = section(given, f"{self.source}, [{title}]", self.fields)
-        return {self.fields.index(n): self.profile(v, title, n) for n, v in given.items()}
+    @property
+    def gradings(self) -> tuple[Callable[[Array], Array] | None, ...]:
+        return tuple(map(self._grading, AXES[: len(self.spans)]))
 
-    def profile(self, given: Any, title: str, name: str) -> Profile:
-        place = f"[{title}] {name}"
-        if isinstance(given, Table):
-            return _at_nodes(lambda t, x, params: given(x))
-        if callable(given):
-            if title == "exact":
-                return _at_nodes(lambda t, x, params: given(t, x, params))
-            return _at_nodes(lambda t, x, params: given(x, params))
-        if isinstance(given, list | tuple | np.ndarray | Array) and np.size(given) > 1:
-            return _from_array(given, f"{self.source}, {place}")
-        parsed = self.scope.parse(given, place, ("field",))
-        return Formula(
-            lambda t, x, p: evaluate([parsed], Point(t, x, ()), p, self.power)[0], parsed
-        )
-
-    def grading(self, axis: str = "x") -> Callable[[Array], Array] | None:
+    def _grading(self, axis: str) -> Callable[[Array], Array] | None:
         """One expression grades every axis, and a table those that it names."""
         given = self.domain.get("grading")
         if isinstance(given, Mapping):
@@ -206,56 +187,3 @@ class Setting:
 
 def of_parameters(parsed: Node) -> Callable[[Any], Any]:
     return lambda params: evaluate([parsed], Point(0.0, 0.0, ()), params)[0]
-
-
-def _at_nodes(scalar: Callable[..., Any]) -> Profile:
-    return Formula(lambda t, x, params: jnp.asarray(scalar(t, x, params), float))
-
-
-@dataclass(frozen=True, eq=False)
-class Formula:
-    """A profile that is given by `at(t, x, params)` for one x."""
-
-    at: Callable[[Any, Any, Any], Any]
-    parsed: Node | None = None
-
-    def root(self, params: Any) -> Node:
-        """Return its graph."""
-        return self.parsed or lifted(self.at, [TIME, COORDINATES["x"]], params)[0].item()
-
-    def __call__(self, t: Any, x: Array, params: Any) -> Array:
-        """Return the values at the nodes; for 0/0, as sin(x)/x at zero, the limit if any."""
-        over = jax.vmap(self.at, in_axes=(None, 0, None))
-        x, fixed = jnp.asarray(x, float), lax.stop_gradient(params)
-        if len(x) < 2:
-            return over(t, x, params)
-        inward = jnp.append(jnp.diff(x), x[-2] - x[-1]) * jnp.finfo(x.dtype).eps ** 0.25
-        here, near, far = jax.vmap(lambda k: over(t, x + k * inward, fixed))(jnp.arange(3.0))
-        size = jnp.max(jnp.where(jnp.isfinite(here), jnp.abs(here), 0))
-        removable = jnp.isnan(here) & (jnp.abs(far - near) <= 1e-2 * size)
-        return over(t, jnp.where(removable, x + inward, x), params)
-
-
-def _from_array(given: Any, place: str) -> Profile:
-    try:
-        values = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
-        raise ProblemError(f"{place}: expected an expression, or a list of numbers.") from None
-    if values.ndim != 1 or not np.isfinite(values).all():
-        raise ProblemError(f"{place}: the values are not one row of finite numbers.")
-    return NodalValues(values, place)
-
-
-class NodalValues:
-    """Initial values given at the nodes, which ties them to one grid."""
-
-    def __init__(self, values: np.ndarray, place: str) -> None:
-        self.values, self.place = values, place
-
-    def __call__(self, t: Any, x: Array, params: Any) -> Array:
-        if len(x) != len(self.values):
-            raise ProblemError(
-                f"{self.place}: {len(self.values)} values, but the grid has {len(x)} nodes. "
-                f"Use grid={len(self.values) - 1}, or give a jaxpdae.Table, which suits any grid."
-            )
-        return jnp.asarray(self.values, float)

@@ -30,7 +30,9 @@ def grid_for(problem: Problem, given: Options, default: int | None = None) -> An
     form = problem._form
     if problem.options.get("grid") is not None:
         return problem.options["grid"]
-    return form.intervals_of_start or default or _default_grid(form)
+    if intervals := form.values.intervals:
+        return intervals if intervals[1:] else intervals[0]
+    return default or _default_grid(form)
 
 
 def _in_proportion(form: Form) -> tuple[int, ...]:
@@ -59,7 +61,7 @@ def _default_grid(form: Form) -> Any:
 def advised_grid(problem: Problem, given: Options) -> tuple[int, ...] | None:
     """Return a better grid, if a box has the default one and that makes its cells long."""
     form, lengths = problem._form, [high - low for low, high in problem._form.spans]
-    stated = given.grid, given.initial, problem.options.get("grid"), form.intervals_of_start
+    stated = given.grid, given.initial, problem.options.get("grid"), form.values.intervals
     if all(one is None for one in stated) and max(lengths) >= _LONG_BOX * min(lengths):
         advised = _in_proportion(form)
         return None if advised == _default_grid(form) else advised

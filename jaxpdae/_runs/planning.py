@@ -6,7 +6,7 @@ A `Scheme` adds what concerns space.
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -31,7 +31,6 @@ from .program import Program
 from .ranges import check_parameters
 from .records import Mesh, RuntimeArgs, StaticConfig
 from .refinement import Refinement, Wish
-from .solution import Solution
 from .space import Space
 
 WORK_A_SLICE = 32_000_000
@@ -79,8 +78,8 @@ class Scheme(NamedTuple):
     default_times: Callable[[Problem, Options, Options], Any]
     """Returns the option `times` if nobody states it, for the merged and the given options."""
     discretised: Callable[[Request], Discretised]
-    exact_errors: Callable[[Form, Solution, Any, Any], dict[str, np.ndarray]]
-    """Returns frames less `[exact]` by name, given the times and the frames (times, *nodes, n)."""
+    floating: Callable[[Form], Collection[int]]
+    """Returns the fields that are fixed only up to a constant, which it gives mean zero."""
     refinement: Callable[[Wish], Refinement]
     """Returns what the search for `tol` may change."""
     has_small_arrays: bool

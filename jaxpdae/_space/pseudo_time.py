@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._graph.nodes import COORDINATES, difference, node, number
 from .._problem.form import Form, Point, Values
-from .._problem.setting import Formula
+from .._problem.profiles import Formula
 from .structure import find_structure
 from .symbol import symbols
 
@@ -40,7 +41,10 @@ def _with_guesses(form: Form, params: Any) -> Form:
 
     def line(j: int) -> Formula:
         slope = float(right[j] - left[j]) / (form.x[1] - form.x[0])
-        return Formula(lambda t, x, params: float(left[j]) + slope * (x - form.x[0]))
+        rise = node(
+            "chain", number(slope), difference(COORDINATES["x"], number(form.x[0])), value=("*",)
+        )
+        return Formula(node("chain", number(left[j]), rise, value=("+",)), form.power)
 
     lines = {j: line(j) for j in np.flatnonzero(np.isfinite(left)).tolist()}
     return replace(form, guess=lines | dict(form.guess))
@@ -86,6 +90,6 @@ def _relaxing(form: Form, params: Any) -> Form:
             values[i] += capacity * point.ut[j]
         return tuple(values)
 
-    zero = Formula(lambda t, x, params: 0 * x)
+    zero = Formula(number(0), form.power)
     initial = {j: form.guess.get(j, zero) for j, _ in capacities.values()}
     return replace(form, residual=residual, initial=initial)

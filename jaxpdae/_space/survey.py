@@ -22,7 +22,7 @@ from .._mesh.averaging import (
 )
 from .._problem.form import Form
 from .._problem.problem_graph import pointwise_parts
-from .._problem.setting import Formula
+from .._problem.profiles import Formula
 from .grid import REACH, Mesh
 
 
@@ -47,12 +47,10 @@ def averaging_of_equations(form: Form, times: tuple[float, ...]) -> Averaging:
     return _once(form, ("averaging", times), make)
 
 
-def averaging_of_start(form: Form, defaults: Any, fields: tuple[int, ...]) -> Averaging:
+def averaging_of_start(form: Form, fields: tuple[int, ...]) -> Averaging:
     def make() -> Averaging:
         profiles = (form.initial[j] for j in fields)
-        roots = (
-            form.graph.canonical.of(p.root(defaults)) for p in profiles if isinstance(p, Formula)
-        )
+        roots = (form.graph.canonical.of(p.root) for p in profiles if isinstance(p, Formula))
         finder = form.graph.finder(COORDINATES["x"], pointwise_parts(roots), [{TIME: form.t[0]}])
         return Averaging(finder, "start", ("cell",), form.power, form.periodic, REACH)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._compiler.on_host import OnHost
 from .._problem.form import Form, Point
-from .._problem.setting import NodalValues
+from .._problem.profiles import NodalValues
 
 
 class Symbol(NamedTuple):

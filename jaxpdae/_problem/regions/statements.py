@@ -10,13 +10,13 @@ from jax import Array
 from ..._errors import ProblemError, quoted
 from ..._graph.nodes import FUNCTIONALS, TIME, Node, difference, node, unknown_node, walk
 from ..._graph.printing import spelled
-from ..building import rate_name
 from ..expressions import Derived
 from ..form import SIDES
 from ..layout import Reading
 from ..lifting import lifted
 from ..setting import listed, section
 from ..table import Table
+from ..value_sections import rate_name
 from .continuity import governing, joins, order_in
 from .domain import Domain
 from .inner import Group, InnerAxis, with_values

@@ -213,7 +213,7 @@ def _diagnostics(space: _Space, run: Ended, elapsed: Array, checks: list[Array])
     uncontrolled = jnp.array([counts.get(j, 0) == adjoint.UNCONTROLLED for j in range(n)])
     uncontrolled = jnp.pad(uncontrolled, (0, len(system.form.columns) - n))
     mesh, params = lax.stop_gradient((data.mesh, data.params))
-    starts = list(system.box.initial.values()) if numbers.values is None else []
+    starts = list(system.form.values.initial.values()) if numbers.values is None else []
     fixed = _of_place_alone(system.roots_on_grid)
     of_data = {
         "data": worst([system.tables.doubt(fixed, mesh, params), *moving]),

@@ -16,7 +16,7 @@ from ..._box.grid import Nodes
 from ..._box.reading import carried_over
 from ..._box.separable import Separable
 from ..._box.spectra import spectra_of
-from ..._box.system import BoxSystem
+from ..._box.system import BoxSystem, structure_of
 from ..._convection import convection_choices
 from ..._errors import ProblemError
 from ..._problem.capacities import capacities_of, check_stored
@@ -39,7 +39,6 @@ from ..regridding import regridded
 from ..solution import Solution
 from . import sizes
 from .choice import Choice, choose, ill_posed, rates_at, separable
-from .exact import errors_in_box
 from .frames import NODES, looks_among
 from .refinement import BoxRefinement
 from .shapes import check_shapes, first_flaw, needed_room, room_in, shape_mesh, with_known_geometry
@@ -292,7 +291,7 @@ def _discretised(request: Request) -> Discretised:
 BOX = Scheme(
     default_times=lambda *args: sizes.default_frames(_system_for(*args)[0]),
     discretised=_discretised,
-    exact_errors=errors_in_box,
+    floating=lambda form: structure_of(form).floating,
     refinement=BoxRefinement,
     has_small_arrays=BoxSpace.has_small_arrays,
 )

@@ -201,7 +201,7 @@ class BoxSpace:
     def _corrections(self, given: Any, found: Any, numbers: RuntimeArgs) -> Array:
         """Return how far each stated row has moved, inside and anywhere."""
         system, rows = self.system, []
-        stated = system.roles.evolving if numbers.values is not None else system.box.initial
+        stated = system.roles.evolving if numbers.values is not None else system.form.values.initial
         for j, (old, new) in enumerate(
             zip((*given[0], *given[1]), (*found[0], *found[1]), strict=True)
         ):

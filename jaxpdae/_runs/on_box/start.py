@@ -21,8 +21,7 @@ from ..continuing import row_names
 
 def stated_start(system: BoxSystem, data: Data, t: Any) -> tuple[list[Array], list[Any]]:
     """Return the fields and scalars as given, and those evolving ones that follow from them."""
-    roles, box = system.roles, system.box
-    given = system.sampled(data, t, {**box.guess, **box.initial})
+    roles, given = system.roles, system.sampled(data, t, system.form.values.start)
     if not (stages := stages_of(roles)):
         return given
     state = system.joined(*given)

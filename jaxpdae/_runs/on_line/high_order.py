@@ -13,7 +13,7 @@ from ..._graph.breakpoints import BreakpointFinder
 from ..._graph.operations import Kind
 from ..._mesh.averaging import MOST_MARKS, Averaging
 from ..._mesh.cells import nodes_of
-from ..._problem.setting import NodalValues
+from ..._problem.profiles import NodalValues
 from ..._space.elements import edges_for, element_mesh
 from ..._space.grid import Mesh
 from ..._space.survey import averaging_of_equations, averaging_of_start, checking_only
@@ -101,7 +101,7 @@ def _data(system: System, probes: tuple[float, ...]) -> Averaging:
 
 
 def _start(system: System) -> Averaging:
-    return averaging_of_start(system.original, system.defaults, averaged_fields(system))
+    return averaging_of_start(system.original, averaged_fields(system))
 
 
 def seams_of(system: System, params: Any, probes: tuple[float, ...]) -> Seams:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._mesh.nodes import MIN_INTERVALS
 from ..._problem.problem import Problem
-from ..._problem.setting import NodalValues
+from ..._problem.profiles import NodalValues
 from ..._space.slots import fits
 from ..origin import grid_option
 from ..plan import Plan

@@ -31,7 +31,6 @@ from ..options import (
 )
 from ..planning import Discretised, Request, Scheme
 from ..refinement import Refinement, Wish
-from .exact import errors_on_line
 from .high_order import objection, on_elements, seams_of
 from .inner_planning import inner_axes
 from .nested_space import NestedSpace
@@ -149,7 +148,7 @@ def _refinement(wish: Wish) -> Refinement:
 LINE = Scheme(
     default_times=lambda *_: DEFAULTS.times,
     discretised=_discretised,
-    exact_errors=errors_on_line,
+    floating=lambda form: (),
     refinement=_refinement,
     has_small_arrays=LineSpace.has_small_arrays,
 )

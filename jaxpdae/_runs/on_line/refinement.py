@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import ProblemError
 from ..._graph.operations import Kind
 from ..._mesh.cells import nodes_of
-from ..._problem.setting import NodalValues
+from ..._problem.profiles import NodalValues
 from ..._space.elements import edges_for
 from ..._space.system import System
 from ..grids import axes_for

@@ -15,12 +15,12 @@ def with_rules(
     system: System, params: Any, nodes: np.ndarray, times: tuple[float, ...], fresh: bool
 ) -> tuple[System, Averaging | None, Mesh]:
     """Return the system with its rules, the rules of a `fresh` start, and the arrays of both."""
-    form, defaults, start = system.original, system.defaults, None
+    form, start = system.original, None
     mesh: Mesh = {}
     if system.structure.spatial.any():
         rules, mesh = survey_space(averaging_of_equations(form, times), params, nodes)
         system = system.averaged_by(rules)
     if fresh and (fields := averaged_fields(system)):
-        start, more = survey_space(averaging_of_start(form, defaults, fields), params, nodes)
+        start, more = survey_space(averaging_of_start(form, fields), params, nodes)
         mesh |= more
     return system, start, mesh

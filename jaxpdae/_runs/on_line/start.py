@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._problem.form import Form, Point, partial_derivative
-from ..._problem.setting import Formula
+from ..._problem.profiles import Formula
 from ..._semidiscrete import Data
 from ..._space.border import whole_system
 from ..._space.quadrature import series_weights
