@@ -39,10 +39,10 @@ MARGIN = "margin"
 """A scheme reads a node with this `op` as the margin of the row that is its value."""
 
 FROM_INSIDE = "from inside"
-"""A box reads a node with this `op` as its field, extrapolated to a side from the next two cells.
+"""A scheme reads a node with this `op` as the value of its field that switches in conditions go by.
 
-The value on a side is an unknown without a rate, which would jump with its own switch. So the
-switches in conditions go by this one.
+In a box the value on a side is an unknown without a rate, which would jump with its own switch. So
+there it is extrapolated from the next two cells. A line's end node has a half cell, and serves.
 """
 
 _BESIDE = 1e-2

@@ -24,6 +24,7 @@ from .box_form import Box
 from .layout import Layout
 from .problem_graph import ProblemGraph
 from .stated_values import StatedValues
+from .treatment import Treat, ramps_on_all_values
 from .typed import Places, places_in
 
 SIDES = ("left", "right")
@@ -147,6 +148,7 @@ class Form:
     boundary: tuple[Conditions, Conditions] = (Conditions(), Conditions())
     initial: Mapping[int, Profile] = field(default_factory=dict)  # `values`, as a line takes them
     guess: Mapping[int, Profile] = field(default_factory=dict)
+    treatment: Treat = ramps_on_all_values  # of each switch on the unknowns
     potentials: Pointwise = lambda point, params: ()
     potential_count: int = 0
     matrix_form: bool = False

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from .._graph.canonical import Canonical, variables_of
-from .._graph.nodes import Node
+from .._graph.nodes import FUNCTIONALS, Node
 from .._graph.ramps import Known, Margins, Pointwise, correction
 from .._graph.switches import Jump, jumps_of, needs_slopes
 from .capacities import capacities_of
@@ -22,6 +22,7 @@ from .expressions import evaluate
 from .form import Form, Point, Values
 from .form import Pointwise as Function
 from .functions import on_a_line
+from .treatment import Site, Treatment
 from .vectors import Side
 
 
@@ -108,6 +109,22 @@ def _is_known_nearby(leaf: Node, near: Point) -> bool:
     return "dt" not in leaf.uses and leaf.order <= bool(near.ux) + bool(near.uxx)
 
 
+def _treatment(graph: Canonical, site: Site, jump: Jump) -> Treatment:
+    """A switch on a rate has no ramp. Nor has one on a second derivative, one on a slope within a
+    flux, or any within a flux that has no slope.
+    """
+    signal, holder = jump.signal, site.holder
+    if holder and holder.op not in ("integral", "mean") and is_averaged(graph, jump):
+        return Treatment.INTEGRATED
+    if "field" not in signal.uses:
+        has_ramp = True
+    elif holder is None or holder.op in FUNCTIONALS:
+        has_ramp = signal.order < 2
+    else:
+        has_ramp = site.root.order > 0 and signal.order == 0
+    return Treatment.RAMP if has_ramp and "dt" not in signal.uses else Treatment.SHARP
+
+
 def form_with_ramps(form: Form, params: Any) -> Form:
     """Return the form whose equations and conditions have them. Its readings get their own."""
     ramped = partial(with_ramps, form=lambda: form, params=params)
@@ -135,4 +152,5 @@ def form_with_ramps(form: Form, params: Any) -> Form:
         flux=ramped(form.flux, roots=partial(roots_of, form.flux), at_faces=True),
         potentials=ramped(form.potentials, roots=partial(roots_of, form.potentials)),
         boundary=(left, right),
+        treatment=_treatment,
     )

@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._graph.canonical import is_leaf, variables_of
-from .._graph.nodes import COMPARISONS, FUNCTIONALS, TIME, Node, node, postorder, walk
+from .._graph.nodes import COMPARISONS, TIME, Node, node, postorder, walk
 from .._graph.ramps import FROM_INSIDE, MARGIN, Pointwise, Ramped, across_arrays
 from .._graph.switches import (
     Jump,
@@ -30,7 +29,8 @@ from .._graph.switches import (
 )
 from .._problem.capacities import capacities_of
 from .._problem.form import Form
-from .._problem.ramps import is_averaged, margins_in, ramps_rates
+from .._problem.ramps import margins_in, ramps_rates
+from .._problem.treatment import Site, Treatment
 from .._problem.vectors import Side
 from .._semidiscrete import Data
 from .._stepping.ramps import LONGEST_STRIDE, Crossing, Switches, margins_after
@@ -55,7 +55,7 @@ _FIRST_STRIDE = 2e-3
 may show nothing."""
 
 
-class _Position(NamedTuple):
+class Position(NamedTuple):
     """Of each point, against one switch."""
 
     place: Array  # along the ramp, or along those of a staircase
@@ -74,44 +74,33 @@ class Watched(NamedTuple):
     attracts: bool = False  # it pushes its own unknown back, at the problem's own parameters
 
 
-def _expressions(form: Form) -> Iterator[tuple[Side | None, Node | None, Node]]:
-    """Yield what is evaluated point by point, with its side and what it stands under."""
+def _expressions(form: Form) -> Iterator[Site]:
+    """Yield all that the equations and conditions evaluate point by point."""
     graph, places = form.graph.canonical, {None: form.graph.equations}
     stated = form.graph.stated.conditions.items()
     for side, roots in (
         places | {s: [graph.of(r) for _, r in lines] for s, lines in stated}
     ).items():
-        yield from ((side, None, root) for root in roots)
+        yield from (Site(root, side, None) for root in roots)
         for part in walk(roots):
             if is_leaf(part) and part.args and part.op != "dt":
-                yield side, part, part.args[0]
+                yield Site(part.args[0], side, part)
 
 
-def _has_ramp(form: Form, holder: Node | None, root: Node, signal: Node) -> bool:
-    """A switch on a rate has none. On a line, nor has one on a second derivative, one on a slope
-    within a flux, or any within a flux that has no slope.
-    """
-    if "dt" in signal.uses:
-        return False
-    if form.box or "field" not in signal.uses:
-        return True
-    if holder is None or holder.op in FUNCTIONALS:
-        return signal.order < 2
-    return root.order > 0 and signal.order == 0
-
-
-def _watched(form: Form, defaults: Any, method: str) -> Iterator[Watched]:
+def watched_in(form: Form, defaults: Any, method: str) -> Iterator[Watched]:
+    """Yield the switches that a run by this method must follow, some of them repeatedly."""
     graph, rates = form.graph.canonical, ramps_rates(form, defaults)
     integrated = method == "sdirk" and capacities_of(form, defaults).are_integrated
-    for side, holder, root in _expressions(form):
+    for site in _expressions(form):
+        root, side, _ = site
         jumps = jumps_of(graph, root, defaults, rates)
-        at_faces = not form.box and holder is not None and holder.op not in ("integral", "mean")
         for jump in jumps:
-            if not (at_faces and is_averaged(graph, jump)):
-                has_ramp = _has_ramp(form, holder, root, jump.signal)
-                # The sign of a condition's push is not known. In a box it is taken to hold.
-                held = bool(side and form.box) or attracts(graph, root, jump, defaults)
-                yield Watched(jump, side, has_ramp, held)
+            treatment = form.treatment(graph, site, jump)
+            if treatment is Treatment.SHARP:
+                yield Watched(jump, side, False)
+            elif treatment is not Treatment.INTEGRATED:
+                holds = treatment is Treatment.HOLDING_RAMP or attracts(graph, root, jump, defaults)
+                yield Watched(jump, side, True, holds)
         if not (rates or integrated):
             tests = {jump.test for jump in jumps}
             for jump in jumps_of(graph, root, defaults, True):
@@ -119,34 +108,35 @@ def _watched(form: Form, defaults: Any, method: str) -> Iterator[Watched]:
                     yield Watched(jump, side, False)
 
 
-class _Follower:
+class Follower:
+    """Measures a step against some switches. `in_cells` is as for `switches_of`."""
+
     def __init__(
         self, form: Form, read: Read, watched: Callable[[], list[Watched]], in_cells: bool
     ) -> None:
         self.form, self.read, self.watched, self.in_cells = form, read, watched, in_cells
-        self.periodic = form.box.periodic if form.box else (form.periodic,)
 
     def _ramp(self, one: Watched, data: Data, t: Array, u: Array) -> Ramped:
         form, rows = self.form, range(self.form.size + len(self.form.scalars.names))
         leaves = [v for v in variables_of(one.jump.signal) if v is not TIME]
         originals = [form.graph.canonical.original.get(v, v) for v in leaves]
-        if form.box and one.side and not one.jump.term.order:
+        if one.side and not one.jump.term.order:
             originals = [node(FROM_INSIDE, v) if v.op == "field" else v for v in originals]
         margins = self.read(data, t, u, [Node(MARGIN, value=row) for row in rows], None)
         known = dict(zip(leaves, self.read(data, t, u, originals, one.side), strict=True))
         evaluator, known[TIME] = Pointwise(data.params), t
         shape = jax.eval_shape(partial(evaluator.of, one.jump.signal, known)).shape
-        counts = shape[-len(self.periodic) :] or (0,) * len(self.periodic)
-        periods = [n if wraps else None for n, wraps in zip(counts, self.periodic, strict=True)]
+        counts = shape[-len(form.wraps) :] or (0,) * len(form.wraps)
+        periods = [n if wraps else None for n, wraps in zip(counts, form.wraps, strict=True)]
         changes = across_arrays(known, periods if self.in_cells else [])
         return Ramped(one.jump, evaluator, known, margins_in(form, margins), changes)
 
-    def position(self, one: Watched, data: Data, t: Array, u: Array) -> _Position:
+    def position(self, one: Watched, data: Data, t: Array, u: Array) -> Position:
         ramp, jump = self._ramp(one, data, t, u), one.jump
         holds = ramp.evaluator.of(jump.test, ramp.known)
         level = 0.0 if jump.level is None else ramp.evaluator.of(jump.level, ramp.known)
         branch = level + (holds if jump.holds_above else -holds)
-        return _Position(
+        return Position(
             ramp.place + 2 * level,
             level,
             ramp.gap + level,
@@ -164,7 +154,7 @@ class _Follower:
                 lost = jnp.array(True)
                 continue
             found = jax.vmap(partial(self.position, one, data))(*moments)
-            way = [_Position(*(part[k] for part in found)) for k in range(len(times))]
+            way = [Position(*(part[k] for part in found)) for k in range(len(times))]
             has_ramp = one.has_ramp and not isinstance(data.margins, tuple)
             if has_ramp:
                 stride = jnp.maximum(stride, jnp.nan_to_num(_stride(way, one.attracts)).max())
@@ -175,7 +165,7 @@ class _Follower:
         return Crossing(stride, lost)
 
 
-def _stride(way: Sequence[_Position], attracts: bool) -> Array:
+def _stride(way: Sequence[Position], attracts: bool) -> Array:
     """Return how far each point goes along a ramp, or more if its speed changes much there."""
     start, middle, end = way
     change = end.signal - start.signal
@@ -205,10 +195,10 @@ def switches_of(
 
     `in_cells` says that the scheme has cells, over which it spreads a switch's front.
     """
-    found = _watched(form, defaults, method) if form.graph.has_switches else ()
+    found = watched_in(form, defaults, method) if form.graph.has_switches else ()
     watched = list({(one.jump.test, *one[1:]): one for one in found}.values())
-    opaque = [(side, root) for side, _, root in _expressions(form) if holds_index(root)]
-    calls = [(side, one) for side, _, root in _expressions(form) for one in opaque_calls(root)]
+    opaque = [(side, root) for root, side, _ in _expressions(form) if holds_index(root)]
+    calls = [(side, one) for root, side, _ in _expressions(form) for one in opaque_calls(root)]
     if not (watched or opaque or calls):
         return None
 
@@ -219,7 +209,7 @@ def switches_of(
             return watched + [one for pair in opaque for one in _opaque(form, defaults, *pair)]
 
     def of_derivatives(data: Data, times: Sequence[Array], states: Sequence[Array]) -> Crossing:
-        stride, lost = _Follower(form, read, every, in_cells)(data, times, states)
+        stride, lost = Follower(form, read, every, in_cells)(data, times, states)
         for side, call in dict.fromkeys(calls):
             given = (form, call, data.params, partial(_read_on, read, data, side))
             if steady:
@@ -229,7 +219,7 @@ def switches_of(
         return Crossing(stride, lost)
 
     ramps = [one for one in watched if one.has_ramp]
-    of_steps = _Follower(form, read, lambda: ramps, in_cells) if watched else None
+    of_steps = Follower(form, read, lambda: ramps, in_cells) if watched else None
     return Switches(of_steps, of_derivatives)
 
 
@@ -248,39 +238,6 @@ def _opaque(form: Form, defaults: Any, side: Side | None, root: Node) -> Iterato
     for term, parts in by_term.items():
         for part in parts if jumps_with(term, parts, defaults) else ():
             yield Watched(Jump(graph.make(">", part, graph.zero), term, {}, part), side, False)
-
-
-def spread_in_cells(form: Form, defaults: Any) -> list[Watched]:
-    """Return a line's switches whose fronts have ramps: in equations, and in outputs' integrals."""
-    if not form.graph.may_jump:
-        return []
-    graph = form.graph.canonical
-    outputs = walk([graph.of(root) for root in form.graph.stated.outputs])
-    integrands = [part.args[0] for part in outputs if part.op in ("integral", "mean")]
-    with jax.core.eval_context():
-        jumps = [j for root in integrands for j in jumps_of(graph, root, defaults, False)]
-        jumps += [w.jump for w in _watched(form, defaults, "") if w.has_ramp and not w.side]
-    along_x = (j for j in jumps if "field" in j.signal.uses and "dt" not in j.signal.uses)
-    return [Watched(jump, None, True) for jump in {j.test: j for j in along_x}.values()]
-
-
-def front_at_a_wall(
-    form: Form, read: Read, watched: list[Watched], data: Data, t: Array, u: Array
-) -> Array:
-    """Return a score and a place: if it is 1, a front lies between a line's end and the next node.
-
-    The ramps of the nodes on its two sides give a front its weight, but an end node's is not spread
-    over a cell. An end that sits on the switch itself, as u = 0 does for `u > 0`, has no front.
-    """
-    follower, found = _Follower(form, read, lambda: watched, False), jnp.zeros(2, bool)
-    for one in watched:
-        at = follower.position(one, data, t, u)
-        parts = jnp.broadcast_arrays(at.from_centre, at.margin, at.branch, u[0])[:3]
-        gap, margin, branch = (a.reshape(-1, a.shape[-1]) for a in parts)
-        sits, ends, beside = jnp.abs(gap) <= 2 * margin, np.array([0, -1]), np.array([1, -2])
-        parted = (branch[:, ends] != branch[:, beside]) | sits[:, beside]
-        found |= (parted & ~sits[:, ends]).any(axis=0)
-    return jnp.stack([found.any().astype(u.dtype), jnp.where(found[0], *form.x)])
 
 
 def may_slide(form: Form, defaults: Any) -> bool:

@@ -23,8 +23,9 @@ from ..guard import narrow_sources, unseen_sources
 from ..knots import Breaks
 from ..records import InitialState, Outcome, RuntimeArgs, just_before
 from ..space import Ended
-from ..switches import front_at_a_wall, spread_in_cells, with_margins
+from ..switches import with_margins
 from . import checks
+from .fronts import front_at_a_wall, spread_in_cells
 from .outputs import beyond_tables, read_at_nodes, read_where_sampled, with_outputs
 
 

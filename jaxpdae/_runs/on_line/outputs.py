@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._graph.nodes import Node
-from ..._graph.ramps import MARGIN
+from ..._graph.ramps import FROM_INSIDE, MARGIN
 from ..._problem.form import Readings
 from ..._problem.readings import readings_of
 from ..._problem.vectors import Side
@@ -73,6 +73,7 @@ def read_where_sampled(
     if all(root.op == MARGIN for root in roots):
         margins = margins_of(data)
         return [margins[root.value] if len(margins) else jnp.zeros(()) for root in roots]
+    roots = [root.args[0] if root.op == FROM_INSIDE else root for root in roots]
     found = read_at_nodes(system, data, t, state, roots, side)
     if side or system.degree > 1:
         return found
