@@ -8,8 +8,6 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from ._analysis.analyze import analyze
-    from ._analysis.report import Analysis
-    from ._analysis.stability import Stability, stability
     from ._compiler.disk_cache import enable_cache
     from ._converge import Convergence, converge
     from ._files.problems import load
@@ -24,10 +22,12 @@ if TYPE_CHECKING:
     from ._pdepe import pdepe
     from ._problem.problem import Problem
     from ._problem.table import Table
+    from ._runs.report import Analysis
     from ._runs.solution import Solution
     from ._sensitivity.result import Sensitivity
     from ._sensitivity.sensitivity import sensitivity
     from ._solve import solve
+    from ._stability.stability import Stability, stability
     from ._stepping.status import Status
     from ._sweeping.result import Sweep
     from ._sweeping.stored import load_sweep
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `jaxpdae --help` does not wait for JAX.
 _HOMES = {
-    "Analysis": "_analysis.report",
+    "Analysis": "_runs.report",
     "Convergence": "_converge",
     "Experiment": "_fitting.experiment",
     "Fit": "_fitting.result",
@@ -45,7 +45,7 @@ _HOMES = {
     "Profile": "_fitting.profile",
     "Sensitivity": "_sensitivity.result",
     "Solution": "_runs.solution",
-    "Stability": "_analysis.stability",
+    "Stability": "_stability.stability",
     "Status": "_stepping.status",
     "Sweep": "_sweeping.result",
     "Table": "_problem.table",
@@ -60,7 +60,7 @@ _HOMES = {
     "pdepe": "_pdepe",
     "sensitivity": "_sensitivity.sensitivity",
     "solve": "_solve",
-    "stability": "_analysis.stability",
+    "stability": "_stability.stability",
     "sweep": "_sweeping.sweep",
 }
 

@@ -5,8 +5,8 @@ import pytest
 from problems import heat, make, prescribed, reaction
 
 import jaxpdae
-from jaxpdae._analysis.space_index import normal_form
 from jaxpdae._linalg.small import pencil_index
+from jaxpdae._runs.on_line.analysis.space_index import normal_form
 
 
 def test_plasma():
@@ -138,3 +138,16 @@ def test_the_scalar_example():
     )
     dense = np.linalg.norm(np.linalg.matrix_power(np.linalg.inv(step), 40), 2)
     assert coarse.growth[-1] == pytest.approx(dense, rel=1e-3)
+
+
+def test_a_scalar_whose_rate_moves_an_end_has_an_ordinary_equation():
+    problem = make(
+        "T",
+        ["dt(T) = dxx(T)", "dt(s) = -at(dx(T), s)"],
+        ["T = 1"],
+        ["T = 0"],
+        {"T": "1 - x", "s": 1},
+        x=(0, "s"),
+        scalars=["s"],
+    )
+    assert jaxpdae.analyze(problem, grid=8).equation_types == ["parabolic", "ordinary"]

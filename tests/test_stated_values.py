@@ -6,7 +6,8 @@ import pytest
 from boxes import SQUARE, quietly
 
 from jaxpdae import Problem, ProblemError, Table
-from jaxpdae._runs.exact import exact_errors, values_at_nodes
+from jaxpdae._problem.profiles import values_at_nodes
+from jaxpdae._runs.exact import exact_errors
 
 LINE = {"x": [0, 1]}
 DOMAINS = pytest.mark.parametrize("domain", [LINE, SQUARE], ids=["line", "box"])
@@ -50,7 +51,7 @@ def test_fields_and_scalars_are_compared_with_their_exact_values(solved):
 def test_exact_values_in_each_form_and_with_their_limits(solved, given, node, value, tolerance):
     domain, run = solved
     form = decaying(domain, exact={"u": given})._form
-    values = values_at_nodes(form, form.values.exact[0], run, [1.0])
+    values = values_at_nodes(form.values.exact[0], 0, run._origin.axes, run.params, [1.0])
     np.testing.assert_allclose(values[0, node], value, rtol=0, atol=tolerance)
 
 

@@ -29,6 +29,7 @@ from .._graph.operations import GENERIC_VALUE
 from .._graph.printing import spelled
 from .._graph.terms import is_sum
 from .._problem.form import Form
+from .._problem.profiles import values_at_nodes
 from .._problem.vectors import Side
 from .._runs.naming import Naming
 from .._runs.solution import Solution
@@ -138,7 +139,10 @@ class _Probe:
                 return part
             part = blamed[0]
 
-    def described(self, statement: _Statement, mask: np.ndarray, naming: Naming) -> str:
+    def described(
+        self, statement: _Statement, mask: np.ndarray, naming: Naming, field: int | None = None
+    ) -> str:
+        """The place lies in the region of the statement's first field, or else of this `field`."""
         index = np.unravel_index(np.argmax(mask), mask.shape)
         term = self._origin(statement.root, index)
 
@@ -149,7 +153,7 @@ class _Probe:
             return spelled(part, self.form.fields, self.form.scalars.names)
 
         inside = walk([statement.root], stop=lambda part: part.op in FUNCTIONALS)
-        field = next((part.value for part in inside if part.op == "field"), None)
+        field = next((part.value for part in inside if part.op == "field"), field)
         at = naming.place([x[k] for x, k in zip(self.axes, index, strict=True)], field)
         place = [at] if term.uses & {"x", "field"} else []
         if term.uses & {"t", *STATE} and not self.form.timeless:
@@ -196,6 +200,22 @@ def _probes(form: Form, solution: Solution, unknowns: list[Any]) -> Iterator[_Pr
 
 
 @np.errstate(all="ignore")
+def undefined_start(form: Form, solution: Solution, naming: Naming) -> str | None:
+    """Return a complaint if an initial value or a guess is not finite at some node."""
+    probe, names = _Probe(form, solution, form.t[0], []), (*form.fields, *form.scalars.names)
+    for k, root in form.values.start.items():
+        (values,) = values_at_nodes(root, form.power, probe.axes, solution.params, form.t[:1])
+        if (mask := ~np.isfinite(values) & np.asarray(solution.mask)).any():
+            probe.value(root)
+            title = "initial" if k in form.values.initial else "guess"
+            cause = probe.described(
+                _Statement("it", root), mask, naming, k if k < form.size else None
+            )
+            return f"[{title}] {names[k]}: not finite. {cause} Check the expression."
+    return None
+
+
+@np.errstate(all="ignore")
 def undefined_term(form: Form, solution: Solution, naming: Naming | None = None) -> list[str]:
     """Return a sentence on the term that has stopped a run, if one is found."""
     naming = naming or solution._naming(final=True)
@@ -204,12 +224,6 @@ def undefined_term(form: Form, solution: Solution, naming: Naming | None = None)
     start = [blank.value(stated[k]) if k in stated else GENERIC_VALUE for k in range(len(names))]
     done = (float(solution.t_end) - form.t[0]) / (form.t[1] - form.t[0])
     started = bool(solution.stats["steps"]) and not solution.steady and done > _NEARBY[0]
-    for k in (
-        () if solution.stats["steps"] or not form.box else stated
-    ):  # A line checks its start by itself.
-        statement = _Statement(f"[initial] {names[k]}", stated[k])
-        if (mask := blank.undefined(statement)).any():
-            return [blank.described(statement, mask, naming)]
     start = [np.where(np.isfinite(a), a, GENERIC_VALUE) for a in start]
     axes = range(len(blank.shape))
     on_sides = np.any([blank.on(Side(axis, end)) for axis in axes for end in (0, 1)], axis=0)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.report import paragraph
 from .._errors import unknown
+from .._runs.report import paragraph
 
 _MOST_ROWS = 20
 

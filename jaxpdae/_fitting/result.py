@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._analysis.report import paragraph
 from .._errors import ProblemError
 from .._files.tabular.reading import described
 from .._output.records import write_record
 from .._runs.diagnostics import announce
+from .._runs.report import paragraph
 from .._version import __version__
 from .losses import OUTLIER_WEIGHT
 from .optimum import Optimum

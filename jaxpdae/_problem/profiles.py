@@ -1,5 +1,6 @@
 """The values that a start or an exact solution has at the nodes of a grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compiler.on_host import OnHost
 from .._errors import ProblemError
 from .._graph.nodes import Node
 from .expressions import evaluate
@@ -79,3 +81,12 @@ def profile_of(root: Node, power: int) -> Formula | NodalValues:
     if isinstance(given := root.value, AtNodes) and given.values.ndim == 1:
         return NodalValues(given.values, given.place)
     return Formula(root, power)
+
+
+def values_at_nodes(
+    root: Node, power: int, axes: Sequence[np.ndarray], params: Any, times: Any
+) -> np.ndarray:
+    """Return data as (times, *nodes), for concrete parameters."""
+    profile: Any = profile_of(root, power)
+    at = OnHost(lambda t, params: profile(t, axes[0], params, *axes[1:]))
+    return np.stack([at(t, params) for t in np.asarray(times, float)])

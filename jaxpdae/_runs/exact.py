@@ -1,25 +1,12 @@
 """The distance of a run from the problem's `[exact]` values."""
 
-from typing import Any
-
 import numpy as np
 
-from .._compiler.on_host import OnHost
-from .._graph.nodes import Node
 from .._mesh.cells import volumes_of
-from .._problem.form import Form
 from .._problem.problem import Problem
-from .._problem.profiles import profile_of
+from .._problem.profiles import values_at_nodes
 from .schemes import scheme_for
 from .solution import Solution
-
-
-def values_at_nodes(form: Form, root: Node, solution: Solution, times: Any) -> np.ndarray:
-    """Return data as (times, *nodes), on the grid of a concrete run and with its parameters."""
-    profile: Any = profile_of(root, form.power)
-    x, *across = solution._origin.axes
-    at = OnHost(lambda t, params: profile(t, x, params, *across))
-    return np.stack([at(t, solution.params) for t in np.asarray(times, float)])
 
 
 def exact_errors(problem: Problem, solution: Solution, final: bool) -> dict[str, np.ndarray]:
@@ -30,9 +17,8 @@ def exact_errors(problem: Problem, solution: Solution, final: bool) -> dict[str,
     """
     form, times = problem._form, [solution.t_end] if final else solution.t
     names, kept = (*form.fields, *form.scalars.names), np.asarray(solution.mask)
-    by_row = {
-        j: values_at_nodes(form, root, solution, times) for j, root in form.values.exact.items()
-    }
+    grid = form.power, solution._origin.axes, solution.params, times
+    by_row = {j: values_at_nodes(root, *grid) for j, root in form.values.exact.items()}
     floating = [names[j] for j in scheme_for(problem).floating(form)]
 
     def computed(name: str) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Choosing the scheme for a problem, by whether it lies on a line or in a box."""
 
 from .._problem.problem import Problem
+from .examiner import Examiner
 from .on_line.planning import LINE
 from .options import Options, merged
 from .plan import Plan
@@ -13,6 +14,15 @@ def scheme_for(problem: Problem) -> Scheme:
     from .on_box.planning import BOX  # A line is spared the time to import it.
 
     return BOX
+
+
+def examiner_for(problem: Problem) -> Examiner:
+    """A run that ends well is spared the time to import either."""
+    if scheme_for(problem) is LINE:
+        from .on_line.analysis.diagnosis import EXAMINER
+    else:
+        from .on_box.analysis import EXAMINER
+    return EXAMINER
 
 
 def plan_for(problem: Problem, given: Options) -> Plan:

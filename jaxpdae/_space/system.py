@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import ProblemError
 from .._mesh.averaging import Averaging
 from .._problem.dependence import pattern
 from .._problem.form import Form
@@ -206,8 +205,6 @@ def system_for(
     form: Form, defaults: Any, convection: tuple[str, ...], paper_method: bool
 ) -> System:
     """Return the system, built once for each choice of formulas and precision."""
-    if form.box:
-        raise ProblemError(f"{form.source}: this is for problems in one space dimension only.")
     paper_formulas = "auto" not in convection
     paper_setting = form.zero_boundary or (form.matrix_form and (paper_method or paper_formulas))
     key = ("system", convection, paper_setting, jax.numpy.result_type(float))

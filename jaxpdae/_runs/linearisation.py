@@ -1,14 +1,10 @@
-"""The paper's C1, M and derivative arrays, at a point, by autodiff."""
+"""The paper's matrices and derivative arrays at one point, as an `Analysis` returns them."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ProblemError
-from .._problem.form import Form, Point
 
 
 @dataclass(frozen=True)
@@ -42,23 +38,3 @@ class Linearisation:
         array = np.stack([np.kron(np.eye(size, k=-1), part) for part in self.M])
         array[0] += np.kron(np.eye(size), self.A) + np.kron(np.eye(size, k=-2), 2 * self.C1_t)
         return array
-
-
-def linearise(
-    form: Form, params: Any, t: float, x: float, jet: Any, u_tx: Any, scalars: Any
-) -> Linearisation:
-    """`jet` has shape (4, fields) and holds u, u_t, u_x and u_xx."""
-
-    def coefficients(jet: Any) -> Any:
-        def residual(z: Any) -> Any:
-            return jnp.stack(
-                form.strong(Point(t, x, *map(tuple, z))._replace(s=tuple(scalars)), params)
-            )
-
-        return jax.jacfwd(residual)(jet)
-
-    jet = jnp.asarray(jet, float)
-    jets = jnp.stack([jet, jet.at[2].set(0), jet.at[2].set(jnp.asarray(u_tx, float))])
-    full, flat, moved = np.asarray(jax.jit(jax.vmap(coefficients))(jets))
-    d = flat[:, 0]
-    return Linearisation(full[:, 1], full[:, 3], full[:, 2], d, full[:, 0] - d, moved[:, 0] - d)

@@ -9,9 +9,9 @@ from scipy.sparse.linalg import LinearOperator, splu, svds
 
 from .._mesh.cells import cell_volumes
 from .._problem.profiles import profile_of
+from .._runs.on_line.analysis.state import sparse
 from .._semidiscrete import Data
 from .._space.system import System
-from .state import sparse
 
 
 def growth_of_errors(

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.small import eliminate, shuffled
-from .._space.symbol import Symbol
+from ...._linalg.small import eliminate, shuffled
+from ...._space.symbol import Symbol
 
 
 @dataclass(frozen=True)

@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from .._compiler.devices import default_solver
-from .._errors import ProblemError, unknown
-from .._linalg.banded import Banded
-from .._problem.form import Form
-from .._problem.profiles import profile_of
-from .._problem.setting import Setting, section
-from .._problem.value_sections import graph_of_value
-from .._runs.on_line.planning import start_complaint
-from .._runs.on_line.start import initial_state
-from .._runs.solution import Solution
-from .._semidiscrete import Data
-from .._space.border import whole_system
-from .._space.grid import make_mesh
-from .._space.symbol import Symbol, generic_scalars, stated_values, symbols
-from .._space.system import System
+from ...._compiler.devices import default_solver
+from ...._errors import ProblemError, unknown
+from ...._linalg.banded import Banded
+from ...._problem.form import Form
+from ...._problem.profiles import profile_of
+from ...._problem.setting import Setting, section
+from ...._problem.value_sections import graph_of_value
+from ...._semidiscrete import Data
+from ...._space.border import whole_system
+from ...._space.grid import make_mesh
+from ...._space.symbol import Symbol, generic_scalars, stated_values, symbols
+from ...._space.system import System
+from ...solution import Solution
+from ..planning import start_complaint
+from ..start import initial_state
 
 SAMPLES = 201
 

@@ -1,26 +1,27 @@
 """Why a run failed, in terms of the user's equations and fields."""
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._errors import ProblemError
-from .._runs.continuing import row_names
-from .._runs.naming import Naming
-from .._runs.on_line.plan import LinePlan
-from .._runs.solution import Solution
-from .._runs.under_way import consistent_start
-from .._semidiscrete import Data
-from .._space.posed import ill_posed_at, nothing_seen, suspects
-from .._space.symbol import stated_values
-from .._stepping.status import Status
-from .analyze import examine
+from ...._errors import ProblemError
+from ...._semidiscrete import Data
+from ...._space.posed import ill_posed_at, nothing_seen, suspects
+from ...._stepping.status import Status
+from ...continuing import row_names
+from ...examiner import Diagnosis, Examiner
+from ...naming import Naming
+from ...solution import Solution
+from ...under_way import consistent_start
+from ..plan import LinePlan
+from .examining import analysis, examine
 from .posedness import count_conditions, floating_fields, growth_warnings, ill_posed
 from .state import State, linearised, starting_state
+
+_BLOWN_UP = 1e8
+"""The size of a field from which the analysis of a last state is not to be trusted."""
 
 
 def _growth(plan: LinePlan, solution: Solution) -> tuple[float, str] | None:
@@ -50,64 +51,44 @@ def _growth(plan: LinePlan, solution: Solution) -> tuple[float, str] | None:
     return None
 
 
-def with_growth_checked(plan: LinePlan, solution: Solution) -> Solution:
-    """Mark a run as failed if its oscillations come from equations that are ill-posed."""
-    growth = None if plan.options.steady else _growth(plan, solution)
-    if growth is None:
-        return solution
-    lost, stats = (solution.t > growth[0])[:, None, None], dict(solution._stats)
-    u = jnp.where(lost, jnp.nan, solution.u)
-    if "inner" in stats:
-        stats["inner"] = tuple(jnp.where(lost[..., None], jnp.nan, a) for a in stats["inner"])
-    status, t_end = jnp.int32(Status.ILL_POSED), jnp.asarray(growth[0], solution.t_end.dtype)
-    return replace(solution, u=u, status=status, t_end=t_end, _stats=stats)
+def _ill_posed_since(plan: LinePlan, solution: Solution) -> float | None:
+    growth = _growth(plan, solution)
+    return None if growth is None else growth[0]
 
 
-def diagnose(plan: LinePlan, solution: Solution, naming: Naming) -> tuple[str | None, list[str]]:
-    """Return a mistake in the problem, if one is to blame, and otherwise any findings."""
+def _diagnosis(plan: LinePlan, solution: Solution, naming: Naming) -> Diagnosis:
     system, params, status = plan.program.system.plain, solution.params, int(solution.status)
     form = system.original
     state = State.of(form, float(solution.t_end), plan.nodes, solution.u_end)
-    u = state.u[:, : form.declared]
+    has_blown_up = np.abs(state.u[:, : form.declared]).max() > _BLOWN_UP
     if status == Status.NO_STEADY_STATE:
-        floating = floating_fields(system, system.structure.samples.equations)
-        return None, floating
+        return Diagnosis(causes=floating_fields(system, system.structure.samples.equations))
     if status == Status.INITIAL_VALUES:
-        stated = stated_values(form, params, plan.nodes)
-        for j in (j for j in form.initial if not np.isfinite(stated[:, j]).all()):
-            at = naming.place([plan.nodes[np.argmin(np.isfinite(stated[:, j]))]], j)
-            return f"[initial] {form.fields[j]}: not finite at {at}. Check the expression.", []
         state = starting_state(system, params, plan.nodes)
     if status not in (Status.INITIAL_VALUES, Status.SWITCHES) and (
         growth := _growth(plan, solution)
     ):
         since, text = growth
         if since <= float(plan.numbers.start):
-            return text, []
-        return None, [f"By t = {since:.6g}: {text}"]
+            return Diagnosis(text)
+        return Diagnosis(causes=[f"By t = {since:.6g}: {text}"])
     if status in (Status.CONDITIONS, Status.INFLOW):
         complaints = count_conditions(system, params, state)[1]
         if status == Status.CONDITIONS:
-            return "[boundary]: " + "\n  ".join(complaints or [solution.message]), []
-        return None, complaints
-    findings = []
+            return Diagnosis("[boundary]: " + "\n  ".join(complaints or [solution.message]))
+        return Diagnosis(causes=complaints)
+    hints = []
     breaks = np.asarray(plan.program.knots(params, plan.numbers)[0])[1:-1]
     if status == Status.NOT_FINITE and state.t > plan.numbers.start and state.t in breaks:
-        findings.append(
-            "Data jump at that time, and the constraints may have no solution after it."
-        )
-    if solution.stats["steps"] > 0:
-        node, j = divmod(int(np.argmax(np.abs(u))), form.declared)
-        findings.append(
-            f"The largest value then is {form.fields[j]} = {u[node, j]:.3g}, "
-            f"at {naming.place([plan.nodes[node]], j)}."
-        )
-        if status == Status.MAX_STEPS or abs(u[node, j]) > 1e8:
-            return None, findings
+        hints.append("Data jump at that time, and the constraints may have no solution after it.")
+    if solution.stats["steps"] > 0 and (status == Status.MAX_STEPS or has_blown_up):
+        return Diagnosis(hints=hints)
     try:
-        analysis = examine(system, params, state, naming)
+        report = examine(system, params, state, naming)
     except ProblemError as error:
-        return None, [*findings, str(error)]
-    return None, findings + [
-        text[0].upper() + text[1:] for text in analysis.errors + analysis.warnings
-    ]
+        return Diagnosis(causes=[str(error)], hints=hints)
+    causes = [text[0].upper() + text[1:] for text in report.errors + report.warnings]
+    return Diagnosis(causes=causes, hints=hints)
+
+
+EXAMINER = Examiner(analysis, _diagnosis, _ill_posed_since)

@@ -11,15 +11,15 @@ from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._runs.execution import run, strongly_typed
 from .._runs.grids import axes_for
+from .._runs.on_line.analysis.state import State, given_state, starting_state
 from .._runs.options import Options, merged, positive
+from .._runs.report import paragraph
 from .._runs.schemes import plan_for
 from .._semidiscrete import Data
 from .._space.grid import make_mesh
 from .._space.symbol import Symbol, symbols
 from .._space.system import System, system_for
 from .along_run import growth_of_errors, truncation_error
-from .report import paragraph
-from .state import State, given_state, starting_state
 
 
 @dataclass(frozen=True, repr=False)
@@ -157,6 +157,8 @@ def stability(
     given = Options(grid=grid, convection=convection)
     options = merged(problem, given)
     form, n = problem._form, len(problem.fields)
+    if len(form.spans) > 1:
+        raise ProblemError("stability: the paper's theory is for one space dimension only.")
     if form.layout:
         raise ProblemError(
             "stability: the paper's theory is for a plain line, without regions, inner axes or "

@@ -2,19 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from .._errors import quoted
-from .._problem.form import SIDES
-from .._runs.naming import Naming, naming_for
-from .._semidiscrete import Data
-from .._space.grid import make_mesh
-from .._space.inflow import wave_counts
-from .._space.symbol import Symbol, symbols
-from .._space.system import System
+from ...._errors import quoted
+from ...._problem.form import SIDES
+from ...._semidiscrete import Data
+from ...._space.grid import make_mesh
+from ...._space.inflow import wave_counts
+from ...._space.symbol import Symbol, symbols
+from ...._space.system import System
+from ...naming import Naming, naming_for
+from ...report import Conditions
 from .state import State
 
 
@@ -53,14 +54,6 @@ def _carries_waves(system: System, i: int) -> bool:
         and system.structure.lead[k] == system.structure.own[i]
         for k in range(system.size)
     )
-
-
-class Conditions(NamedTuple):
-    """How many conditions a side needs, as a range, and how many it has."""
-
-    fewest: int
-    most: int
-    given: int
 
 
 def count_conditions(

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from .._errors import ProblemError
-from .._linalg.small import balance, pencil_index
-from .._mesh.nodes import make_axes
-from .._space.rows import INSIDE
-from .._space.symbol import Symbol
-from .._space.system import System
+from ...._errors import ProblemError
+from ...._linalg.small import balance, pencil_index
+from ...._mesh.nodes import make_axes
+from ...._space.rows import INSIDE
+from ...._space.symbol import Symbol
+from ...._space.system import System
 from .state import State, sparse
 
 _GRIDS = (64, 256)

@@ -13,32 +13,29 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._errors import ProblemError
-from .._problem.form import SIDES
-from .._problem.layout import Inner
-from .._problem.problem import Problem
-from .._runs.continuing import row_names
-from .._runs.naming import RegionNaming
-from .._runs.on_line.inner_planning import inner_system
-from .._runs.options import Options
-from .._runs.schemes import plan_for
-from .._space.symbol import Symbol
-from .._space.system import System, system_for
-from .posedness import Conditions, equation_types
-from .report import Analysis
+from ...._errors import ProblemError
+from ...._problem.form import SIDES
+from ...._problem.layout import Inner
+from ...._problem.problem import Problem
+from ...._space.symbol import Symbol
+from ...._space.system import System, system_for
+from ...continuing import row_names
+from ...naming import RegionNaming
+from ...options import Options
+from ...planning import kept_plan
+from ...report import Analysis, Conditions
+from ..inner_planning import inner_system
+from ..planning import LINE
+from .posedness import equation_types
 from .space_index import spatial_index
 from .state import State, linearised
-
-
-def _no_linearisation(*_: Any) -> Any:
-    raise ProblemError("linearisation: this is for a plain line, without regions or inner axes.")
 
 
 def with_inner_start(problem: Problem, params: Any, grid: Any, stated: State) -> State:
     """Return the consistent start, which needs the inner axes too; or else `stated`."""
     form = problem._form
     with suppress(ProblemError):  # The report names the cause.
-        plan = plan_for(problem, Options(grid=grid, order=2, rtol=1e-3, event=None))
+        plan = kept_plan(LINE, problem, Options(grid=grid, order=2, rtol=1e-3, event=None))
         u = jax.jit(plan.program.begin)(params, plan.numbers_for(params)).u0
         if np.isfinite(u).all():
             columns = plan.program.system.at_nodes(np.asarray(u)[: len(row_names(form))])
@@ -156,8 +153,9 @@ def in_users_terms(
             name: report.conditions.get(name, Conditions(0, 0, 0)) for name in naming.end_names
         },
         x=atlas.x(ends),
-        **dict.fromkeys(("smallest_singular_value", "P", "kernel", "S0", "S1"), absent),
-        _linearise=_no_linearisation,
+        **dict.fromkeys(
+            ("smallest_singular_value", "P", "kernel", "S0", "S1", "_linearise"), absent
+        ),
         remarks=(
             "Between two regions the count includes the conditions that keep a top-level field "
             "and its flux continuous.",
