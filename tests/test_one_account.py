@@ -1,9 +1,9 @@
 """A line and a box are analysed, and their failures explained, in the same words."""
 
 import pytest
-from boxes import SQUARE
+from boxes import SQUARE, quietly
 
-from jaxpdae import Problem, ProblemError, SolveError, Status, analyze, solve
+from jaxpdae import Problem, ProblemError, SolveError, Status, Table, analyze, solve
 
 pytestmark = pytest.mark.parametrize("domain", [{"x": [0, 1]}, SQUARE], ids=["line", "box"])
 
@@ -44,3 +44,26 @@ def test_a_failure_gives_the_largest_value_and_any_doubts_of_the_grid(domain):
     problem = closed(domain, ["dt(u) = 1e-4*lap(u) + sin(50*t)"], {"u": "-3*(x > 0.52)"})
     with pytest.raises(SolveError, match=r"(?s)max_steps.*largest value then is u = -.*finer grid"):
         solve(problem, grid=16, max_steps=5)
+
+
+@pytest.mark.parametrize(
+    ("source", "right", "output", "argument"),
+    [
+        ("0*f(u + 2)", "0", "0", "2"),
+        ("0", "0*f(u + 3*x)", "0", "3"),
+        ("0", "0", "mean(f(u - 4))", "-4"),
+        ("0", "0*f(u + 3 - 3*x)", "0", None),
+    ],
+)
+def test_a_table_that_is_called_beyond_its_points(domain, source, right, output, argument):
+    problem = Problem.from_equations(
+        fields=["u"],
+        equations=[f"dt(u) = lap(u) + {source}"],
+        parameters={"f": Table(at=[-1, 1], values=[1, 2])},
+        domain=domain | {"t": [0, 1]},
+        boundary={"all": ["u = 0"], "right": [f"dn(u) = {right}"]},
+        initial={"u": 0},
+        outputs={"out": output},
+    )
+    found = quietly(problem, grid=6, times=2).warnings
+    assert [f"called at {argument}, beyond" in text for text in found] == [True] * bool(argument)

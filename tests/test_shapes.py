@@ -382,3 +382,20 @@ def test_a_doubtful_part_and_a_step_that_moves_are_refused():
         rod(boundary={"all": ["T = 0"], "bottom": ["T = 1"]})
     with pytest.raises(jaxpdae.ProblemError, match="cannot move with a parameter"):
         rod(domain={"cut": {"spot": "y < where(x < a, 0.4, 0.2)"}})
+
+
+def test_a_table_is_checked_just_where_its_condition_holds():
+    """Each argument leaves the table elsewhere, and on its own boundary only if it is shifted."""
+    arguments = {"hole": "4*(x - 0.5)^2", "door": "5*max(0.5 - y, 0)", "left": "5*max(y - 0.5, 0)"}
+    shifts = {f"on_{name}": 0.0 for name in arguments}
+    problem = Problem.from_equations(
+        fields=["T"],
+        equations=["lap(T) = T"],
+        parameters={"f": jaxpdae.Table(at=[0, 0.5], values=[0, 0])} | shifts,
+        domain=SQUARE | {"cut": HOLE, "parts": {"door": {"side": "left", "where": "y > 0.5"}}},
+        boundary={"all": ["T = 0"]}
+        | {name: [f"dn(T) = f(T + {text} + on_{name})"] for name, text in arguments.items()},
+    )
+    for shifted in ({}, *({name: 1.0} for name in shifts)):
+        found = quietly(problem, shifted, grid=16).warnings
+        assert sum("Extend the table" in text for text in found) == len(shifted)

@@ -10,6 +10,7 @@ from jax import Array
 from .._compiler.segments import stored
 from .._graph.nodes import STATE, Node, walk
 from .._graph.terms import ONE, joined
+from .._problem.lookups import Lookup, furthest_beyond
 from .._problem.vectors import Side
 from .data import MOVING_POINTS, disagreement, is_composed, moving_mean, worst
 from .grid import Region, Span, slices_of, with_span
@@ -163,14 +164,17 @@ def unseen_motion(system: BoxSystem, stencils: Stencils) -> Array:
 
 
 def beyond_tables(system: BoxSystem, stencils: PatchStencils) -> Array:
-    """Return how far an argument strays beyond its table's points, as a share of their span."""
-    found = jnp.zeros(())
-    for part in walk([*system.roles.equations[: system.form.size]]):
-        if part.op == "lookup" and "dt" not in part.uses:
-            (low, high), at = (
-                stencils.params[part.value].points[[0, -1]].tolist(),
-                stencils.on(part.args[0], system.grid.cells),
-            )
-            at = jnp.where(stencils.is_beyond(system.grid.cells), low, at)
-            found = jnp.maximum(found, jnp.maximum(low - at, at - high).max() / (high - low))
-    return found
+    """Return the score of `furthest_beyond`, and its argument."""
+
+    def read(lookup: Lookup) -> Array:
+        _, argument, name = lookup
+        if name is None:
+            cells = system.grid.cells
+            return jnp.where(stencils.is_beyond(cells), jnp.nan, stencils.on(argument, cells))
+        values, areas = stencils.on_boundary(argument, name)
+        side = system.closure.boundaries[name]
+        if system.closure.parts.get(side) and name == side.name:  # Its conditions hold on the rest.
+            areas = areas * stencils.shares(side, stencils.faces_of(side))[-1]
+        return jnp.where(areas > 0, values, jnp.nan)
+
+    return furthest_beyond(system.form.lookups, stencils.params, read)

@@ -297,24 +297,31 @@ class PatchStencils(UpwindStencils):
         """Return an expression as a flux through a side."""
         return self.on(root, region, side.axis)
 
-    def _integral(self, part: Node) -> Array:
-        if part.value is None:
-            return super()._integral(part)
-        side = self.closure.boundaries[part.value]
+    def on_boundary(self, root: Node, name: str) -> tuple[Array, Array]:
+        """Return an expression on the faces of a side, a part or a cut, and their areas.
+
+        On a side of a cylinder the areas lack the radius. Where one is zero the value is arbitrary.
+        """
+        side = self.closure.boundaries[name]
         region, seen, share = self.faces_of(side), self, jnp.ones(())
-        if part.value != side.name:
-            shape = next(one for one in self.closure.roles.box.parts if one.name == part.value)
+        if name != side.name:
+            shape = next(one for one in self.closure.roles.box.parts if one.name == name)
             parts, share = self.closure.parts[side], self.part_share(shape)
             chosen = [j for j, at in self.closure.patched if at == side]
             seen = self.in_patch(side, parts.index(shape) if shape in parts else len(parts), chosen)
-        values, share = (
-            seen._through_side(part.args[0], region, side),
-            share * self.open_faces(side),
-        )
+        values, share = seen._through_side(root, region, side), share * self.open_faces(side)
         sizes = (self._along("volume", a, span) for a, span in enumerate(region) if a != side.axis)
-        area = math.prod(sizes) * share
-        if self.grid.power and side.axis == 0:
-            # The axis has no area, but a mean along it has a meaning.
-            area *= self.closure.roles.box.spans[0][side.end] if part.op == "integral" else 1
-        total = jnp.sum(jnp.where(share > 0, values, 0) * area)
-        return total / area.sum() if part.op == "mean" else total
+        return values, math.prod(sizes) * share
+
+    def _integral(self, part: Node) -> Array:
+        if part.value is None:
+            return super()._integral(part)
+        values, area = self.on_boundary(part.args[0], part.value)
+        total, side = (
+            jnp.sum(jnp.where(area > 0, values, 0) * area),
+            self.closure.boundaries[part.value],
+        )
+        if part.op == "mean":  # The axis has no area, but a mean along it has a meaning.
+            return total / area.sum()
+        is_curved = self.grid.power and side.axis == 0
+        return total * self.closure.roles.box.spans[0][side.end] if is_curved else total

@@ -10,6 +10,7 @@ from .building import Statements, form_of, output_lines, sorted_equations
 from .edges import with_edges
 from .form import Form
 from .functions import lifted_conditions
+from .lookups import lookups_in
 from .model import Equation, Model
 from .passes import run_passes
 from .setting import Setting
@@ -57,4 +58,7 @@ def build_box(
         rewriter(with_edges),
     )
     values = ({j: rewritten(root) for j, root in rows.items()} for rows in form.values)
-    return replace(form, values=StatedValues(*values), box=box)
+    lookups = lookups_in(
+        model, [side.name for side in conditions] + [one.name for one in of_shapes]
+    )
+    return replace(form, values=StatedValues(*values), lookups=tuple(lookups), box=box)

@@ -1,6 +1,6 @@
 """Putting a problem's statements together into its `Form`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import ProblemError
-from .._graph.nodes import AXES, Node, node, number, unknown_node, walk
+from .._graph.nodes import AXES, Node, node, number, unknown_node
 from .boundary import given_by_side, parsed_conditions
 from .equations import from_nodes
 from .expressions import evaluate
 from .form import SIDES, Conditions, Form, Point, Pointwise, Profile, Readings, Scalars, Values
 from .functions import on_a_line, with_limits
 from .helpers import scalar_for
+from .lookups import lookups_in
 from .model import Equation, Model
 from .passes import run_passes
 from .powers import with_safe_powers
@@ -85,7 +86,6 @@ def build_form(
     for j, (field, side) in model.end_values.items():
         if field in initial:
             of_scalars[j] = partial(_at_end, initial[field], setting.x, side)
-    lookups = list(_lookups(setting, model))
     form = replace(
         plain,
         boundary=(sides[0], sides[1]),
@@ -98,8 +98,7 @@ def build_form(
             guess=guessed,
         ),
         outputs=read(model.roots(model.outputs)),
-        table_arguments=read([argument for _, argument in lookups]),
-        table_names=tuple(table for table, _ in lookups),
+        lookups=tuple(lookups_in(model, SIDES)),
         **equations,
     )
     if not model.equations:
@@ -253,22 +252,6 @@ def _at_end(profile: Profile, span: tuple[float, float], side: int, t: Any, para
         return profile.values[-side]
     inside = span[side] + 1e-3 * (span[1 - side] - span[side])
     return profile(t, jnp.array([span[side], inside]), params)[0]
-
-
-def _lookups(setting: Setting, model: Model) -> Iterator[tuple[str, Node]]:
-    """Yield each call of a tabulated function, with its argument where it is taken."""
-    places: list[tuple[Node, Node | None]] = [
-        (root, None) for root in model.roots(model.equations, model.scalar_equations, model.outputs)
-    ]
-    for lines, end in zip(model.conditions, setting.x, strict=True):
-        places += [(line.root, number(end)) for line in lines]
-    while places:
-        root, place = places.pop()
-        for part in walk([root], stop=lambda part: part.op == "at"):
-            if part.op == "at":
-                places.append((part.args[0], part.args[1]))
-            elif part.op == "lookup" and "dt" not in part.uses:
-                yield part.value, node("at", part.args[0], place) if place else part.args[0]
 
 
 def _checked_units(setting: Setting, model: Model, given: Any) -> dict[str, str]:

@@ -22,6 +22,7 @@ from jax import Array
 
 from .box_form import Box
 from .layout import Layout
+from .lookups import Lookup
 from .problem_graph import ProblemGraph
 from .stated_values import StatedValues
 from .treatment import Treat, ramps_on_all_values
@@ -159,8 +160,7 @@ class Form:
     scalars: Scalars = Scalars()
     outputs: Readings = Readings()
     output_names: tuple[str, ...] = ()
-    table_arguments: Readings = Readings()  # of the tabulated functions
-    table_names: tuple[str, ...] = ()
+    lookups: tuple[Lookup, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
     timeless: bool = False  # the problem has no t, and `t` is a stand-in
     box: Box | None = None  # in two or three dimensions; the pointwise functions are then empty
@@ -188,6 +188,11 @@ class Form:
     def periodic(self) -> bool:
         """Whether x is."""
         return self.wraps[0]
+
+    @property
+    def table_names(self) -> tuple[str, ...]:
+        """The table of each of the `lookups`."""
+        return tuple(lookup.table for lookup in self.lookups)
 
     @property
     def has_cuts(self) -> bool:

@@ -22,7 +22,7 @@ from .naming import Naming
 
 _FIELD_CHECKS = (*SIGNS, "size", "stalled", "tol")
 _RUN_CHECKS = (
-    *("data", "start", "steps", "table", "table, somewhere", "balance", "source", "shape", "wall"),
+    *("data", "start", "steps", "table", "balance", "source", "shape", "wall"),
     *("unstable", "one of many", "by Newton", "drifted", "inner", "inner stalled", "inner tol"),
 )
 
@@ -56,8 +56,6 @@ _WORDS = {
     "steps": "the data for {field} change near t = {at:.4g} on a scale finer than the fixed step. "
     "Use a smaller dt, or an adaptive method.",
     "table": "a tabulated function in the model for {field} is called at {at:.4g}, beyond its "
-    "points, where it keeps its end value. Extend the table.",
-    "table, somewhere": "a tabulated function in the model for {field} is called beyond its "
     "points, where it keeps its end value. Extend the table.",
     "balance": "what enters the box differs from what leaves it by about {at:.1%}, which was made "
     "up by an even source. Correct the flows, or open an outlet by stating a value there.",

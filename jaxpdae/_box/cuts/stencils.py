@@ -215,14 +215,14 @@ class CutStencils(MaskedStencils):
     def _integral(self, part: Node) -> Array:
         if self.origin is not None or self.host is not None:
             return (self.origin or self).hosting(None).number(part)
-        if part.value is not None and self.closure.boundaries[part.value] == ON_CUT:
-            names = [shape.name for shape in self.closure.roles.box.cuts]
-            area = jnp.where(
-                self.geometry.walls.cut == names.index(part.value), self.edge.walls.area, 0
-            )
-            total = jnp.sum(area * jnp.where(area > 0, self.edge.value(part.args[0]), 0))
-            return total / area.sum() if part.op == "mean" else total
         return super()._integral(part)
+
+    def on_boundary(self, root: Node, name: str) -> tuple[Array, Array]:
+        if self.closure.boundaries[name] != ON_CUT:
+            return super().on_boundary(root, name)
+        number = [shape.name for shape in self.closure.roles.box.cuts].index(name)
+        area = jnp.where(self.geometry.walls.cut == number, self.edge.walls.area, 0)
+        return self.edge.value(root), area
 
     def _integrand(self, root: Node, cells: Region) -> tuple[Array, Any]:
         share = self._share(self.geometry.volumes, cells)

@@ -218,7 +218,7 @@ def _diagnostics(space: _Space, run: Ended, elapsed: Array, checks: list[Array])
     of_data = {
         "data": worst([system.tables.doubt(fixed, mesh, params), *moving]),
         "start": system.tables.doubt(_of_place_alone(starts), mesh, params),
-        "table, somewhere": jnp.nanmax(strayed) / 1e-2,
+        "table": worst(strayed),
         "balance": jnp.nanmax(imbalance) * jnp.array([1 / _forgiven(system), 1]),
     }
     last = lax.stop_gradient((data, result.reached, result.u))

@@ -8,7 +8,8 @@ from jax import Array
 
 from ..._graph.nodes import Node
 from ..._graph.ramps import FROM_INSIDE, MARGIN
-from ..._problem.form import Readings
+from ..._problem.form import SIDES, Readings
+from ..._problem.lookups import Lookup, furthest_beyond
 from ..._problem.readings import readings_of
 from ..._problem.vectors import Side
 from ..._semidiscrete import Data, margins_of
@@ -42,19 +43,6 @@ def with_outputs(
     return whole[:-1], whole[-1]
 
 
-def beyond_tables(system: System, data: Data, t: Array, state: Array) -> Array:
-    """Return a score for how far an argument strays beyond a table's points, and that argument."""
-    form = system.form
-    arguments = _read(system, form.table_arguments, data, t[None], state[None])
-    low, high = (
-        jnp.array([data.params[name].points[end] for name in form.table_names], float)[None, None]
-        for end in (0, -1)
-    )
-    scores = jnp.nan_to_num(jnp.maximum(low - arguments, arguments - high) / (high - low)) / 1e-2
-    worst = jnp.argmax(scores)
-    return jnp.stack([scores.ravel()[worst], arguments.ravel()[worst]])
-
-
 def read_at_nodes(
     system: System, data: Data, t: Array, state: Array, roots: Sequence[Node], side: Side | None
 ) -> list[Array]:
@@ -82,3 +70,13 @@ def read_where_sampled(
     places = jnp.vstack([data.mesh[name][..., REACH : REACH + count] for name in names])
     pairs = zip(roots, found, strict=True)
     return [places if root.op == "x" else a[:count] if a.ndim else a for root, a in pairs]
+
+
+def beyond_tables(system: System, data: Data, t: Array, state: Array) -> Array:
+    """Return the score of `furthest_beyond`, and its argument."""
+
+    def read(lookup: Lookup) -> Array:
+        side = Side(0, SIDES.index(lookup.boundary)) if lookup.boundary else None
+        return read_at_nodes(system, data, t, state, [lookup.argument], side)[0]
+
+    return furthest_beyond(system.form.lookups, data.params, read)
