@@ -104,6 +104,18 @@ def test_data_are_followed_beyond_the_span():
     np.testing.assert_allclose(run["u"], 1, rtol=1e-9)
 
 
+def test_outputs_take_the_limits_of_data_that_vary_in_time():
+    rising = "(a - exp(-t/10))"
+    more = {"parameters": {"a": 2.0}, "outputs": {"flux": f"at({rising}*dx(u), 0)"}}
+    equation, right = [f"dt(u) = dx({rising}*dx(u))"], [f"u = {rising}"]
+    problem = make("u", equation, ["u = 0"], right, {"u": 0}, **more)
+    run = solve(problem, steady=True, grid=10)
+    assert run["flux"][0] == pytest.approx(4, rel=1e-9) and run.t_end == run.t[0] == 1
+    assert run.stats["constraint_residual"] < 1e-9
+    slope = jax.grad(lambda a: solve(problem, {"a": a}, steady=True, grid=10)["flux"][0])(2.0)
+    assert slope == pytest.approx(4, rel=1e-6)
+
+
 def test_an_unstable_state_and_a_lack_of_any_are_reported():
     equation, more = ["dt(u) = dxx(u) + k*u*(1 - u) + q"], {"parameters": {"k": 1.0, "q": 0.0}}
     problem, options = make("u", equation, CLOSED, CLOSED, {"u": 0}, **more), {"grid": 10}

@@ -284,7 +284,9 @@ def evaluate(
         if op == "d":  # of data in a box
             (axis, radial), at = current.value, jnp.asarray(point.place[current.value[0]], float)
             inner, slope = jax.jvp(partial(along_axis, args[0], axis), (at,), (jnp.ones_like(at),))
-            return slope + power * inner / at if radial else slope
+            if not radial:
+                return slope
+            return slope + jnp.where(at == 0, slope, inner / jnp.where(at == 0, 1, at))
         if op in OPERATORS:
             return derivative(op, args[0], point, params, power)
         values = [value(arg) for arg in args]

@@ -27,6 +27,9 @@ from .status import Status
 
 _GROWTH, _ROUNDS, _MOST_STEPS = 8.0, 32, 30_000
 
+_LATER = (1.0, 7.3, 1e3, 1e6)
+"""Multiples of the time that a state took to settle, at which data in t must leave it at rest."""
+
 
 class _Evolution(NamedTuple):
     u: Array
@@ -45,6 +48,7 @@ class Steady(NamedTuple):
     unstable: Array
     neutral: Array
     by_newton: Array  # the evolution did not lead there
+    late: Array  # the last time at which the state was seen to be at rest
 
 
 def steady_result(
@@ -84,7 +88,7 @@ def _is_at_rest(
     rows, data, start = system.equations, _data_at(inputs, u, sizes), inputs.knots[0]
     magnitudes = jnp.abs(u) + _eps(u) ** 0.5 * sizes[:, None]
     terms = jax.tree.map(jnp.abs, jacobian) @ magnitudes
-    later = jnp.array([1.0] if system.traits.autonomous else [1.0, 7.3, 1e3, 1e6], u.dtype)
+    later = jnp.array(_LATER[:1] if system.traits.autonomous else _LATER, u.dtype)
     residuals = lax.map(lambda f: rows.residual(data, start + (t - start) * f, u), later)
     return jnp.all(jnp.abs(residuals) <= 30 * _eps(u) * terms[None])
 
@@ -212,4 +216,5 @@ def steady_state(
     if guess is None:
         status = jnp.where(inputs.status == Status.RUNNING, status, inputs.status)
     result = steady_result(u, inputs.times[-1], status, first.steps)
-    return Steady(result, unstable & (not guess_first), neutral, ~found & (not guess_first))
+    late = lax.stop_gradient(inputs.knots[0] + _LATER[-1] * (first.t - inputs.knots[0]))
+    return Steady(result, unstable & (not guess_first), neutral, ~found & (not guess_first), late)

@@ -32,7 +32,7 @@ from .ending import LineEnding
 from .finish import finished
 from .outputs import read_at_nodes, read_where_sampled
 from .start import initial_state, stated_state
-from .steady import Steadiness, settled
+from .steady import Steadiness, settled, with_final_data
 
 
 @dataclass(frozen=True)
@@ -158,7 +158,7 @@ class LineSpace:
         return settled(*how, numbers, begun, run)
 
     def finish(self, design: StaticConfig, run: Ended) -> Outcome:
-        return finished(self.system, design.breaks, run)
+        return with_final_data(partial(finished, self.system, design.breaks), run)
 
     def ending(
         self,

@@ -11,8 +11,11 @@ from ..._stepping.driver import Inputs, Loop
 from ..._stepping.status import Status
 from ..._stepping.steady import steady_result, steady_state
 from ..diagnostics import flag_score
-from ..records import InitialState, RuntimeArgs
+from ..records import InitialState, Outcome, RuntimeArgs
 from ..space import Differentiable, Ended
+
+_LATE = "late time"
+"""In the mesh of an ended run whose data vary in t: when they have reached their limits."""
 
 
 class Steadiness(NamedTuple):
@@ -51,8 +54,22 @@ def settled(
         result, flags = found.result, {"unstable": found.unstable}
         if timeless:
             flags |= {"one of many": found.neutral, "by Newton": found.by_newton}
+        if not system.traits.autonomous:
+            numbers = numbers._replace(mesh=numbers.mesh | {_LATE: found.late})
     # The checks look at the steady state alone, as the way there is of no interest.
     corrections = begun.corrections * jnp.array([[not timeless], [False]], float)
     begun = begun._replace(u0=result.u, corrections=corrections)
     scores = {name: flag_score(flag) for name, flag in flags.items()}
     return Ended(numbers, inputs.data, begun, result, scores)
+
+
+def with_final_data(finish: Callable[[Ended], Outcome], run: Ended) -> Outcome:
+    """Finish any run. A steady state's outputs and checks take the limits of data that vary in t.
+
+    Its frame keeps the time at the end of the problem's span, when they may be far from those.
+    """
+    if (late := run.numbers.mesh.get(_LATE)) is None:
+        return finish(run)
+    numbers, result = run.numbers._replace(times=late[None]), run.result._replace(reached=late)
+    outcome = finish(run._replace(numbers=numbers, result=result))
+    return outcome._replace(t_end=run.result.reached)
