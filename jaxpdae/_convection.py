@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ._errors import ProblemError, unknown
+from ._problem.form import Form
 
 CONVECTION = ("auto", "upwind", "central", "forward", "backward")
 
@@ -38,15 +39,16 @@ _SIDE_LAYER = 0.25
 """The Peclet number below which a cell resolves a side's layer, and the plain slope serves."""
 
 
-def convection_choices(convection: Any, count: int) -> tuple[str, ...]:
-    """Return the option `convection` as one name for each of `count` equations."""
+def convection_choices(convection: Any, form: Form) -> tuple[str, ...]:
+    """Return the option `convection` as one name for each of the user's equations of fields."""
+    count = form.declared + form.scalars.declared
     choices = [convection] * count if isinstance(convection, str) else convection
     if not isinstance(choices, Sequence) or len(choices) != count:
         raise ProblemError(f"convection: give one name, or one for each of the {count} equations.")
     for choice in choices:
         if choice not in CONVECTION:
             raise ProblemError(unknown("convection", choice, CONVECTION))
-    return tuple(choices)
+    return tuple(choices[i] for i in form.numbers or range(form.declared))
 
 
 def dominance(part: Any, rest: Any) -> Any:

@@ -173,7 +173,9 @@ def stability(
     nodes = axes_for(problem, given)[0]
     h, span = float(np.diff(nodes).min()), form.t[1] - form.t[0]
     dt = span / (2 * (len(nodes) - 1)) if dt is None else positive("dt", dt)
-    system = system_for(form, problem.parameters, convection_choices(options.convection, n), True)
+    system = system_for(
+        form, problem.parameters, convection_choices(options.convection, form), True
+    )
     at = (
         starting_state(system, values, nodes)
         if state is None

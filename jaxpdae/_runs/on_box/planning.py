@@ -164,8 +164,7 @@ class BoxPlan(Plan):
 
 
 def system_on(form: Form, nodes: Nodes, convection: Any = "auto") -> BoxSystem:
-    choices = convection_choices(convection, form.declared + form.scalars.declared)
-    choices = tuple(choices[i] for i in form.numbers or range(form.declared))
+    choices = convection_choices(convection, form)
     choices += ("auto",) * (form.size - len(choices))
     intervals = tuple(len(x) - 1 for x in nodes)
     key = ("box", intervals, choices, jnp.result_type(float))

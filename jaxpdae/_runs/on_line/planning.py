@@ -64,8 +64,7 @@ def default_system(problem: Problem, convection: Any, paper: bool) -> System:
             "convection: with regions, inner axes or ends that are not numbers, give one of "
             "'auto', 'upwind' and 'central' for all equations."
         )
-    choices = convection_choices(convection, form.declared + form.scalars.declared)
-    choices = tuple(choices[i] for i in form.numbers or range(form.declared))
+    choices = convection_choices(convection, form)
     return system_for(
         form, problem.parameters, choices + tuple(choices[j] for j in form.helpers), paper
     )
