@@ -20,10 +20,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._graph.nodes import Node
 from .box_form import Box
 from .layout import Layout
+from .lookups import Lookup
 from .problem_graph import ProblemGraph
+from .stated_values import StatedValues
+from .treatment import Treat, ramps_on_all_values
 from .typed import Places, places_in
 
 SIDES = ("left", "right")
@@ -49,6 +51,15 @@ class Point(NamedTuple):
     margins: Values = ()  # of the fields and scalars; with them, switches on those are ramps
     around: Values | None = None
     """The grid's last, own and next `Point`, or an interval's ends. They give a ramp its width."""
+    across: Values = ()  # y and z, for data in a box
+
+    @property
+    def place(self) -> Values:
+        return self.x, *self.across
+
+    def moved(self, axis: int, to: Any) -> "Point":
+        x, *across = replaced(self.place, axis, to)
+        return self._replace(x=x, across=tuple(across))
 
     def holding(self, column: Any, fields: int) -> "Point":
         """Take the fields, and then the scalars, from one node of a whole state."""
@@ -109,7 +120,6 @@ class Scalars:
     defined: tuple[int, ...] = ()  # those whose equation reads "it - an expression = 0"
     initial: Mapping[int, Callable[[Any, Any], Any]] = field(default_factory=dict)  # (t, params)
     guess: Mapping[int, Callable[[Any, Any], Any]] = field(default_factory=dict)
-    exact: Mapping[int, Callable[[Any, Any], Any]] = field(default_factory=dict)
 
 
 class Column(NamedTuple):
@@ -126,19 +136,20 @@ class Form:
     source: str  # the file, or else the name, for messages
     fields: tuple[str, ...]  # those that the user declared, and then helpers
     labels: tuple[str, ...]  # of the equations, for messages
-    residual: Pointwise
-    flux: Pointwise
-    radial: tuple[bool, ...]  # for each flux: under div, not under dx
-    boundary: tuple[Conditions, Conditions]
-    x: tuple[float, float]
+    spans: tuple[tuple[float, float], ...]  # the domain's ends along each axis in space
+    wraps: tuple[bool, ...]  # which of those are periodic
+    gradings: tuple[Callable[[Array], Array] | None, ...]
     t: tuple[float, float]
     power: int  # m in x^-m (x^m F)_x
-    periodic: bool
-    initial: Mapping[int, Profile]
-    guess: Mapping[int, Profile]
-    exact: Mapping[int, Profile]
     graph: ProblemGraph  # the equations as the user stated them
-    grading: Callable[[Array], Array] | None = None
+    values: StatedValues
+    residual: Pointwise = lambda point, params: ()
+    flux: Pointwise = lambda point, params: ()
+    radial: tuple[bool, ...] = ()  # for each flux: under div, not under dx
+    boundary: tuple[Conditions, Conditions] = (Conditions(), Conditions())
+    initial: Mapping[int, Profile] = field(default_factory=dict)  # `values`, as a line takes them
+    guess: Mapping[int, Profile] = field(default_factory=dict)
+    treatment: Treat = ramps_on_all_values  # of each switch on the unknowns
     potentials: Pointwise = lambda point, params: ()
     potential_count: int = 0
     matrix_form: bool = False
@@ -149,8 +160,7 @@ class Form:
     scalars: Scalars = Scalars()
     outputs: Readings = Readings()
     output_names: tuple[str, ...] = ()
-    table_arguments: Readings = Readings()  # of the tabulated functions
-    table_names: tuple[str, ...] = ()
+    lookups: tuple[Lookup, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
     timeless: bool = False  # the problem has no t, and `t` is a stand-in
     box: Box | None = None  # in two or three dimensions; the pointwise functions are then empty
@@ -171,14 +181,18 @@ class Form:
         return bool(self.layout and self.layout.inner)
 
     @property
-    def spans(self) -> tuple[tuple[float, float], ...]:
-        """The domain's ends along each axis in space."""
-        return tuple(self.box.spans) if self.box else (self.x,)
+    def x(self) -> tuple[float, float]:
+        return self.spans[0]
 
     @property
-    def gradings(self) -> tuple[Callable[[Array], Array] | None, ...]:
-        """For each axis in space."""
-        return self.box.gradings if self.box else (self.grading,)
+    def periodic(self) -> bool:
+        """Whether x is."""
+        return self.wraps[0]
+
+    @property
+    def table_names(self) -> tuple[str, ...]:
+        """The table of each of the `lookups`."""
+        return tuple(lookup.table for lookup in self.lookups)
 
     @property
     def has_cuts(self) -> bool:
@@ -188,22 +202,6 @@ class Form:
     def has_shapes(self) -> bool:
         """Whether the domain has cuts, or a side has parts."""
         return bool(self.box and (self.box.cuts or self.box.parts))
-
-    @property
-    def stated_start(self) -> dict[int, Node]:
-        """The initial values and guesses that are expressions, by row."""
-        if self.box:
-            return {**self.box.guess, **self.box.initial}
-        profiles = {**self.guess, **self.initial}.items()
-        return {j: root for j, profile in profiles if (root := getattr(profile, "parsed", None))}
-
-    @property
-    def intervals_of_start(self) -> Any:
-        """The option `grid` that initial values at nodes are tied to, or None."""
-        if self.box:
-            return self.box.intervals
-        arrays = (getattr(profile, "values", None) for profile in self.initial.values())
-        return next((len(values) - 1 for values in arrays if values is not None), None)
 
     @cached_property
     def rates(self) -> dict[int, int]:
@@ -221,7 +219,8 @@ class Form:
             return Places()
         equations, conditions, outputs, _ = self.graph.stated
         lines = [*equations, *(line for side in conditions.values() for line in side)]
-        return places_in([*(root for _, root in lines), *self.stated_start.values(), *outputs])
+        starts = (root for j, root in self.values.start.items() if j < self.size)
+        return places_in([*(root for _, root in lines), *starts, *outputs])
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:

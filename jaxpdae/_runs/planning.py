@@ -6,7 +6,7 @@ A `Scheme` adds what concerns space.
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,12 +18,12 @@ import numpy as np
 from .._compiler.devices import chosen_device
 from .._errors import ProblemError
 from .._graph.operations import Kind
-from .._nodes import Axes
+from .._mesh.nodes import Axes
 from .._problem.form import Form
 from .._problem.problem import Problem
-from .._space.survey import sampling_in_time
 from .continuing import row_names, start_time
 from .events import events_for, has_function
+from .fixed_steps import sampling_in_time
 from .knots import Breaks, Knots, stated_breaks, survey_times
 from .options import MAX_FIXED_STEPS, Options, absolute_tolerance, in_double, merged, output_times
 from .plan import Plan
@@ -31,7 +31,6 @@ from .program import Program
 from .ranges import check_parameters
 from .records import Mesh, RuntimeArgs, StaticConfig
 from .refinement import Refinement, Wish
-from .solution import Solution
 from .space import Space
 
 WORK_A_SLICE = 32_000_000
@@ -79,8 +78,8 @@ class Scheme(NamedTuple):
     default_times: Callable[[Problem, Options, Options], Any]
     """Returns the option `times` if nobody states it, for the merged and the given options."""
     discretised: Callable[[Request], Discretised]
-    exact_errors: Callable[[Form, Solution, Any, Any], dict[str, np.ndarray]]
-    """Returns frames less `[exact]` by name, given the times and the frames (times, *nodes, n)."""
+    floating: Callable[[Form], Collection[int]]
+    """Returns the fields that are fixed only up to a constant, which it gives mean zero."""
     refinement: Callable[[Wish], Refinement]
     """Returns what the search for `tol` may change."""
     has_small_arrays: bool

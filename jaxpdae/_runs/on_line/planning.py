@@ -9,7 +9,7 @@ import numpy as np
 from ..._compiler.devices import default_solver
 from ..._convection import convection_choices
 from ..._errors import ProblemError
-from ..._nodes import make_axes
+from ..._mesh.nodes import make_axes
 from ..._problem.form import Form
 from ..._problem.problem import Problem
 from ..._space.border import whole_system
@@ -31,7 +31,6 @@ from ..options import (
 )
 from ..planning import Discretised, Request, Scheme
 from ..refinement import Refinement, Wish
-from .exact import errors_on_line
 from .high_order import objection, on_elements, seams_of
 from .inner_planning import inner_axes
 from .nested_space import NestedSpace
@@ -65,8 +64,7 @@ def default_system(problem: Problem, convection: Any, paper: bool) -> System:
             "convection: with regions, inner axes or ends that are not numbers, give one of "
             "'auto', 'upwind' and 'central' for all equations."
         )
-    choices = convection_choices(convection, form.declared + form.scalars.declared)
-    choices = tuple(choices[i] for i in form.numbers or range(form.declared))
+    choices = convection_choices(convection, form)
     return system_for(
         form, problem.parameters, choices + tuple(choices[j] for j in form.helpers), paper
     )
@@ -149,7 +147,7 @@ def _refinement(wish: Wish) -> Refinement:
 LINE = Scheme(
     default_times=lambda *_: DEFAULTS.times,
     discretised=_discretised,
-    exact_errors=errors_on_line,
+    floating=lambda form: (),
     refinement=_refinement,
     has_small_arrays=LineSpace.has_small_arrays,
 )

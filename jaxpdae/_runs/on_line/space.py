@@ -12,10 +12,10 @@ from jax import Array, lax
 from ..._compiler.disk_cache import DiskCachedJit
 from ..._compiler.loop_primitives import in_groups
 from ..._graph.nodes import Node
+from ..._mesh.averaging import Averaging
 from ..._problem.form import Form
 from ..._problem.vectors import Side
 from ..._semidiscrete import Data
-from ..._space.averaging import Averaging
 from ..._space.border import whole_system
 from ..._space.grid import Mesh
 from ..._space.slots import as_shown, filled
@@ -26,13 +26,13 @@ from ..._stepping.methods import METHODS
 from ..._stepping.scales import starting_sizes
 from ..._stepping.step import Method
 from ..records import InitialState, Measures, Outcome, RuntimeArgs, StaticConfig
-from ..space import Differentiable, Ended
+from ..space import Differentiable, Ended, InLanes
 from . import checks
 from .ending import LineEnding
 from .finish import finished
 from .outputs import read_at_nodes, read_where_sampled
 from .start import initial_state, stated_state
-from .steady import Steadiness, settled
+from .steady import Steadiness, settled, with_final_data
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,14 @@ class LineSpace:
 
     def method(self, name: str) -> Method:
         return METHODS[name]
+
+    def in_lanes(self, method: Method, like: Inputs) -> InLanes | None:
+        from .lockstep import Lockstep, Unsuited  # Only a sweep takes the time to import it.
+
+        try:
+            return Lockstep(self.system, method, like)
+        except Unsuited:
+            return None
 
     def restore(self, solver: str) -> Callable[[Data, Any, Array], Array]:
         whole = self.semidiscrete
@@ -150,7 +158,7 @@ class LineSpace:
         return settled(*how, numbers, begun, run)
 
     def finish(self, design: StaticConfig, run: Ended) -> Outcome:
-        return finished(self.system, design.breaks, run)
+        return with_final_data(partial(finished, self.system, design.breaks), run)
 
     def ending(
         self,

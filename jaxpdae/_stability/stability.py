@@ -11,15 +11,15 @@ from .._problem.parameters import overridden
 from .._problem.problem import Problem
 from .._runs.execution import run, strongly_typed
 from .._runs.grids import axes_for
+from .._runs.on_line.analysis.state import State, given_state, starting_state
 from .._runs.options import Options, merged, positive
+from .._runs.report import paragraph
 from .._runs.schemes import plan_for
 from .._semidiscrete import Data
 from .._space.grid import make_mesh
 from .._space.symbol import Symbol, symbols
 from .._space.system import System, system_for
 from .along_run import growth_of_errors, truncation_error
-from .report import paragraph
-from .state import State, given_state, starting_state
 
 
 @dataclass(frozen=True, repr=False)
@@ -157,6 +157,8 @@ def stability(
     given = Options(grid=grid, convection=convection)
     options = merged(problem, given)
     form, n = problem._form, len(problem.fields)
+    if len(form.spans) > 1:
+        raise ProblemError("stability: the paper's theory is for one space dimension only.")
     if form.layout:
         raise ProblemError(
             "stability: the paper's theory is for a plain line, without regions, inner axes or "
@@ -171,7 +173,9 @@ def stability(
     nodes = axes_for(problem, given)[0]
     h, span = float(np.diff(nodes).min()), form.t[1] - form.t[0]
     dt = span / (2 * (len(nodes) - 1)) if dt is None else positive("dt", dt)
-    system = system_for(form, problem.parameters, convection_choices(options.convection, n), True)
+    system = system_for(
+        form, problem.parameters, convection_choices(options.convection, form), True
+    )
     at = (
         starting_state(system, values, nodes)
         if state is None
@@ -197,7 +201,7 @@ def stability(
     times = form.t[0] + min(dt, span) * np.arange(
         min(count, _LONGEST_RUN // len(nodes) // n + 1, 2000) + 1
     )
-    if len(form.exact) == n:
+    if len(form.values.exact) == n:
         found["truncation_error"] = truncation_error(system, data, times, nodes)
     if growth and at.consistent:
         scheme = given.but(method="linearly-implicit", dt=dt, grid=nodes, times=times)
