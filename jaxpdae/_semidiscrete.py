@@ -149,6 +149,13 @@ class Projected(Protocol):
         """Return (1 - step*W)^-1 rates, for some W that is near the stiff part of the Jacobian."""
 
 
+class Impulse(NamedTuple):
+    """An implicit Euler step that is so short that only a jump in the data changes the state."""
+
+    equations: Equations
+    length: float
+
+
 class Startable(Steppable, Protocol):
     """All that is needed to make a state consistent."""
 
@@ -162,6 +169,9 @@ class Startable(Steppable, Protocol):
         They may have more unknowns than the state has rows; the number is returned too. With a
         `settling_step` they only prepare for the steps, and may be None.
         """
+
+    def impulse(self, given: frozenset[int]) -> Impulse | None:
+        """Return the step that must come first, if a jump can move rows that those hold fixed."""
 
 
 class Semidiscrete(Startable, Protocol):

@@ -1,12 +1,12 @@
-"""The start of an unknown under dt, from starts that are given for others.
+"""The start of an unknown under dt, from starts that are given for others, in a box.
 
-With dt(q) = lap(c) and q = c + c^2, a user may start c in place of q. An equation without dt then
-gives q at each point. Several such equations may be needed, in turn or together. The unknowns that
-are sought must stand in them without a derivative, so Newton's matrix has a small block a point.
+`_problem/completion.py` finds the stages. What each seeks stands in its equations without a
+derivative, so Newton's matrix has a small block a point.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,47 +14,24 @@ import numpy as np
 from jax import Array, lax
 
 from .._linalg.solver import Factored
+from .._problem.completion import Stage, stages_to
 from .._semidiscrete import Data
 from .grid import Region, placed, shape_of, slices_of
 from .roles import Roles
 from .system import BoxSystem
 
 
-class Stage(NamedTuple):
-    """Rows that are found together, and the rows whose equations give them."""
-
-    sought: tuple[int, ...]
-    equations: tuple[int, ...]
-
-
 def stages_of(roles: Roles) -> list[Stage]:
     """Return the stages, in order, that lead from the given rows to evolving ones with no start."""
-    known, stages = set(roles.form.values.initial), []
-    while stage := _next_stage(roles, known):
-        stages.append(stage)
-        known.update(stage.sought)
-    wanted, needed = set(roles.evolving), []
-    for stage in reversed(stages):
-        if wanted & set(stage.sought):
-            needed.append(stage)
-            wanted |= {use.row for i in stage.equations for use in roles.held_by(i)}
-    return needed[::-1]
 
-
-def _next_stage(roles: Roles, known: set[int]) -> Stage | None:
-    unknown = {}
-    for i in (i for i in roles.rows if "dt" not in roles.equations[i].uses):
-        uses = [use for use in roles.held_by(i) if use.row not in known]
-        rows = {use.row for use in uses}
+    def is_pointwise(i: int, rows: Collection[int]) -> bool:
         # All must live at the same points; a scalar has none.
         places = {roles.locations[j] if j < roles.size else None for j in (i, *rows)}
-        if rows and len(places) == 1 and not any(use.axes for use in uses):
-            unknown[i] = rows
-    for rows in sorted(unknown.values(), key=len):
-        equations = [i for i, own in unknown.items() if own <= rows]
-        if len(equations) >= len(rows):
-            return Stage(tuple(sorted(rows)), tuple(equations[: len(rows)]))
-    return None
+        return len(places) == 1 and not any(use.axes for use in roles.held_by(i) if use.row in rows)
+
+    constraints = (i for i in roles.rows if "dt" not in roles.equations[i].uses)
+    holds = {i: {use.row for use in roles.held_by(i)} for i in constraints}
+    return stages_to(roles.evolving, roles.form.values.initial, holds, is_pointwise)
 
 
 def started_rows(roles: Roles) -> set[int]:

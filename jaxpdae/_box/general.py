@@ -119,6 +119,9 @@ class GeneralSystem:
         wanted = self._rates_stand_alone or (unstated and self.roles.index < 2)
         return self if wanted else None, self.size
 
+    def impulse(self, given: frozenset[int]) -> None:
+        """The first of the settling steps takes it."""
+
     @cached_property
     def _patterns(self) -> Any:
         patterns = {"u": pattern_of(self.system, False), "ut": pattern_of(self.system, True)}

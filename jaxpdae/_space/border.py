@@ -19,7 +19,7 @@ from .._errors import ProblemError
 from .._linalg.bordered import Bordered, factored_with_border
 from .._problem.dependence import depends
 from .._problem.form import Form, Values
-from .._semidiscrete import Data, Equations, Traits
+from .._semidiscrete import Data, Equations, Impulse, Traits
 from .border_structure import BorderStructure, border_structure
 from .method_rows import mean_along
 from .reading import Reader, split
@@ -128,7 +128,7 @@ class BorderedSystem:
     @property
     def traits(self) -> Traits:
         line, found = self.line.traits, self.structure
-        span = self.form.t[1] - self.form.t[0]
+        span, scalars = self.form.t[1] - self.form.t[0], range(self.line.size, self.size)
         nudge = span * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.4
         return replace(
             line,
@@ -136,6 +136,7 @@ class BorderedSystem:
             autonomous=line.autonomous and found.autonomous,
             mass_varies=line.mass_varies or found.mass_varies,
             noisy=True,
+            massless=(*line.massless, *(j for j in scalars if j not in found.evolving)),
             capacities=() if found.mass_varies else line.capacities,
             settling_step=(lambda mesh: nudge) if found.hides_constraints else None,
         )
@@ -172,6 +173,11 @@ class BorderedSystem:
 
         fields = self.line.start_equations(frozenset(j for j in given if j < n))[0]
         return BorderedEquations(self, fields, rows), self.size
+
+    def impulse(self, given: frozenset[int]) -> Impulse | None:
+        if (own := self.line.impulse(given)) is None:
+            return None
+        return own._replace(equations=BorderedEquations(self, own.equations, self._rows))
 
     def storage(self) -> Equations:
         if self.line.structure.mass_on_scalars:

@@ -32,11 +32,14 @@ def select(system: RowSystem, site: int, given: Collection[int], with_rates: boo
         labels = [(slot, False) for slot in range(n)] + [(slot, True) for slot in constraints]
         symbol = np.block([[spatial, mass], [0 * symbol, symbol]])
     evolves = np.asarray(system.structure.mass.any(axis=0))
-    # Change a given value only where there is no other way, and an evolving field last.
+    # Change a given value only where there is no other way, and an evolving field last. Among
+    # those, a constraint finds the field that it governs, as that one has the conditions for it.
     names = system.form.fields
-    order = sorted(
-        range(n), key=lambda j: (j in given, not rows[j].is_condition, evolves[j], names[j])
-    )
+
+    def reluctance(j: int) -> tuple[bool, bool, bool, bool, str]:
+        return j in given, not rows[j].is_condition, evolves[j], rows[j].differential, names[j]
+
+    order = sorted(range(n), key=reluctance)
     echelon = eliminate(symbol, [*range(n, symbol.shape[1]), *order])
     return Selection(labels, symbol, sorted(echelon.pivots.values()))
 

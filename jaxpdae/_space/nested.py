@@ -17,9 +17,10 @@ from jax import Array
 from .._errors import ProblemError
 from .._linalg.nested import Nested, Wiring, added_to, factored_inside_out, joined
 from .._problem.layout import Inner
-from .._semidiscrete import Data, Equations, Traits, shifted_jacobian
+from .._semidiscrete import Data, Equations, Impulse, Traits, shifted_jacobian
 from .grid import Mesh
 from .inner_readings import holds_rates, reading_stencils
+from .jumps import instant_of
 from .local import Stencil
 from .start_rows import start_stencils
 from .system import System
@@ -163,8 +164,7 @@ class NestedSystem:
         hidden = any(holds_rates(axis.system, axis.inner) for axis in self.axes)
         index = max(outer.index, 2 if hidden else 1)
         # The steps must be too short for diffusion to cross the thin cells at a surface.
-        span = self.form.t[1] - self.form.t[0]
-        nudge = span * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.75
+        nudge = instant_of(self.form)
         return replace(
             outer,
             index=index,
@@ -188,6 +188,12 @@ class NestedSystem:
             own = frozenset(j for j, row in enumerate(firsts) if row in given)
             inner.append(self._operator(axis, own))
         return NestedEquations(outer, inner, self.axes), self.size
+
+    def impulse(self, given: frozenset[int]) -> Impulse | None:
+        if (own := self.outer.impulse(given)) is None:
+            return None
+        inner = [self._operator(axis, None) for axis in self.axes]
+        return own._replace(equations=NestedEquations(own.equations, inner, self.axes))
 
     def _refused(self, method: str) -> ProblemError:
         source = self.form.source

@@ -15,7 +15,7 @@ from .row_system import RowSystem
 from .rows import INSIDE, Row
 
 
-def _pinned(j: int, local: Local) -> Any:
+def pinned(j: int, local: Local) -> Any:
     return local.u[0][j] - local.held[0][j]
 
 
@@ -43,7 +43,7 @@ def _kept(
 def _without_mass(system: RowSystem, slot: int, row: Row) -> Stencil | None:
     """A row without its mass is a constraint; but a saturated field finds its value in a step."""
     if system.saturates:
-        return partial(_pinned, slot)
+        return partial(pinned, slot)
     return row.stencil if system.structure.mass_may_vanish or system.mass_varies else None
 
 
@@ -63,7 +63,7 @@ def _selected(system: RowSystem, site: int, given: frozenset[int]) -> dict[int, 
 
     extrapolated = partial(system.rows.extrapolated, site)
     stencils: dict[int, Stencil] = {
-        j: partial(_pinned if j in given or j >= system.size or site == INSIDE else extrapolated, j)
+        j: partial(pinned if j in given or j >= system.size or site == INSIDE else extrapolated, j)
         for j in range(symbol.shape[1])
     }
     # A row stays in its own place where it can, which keeps the diagonal strong.

@@ -14,12 +14,13 @@ from .._mesh.averaging import Averaging
 from .._problem.dependence import pattern
 from .._problem.form import Form
 from .._problem.typed import Places, with_typed
-from .._semidiscrete import Data, Equations, Traits
+from .._semidiscrete import Data, Equations, Impulse, Traits
 from .assembly import Operator
 from .element_assembly import ElementOperator
 from .element_rows import ElementRows
 from .grid import Mesh
 from .growth import Growth
+from .jumps import impulse_stencils, instant_of, needs_impulse
 from .local import Stencil
 from .method_rows import splitting_stencils, storage_stencils
 from .row_system import RowSystem
@@ -173,6 +174,11 @@ class System(RowSystem):
         stencils = start_stencils(self, given)
         size = len(stencils[INSIDE])
         return self.operator(stencils, size=size), size
+
+    def impulse(self, given: frozenset[int]) -> Impulse | None:
+        if not needs_impulse(self, given):
+            return None
+        return Impulse(self.operator(impulse_stencils(self)), instant_of(self.form))
 
     def storage(self) -> Equations:
         if "storage" not in self.cache:

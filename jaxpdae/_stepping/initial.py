@@ -1,6 +1,7 @@
 """Consistent states: complete or correct given values so that all constraints hold."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,12 @@ from jax import Array, lax
 from .._semidiscrete import Data, Startable
 from .backward_euler import BackwardEuler, with_pace
 from .newton import find_root
+
+_JUMP_PER_DRIFT = 10
+"""A row has jumped if it moves so many times as far in one short step as in the next."""
+
+_NO_JUMP = 1e-3
+"""The share of a row's size by which a start may be corrected for the grid's error alone."""
 
 
 def consistent(system: Startable, given: frozenset[int], solver: str) -> Callable[..., Array]:
@@ -44,4 +51,44 @@ def consistent(system: Startable, given: frozenset[int], solver: str) -> Callabl
         states = lax.scan(advance, state, jnp.arange(1, 4, dtype=state.dtype))[1]
         return states[1] - 2 * (states[2] - states[1])
 
+    if impulse := system.impulse(given):
+        evolves = ~np.isin(np.arange(n), system.traits.massless)[:, None]
+        step = BackwardEuler(impulse.equations)
+        solve = partial(_after_impulse, step, impulse.length, evolves, solver, solve)
     return system.cache.setdefault(key, jax.jit(solve, inline=True))
+
+
+def _after_impulse(
+    step: Any,
+    length: float,
+    evolves: np.ndarray,
+    solver: str,
+    solve: Callable[..., Array],
+    data: Data,
+    t: Any,
+    values: Array,
+) -> Array:
+    """Move the evolving rows as a jump does, and then `solve` for a consistent state.
+
+    The other rows hold the impulse divided by the step's length, and are no use as guesses. If the
+    equations are not linear in those, the step may fail, which is harmless where nothing jumps.
+    """
+    paced = with_pace(data, jnp.asarray(1 / length, values.dtype))
+
+    def advance(u: Array, _: None) -> tuple[Array, Array]:
+        moved = find_root(step, paced, t, u, u + ~evolves, solver, noisy=True)
+        return (jnp.where(evolves, moved, values),) * 2
+
+    first, second = lax.scan(advance, values, length=2)[1]
+    found = jnp.isfinite(second).all()
+    # A row that starts at zero must not take its size from what it gains in an instant. It keeps
+    # its values, but not their derivatives: with other parameters it may jump.
+    drifts = _largest(first - values) <= _JUMP_PER_DRIFT * _largest(second - first)
+    moved = first + lax.stop_gradient(jnp.where(drifts, values - first, 0))
+    state = solve(data, t, jnp.where(found, moved, values))
+    stays = ~evolves | (_largest(state - values) <= _NO_JUMP * _largest(values))
+    return jnp.where(found | stays.all(), state, jnp.nan)
+
+
+def _largest(rows: Array) -> Array:
+    return jnp.abs(lax.stop_gradient(rows)).max(axis=1, keepdims=True)

@@ -37,7 +37,7 @@ from ..space import Ended
 from . import checks
 from .inner_frames import OuterRows, with_inner
 from .space import LineSpace
-from .start import corrections_of, given_rows, stated_state
+from .start import completed, corrections_of, given_rows, stated_state
 
 
 def in_lanes(axis: Axis, mesh: Mesh, lanes: int) -> Mesh:
@@ -126,7 +126,8 @@ class NestedSpace(LineSpace):
             if self.form.scalars.defined:
                 values = values.at[:rows].set(whole.outer.with_definitions(data, t, values[:rows]))
         values = values[:, : len(data.mesh["nodes"]) - self.form.periodic]
-        u = consistent(whole, given, solver)(data, t, values)
+        known, settled = completed(self.system, data, t, values, given, solver)
+        u = consistent(whole, settled, solver)(data, t, known)
         return u, corrections_of(u[:rows], values[:rows], given)
 
     def _status(self, data: Data, t: Array, u: Array, span: Array) -> Array:

@@ -11,11 +11,13 @@ from jax import Array, lax
 from ..._problem.form import Form, Point, partial_derivative
 from ..._problem.profiles import Formula
 from ..._semidiscrete import Data
-from ..._space.border import whole_system
+from ..._space.border import of_fields, whole_system
+from ..._space.jumps import completing_stencils
 from ..._space.quadrature import series_weights
 from ..._space.symbol import stated_scalars
 from ..._space.system import System
 from ..._stepping.initial import consistent
+from ..._stepping.newton import find_root
 
 
 def averaged_fields(system: System) -> tuple[int, ...]:
@@ -81,6 +83,17 @@ def given_rows(form: Form) -> frozenset[int]:
     return frozenset([*form.initial, *(form.size + j for j in form.scalars.initial)])
 
 
+def completed(
+    system: System, data: Data, t: Any, values: Array, given: frozenset[int], solver: str
+) -> tuple[Array, frozenset[int]]:
+    """Return the values with any evolving fields that follow from them, and all known rows."""
+    if (found := completing_stencils(system, given)) is None:
+        return values, given
+    at = of_fields(system.form, data, t, values[: system.size + len(system.form.scalars.names)])
+    fields = find_root(system.operator(found[0]), *at, at[2] + 1, solver)
+    return jnp.concatenate([fields, values[system.size :]]), given | found[1]
+
+
 def corrections_of(u: Array, values: Array, given: frozenset[int]) -> Array:
     """Return how far the `given` rows were moved from these values: inside, and at the ends."""
     moved = jnp.abs(lax.stop_gradient(u - values))
@@ -98,7 +111,8 @@ def initial_state(system: System, solver: str) -> Callable[..., tuple[Array, Arr
         values = stated_state(system, data, t) if values is None else values[:, :count]
         if form.scalars.defined:
             values = whole.with_definitions(data, t, values)
-        u = consistent(whole, given, solver)(data, t, values)
+        known, rows = completed(system, data, t, values, given, solver)
+        u = consistent(whole, rows, solver)(data, t, known)
         return u, corrections_of(u, values, given)
 
     if ("initial state", solver) not in system.cache:
