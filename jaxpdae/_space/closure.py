@@ -160,8 +160,9 @@ def _suitability(structure: Structure, end: End, k: int, i: int, enters: bool) -
         # It needs one at each end, but for the origin, and a slope enters its balance there.
         weight += 10 + 30 * bool(end.slopes[k, lead])
         return weight - 20 * bool(end.origin and not end.slopes[k].any())
-    # An equation that is marched along x needs one at either end, and a wave only where it enters.
-    return weight + 5 * structure.is_ode_in_x(i) + 2 * enters
+    # An equation that is marched along x needs one at either end, be it on another's field. A wave
+    # needs one only where it enters.
+    return weight + 105 * structure.is_ode_in_x(i) + 2 * enters
 
 
 def _joint_field(structure: Structure, side: int, k: int) -> int | None:
@@ -204,6 +205,18 @@ def _can_replace(structure: Structure, side: int, end: End) -> np.ndarray:
     return found
 
 
+def _linked(structure: Structure, closure: Closure) -> np.ndarray:
+    """Say at [i, k] whether a condition on the field of equation k may close equation i."""
+    form, own = structure.form, list(structure.own)
+    feels = reachable(((structure.order >= 0) | structure.mass)[:, own])
+    owners = np.array([*range(form.declared), *form.helpers])[own]
+    kin = owners[:, None] == owners[None]  # a field and its helpers
+    # The constant of dx(v) = 0 is fixed by a pressure at each end, though v does not feel p.
+    waves = {i for group in closure.hyperbolic for i in group.rows}
+    marched = np.array([structure.needs(i) == 1 and i not in waves for i in range(form.size)])
+    return np.asarray((feels & feels.T) | kin | (feels.T & np.outer(marched, marched)) @ kin)
+
+
 def _assign(structure: Structure, closure: Closure, symbols: dict[int, Any]) -> None:
     """Match conditions to equations; `symbols` has each end's, if there are waves."""
     form, own, lead = structure.form, structure.own, structure.lead
@@ -216,10 +229,7 @@ def _assign(structure: Structure, closure: Closure, symbols: dict[int, Any]) -> 
         for k in range(len(end.values))
         if k not in end.markers
     ]
-    linked = reachable(((structure.order >= 0) | structure.mass)[:, list(own)])
-    owners = np.array([*range(form.declared), *form.helpers])[list(own)]
-    linked = (linked & linked.T) | (owners[:, None] == owners[None])  # a field and its helpers
-
+    linked = _linked(structure, closure)
     weight = np.full((len(given), len(places)), -np.inf)
     regular = [_can_replace(structure, side, end) for side, end in enumerate(closure.ends)]
     for c, (side, k) in enumerate(given):

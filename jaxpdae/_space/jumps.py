@@ -51,7 +51,8 @@ def needs_impulse(system: RowSystem, given: Collection[int]) -> bool:
     # An impulse z of what has no mass moves the state by d, where M z = 0 and M d + J z = 0.
     mass, jacobian = system.pencil(INSIDE)
     rows = np.block([[0 * mass, mass], [mass, jacobian]])
-    held = sorted(evolving - set(select(system, INSIDE, given, with_rates=True).unknowns))
+    found = (select(system, site, given, with_rates=True).unknowns for site in system.rows.sites)
+    held = sorted(evolving - evolving.intersection(*found))
     with_held = np.vstack([rows, np.eye(2 * system.size)[held]])
     ranks = [len(eliminate(a, range(2 * system.size)).pivots) for a in (rows, with_held)]
     return ranks[0] < ranks[1]

@@ -14,7 +14,7 @@ from .backward_euler import BackwardEuler, with_pace
 from .newton import find_root
 
 _JUMP_PER_DRIFT = 10
-"""A row has jumped if it moves so many times as far in one short step as in the next."""
+"""A row has jumped if it moves so many times as far in two short steps as in the third."""
 
 _NO_JUMP = 1e-3
 """The share of a row's size by which a start may be corrected for the grid's error alone."""
@@ -75,16 +75,17 @@ def _after_impulse(
     """
     paced = with_pace(data, jnp.asarray(1 / length, values.dtype))
 
-    def advance(u: Array, _: None) -> tuple[Array, Array]:
-        moved = find_root(step, paced, t, u, u + ~evolves, solver, noisy=True)
+    def advance(u: Array, k: Array) -> tuple[Array, Array]:
+        moved = find_root(step, paced, t + k * length, u, u + ~evolves, solver, noisy=True)
         return (jnp.where(evolves, moved, values),) * 2
 
-    first, second = lax.scan(advance, values, length=2)[1]
-    found = jnp.isfinite(second).all()
+    # A rate that evolves holds the first step's impulse too, until the second has removed it.
+    _, after, later = lax.scan(advance, values, jnp.arange(1, 4, dtype=values.dtype))[1]
+    found = jnp.isfinite(later).all()
     # A row that starts at zero must not take its size from what it gains in an instant. It keeps
     # its values, but not their derivatives: with other parameters it may jump.
-    drifts = _largest(first - values) <= _JUMP_PER_DRIFT * _largest(second - first)
-    moved = first + lax.stop_gradient(jnp.where(drifts, values - first, 0))
+    drifts = _largest(after - values) <= _JUMP_PER_DRIFT * _largest(later - after)
+    moved = after + lax.stop_gradient(jnp.where(drifts, values - after, 0))
     state = solve(data, t, jnp.where(found, moved, values))
     stays = ~evolves | (_largest(state - values) <= _NO_JUMP * _largest(values))
     return jnp.where(found | stays.all(), state, jnp.nan)
