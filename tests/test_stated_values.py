@@ -73,3 +73,17 @@ def test_a_guess_at_the_nodes_brings_its_grid(domain):
 def test_a_bad_array_is_refused(domain, start, words):
     with pytest.raises(ProblemError, match=rf"\[initial\] u: .*{words}"):
         decaying(domain, start)
+
+
+@DOMAINS
+def test_a_pulse_in_a_tabulated_start_keeps_its_amount_or_is_warned_of(domain):
+    problem = Problem.from_equations(
+        fields=["u"],
+        equations=["dt(u) = lap(u)"],
+        domain=domain | {"t": [0, 0.1]},
+        boundary={"all": ["dn(u) = 0"]},
+        initial={"u": Table(x=[0, 0.5, 0.503, 0.506, 1], values=[0, 0, 1, 0, 0])},
+        outputs={"amount": "mean(u)"},
+    )
+    run = quietly(problem, grid=16, times=2)
+    assert run.warnings or run["amount"][-1] == pytest.approx(0.003, rel=1e-4)

@@ -52,6 +52,8 @@ def graph_of_value(setting: Setting, given: Any, title: str, name: str) -> Node:
     """`given` is a number, a text, a `Table` of x, a function, or an array at the nodes."""
     coordinates = [COORDINATES[axis] for axis in AXES[: len(setting.spans)]]
     if isinstance(given, Table):
+        if coordinates[1:]:  # Opaque, it is sampled. A search within cells takes 2 s to compile.
+            return node("call", coordinates[0], value=lambda params, x: given(x))
         return pointwise_call(lambda x, _: given(x), [], coordinates[:1], setting.parameters)
     if callable(given):
         leading = [TIME] if title == "exact" else []
