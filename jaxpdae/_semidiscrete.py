@@ -152,7 +152,7 @@ class Projected(Protocol):
 class Impulse(NamedTuple):
     """An implicit Euler step that is so short that only a jump in the data changes the state."""
 
-    equations: Equations
+    equations: Equations  # whose `held` is the state before the step
     length: float
 
 

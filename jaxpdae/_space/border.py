@@ -113,6 +113,18 @@ class BorderedSystem:
     def _mass_times(self, data: Data, t: Any, u: Values, change: Values) -> list[Array]:
         return jax.jvp(partial(self._rows, data, t, u), (change,), (change,))[1]
 
+    def _stored(self, data: Data, t: Any, u: Values, _: Values, held: Values) -> list[Array]:
+        """Return the integrals of M du along the line from `held` to u."""
+        change = jax.tree.map(jnp.subtract, u, held)
+        if not self.structure.mass_varies:
+            return self._mass_times(data, t, held, change)
+
+        def rates(share: Any) -> Array:
+            between = tuple(a + share * d for a, d in zip(held, change, strict=True))
+            return jnp.stack(self._mass_times(data, t, between, change))
+
+        return list(mean_along(rates))
+
     @cached_property
     def equations(self) -> BorderedEquations:
         return BorderedEquations(self, self.line.equations, self._rows)
@@ -158,7 +170,9 @@ class BorderedSystem:
 
     def start_equations(self, given: frozenset[int]) -> tuple[Equations | None, int]:
         n, found = self.line.size, self.structure
-        if self.line.index >= 2:
+        # The settling steps must meet any jump themselves, to pass on its impulse.
+        known = given >= set(range(self.size)) - set(self.traits.massless)
+        if self.line.index >= 2 or (found.hides_constraints and known):
             return None, self.size
         solved, pinned = found.selection(given)
         keeps = not found.hides_constraints and given >= set(found.evolving)
@@ -166,8 +180,8 @@ class BorderedSystem:
         def rows(data: Data, t: Any, u: Values, _: Values, held: Values) -> list[Array]:
             change = jax.tree.map(jnp.subtract, u, held)
             values = self._rows(data, t, u, jax.tree.map(jnp.zeros_like, u))
-            if keeps:  # M u, as a jump in the data does
-                kept = self._mass_times(data, t, held, change)
+            if keeps:  # what is stored, as a jump in the data does
+                kept = self._stored(data, t, u, (), held)
                 return [(kept if flag else values)[i] for i, flag in enumerate(found.differential)]
             return [*(values[i] for i in solved), *(change[j] for j in pinned)]
 
@@ -186,17 +200,8 @@ class BorderedSystem:
                 "scalar. Use 'radau'."
             )
 
-        def rows(data: Data, t: Any, u: Values, _: Values, held: Values) -> list[Array]:
-            change = jax.tree.map(jnp.subtract, u, held)
-
-            def rates(share: Any) -> Array:
-                between = tuple(a + share * d for a, d in zip(held, change, strict=True))
-                return jnp.stack(self._mass_times(data, t, between, change))
-
-            return list(mean_along(rates))
-
         if "storage" not in self.cache:
-            self.cache["storage"] = BorderedEquations(self, self.line.storage(), rows)
+            self.cache["storage"] = BorderedEquations(self, self.line.storage(), self._stored)
         return self.cache["storage"]
 
     def frozen(self) -> Equations:

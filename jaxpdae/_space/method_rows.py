@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .local import Local, Stencil, blend
+from .local import Local, Stencil, Window, blend
 from .row_system import RowSystem
 from .rows import INSIDE, Row
 from .stencils import inner_point
@@ -22,9 +22,8 @@ def mean_along(rate: Callable[[Any], Any]) -> Any:
     return jnp.sum(rates * jnp.broadcast_to(_WEIGHTS / 2, rates.shape), axis=-1)
 
 
-def _stored(row: Stencil, local: Local) -> Any:
-    """Return the integral of M du along the line from the held state to the current one."""
-    change = jax.tree.map(jnp.subtract, local.u, local.held)
+def times_mean_mass(row: Stencil, local: Local, change: Window) -> Any:
+    """Multiply by the mean of M along the line from the held state to the current one."""
 
     def rate(share: Any) -> Any:
         state = {s: blend(local.held[s], local.u[s], share) for s in local.u}
@@ -33,9 +32,14 @@ def _stored(row: Stencil, local: Local) -> Any:
     return mean_along(rate)
 
 
+def stored(row: Stencil, local: Local) -> Any:
+    """Return the integral of M du along that line."""
+    return times_mean_mass(row, local, jax.tree.map(jnp.subtract, local.u, local.held))
+
+
 def storage_stencils(system: RowSystem) -> dict[int, dict[int, Stencil]]:
     return {
-        site: {j: partial(_stored, row.stencil) for j, row in enumerate(rows) if row.differential}
+        site: {j: partial(stored, row.stencil) for j, row in enumerate(rows) if row.differential}
         for site, rows in system.rows.sites.items()
     }
 

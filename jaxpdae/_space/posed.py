@@ -98,10 +98,9 @@ def _rounding() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
 
 
-def nothing_seen(system: System, suspect: Suspect) -> Array:
+def nothing_seen(suspect: Suspect) -> Array:
     """Return the `largest` that `ill_posed_at` starts a run with: a zero for each margin."""
-    evolving = int(system.structure.differential[list(suspect.group.rows)].sum())
-    return jnp.zeros(evolving if suspect.order == 2 else 1)
+    return jnp.zeros(len(suspect.group.rows) if suspect.order == 2 else 1)
 
 
 def ill_posed_at(

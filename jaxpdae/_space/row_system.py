@@ -9,7 +9,7 @@ from .._linalg.small import pencil_index
 from .._problem.capacities import Capacity, capacities_of, check_stored
 from .._problem.form import Form
 from .closure import find_closure
-from .rows import INSIDE, Rows
+from .rows import INSIDE, Row, Rows
 from .structure import find_structure
 
 
@@ -37,6 +37,10 @@ class RowSystem:
     @property
     def mass_varies(self) -> bool:
         return self.structure.mass_varies or self.closure.varies_mass
+
+    def stores_a_product(self, row: Row) -> bool:
+        """Say whether a row may store a nonlinear function of several fields, as dt(rho*T) does."""
+        return self.structure.mass_varies and np.count_nonzero(row.mass) > 1
 
     @cached_property
     def saturation(self) -> dict[int, float]:

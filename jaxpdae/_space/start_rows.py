@@ -11,6 +11,7 @@ import numpy as np
 from .._linalg.graphs import best_matching
 from .freedom import select
 from .local import Local, Stencil
+from .method_rows import stored
 from .row_system import RowSystem
 from .rows import INSIDE, Row
 
@@ -19,10 +20,8 @@ def pinned(j: int, local: Local) -> Any:
     return local.u[0][j] - local.held[0][j]
 
 
-def _kept(
-    site: int, rows: dict[int, Row], slot: int, otherwise: Stencil | None, local: Local
-) -> Any:
-    """Keep M u, as a jump in the data does; where M vanishes, `otherwise` holds."""
+def _kept(system: RowSystem, site: int, rows: dict[int, Row], slot: int, local: Local) -> Any:
+    """Keep what the row stores, as a jump in the data does, wherever its mass M is not zero."""
 
     # All rows at once, as each evaluation of a stencil traces all the equations.
     def every(at: Local) -> dict[int, Any]:
@@ -32,8 +31,11 @@ def _kept(
         mass = local.once(("M", site), lambda: local.mass_at(local.held).rates_of(every, "ut"))
         return local.once((name, site), lambda: mass(rate()))[slot]
 
-    change = times_mass("M change", lambda: jax.tree.map(jnp.subtract, local.u, local.held))
-    if otherwise is None:
+    if system.stores_a_product(rows[slot]):
+        change = stored(rows[slot].stencil, local)
+    else:
+        change = times_mass("M change", lambda: jax.tree.map(jnp.subtract, local.u, local.held))
+    if (otherwise := _without_mass(system, slot, rows[slot])) is None:
         return change
     generic = tuple(1 + np.sqrt(np.arange(len(local.u[0])) / np.pi))
     vanishes = times_mass("M generic", lambda: dict.fromkeys(local.ut, generic)) == 0
@@ -86,7 +88,6 @@ def start_stencils(system: RowSystem, given: frozenset[int]) -> dict[int, dict[i
     for site, rows in sites.items():
         moving = {slot: row for slot, row in enumerate(rows) if row.differential}
         stencils[site] = {slot: row.stencil for slot, row in enumerate(rows)} | {
-            slot: partial(_kept, site, moving, slot, _without_mass(system, slot, row))
-            for slot, row in moving.items()
+            slot: partial(_kept, system, site, moving, slot) for slot in moving
         }
     return stencils

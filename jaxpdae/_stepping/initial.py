@@ -53,7 +53,7 @@ def consistent(system: Startable, given: frozenset[int], solver: str) -> Callabl
 
     if impulse := system.impulse(given):
         evolves = ~np.isin(np.arange(n), system.traits.massless)[:, None]
-        step = BackwardEuler(impulse.equations)
+        step = BackwardEuler(impulse.equations, sees_held=True)
         solve = partial(_after_impulse, step, impulse.length, evolves, solver, solve)
     return system.cache.setdefault(key, jax.jit(solve, inline=True))
 

@@ -54,7 +54,7 @@ def late_failure(
         return jnp.where(fit, since, jnp.minimum(t, since))
 
     if varying:
-        start = never, [nothing_seen(system, suspect) for suspect in varying]
+        start = never, [nothing_seen(suspect) for suspect in varying]
         found.append((Status.ILL_POSED, seen.folded(ill_posed, start)[0]))
     if system.closure.hyperbolic:
         found.append((Status.INFLOW, saved.folded(unfit, never, 1)))
