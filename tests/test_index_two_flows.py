@@ -27,3 +27,17 @@ def test_a_momentum_balance_that_gives_the_pressure_is_well_posed():
     report = jaxpdae.analyze(leaky_pipe("dt(v) + dx(v^2/2 + p) + v = 0.1*dxx(v)"))
     assert not report.errors
     assert report.time_index == 2
+
+
+def test_a_pressure_at_each_end_drives_a_column():
+    """After the valve opens, dt(v) = 4 - v^2."""
+    pipe = jaxpdae.Problem.from_equations(
+        fields=["v", "p"],
+        equations=["dt(v) + v*dx(v) + dx(p) = -v*abs(v)", "dx(v) = 0"],
+        domain={"x": [0, 1], "t": [0, 1]},
+        boundary={"left": ["p = where(t > 0.5, 4, 0)"], "right": ["p = 0"]},
+        initial={"v": 0},
+    )
+    solution = jaxpdae.solve(pipe, grid=50)
+    np.testing.assert_allclose(solution["v"][-1], 2 * np.tanh(1), rtol=1e-6)
+    np.testing.assert_allclose(solution["p"][-1], 4 * (1 - solution.x), atol=1e-5)

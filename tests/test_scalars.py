@@ -248,3 +248,32 @@ def test_mistakes(equation, more, message):
     more = {"initial": {"u": 0, "V": 0}, "scalars": ["V"]} | more
     with pytest.raises(ProblemError, match=message):
         solve(make("u", ["dt(u) = dxx(u)", equation], ["u = V"], CLOSED, **more))
+
+
+def heated(equations, right, initial, end):
+    """A slab whose heating Q is the multiplier of a constraint."""
+    return jaxpdae.Problem.from_equations(
+        fields=["T"],
+        scalars=["Q"],
+        equations=equations,
+        domain={"x": [0, 1], "t": [0, end]},
+        boundary={"left": ["dx(T) = 0"], "right": [right]},
+        initial={"T": initial},
+    )
+
+
+@pytest.mark.slow
+def test_a_thermostat_that_starts_from_zero():
+    equations = ["dt(T) = dxx(T) + Q", "at(T, 0) = 1 - exp(-5*t)"]
+    solution = jaxpdae.solve(heated(equations, "T = 0", 0, 5))
+    assert not np.any(solution["T"][0])
+    np.testing.assert_allclose(np.asarray(solution["Q"])[[0, -1]], [5, 2], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_scalar_multiplier_in_a_nonlinear_problem():
+    """The error that it keeps from one step must not count against the next."""
+    equations = ["dt(T^2) = dx((1 + T^2)*dx(T)) - sqrt(T) + Q", "mean(T) = 2 + sin(3*t)"]
+    solution = jaxpdae.solve(heated(equations, "dx(T) = 0", 2, 4), grid=50)
+    level, t = 2 + np.sin(3 * solution.t), solution.t
+    np.testing.assert_allclose(solution["Q"], 6 * level * np.cos(3 * t) + level**0.5, atol=2e-3)

@@ -193,3 +193,16 @@ def test_pdepe_sees_zeros_that_were_built_and_takes_m_as_a_float():
 
     u = jaxpdae.pdepe(1.0, pde, lambda x: jnp.array([x**2, 0.0]), ends, X, T)
     np.testing.assert_allclose(u[-1], np.stack([X**2 + 4, X**2], axis=1), atol=1e-4)
+
+
+def test_a_conductivity_in_a_field_that_a_constraint_defines():
+    """The mixed form of Richards' equation is checked for backward diffusion, and passes."""
+    soil = jaxpdae.Problem.from_equations(
+        fields=["h", "theta"],
+        equations=["dt(theta) = dx(theta*(dx(h) + 1))", "theta = exp(h)"],
+        domain={"x": [0, 1], "t": [0, 10]},
+        boundary={"left": ["h = 0"], "right": ["dx(h) + 1 = 0"]},
+        initial={"h": -2},
+    )
+    solution = jaxpdae.solve(soil, grid=100)
+    np.testing.assert_allclose(solution["h"][-1], -solution.x, atol=1e-5)

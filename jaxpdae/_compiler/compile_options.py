@@ -5,6 +5,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from .xla_workarounds import OLD_COMPILER
 
 NO_SHARING = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -13,8 +15,12 @@ NO_SHARING = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 ONE_THREAD = NO_SHARING if OLD_COMPILER else {}
 """With these a time loop is sure to compile as one kernel."""
 
-ONCE_A_RUN = {"xla_backend_optimization_level": 1}
-"""For the start and the finish. They compile a tenth faster, and take no longer to run."""
+
+def for_one_pass() -> dict[str, Any]:
+    """Return options for a start or a finish. It compiles a tenth faster, and runs as fast."""
+    if jax.config.read("jax_disable_most_optimizations"):  # which is faster still
+        return {}
+    return {"xla_backend_optimization_level": 1}
 
 
 @cache

@@ -3,8 +3,7 @@
 Planning checks the options, discretises the problem and chooses a method. Its result is a
 `Plan`: a program that JAX can trace, and the arguments that may change without compiling that
 again. Each scheme has a subclass for the answers that depend on it, so solving, estimating,
-sweeping and fitting need not know the number of axes. Only the explanation of a failure knows a
-`LinePlan`.
+sweeping and fitting need not know the number of axes.
 """
 
 from abc import ABC, abstractmethod

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compiler.compile_options import ONCE_A_RUN, ONE_THREAD, widest_vectors
+from .._compiler.compile_options import ONE_THREAD, for_one_pass, widest_vectors
 from .._compiler.disk_cache import DiskCachedJit, compiling, signature
 from .._compiler.fusion import Attempt
 from .._compiler.loop_primitives import in_groups, time_loop
@@ -63,7 +63,7 @@ class Sliced:
         recipe = self.program.recipe and f"{self.program.recipe} {part.__name__}"
         options = widest_vectors()
         if self._small:
-            options |= ONE_THREAD | (ONCE_A_RUN if once else {})
+            options |= ONE_THREAD | (for_one_pass() if once else {})
         return DiskCachedJit(part, recipe, compiler_options=options)
 
     def _with_typed(self, params: Any, given: SliceArgs) -> Any:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._semidiscrete import Data, Startable
+from .._semidiscrete import Data, Impulse, Startable
 from .backward_euler import BackwardEuler, with_pace
 from .newton import find_root
 
 _JUMP_PER_DRIFT = 10
-"""A row has jumped if it moves so many times as far in two short steps as in the third."""
+"""A row has jumped if it has moved so many times as far as a further short step moves it."""
 
 _NO_JUMP = 1e-3
 """The share of a row's size by which a start may be corrected for the grid's error alone."""
@@ -38,30 +38,47 @@ def consistent(system: Startable, given: frozenset[int], solver: str) -> Callabl
             state = find_root(operator, data, t, held, spare, solver, system.traits.noisy)[:n]
         if settling_step is None:
             return state
-        step = settling_step(data.mesh)
-
         # A multiplier follows from its constraint's derivative, which steps take without being
         # told. The first removes any jump, and from the next two we go back to the start.
-        def advance(u: Array, k: Array) -> tuple[Array, Array]:
-            paced = with_pace(data, jnp.asarray(1 / step, u.dtype))
-            u = find_root(whole, paced, t + k * step, u, u + guessed[:n], solver, noisy=True)
-            return u, u
-
         state = jnp.where(jnp.isfinite(state).all(), state, values)
-        states = lax.scan(advance, state, jnp.arange(1, 4, dtype=state.dtype))[1]
-        return states[1] - 2 * (states[2] - states[1])
+        second, third = _short_steps(
+            whole, settling_step(data.mesh), guessed[:n], solver, data, t, state
+        )
+        return _with_zeros_kept(second - 2 * (third - second), third - second, values)
 
     if impulse := system.impulse(given):
-        evolves = ~np.isin(np.arange(n), system.traits.massless)[:, None]
-        step = BackwardEuler(impulse.equations, sees_held=True)
-        solve = partial(_after_impulse, step, impulse.length, evolves, solver, solve)
+        massless = np.isin(np.arange(n), system.traits.massless)[:, None]
+        solve = partial(_after_impulse, impulse, massless, solver, solve)
     return system.cache.setdefault(key, jax.jit(solve, inline=True))
 
 
+def _short_steps(
+    step: Any, length: Any, guessed: np.ndarray, solver: str, data: Data, t: Any, start: Array
+) -> tuple[Array, Array]:
+    """Take three implicit Euler steps, and return the states after the second and the third."""
+    paced = with_pace(data, jnp.asarray(1 / length, start.dtype))
+
+    def advance(u: Array, k: Array) -> tuple[Array, Array]:
+        u = find_root(step, paced, t + k * length, u, u + guessed, solver, noisy=True)
+        return u, u
+
+    states = lax.scan(advance, start, jnp.arange(1, 4, dtype=start.dtype))[1]
+    return states[1], states[2]
+
+
+def _with_zeros_kept(state: Array, drift: Array, values: Array) -> Array:
+    """A row that starts at zero must not take its size from what short steps leave in it.
+
+    It keeps its zeros unless it has jumped, and its derivatives anyway: other parameters may make
+    it jump.
+    """
+    at_rest = (_largest(values) == 0) & (_largest(state) <= _JUMP_PER_DRIFT * _largest(drift))
+    return state - lax.stop_gradient(jnp.where(at_rest, state, 0))
+
+
 def _after_impulse(
-    step: Any,
-    length: float,
-    evolves: np.ndarray,
+    impulse: Impulse,
+    massless: np.ndarray,
     solver: str,
     solve: Callable[..., Array],
     data: Data,
@@ -70,24 +87,15 @@ def _after_impulse(
 ) -> Array:
     """Move the evolving rows as a jump does, and then `solve` for a consistent state.
 
-    The other rows hold the impulse divided by the step's length, and are no use as guesses. If the
-    equations are not linear in those, the step may fail, which is harmless where nothing jumps.
+    The other rows come out of such short steps as noise, and are no use as guesses. If the
+    equations are not linear in those, the steps may fail, which is harmless where nothing jumps.
     """
-    paced = with_pace(data, jnp.asarray(1 / length, values.dtype))
-
-    def advance(u: Array, k: Array) -> tuple[Array, Array]:
-        moved = find_root(step, paced, t + k * length, u, u + ~evolves, solver, noisy=True)
-        return (jnp.where(evolves, moved, values),) * 2
-
-    # A rate that evolves holds the first step's impulse too, until the second has removed it.
-    _, after, later = lax.scan(advance, values, jnp.arange(1, 4, dtype=values.dtype))[1]
+    step = BackwardEuler(impulse.equations, sees_held=True)
+    after, later = _short_steps(step, impulse.length, massless, solver, data, t, values)
     found = jnp.isfinite(later).all()
-    # A row that starts at zero must not take its size from what it gains in an instant. It keeps
-    # its values, but not their derivatives: with other parameters it may jump.
-    drifts = _largest(after - values) <= _JUMP_PER_DRIFT * _largest(later - after)
-    moved = after + lax.stop_gradient(jnp.where(drifts, values - after, 0))
-    state = solve(data, t, jnp.where(found, moved, values))
-    stays = ~evolves | (_largest(state - values) <= _NO_JUMP * _largest(values))
+    moved = jnp.where(found & ~massless, _with_zeros_kept(after, later - after, values), values)
+    state = solve(data, t, moved)
+    stays = massless | (_largest(state - values) <= _NO_JUMP * _largest(values))
     return jnp.where(found | stays.all(), state, jnp.nan)
 
 
