@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._accuracy.derivatives import with_derivatives_checked
 from ._accuracy.estimate import checked_against_finer, estimated
 from ._compiler.devices import on_cpu_unless_placed
 from ._compiler.garbage import collecting_seldom
@@ -138,7 +139,7 @@ def _explained(plan: Plan, solution: Solution, throw: bool) -> Solution:
     if isinstance(solution.status, jax.core.Tracer):
         return solution._shown()
     if _ended_well(solution):
-        solution = _with_outputs_checked(plan, solution)._shown()
+        solution = with_derivatives_checked(plan, _with_outputs_checked(plan, solution))._shown()
         announce(solution.warnings)
     elif throw:
         from ._analysis.failures import failure_of

@@ -1,5 +1,7 @@
 """Derivatives of solves against central differences."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -153,3 +155,22 @@ def test_an_array_of_integers_may_be_replaced_by_floats():
 
     k = np.linspace(0.5, 1.5, 5)
     np.testing.assert_allclose(jax.grad(total)(k), -np.exp(-k), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_response_about_rest_is_warned_about_unless_dt_resolves_it():
+    """The solution is A (1 - cos(100 t))/100, which takes few steps at A = 0."""
+    ends = ["dx(u) = 0"], ["dx(u) = 0"]
+    forced = make("u", ["dt(u) = dxx(u) + A*sin(100*t)"], *ends, {"u": 0}, t=1, parameters={"A": 1})
+
+    def slope(amplitude, **options):
+        def last(value):
+            return jaxpdae.solve(forced, {"A": value}, grid=8, **options)["u"][-1, 0]
+
+        return jax.jacfwd(last)(amplitude)
+
+    with pytest.warns(jaxpdae.AccuracyWarning, match="derivative by 'A' is taken at zero"):
+        slope(0.0)
+    with warnings.catch_warnings(action="error", category=jaxpdae.AccuracyWarning):
+        for found in (slope(0.0, dt=2e-3), slope(1.0)):
+            assert found == pytest.approx((1 - np.cos(100)) / 100, rel=1e-3)

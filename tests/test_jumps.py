@@ -75,7 +75,8 @@ def test_a_load_that_comes_later():
 def test_derivatives_pass_through_the_jump(spelling):
     """Also by a load that is zero, where nothing jumps, and no error would shorten the steps."""
     soil, base = column(spelling), np.zeros(1)
-    slopes = jax.grad(lambda given: jaxpdae.solve(soil, given, grid=100, dt=1e-3)["p"][-1, 0])
+    options = {"grid": 100, "dt": 1e-3, "times": [0.03]}
+    slopes = jax.grad(lambda given: jaxpdae.solve(soil, given, **options)["p"][-1, 0])
     stiffer, softer = (pore_pressure(base, 0.03, MODULUS + step)[0] for step in (1e-4, -1e-4))
     by_modulus = slopes({"M": MODULUS, "load": 1.0})["M"]
     assert by_modulus == pytest.approx((stiffer - softer) / 2e-4, rel=1e-3)
