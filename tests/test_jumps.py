@@ -65,8 +65,9 @@ def test_the_pore_water_takes_a_sudden_load(spelling):
 
 
 @slow
-def test_a_load_that_comes_later():
-    solution = jaxpdae.solve(column("rates", "where(t > 0.02, load, 0)", 0.05))
+@pytest.mark.parametrize("time", [0, 0.02])
+def test_a_load_that_is_switched_on(time):
+    solution = jaxpdae.solve(column("rates", f"where(t > {time}, load, 0)", time + 0.03))
     assert_ends_at(solution, "p", pore_pressure(np.asarray(solution.x), 0.03))
 
 

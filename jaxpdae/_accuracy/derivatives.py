@@ -14,7 +14,7 @@ from .._runs.plan import Plan
 from .._runs.solution import Solution
 
 _UNHINDERED = 16
-"""A run with no more steps was hardly held back by its error. Any data in t cost about ten."""
+"""Error control has hardly held back a run of so few steps. Data that vary in time cost ten."""
 
 
 def with_derivatives_checked(plan: Plan, solution: Solution) -> Solution:

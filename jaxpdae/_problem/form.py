@@ -190,11 +190,6 @@ class Form:
         return self.wraps[0]
 
     @property
-    def table_names(self) -> tuple[str, ...]:
-        """The table of each of the `lookups`."""
-        return tuple(lookup.table for lookup in self.lookups)
-
-    @property
     def has_cuts(self) -> bool:
         return bool(self.box and self.box.cuts)
 

@@ -35,7 +35,7 @@ def instant_of(form: Form) -> float:
     return (form.t[1] - form.t[0]) * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.75
 
 
-def _spreading_rates(system: RowSystem) -> dict[int, int]:
+def _rates_under_dx(system: RowSystem) -> dict[int, int]:
     """Return the fields whose rates stand under dx, and the helpers for those rates."""
     rates, order = system.form.rates, system.structure.order.max(axis=0)
     return {j: rate for j, rate in rates.items() if order[rate] > 0 and rate not in rates}
@@ -46,7 +46,7 @@ def needs_impulse(system: RowSystem, given: Collection[int]) -> bool:
     evolving = set(np.flatnonzero(system.structure.mass.any(axis=0)).tolist())
     if not evolving <= set(given):  # The given fields then say where the run starts.
         return False
-    if _spreading_rates(system):
+    if _rates_under_dx(system):
         return True
     if system.index < 2:
         return False
@@ -84,7 +84,7 @@ def impulse_stencils(system: RowSystem) -> dict[int, dict[int, Stencil]]:
     stencils = {site: dict(enumerate(map(over_the_step, sites[site]))) for site in sites}
     for site, at_end in system.rows.ends.items():
         from_data = {system.structure.own[i] for i in at_end.end.rates}
-        for j, rate in _spreading_rates(system).items():
+        for j, rate in _rates_under_dx(system).items():
             if rate in from_data:
                 stencils[site][rate] = partial(_rate_of_value, j, rate)
     return stencils
@@ -93,10 +93,10 @@ def impulse_stencils(system: RowSystem) -> dict[int, dict[int, Stencil]]:
 def completing_stencils(
     system: RowSystem, given: Collection[int]
 ) -> tuple[dict[int, dict[int, Stencil]], set[int]] | None:
-    """Return rows that keep all given fields and find the evolving ones from them, and those.
+    """Return stencils that derive the missing evolving fields, and the fields that they derive.
 
-    That is wanted where more fields are given than are free, so that they may disagree. None if
-    they cannot, or if some evolving field does not follow from them.
+    They keep all given fields, as the state before a jump. None if no more fields are given than
+    are free, so that there is no jump, or if some evolving field does not follow from them.
     """
     structure, layout = system.structure, system.form.layout
     if set(given).isdisjoint(select(system, INSIDE, given, system.index == 2).unknowns):

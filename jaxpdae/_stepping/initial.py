@@ -16,7 +16,7 @@ from .newton import find_root
 _JUMP_PER_DRIFT = 10
 """A row has jumped if it has moved so many times as far as a further short step moves it."""
 
-_NO_JUMP = 1e-3
+_JUMP_TOLERANCE = 1e-3
 """The share of a row's size by which a start may be corrected for the grid's error alone."""
 
 
@@ -38,8 +38,8 @@ def consistent(system: Startable, given: frozenset[int], solver: str) -> Callabl
             state = find_root(operator, data, t, held, spare, solver, system.traits.noisy)[:n]
         if settling_step is None:
             return state
-        # A multiplier follows from its constraint's derivative, which steps take without being
-        # told. The first removes any jump, and from the next two we go back to the start.
+        # A multiplier follows from its constraint's derivative, which implicit steps enforce by
+        # themselves. The first removes any jump, and the next two lead back to the start.
         state = jnp.where(jnp.isfinite(state).all(), state, values)
         second, third = _short_steps(
             whole, settling_step(data.mesh), guessed[:n], solver, data, t, state
@@ -67,10 +67,10 @@ def _short_steps(
 
 
 def _with_zeros_kept(state: Array, drift: Array, values: Array) -> Array:
-    """A row that starts at zero must not take its size from what short steps leave in it.
+    """Remove what short steps leave in a row that starts at zero, unless it has jumped.
 
-    It keeps its zeros unless it has jumped, and its derivatives anyway: other parameters may make
-    it jump.
+    That residue would count as the row's size, and set its tolerance. The derivatives stay, as
+    other parameters may make the row jump.
     """
     at_rest = (_largest(values) == 0) & (_largest(state) <= _JUMP_PER_DRIFT * _largest(drift))
     return state - lax.stop_gradient(jnp.where(at_rest, state, 0))
@@ -94,8 +94,9 @@ def _after_impulse(
     after, later = _short_steps(step, impulse.length, massless, solver, data, t, values)
     found = jnp.isfinite(later).all()
     moved = jnp.where(found & ~massless, _with_zeros_kept(after, later - after, values), values)
-    state = solve(data, t, moved)
-    stays = massless | (_largest(state - values) <= _NO_JUMP * _largest(values))
+    # At t itself, data such as where(t > 0, 1, 0) would not have jumped yet.
+    state = solve(data, t + 2 * impulse.length, moved)
+    stays = massless | (_largest(state - values) <= _JUMP_TOLERANCE * _largest(values))
     return jnp.where(found | stays.all(), state, jnp.nan)
 
 

@@ -149,7 +149,7 @@ def _scores_of_data(system: System, data: Data, frames: Frames) -> dict[str, Any
         at_wall = partial(front_at_a_wall, system.form, partial(read_where_sampled, system), fronts)
         start = frames.at(0)[0]  # where the state is given, and a front does not move
         found["wall"] = frames.worst(lambda t, u: at_wall(data, t, u) * (t > start))
-    if system.form.table_names:
+    if system.form.lookups:
         found["table"] = frames.worst(partial(beyond_tables, system, data))
     return found
 
