@@ -1,10 +1,10 @@
-"""Weighing a start that jumps by the capacity, so that each cell stores the right amount."""
+"""Capacities that change from part to part: where they may be zero, and how they weigh a start."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._graph.nodes import Node
-from .._graph.operations import jumps
+from .._graph.nodes import STATE, Node, walk
+from .._graph.operations import Kind, jumps, roughest
 from .._graph.terms import ONE, Term, factors_of, joined, product_of
 from .grid import Region
 from .roles import Roles
@@ -25,7 +25,18 @@ def _capacity(roles: Roles, j: int) -> Node:
     return product_of([("*", joined(stored)), ("/", spread)]) if stored else ONE
 
 
+def may_lack_capacity(roles: Roles, j: int) -> bool:
+    """Say whether data may switch a field's capacity off, in a part of the box or for a time.
+
+    Smooth data are zero at single points at most, or everywhere.
+    """
+    stored = [core for _, core in roles.terms(j) if "dt" in core.uses]
+    data = (part for part in walk(stored) if not part.uses & STATE)
+    return any(roughest(part, along) >= Kind.KINK for part in data for along in "xt")
+
+
 def cell_means(stencils: Stencils, roles: Roles, j: int, start: Node, region: Region) -> Array:
+    """Weigh a start that jumps by the capacity, so that each cell stores the right amount."""
     means = stencils.on(start, region)
     if not (jumps(start) and jumps(capacity := _capacity(roles, j))):
         return means

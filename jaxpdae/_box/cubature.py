@@ -90,9 +90,31 @@ class Cubature(NamedTuple):
         blank = jnp.zeros(cells.low.shape, bool)
         return blank.at[:, pool.cell].max(finer & (pool.measure > 0)).reshape(-1, *self.shape)
 
+    def at_poles(self) -> Array:
+        """Return for each cell about what its pieces miss at a pole, as a share of the integral.
+
+        For x^-p, from p = 0.8 to 0.9, that is up to twice what the narrowest pieces hold.
+        """
+        cells, pool = self.cells, self.pool
+        widths, lengths = pool.high - pool.low, cells.high.max(axis=1) - cells.low.min(axis=1)
+        finest = _least_widths(_FINEST * lengths[:, None], pool.high)
+        # Pieces that lie in a side have no volume.
+        coarse, amounts = (
+            jnp.abs(one.measure * one.mean) * (one.high > one.low).all(axis=0)
+            for one in (cells, pool)
+        )
+        blank = jnp.zeros_like(coarse)
+        whole = jnp.maximum(blank.at[pool.cell].add(amounts), coarse)
+        last = blank.at[pool.cell].add(jnp.where((widths <= finest).any(axis=0), amounts, 0))
+        return 2 * last / jnp.maximum(whole.sum(), jnp.finfo(whole.dtype).tiny)
+
     @property
     def is_settled(self) -> Array:
         return (self.doubt == 0).reshape(self.shape)
+
+
+def _least_widths(finest: Array, high: Array) -> Array:
+    return jnp.maximum(finest, 64 * jnp.finfo(high.dtype).eps * jnp.abs(high))
 
 
 def _weights(rules: Sequence[np.ndarray]) -> np.ndarray:
@@ -115,7 +137,7 @@ def _examined(data: Integrand, low: Array, high: Array, cell: Array, finest: Arr
     least, most = data.bounds(list(low[:, None] + sections), list(high[:, None] - sections))
     beyond = jnp.maximum(most - values.max(axis=0), values.min(axis=0) - least)
     beyond = jnp.broadcast_to(jnp.nan_to_num(jnp.clip(beyond, 0, _HUGE)), sections.shape[1:])
-    divisible = widths > jnp.maximum(finest, 64 * jnp.finfo(low.dtype).eps * jnp.abs(high))
+    divisible = widths > _least_widths(finest, high)
     at_pole = (beyond[0] == _HUGE) & (~divisible & (widths > 0)).any(axis=0)
     hidden = jnp.where(at_pole, 0, beyond[0])
     # An axis is worth halving if the bound shrinks when that axis is held at its middle.

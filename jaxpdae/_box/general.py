@@ -7,7 +7,7 @@ own equation as an even source, which takes up what the sampled data lack to bal
 
 import math
 from collections.abc import Iterable
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from operator import itemgetter
 from typing import Any
 
@@ -18,12 +18,15 @@ from jax import Array, lax
 
 from .._compiler.xla_workarounds import Turns
 from .._graph.nodes import STATE, Node, node, unknown_node, walk
+from .._graph.operations import GENERIC_VALUE
+from .._graph.terms import joined
 from .._linalg import multifrontal
 from .._linalg.diagonals import diagonals_of
 from .._linalg.solver import Factored
 from .._linalg.sparse import Inverse, Sparse, links_of
 from .._problem.capacities import Capacity
 from .._semidiscrete import Data, Equations, Traits
+from .capacity import may_lack_capacity
 from .grid import Mesh, Nodes, shape_of
 from .pattern import colours_of, pattern_of, places_of
 from .precondition import approximate_inverse, models_of
@@ -52,9 +55,16 @@ class GeneralSystem:
     """Its own `Equations` too."""
 
     def __init__(
-        self, system: BoxSystem, capacities: tuple[Capacity, ...] = (), direct: bool = False
+        self,
+        system: BoxSystem,
+        capacities: tuple[Capacity, ...] = (),
+        direct: bool = False,
+        lacks_mass: bool = False,
     ) -> None:
-        """With `direct` its matrices are factored, however large they are."""
+        """With `direct` its matrices are factored, however large they are.
+
+        With `lacks_mass` any capacity may be zero, and otherwise only one that data switch.
+        """
         self.capacities = capacities
         self.system, self.roles, self.cache = system, system.roles, system.cache
         self.floating = system.closure.floating
@@ -62,6 +72,11 @@ class GeneralSystem:
         self.scalar_roots = self.roles.equations[system.form.size :]
         self.scalar_roots += [node("mean", unknown_node("field", j)) for j in self.floating]
         self.direct = direct or is_solved_directly(system)
+        evolving = (j for j in self.roles.evolving if j < system.form.size and not capacities)
+        self.partly_massless = [
+            j for j in evolving if lacks_mass or may_lack_capacity(self.roles, j)
+        ]
+        """The fields that may follow their equations at once, in a part or for a time."""
         self.uncounted = np.arange(self.size) >= len(self.roles.rows)
         """The rows that follow from the others without an error of their own."""
         self.uncounted[self.roles.multipliers] = True
@@ -157,7 +172,8 @@ class GeneralSystem:
     def _rows(self, data: Data, t: Any, u: Array, ut: Any, held: Any) -> tuple[Array, Array]:
         """Return the fields' rows, and one number for each scalar.
 
-        With `held`, the evolving rows must equal that wherever they obey their own equations.
+        With `held`, the evolving rows must equal that wherever they obey their own equations
+        and have a capacity.
         """
         n, (fields, scalars) = self.system.form.size, self.system.split(u)
         rates = None if ut is None else self.system.split(ut)
@@ -175,8 +191,26 @@ class GeneralSystem:
             if self.system.surfaces or self.system.closure.patched:
                 obeys = [self.system.padded(j, self.system.obeys(stencils, j)) for j in range(n)]
                 inside &= self.system.joined(obeys)
+            for j in self.partly_massless:
+                inside = inside.at[j].min(self._stores(data, t, held, j).ravel())
             return jnp.where(inside, moved[:n], rows), jnp.where(kept[n:, 0], moved[n:, 0], numbers)
         return rows, numbers
+
+    def _stores(self, data: Data, t: Any, state: Array, j: int) -> Array:
+        """Return where field j's equation holds its rate, for this state or one far from it."""
+        system = self.system
+        stored = joined([term for term in self.roles.terms(j) if "dt" in term.core.uses])
+        data, t, state = lax.stop_gradient((data, t, state))
+
+        def has_capacity(u: Array) -> Array:
+            def term(rate: Array) -> Array:
+                stencils = system.stencils(data, t, *system.split(u), system.split(rate))
+                return stencils.weighed(j, stored, system.inside[j])
+
+            return jax.jvp(term, (0 * u,), (jnp.zeros_like(u).at[j].set(1),))[1] != 0
+
+        states = [state, (1 + GENERIC_VALUE) * state + GENERIC_VALUE][: 1 + self.traits.mass_varies]
+        return system.padded(j, reduce(jnp.logical_or, map(has_capacity, states)))
 
     def residual(self, data: Data, t: Any, u: Array, ut: Any = None, held: Any = None) -> Array:
         rows, numbers = self._rows(data, t, u, ut, held)

@@ -13,9 +13,9 @@ from .._graph import intervals
 from .._graph.bounds import Evaluator, lacks_bound
 from .._graph.canonical import Canonical, variables_of
 from .._graph.intervals import Interval, point
-from .._graph.nodes import AXES, COORDINATES, STATE, TIME, Node, rewriter
-from .._graph.operations import jumps
-from .._graph.peaks import Suspects
+from .._graph.nodes import AXES, COORDINATES, STATE, TIME, Node, rewriter, walk
+from .._graph.operations import ROOTS, jumps
+from .._graph.peaks import Suspects, exponent_of
 from .cubature import Coordinates, Cubature, Integrand, refined
 from .data import Place, axes_of, has_regions, is_of_place, is_straight, value_at
 from .grid import Grid
@@ -27,8 +27,28 @@ SMALL_CELLS = 4
 """Along each axis of a piece in which a test of the place holds in part."""
 
 
+@cache
+def may_have_weak_pole(root: Node) -> bool:
+    """Say whether data may be infinite with a finite integral, as 1/sqrt(x) is.
+
+    That takes a broken power of a coordinate, and a division by it. A pole of whole order, as in
+    dx(u)/x, has no mean, and belongs to a coefficient whose other factor vanishes there.
+    """
+    broken, dividing = set(), set()
+    for part in walk([Canonical().of(root)]):
+        if part.op == "/":
+            dividing.update(axes_of(part.args[1]))
+        elif part.op == "pow" or part.op in ROOTS:
+            power, axes = exponent_of(part), axes_of(part.args[0])
+            broken.update(axes if power is None or power % 1 else ())
+            dividing.update(axes if power is None or power < 0 else ())
+    return bool(broken & dividing)
+
+
 def _is_steep(root: Node) -> bool:
     suspects = Suspects(graph := Canonical(), lambda variable: "x" in variable.uses)
+    if may_have_weak_pole(root):
+        return True
     root = graph.of(root)
     kinked = any(variable.uses & STATE for variable in variables_of(root))  # a slope of a kink
     return bool(suspects.among([root]) or suspects.fronts or kinked)
@@ -112,6 +132,12 @@ class Narrow:
             return found
         pairs = zip(intervals.quotient(jnp, point(1.0), found), found, strict=True)
         return Interval(*(jnp.where(self.inverse, *pair) for pair in pairs))
+
+    def is_unbounded(self) -> Array:
+        """Say whether the data may have a pole somewhere in the box."""
+        low, high = ([jnp.full(1, self.spans[a][end], float) for a in self.axes] for end in (0, 1))
+        ends = self._bounds(lax.stop_gradient(self.params), low, high)
+        return ~jnp.isfinite(jnp.stack(ends)).all()
 
     def cut(self, low: Coordinates, high: Coordinates) -> Cubature:
         """`low` and `high` are the cells' ends along each axis of the box."""

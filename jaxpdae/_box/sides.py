@@ -180,6 +180,8 @@ class Closure:
         # A clamped field's helpers obey their own equations on the side.
         spread = [j for j in spread if j in clamped or roles.owner(j) not in clamped]
         spread = [j for j in spread if j not in rates.values()]
+        implied = self._implied(side, spread, given)
+        given += implied
         scores = np.array([[self._score(c.root, j, side, spread) for j in fields] for c in given])
         chosen = dict(
             zip(*linear_sum_assignment(scores.reshape(-1, roles.size), True), strict=True)
@@ -236,12 +238,24 @@ class Closure:
                 f"{AXES[side.axis]}. Add one to '{title}' or to 'all'."
             )
         self.outflows += [(j, side) for j in carried if (j, side) not in self.rules]
-        fewest = len({*spread, *held}) + len(waves) + len(clamped)
+        fewest = len({*spread, *held}) + len(waves) + len(clamped) - len(implied)
         self.counts[side] = (
             fewest,
             max(fewest + len(carried), len(stated) * (not self.complaints)),
             len(stated),
         )
+
+    def _implied(self, side: Side, spread: list[int], given: list[Equation]) -> list[Equation]:
+        """Return the constraints that stand in for missing conditions, as they hold on a side too.
+
+        Those tie the values of fields that diffuse, as electroneutrality does.
+        """
+        roles, found = self.roles, []
+        for j in (j for j in roles.multipliers if j < roles.size):
+            uses = {use for use in roles.held_by(j) if use.row < roles.size}
+            if uses and uses <= {Use(k) for k in spread}:
+                found.append(Equation(roles.labels[j], roles.equations[j]))
+        return [] if self._is_axis(side) else found[: max(len(spread) - len(given), 0)]
 
     def _score(self, root: Node, field: int, side: Side, spread: list[int]) -> float:
         uses, needs = self.roles.uses(root), field in spread

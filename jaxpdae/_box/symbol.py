@@ -187,6 +187,8 @@ def rates_of(
     found = np.asarray(found, float).transpose(1, 0, 4, 3, 2)[..., evolving[:, None], evolving]
     plain, ahead, back = found[0], found[2 : 2 + count], found[2 + count :]
     mass = np.diagonal(found[1] - plain, axis1=-2, axis2=-1)[..., None]
+    lacks_mass = bool((mass[0] == 0).any())
+    mass = np.where(mass == 0, np.inf, mass)  # A field has no pace of its own there.
     first, second = (ahead - back) / 2 / mass, ((ahead + back) / 2 - plain) / mass
     own = np.eye(len(evolving), dtype=bool)
     implicit = np.maximum(np.array(decay, float)[evolving, None] / mass, 0) * own
@@ -213,7 +215,7 @@ def rates_of(
         leaks,
         backwards,
         unevenness,
-        bool((mass[0] == 0).any()),
+        lacks_mass,
     )
 
 

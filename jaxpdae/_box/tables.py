@@ -16,7 +16,7 @@ from .._graph.operations import jumps
 from .data import Place, axes_of, disagreement, left_in_doubt, value_at, worst
 from .grid import Grid, Mesh
 from .layers import blends_exactly, harmonic_mean, layers, mixed
-from .narrow import SMALL_CELLS, Narrow, may_peak, needs_cubature
+from .narrow import SMALL_CELLS, Narrow, may_have_weak_pole, may_peak, needs_cubature
 from .roles import Location
 
 _POINTS = {2: 16, 3: 4}
@@ -30,8 +30,8 @@ _EDGE_MISSED = 0.01
 sizes do. So they are kept, unless they are off by this share of the means' range."""
 
 _SMALL_SUPPORT, _MISSED = 0.05, 3e-3
-"""So it is for data that fill less than the first share of the box, if the samples' integral is
-off by the second. Elsewhere samples are better, as they keep a smooth solution's symmetries."""
+"""So it is for data that have a pole or fill less than the first share of the box, if the samples'
+integral is off by the second. Elsewhere samples are better: they keep a solution's symmetries."""
 
 
 class Wanted(NamedTuple):
@@ -83,7 +83,10 @@ class Tables:
         gap, sizes = lax.stop_gradient((mean - sample, jnp.abs(mean)))
         total, size = jnp.nansum(volume * sizes), jnp.nanmax(sizes)
         missed = jnp.abs(jnp.nansum(volume * gap)) > _MISSED * total
-        missed &= total < _SMALL_SUPPORT * size * jnp.sum(volume)
+        is_narrow = total < _SMALL_SUPPORT * size * jnp.sum(volume)
+        if needs_cubature(wanted.root):
+            is_narrow |= Narrow(wanted.root, self.grid, self.spans, 0.0, params).is_unbounded()
+        missed &= is_narrow
         return jnp.where(missed | (jnp.nanmax(jnp.abs(gap)) > _NARROW * size), mean, sample)
 
     def _ends(self, wanted: Wanted, mesh: Mesh) -> tuple[list[Array], list[Array]]:
@@ -179,7 +182,8 @@ class Tables:
             narrow = Narrow(root, self.grid, self.spans, 0.0, params)
             cubature = narrow.cut(*self._ends(wanted, mesh))
             if not jumps(root):
-                return left_in_doubt(narrow.spread(cubature.doubt.reshape(cubature.shape)), places)
+                shares = cubature.doubt + (cubature.at_poles() if may_have_weak_pole(root) else 0)
+                return left_in_doubt(narrow.spread(shares.reshape(cubature.shape)), places)
         # Along a curved edge the cubature may run out of pieces, and yet the points be enough.
         means = [self._sampled_mean(wanted, mesh, params, n) for n in (count, count - 1)]
         if cubature:

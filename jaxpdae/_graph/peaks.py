@@ -95,7 +95,7 @@ class Suspects:
 
     def _of_function(self, part: Node, inner: Shape) -> Shape:
         """`inner` is the shape of the one argument that varies."""
-        entry, exponent = OPERATIONS[part.op], _exponent(part)
+        entry, exponent = OPERATIONS[part.op], exponent_of(part)
         if is_low_power(part) and exponent in (2, 4) and part.args[0].op == "abs":
             return self.shape(self.graph.make("pow", part.args[0].args[0], part.args[1]))
         monotone = entry.monotone
@@ -180,10 +180,10 @@ def _joined(shapes: list[Shape]) -> Shape:
 
 def is_low_power(part: Node) -> bool:
     """Say whether this is a product of a few equal factors, which is no steeper than they are."""
-    return _exponent(part) in range(1, _LOW_DEGREE + 1)
+    return exponent_of(part) in range(1, _LOW_DEGREE + 1)
 
 
-def _exponent(part: Node) -> float | None:
+def exponent_of(part: Node) -> float | None:
     if part.op == "pow" and part.args[1].op == "number":
         return float(part.args[1].value)
     return ROOTS.get(part.op)

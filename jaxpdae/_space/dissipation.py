@@ -21,20 +21,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _convection as formulas
+from .._mesh.coefficients import Matrix, divided, dot, root, trace_of_square
 from .._problem.form import Point, along
 from .local import Local
 from .quadrature import cell_mean, has_rules, series_weights
-from .speeds import (
-    Matrix,
-    completed,
-    divided,
-    dot,
-    leading_matrix,
-    mass_matrix,
-    principal,
-    root,
-    trace_of_square,
-)
+from .speeds import completed, leading_matrix, mass_matrix, principal
 from .stencils import divergence, face_flux, gradients, inner_point
 from .structure import Structure, Waves
 

@@ -24,10 +24,11 @@ from .._graph.bounds import Evaluator
 from .._graph.canonical import variables_of
 from .._graph.nodes import COORDINATES, TIME, Node, node, unknown_node
 from .._linalg.graphs import components
+from .._mesh.coefficients import Matrix, characteristic_polynomial, divided, dot
 from .._problem.vectors import Side
 from .._semidiscrete import Data
 from .grid import REACH
-from .speeds import Matrix, characteristic_polynomial, divided, dot, leading_matrix, mass_matrix
+from .speeds import leading_matrix, mass_matrix
 from .structure import Structure, Waves
 
 _LARGEST_GROUP = 4

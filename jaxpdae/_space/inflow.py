@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from .._mesh.coefficients import characteristic_polynomial
 from .._problem.form import Point
 from .._semidiscrete import Data
 from .grid import REACH
-from .speeds import characteristic_polynomial, speed_matrix
+from .speeds import speed_matrix
 from .system import System
 
 STANDING = 2e-3

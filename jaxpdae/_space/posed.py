@@ -13,25 +13,14 @@ import numpy as np
 from jax import Array
 
 from .._linalg.graphs import components
+from .._mesh.coefficients import divided
+from .._mesh.posedness import GROWTH, LARGEST_GROUP, OF_THE_LARGEST, diffusion_margins, wave_margins
 from .._problem.form import Point
 from .._semidiscrete import Data
 from .grid import REACH
-from .speeds import (
-    characteristic_polynomial,
-    divided,
-    leading_matrix,
-    mass_matrix,
-    root,
-    speed_matrix,
-    trace_of_square,
-)
+from .speeds import leading_matrix, mass_matrix, speed_matrix
 from .structure import Structure, Waves
 from .system import System
-
-_LARGEST_GROUP = 4
-_OF_THE_LARGEST, _GROWTH = 1e-2, 1e-3
-"""A wrong sign counts from this share of the coefficient's largest size so far, and from this
-growth of the grid's shortest wave over the run. Less is the rounding of a vanishing coefficient."""
 
 
 class Suspect(NamedTuple):
@@ -68,7 +57,7 @@ def suspects(system: System) -> list[Suspect]:
     return [
         suspect
         for suspect in found
-        if len(suspect.group.rows) <= _LARGEST_GROUP and _stands_alone(structure, suspect.group)
+        if len(suspect.group.rows) <= LARGEST_GROUP and _stands_alone(structure, suspect.group)
     ]
 
 
@@ -76,26 +65,10 @@ def _margins(structure: Structure, suspect: Suspect, point: Point, params: Any) 
     """Return numbers that must not be negative: diffusivities, or the spread of the speeds."""
     group = suspect.group
     if suspect.order == 1:
-        speeds = speed_matrix(structure, group, point, params)
         count = int(structure.differential[list(group.rows)].sum())
-        square, mean = (
-            trace_of_square(speeds) / count,
-            sum(r[a] for a, r in enumerate(speeds)) / count,
-        )
-        spread = square - mean**2 + _rounding() * jnp.abs(square)
-        return jnp.asarray(jnp.sign(spread) * root(spread))[None]
+        return wave_margins(speed_matrix(structure, group, point, params), count)
     mass = mass_matrix(structure, group, point, params)
-    backward = divided(mass, leading_matrix(structure, group, point, params, 2))
-    if len(backward) == 1:
-        return -jnp.asarray(backward[0][0])[None]
-    size = sum(abs(r[a]) for a, r in enumerate(backward)) + root(trace_of_square(backward))
-    size = jnp.where(size > 0, size, 1.0)
-    scaled = [[entry / size for entry in row] for row in backward]
-    return jnp.stack([(c + _rounding()) * size for c in characteristic_polynomial(scaled)])
-
-
-def _rounding() -> float:
-    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
+    return diffusion_margins(divided(mass, leading_matrix(structure, group, point, params, 2)))
 
 
 def nothing_seen(system: System, suspect: Suspect) -> Array:
@@ -120,5 +93,5 @@ def ill_posed_at(
     margins = jnp.where(jnp.isfinite(margins), margins, 0)
     largest = jnp.maximum(largest, jnp.abs(margins).max(axis=1))
     growth = -margins * (span * mesh["1/h"] ** suspect.order)[None]
-    wrong = (margins < -_OF_THE_LARGEST * largest[:, None]) & (growth > _GROWTH)
+    wrong = (margins < -OF_THE_LARGEST * largest[:, None]) & (growth > GROWTH)
     return wrong.any(axis=0), largest

@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 
 from .._compiler.segments import join, stored
+from .._mesh.coefficients import root, trace_of_square
 from .._mesh.signs import SIGNS
 from .._problem.form import Point
 from .._semidiscrete import Data
 from .element_rows import by_element
 from .frames import Frames
 from .grid import REACH
-from .speeds import leading_matrix, mass_matrix, root, speed_matrix, trace_of_square
+from .speeds import leading_matrix, mass_matrix, speed_matrix
 from .structure import Waves
 from .system import System
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._box.completion import started_rows
+from ..._box.posed import suspects
 from ..._box.roles import Roles, Use
 from ..._box.separable import Separable
 from ..._box.system import structure_of
@@ -66,8 +67,25 @@ def _analysis(problem: Problem, params: Any, given: Options, state: Any) -> Anal
     )
 
 
+def _growth(roles: Roles) -> str:
+    """Name what may have made a run ill-posed."""
+    causes = []
+    for kind, group, *_ in suspects(roles):
+        cause = "backward diffusion" if kind == "diffusion" else "complex wave speeds"
+        names = quoted(list(dict.fromkeys(roles.form.fields[roles.owner(j)] for j in group)))
+        order, labels = "first" if kind == "waves" else "second", (roles.labels[j] for j in group)
+        texts = ", ".join(f'"{label}"' for label in labels)
+        causes.append(f"{cause} in {names}: check the signs of the {order} derivatives in {texts}")
+    return "; or ".join(causes) + "."
+
+
 def _diagnosis(plan: BoxPlan, solution: Solution, naming: Naming) -> Diagnosis:
     form, status, causes = plan.problem._form, int(solution.status), []
+    if status == Status.ILL_POSED:
+        text = _growth(structure_of(form).roles)
+        if float(solution.t_end) <= float(plan.numbers.start):
+            return Diagnosis(f"equations: they are ill-posed, with {text}")
+        causes.append(f"They have {text}")
     if status == Status.INFLOW:
         closure = structure_of(form)
         sides = (f"{quoted([form.fields[j]])} on the {side.name}" for j, side in closure.outflows)

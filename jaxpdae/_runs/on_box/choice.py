@@ -38,6 +38,7 @@ class Choice(NamedTuple):
     settling: float  # see `general.SETTLING`
     cells: tuple[float, ...]  # see `damping.CELLS`
     direct: bool  # the matrices are factored, though they are large enough for iteration
+    lacks_mass: bool  # some capacity was seen to be zero
 
 
 def separable(system: BoxSystem) -> Separable | Unsuited:
@@ -145,8 +146,8 @@ def choose(
             explicit |= found.only_explicit
             too_many = found.only_explicit and steps > _MOST_STEPS_OF_A_MIXTURE[axes]
             # Buoyancy speeds up a fluid at rest, so no fixed step is known to be stable.
-            stiff |= rates.lacks_mass or too_many or bool(options.dt)
-        fast &= name == "splitting" or not stiff
+            stiff |= too_many or bool(options.dt)
+        fast &= name == "splitting" or not (stiff or rates.lacks_mass)
     rates, eps = every[0], float(jnp.finfo(jnp.result_type(float)).eps)
     fastest = max(
         rates.diffusion,
@@ -163,4 +164,5 @@ def choose(
         10.0 ** round(math.log10(eps**0.25 / fastest)),
         tuple(np.exp2(np.round(2 * np.log2(rates.cells + 1e-30)) / 2).tolist()),
         _is_direct(system, options.but(method=method), every),
+        any(one.lacks_mass for one in every),
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._box import indicators
+from ..._box import indicators, posed
 from ..._box.cuts.damping import CELLS
 from ..._box.cuts.geometry import GEOMETRY
 from ..._box.data import worst
@@ -25,8 +25,7 @@ from ..._stepping.scales import pooled
 from ..._stepping.status import Status
 from .. import diagnostics
 from ..guard import Read, unseen_sources
-from ..knots import Breaks
-from ..records import Outcome, just_before
+from ..records import Outcome, StaticConfig, just_before
 from ..space import Ended
 from ..switches import with_margins
 from .shapes import shape_doubt, unless_cut_away, unless_flawed
@@ -125,7 +124,7 @@ def looks_among(count: int) -> np.ndarray:
     return np.unique([1, *np.linspace(0, count, _MOST_LOOKS).round()]).astype(int)
 
 
-def finished(space: _Space, breaks: Breaks | None, run: Ended) -> Outcome:
+def finished(space: _Space, design: StaticConfig, run: Ended) -> Outcome:
     (numbers, data, begun, result, scores), system = run, space.system
     form, times, start, diagnose = system.form, numbers.times, numbers.start, scores is not None
     status, t_end, span = result.counts[0], result.reached, times[-1] - start
@@ -134,9 +133,10 @@ def finished(space: _Space, breaks: Breaks | None, run: Ended) -> Outcome:
     beyond = (status != Status.OK) & (times > t_end + resolution(times))
     # At a break a state belongs to the time just before it.
     every = jnp.append(times, t_end)
-    every = every if breaks is None else just_before(every, numbers)
+    every = every if design.breaks is None else just_before(every, numbers)
     unsaved = jnp.append(beyond, True)
     looked_at = jnp.asarray(np.isin(np.arange(len(every)), looks_among(len(times))))
+    may_grow = not design.steady and bool(posed.suspects(system.roles))
 
     def read(_: Array, k: Array) -> tuple[Array, Any]:
         state = lax.dynamic_index_in_dim(
@@ -152,11 +152,16 @@ def finished(space: _Space, breaks: Breaks | None, run: Ended) -> Outcome:
         )
         if diagnose:
             checks += _now_and_then(looked_at[k], lambda: _roughness(system, fixed()))
+        growth = []
+        if may_grow:
+            growth = _now_and_then(looked_at[k], lambda: [posed.extreme_margins(system, fixed())])
         whole = system.joined(_to_continue(system, stencils, fields), scalars)
-        return whole, (_seen(system, stencils), checks)
+        return whole, (_seen(system, stencils), checks, growth)
 
     blank = jnp.zeros((len(system.roles.rows), system.grid.points))
-    state, (seen, checks) = lax.scan(jax.checkpoint(read), blank, jnp.arange(len(every)))
+    state, (seen, checks, growth) = lax.scan(jax.checkpoint(read), blank, jnp.arange(len(every)))
+    if may_grow:
+        checks[0] = jnp.where(posed.is_ill_posed(growth[0], span), Status.ILL_POSED, checks[0])
     wrong = (checks[0] != Status.OK) & (begun.status == Status.RUNNING)
     wrong &= status != Status.NO_STEADY_STATE
     first = jnp.argmax(wrong)

@@ -173,15 +173,16 @@ def system_on(form: Form, nodes: Nodes, convection: Any = "auto") -> BoxSystem:
     return form.cache[key]
 
 
-def general_of(system: BoxSystem, defaults: Any, direct: bool = False) -> GeneralSystem:
+def general_of(system: BoxSystem, defaults: Any, choice: Choice | None = None) -> GeneralSystem:
     form, key = system.form, ("capacities", jnp.result_type(float))
     if key not in form.cache:
         check_stored(form, defaults)
         plain = system.roles.index < 2 and not system.roles.multipliers
         form.cache[key] = capacities_of(form, defaults).in_pieces if plain else ()
-    if ("general", direct) not in system.cache:
-        system.cache["general", direct] = GeneralSystem(system, form.cache[key], direct)
-    return system.cache["general", direct]
+    how = (choice.direct, choice.lacks_mass) if choice else (False, False)
+    if ("general", how) not in system.cache:
+        system.cache["general", how] = GeneralSystem(system, form.cache[key], *how)
+    return system.cache["general", how]
 
 
 def _check_options(problem: Problem, options: Options) -> None:
@@ -264,7 +265,7 @@ def _discretised(request: Request) -> Discretised:
     needed = sizes.needed_bytes(
         system, len(times), options.but(method=choice.method), choice.direct
     )
-    general = general_of(system, problem.parameters, choice.direct)
+    general = general_of(system, problem.parameters, choice)
     check_memory(system.grid.intervals, len(times), needed, may_spread)
     path, mesh = _path(general, choice, nodes, request.alone and may_spread)
     mesh |= {NODES: nodes, SETTLING: choice.settling, CELLS: np.array(choice.cells)}

@@ -262,7 +262,7 @@ class BoxSpace:
         )
 
     def finish(self, design: StaticConfig, run: Ended) -> Outcome:
-        outcome = finished(self, design.breaks, run)
+        outcome = finished(self, design, run)
         for name, first in (("others", 1), ("others at the end", 0)):
             outcome.stats[name] = {
                 key: thinned(values, self.splits, first)
