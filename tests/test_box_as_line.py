@@ -153,3 +153,12 @@ def test_two_rates_in_one_equation_need_one_start():
     equations = ["dt(c) + dt(q) = lap(c)", "q = 3*c"]
     run = quietly(strip("c q", equations, ["dx(c) = 0"], ["c = 0"], {"c": 1}, 1), grid=(32, 4))
     assert run["c"][-1, :, 0] == pytest.approx(slab(run.x, 0.25), abs=5e-4)
+
+
+@pytest.mark.parametrize("right", ["V = 1", slow("dx(V) = 1")])
+def test_a_load_at_the_start_leaves_no_charge_beside_its_side(right):
+    """The charge follows from the potential before the load, and so is zero."""
+    equations = ["lap(V) = -q", "dt(q) = lap(V)"]
+    run = quietly(strip("V q", equations, ["V = 0"], [right], {"V": 0}, 1), grid=(16, 4), times=2)
+    assert np.abs(run["q"]).max() < 1e-6
+    assert run["V"][-1, :, 0] == pytest.approx(run.x, abs=1e-6)

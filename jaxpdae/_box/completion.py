@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._graph.nodes import Node, rewriter
 from .._linalg.solver import Factored
 from .._problem.completion import Stage, stages_to
 from .._semidiscrete import Data
@@ -40,12 +41,22 @@ def started_rows(roles: Roles) -> set[int]:
 
 
 def with_conditions(system: BoxSystem, data: Data, t: Any, state: Array, field: int) -> Array:
-    """Return the state with the values of a field on the sides moved to meet its conditions.
+    """Return the state with the values of a field on the sides moved to suit its conditions.
 
     A formula sampled on a side gives the slope there to first order only, which would spoil a
-    second derivative in the cells beside it. One Newton step is exact for linear conditions.
+    second derivative in the cells beside it. So each condition gets the defect that the formulas
+    themselves leave in it. That is not zero for a load that comes on at the start, whose jump must
+    not enter what is stored. One Newton step is exact for linear conditions.
     """
     fields, scalars = system.split(state)
+    initial = system.form.values.initial
+
+    def started(part: Node) -> Node:
+        is_unknown = part.op in ("field", "scalar")
+        return (
+            initial[part.value + system.form.size * (part.op == "scalar")] if is_unknown else part
+        )
+
     for block in (block for block in system.blocks[field] if block.side and block.root):
 
         def condition(values: Array, block: Any = block) -> Array:
@@ -54,9 +65,12 @@ def with_conditions(system: BoxSystem, data: Data, t: Any, state: Array, field: 
             return stencils.on(block.root, block.at, block.side.axis)
 
         held = system.roles.uses(block.root)  # type: ignore[arg-type]
-        if all(use.row in system.form.values.initial and not use.rate for use in held):
+        if all(use.row in initial and not use.rate for use in held):
             values = fields[field][slices_of(block.region)]
             defect, slope = jax.jvp(condition, (values,), (jnp.ones_like(values),))
+            formulas = rewriter(started)(block.root)  # type: ignore[arg-type]
+            own = system.stencils(data, t, ()).unmasked.on(formulas, block.at)
+            defect -= jnp.where(jnp.isfinite(own), own, 0)
             change = jnp.where(slope != 0, defect / jnp.where(slope != 0, slope, 1), 0)
             fields[field] = placed(fields[field], values - change, block.region)
     return system.joined(fields, scalars)
