@@ -34,7 +34,8 @@ def may_have_weak_pole(root: Node) -> bool:
     That takes a broken power of a coordinate, and a division by it. A pole of whole order, as in
     dx(u)/x, has no mean, and belongs to a coefficient whose other factor vanishes there.
     """
-    broken, dividing = set(), set()
+    broken: set[int] = set()
+    dividing: set[int] = set()
     for part in walk([Canonical().of(root)]):
         if part.op == "/":
             dividing.update(axes_of(part.args[1]))
