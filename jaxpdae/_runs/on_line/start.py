@@ -89,8 +89,9 @@ def completed(
     """Return the values with any evolving fields that follow from them, and all known rows."""
     if (found := completing_stencils(system, given)) is None:
         return values, given
-    at = of_fields(system.form, data, t, values[: system.size + len(system.form.scalars.names)])
-    fields = find_root(system.operator(found[0]), *at, at[2] + 1, solver)
+    outer = values[: system.size + len(system.form.scalars.names)]
+    data, _, fields = of_fields(system.form, data, t, outer)
+    fields = find_root(system.operator(found[0]), data, t, fields, fields + 1, solver)
     return jnp.concatenate([fields, values[system.size :]]), given | found[1]
 
 
