@@ -40,7 +40,7 @@ class RowSystem:
 
     def stores_a_product(self, row: Row) -> bool:
         """Say whether a row may store a nonlinear function of several fields, as dt(rho*T) does."""
-        return self.structure.mass_varies and np.count_nonzero(row.mass) > 1
+        return self.structure.mass_varies and int(np.count_nonzero(row.mass)) > 1
 
     @cached_property
     def saturation(self) -> dict[int, float]:

@@ -36,7 +36,7 @@ def _growth(plan: LinePlan, solution: Solution) -> tuple[float, str] | None:
         data, span = Data(params, plan.numbers.mesh), plan.times[-1] - start
         for suspect in suspects(system):
             test = jax.jit(partial(ill_posed_at, system, suspect))
-            largest = nothing_seen(system, suspect)
+            largest = nothing_seen(suspect)
             for t, u in [first, *frames[-8:], last]:
                 wrong, largest = test(data, t, u.T, span, largest)
                 if np.any(wrong):
