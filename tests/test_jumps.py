@@ -147,10 +147,6 @@ CASES = {
         ("u", ["dtt(u) - 0.1*dt(dxx(u)) = dxx(u)"], ["u = 0"], ["u = 1"], AT_REST),
         struck,
     ),
-    "a rod with lateral inertia": (
-        ("u", ["dtt(u) - 0.1*dtt(dxx(u)) = dxx(u)"], ["u = 0"], ["u = t"], AT_REST),
-        lambda x: ramped(x, np.sin(N / SPREAD**0.5) / N / SPREAD**0.5),
-    ),
     "two fluids": (
         (
             "a b p",
@@ -208,3 +204,11 @@ def test_a_tank_that_is_diluted_keeps_its_amount():
     equations = ["dt(c) = dxx(c)", "dt(V*C) = 0", f"V = 1 + {STEP}"]
     tank = problem("c", equations, ["c = C"], ["dx(c) = 0"], {"c": 1, "C": 1}, scalars=["V", "C"])
     assert_ends_at(jaxpdae.solve(tank), "C", 0.5)
+
+
+@slow
+def test_a_blow_on_a_rod_with_lateral_inertia_is_warned_about():
+    """Its impulse is not passed on."""
+    rod = problem("u", ["dtt(u) - 0.1*dtt(dxx(u)) = dxx(u)"], ["u = 0"], ["u = t"], AT_REST)
+    with pytest.warns(jaxpdae.AccuracyWarning, match="'u' has a layer or front"):
+        jaxpdae.solve(rod)

@@ -36,9 +36,13 @@ def instant_of(form: Form) -> float:
 
 
 def _rates_under_dx(system: RowSystem) -> dict[int, int]:
-    """Return the fields whose rates stand under dx, and the helpers for those rates."""
+    """Return the fields whose rates stand under dx, and the helpers for those rates.
+
+    A field is left out if its second rate is a helper too, as that has index 3 at an end.
+    """
     rates, order = system.form.rates, system.structure.order.max(axis=0)
-    return {j: rate for j, rate in rates.items() if order[rate] > 0 and rate not in rates}
+    first = {j: rate for j, rate in rates.items() if j not in rates.values() and rate not in rates}
+    return {j: rate for j, rate in first.items() if order[rate] > 0}
 
 
 def needs_impulse(system: RowSystem, given: Collection[int]) -> bool:

@@ -41,9 +41,9 @@ def consistent(system: Startable, given: frozenset[int], solver: str) -> Callabl
         # A multiplier follows from its constraint's derivative, which implicit steps enforce by
         # themselves. The first removes any jump, and the next two lead back to the start.
         state = jnp.where(jnp.isfinite(state).all(), state, values)
-        second, third = _short_steps(
-            whole, settling_step(data.mesh), guessed[:n], solver, data, t, state
-        )
+        length = settling_step(data.mesh)
+        times = t + length * jnp.arange(1, 4, dtype=state.dtype)
+        second, third = _short_steps(whole, length, guessed[:n], solver, data, times, state)
         return _with_zeros_kept(second - 2 * (third - second), third - second, values)
 
     if impulse := system.impulse(given):
@@ -53,16 +53,16 @@ def consistent(system: Startable, given: frozenset[int], solver: str) -> Callabl
 
 
 def _short_steps(
-    step: Any, length: Any, guessed: np.ndarray, solver: str, data: Data, t: Any, start: Array
+    step: Any, length: Any, guessed: np.ndarray, solver: str, data: Data, times: Array, start: Array
 ) -> tuple[Array, Array]:
-    """Take three implicit Euler steps, and return the states after the second and the third."""
+    """Take three implicit Euler steps with the data of these times. Return the last two states."""
     paced = with_pace(data, jnp.asarray(1 / length, start.dtype))
 
-    def advance(u: Array, k: Array) -> tuple[Array, Array]:
-        u = find_root(step, paced, t + k * length, u, u + guessed, solver, noisy=True)
+    def advance(u: Array, t: Array) -> tuple[Array, Array]:
+        u = find_root(step, paced, t, u, u + guessed, solver, noisy=True)
         return u, u
 
-    states = lax.scan(advance, start, jnp.arange(1, 4, dtype=start.dtype))[1]
+    states = lax.scan(advance, start, times)[1]
     return states[1], states[2]
 
 
@@ -91,11 +91,12 @@ def _after_impulse(
     equations are not linear in those, the steps may fail, which is harmless where nothing jumps.
     """
     step = BackwardEuler(impulse.equations, sees_held=True)
-    after, later = _short_steps(step, impulse.length, massless, solver, data, t, values)
+    # Time stands still, or the steps might see a jump in the data that `solve` does not.
+    times = jnp.full(3, t, values.dtype)
+    after, later = _short_steps(step, impulse.length, massless, solver, data, times, values)
     found = jnp.isfinite(later).all()
     moved = jnp.where(found & ~massless, _with_zeros_kept(after, later - after, values), values)
-    # At t itself, data such as where(t > 0, 1, 0) would not have jumped yet.
-    state = solve(data, t + 2 * impulse.length, moved)
+    state = solve(data, t, moved)
     stays = massless | (_largest(state - values) <= _JUMP_TOLERANCE * _largest(values))
     return jnp.where(found | stays.all(), state, jnp.nan)
 
