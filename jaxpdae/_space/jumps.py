@@ -35,6 +35,10 @@ def instant_of(form: Form) -> float:
     return (form.t[1] - form.t[0]) * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.75
 
 
+def _evolving(system: RowSystem) -> set[int]:
+    return set(np.flatnonzero(system.structure.mass.any(axis=0)).tolist())
+
+
 def _rates_under_dx(system: RowSystem) -> dict[int, int]:
     """Return the fields whose rates stand under dx, and the helpers for those rates.
 
@@ -47,7 +51,7 @@ def _rates_under_dx(system: RowSystem) -> dict[int, int]:
 
 def needs_impulse(system: RowSystem, given: Collection[int]) -> bool:
     """Say whether a jump can move a field that the equations of the start would hold fixed."""
-    evolving = set(np.flatnonzero(system.structure.mass.any(axis=0)).tolist())
+    evolving = _evolving(system)
     if not evolving <= set(given):  # The given fields then say where the run starts.
         return False
     if _rates_under_dx(system):
@@ -103,6 +107,8 @@ def completing_stencils(
     are free, so that there is no jump, or if some evolving field does not follow from them.
     """
     structure, layout = system.structure, system.form.layout
+    if not (missing := _evolving(system) - set(given)):
+        return None
     if set(given).isdisjoint(select(system, INSIDE, given, system.index == 2).unknowns):
         return None
     # The row of a `surface` or an `inner_mean` lacks its inner part.
@@ -112,10 +118,9 @@ def completing_stencils(
         for i in np.flatnonzero(~structure.differential).tolist()
         if structure.own[i] not in readings
     }
-    missing = set(np.flatnonzero(structure.mass.any(axis=0)).tolist()) - set(given)
     stages = stages_to(missing, given, holds, lambda i, rows: not structure.order[i, [*rows]].any())
     sought = [j for stage in stages for j in stage.sought]
-    if not (missing and missing <= set(sought)):
+    if not missing <= set(sought):
         return None
     equations = [i for stage in stages for i in stage.equations]
     rows = system.rows
